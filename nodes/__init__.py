@@ -1,0 +1,1 @@
+"""One package per node of the graph."""

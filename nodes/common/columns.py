@@ -1,0 +1,14 @@
+"""Arrays that grow."""
+
+import numpy as np
+
+
+def grown(array: np.ndarray, rows: int, fill: float = 0) -> np.ndarray:
+    """`array` if it has `rows` rows already, else a longer copy with room to spare."""
+    if rows <= len(array):
+        return array
+    longer = np.zeros((max(rows, len(array) * 3 // 2), *array.shape[1:]), array.dtype)
+    longer[: len(array)] = array
+    if fill:
+        longer[len(array) :] = fill
+    return longer

@@ -1,0 +1,1 @@
+"""Local features, through a pool of workers."""

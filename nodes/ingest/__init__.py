@@ -1,0 +1,1 @@
+"""Accept, check and de-duplicate images."""

@@ -1,0 +1,83 @@
+"""What EXIF says of a photo's camera and place. A missing, zero or malformed tag says nothing."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from PIL.ExifTags import GPS, IFD, Base
+
+Tags = Mapping[int, Any]
+
+_FILM_DIAGONAL_MM = math.hypot(36, 24)
+_MM_PER_UNIT = {2: 25.4, 3: 10.0, 4: 1.0, 5: 0.001}
+_PLAUSIBLE_FOCAL = (0.2, 50.0)  # as a multiple of the longer side
+
+
+def _number(value: Any) -> float | None:
+    try:
+        number = float(value)
+    except (TypeError, ValueError, ZeroDivisionError, OverflowError):
+        return None
+    return number if math.isfinite(number) else None
+
+
+def _positive(tags: Tags, tag: int) -> float | None:
+    number = _number(tags.get(tag))
+    return number if number is not None and number > 0 else None
+
+
+def _text(tags: Tags, tag: int) -> str:
+    value = tags.get(tag)
+    return "".join(filter(str.isprintable, value)).strip() if isinstance(value, str) else ""
+
+
+def device(tags: Tags) -> str:
+    """A label that is equal for photos of one camera at one lens setting, or empty if nothing is known."""
+    parts = [_text(tags, tag) for tag in (Base.Make, Base.Model, Base.BodySerialNumber, Base.LensModel)]
+    for tag, unit in ((Base.FocalLength, "mm"), (Base.FocalLengthIn35mmFilm, "mm equivalent")):
+        if value := _positive(tags, tag):
+            parts.append(f"{value:.4g} {unit}")
+    if (zoom := _positive(tags, Base.DigitalZoomRatio) or 1.0) > 1:
+        parts.append(f"zoom {zoom:.4g}")
+    return ", ".join(filter(None, parts))
+
+
+def focal_px(tags: Tags, width: int, height: int) -> float | None:
+    """The focal length in the pixels of this file, which may have been resized since the tags were written."""
+    longer = max(width, height)
+    candidates = []
+    if equivalent_mm := _positive(tags, Base.FocalLengthIn35mmFilm):
+        candidates.append(equivalent_mm / _FILM_DIAGONAL_MM * math.hypot(width, height))
+    focal_mm, density = _positive(tags, Base.FocalLength), _positive(tags, Base.FocalPlaneXResolution)
+    unit_mm = _MM_PER_UNIT.get(int(_positive(tags, Base.FocalPlaneResolutionUnit) or 2))
+    if focal_mm and density and unit_mm:
+        recorded = max(_positive(tags, Base.ExifImageWidth) or 0, _positive(tags, Base.ExifImageHeight) or 0)
+        zoom = max(_positive(tags, Base.DigitalZoomRatio) or 1.0, 1.0)
+        candidates.append(focal_mm * density / unit_mm * zoom * longer / (recorded or longer))
+    return next((f for f in candidates if _PLAUSIBLE_FOCAL[0] <= f / longer <= _PLAUSIBLE_FOCAL[1]), None)
+
+
+def position(tags: Tags) -> tuple[float, float, float | None] | None:
+    """Latitude and longitude in degrees, and altitude in metres."""
+    gps = tags.get(IFD.GPSInfo)
+    if not isinstance(gps, Mapping):
+        return None
+    latitude = _degrees(gps.get(GPS.GPSLatitude), _text(gps, GPS.GPSLatitudeRef).upper() == "S")
+    longitude = _degrees(gps.get(GPS.GPSLongitude), _text(gps, GPS.GPSLongitudeRef).upper() == "W")
+    if latitude is None or longitude is None or abs(latitude) > 90 or abs(longitude) > 180:
+        return None
+    if latitude == longitude == 0:  # what a receiver without a fix writes
+        return None
+    altitude = _number(gps.get(GPS.GPSAltitude))
+    if altitude is not None and gps.get(GPS.GPSAltitudeRef) in (1, b"\x01"):
+        altitude = -altitude
+    return latitude, longitude, altitude
+
+
+def _degrees(parts: Any, negative: bool) -> float | None:
+    if not isinstance(parts, tuple) or len(parts) != 3:
+        return None
+    degrees, minutes, seconds = map(_number, parts)
+    if degrees is None or minutes is None or seconds is None:
+        return None
+    return (degrees + minutes / 60 + seconds / 3600) * (-1 if negative else 1)

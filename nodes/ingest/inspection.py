@@ -1,0 +1,57 @@
+"""Decide whether a file is a usable photo, and describe it."""
+
+from covimap.nodes.common.pictures import Picture
+from covimap.nodes.ingest import exif
+from covimap.protocol.cameras import Camera
+from covimap.protocol.errors import CovimapError
+from covimap.protocol.tables import Photo
+
+MIN_SIDE_PX = 48
+_MAX_CENTRE_OFFSET = 0.2  # of the image's side, between its centre and a given principal point
+_TURNS_TO_SENSOR = {3: 2, 5: 3, 6: 3, 7: 1, 8: 1}  # by EXIF orientation
+
+
+def inspect(data: bytes, name: str, digest: str, camera: Camera | None) -> Photo:
+    """Raises CovimapError with the cause if the file cannot be used."""
+    picture = Picture(data)
+    width, height = picture.width, picture.height
+    if min(width, height) < MIN_SIDE_PX:
+        raise CovimapError(f"{width} x {height} pixels is too small; each side needs at least {MIN_SIDE_PX}")
+    picture.pixels(scale=1 / 8)  # only decoding shows that a file is truncated
+    return Photo(
+        name=name,
+        digest=digest,
+        width=width,
+        height=height,
+        turns=_turns(picture) if camera is None else _turns_to_fit(picture, camera),
+        device=exif.device(picture.exif),
+        focal_px=exif.focal_px(picture.exif, width, height),
+        camera=camera,
+        gps=exif.position(picture.exif),
+    )
+
+
+def _turns(picture: Picture) -> int:
+    """Sensors lie in landscape. A portrait without a tag is taken to be held as most are."""
+    tagged = _TURNS_TO_SENSOR.get(picture.orientation, 0)
+    if picture.height > picture.width:
+        return tagged if tagged % 2 else _TURNS_TO_SENSOR[6]
+    return 0 if tagged % 2 else tagged
+
+
+def _turns_to_fit(picture: Picture, camera: Camera) -> int:
+    """A given camera describes the upright picture or, if it fits better that way, the picture turned."""
+    named = camera.named()
+
+    def offset(width: int, height: int) -> float:
+        return max(abs(named["cx"] / width - 0.5), abs(named["cy"] / height - 0.5))
+
+    upright, turned = offset(picture.width, picture.height), offset(picture.height, picture.width)
+    if upright <= _MAX_CENTRE_OFFSET and upright <= turned + _MAX_CENTRE_OFFSET / 2:
+        return 0
+    if turned <= _MAX_CENTRE_OFFSET:
+        return _turns(picture) | 1
+    raise CovimapError(
+        f"the camera's principal point ({named['cx']:g}, {named['cy']:g}) does not fit "
+        f"{picture.width} x {picture.height} pixels; give the camera for this size, or leave it out"
+    )

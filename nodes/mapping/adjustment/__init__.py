@@ -1,0 +1,1 @@
+"""Bundle adjustment: its solvers, and the choice of what they move."""

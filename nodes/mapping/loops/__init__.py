@@ -1,0 +1,1 @@
+"""Find and mend disagreements: loops, false links and separate models."""

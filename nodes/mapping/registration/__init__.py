@@ -1,0 +1,1 @@
+"""Give images their poses: the first pair, later images, and their cameras."""

@@ -1,0 +1,1 @@
+"""Choose pairs by covisibility; match and verify them through a pool of workers."""

@@ -1,0 +1,135 @@
+"""The matching node: choose each retrieved image's pairs, have them verified, and keep the matches."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import msgspec
+import numpy as np
+import zmq
+
+from covimap.nodes.matching.options import MatchingOptions
+from covimap.nodes.matching.selection import Rounds, Selection
+from covimap.nodes.matching.view_graph import PairId, ViewGraph, pair_id
+from covimap.protocol.bus import pool_endpoint
+from covimap.protocol.codec import pack
+from covimap.protocol.folder import MapFolder
+from covimap.protocol.jobs import Pool
+from covimap.protocol.messages import NO_PAIR, Failure, Features, ImageRecord, Matched, MatchingTask, Pair, Retrieved
+from covimap.protocol.node import Stage
+from covimap.protocol.tables import DESCRIPTORS, KEYPOINTS, MEMBERS, PAIRS, VIEWS
+
+
+@dataclass
+class _Work:
+    """The image in hand. Nothing of it is saved before its last round, so a restart begins it again."""
+
+    image: int
+    selection: Selection
+    rounds: Rounds
+    awaited: list[PairId] = field(default_factory=list)
+
+
+class MatchingNode(Stage):
+    def __init__(self, folder: MapFolder, sockets: Path, options: MatchingOptions) -> None:
+        super().__init__("matching", folder, sockets)
+        self._extraction = self.peer("extraction")
+        self._options = msgspec.Raw(pack(options.pairs))
+        self._pool: Pool[PairId] = Pool(pool_endpoint(sockets, self.name), self._task, options.lease_s)
+        self.poller.register(self._pool.server.socket, zmq.POLLIN)
+        self._work: _Work | None = None
+        self._graph = ViewGraph(options.selection)
+        self._restore()
+
+    def _restore(self) -> None:
+        with self.store.read() as txn:
+            for (image,), view in VIEWS.items(txn):
+                self._graph.add_view(image, view)
+                if view.representative == image:
+                    self._graph.represent(image, self._positions(image))
+            for (first, second), pair in PAIRS.items(txn):
+                self._add_stored_pair(first, second, pair)
+
+    def _add_stored_pair(self, first: int, second: int, pair: Pair) -> None:
+        with self._extraction.read() as txn:
+            present = KEYPOINTS.has(txn, first) and KEYPOINTS.has(txn, second)  # else its tombstone is on the way
+        self._graph.add_pair(first, second, pair.matches if present else NO_PAIR.matches)
+
+    def _positions(self, image: int) -> np.ndarray:
+        with self._extraction.read() as txn:
+            keypoints = KEYPOINTS.get(txn, image)
+        return np.zeros((0, 2), np.float32) if keypoints is None else keypoints.xy
+
+    def _task(self, pair: PairId) -> MatchingTask | Failure:
+        sides = []
+        with self._extraction.read() as txn:
+            for image in pair:
+                keypoints, descriptors = KEYPOINTS.get(txn, image), DESCRIPTORS.get(txn, image)
+                if keypoints is None or descriptors is None:
+                    return Failure("an image was removed")
+                sides.append(Features(keypoints, descriptors))
+        return MatchingTask(sides[0], sides[1], self._options)
+
+    def work(self) -> float:
+        self.progress.busy_seconds += self._pool.collect()
+        wait_s = super().work()
+        return 0.0 if self._pool.dispatch() else wait_s
+
+    def process(self, lane: int, record: ImageRecord) -> bool:
+        assert isinstance(record, Retrieved)
+        if self._work is None:
+            similarities = dict(zip(record.neighbours, record.similarities, strict=True))
+            selection = Selection(self._graph, record.image, self._positions(record.image), similarities)
+            self._work = _Work(record.image, selection, selection.rounds())
+        work, results = self._work, self._pool.results
+        if work.image != record.image or any(pair not in results for pair in work.awaited):
+            return False
+        answers = {pair: result if isinstance(result := results.pop(pair), Pair) else NO_PAIR for pair in work.awaited}
+        try:
+            work.awaited = work.rounds.send(answers) if answers else next(work.rounds)
+        except StopIteration:
+            self._finish(lane, work)
+            return True
+        for pair in work.awaited:
+            self._pool.submit(pair, lane)
+        return False
+
+    def _finish(self, lane: int, work: _Work) -> None:
+        verified = work.selection.verified
+        for pair, result in verified.items():
+            PAIRS.put(self.txn, *pair, value=result)
+        self._save_views()
+        self.count("pairs_tried", work.selection.tried)
+        self.count("pairs_verified", len(verified))
+        self.emit(lane, Matched(work.image, list(verified)))
+        self._work = None
+
+    def _save_views(self) -> None:
+        for image in self._graph.changed:
+            view = self._graph.views.get(image)
+            if view is None:
+                VIEWS.delete(self.txn, image)
+            else:
+                VIEWS.put(self.txn, image, value=view)
+            if view is None or view.representative == image:
+                MEMBERS.delete(self.txn, image)
+            else:
+                MEMBERS.put(self.txn, image, value=view.representative)
+        self._graph.changed.clear()
+
+    def purge(self, image: int) -> bool:
+        if self._work is not None:
+            return False
+        if image in self._graph.views:
+            for other in self._graph.partners[image]:
+                PAIRS.delete(self.txn, *pair_id(image, other))
+            for orphan in self._graph.remove(image):
+                self._graph.represent(orphan, self._positions(orphan))
+                for pair in [pair_id(orphan, other) for other in self._graph.partners[orphan]]:
+                    self._add_stored_pair(*pair, PAIRS.get(self.txn, *pair) or NO_PAIR)
+                self._graph.simulate_registration([orphan])
+            self._save_views()
+        return True
+
+
+def main(folder: MapFolder, sockets: Path, options: MatchingOptions) -> None:
+    MatchingNode(folder, sockets, options).run()

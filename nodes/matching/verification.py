@@ -1,0 +1,47 @@
+"""Match two images and keep what one epipolar geometry explains."""
+
+import cv2
+import numpy as np
+
+from covimap.nodes.matching.descriptors import choose_device, match
+from covimap.nodes.matching.options import PairOptions
+from covimap.protocol.messages import NO_PAIR, Features, Pair
+
+
+def match_pair(first: Features, second: Features, options: PairOptions) -> Pair:
+    matches = match(first.descriptors, second.descriptors, options.max_ratio, choose_device(options.device))
+    for side, features in enumerate((first, second)):
+        matches[:, side] = _first_at_its_place(features.keypoints.xy)[matches[:, side]]
+        matches = matches[np.unique(matches[:, side], return_index=True)[1]]
+    if len(matches) < options.min_inliers:
+        return NO_PAIR
+    a, b = first.keypoints.xy[matches[:, 0]], second.keypoints.xy[matches[:, 1]]
+
+    # Each image is verified in the pixels that it was described in.
+    unit_a, unit_b = float(first.keypoints.noise.min()), float(second.keypoints.noise.min())
+    fundamental, mask = _estimate(a / unit_a, b / unit_b, options)
+    inliers = np.flatnonzero(mask)
+    if len(inliers) < max(options.min_inliers, options.min_inlier_share * len(matches)):
+        return NO_PAIR
+    fundamental = np.diag([1 / unit_b, 1 / unit_b, 1]) @ fundamental @ np.diag([1 / unit_a, 1 / unit_a, 1])
+    extent = np.linalg.norm(np.ptp(first.keypoints.xy, axis=0))
+    motion = np.median(np.linalg.norm(a[inliers] - b[inliers], axis=1)) / extent
+    return Pair(matches[inliers].astype(np.uint16), fundamental, float(motion))
+
+
+def _first_at_its_place(xy: np.ndarray) -> np.ndarray:
+    """A feature with two orientations is described twice. The first stands for both."""
+    _, first, place = np.unique(np.ascontiguousarray(xy).view(np.int64).ravel(), return_index=True, return_inverse=True)
+    return first[place]
+
+
+def _estimate(a: np.ndarray, b: np.ndarray, options: PairOptions) -> tuple[np.ndarray, np.ndarray]:
+    if np.quantile(np.abs(a - b).max(axis=1), 0.9) < 0.1:  # the same picture in another file fits every matrix
+        return np.zeros((3, 3)), np.abs(a - b).max(axis=1) < options.max_error_px
+    try:
+        fundamental, mask = cv2.findFundamentalMat(a, b, cv2.USAC_MAGSAC, options.max_error_px, 0.999, 2000)
+    except cv2.error:  # USAC asserts on some degenerate sets
+        fundamental = None
+    if fundamental is None or fundamental.shape != (3, 3):
+        return np.zeros((3, 3)), np.zeros(len(a), bool)
+    return fundamental, mask.ravel()

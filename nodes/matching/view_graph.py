@@ -1,0 +1,108 @@
+"""What matching knows: neighbours, clusters, verified pairs, and which images could be registered."""
+
+from bisect import bisect_right
+from collections import defaultdict
+from collections.abc import Iterable
+from operator import neg
+
+import numpy as np
+
+from covimap.nodes.matching.options import SelectionOptions
+from covimap.nodes.matching.patches import PatchGraph
+from covimap.protocol.tables import View
+
+PairId = tuple[int, int]  # the larger image first
+
+
+def pair_id(a: int, b: int) -> PairId:
+    return (a, b) if a > b else (b, a)
+
+
+class ViewGraph:
+    """`changed` collects the images whose `View` is to be saved. The rest is rebuilt from views and pairs."""
+
+    def __init__(self, options: SelectionOptions) -> None:
+        self.options = options
+        self.views: dict[int, View] = {}
+        self.changed: set[int] = set()
+        self.partners: dict[int, dict[int, int]] = defaultdict(dict)  # verified matches, by both images
+        self.members: dict[int, list[int]] = defaultdict(list)  # by representative
+        self.patches = PatchGraph(options.patches_per_side, options.min_patch_tracks)
+
+    def add_view(self, image: int, view: View) -> None:
+        self.views[image] = view
+        if view.representative != image:
+            self.members[view.representative].append(image)
+
+    def represent(self, image: int, xy: np.ndarray) -> None:
+        """Let an image take part in tracks and expansion."""
+        self.patches.add_image(image, xy)
+        if self.views[image].registrable:
+            self.patches.set_registrable(image)
+
+    def join_cluster(self, image: int, representative: int) -> None:
+        self.views[image].representative = representative
+        self.members[representative].append(image)
+
+    def note_tried(self, first: int, second: int) -> None:
+        self.views[first].tried.add(second)
+        self.views[second].tried.add(first)
+        self.changed |= {first, second}
+
+    def add_pair(self, first: int, second: int, matches: np.ndarray) -> None:
+        self.partners[first][second] = self.partners[second][first] = len(matches)
+        if first in self.patches and second in self.patches:
+            self.patches.add_matches(first, second, matches)
+
+    def offer_neighbour(self, older: int, newer: int, similarity: float) -> int:
+        """Rank a new image among an older one's neighbours, and return its rank."""
+        view, limit = self.views[older], self.options.neighbours
+        rank = bisect_right(view.similarities, -similarity, key=neg)
+        if rank < limit:
+            view.neighbours.insert(rank, newer)
+            view.similarities.insert(rank, similarity)
+            del view.neighbours[limit:], view.similarities[limit:]
+            self.changed.add(older)
+        return rank
+
+    def untried(self, image: int, candidates: Iterable[int]) -> list[int]:
+        tried = self.views[image].tried
+        return [other for other in candidates if other != image and other not in tried and other in self.views]
+
+    def simulate_registration(self, images: Iterable[int]) -> list[int]:
+        """The paper's Algorithm 1, going on from images with new matches. Returns those that became registrable."""
+        needed, reached = self.options.min_registration_matches, []
+        pending = sorted(images)
+        while pending:
+            image = pending.pop()
+            if image not in self.patches or self.views[image].registrable:
+                continue
+            for newcomer in [image] if self.patches.triangulated(image) >= needed else self._seed(image):
+                self.views[newcomer].registrable = True
+                self.patches.set_registrable(newcomer)
+                self.changed.add(newcomer)
+                reached.append(newcomer)
+                pending += self.partners[newcomer]
+        return reached
+
+    def _seed(self, image: int) -> list[int]:
+        """A strong pair that no registrable image reaches starts a part of its own."""
+        for other, matches in self.partners[image].items():
+            if other in self.patches and matches >= 2 * self.options.min_registration_matches:
+                return [image] if self.views[other].registrable else [image, other]
+        return []
+
+    def remove(self, image: int) -> list[int]:
+        """Forget an image. Returns the members of its cluster, each of which now stands for itself."""
+        view = self.views.pop(image)
+        if image in self.patches:
+            self.patches.remove_image(image)
+        else:
+            self.members[view.representative].remove(image)
+        for other in self.partners.pop(image, {}):
+            del self.partners[other][image]
+        orphans = self.members.pop(image, [])
+        for orphan in orphans:
+            self.views[orphan].representative = orphan
+        self.changed |= {image, *orphans}
+        return orphans

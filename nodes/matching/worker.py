@@ -1,0 +1,20 @@
+"""A matching worker."""
+
+import cv2
+import torch
+
+from covimap.nodes.matching.options import PairOptions
+from covimap.nodes.matching.verification import match_pair
+from covimap.protocol.codec import unpack
+from covimap.protocol.jobs import serve
+from covimap.protocol.messages import MatchingTask, Pair
+
+
+def perform(task: MatchingTask) -> Pair:
+    return match_pair(task.first, task.second, unpack(task.options, PairOptions))
+
+
+def main(address: str, name: str) -> None:
+    cv2.setNumThreads(1)
+    torch.set_num_threads(1)
+    serve(address, name, perform)

@@ -1,0 +1,1 @@
+"""Read a map without its lock."""

@@ -1,0 +1,1 @@
+"""Global descriptors and each image's nearest neighbours."""

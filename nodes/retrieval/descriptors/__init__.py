@@ -1,0 +1,1 @@
+"""One module per global descriptor, each with a function `create` (see `describer.Describer`)."""

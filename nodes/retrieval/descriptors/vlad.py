@@ -1,0 +1,55 @@
+"""VLAD over an image's own local descriptors, with a codebook learned from the map."""
+
+from collections.abc import Sequence
+
+import faiss
+import numpy as np
+from scipy import sparse
+
+from covimap.nodes.retrieval.describer import Images
+from covimap.nodes.retrieval.options import RetrievalOptions
+
+_SAMPLES_PER_WORD = 256
+_MAX_SAMPLED_IMAGES = 256
+
+
+class Vlad:
+    learns = True
+
+    def __init__(self, words: int) -> None:
+        self.name = f"vlad-{words}"
+        self._words = words
+
+    def learn(self, images: Images, ids: Sequence[int]) -> np.ndarray:
+        random = np.random.default_rng(0)
+        chosen = random.permutation(ids)[:_MAX_SAMPLED_IMAGES]
+        each = -(-self._words * _SAMPLES_PER_WORD // len(chosen))
+        found = (images.descriptors(int(image)) for image in chosen)
+        parts = [descriptors[random.permutation(len(descriptors))[:each]] for descriptors in found if len(descriptors)]
+        if not parts:
+            return np.zeros((0, 0), np.float32)
+        sample = np.concatenate(parts).astype(np.float32)
+        means = faiss.Kmeans(sample.shape[1], min(self._words, len(sample)), niter=10, min_points_per_centroid=1)
+        means.train(sample)
+        return means.centroids
+
+    def describe(self, images: Images, image: int, words: np.ndarray) -> np.ndarray | None:
+        descriptors = images.descriptors(image).astype(np.float32)
+        if not len(descriptors) or not len(words):
+            return None
+        nearest = np.argmax(descriptors @ words.T - 0.5 * (words**2).sum(axis=1), axis=1)
+        residuals = descriptors - words[nearest]
+        weights = 1 / (np.linalg.norm(residuals, axis=1) + np.float32(1e-3))
+        count = len(descriptors)
+        sums = sparse.csc_array((weights, nearest, np.arange(count + 1)), shape=(len(words), count)) @ residuals
+        # Each word counts the same, so that a burst of one texture does not decide the ranking.
+        vector = _unit(_unit(sums).ravel())
+        return vector.astype(np.float32)
+
+
+def _unit(rows: np.ndarray) -> np.ndarray:
+    return rows / np.maximum(np.linalg.norm(rows, axis=-1, keepdims=True), 1e-12)
+
+
+def create(options: RetrievalOptions) -> Vlad:
+    return Vlad(options.words)

@@ -1,0 +1,89 @@
+"""The retrieval node: name each described image's nearest neighbours."""
+
+from pathlib import Path
+
+import numpy as np
+
+from covimap.nodes.common.pictures import Picture
+from covimap.nodes.retrieval.options import RetrievalOptions
+from covimap.nodes.retrieval.retriever import Retriever
+from covimap.protocol.errors import CovimapError
+from covimap.protocol.folder import MapFolder
+from covimap.protocol.messages import ImageRecord, Retrieved
+from covimap.protocol.node import Stage
+from covimap.protocol.tables import CODEBOOK, DESCRIPTORS, MEMBERS, PHOTOS, VECTORS
+
+# Matching decides which images are members of clusters. Far ahead of it, every neighbour would be a member-to-be.
+_MAX_LEAD = 16
+
+
+class RetrievalNode(Stage):
+    def __init__(self, folder: MapFolder, sockets: Path, options: RetrievalOptions) -> None:
+        super().__init__("retrieval", folder, sockets)
+        self._ingest, self._extraction, self._matching = map(self.peer, ("ingest", "extraction", "matching"))
+        self._retriever = Retriever(self, options)
+        self._removed: set[int] = set()
+        with self.store.read() as txn, self._matching.read() as matching:
+            self._saved_codebook = CODEBOOK.get(txn)
+            if self._saved_codebook is not None:
+                vectors = ((key[0], vector) for key, vector in VECTORS.items(txn) if not MEMBERS.has(matching, *key))
+                self._retriever.restore(self._saved_codebook, vectors)
+
+    def descriptors(self, image: int) -> np.ndarray:
+        with self._extraction.read() as txn:
+            found = DESCRIPTORS.get(txn, image)
+        return np.zeros((0, 0), np.uint8) if found is None else found
+
+    def pixels(self, image: int, longer_side: int) -> np.ndarray | None:
+        with self._ingest.read() as txn:
+            photo = PHOTOS.get(txn, image)
+        if photo is None or not len(self.descriptors(image)):  # what broke a worker must not break this node
+            return None
+        try:
+            picture = Picture(self.folder.original(photo.digest).read_bytes())
+            return picture.pixels(min(1.0, longer_side / max(photo.width, photo.height)))
+        except (OSError, CovimapError):
+            return None
+
+    def vector(self, image: int) -> np.ndarray | None:
+        if (unsaved := self._retriever.edition.unsaved.get(image)) is not None:
+            return unsaved
+        with self.store.read() as txn:
+            return VECTORS.get(txn, image)
+
+    def process(self, lane: int, record: ImageRecord) -> bool:
+        if self.lead(lane) >= _MAX_LEAD:
+            return False
+        with self._matching.read() as txn:
+            nearest = self._retriever.add(record.image, lambda i: MEMBERS.get(txn, i) not in (None, *self._removed))
+        self.emit(lane, Retrieved(record.image, list(nearest), list(nearest.values())))
+        return True
+
+    def purge(self, image: int) -> bool:
+        self._retriever.forget(image)
+        VECTORS.delete(self.txn, image)
+        with self._matching.read() as txn:
+            orphans = [member for member, representative in MEMBERS.by_id(txn).items() if representative == image]
+        if orphans:
+            self._removed.add(image)
+        for orphan in orphans:
+            self._retriever.readmit(orphan)
+        return True
+
+    def before_commit(self) -> None:
+        edition = self._retriever.edition
+        if edition.codebook is not self._saved_codebook:
+            VECTORS.clear(self.txn)
+            CODEBOOK.put(self.txn, value=edition.codebook)
+            self._saved_codebook = edition.codebook
+        for image, vector in edition.unsaved.items():
+            VECTORS.put(self.txn, image, value=vector)
+
+    def after_commit(self) -> None:
+        super().after_commit()
+        if self._retriever.edition.codebook is self._saved_codebook:
+            self._retriever.edition.unsaved.clear()
+
+
+def main(folder: MapFolder, sockets: Path, options: RetrievalOptions) -> None:
+    RetrievalNode(folder, sockets, options).run()

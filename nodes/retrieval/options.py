@@ -1,0 +1,22 @@
+"""Options of retrieval."""
+
+from typing import Annotated
+
+import msgspec
+
+from covimap.nodes.common import plugins
+from covimap.nodes.common.options import Count, Options
+
+DESCRIPTORS = "covimap.nodes.retrieval.descriptors"
+
+
+class RetrievalOptions(Options):
+    descriptor: str = "vlad"
+    weights: str = ""  # the file of a learned descriptor
+    words: Annotated[int, msgspec.Meta(ge=2, le=1024)] = 64
+    neighbours: Count = 100
+    relearn_growth: Annotated[float, msgspec.Meta(gt=1)] = 2.0
+    exact_up_to_images: Count = 1000
+
+    def __post_init__(self) -> None:
+        plugins.check_name(DESCRIPTORS, self.descriptor)

@@ -1,0 +1,1 @@
+"""What crosses a process boundary: messages, logs, the store, cameras and the client."""

@@ -1,0 +1,76 @@
+"""COLMAP's camera models. The centre of the top-left pixel is (0.5, 0.5)."""
+
+import math
+
+import msgspec
+import numpy as np
+
+from covimap.protocol.errors import UsageError
+
+MODELS: dict[str, tuple[str, ...]] = {
+    "SIMPLE_PINHOLE": ("f", "cx", "cy"),
+    "PINHOLE": ("fx", "fy", "cx", "cy"),
+    "SIMPLE_RADIAL": ("f", "cx", "cy", "k1"),
+    "RADIAL": ("f", "cx", "cy", "k1", "k2"),
+    "OPENCV": ("fx", "fy", "cx", "cy", "k1", "k2", "p1", "p2"),
+    "OPENCV_FISHEYE": ("fx", "fy", "cx", "cy", "k1", "k2", "k3", "k4"),
+}
+
+
+class Camera(msgspec.Struct, frozen=True):
+    """A model and its parameters, in the order of `MODELS`."""
+
+    model: str
+    params: tuple[float, ...]
+
+    def __post_init__(self) -> None:
+        names = MODELS.get(self.model)
+        if names is None:
+            raise ValueError(f"unknown model {self.model!r}; choose from {', '.join(MODELS)}")
+        if len(self.params) != len(names):
+            raise ValueError(f"{self.model} takes {len(names)} numbers ({','.join(names)}), not {len(self.params)}")
+        if not all(map(math.isfinite, self.params)):
+            raise ValueError("every parameter must be a finite number")
+        if any(value <= 0 for name, value in self.named().items() if name.startswith("f")):
+            raise ValueError("the focal length must be positive")
+
+    def named(self) -> dict[str, float]:
+        return dict(zip(MODELS[self.model], self.params, strict=True))
+
+    def turned(self, width: int, height: int, turns: int) -> "Camera":
+        """This camera of `width` x `height` pixels, for its picture turned clockwise by quarter turns."""
+        p = self.named()
+        for _ in range(turns % 4):
+            p["cx"], p["cy"] = height - p["cy"], p["cx"]
+            if "fx" in p:
+                p["fx"], p["fy"] = p["fy"], p["fx"]
+            if "p1" in p:
+                p["p1"], p["p2"] = p["p2"], -p["p1"]
+            width, height = height, width
+        return Camera(self.model, tuple(p.values()))
+
+
+def parse_camera(spec: str) -> Camera:
+    """A camera from text such as `PINHOLE,707.09,707.09,602.39,183.61`."""
+    model, *numbers = (part.strip() for part in spec.strip("\ufeff \t\r\n").split(","))
+    try:
+        return Camera(model.upper(), tuple(float(number) for number in numbers))
+    except ValueError as error:
+        raise UsageError(f"camera {spec!r}: {error}") from None
+
+
+def turn_size(width: int, height: int, turns: int) -> tuple[int, int]:
+    return (height, width) if turns % 2 else (width, height)
+
+
+def turn_pixels(xy: np.ndarray, width: int, height: int, turns: int) -> np.ndarray:
+    """Where pixels (n, 2) of a `width` x `height` picture lie after clockwise quarter turns."""
+    for _ in range(turns % 4):
+        xy = np.column_stack([height - xy[:, 1], xy[:, 0]])
+        width, height = height, width
+    return xy
+
+
+def turn_rotation(turns: int) -> np.ndarray:
+    """`turned_from_cam` (3, 3): the camera's axes after its picture is turned clockwise by quarter turns."""
+    return np.linalg.matrix_power(np.array([[0.0, -1, 0], [1, 0, 0], [0, 0, 1]]), turns % 4)

@@ -1,0 +1,143 @@
+"""A map's folder: its format version, its lock and its parts."""
+
+import fcntl
+import json
+import os
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+from covimap.protocol.errors import CovimapError
+from covimap.protocol.store import Store
+from covimap.protocol.tables import PIPELINE
+
+FORMAT_VERSION = 1
+MARKER = "covimap.json"
+_LOCK = "lock"
+_LOCK_PATIENCE_S = 1.5  # a probe by `status` holds the lock for an instant, and so do the nodes of a killed service
+
+
+def sync_folder(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def write_durably(path: Path, data: bytes) -> None:
+    """Make `path` appear whole or not at all, and survive a power cut."""
+    partial = path.with_name(path.name + ".partial")
+    try:
+        with partial.open("wb") as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+    sync_folder(path.parent)
+
+
+@dataclass(frozen=True)
+class MapFolder:
+    path: Path
+
+    @classmethod
+    def open(cls, path: str | os.PathLike[str]) -> "MapFolder":
+        """An existing map of a format that this version reads."""
+        folder = Path(path)
+        try:
+            version = int(json.loads((folder / MARKER).read_bytes())["format"])
+        except (FileNotFoundError, NotADirectoryError):
+            cause = "not a covimap map" if folder.exists() else "no such map"
+            raise CovimapError(f"{folder}: {cause}; `covimap run` or `covimap launch` makes one") from None
+        except (OSError, ValueError, LookupError, TypeError) as error:
+            raise CovimapError(f"{folder / MARKER}: cannot read the map's format version: {error}") from None
+        if version > FORMAT_VERSION:
+            raise CovimapError(
+                f"{folder}: the map has format {version}, newer than this covimap's {FORMAT_VERSION}; upgrade covimap"
+            )
+        return cls(folder)
+
+    def store(self, node: str) -> Path:
+        return self.path / node
+
+    def original(self, digest: str) -> Path:
+        return self.path / "originals" / digest[:2] / digest
+
+    def sockets(self) -> Path | None:
+        """The folder of the running service's sockets, or None if none runs."""
+        try:
+            with (self.path / _LOCK).open("rb") as file:
+                try:
+                    fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+                except BlockingIOError:
+                    return Path(os.fsdecode(text)) if (text := file.read()) else None
+        except FileNotFoundError:
+            pass
+        return None
+
+
+class MapLock:
+    """The right to write a map, which is created if need be.
+
+    Every process of the service inherits the descriptor, so the kernel frees the lock when the last of them ends.
+    """
+
+    def __init__(self, path: Path) -> None:
+        try:
+            self._check_place(path)
+            path.mkdir(parents=True, exist_ok=True)
+            self.descriptor = os.open(path / _LOCK, os.O_RDWR | os.O_CREAT, 0o666)
+        except OSError as error:
+            raise CovimapError(f"{path}: cannot write the map: {error.strerror}") from None
+        try:
+            self._acquire(path)
+            self.folder = self._create(path)
+        except BaseException:
+            self.release()
+            raise
+
+    @staticmethod
+    def _check_place(path: Path) -> None:
+        if (path / MARKER).exists():
+            MapFolder.open(path)
+        elif path.exists() and not path.is_dir():
+            raise CovimapError(f"{path}: this is a file, and a map is a folder")
+        elif path.exists():
+            unfinished = {_LOCK, MARKER + ".partial", *PIPELINE}
+            if any(entry.name not in unfinished and not entry.name.startswith(".") for entry in path.iterdir()):
+                raise CovimapError(f"{path}: the folder holds other files and is not a map; name a new or empty one")
+
+    def _acquire(self, path: Path) -> None:
+        deadline = time.monotonic() + _LOCK_PATIENCE_S
+        while True:
+            try:
+                fcntl.flock(self.descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                return
+            except BlockingIOError:
+                if time.monotonic() > deadline:
+                    raise CovimapError(
+                        f"{path}: the map is in use by another covimap; add to it with `covimap feed`, or stop that one"
+                    ) from None
+                time.sleep(0.05)
+
+    @staticmethod
+    def _create(path: Path) -> MapFolder:
+        if not (path / MARKER).exists():
+            for node in PIPELINE:
+                Store(path / node, writable=True).close()
+                sync_folder(path / node)
+            write_durably(path / MARKER, json.dumps({"format": FORMAT_VERSION}).encode() + b"\n")
+        return MapFolder.open(path)
+
+    def announce(self, sockets: Path) -> Path | None:
+        """Tell clients where the sockets are. Returns where the last service had its own."""
+        before = os.pread(self.descriptor, 4096, 0)
+        os.ftruncate(self.descriptor, 0)
+        os.pwrite(self.descriptor, os.fsencode(sockets), 0)
+        return Path(os.fsdecode(before)) if before else None
+
+    def release(self) -> None:
+        os.close(self.descriptor)

@@ -1,0 +1,121 @@
+"""Leased jobs for stateless workers. A job holds all that it needs, and may be done twice."""
+
+import secrets
+import time
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
+
+from covimap.protocol.bus import REPEAT_S, Caller, Server
+from covimap.protocol.errors import CovimapError
+from covimap.protocol.messages import PHOTO_LANE, PHOTO_TURN, Failure, Job, Ready, Result, Task
+
+Key = TypeVar("Key", bound=Hashable)
+
+_ATTEMPTS = 3
+
+
+
+@dataclass
+class _Pending(Generic[Key]):
+    key: Key
+    lane: int
+    failures: int = 0
+
+
+@dataclass
+class _Lease(Generic[Key]):
+    pending: _Pending[Key]
+    job: int
+    life: int
+    started: float
+
+
+class Pool(Generic[Key]):
+    """Hands out jobs by key. `build` makes a key's task when a worker is free, or says why it cannot."""
+
+    def __init__(self, address: str, build: Callable[[Key], Task | Failure], lease_s: float) -> None:
+        self.server = Server(address, Ready)
+        self.results: dict[Key, Result] = {}
+        self._build = build
+        self._lease_s = lease_s
+        self._queue: list[_Pending[Key]] = []
+        self._leases: dict[str, _Lease[Key]] = {}
+        self._idle: dict[str, tuple[bytes, Ready, float]] = {}
+        self._job = secrets.randbits(60)  # so that a result for the pool's previous life is not mistaken
+        self._turn = 0
+
+    def submit(self, key: Key, lane: int) -> None:
+        self._queue.append(_Pending(key, lane))
+
+    def collect(self) -> float:
+        """Move finished jobs to `results`, and take back lost ones. Returns the workers' processor seconds."""
+        seconds = 0.0
+        for peer, ready in self.server.receive(limit=256):
+            seconds += ready.seconds
+            self._hear(peer, ready)
+        for worker, lease in list(self._leases.items()):
+            if time.monotonic() - lease.started > self._lease_s:
+                self._take_back(worker, f"took a worker over {self._lease_s:g} s")
+        return seconds
+
+    def _hear(self, peer: bytes, ready: Ready) -> None:
+        if lease := self._leases.get(ready.worker):
+            if ready.job == lease.job and ready.result is not None:
+                self.results[self._leases.pop(ready.worker).pending.key] = ready.result
+            elif ready.life != lease.life:
+                self._take_back(ready.worker, "crashed a worker")
+            elif time.monotonic() - lease.started > 2 * REPEAT_S:
+                self._queue.insert(0, self._leases.pop(ready.worker).pending)  # the job never reached it
+            else:
+                return  # this greeting crossed the job on its way
+        self._idle[ready.worker] = peer, ready, time.monotonic()
+
+    def _take_back(self, worker: str, cause: str) -> None:
+        pending = self._leases.pop(worker).pending
+        pending.failures += 1
+        if pending.failures < _ATTEMPTS:
+            self._queue.insert(0, pending)
+        else:
+            self.results[pending.key] = Failure(f"{cause} {_ATTEMPTS} times")
+
+    def dispatch(self) -> bool:
+        """Give work to idle workers. Returns whether this added to `results`."""
+        before = len(self.results)
+        while self._queue and self._idle:
+            worker, (peer, ready, heard) = self._idle.popitem()
+            if time.monotonic() - heard > 3 * REPEAT_S:
+                continue
+            pending = self._next()
+            task = self._build(pending.key)
+            if isinstance(task, Failure):
+                self.results[pending.key] = task
+                self._idle[worker] = peer, ready, heard
+                continue
+            self._job += 1
+            self._leases[worker] = _Lease(pending, self._job, ready.life, time.monotonic())
+            self.server.send(peer, Job(self._job, task))
+        return len(self.results) > before
+
+    def _next(self) -> _Pending[Key]:
+        self._turn += 1
+        photos_first = self._turn % PHOTO_TURN == 0
+        wanted = (n for n, pending in enumerate(self._queue) if (pending.lane == PHOTO_LANE) == photos_first)
+        return self._queue.pop(next(wanted, 0))
+
+
+def serve(address: str, worker: str, perform: Callable[[Any], Result]) -> None:
+    """A worker's whole life. An unexpected error ends the process, and the pool tries the job again."""
+    pool = Caller(address, Job)
+    life = secrets.randbits(60)
+    ready = Ready(worker, life)
+    while True:
+        pool.send(ready)
+        ready = Ready(worker, life)
+        if job := pool.receive(REPEAT_S):
+            started = time.process_time()
+            try:
+                result = perform(job.task)
+            except CovimapError as error:
+                result = Failure(str(error))
+            ready = Ready(worker, life, job.job, result, time.process_time() - started)

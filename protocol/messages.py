@@ -1,0 +1,201 @@
+"""Everything that goes over a socket. `docs/protocol.md` shows who sends what."""
+
+from typing import Literal
+
+import msgspec
+import numpy as np
+
+from covimap.protocol.cameras import Camera
+
+PHOTO_LANE = 0  # every other lane is a live one
+PHOTO_TURN = 5  # while live lanes have work, photos get one turn in this many
+
+
+class Message(msgspec.Struct, tag=True):
+    pass
+
+
+# Records of the logs. They name rows of their node's tables, which were committed with them.
+
+
+class Stored(Message):
+    image: int
+
+
+class Described(Message):
+    image: int
+
+
+class Retrieved(Message):
+    """The most similar earlier images, best first."""
+
+    image: int
+    neighbours: list[int]
+    similarities: list[float]
+
+
+class Matched(Message):
+    """The verified pairs that this image led to. Some may join two older images."""
+
+    image: int
+    pairs: list[tuple[int, int]]
+
+
+class Barrier(Message):
+    """The end of a feed. Numbers rise within a lane."""
+
+    number: int
+
+
+class Tombstone(Message):
+    image: int
+
+
+ImageRecord = Stored | Described | Retrieved | Matched
+Record = ImageRecord | Barrier | Tombstone
+
+
+# Between a log and its consumer.
+
+
+class Pull(Message):
+    """Asks, by lane, for the records after `received`, up to `window` past `committed`. Held until there are any."""
+
+    received: dict[int, int]
+    committed: dict[int, int]
+    window: int
+
+
+class Records(Message):
+    """Entries of lane, sequence number and record."""
+
+    entries: list[tuple[int, int, Record]]
+
+
+# Between a client and a node. A client repeats a request until it is answered, so each is idempotent.
+
+
+class Request(Message):
+    ticket: int
+
+
+class Submit(Request):
+    name: str
+    data: bytes
+    camera: Camera | None = None
+
+
+class Reject(Request):
+    """A file that the client could not hand over, so that the map still accounts for it."""
+
+    name: str
+    cause: str
+
+
+class Remove(Request):
+    image: int
+
+
+class EndFeed(Request):
+    lane: int = PHOTO_LANE
+
+
+class AwaitBarrier(Request):
+    lane: int
+    number: int
+
+
+class Reply(Message):
+    ticket: int
+
+
+class Receipt(Reply):
+    """What became of a file. `accepted` and `duplicate` both mean that it is on disk."""
+
+    name: str
+    outcome: Literal["accepted", "duplicate", "rejected"]
+    image: int | None = None
+    cause: str = ""
+
+
+class Acknowledged(Reply):
+    number: int = 0
+
+
+class Refused(Reply):
+    cause: str
+
+
+# Between a pool and its workers.
+
+
+class ExtractionTask(Message):
+    data: bytes
+    options: msgspec.Raw
+
+
+class Keypoints(msgspec.Struct):
+    """Positions (n, 2) float32 in the upright original's pixels, strongest first, and what goes with them.
+
+    `noise` (n,) float32 is each position's relative uncertainty, 1 for a fine feature of an unreduced image.
+    `colours` is (n, 3) uint8 RGB. `failure` says why the image could not be described.
+    """
+
+    xy: np.ndarray
+    noise: np.ndarray
+    colours: np.ndarray
+    failure: str = ""
+
+
+class Features(Message):
+    """`descriptors` is (n, d) uint8, compared by Euclidean distance."""
+
+    keypoints: Keypoints
+    descriptors: np.ndarray
+
+
+class MatchingTask(Message):
+    first: Features
+    second: Features
+    options: msgspec.Raw
+
+
+class Pair(Message):
+    """Verified matches (n, 2) uint16, and the matrix F (3, 3) with `second' F first = 0`. Empty if the pair failed.
+
+    `motion` is the matches' median displacement as a share of the extent of the first image's features.
+    """
+
+    matches: np.ndarray
+    fundamental: np.ndarray
+    motion: float
+
+
+NO_PAIR = Pair(np.zeros((0, 2), np.uint16), np.zeros((3, 3)), 0.0)
+
+
+class Failure(Message):
+    cause: str
+
+
+Task = ExtractionTask | MatchingTask
+Result = Features | Pair | Failure
+
+
+class Job(Message):
+    job: int
+    task: Task
+
+
+class Ready(Message):
+    """A worker is idle, and hands in its last job if it has one. `life` changes when the worker restarts."""
+
+    worker: str
+    life: int
+    job: int | None = None
+    result: Result | None = None
+    seconds: float = 0.0
+
+
+ToNode = Pull | Submit | Reject | Remove | EndFeed | AwaitBarrier
+ToClient = Receipt | Acknowledged | Refused

@@ -1,0 +1,187 @@
+"""The loop of a stateful node: take messages, work, commit, and only then tell anyone."""
+
+import time
+from pathlib import Path
+
+import zmq
+
+from covimap.protocol.bus import REPEAT_S, Server, endpoint
+from covimap.protocol.folder import MapFolder
+from covimap.protocol.log import Inbox, Log
+from covimap.protocol.messages import (
+    Acknowledged,
+    AwaitBarrier,
+    Barrier,
+    ImageRecord,
+    Pull,
+    Record,
+    Refused,
+    Reply,
+    Request,
+    Tombstone,
+    ToNode,
+)
+from covimap.protocol.store import Store, Transaction, open_reader
+from covimap.protocol.tables import PIPELINE, PROGRESS, Progress
+
+_SLICE_S = 0.2  # the longest run of records between two commits, unless one record takes longer
+_IDLE_TURN_S = 0.002
+
+
+class Node:
+    """Owns one store and one log. State, output and cursors change in one transaction per turn of the loop."""
+
+    def __init__(self, name: str, folder: MapFolder, sockets: Path) -> None:
+        self.name = name
+        self.folder = folder
+        self.store = Store(folder.store(name), writable=True)
+        self.store.forget_dead_readers()
+        with self.store.read() as txn:
+            self.progress = PROGRESS.get(txn) or Progress()
+        self.poller = zmq.Poller()
+        self._server = Server(endpoint(sockets, name), ToNode)
+        self.poller.register(self._server.socket, zmq.POLLIN)
+        self._log = Log(self.progress.heads)
+        self._txn: Transaction | None = None
+        self._replies: list[tuple[bytes, Reply]] = []
+        self._pulls: dict[bytes, Pull] = {}
+        self._trim_to: dict[int, int] = {}
+        self._waiters: dict[bytes, AwaitBarrier] = {}
+        self._clock = time.process_time()
+
+    @property
+    def txn(self) -> Transaction:
+        """This turn's write transaction."""
+        if self._txn is None:
+            self._txn = self.store.write()
+        return self._txn
+
+    def peer(self, node: str) -> Store:
+        return open_reader(self.folder.store(node))
+
+    def count(self, counter: str, amount: int = 1) -> int:
+        self.progress.counters[counter] = self.progress.counters.get(counter, 0) + amount
+        return self.progress.counters[counter]
+
+    def emit(self, lane: int, record: Record) -> None:
+        txn = self.txn
+        if isinstance(record, Barrier):
+            self.progress.barriers[lane] = record.number
+        if self.name != PIPELINE[-1]:
+            self._log.append(txn, lane, record)
+
+    def lead(self, lane: int) -> int:
+        """How many of this node's records its consumer has yet to commit."""
+        return self.progress.heads.get(lane, 0) - self._trim_to.get(lane, 0)
+
+    def answer(self, request: Request) -> Reply:
+        """The reply is sent once this turn has committed."""
+        return Refused(request.ticket, f"the {self.name} node does not take {type(request).__name__}")
+
+    def work(self) -> float:
+        """Do what can be done now. Returns the seconds to wait for a message before the next turn."""
+        return REPEAT_S
+
+    def before_commit(self) -> None:
+        """Write state that was kept in memory during the turn."""
+
+    def after_commit(self) -> None:
+        """Act on state that is now durable."""
+
+    def run(self) -> None:
+        while True:
+            self.poller.poll(int(self.turn() * 1000))
+
+    def turn(self) -> float:
+        for peer, message in self._server.receive():
+            if isinstance(message, Pull):
+                self._pulls = {peer: message}
+                self._trim_to = message.committed
+            elif isinstance(message, AwaitBarrier):
+                self._waiters[peer] = message
+            else:
+                self._replies.append((peer, self.answer(message)))
+        wait_s = self.work()
+        self._commit()
+        self._publish()
+        self.after_commit()
+        return wait_s
+
+    def _commit(self) -> None:
+        before, self._clock = self._clock, time.process_time()
+        if self._txn is not None or self._clock - before > _IDLE_TURN_S:
+            self.progress.busy_seconds += self._clock - before
+        if self._txn is not None:
+            self.before_commit()
+            self.store.forget_dead_readers()
+            self._log.trim(self._txn, self._trim_to)
+            PROGRESS.put(self._txn, value=self.progress)
+            self._txn.commit()
+            self._txn = None
+
+    def _publish(self) -> None:
+        for peer, reply in self._replies:
+            self._server.send(peer, reply)
+        self._replies.clear()
+        for peer, pull in list(self._pulls.items()):
+            with self.store.read() as txn:
+                records = self._log.answer(txn, pull)
+            if records.entries:
+                self._server.send(peer, records)
+                del self._pulls[peer]
+        for peer, waiter in list(self._waiters.items()):
+            if self.progress.barriers.get(waiter.lane, 0) >= waiter.number:
+                self._server.send(peer, Acknowledged(waiter.ticket, waiter.number))
+                del self._waiters[peer]
+
+
+class Stage(Node):
+    """A node that consumes the log of the node before it, each lane in order."""
+
+    def __init__(self, name: str, folder: MapFolder, sockets: Path) -> None:
+        super().__init__(name, folder, sockets)
+        self.inbox = Inbox(endpoint(sockets, PIPELINE[PIPELINE.index(name) - 1]), self.progress.cursors)
+        self.poller.register(self.inbox.caller.socket, zmq.POLLIN)
+
+    def prepare(self, lane: int, record: ImageRecord) -> None:
+        """Start on a record that has arrived, ahead of its turn."""
+
+    def process(self, lane: int, record: ImageRecord) -> bool:
+        """Work on the first record of a lane. Return False to be called again, True once its output is emitted."""
+        raise NotImplementedError
+
+    def purge(self, image: int) -> bool:
+        """Forget a removed image. Return False to be called again."""
+        raise NotImplementedError
+
+    def settle(self) -> None:
+        """Finish what was put off, before a barrier is passed on."""
+
+    def work(self) -> float:
+        for lane, record in self.inbox.receive():
+            if isinstance(record, ImageRecord):
+                self.prepare(lane, record)
+        deadline = time.monotonic() + _SLICE_S
+        while any(self._advance(lane, record) for lane, record in self.inbox.heads()):
+            if time.monotonic() > deadline:
+                return 0.0
+        return REPEAT_S
+
+    def _advance(self, lane: int, record: Record) -> bool:
+        if isinstance(record, Barrier):
+            self.settle()
+            self.emit(lane, record)
+        elif isinstance(record, Tombstone):
+            if not self.purge(record.image):
+                return False
+            self.emit(lane, record)
+        elif self.process(lane, record):
+            self.count("images")
+        else:
+            return False
+        self.inbox.consume(lane)
+        self.txn  # noqa: B018  (the cursor has moved, so this turn must commit)
+        return True
+
+    def after_commit(self) -> None:
+        self.inbox.pull()

@@ -1,0 +1,107 @@
+"""A consistent copy of a map's models, in the pixels of the upright images."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from covimap.protocol import tables
+from covimap.protocol.cameras import Camera, turn_pixels, turn_rotation
+from covimap.protocol.folder import MapFolder
+from covimap.protocol.status import model_order
+from covimap.protocol.store import Transaction, reading
+
+
+@dataclass(frozen=True)
+class PosedImage:
+    """`cam_from_world` is (3, 4), with x right, y down and z forward.
+
+    The image sees rows `points` (n,) of its model's arrays at pixels `xy` (n, 2).
+    """
+
+    id: int
+    name: str
+    width: int
+    height: int
+    camera: Camera
+    cam_from_world: np.ndarray
+    keyframe: bool
+    points: np.ndarray
+    xy: np.ndarray
+
+    @property
+    def centre(self) -> np.ndarray:
+        return -self.cam_from_world[:, :3].T @ self.cam_from_world[:, 3]
+
+
+@dataclass(frozen=True)
+class Reconstruction:
+    """One model: its images, and its points' positions (n, 3) float64 and RGB colours (n, 3) uint8."""
+
+    images: list[PosedImage]
+    xyz: np.ndarray
+    colours: np.ndarray
+
+
+def read_models(folder: MapFolder) -> list[Reconstruction]:
+    """Every model, largest first, as of one commit of the mapper."""
+    with reading(folder.store("mapping")) as txn:
+        state = tables.MAPPER.get(txn) or tables.MapperState()
+        placements = tables.PLACEMENTS.by_id(txn)
+        calibrations = tables.CALIBRATIONS.by_id(txn)
+        observations = tables.OBSERVATIONS.by_id(txn)
+        xyz, colours = read_points(txn)
+    with reading(folder.store("ingest")) as txn:
+        photos = tables.PHOTOS.by_id(txn)
+
+    members: dict[int, list[int]] = {model: [] for model in model_order(state)}
+    for image, placement in placements.items():
+        if placement.model >= 0 and image in photos:  # a removal reaches the mapper last
+            members[placement.model].append(image)
+
+    models = []
+    for images in filter(None, members.values()):
+        seen, counts = np.unique(np.concatenate([observations[image].points for image in images]), return_counts=True)
+        points = seen[counts >= 2]
+        posed = [
+            _upright(i, photos[i], placements[i], calibrations[placements[i].camera], observations[i], points)
+            for i in images
+        ]
+        models.append(Reconstruction(posed, xyz[points], colours[points]))
+    return models
+
+
+def read_points(txn: Transaction) -> tuple[np.ndarray, np.ndarray]:
+    """Positions and colours of all the mapper's point slots."""
+    blocks = tables.POINTS.by_id(txn)
+    size = tables.POINTS_PER_BLOCK
+    count = (max(blocks, default=-1) + 1) * size
+    xyz, colours = np.zeros((count, 3)), np.zeros((count, 3), np.uint8)
+    for number, block in blocks.items():
+        rows = slice(number * size, number * size + len(block.xyz))
+        xyz[rows], colours[rows] = block.xyz, block.colours
+    return xyz, colours
+
+
+def _upright(
+    image: int,
+    photo: tables.Photo,
+    placement: tables.Placement,
+    calibration: tables.Calibration,
+    observations: tables.Observations,
+    points: np.ndarray,
+) -> PosedImage:
+    back = (calibration.width, calibration.height, -photo.turns)
+    rows = np.searchsorted(points, observations.points)
+    kept = rows < len(points)
+    kept[kept] = points[rows[kept]] == observations.points[kept]
+    return PosedImage(
+        id=image,
+        name=photo.name,
+        width=photo.width,
+        height=photo.height,
+        camera=calibration.camera.turned(*back),
+        cam_from_world=turn_rotation(-photo.turns) @ np.reshape(placement.cam_from_world, (3, 4)),
+        keyframe=placement.keyframe,
+        points=rows[kept],
+        xy=turn_pixels(observations.xy[kept].astype(float), *back),
+    )

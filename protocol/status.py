@@ -1,0 +1,67 @@
+"""A map's counts, read from its tables whether or not a service is running."""
+
+import msgspec
+
+from covimap.protocol.folder import MapFolder
+from covimap.protocol.store import reading
+from covimap.protocol.tables import MAPPER, PIPELINE, PROGRESS, MapperState, Progress
+
+
+class ModelStatus(msgspec.Struct):
+    images: int
+    keyframes: int
+    points: int
+
+
+class Status(msgspec.Struct):
+    """Counts over the map's whole life. `model_sizes` is in the order of an export, largest first."""
+
+    running: bool
+    images: int
+    registered: int
+    rejected: int
+    models: int
+    points: int
+    keyframes: int
+    pairs_tried: int
+    pairs_verified: int
+    loops_closed: int
+    merges: int
+    model_sizes: list[ModelStatus]
+    backlog: dict[str, int]  # by node, the accepted images that it has yet to finish
+    busy_seconds: dict[str, float]  # by node, processor time with that of its workers
+
+
+def model_order(state: MapperState) -> list[int]:
+    """The mapper's model ids, largest model first."""
+    return sorted(state.models, key=lambda model: (-state.models[model].images, model))
+
+
+def read_status(folder: MapFolder) -> Status:
+    progress = {}
+    for node in reversed(PIPELINE):  # so that no node seems ahead of the one that feeds it
+        with reading(folder.store(node)) as txn:
+            progress[node] = PROGRESS.get(txn) or Progress()
+            if node == "mapping":
+                state = MAPPER.get(txn) or MapperState()
+
+    def counter(node: str, name: str) -> int:
+        return progress[node].counters.get(name, 0)
+
+    models = [state.models[model] for model in model_order(state)]
+    return Status(
+        running=folder.sockets() is not None,
+        images=counter("ingest", "images") - counter("ingest", "removed"),
+        registered=sum(model.images for model in models),
+        rejected=counter("ingest", "rejected"),
+        models=len(models),
+        points=sum(model.points for model in models),
+        keyframes=sum(model.keyframes for model in models),
+        pairs_tried=counter("matching", "pairs_tried"),
+        pairs_verified=counter("matching", "pairs_verified"),
+        loops_closed=counter("mapping", "loops_closed"),
+        merges=counter("mapping", "merges"),
+        model_sizes=[ModelStatus(model.images, model.keyframes, model.points) for model in models],
+        backlog={node: counter("ingest", "images") - counter(node, "images") for node in PIPELINE[1:]},
+        busy_seconds={node: round(progress[node].busy_seconds, 2) for node in PIPELINE},
+    )

@@ -1,0 +1,169 @@
+"""Every table of a map, and its rows. A change here is a change of the stored format."""
+
+from typing import Literal
+
+import msgspec
+import numpy as np
+
+from covimap.protocol.cameras import Camera
+from covimap.protocol.messages import Keypoints, Pair, Record
+from covimap.protocol.store import Table
+
+PIPELINE = ("ingest", "extraction", "retrieval", "matching", "mapping")
+
+# Every node.
+
+LOG: Table[Record] = Table("log", Record)  # by lane and sequence number
+
+
+class Progress(msgspec.Struct):
+    """Where a node stands. By lane: its log's last record, the last one consumed, the last barrier passed."""
+
+    heads: dict[int, int] = {}
+    cursors: dict[int, int] = {}
+    barriers: dict[int, int] = {}
+    counters: dict[str, int] = {}
+    busy_seconds: float = 0.0
+
+
+PROGRESS: Table[Progress] = Table("progress", Progress)  # one row
+
+# Ingest.
+
+
+class Photo(msgspec.Struct):
+    """An accepted image. Its size and `focal_px` are those of the upright picture.
+
+    `turns` clockwise quarter turns bring the upright picture into its sensor's frame, where images of one `device`
+    and size share intrinsics. An empty `device` is an unknown one. `camera`, in the sensor's frame, is held fixed.
+    `gps` is latitude and longitude in degrees, and altitude in metres.
+    """
+
+    name: str
+    digest: str
+    width: int
+    height: int
+    turns: int = 0
+    device: str = ""
+    focal_px: float | None = None
+    camera: Camera | None = None
+    gps: tuple[float, float, float | None] | None = None
+
+
+class Rejection(msgspec.Struct):
+    name: str
+    cause: str
+
+
+PHOTOS: Table[Photo] = Table("photos", Photo)  # by image
+BY_CONTENT: Table[int] = Table("by_content", int)  # image, by the SHA-256 of the file
+BY_NAME: Table[int] = Table("by_name", int)  # image, by the SHA-256 of its case-folded name
+REJECTIONS: Table[Rejection] = Table("rejections", Rejection)  # by the SHA-256 of the name
+
+# Extraction, by image.
+
+KEYPOINTS: Table[Keypoints] = Table("keypoints", Keypoints)
+DESCRIPTORS: Table[np.ndarray] = Table("descriptors", np.ndarray)
+EXTRACTOR: Table[str] = Table("extractor", str)  # one row: descriptors of two extractors cannot be matched
+
+# Retrieval.
+
+
+class Codebook(msgspec.Struct):
+    """What the global descriptor named `describer` learned when the map had `images` images."""
+
+    describer: str
+    images: int
+    words: np.ndarray
+
+
+CODEBOOK: Table[Codebook] = Table("codebook", Codebook)  # one row
+VECTORS: Table[np.ndarray] = Table("vectors", np.ndarray)  # (d,) float16, by image
+
+# Matching.
+
+
+class View(msgspec.Struct):
+    """An image in the view graph: its cluster, its ranked neighbours, and the partners that it was tried with."""
+
+    representative: int
+    neighbours: list[int] = []
+    similarities: list[float] = []
+    tried: set[int] = set()
+    registrable: bool = False
+
+
+VIEWS: Table[View] = Table("views", View)  # by image
+PAIRS: Table[Pair] = Table("pairs", Pair)  # verified pairs, by larger and smaller image; `first` is the larger
+MEMBERS: Table[int] = Table("members", int)  # the representative, by image, of those that are not one themselves
+
+# Mapping. Pixels and poses are in the sensor's frame.
+
+Obstacle = Literal["", "few_features", "no_matches", "few_points", "no_pose", "no_parallax", "weak_pair"]
+POINTS_PER_BLOCK = 256
+
+
+class Placement(msgspec.Struct):
+    """An image's state. `model` is -1 and `obstacle` says why, or `cam_from_world` holds 3 x 4 numbers by row."""
+
+    camera: int
+    model: int
+    cam_from_world: list[float]
+    keyframe: bool
+    level: int
+    obstacle: Obstacle
+
+
+class Observations(msgspec.Struct):
+    """Features (n,) uint16 of an image, their points (n,) int32 and their positions (n, 2) float32."""
+
+    features: np.ndarray
+    points: np.ndarray
+    xy: np.ndarray
+
+
+class PointBlock(msgspec.Struct):
+    """Positions (n, 3) float64, colours (n, 3) uint8, and models (n,) int32, which are -1 for unused slots."""
+
+    xyz: np.ndarray
+    colours: np.ndarray
+    models: np.ndarray
+
+
+class Calibration(msgspec.Struct):
+    """Intrinsics that images share. `group` names their device and size; an `alone` one serves one image of it."""
+
+    camera: Camera
+    width: int
+    height: int
+    group: str
+    source: Literal["given", "exif", "geometry", "guess"]
+    prior_focal_px: float
+    alone: bool = False
+
+
+class Model(msgspec.Struct):
+    """A model's counts. `adjusted_at` is its number of images at the last global adjustment."""
+
+    images: int
+    keyframes: int
+    points: int
+    adjusted_at: int
+    refined: bool
+
+
+class MapperState(msgspec.Struct):
+    """`settled` images were seen before the last refinement; `false_pairs` were found to join repeated structure."""
+
+    models: dict[int, Model] = {}
+    next_model: int = 0
+    settled: int = 0
+    loops: list[tuple[int, int]] = []
+    false_pairs: set[tuple[int, int]] = set()
+
+
+PLACEMENTS: Table[Placement] = Table("placements", Placement)  # by image
+OBSERVATIONS: Table[Observations] = Table("observations", Observations)  # by image
+POINTS: Table[PointBlock] = Table("points", PointBlock)  # by point // POINTS_PER_BLOCK
+CALIBRATIONS: Table[Calibration] = Table("calibrations", Calibration)  # by camera
+MAPPER: Table[MapperState] = Table("mapper", MapperState)  # one row

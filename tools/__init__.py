@@ -1,0 +1,1 @@
+"""The command line, evaluation, benchmarks and the synthetic scene."""

@@ -1,0 +1,1 @@
+"""Scenes with known truth: rendered images, or bare features."""

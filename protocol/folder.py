@@ -132,12 +132,10 @@ class MapLock:
             write_durably(path / MARKER, json.dumps({"format": FORMAT_VERSION}).encode() + b"\n")
         return MapFolder.open(path)
 
-    def announce(self, sockets: Path) -> Path | None:
-        """Tell clients where the sockets are. Returns where the last service had its own."""
-        before = os.pread(self.descriptor, 4096, 0)
+    def announce(self, sockets: Path) -> None:
+        """Tell clients where the sockets are."""
         os.ftruncate(self.descriptor, 0)
         os.pwrite(self.descriptor, os.fsencode(sockets), 0)
-        return Path(os.fsdecode(before)) if before else None
 
     def release(self) -> None:
         os.close(self.descriptor)

@@ -161,17 +161,16 @@ class MatchingTask(Message):
 
 
 class Pair(Message):
-    """Verified matches (n, 2) uint16, and the matrix F (3, 3) with `second' F first = 0`. Empty if the pair failed.
+    """Verified matches (n, 2) uint16 as rows of the first and the second image's features. Empty if the pair failed.
 
-    `motion` is the matches' median displacement as a share of the extent of the first image's features.
+    `motion` is the displacement that nine in ten matches stay under, as a share of the extent of the first image's features.
     """
 
     matches: np.ndarray
-    fundamental: np.ndarray
     motion: float
 
 
-NO_PAIR = Pair(np.zeros((0, 2), np.uint16), np.zeros((3, 3)), 0.0)
+NO_PAIR = Pair(np.zeros((0, 2), np.uint16), 0.0)
 
 
 class Failure(Message):

@@ -52,9 +52,14 @@ class Node:
     @property
     def txn(self) -> Transaction:
         """This turn's write transaction."""
+        self.touch()
+        assert self._txn is not None
+        return self._txn
+
+    def touch(self) -> None:
+        """Make this turn commit."""
         if self._txn is None:
             self._txn = self.store.write()
-        return self._txn
 
     def peer(self, node: str) -> Store:
         return open_reader(self.folder.store(node))
@@ -180,7 +185,7 @@ class Stage(Node):
         else:
             return False
         self.inbox.consume(lane)
-        self.txn  # noqa: B018  (the cursor has moved, so this turn must commit)
+        self.touch()
         return True
 
     def after_commit(self) -> None:

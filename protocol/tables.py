@@ -36,7 +36,7 @@ class Photo(msgspec.Struct):
 
     `turns` clockwise quarter turns bring the upright picture into its sensor's frame, where images of one `device`
     and size share intrinsics. An empty `device` is an unknown one. `camera`, in the sensor's frame, is held fixed.
-    `gps` is latitude and longitude in degrees, and altitude in metres.
+    `gps` is latitude and longitude in degrees, and altitude in metres. A `plain` file is an upright JPEG or PNG.
     """
 
     name: str
@@ -44,6 +44,7 @@ class Photo(msgspec.Struct):
     width: int
     height: int
     turns: int = 0
+    plain: bool = True
     device: str = ""
     focal_px: float | None = None
     camera: Camera | None = None
@@ -123,11 +124,10 @@ class Observations(msgspec.Struct):
 
 
 class PointBlock(msgspec.Struct):
-    """Positions (n, 3) float64, colours (n, 3) uint8, and models (n,) int32, which are -1 for unused slots."""
+    """Positions (n, 3) float64 and colours (n, 3) uint8. A slot that no observation names is unused."""
 
     xyz: np.ndarray
     colours: np.ndarray
-    models: np.ndarray
 
 
 class Calibration(msgspec.Struct):
@@ -153,13 +153,12 @@ class Model(msgspec.Struct):
 
 
 class MapperState(msgspec.Struct):
-    """`settled` images were seen before the last refinement; `false_pairs` were found to join repeated structure."""
+    """Images below `settled` hold their model's frame in place. `loops` holds the strongest pair of each loop."""
 
     models: dict[int, Model] = {}
     next_model: int = 0
     settled: int = 0
     loops: list[tuple[int, int]] = []
-    false_pairs: set[tuple[int, int]] = set()
 
 
 PLACEMENTS: Table[Placement] = Table("placements", Placement)  # by image

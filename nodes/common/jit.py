@@ -28,9 +28,10 @@ numba.config.CACHE_DIR = _cache_folder()
 
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls. It releases the GIL."""
-    return numba.njit(cache=True, nogil=True, fastmath=_FAST_MATH, error_model="numpy")(function)
+    return numba.njit(cache=True, nogil=True, fastmath=_FAST_MATH, error_model="numpy", no_cfunc_wrapper=True)(function)
 
 
 def inner(function: Function) -> Function:
     """Compile a function that only kernels call. It may not allocate, which spares it all reference counting."""
-    return numba.njit(_nrt=False, fastmath=_FAST_MATH, error_model="numpy", no_cpython_wrapper=True)(function)
+    flags = {"_nrt": False, "forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return numba.njit(fastmath=_FAST_MATH, error_model="numpy", **flags)(function)

@@ -24,6 +24,7 @@ def inspect(data: bytes, name: str, digest: str, camera: Camera | None) -> Photo
         width=width,
         height=height,
         turns=_turns(picture) if camera is None else _turns_to_fit(picture, camera),
+        plain=picture.orientation == 1 and picture.format in ("JPEG", "MPO", "PNG"),
         device=exif.device(picture.exif),
         focal_px=exif.focal_px(picture.exif, width, height),
         camera=camera,

@@ -48,7 +48,8 @@ class Selection:
             yield from self._try(image, self._plain_candidates())
             return
 
-        first = yield from self._match(image, self._view.neighbours[: options.first_neighbours])
+        tiny = len(graph.views) <= options.exhaustive_up_to_images
+        first = yield from self._match(image, self._view.neighbours[: None if tiny else options.first_neighbours])
         if (representative := self._near_identical(first)) is not None:
             graph.join_cluster(image, representative)
             self._absorb(first)
@@ -57,8 +58,6 @@ class Selection:
 
         graph.represent(image, self._xy)
         self._absorb(first)
-        if len(graph.views) <= options.exhaustive_up_to_images:
-            yield from self._try(image, self._view.neighbours)
         yield from self._try(image, self._introduce())
         yield from self._grow(image)
         if options.revisit:

@@ -18,15 +18,12 @@ def match_pair(first: Features, second: Features, options: PairOptions) -> Pair:
     a, b = first.keypoints.xy[matches[:, 0]], second.keypoints.xy[matches[:, 1]]
 
     # Each image is verified in the pixels that it was described in.
-    unit_a, unit_b = float(first.keypoints.noise.min()), float(second.keypoints.noise.min())
-    fundamental, mask = _estimate(a / unit_a, b / unit_b, options)
-    inliers = np.flatnonzero(mask)
+    inliers = np.flatnonzero(_epipolar(a / first.keypoints.noise.min(), b / second.keypoints.noise.min(), options))
     if len(inliers) < max(options.min_inliers, options.min_inlier_share * len(matches)):
         return NO_PAIR
-    fundamental = np.diag([1 / unit_b, 1 / unit_b, 1]) @ fundamental @ np.diag([1 / unit_a, 1 / unit_a, 1])
     extent = np.linalg.norm(np.ptp(first.keypoints.xy, axis=0))
-    motion = np.median(np.linalg.norm(a[inliers] - b[inliers], axis=1)) / extent
-    return Pair(matches[inliers].astype(np.uint16), fundamental, float(motion))
+    motion = np.quantile(np.linalg.norm(a[inliers] - b[inliers], axis=1), 0.9) / extent
+    return Pair(matches[inliers].astype(np.uint16), float(motion))
 
 
 def _first_at_its_place(xy: np.ndarray) -> np.ndarray:
@@ -35,13 +32,13 @@ def _first_at_its_place(xy: np.ndarray) -> np.ndarray:
     return first[place]
 
 
-def _estimate(a: np.ndarray, b: np.ndarray, options: PairOptions) -> tuple[np.ndarray, np.ndarray]:
+def _epipolar(a: np.ndarray, b: np.ndarray, options: PairOptions) -> np.ndarray:
     if np.quantile(np.abs(a - b).max(axis=1), 0.9) < 0.1:  # the same picture in another file fits every matrix
-        return np.zeros((3, 3)), np.abs(a - b).max(axis=1) < options.max_error_px
+        return np.abs(a - b).max(axis=1) < options.max_error_px
     try:
         fundamental, mask = cv2.findFundamentalMat(a, b, cv2.USAC_MAGSAC, options.max_error_px, 0.999, 2000)
     except cv2.error:  # USAC asserts on some degenerate sets
         fundamental = None
     if fundamental is None or fundamental.shape != (3, 3):
-        return np.zeros((3, 3)), np.zeros(len(a), bool)
-    return fundamental, mask.ravel()
+        return np.zeros(len(a), bool)
+    return mask.ravel()

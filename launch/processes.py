@@ -1,0 +1,39 @@
+"""The table of a service's processes."""
+
+import os
+from dataclasses import dataclass
+
+from covimap.launch.schema import Launch
+from covimap.protocol.tables import PIPELINE
+
+_MAX_DEFAULT_WORKERS = 8
+_WORKER_NICENESS = 5  # the nodes are serial, so they get a core first
+_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
+
+
+@dataclass(frozen=True)
+class Process:
+    """`role` is `node` or `worker`, the module of package `nodes.<node>` whose `main` runs."""
+
+    name: str
+    node: str
+    role: str
+    threads: int = 1
+    niceness: int = 0
+
+    def environment(self) -> dict[str, str]:
+        return dict(os.environ) | dict.fromkeys(_THREAD_VARIABLES, str(self.threads))
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def plan(launch: Launch) -> list[Process]:
+    """Workers scale by processes, with one thread each. Only the mapper's linear algebra gains from more."""
+    cores = launch.cores or usable_cores()
+    processes = [Process(node, node, "node", max(1, min(4, cores // 4)) if node == "mapping" else 1) for node in PIPELINE]
+    for node, wanted in (("extraction", launch.extraction.workers), ("matching", launch.matching.workers)):
+        count = wanted or min(cores, max(2, cores // 2), _MAX_DEFAULT_WORKERS)
+        processes += [Process(f"{node}-worker-{n}", node, "worker", niceness=_WORKER_NICENESS) for n in range(count)]
+    return processes

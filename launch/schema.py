@@ -1,0 +1,108 @@
+"""Read and validate a launch file."""
+
+import codecs
+import difflib
+import re
+import tomllib
+from pathlib import Path
+from typing import Any
+
+import msgspec
+from msgspec.structs import replace
+
+from covimap.nodes.common.options import CountOrZero, Options
+from covimap.nodes.extraction.options import ExtractionOptions
+from covimap.nodes.mapping.options import MappingOptions
+from covimap.nodes.matching.options import MatchingOptions
+from covimap.nodes.retrieval.options import RetrievalOptions
+from covimap.protocol.cameras import parse_camera
+from covimap.protocol.errors import CovimapError, UsageError
+
+DEFAULT_FILE = Path(__file__).with_name("default.toml")
+
+
+class Source(Options):
+    path: str
+    camera: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.camera is not None:
+            try:
+                parse_camera(self.camera)
+            except UsageError as error:
+                raise ValueError(str(error)) from None
+
+
+class Launch(Options):
+    cores: CountOrZero = 0  # to budget for; 0: all that the process may use
+    extraction: ExtractionOptions = ExtractionOptions()
+    retrieval: RetrievalOptions = RetrievalOptions()
+    matching: MatchingOptions = MatchingOptions()
+    mapping: MappingOptions = MappingOptions()
+    sources: tuple[Source, ...] = ()
+
+
+def read_launch_file(path: Path | None) -> Launch:
+    """Paths in the result are absolute."""
+    path = path or DEFAULT_FILE
+    try:
+        data = path.read_bytes()
+    except OSError as error:
+        raise CovimapError(f"{path}: cannot read the launch file: {error.strerror}") from None
+    try:
+        table = tomllib.loads(_text(data))
+        _check_keys(table, Launch, "")
+        launch = msgspec.convert(table, Launch)
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise UsageError(f"{path}: line {line} is not UTF-8 text; save the file as UTF-8") from None
+    except tomllib.TOMLDecodeError as error:
+        raise UsageError(f"{path}: not valid TOML: {error}") from None
+    except msgspec.ValidationError as error:
+        raise UsageError(f"{path}: {re.sub(r'(.*) - at `[$][.](.*)`', _key_first, str(error))}") from None
+
+    def absolute(name: str) -> str:
+        return name and str(path.absolute().parent / Path(name).expanduser())
+
+    return replace(
+        launch,
+        retrieval=replace(launch.retrieval, weights=absolute(launch.retrieval.weights)),
+        sources=tuple(replace(source, path=absolute(source.path)) for source in launch.sources),
+    )
+
+
+def _key_first(error: re.Match[str]) -> str:
+    return f"{error[2]}: {error[1][0].lower()}{error[1][1:]}"
+
+
+def _text(data: bytes) -> str:
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encoding = "utf-32"
+    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    elif 0 in data[:2]:
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    else:
+        encoding = "utf-8-sig"
+    return re.sub(r"\r\n?", "\n", data.decode(encoding))
+
+
+def _check_keys(table: dict[str, Any], kind: type[Options], prefix: str) -> None:
+    fields = {field.name: field for field in msgspec.structs.fields(kind)}
+    for key, value in table.items():
+        if key not in fields:
+            close = difflib.get_close_matches(key.lower(), fields, n=1)
+            advice = f"did you mean {close[0]!r}?" if close else f"the keys here are {', '.join(fields)}"
+            raise msgspec.ValidationError(f"unknown key {prefix + key!r}; {advice}")
+        inner = Source if key == "sources" else type(fields[key].default)
+        for part in value if isinstance(value, list) else [value]:
+            if isinstance(part, dict) and issubclass(inner, Options):
+                _check_keys(part, inner, f"{prefix}{key}.")
+
+
+def to_toml(options: Options, prefix: str = "") -> str:
+    """Every option with its value, as a launch file."""
+    values = msgspec.structs.asdict(options)
+    tables = {key: value for key, value in values.items() if isinstance(value, Options)}
+    lines = [f"{key} = {msgspec.json.encode(value).decode()}\n" for key, value in values.items() if key not in tables]
+    return "".join(lines) + "".join(f"\n[{prefix}{key}]\n{to_toml(value, f'{prefix}{key}.')}" for key, value in tables.items())

@@ -1,0 +1,124 @@
+"""Start a map's processes, restart those that die, and stop them all."""
+
+import logging
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from collections import defaultdict, deque
+from contextlib import suppress
+from pathlib import Path
+from typing import Self
+
+import msgspec
+
+from covimap.launch.child import CANNOT_RUN, Brief, last_words
+from covimap.launch.processes import Process, plan
+from covimap.launch.schema import Launch
+from covimap.protocol.errors import CovimapError
+from covimap.protocol.folder import MapLock
+from covimap.protocol.store import reading
+from covimap.protocol.tables import PROGRESS, Progress
+
+_WATCH_S = 0.2
+_MAX_DEATHS = {"node": 5, "worker": 10}  # in a row, with no progress between
+_FORGIVEN_AFTER_S = 60.0
+_SOCKETS_PREFIX = "covimap-"
+_MAX_TEMP_PATH = 60  # bytes; a socket's whole path holds 107
+
+log = logging.getLogger(__name__)
+
+
+class Service:
+    """The node graph on one map, for the length of a `with` block. Call `check` now and then."""
+
+    def __init__(self, map_folder: Path, launch: Launch) -> None:
+        self._path = map_folder
+        self._launch = launch
+        self._children: dict[Process, subprocess.Popen[bytes]] = {}
+        self._deaths: dict[Process, deque[tuple[float, int]]] = defaultdict(deque)
+        self._failure: str | None = None
+        self._stopping = threading.Event()
+        # The kernel ends a child with the thread that started it, so one thread does all starting and stopping.
+        self._thread = threading.Thread(target=self._supervise, name="supervisor", daemon=True)
+
+    def __enter__(self) -> Self:
+        self._lock = MapLock(self._path)
+        self.folder = self._lock.folder
+        short = len(os.fsencode(tempfile.gettempdir())) <= _MAX_TEMP_PATH
+        self._sockets = Path(tempfile.mkdtemp(prefix=_SOCKETS_PREFIX, dir=None if short else "/tmp"))
+        self._lock.announce(self._sockets)
+        self._thread.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stopping.set()
+        self._thread.join()
+        shutil.rmtree(self._sockets, ignore_errors=True)
+        self._lock.release()
+
+    def check(self) -> None:
+        """Raises CovimapError once the service cannot go on."""
+        if self._failure is not None:
+            raise CovimapError(self._failure)
+
+    def _supervise(self) -> None:
+        try:
+            for process in plan(self._launch):
+                self._start(process)
+            while not self._stopping.wait(_WATCH_S):
+                for process, child in list(self._children.items()):
+                    if child.poll() is not None:
+                        self._replace(process, child)
+        except (CovimapError, OSError) as error:
+            self._failure = str(error)
+        finally:
+            # Killing loses nothing: whatever was acknowledged is committed, and the rest is done again.
+            for child in self._children.values():
+                child.kill()
+            for child in self._children.values():
+                _reap(child)
+
+    def _start(self, process: Process) -> None:
+        paths = os.fsencode(self._path.absolute()), os.fsencode(self._sockets)
+        brief = Brief(process.node, process.role, process.niceness, *paths, self._launch)
+        child = self._children[process] = subprocess.Popen(
+            [sys.executable, "-P", "-m", "covimap.launch.child", process.name],
+            stdin=subprocess.PIPE,
+            stdout=2,  # standard output is the command's own
+            bufsize=0,
+            env=process.environment(),
+            pass_fds=[self._lock.descriptor],
+            start_new_session=True,  # Ctrl-C reaches the supervisor alone
+        )
+        assert child.stdin is not None
+        with suppress(BrokenPipeError):
+            child.stdin.write(msgspec.json.encode(brief) + b"\n")
+
+    def _replace(self, process: Process, child: subprocess.Popen[bytes]) -> None:
+        _reap(child)
+        if child.returncode == CANNOT_RUN:
+            raise CovimapError(os.fsdecode(last_words(self._sockets, process.name).read_bytes()))
+        how = f"was killed ({signal.strsignal(-child.returncode)})" if child.returncode < 0 else "crashed"
+        with reading(self.folder.store(process.node)) as txn:
+            done = sum((PROGRESS.get(txn) or Progress()).counters.values())
+        deaths, now = self._deaths[process], time.monotonic()
+        deaths.append((now, done))
+        while deaths[0][1] != done or deaths[0][0] < now - _FORGIVEN_AFTER_S * len(deaths):
+            deaths.popleft()
+        if len(deaths) >= _MAX_DEATHS[process.role]:
+            raise CovimapError(
+                f"{self._path}: {process.name} {how} {len(deaths)} times in a row; what was accepted is kept in the map"
+            )
+        log.warning("%s %s; restarting it", process.name, how)
+        self._start(process)
+
+
+def _reap(child: subprocess.Popen[bytes]) -> None:
+    child.wait()
+    if child.stdin is not None:
+        child.stdin.close()

@@ -1,0 +1,38 @@
+"""Which intrinsics an adjustment may change, and what holds them where the images say little."""
+
+import numpy as np
+
+from covimap.nodes.mapping.adjustment.problem import Problem
+from covimap.nodes.mapping.map.lens import ASPECT, COLUMN, CX, CY, FOCAL, K1
+from covimap.nodes.mapping.map.scene import Scene
+from covimap.protocol.cameras import MODELS
+
+# Standard deviations, against observations that count as good to a pixel.
+_FOCAL_SPREAD = {"exif": 0.03, "geometry": 0.2, "guess": 0.5}  # of the focal length
+_ASPECT_SPREAD = 0.01
+_CENTRE_SPREAD = 0.005  # of the longer side
+_DISTORTION_SPREAD = 0.1
+
+
+def free_lenses(scene: Scene, problem: Problem, centre_from_images: int = 0) -> None:
+    """Free each unknown camera of which the problem moves most keyframes.
+
+    A principal point is freed only for a camera with `centre_from_images` such keyframes.
+    """
+    a = scene.a
+    moving = np.bincount(problem.camera[: problem.moving], minlength=len(problem.cameras))
+    keyframes = np.bincount(a.camera[a.keyframe], minlength=len(scene.calibrations))[problem.cameras]
+    whole_model = problem.moving == len(problem.images)
+    for row, camera in enumerate(problem.cameras):
+        calibration = scene.calibrations[camera]
+        enough = 2 * moving[row] > keyframes[row] if whole_model else moving[row] >= keyframes[row]
+        if calibration.source == "given" or not enough:
+            continue
+        free, weight = problem.lens_free[row], problem.prior_weight[row]
+        free[[COLUMN[name] for name in MODELS[calibration.camera.model]]] = True
+        free[[CX, CY]] = 0 < centre_from_images <= moving[row]
+        problem.prior[row, :K1] = calibration.prior_focal_px, 1.0, calibration.width / 2, calibration.height / 2
+        weight[FOCAL] = 1 / (_FOCAL_SPREAD[calibration.source] * calibration.prior_focal_px)
+        weight[ASPECT] = 1 / _ASPECT_SPREAD
+        weight[[CX, CY]] = 1 / (_CENTRE_SPREAD * max(calibration.width, calibration.height))
+        weight[K1:] = 1 / _DISTORTION_SPREAD

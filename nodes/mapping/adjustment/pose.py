@@ -1,0 +1,50 @@
+"""Refine one pose, and its focal length if asked, against fixed points."""
+
+import numpy as np
+
+from covimap.nodes.common.jit import kernel
+from covimap.nodes.mapping.adjustment.schur import stepped
+from covimap.nodes.mapping.map.lens import FOCAL, by_term, linearise, transform
+
+_ITERATIONS = 10
+
+
+def refine_pose(
+    pose: np.ndarray, lens: np.ndarray, xyz: np.ndarray, xy: np.ndarray, weight: np.ndarray, scale_px: float, focal: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Gauss-Newton under a Cauchy loss, from a pose that is nearly right. Returns the new pose and lens."""
+    size, lens = 6 + focal, lens.copy()
+    for _ in range(_ITERATIONS if len(xyz) > 3 else 0):
+        system = _normal_equations(pose, lens, xyz, xy, weight, scale_px)
+        matrix, gradient = system[:size, :size], system[:size, 7]
+        step = -np.linalg.solve(matrix + np.diag(1e-7 * matrix.diagonal() + 1e-12), gradient)
+        if not np.isfinite(step).all() or (focal and abs(step[6]) > lens[FOCAL] / 2):
+            break
+        pose = stepped(pose[None], step[None, :6])[0]
+        lens[FOCAL] += step[6:].sum()
+        if -step @ gradient < 1e-4 * len(xyz):  # it moved the pixels by about a hundredth
+            break
+    return pose, lens
+
+
+@kernel
+def _normal_equations(
+    pose: np.ndarray, lens: np.ndarray, xyz: np.ndarray, xy: np.ndarray, weight: np.ndarray, scale_px: float
+) -> np.ndarray:
+    """J' W J (8, 8), where J's columns are rotation, translation, focal length and the residual itself."""
+    system, rows = np.zeros((8, 8)), np.empty((2, 8))
+    for n in range(len(xyz)):
+        x, y, z = transform(pose, xyz[n, 0], xyz[n, 1], xyz[n, 2])
+        if not z > 1e-9:
+            continue
+        rows[0, 7], rows[1, 7], du, dv = linearise(lens, x, y, z, xy[n, 0], xy[n, 1])
+        rows[0, 6], rows[1, 6] = by_term(lens, FOCAL, x / z, y / z)
+        for r, d in enumerate((du, dv)):
+            rows[r, 0], rows[r, 1], rows[r, 2] = y * d[2] - z * d[1], z * d[0] - x * d[2], x * d[1] - y * d[0]
+            rows[r, 3], rows[r, 4], rows[r, 5] = d
+        w = weight[n] ** 2
+        w /= 1 + w * (rows[0, 7] ** 2 + rows[1, 7] ** 2) / scale_px**2
+        for r in range(8):
+            for s in range(8):
+                system[r, s] += w * (rows[0, r] * rows[0, s] + rows[1, r] * rows[1, s])
+    return system

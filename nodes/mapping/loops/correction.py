@@ -1,0 +1,125 @@
+"""Close a loop: pose graph, track merging and adjustment, undone if the map cannot absorb it."""
+
+from copy import deepcopy
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import dijkstra
+
+from covimap.nodes.mapping.adjustment.whole import GlobalAdjuster, carry
+from covimap.nodes.mapping.loops import pose_graph
+from covimap.nodes.mapping.loops.link import Link
+from covimap.nodes.mapping.map import kernels
+from covimap.nodes.mapping.map import lens as lenses
+from covimap.nodes.mapping.map.scene import Scene, ids
+from covimap.nodes.mapping.map.similarity import Similarity, align, angle_deg, centres
+from covimap.nodes.mapping.map.triangulation import triangulate
+from covimap.nodes.mapping.options import LoopOptions, MappingOptions
+
+_NEIGHBOURS = 6
+_STRIDE = 2
+_MIN_SHARED = 15
+# What one step from a view to the next may add to a loop's error: of the path's length, in degrees, in log scale.
+_DRIFT_PER_STEP = 0.02
+_TURN_PER_STEP_DEG = 1.5
+_STRETCH_PER_STEP = 0.05
+_MAX_TURN_DEG = 45.0
+_MIN_KEPT_LINK = 0.6
+_MAX_ERROR_GROWTH = 1.15
+_MAX_LOST_SHARE = 0.2  # of any one image's observations
+_MUTABLE = ("pose", "keyframe", "lens", "point", "sibling", "xyz", "head", "length", "spare", "sizes")
+
+
+def covisibility(scene: Scene, images: np.ndarray) -> sparse.csr_array:
+    """Points shared between the sorted `images`, by row."""
+    seen = [scene.a.point[scene.observed(image)] for image in images]
+    starts = np.cumsum([0, *map(len, seen)])
+    sees = sparse.csr_array((np.ones(starts[-1]), np.concatenate(seen), starts), shape=(len(images), len(scene.a.xyz)))
+    shared = sparse.triu(sees @ sees.T, 1)
+    return sparse.csr_array(shared + shared.T)
+
+
+def could_be_drift(scene: Scene, link: Link, options: LoopOptions) -> bool:
+    """Whether error that built up along the shortest way between the link's ends could explain the link."""
+    near, far = link.pairs[0]
+    images = np.union1d(scene.keyframes(scene.model_of(near)), link.images)
+    shared = covisibility(scene, images)
+    start, end = np.searchsorted(images, [near, far])
+    _, previous = dijkstra(shared >= _MIN_SHARED, indices=start, unweighted=True, return_predecessors=True)
+    path = [end]
+    while path[-1] != start and previous[path[-1]] >= 0:
+        path.append(previous[path[-1]])
+    if path[-1] != start:  # only a very weak joint holds the two ends together
+        return False
+    steps, transform = len(path) - 1, link.far_from_near
+    length = np.linalg.norm(np.diff(centres(scene.a.pose[images[path]]), axis=0), axis=1).sum() + scene.depth(near)
+    shift = np.linalg.norm(transform.points(scene.centre(near)) - scene.centre(near))
+    return bool(
+        shift <= length * min(options.max_drift, _DRIFT_PER_STEP * (steps + 1))
+        and angle_deg(transform.rotation) <= min(_MAX_TURN_DEG, _TURN_PER_STEP_DEG * (steps + 1))
+        and abs(np.log(transform.scale)) <= _STRETCH_PER_STEP * (steps + 1)
+    )
+
+
+def close_loop(scene: Scene, link: Link, adjuster: GlobalAdjuster, options: MappingOptions) -> bool:
+    """Returns False, with the map as it was, if the adjustment cannot absorb the correction."""
+    model = scene.model_of(link.pairs[0][0])
+    images = scene.images(model)
+    adjuster.collect(wait=True)
+    saved, state = {name: getattr(scene.a, name).copy() for name in _MUTABLE}, deepcopy(scene.models[model])
+    counts, error = _fitness(scene, images)
+
+    scene.a.keyframe[link.images] = True
+    _spread_error(scene, model, link)
+    kernels.fuse(scene.a, link.near, link.far)
+    adjuster.adjust(model, loss_scale_px=options.triangulation.max_error_px)
+    triangulate(scene, link.images, options.triangulation)
+    adjuster.adjust(model)
+
+    a = scene.a
+    new_counts, new_error = _fitness(scene, images)
+    kept = np.mean((a.point[link.near] == a.point[link.far]) & (a.point[link.near] >= 0))
+    if kept >= _MIN_KEPT_LINK and new_error <= _MAX_ERROR_GROWTH * error and (new_counts >= (1 - _MAX_LOST_SHARE) * counts).all():
+        scene.loops.append(link.pairs[0])
+        return True
+    a.head[:], a.length[:] = -1, 0  # the arrays may have grown
+    for name, values in saved.items():
+        getattr(a, name)[: len(values)] = values
+    a.point_changed[:], a.seen_changed[images] = True, True
+    scene.models[model] = state
+    return False
+
+
+def _fitness(scene: Scene, images: np.ndarray) -> tuple[np.ndarray, float]:
+    """Each image's observations, and their mean error."""
+    a, counts, total = scene.a, [], 0.0
+    for image in images:
+        features = scene.observed(image)
+        errors = lenses.errors(scene.lens(image), a.pose[image], a.xyz[a.point[features]], a.xy[features])
+        counts.append(len(features))
+        total += float(np.minimum(errors * a.weight[features], 4.0).sum())
+    return np.array(counts), total / max(sum(counts), 1)
+
+
+def _spread_error(scene: Scene, model: int, link: Link) -> None:
+    keyframes = scene.keyframes(model)
+    shared = covisibility(scene, keyframes).tocoo()
+    # Each keyframe keeps its strongest ties, and the spanning tree keeps the graph in one piece.
+    order = np.lexsort((-shared.data, shared.row))
+    strongest = order[np.arange(len(order)) - np.searchsorted(shared.row[order], shared.row[order]) < _NEIGHBOURS]
+    tree = sparse.csgraph.minimum_spanning_tree(-shared).tocoo()
+    ends = np.searchsorted(keyframes, ids(link.pairs))
+    first = np.concatenate([shared.row[strongest], tree.row, ends[:, 0]])
+    second = np.concatenate([shared.col[strongest], tree.col, ends[:, 1]])
+    points = np.concatenate([shared.data[strongest], -tree.data, [scene.strength(*pair) for pair in link.pairs]])
+
+    loop, count = link.far_from_near, len(first)
+    measured = Similarity(np.ones(count), np.tile(np.eye(3), (count, 1, 1)), np.zeros((count, 3)))
+    rows = slice(count - len(ends), count)
+    measured.scale[rows], measured.rotation[rows], measured.translation[rows] = loop.scale, loop.rotation, loop.translation
+
+    before, depths = scene.a.pose[keyframes], np.array([scene.depth(image) for image in keyframes])
+    edges = pose_graph.Edges(first, second, measured, np.sqrt(points))
+    carry(scene, model, keyframes, pose_graph.optimise(centres(before), depths, edges, fixed=0))
+    old = keyframes < scene.settled if np.count_nonzero(keyframes < scene.settled) >= 3 else slice(None)
+    scene.move(scene.images(model), align(scene.a.pose[keyframes[old]], before[old], float(depths[0])))

@@ -1,0 +1,56 @@
+"""The paper's error detection: do two registered images stand where their matches say?"""
+
+import numpy as np
+
+from covimap.nodes.mapping.map import lens as lenses
+from covimap.nodes.mapping.map.scene import Scene
+from covimap.nodes.mapping.options import LoopOptions
+from covimap.nodes.mapping.registration.two_view import off_plane, unit
+
+_TIED_SHARE = 0.2  # of a pair's matches; a few shared points can be chance
+_ROTATION_BASELINE = 0.01  # of the depth
+_MIN_DEPTHS = 10
+_MAX_TRANSFER_PX = 12.0
+
+
+def shared_points(scene: Scene, first: int, second: int) -> int:
+    """How many of the pair's matches lie in one track."""
+    p, q = scene.a.point[scene.a.target[scene.pairs[first][second]]].reshape(-1, 2).T
+    return int(np.count_nonzero((p == q) & (p >= 0)))
+
+
+def are_tied(scene: Scene, first: int, second: int, options: LoopOptions) -> bool:
+    return shared_points(scene, first, second) >= max(options.max_shared_points, _TIED_SHARE * scene.strength(first, second))
+
+
+def disagree(scene: Scene, first: int, second: int, options: LoopOptions) -> bool:
+    if are_tied(scene, first, second, options):
+        return False
+    f, g = scene.matches(first, second)
+    transfers = np.concatenate([transfer_errors(scene, f, g), transfer_errors(scene, g, f)])
+    if len(transfers) >= _MIN_DEPTHS and np.median(transfers) > _MAX_TRANSFER_PX:  # V cannot see scale
+        return True
+    baseline = scene.centre(second) - scene.centre(first)
+    if np.linalg.norm(baseline) < _ROTATION_BASELINE * scene.depth(first):
+        return False
+    r1, r2, t = world_rays(scene, f), world_rays(scene, g), unit(baseline)
+    sine = np.maximum(np.linalg.norm(np.cross(t, r2), axis=1), 1e-9)
+    bound = np.radians(options.baseline_error_deg) / sine + np.radians(options.ray_error_deg)
+    return bool(np.mean(np.abs(off_plane(t, r1, r2)) <= bound) < options.min_agreeing_share)
+
+
+def find_disagreeing_neighbours(scene: Scene, image: int, options: LoopOptions) -> list[int]:
+    return [other for other in scene.partners(image, scene.model_of(image)) if disagree(scene, image, other, options)]
+
+
+def world_rays(scene: Scene, features: np.ndarray) -> np.ndarray:
+    """Unit rays (n, 3) of features of one image."""
+    image = scene.a.image[features[0]]
+    return unit(lenses.rays(scene.lens(image), scene.a.xy[features]) @ scene.a.pose[image, :, :3])
+
+
+def transfer_errors(scene: Scene, f: np.ndarray, g: np.ndarray) -> np.ndarray:
+    """Errors, at features `f` of one image, of the points of their matches `g`."""
+    a, image = scene.a, scene.a.image[f[0]]
+    f, points = f[a.point[g] >= 0], a.point[g[a.point[g] >= 0]]
+    return lenses.errors(scene.lens(image), a.pose[image], a.xyz[points], a.xy[f]) * a.weight[f]

@@ -1,0 +1,72 @@
+"""Join two models through a link, and cut a model at a joint that a stronger link contradicts."""
+
+import numpy as np
+from scipy.cluster.hierarchy import DisjointSet
+
+from covimap.nodes.mapping.adjustment.window import adjust_window
+from covimap.nodes.mapping.loops.detection import disagree
+from covimap.nodes.mapping.loops.link import Link
+from covimap.nodes.mapping.map import kernels
+from covimap.nodes.mapping.map.keyframes import assign_levels
+from covimap.nodes.mapping.map.scene import Scene, ids
+from covimap.nodes.mapping.map.triangulation import triangulate
+from covimap.nodes.mapping.options import LoopOptions, MappingOptions
+
+_WINDOW_IMAGES = 40
+_STRONGER = 1.25
+
+
+def merge_models(scene: Scene, link: Link, options: MappingOptions) -> np.ndarray:
+    """The model with the earliest image keeps its frame. Returns the images of the smaller one."""
+    sides = [scene.images(scene.model_of(image)) for image in link.pairs[0]]
+    if sides[0][0] < sides[1][0]:
+        link, sides = link.reversed(), sides[::-1]
+    gone, kept = (scene.model_of(image) for image in link.pairs[0])
+    scene.move(sides[0], link.far_from_near)
+    scene.a.model[sides[0]] = kept
+    scene.models[kept].adjusted_at = max(scene.models[kept].adjusted_at, scene.models.pop(gone).adjusted_at)
+    scene.models[kept].disturb()
+
+    scene.a.keyframe[link.images] = True
+    kernels.fuse(scene.a, link.near, link.far)
+    assign_levels(scene, sides[0], link.images, options.keyframes)
+    smaller = min(sides, key=len)
+    nearby = (other for image in link.images for other in scene.covisible(image, stride=4)[0][:4])
+    window = ids(dict.fromkeys([*link.images, *(smaller if len(smaller) <= _WINDOW_IMAGES else nearby)]))
+    adjust_window(scene, window[scene.a.keyframe[window]], options, options.adjustment.global_iterations)
+    triangulate(scene, link.images, options.triangulation)
+    return smaller
+
+
+def cut_weaker_joint(scene: Scene, link: Link, options: LoopOptions) -> bool:
+    """If the link is clearly stronger than the weakest pair on the best way between its ends, cut the model there.
+
+    Repeated structure matches less well than a true neighbour, but may have arrived first.
+    """
+    near, far = link.pairs[0]
+    model, images = scene.model_of(near), scene.images(scene.model_of(near)).tolist()
+    pairs = [(scene.strength(i, j), i, j) for i in images for j in scene.pairs[i] if j < i and scene.a.model[j] == model]
+    parts, limit = DisjointSet(images), scene.strength(near, far) / _STRONGER
+    for strength, i, j in sorted(pairs, reverse=True):
+        if parts.connected(i, j):
+            continue
+        joins_ends = {parts[i], parts[j]} == {parts[near], parts[far]}
+        if (joins_ends and strength < limit) or disagree(scene, i, j, options):
+            continue
+        if joins_ends:
+            return False
+        parts.merge(i, j)
+
+    side = ids(sorted(min(parts.subset(near), parts.subset(far), key=len)))
+    rest = np.setdiff1d(images, side)
+    common = np.intersect1d(scene.points(side), scene.points(rest))
+    new = scene.new_model()
+    scene.a.model[side] = new
+    scene.reserve_points(len(common))
+    kernels.split_tracks(scene.a, common, new)
+    scene.a.point_changed[scene.points(side)] = True
+    scene.models[model].disturb()
+    for part in (side, rest):
+        if len(part) == 1:
+            scene.unregister(int(part[0]))
+    return True

@@ -1,0 +1,99 @@
+"""Decide what to do about pairs that the map does not explain."""
+
+from collections import Counter
+
+from covimap.nodes.mapping.adjustment.whole import GlobalAdjuster
+from covimap.nodes.mapping.loops.correction import close_loop, could_be_drift
+from covimap.nodes.mapping.loops.detection import are_tied, disagree, find_disagreeing_neighbours
+from covimap.nodes.mapping.loops.link import Link, Pairs, estimate_link
+from covimap.nodes.mapping.loops.merging import cut_weaker_joint, merge_models
+from covimap.nodes.mapping.map.scene import Scene
+from covimap.nodes.mapping.options import MappingOptions
+
+_NEARBY = 6  # partners of an image whose pairs may support its link
+_MAX_CUTS = 2  # for one pair, so that two contradicting links cannot take turns for ever
+
+
+class Reconciler:
+    def __init__(self, scene: Scene, adjuster: GlobalAdjuster, options: MappingOptions, events: Counter[str]) -> None:
+        self._scene = scene
+        self._adjuster = adjuster
+        self._options = options
+        self._events = events
+        self._open: set[int] | None = None  # images with a pair that is unexplained; unknown after a restart
+        self._undone: set[frozenset[int]] = set()  # pairs of loops that the map could not absorb
+        self._cuts: Counter[frozenset[int]] = Counter()
+
+    def unresolved(self) -> set[int]:
+        """Registered images that deserve another look."""
+        images, self._open = self._scene.pairs.keys() if self._open is None else self._open, set()
+        return {image for image in images if self._scene.a.model[image] >= 0}
+
+    def reconcile(self, image: int, *, sure: bool) -> list[int]:
+        """Merge, close a loop or cut a false joint for a registered image. Returns the images to look at again."""
+        loops = self._options.loops
+        moved = self._correct(image, sure) if loops.enabled else []
+        return moved or (self._merge(image, sure) if loops.merge_models else [])
+
+    def _leave_open(self, image: int) -> None:
+        if self._open is not None:
+            self._open.add(image)
+
+    def _nearby(self, image: int) -> list[int]:
+        scene = self._scene
+        partners = scene.partners(image, scene.model_of(image))
+        return [image, *(other for other in partners if are_tied(scene, image, other, self._options.loops))][: _NEARBY + 1]
+
+    def _link(self, pairs: Pairs, sure: bool) -> Link | None:
+        options = self._options.registration
+        needed = options.sure_inliers if sure else options.min_inliers
+        if sum(self._scene.strength(*pair) for pair in pairs) < needed:
+            return None
+        link = estimate_link(self._scene, pairs, options)
+        return link if link is not None and link.inliers >= needed else None
+
+    def _merge(self, image: int, sure: bool) -> list[int]:
+        scene, own = self._scene, self._scene.model_of(image)
+        for model in dict.fromkeys(map(scene.model_of, scene.partners(image))):
+            if model in (-1, own):
+                continue
+            self._leave_open(image)
+            link = self._link([(i, j) for i in self._nearby(image) for j in scene.partners(i, model)], sure)
+            if link is not None:
+                self._events["merges"] += 1
+                return [*link.images, *merge_models(scene, link, self._options).tolist()]
+        return []
+
+    def _correct(self, image: int, sure: bool) -> list[int]:
+        scene, options = self._scene, self._options
+        far = find_disagreeing_neighbours(scene, image, options.loops)
+        if not far:
+            return []
+        self._leave_open(image)
+        far = [other for other in far if frozenset((image, other)) not in self._undone]
+        pairs = [(image, j) for j in far]
+        for i in self._nearby(image)[1:]:
+            pairs += [(i, j) for j in far if j in scene.pairs[i] and disagree(scene, i, j, options.loops)]
+        link = self._link(pairs, sure)
+        if link is None:
+            return []
+        if len(link.pairs) > 1 and could_be_drift(scene, link, options.loops):
+            if close_loop(scene, link, self._adjuster, options):
+                self._events["loops_closed"] += 1
+                self._undone |= set(map(frozenset, link.pairs))
+                return [*link.images, *(self._open or ())]
+            self._undone |= set(map(frozenset, link.pairs))
+        strongest = frozenset(link.pairs[0])
+        if self._cuts[strongest] < _MAX_CUTS and cut_weaker_joint(scene, link, options.loops):
+            self._cuts[strongest] += 1
+            if all(scene.a.model[end] >= 0 for end in link.pairs[0]):
+                return self._rejoin(link) or link.images
+            return link.images
+        return []
+
+    def _rejoin(self, link: Link) -> list[int]:
+        """After a cut, join the two parts through the link that caused it."""
+        scene = self._scene
+        models = [scene.model_of(end) for end in link.pairs[0]]
+        again = self._link([pair for pair in link.pairs if list(map(scene.model_of, pair)) == models], sure=False)
+        return [] if again is None else [*again.images, *merge_models(scene, again, self._options).tolist()]

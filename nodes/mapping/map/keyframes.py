@@ -1,0 +1,95 @@
+"""The paper's hierarchy of registration, and the frames that it shows to be redundant."""
+
+from collections import deque
+from collections.abc import Iterable
+
+import numpy as np
+
+from covimap.nodes.common.jit import kernel
+from covimap.nodes.mapping.map.arrays import Arrays
+from covimap.nodes.mapping.map.scene import Scene
+from covimap.nodes.mapping.options import KeyframeOptions
+
+_UNREACHED = 2**30
+_COVERING_KEYFRAMES = 3
+_DEPENDANTS = 12  # the most covisible keyframes, whose levels a demotion must leave alone
+
+
+def assign_level(scene: Scene, image: int, options: KeyframeOptions) -> None:
+    """A frame has level n + 1 when it sees enough points of level n or lower, or all that it has if they are few."""
+    levels = np.sort(_point_levels(scene.a, image, -1))[: options.level_points]
+    scene.a.level[image] = levels[-1] + 1 if len(levels) else _UNREACHED
+
+
+def assign_levels(scene: Scene, images: np.ndarray, start: Iterable[int], options: KeyframeOptions) -> None:
+    """Rank images that have joined a model, outwards from those at the joint."""
+    scene.a.level[images] = _UNREACHED
+    unranked = set(images.tolist())
+    queue = deque(image for image in start if image in unranked)
+    unranked -= set(queue)
+    while queue:
+        image = queue.popleft()
+        assign_level(scene, image, options)
+        onward = [other for other in scene.partners(image) if other in unranked]
+        unranked -= set(onward)
+        queue += onward
+
+
+def demote_if_redundant(scene: Scene, image: int, options: KeyframeOptions) -> bool:
+    """Redundant: other keyframes cover most of its points, and none of them would rise in level without it."""
+    a = scene.a
+    if not (options.enabled and a.keyframe[image] and a.level[image] > 0):
+        return False
+    covered, total = _coverage(a, image)
+    if covered < max(options.min_covered_points, options.min_covered_share * total):
+        return False
+    if any(image in loop for loop in scene.loops):
+        return False
+    others, _ = scene.covisible(image, stride=4)
+    for other in others[a.keyframe[others] & (a.level[others] > a.level[image])][:_DEPENDANTS]:
+        present, absent = (np.sort(_point_levels(a, other, without))[: options.level_points] for without in (-1, image))
+        if len(absent) < len(present) or (len(present) and absent[-1] > present[-1]):
+            return False
+    a.keyframe[image] = False
+    return True
+
+
+def promote_uncovered(scene: Scene, images: Iterable[int], options: KeyframeOptions) -> None:
+    """Make a keyframe again of each frame that later demotions or removals have left without support."""
+    for image in map(int, images):
+        if not scene.a.keyframe[image]:
+            supported, total = len(_point_levels(scene.a, image, -1)), len(scene.observed(image))
+            scene.a.keyframe[image] = not options.enabled or supported < max(options.level_points, total / 2)
+
+
+@kernel
+def _point_levels(a: Arrays, image: int, without: int) -> np.ndarray:
+    """The level of each point of the image that two other keyframes see: the second lowest of theirs."""
+    levels, count = np.empty(a.end[image] - a.first[image], np.int32), 0
+    for feature in range(a.first[image], a.end[image]):
+        lowest = second = _UNREACHED
+        other = a.head[a.point[feature]] if a.point[feature] >= 0 else -1
+        while other >= 0:
+            frame = a.image[other]
+            if a.keyframe[frame] and frame != image and frame != without:
+                second = min(second, max(lowest, a.level[frame]))
+                lowest = min(lowest, a.level[frame])
+            other = a.sibling[other]
+        if second < _UNREACHED:
+            levels[count] = second
+            count += 1
+    return levels[:count]
+
+
+@kernel
+def _coverage(a: Arrays, image: int) -> tuple[int, int]:
+    """Of the image's points that another keyframe sees, how many enough of them see, and how many there are."""
+    covered = total = 0
+    for feature in range(a.first[image], a.end[image]):
+        other, seen = a.head[a.point[feature]] if a.point[feature] >= 0 else -1, 0
+        while other >= 0 and seen < _COVERING_KEYFRAMES:
+            seen += other != feature and a.keyframe[a.image[other]]
+            other = a.sibling[other]
+        covered += seen == _COVERING_KEYFRAMES
+        total += seen > 0
+    return covered, total

@@ -1,0 +1,190 @@
+"""The incremental mapper: images and verified pairs in, models out."""
+
+from collections import Counter
+from collections.abc import Iterable
+
+import numpy as np
+
+from covimap.nodes.mapping.adjustment.refinement import refine
+from covimap.nodes.mapping.adjustment.whole import GlobalAdjuster
+from covimap.nodes.mapping.adjustment.window import adjust_window, window_around
+from covimap.nodes.mapping.loops.reconciler import Reconciler
+from covimap.nodes.mapping.map.keyframes import assign_level, demote_if_redundant
+from covimap.nodes.mapping.map.scene import Scene
+from covimap.nodes.mapping.map.triangulation import triangulate
+from covimap.nodes.mapping.options import MappingOptions
+from covimap.nodes.mapping.registration.cameras import camera_for
+from covimap.nodes.mapping.registration.locate import correspondences, locate, register
+from covimap.nodes.mapping.registration.start import start_model, witnesses
+from covimap.protocol.cameras import turn_pixels
+from covimap.protocol.messages import Keypoints
+from covimap.protocol.tables import Photo
+
+_START_PARTNERS = 5
+_RETRY_GROWTH = 1.1  # of the correspondences, before a failed image is worth another try
+_SETTLE_ROUNDS = 3
+
+
+class Mapper:
+    """Call `add_image` and `add_pairs` as input arrives, `advance` after them, and `settle` when it pauses.
+
+    While input flows the mapper takes only sure steps. `events` counts loops closed and merges.
+    """
+
+    def __init__(self, options: MappingOptions, scene: Scene | None = None) -> None:
+        self.options = options
+        self.scene = scene or Scene()
+        self.events: Counter[str] = Counter()
+        self.adjuster = GlobalAdjuster(self.scene, options)
+        self._reconciler = Reconciler(self.scene, self.adjuster, options, self.events)
+        self._hopeful: set[int] = set()  # waiting images near which something has changed
+        self._unchecked: set[int] = set()  # registered images with pairs that the map does not reflect yet
+        self._starters: set[int] = set()  # waiting images with new pairs
+        self._failed_with: dict[tuple[int, bool], int] = {}  # correspondences, by image and whether it had to be sure
+        self._failed_starts: dict[tuple[int, int, bool], list[int]] = {}  # the witnesses that there were
+
+    def add_image(self, image: int, photo: Photo, keypoints: Keypoints, camera: int | None = None) -> None:
+        if camera is None:
+            camera = camera_for(self.scene, photo, self.options.cameras)
+        xy = turn_pixels(keypoints.xy, photo.width, photo.height, photo.turns)
+        self.scene.add_image(image, camera, xy, keypoints.noise, keypoints.colours)
+        if len(xy) < self.options.registration.start_min_points:
+            self.scene.obstacles[image] = "few_features"
+
+    def add_pairs(self, pairs: Iterable[tuple[int, int, np.ndarray]]) -> None:
+        for first, second, matches in pairs:
+            self.scene.add_pair(first, second, matches)
+            waiting = {first, second} & self.scene.obstacles.keys()
+            self._hopeful |= waiting
+            self._starters |= waiting
+            if not waiting:
+                self._unchecked.add(first)
+            for image in waiting:
+                if self.scene.obstacles[image] == "no_matches":
+                    self.scene.obstacles[image] = "weak_pair"
+
+    def remove_image(self, image: int) -> None:
+        neighbours = self.scene.partners(image)
+        self.scene.remove_image(image)
+        for pending in (self._hopeful, self._unchecked, self._starters):
+            pending.discard(image)
+        self._drop_unsupported(neighbours)
+
+    def advance(self, *, sure: bool = True) -> None:
+        """Take every step that the input so far allows."""
+        self.adjuster.collect()
+        while True:
+            if self._unchecked:
+                self._check(self._unchecked.pop(), sure=sure)
+            elif not (self._register_next(sure=sure) or self._start(sure=sure)):
+                return
+
+    def settle(self) -> None:
+        """Take the less sure steps too, and refine every model that changed."""
+        scene = self.scene
+        self.adjuster.collect(wait=True)
+        for _ in range(_SETTLE_ROUNDS):
+            self._hopeful |= scene.obstacles.keys()
+            self._starters |= scene.obstacles.keys()
+            self._unchecked |= self._reconciler.unresolved()
+            self.advance(sure=False)
+            self.adjuster.collect(wait=True)
+            changed = [model for model, state in scene.models.items() if not state.refined]
+            if not changed:
+                break
+            for model in changed:
+                refine(scene, model, self.adjuster, self.options)
+                scene.models[model].refined = True
+                self._drop_unsupported(scene.images(model))
+            self._failed_with.clear()
+        scene.settled = max(scene.pairs, default=-1) + 1
+
+    def _register_next(self, *, sure: bool) -> bool:
+        """Register the waiting image that sees most of the map."""
+        scene = self.scene
+        self._hopeful &= scene.obstacles.keys()
+        found = {image: correspondences(scene, image) for image in sorted(self._hopeful)}
+        counts = {image: max((len(f) for f, _ in by_model.values()), default=0) for image, by_model in found.items()}
+        for image in sorted(found, key=lambda image: -counts[image]):
+            if counts[image] > _RETRY_GROWTH * self._failed_with.get((image, sure), 0):
+                if self._try_register(image, found[image], sure=sure):
+                    return True
+                self._failed_with[image, sure] = counts[image]
+            self._hopeful.discard(image)
+        return False
+
+    def _try_register(self, image: int, by_model: dict[int, tuple[np.ndarray, np.ndarray]], *, sure: bool) -> bool:
+        scene, options = self.scene, self.options.registration
+        needed = options.sure_inliers if sure else options.min_inliers
+        scene.obstacles[image] = "few_points"
+        for model, (features, points) in by_model.items():
+            if len(features) < needed:
+                break
+            location = locate(scene, image, features, points, options)
+            if location is None:
+                scene.obstacles[image] = "no_pose"
+            elif len(location.inliers) >= needed:
+                register(scene, image, model, location, features, points)
+                self._grow_around(image, sure=sure)
+                return True
+        return False
+
+    def _grow_around(self, image: int, *, sure: bool) -> None:
+        scene, options = self.scene, self.options
+        assign_level(scene, image, options.keyframes)
+        triangulate(scene, [image], options.triangulation)
+        if not demote_if_redundant(scene, image, options.keyframes):
+            window = window_around(scene, image, options.adjustment.window_images)
+            adjust_window(scene, window, options)
+            triangulate(scene, [image], options.triangulation)
+            for other in window[1:]:
+                demote_if_redundant(scene, int(other), options.keyframes)
+        self._wake_neighbours([image])
+        self._reconcile(image, sure=sure)
+
+    def _check(self, image: int, *, sure: bool) -> None:
+        if self.scene.a.model[image] >= 0:
+            triangulate(self.scene, [image], self.options.triangulation)
+            self._reconcile(image, sure=sure)
+
+    def _reconcile(self, image: int, *, sure: bool) -> None:
+        if moved := self._reconciler.reconcile(image, sure=sure):
+            self._unchecked |= {other for other in moved if other not in self.scene.obstacles}
+            self._hopeful |= set(moved)
+            self._wake_neighbours(moved)
+            self._failed_with.clear()
+        if (model := self.scene.model_of(image)) >= 0:
+            self.adjuster.adjust_if_grown(model)
+
+    def _wake_neighbours(self, images: Iterable[int]) -> None:
+        for image in images:
+            self._hopeful |= self.scene.pairs[image].keys() & self.scene.obstacles.keys()
+
+    def _start(self, *, sure: bool) -> bool:
+        """Start a model from the strongest pair of waiting images that allows it."""
+        scene, limits = self.scene, self.options.registration
+        starters = self._starters & scene.obstacles.keys()
+        pairs = {(min(i, j), max(i, j)) for i in starters for j in scene.partners(i, -1)[:_START_PARTNERS]}
+        for strict in (True,) if sure else (True, False):
+            needed = limits.start_sure_points if strict else limits.start_min_points
+            for first, second in sorted(pairs, key=lambda pair: (-scene.strength(*pair), pair)):
+                thirds = witnesses(scene, first, second)
+                failed = self._failed_starts.get((first, second, strict)) == thirds
+                if failed or scene.strength(first, second) < needed or (strict and not thirds):
+                    continue
+                obstacle = start_model(scene, first, second, self.options, sure=strict)
+                if not obstacle:
+                    images = scene.images(scene.model_of(first)).tolist()
+                    self._unchecked |= set(images)
+                    self._wake_neighbours(images)
+                    return True
+                self._failed_starts[first, second, strict] = thirds
+                scene.obstacles[first] = scene.obstacles[second] = obstacle
+        self._starters.clear()
+        return False
+
+    def _drop_unsupported(self, images: Iterable[int]) -> None:
+        """A pose that too few points hold up any more is not a measurement."""
+        for image in map(int, images):
+            if self.scene.a.model[image] >= 0 and len(self.scene.observed(image)) < self.options.registration.min_inliers:
+                self.scene.unregister(image)

@@ -1,0 +1,72 @@
+"""Options of mapping. Pixel limits apply to a fine feature, and widen with a feature's noise."""
+
+from typing import Annotated, Literal
+
+import msgspec
+
+from covimap.nodes.common.options import Count, CountOrZero, Options, Positive, Share
+
+Inliers = Annotated[int, msgspec.Meta(ge=6)]
+
+
+class CameraOptions(Options):
+    model: Literal["SIMPLE_PINHOLE", "PINHOLE", "SIMPLE_RADIAL", "RADIAL", "OPENCV", "OPENCV_FISHEYE"] = "SIMPLE_RADIAL"
+    principal_point_min_images: CountOrZero = 8  # that share a camera, for its principal point to move; 0: never
+
+
+class RegistrationOptions(Options):
+    """While images are arriving, only `sure_inliers` suffice: a better neighbour may be on its way."""
+
+    max_error_px: Positive = 8.0
+    min_inliers: Inliers = 15
+    sure_inliers: Inliers = 60
+    min_inlier_share: Share = 0.25
+    start_min_points: Inliers = 50
+    start_sure_points: Inliers = 150
+    start_min_angle_deg: Positive = 2.0
+    start_sure_angle_deg: Positive = 4.0
+
+
+class TriangulationOptions(Options):
+    max_error_px: Positive = 4.0
+    min_angle_deg: Positive = 1.5
+
+
+class AdjustmentOptions(Options):
+    loss_scale_px: Positive = 1.0
+    window_images: Count = 7
+    window_iterations: Count = 5
+    global_growth: Annotated[float, msgspec.Meta(gt=1)] = 1.2
+    global_iterations: Count = 12
+    final_iterations: Count = 30
+    points_per_image: Count = 480
+    final_points_per_image: Count = 4000
+    background_from_images: Count = 40
+    ceres_from_images: Count = 400
+
+
+class KeyframeOptions(Options):
+    enabled: bool = True
+    level_points: Count = 50
+    min_covered_points: Count = 100
+    min_covered_share: Share = 0.8
+
+
+class LoopOptions(Options):
+    enabled: bool = True  # detect and correct errors within a model
+    merge_models: bool = True
+    max_shared_points: Count = 10
+    baseline_error_deg: Positive = 0.5
+    ray_error_deg: Positive = 0.5
+    min_agreeing_share: Share = 0.8
+    max_drift: Share = 0.3  # of the length of the path round a loop
+
+
+class MappingOptions(Options):
+    pause_s: Positive = 1.0  # without input, after which the map is refined
+    cameras: CameraOptions = CameraOptions()
+    registration: RegistrationOptions = RegistrationOptions()
+    triangulation: TriangulationOptions = TriangulationOptions()
+    adjustment: AdjustmentOptions = AdjustmentOptions()
+    keyframes: KeyframeOptions = KeyframeOptions()
+    loops: LoopOptions = LoopOptions()

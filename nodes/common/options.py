@@ -1,6 +1,6 @@
 """The base of every class of options, and the ranges that they share."""
 
-from typing import Annotated
+from typing import Annotated, Literal
 
 import msgspec
 
@@ -8,6 +8,7 @@ Count = Annotated[int, msgspec.Meta(ge=1)]
 CountOrZero = Annotated[int, msgspec.Meta(ge=0)]
 Positive = Annotated[float, msgspec.Meta(gt=0, le=1e9)]
 Share = Annotated[float, msgspec.Meta(ge=0, le=1)]
+Device = Literal["auto", "cpu", "cuda"]
 Workers = Annotated[int, msgspec.Meta(ge=0, le=256)]
 
 

@@ -7,7 +7,6 @@ import numpy as np
 import torch
 
 from covimap.nodes.common.jit import kernel
-from covimap.protocol.errors import CovimapError
 
 _BLOCK_ROWS = 128  # a block of products stays in the processor's cache
 _FAR = np.int32(2**30)
@@ -35,12 +34,6 @@ def match(first: np.ndarray, second: np.ndarray, max_ratio: float, device: str =
     partners = nearest[found]
     mutual = (best[partners] == distance[found]) & (best[partners] < max_ratio**2 * runner_up[partners])
     return np.column_stack([found[mutual], partners[mutual]])
-
-
-def choose_device(wish: str) -> str:
-    if wish == "cuda" and not torch.cuda.is_available():
-        raise CovimapError('device = "cuda", but torch finds no GPU')
-    return "cuda" if wish != "cpu" and torch.cuda.is_available() else "cpu"
 
 
 def _product(left: torch.Tensor, right: torch.Tensor) -> torch.Tensor:

@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 import msgspec
 
-from covimap.nodes.common.options import Count, CountOrZero, Options, Positive, Share, Workers
+from covimap.nodes.common.options import Count, CountOrZero, Device, Options, Positive, Share, Workers
 
 
 class PairOptions(Options):
@@ -14,7 +14,7 @@ class PairOptions(Options):
     max_error_px: Positive = 4.0
     min_inliers: Annotated[int, msgspec.Meta(ge=8)] = 15
     min_inlier_share: Share = 0.25
-    device: Literal["auto", "cpu", "cuda"] = "auto"
+    device: Device = "auto"
 
 
 class SelectionOptions(Options):

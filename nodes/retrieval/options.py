@@ -5,7 +5,7 @@ from typing import Annotated
 import msgspec
 
 from covimap.nodes.common import plugins
-from covimap.nodes.common.options import Count, Options
+from covimap.nodes.common.options import Count, Device, Options
 
 DESCRIPTORS = "covimap.nodes.retrieval.descriptors"
 
@@ -13,6 +13,7 @@ DESCRIPTORS = "covimap.nodes.retrieval.descriptors"
 class RetrievalOptions(Options):
     descriptor: str = "vlad"
     weights: str = ""  # the file of a learned descriptor
+    device: Device = "auto"
     words: Annotated[int, msgspec.Meta(ge=2, le=1024)] = 64
     neighbours: Count = 100
     relearn_growth: Annotated[float, msgspec.Meta(gt=1)] = 2.0

@@ -65,3 +65,11 @@ def align(poses: np.ndarray, goal: np.ndarray, depth: float) -> Similarity:
     spread = np.sum(a**2)
     scale = np.sqrt(np.sum(b**2) / spread) if spread > 1e-12 * depth**2 else 1.0
     return Similarity(np.asarray(scale), rotation, target.mean(axis=0) - scale * rotation @ source.mean(axis=0))
+
+
+def fit_points(source: np.ndarray, target: np.ndarray) -> Similarity:
+    """The least-squares transform from points `source` (n, 3) to `target` (Umeyama 1991)."""
+    a, b = source - source.mean(axis=0), target - target.mean(axis=0)
+    rotation = nearest_rotation(b.T @ a)
+    scale = np.sum(b * (a @ rotation.T)) / max(np.sum(a**2), 1e-300)
+    return Similarity(np.asarray(scale), rotation, target.mean(axis=0) - scale * rotation @ source.mean(axis=0))

@@ -1,0 +1,99 @@
+"""The nodes' algorithms in one process and in a fixed order, for ablations and for scenes of bare features."""
+
+import time
+from collections.abc import Callable, Collection, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from covimap.launch.schema import Launch
+from covimap.nodes.mapping.mapper import Mapper
+from covimap.nodes.mapping.options import MappingOptions
+from covimap.nodes.matching.selection import Selection
+from covimap.nodes.matching.verification import match_pair
+from covimap.nodes.matching.view_graph import ViewGraph
+from covimap.nodes.retrieval.retriever import Retriever
+from covimap.protocol.messages import Features, Pair
+from covimap.protocol.tables import Photo
+
+
+@dataclass
+class Collected:
+    """Described images in their order of arrival. Verified pairs are remembered by name, across orders and options."""
+
+    photos: Sequence[Photo]
+    features: Sequence[Features]
+    pairs: dict[tuple[str, str], Pair] = field(default_factory=dict)
+
+    def reordered(self, order: Sequence[int] | np.ndarray) -> "Collected":
+        return Collected([self.photos[n] for n in order], [self.features[n] for n in order], self.pairs)
+
+    def descriptors(self, image: int) -> np.ndarray:
+        return self.features[image].descriptors
+
+    def pixels(self, image: int, longer_side: int) -> None:
+        return None
+
+    def vector(self, image: int) -> None:
+        return None
+
+    def pair(self, first: int, second: int, launch: Launch) -> Pair:
+        names = self.photos[first].name, self.photos[second].name
+        if (known := self.pairs.get((names[1], names[0]))) is not None:
+            return Pair(known.matches[:, ::-1], known.motion)
+        if names not in self.pairs:
+            self.pairs[names] = match_pair(self.features[first], self.features[second], launch.matching.pairs)
+        return self.pairs[names]
+
+
+@dataclass
+class Matching:
+    """`steps` holds, for each image, the pairs that it led to."""
+
+    graph: ViewGraph
+    steps: list[list[tuple[int, int, np.ndarray]]] = field(default_factory=list)
+    tried: int = 0
+
+
+def match_all(images: Collected, launch: Launch) -> Matching:
+    retriever, result = Retriever(images, launch.retrieval), Matching(ViewGraph(launch.matching.selection))
+    views = result.graph.views
+    for image, features in enumerate(images.features):
+        nearest = retriever.add(image, lambda other: views[other].representative != other)
+        selection = Selection(result.graph, image, features.keypoints.xy, nearest)
+        rounds = selection.rounds()
+        with suppress(StopIteration):
+            pairs = next(rounds)
+            while True:
+                pairs = rounds.send({pair: images.pair(*pair, launch) for pair in pairs})
+        result.tried += selection.tried
+        result.steps.append([(*pair, verified.matches) for pair, verified in selection.verified.items()])
+    return result
+
+
+def map_all(
+    images: Collected,
+    matching: Matching,
+    options: MappingOptions,
+    pauses: Collection[int] = (),
+    on_pause: Callable[[Mapper], None] = lambda _: None,
+) -> tuple[Mapper, float]:
+    """The mapper, settled after each count of images in `pauses` and at the end, and its processor seconds."""
+    mapper, started = Mapper(options), time.process_time()
+    for image, pairs in enumerate(matching.steps):
+        mapper.add_image(image, images.photos[image], images.features[image].keypoints)
+        mapper.add_pairs(pairs)
+        mapper.advance()
+        if image + 1 in pauses:
+            mapper.settle()
+            on_pause(mapper)
+    mapper.settle()
+    return mapper, time.process_time() - started
+
+
+def poses_by_model(mapper: Mapper, images: Collected) -> list[dict[str, np.ndarray]]:
+    """Poses by name, largest model first."""
+    scene = mapper.scene
+    models = sorted((scene.images(model) for model in scene.models), key=len, reverse=True)
+    return [{images.photos[image].name: scene.a.pose[image].copy() for image in model} for model in models]

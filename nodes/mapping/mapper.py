@@ -14,7 +14,7 @@ from covimap.nodes.mapping.map.scene import Scene
 from covimap.nodes.mapping.map.triangulation import triangulate
 from covimap.nodes.mapping.options import MappingOptions
 from covimap.nodes.mapping.registration.cameras import camera_for
-from covimap.nodes.mapping.registration.locate import correspondences, locate, register
+from covimap.nodes.mapping.registration.locate import correspondences, locate_by_best_partner, register
 from covimap.nodes.mapping.registration.start import start_model, witnesses
 from covimap.protocol.cameras import turn_pixels
 from covimap.protocol.messages import Keypoints
@@ -83,10 +83,10 @@ class Mapper:
         """Take the less sure steps too, and refine every model that changed."""
         scene = self.scene
         self.adjuster.collect(wait=True)
+        self._unchecked |= self._reconciler.unresolved()
         for _ in range(_SETTLE_ROUNDS):
             self._hopeful |= scene.obstacles.keys()
             self._starters |= scene.obstacles.keys()
-            self._unchecked |= self._reconciler.unresolved()
             self.advance(sure=False)
             self.adjuster.collect(wait=True)
             changed = [model for model, state in scene.models.items() if not state.refined]
@@ -120,7 +120,7 @@ class Mapper:
         for model, (features, points) in by_model.items():
             if len(features) < needed:
                 break
-            location = locate(scene, image, features, points, options)
+            location = locate_by_best_partner(scene, image, features, points, options)
             if location is None:
                 scene.obstacles[image] = "no_pose"
             elif len(location.inliers) >= needed:

@@ -1,10 +1,11 @@
 """Close a loop: pose graph, track merging and adjustment, undone if the map cannot absorb it."""
 
+from collections import deque
 from copy import deepcopy
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import dijkstra
+from scipy.sparse.csgraph import minimum_spanning_tree
 
 from covimap.nodes.mapping.adjustment.whole import GlobalAdjuster, carry
 from covimap.nodes.mapping.loops import pose_graph
@@ -19,6 +20,7 @@ from covimap.nodes.mapping.options import LoopOptions, MappingOptions
 _NEIGHBOURS = 6
 _STRIDE = 2
 _MIN_SHARED = 15
+_MIN_STEPS = 3  # closer images cannot have drifted apart: their matches are at fault
 # What one step from a view to the next may add to a loop's error: of the path's length, in degrees, in log scale.
 _DRIFT_PER_STEP = 0.02
 _TURN_PER_STEP_DEG = 1.5
@@ -30,7 +32,7 @@ _MAX_LOST_SHARE = 0.2  # of any one image's observations
 _MUTABLE = ("pose", "keyframe", "lens", "point", "sibling", "xyz", "head", "length", "spare", "sizes")
 
 
-def covisibility(scene: Scene, images: np.ndarray) -> sparse.csr_array:
+def _covisibility(scene: Scene, images: np.ndarray) -> sparse.csr_array:
     """Points shared between the sorted `images`, by row."""
     seen = [scene.a.point[scene.observed(image)] for image in images]
     starts = np.cumsum([0, *map(len, seen)])
@@ -39,20 +41,30 @@ def covisibility(scene: Scene, images: np.ndarray) -> sparse.csr_array:
     return sparse.csr_array(shared + shared.T)
 
 
+def _shortest_way(scene: Scene, start: int, end: int) -> list[int]:
+    """The fewest keyframes that lead from one image to another through shared points. Empty if none do."""
+    previous, queue = {start: start}, deque([start])
+    while queue and end not in previous:
+        image = queue.popleft()
+        others, shared = scene.covisible(image, _STRIDE)
+        for other in others[(shared * _STRIDE >= _MIN_SHARED) & (scene.a.keyframe[others] | (others == end))].tolist():
+            if other not in previous:
+                previous[other] = image
+                queue.append(other)
+    way = [end] if end in previous else []
+    while way and way[-1] != start:
+        way.append(previous[way[-1]])
+    return way
+
+
 def could_be_drift(scene: Scene, link: Link, options: LoopOptions) -> bool:
     """Whether error that built up along the shortest way between the link's ends could explain the link."""
     near, far = link.pairs[0]
-    images = np.union1d(scene.keyframes(scene.model_of(near)), link.images)
-    shared = covisibility(scene, images)
-    start, end = np.searchsorted(images, [near, far])
-    _, previous = dijkstra(shared >= _MIN_SHARED, indices=start, unweighted=True, return_predecessors=True)
-    path = [end]
-    while path[-1] != start and previous[path[-1]] >= 0:
-        path.append(previous[path[-1]])
-    if path[-1] != start:  # only a very weak joint holds the two ends together
+    way = _shortest_way(scene, near, far)
+    steps, transform = len(way) - 1, link.far_from_near
+    if steps < _MIN_STEPS:
         return False
-    steps, transform = len(path) - 1, link.far_from_near
-    length = np.linalg.norm(np.diff(centres(scene.a.pose[images[path]]), axis=0), axis=1).sum() + scene.depth(near)
+    length = np.linalg.norm(np.diff(centres(scene.a.pose[way]), axis=0), axis=1).sum() + scene.depth(near)
     shift = np.linalg.norm(transform.points(scene.centre(near)) - scene.centre(near))
     return bool(
         shift <= length * min(options.max_drift, _DRIFT_PER_STEP * (steps + 1))
@@ -103,11 +115,11 @@ def _fitness(scene: Scene, images: np.ndarray) -> tuple[np.ndarray, float]:
 
 def _spread_error(scene: Scene, model: int, link: Link) -> None:
     keyframes = scene.keyframes(model)
-    shared = covisibility(scene, keyframes).tocoo()
+    shared = _covisibility(scene, keyframes).tocoo()
     # Each keyframe keeps its strongest ties, and the spanning tree keeps the graph in one piece.
     order = np.lexsort((-shared.data, shared.row))
     strongest = order[np.arange(len(order)) - np.searchsorted(shared.row[order], shared.row[order]) < _NEIGHBOURS]
-    tree = sparse.csgraph.minimum_spanning_tree(-shared).tocoo()
+    tree = minimum_spanning_tree(-shared).tocoo()
     ends = np.searchsorted(keyframes, ids(link.pairs))
     first = np.concatenate([shared.row[strongest], tree.row, ends[:, 0]])
     second = np.concatenate([shared.col[strongest], tree.col, ends[:, 1]])

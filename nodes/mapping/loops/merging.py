@@ -1,5 +1,7 @@
 """Join two models through a link, and cut a model at a joint that a stronger link contradicts."""
 
+from collections import deque
+
 import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 
@@ -13,7 +15,7 @@ from covimap.nodes.mapping.map.triangulation import triangulate
 from covimap.nodes.mapping.options import LoopOptions, MappingOptions
 
 _WINDOW_IMAGES = 40
-_STRONGER = 1.25
+_STRONGER = 1.15
 
 
 def merge_models(scene: Scene, link: Link, options: MappingOptions) -> np.ndarray:
@@ -38,24 +40,34 @@ def merge_models(scene: Scene, link: Link, options: MappingOptions) -> np.ndarra
     return smaller
 
 
+def _firmly_joined(scene: Scene, start: int, end: int, strength: float, options: LoopOptions) -> bool:
+    """Whether agreeing pairs of at least this strength lead from one image to the other."""
+    reached, queue = {start}, deque([start])
+    while queue and end not in reached:
+        image = queue.popleft()
+        for other in scene.partners(image, scene.model_of(start)):
+            if other not in reached and scene.strength(image, other) >= strength and not disagree(scene, image, other, options):
+                reached.add(other)
+                queue.append(other)
+    return end in reached
+
+
 def cut_weaker_joint(scene: Scene, link: Link, options: LoopOptions) -> bool:
     """If the link is clearly stronger than the weakest pair on the best way between its ends, cut the model there.
 
     Repeated structure matches less well than a true neighbour, but may have arrived first.
     """
     near, far = link.pairs[0]
+    limit = scene.strength(near, far) / _STRONGER
+    if _firmly_joined(scene, near, far, limit, options):
+        return False
     model, images = scene.model_of(near), scene.images(scene.model_of(near)).tolist()
     pairs = [(scene.strength(i, j), i, j) for i in images for j in scene.pairs[i] if j < i and scene.a.model[j] == model]
-    parts, limit = DisjointSet(images), scene.strength(near, far) / _STRONGER
-    for strength, i, j in sorted(pairs, reverse=True):
-        if parts.connected(i, j):
-            continue
+    parts = DisjointSet(images)
+    for _, i, j in sorted(pairs, reverse=True):
         joins_ends = {parts[i], parts[j]} == {parts[near], parts[far]}
-        if (joins_ends and strength < limit) or disagree(scene, i, j, options):
-            continue
-        if joins_ends:
-            return False
-        parts.merge(i, j)
+        if not (joins_ends or parts.connected(i, j) or disagree(scene, i, j, options)):
+            parts.merge(i, j)
 
     side = ids(sorted(min(parts.subset(near), parts.subset(far), key=len)))
     rest = np.setdiff1d(images, side)

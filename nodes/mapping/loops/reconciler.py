@@ -21,7 +21,7 @@ class Reconciler:
         self._options = options
         self._events = events
         self._open: set[int] | None = None  # images with a pair that is unexplained; unknown after a restart
-        self._undone: set[frozenset[int]] = set()  # pairs of loops that the map could not absorb
+        self._tried: set[frozenset[int]] = set()  # pairs that have led to a correction, kept or undone
         self._cuts: Counter[frozenset[int]] = Counter()
 
     def unresolved(self) -> set[int]:
@@ -70,19 +70,18 @@ class Reconciler:
         if not far:
             return []
         self._leave_open(image)
-        far = [other for other in far if frozenset((image, other)) not in self._undone]
         pairs = [(image, j) for j in far]
         for i in self._nearby(image)[1:]:
             pairs += [(i, j) for j in far if j in scene.pairs[i] and disagree(scene, i, j, options.loops)]
-        link = self._link(pairs, sure)
+        link = self._link([pair for pair in pairs if frozenset(pair) not in self._tried], sure)
         if link is None:
             return []
-        if len(link.pairs) > 1 and could_be_drift(scene, link, options.loops):
+        supported = len(link.pairs) > 1 and link.inliers >= 2 * options.registration.min_inliers
+        if supported and could_be_drift(scene, link, options.loops):
+            self._tried |= set(map(frozenset, link.pairs))
             if close_loop(scene, link, self._adjuster, options):
                 self._events["loops_closed"] += 1
-                self._undone |= set(map(frozenset, link.pairs))
                 return [*link.images, *(self._open or ())]
-            self._undone |= set(map(frozenset, link.pairs))
         strongest = frozenset(link.pairs[0])
         if self._cuts[strongest] < _MAX_CUTS and cut_weaker_joint(scene, link, options.loops):
             self._cuts[strongest] += 1

@@ -59,6 +59,24 @@ def locate(scene: Scene, image: int, features: np.ndarray, points: np.ndarray, o
     return location if len(location.inliers) >= max(options.min_inliers, options.min_inlier_share * distinct) else None
 
 
+def locate_by_best_partner(
+    scene: Scene, image: int, features: np.ndarray, points: np.ndarray, options: RegistrationOptions
+) -> Location | None:
+    """As `locate`, but where two poses are possible, the one beside the image that it matches best.
+
+    A twin of a facade that is mapped already offers more points than the edge of the map does, but fewer matches.
+    """
+    location = locate(scene, image, features, points, options)
+    partners = scene.partners(image, int(scene.point_models(points[:1])[0]))
+    if len(partners) < 2:
+        return location
+    rows = np.flatnonzero(np.isin(points, scene.a.point[scene.matches(image, partners[0])[1]]))
+    if location is not None and np.isin(rows, location.inliers).sum() >= options.min_inlier_share * len(rows):
+        return location
+    beside = locate(scene, image, features[rows], points[rows], options)
+    return location if beside is None else Location(beside.cam_from_world, beside.lens, rows[beside.inliers])
+
+
 def _better(usual: Location, other: Location, margin: float) -> Location:
     return other if len(other.inliers) >= margin * len(usual.inliers) else usual
 

@@ -1,7 +1,7 @@
 """The incremental mapper: images and verified pairs in, models out."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -80,24 +80,34 @@ class Mapper:
                 return
 
     def settle(self) -> None:
-        """Take the less sure steps too, and refine every model that changed."""
-        scene = self.scene
-        self.adjuster.collect(wait=True)
+        for _ in self.settling():
+            self.adjuster.collect(wait=True)
+
+    def settling(self) -> Iterator[None]:
+        """Take the less sure steps too, and refine every model that changed. Yields while the adjuster is busy."""
+        scene, known = self.scene, max(self.scene.pairs, default=-1) + 1
+        while self.adjuster.busy:
+            yield
         self._unchecked |= self._reconciler.unresolved()
         for _ in range(_SETTLE_ROUNDS):
-            self._hopeful |= scene.obstacles.keys()
-            self._starters |= scene.obstacles.keys()
-            self.advance(sure=False)
-            self.adjuster.collect(wait=True)
+            self.take_chances()
             changed = [model for model, state in scene.models.items() if not state.refined]
+            for model in changed:
+                yield from refine(scene, model, self.adjuster, self.options)
+                if model in scene.models:
+                    scene.models[model].refined = True
+                    scene.posed |= set(scene.images(model).tolist())
+                    self._drop_unsupported(scene.images(model))
             if not changed:
                 break
-            for model in changed:
-                refine(scene, model, self.adjuster, self.options)
-                scene.models[model].refined = True
-                self._drop_unsupported(scene.images(model))
             self._failed_with.clear()
-        scene.settled = max(scene.pairs, default=-1) + 1
+        scene.settled = known
+
+    def take_chances(self) -> None:
+        """Take the less sure steps for every image that waits."""
+        self._hopeful |= self.scene.obstacles.keys()
+        self._starters |= self.scene.obstacles.keys()
+        self.advance(sure=False)
 
     def _register_next(self, *, sure: bool) -> bool:
         """Register the waiting image that sees most of the map."""

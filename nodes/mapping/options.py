@@ -49,7 +49,8 @@ class KeyframeOptions(Options):
     enabled: bool = True
     level_points: Count = 50
     min_covered_points: Count = 100
-    min_covered_share: Share = 0.8
+    min_covered_share: Share = 0.75
+    min_keyframes: CountOrZero = 30  # in a smaller model there is no time to save
 
 
 class LoopOptions(Options):

@@ -8,6 +8,7 @@ from covimap.nodes.common.jit import kernel
 from covimap.nodes.mapping.map.arrays import Arrays
 from covimap.nodes.mapping.map.lens import CX, CY, TERMS
 from covimap.nodes.mapping.map.scene import Scene
+from covimap.nodes.mapping.map.tracks import in_keyframe
 
 _CELLS = 4  # per side of an image, over which chosen points are spread
 _LONG_TRACK = 6
@@ -44,7 +45,7 @@ class Problem:
 
 
 def gather(scene: Scene, moving: np.ndarray, per_image: int | None, loss_scale: float) -> Problem:
-    """The points of the `moving` images, as these and the keyframes see them. Lenses are fixed until freed.
+    """The points of the `moving` keyframes, as all keyframes see them. Lenses are fixed until freed.
 
     With `per_image`, only so many points are taken that each moving image has about that many, spread over it.
     """
@@ -79,7 +80,7 @@ def gather(scene: Scene, moving: np.ndarray, per_image: int | None, loss_scale: 
 
 @kernel
 def _choose(a: Arrays, moving: np.ndarray, points: np.ndarray, quota: int) -> np.ndarray:
-    """The points that two usable images see, and that fall into a cell of a moving image that is short of them."""
+    """The points that two keyframes see, and that fall into a cell of a moving image that is short of them."""
     for row, image in enumerate(moving):
         a.tally[image] = row + 1
     filled = np.zeros((len(moving), _CELLS, _CELLS), np.int64)
@@ -87,9 +88,9 @@ def _choose(a: Arrays, moving: np.ndarray, points: np.ndarray, quota: int) -> np
     chosen, count = np.empty(len(points), np.int64), 0
     for point in points:
         usable, wanted, seen, feature = 0, False, 0, a.head[point]
-        while feature >= 0:
+        while in_keyframe(a, feature):
             image = a.image[feature]
-            usable += a.tally[image] > 0 or a.keyframe[image]
+            usable += 1
             if a.tally[image]:
                 lens = a.lens[a.camera[image]]
                 i = min(max(int(a.xy[feature, 0] / (2 * lens[CX]) * _CELLS), 0), _CELLS - 1)
@@ -121,18 +122,17 @@ def _observations(
     count = 0
     for n, point in enumerate(points):
         feature = a.head[point]
-        while feature >= 0:
+        while in_keyframe(a, feature):
             image = a.image[feature]
-            if a.tally[image] == 0 and a.keyframe[image]:
+            if a.tally[image] == 0:
                 images.append(np.int64(image))
                 a.tally[image] = len(images)
-            if a.tally[image]:
-                at = count
-                while at > start[n] and rows[at - 1] >= a.tally[image]:
-                    rows[at], features[at] = rows[at - 1], features[at - 1]
-                    at -= 1
-                rows[at], features[at] = a.tally[image] - 1, feature
-                count += 1
+            at = count
+            while at > start[n] and rows[at - 1] >= a.tally[image]:
+                rows[at], features[at] = rows[at - 1], features[at - 1]
+                at -= 1
+            rows[at], features[at] = a.tally[image] - 1, feature
+            count += 1
             feature = a.sibling[feature]
         start[n + 1] = count
     for image in images:

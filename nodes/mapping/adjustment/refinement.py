@@ -1,5 +1,7 @@
 """The final refinement of a model, when input pauses or a feed ends."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from covimap.nodes.mapping.adjustment.whole import GlobalAdjuster
@@ -13,13 +15,26 @@ _LOSS_PER_MEDIAN = 2.0  # about where a Cauchy loss keeps 95% of the efficiency 
 _SAMPLED_IMAGES = 50
 
 
-def refine(scene: Scene, model: int, adjuster: GlobalAdjuster, options: MappingOptions) -> None:
-    """Complete the tracks under a good calibration, then adjust with a loss that fits the noise found."""
-    adjuster.adjust(model)
+def refine(scene: Scene, model: int, adjuster: GlobalAdjuster, options: MappingOptions) -> Iterator[None]:
+    """Complete the tracks under a good calibration, then adjust with a loss that fits the noise found.
+
+    Yields while the adjuster is busy. The map may change meanwhile, and the model may end.
+    """
+
+    def adjust(*, thorough: bool) -> Iterator[None]:
+        while adjuster.busy:
+            yield
+        if model in scene.models:
+            scale_px = _LOSS_PER_MEDIAN * _median_error(scene, model) if thorough else None
+            adjuster.start(model, loss_scale_px=scale_px, thorough=thorough)
+        while adjuster.busy:
+            yield
+
+    yield from adjust(thorough=False)
     if review_cameras(scene, model):
-        adjuster.adjust(model)
+        yield from adjust(thorough=False)
     triangulate(scene, scene.images(model), options.triangulation)
-    adjuster.adjust(model, loss_scale_px=_LOSS_PER_MEDIAN * _median_error(scene, model), thorough=True)
+    yield from adjust(thorough=True)
 
 
 def _median_error(scene: Scene, model: int) -> float:

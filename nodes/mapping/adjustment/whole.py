@@ -19,11 +19,12 @@ from covimap.nodes.mapping.options import MappingOptions
 
 
 @dataclass
-class _Running:
+class _Job:
     model: int
     epoch: int
     problem: Problem
-    done: Future[None]
+    iterations: int
+    tolerance: float
 
 
 class GlobalAdjuster:
@@ -34,7 +35,7 @@ class GlobalAdjuster:
         self._scene = scene
         self._options = options
         self._thread = ThreadPoolExecutor(1)
-        self._running: _Running | None = None
+        self._running: tuple[_Job, Future[None]] | None = None
 
     @property
     def busy(self) -> bool:
@@ -48,57 +49,55 @@ class GlobalAdjuster:
         if size < adjustment.background_from_images:
             self.adjust(model)
         elif self._running is None:
-            problem = self._snapshot(model, adjustment.points_per_image, adjustment.loss_scale_px, 0)
-            done = self._thread.submit(self._solve, problem, adjustment.global_iterations, 1e-3)
-            self._running = _Running(model, state.epoch, problem, done)
+            self.start(model)
+
+    def start(self, model: int, *, loss_scale_px: float | None = None, thorough: bool = False) -> None:
+        """Begin in the background, which must be free. A `thorough` adjustment takes more points and iterations."""
+        job = self._snapshot(model, loss_scale_px, thorough)
+        self._running = job, self._thread.submit(self._solve, job)
 
     def collect(self, *, wait: bool = False) -> bool:
         """Take in a finished snapshot, unless its model was disturbed meanwhile. Returns whether the map changed."""
-        running = self._running
-        if running is None or not (wait or running.done.done()):
+        if self._running is None or not (wait or self._running[1].done()):
             return False
-        self._running = None
-        running.done.result()
-        state = self._scene.models.get(running.model)
-        if state is None or state.epoch != running.epoch:
+        (job, done), self._running = self._running, None
+        done.result()
+        state = self._scene.models.get(job.model)
+        if state is None or state.epoch != job.epoch:
             return False
-        self._apply(running.model, running.problem)
+        self._apply(job.model, job.problem)
         return True
 
-    def adjust(self, model: int, *, loss_scale_px: float | None = None, thorough: bool = False) -> int:
-        """Adjust at once; if `thorough`, with every point and until nothing gains. Returns the observations lost."""
-        options = self._options.adjustment
-        per_image, iterations, tolerance = options.points_per_image, options.global_iterations, 1e-3
-        centre_from = 0
-        if thorough:
-            per_image, iterations, tolerance = options.final_points_per_image, options.final_iterations, 1e-4
-            centre_from = self._options.cameras.principal_point_min_images
+    def adjust(self, model: int, *, loss_scale_px: float | None = None) -> None:
+        """Adjust at once."""
         self._scene.models[model].disturb()
-        problem = self._snapshot(model, per_image, loss_scale_px or options.loss_scale_px, centre_from)
-        self._solve(problem, iterations, tolerance)
-        return self._apply(model, problem)
+        job = self._snapshot(model, loss_scale_px, thorough=False)
+        self._solve(job)
+        self._apply(model, job.problem)
 
-    def _snapshot(self, model: int, per_image: int, loss_scale_px: float, centre_from: int) -> Problem:
-        scene, started = self._scene, time.thread_time()
+    def _snapshot(self, model: int, loss_scale_px: float | None, thorough: bool) -> _Job:
+        scene, options, state = self._scene, self._options.adjustment, self._scene.models[model]
         images = scene.images(model)
-        scene.models[model].adjusted_at = len(images)
+        state.adjusted_at = len(images)
         promote_uncovered(scene, images, self._options.keyframes)
-        problem = gather(scene, scene.keyframes(model), per_image, loss_scale_px)
-        free_lenses(scene, problem, centre_from)
-        self.seconds += time.thread_time() - started
-        return problem
-
-    def _solve(self, problem: Problem, iterations: int, tolerance: float) -> None:
         started = time.thread_time()
-        if len(problem.points) and problem.moving >= self._options.adjustment.ceres_from_images:
+        per_image = options.final_points_per_image if thorough else options.points_per_image
+        problem = gather(scene, scene.keyframes(model), per_image, loss_scale_px or options.loss_scale_px)
+        free_lenses(scene, problem, self._options.cameras.principal_point_min_images if thorough else 0)
+        self.seconds += time.thread_time() - started
+        return _Job(model, state.epoch, problem, *((options.final_iterations, 1e-4) if thorough else (options.global_iterations, 1e-3)))
+
+    def _solve(self, job: _Job) -> None:
+        started = time.thread_time()
+        if len(job.problem.points) and job.problem.moving >= self._options.adjustment.ceres_from_images:
             from covimap.nodes.mapping.adjustment import ceres  # slow to import, and most maps never need it
 
-            ceres.solve(problem, iterations, tolerance)
-        elif len(problem.points):
-            schur.solve(problem, iterations, tolerance)
+            ceres.solve(job.problem, job.iterations, job.tolerance)
+        elif len(job.problem.points):
+            schur.solve(job.problem, job.iterations, job.tolerance)
         self.seconds += time.thread_time() - started
 
-    def _apply(self, model: int, problem: Problem) -> int:
+    def _apply(self, model: int, problem: Problem) -> None:
         """Take the solution, and carry its correction to the frames and points that were not in it."""
         scene, scale_px = self._scene, problem.loss_scale
         hold_frame(scene, problem)
@@ -118,10 +117,9 @@ class GlobalAdjuster:
             xyz, xy, weight = a.xyz[a.point[features]], a.xy[features], a.weight[features]
             a.pose[image], _ = refine_pose(a.pose[image], scene.lens(image), xyz, xy, weight, scale_px, focal=False)
         refit_points(a, rest, scale_px)
-        lost = filter_points(scene, points, self._options.triangulation)
+        filter_points(scene, points, self._options.triangulation)
         if self._running is None:
             scene.recycle_points()
-        return lost
 
 
 def carry(scene: Scene, model: int, anchors: np.ndarray, corrections: Similarity) -> None:

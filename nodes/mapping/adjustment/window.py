@@ -13,7 +13,7 @@ from covimap.nodes.mapping.options import MappingOptions
 
 def window_around(scene: Scene, image: int, size: int) -> np.ndarray:
     others, _ = scene.covisible(image, stride=2)
-    return ids([image, *others[scene.a.keyframe[others]][: size - 1]])
+    return ids([image, *others[: size - 1]])
 
 
 def adjust_window(scene: Scene, window: np.ndarray, options: MappingOptions, iterations: int | None = None) -> float:

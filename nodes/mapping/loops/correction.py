@@ -43,11 +43,13 @@ def _covisibility(scene: Scene, images: np.ndarray) -> sparse.csr_array:
 
 def _shortest_way(scene: Scene, start: int, end: int) -> list[int]:
     """The fewest keyframes that lead from one image to another through shared points. Empty if none do."""
+    if not scene.a.keyframe[end]:
+        end = int(next(iter(scene.covisible(end)[0]), end))
     previous, queue = {start: start}, deque([start])
     while queue and end not in previous:
         image = queue.popleft()
         others, shared = scene.covisible(image, _STRIDE)
-        for other in others[(shared * _STRIDE >= _MIN_SHARED) & (scene.a.keyframe[others] | (others == end))].tolist():
+        for other in others[shared * _STRIDE >= _MIN_SHARED].tolist():
             if other not in previous:
                 previous[other] = image
                 queue.append(other)
@@ -81,7 +83,7 @@ def close_loop(scene: Scene, link: Link, adjuster: GlobalAdjuster, options: Mapp
     saved, state = {name: getattr(scene.a, name).copy() for name in _MUTABLE}, deepcopy(scene.models[model])
     counts, error = _fitness(scene, images)
 
-    scene.a.keyframe[link.images] = True
+    scene.set_keyframes(link.images)
     _spread_error(scene, model, link)
     kernels.fuse(scene.a, link.near, link.far)
     adjuster.adjust(model, loss_scale_px=options.triangulation.max_error_px)

@@ -29,7 +29,7 @@ def merge_models(scene: Scene, link: Link, options: MappingOptions) -> np.ndarra
     scene.models[kept].adjusted_at = max(scene.models[kept].adjusted_at, scene.models.pop(gone).adjusted_at)
     scene.models[kept].disturb()
 
-    scene.a.keyframe[link.images] = True
+    scene.set_keyframes(link.images)
     kernels.fuse(scene.a, link.near, link.far)
     assign_levels(scene, sides[0], link.images, options.keyframes)
     smaller = min(sides, key=len)

@@ -4,7 +4,7 @@ import numpy as np
 
 from covimap.nodes.common.jit import kernel
 from covimap.nodes.mapping.map.arrays import Arrays
-from covimap.nodes.mapping.map.tracks import absorb, attach, detach, drop, new_point, position, sees
+from covimap.nodes.mapping.map.tracks import absorb, attach, detach, drop, in_keyframe, new_point, position, sees
 
 
 @kernel
@@ -60,6 +60,17 @@ def fuse(a: Arrays, first: np.ndarray, second: np.ndarray) -> None:
 
 
 @kernel
+def set_keyframe(a: Arrays, image: int, keyframe: bool) -> None:
+    if a.keyframe[image] != keyframe:
+        a.keyframe[image] = keyframe
+        for feature in range(a.first[image], a.end[image]):
+            point = a.point[feature]
+            if point >= 0:
+                detach(a, feature)
+                attach(a, point, feature)
+
+
+@kernel
 def forget_observations(a: Arrays, image: int) -> None:
     for feature in range(a.first[image], a.end[image]):
         point = a.point[feature]
@@ -106,14 +117,14 @@ def points_of(a: Arrays, images: np.ndarray) -> np.ndarray:
 
 @kernel
 def covisible(a: Arrays, image: int, stride: int) -> np.ndarray:
-    """Rows of another image and the points shared with it, counting one point in `stride`."""
+    """Rows of a keyframe and the points shared with it, counting one point in `stride`."""
     others, seen = [], 0
     for feature in range(a.first[image], a.end[image]):
         if a.point[feature] < 0:
             continue
         other = a.head[a.point[feature]] if seen % stride == 0 else -1
         seen += 1
-        while other >= 0:
+        while in_keyframe(a, other):
             if other != feature:
                 if a.tally[a.image[other]] == 0:
                     others.append(a.image[other])

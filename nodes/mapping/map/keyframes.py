@@ -8,11 +8,13 @@ import numpy as np
 from covimap.nodes.common.jit import kernel
 from covimap.nodes.mapping.map.arrays import Arrays
 from covimap.nodes.mapping.map.scene import Scene
+from covimap.nodes.mapping.map.tracks import in_keyframe
 from covimap.nodes.mapping.options import KeyframeOptions
 
 _UNREACHED = 2**30
 _COVERING_KEYFRAMES = 3
-_DEPENDANTS = 12  # the most covisible keyframes, whose levels a demotion must leave alone
+_MIN_SUPPORTED_SHARE = 0.25
+_DEPENDANTS = 8  # the most covisible keyframes, whose levels a demotion must leave alone
 
 
 def assign_level(scene: Scene, image: int, options: KeyframeOptions) -> None:
@@ -40,17 +42,21 @@ def demote_if_redundant(scene: Scene, image: int, options: KeyframeOptions) -> b
     a = scene.a
     if not (options.enabled and a.keyframe[image] and a.level[image] > 0):
         return False
-    covered, total = _coverage(a, image)
-    if covered < max(options.min_covered_points, options.min_covered_share * total):
+    if len(scene.keyframes(scene.model_of(image))) <= options.min_keyframes:
+        return False
+    # Tracked points never join the points of an earlier visit, so the described ones get a verdict of their own.
+    first, end = int(a.first[image]), int(a.end[image])
+    verdicts = (_coverage(a, first, last) for last in {end, end - len(scene.tracks.get(image, ()))})
+    if not any(covered >= max(options.min_covered_points, options.min_covered_share * total) for covered, total in verdicts):
         return False
     if any(image in loop for loop in scene.loops):
         return False
     others, _ = scene.covisible(image, stride=4)
-    for other in others[a.keyframe[others] & (a.level[others] > a.level[image])][:_DEPENDANTS]:
+    for other in others[a.level[others] > a.level[image]][:_DEPENDANTS]:
         present, absent = (np.sort(_point_levels(a, other, without))[: options.level_points] for without in (-1, image))
         if len(absent) < len(present) or (len(present) and absent[-1] > present[-1]):
             return False
-    a.keyframe[image] = False
+    scene.set_keyframes([image], False)
     return True
 
 
@@ -59,7 +65,8 @@ def promote_uncovered(scene: Scene, images: Iterable[int], options: KeyframeOpti
     for image in map(int, images):
         if not scene.a.keyframe[image]:
             supported, total = len(_point_levels(scene.a, image, -1)), len(scene.observed(image))
-            scene.a.keyframe[image] = not options.enabled or supported < max(options.level_points, total / 2)
+            if not options.enabled or supported < max(options.level_points, _MIN_SUPPORTED_SHARE * total):
+                scene.set_keyframes([image])
 
 
 @kernel
@@ -69,9 +76,9 @@ def _point_levels(a: Arrays, image: int, without: int) -> np.ndarray:
     for feature in range(a.first[image], a.end[image]):
         lowest = second = _UNREACHED
         other = a.head[a.point[feature]] if a.point[feature] >= 0 else -1
-        while other >= 0:
+        while in_keyframe(a, other):
             frame = a.image[other]
-            if a.keyframe[frame] and frame != image and frame != without:
+            if frame != image and frame != without:
                 second = min(second, max(lowest, a.level[frame]))
                 lowest = min(lowest, a.level[frame])
             other = a.sibling[other]
@@ -82,13 +89,13 @@ def _point_levels(a: Arrays, image: int, without: int) -> np.ndarray:
 
 
 @kernel
-def _coverage(a: Arrays, image: int) -> tuple[int, int]:
-    """Of the image's points that another keyframe sees, how many enough of them see, and how many there are."""
+def _coverage(a: Arrays, first: int, end: int) -> tuple[int, int]:
+    """Of these features' points that another keyframe sees, how many enough of them see, and how many there are."""
     covered = total = 0
-    for feature in range(a.first[image], a.end[image]):
+    for feature in range(first, end):
         other, seen = a.head[a.point[feature]] if a.point[feature] >= 0 else -1, 0
-        while other >= 0 and seen < _COVERING_KEYFRAMES:
-            seen += other != feature and a.keyframe[a.image[other]]
+        while in_keyframe(a, other) and seen < _COVERING_KEYFRAMES:
+            seen += other != feature
             other = a.sibling[other]
         covered += seen == _COVERING_KEYFRAMES
         total += seen > 0

@@ -41,6 +41,8 @@ class Scene:
         self.models: dict[int, Model] = {}
         self.calibrations: list[Calibration] = []  # by camera; `a.lens` holds the current parameters
         self.obstacles: dict[int, Obstacle] = {}  # by image that waits for a pose
+        self.tracks: dict[int, np.ndarray] = {}  # by described frame, the rising track ids of its last features
+        self.posed: set[int] = set()  # images with a new or refined pose, for the frames next to them
         self.loops: list[tuple[int, int]] = []
         self.next_model = 0
         self.settled = 0
@@ -124,10 +126,15 @@ class Scene:
     def keyframes(self, model: int) -> np.ndarray:
         return np.flatnonzero((self.a.model == model) & self.a.keyframe)
 
+    def set_keyframes(self, images: Iterable[int], keyframe: bool = True) -> None:
+        for image in images:
+            kernels.set_keyframe(self.a, int(image), keyframe)
+
     def register(self, image: int, model: int, cam_from_world: np.ndarray) -> None:
         a = self.a
         a.pose[image], a.model[image], a.keyframe[image], a.level[image] = cam_from_world, model, True, 0
         self.models[model].refined = False
+        self.posed.add(image)
         del self.obstacles[image]
 
     def unregister(self, image: int, obstacle: Obstacle = "few_points") -> None:
@@ -160,7 +167,7 @@ class Scene:
         return np.where(a.length[points] > 0, a.model[a.image[a.head[points]]], -1)
 
     def covisible(self, image: int, stride: int = 1) -> tuple[np.ndarray, np.ndarray]:
-        """Images that share points with this one, and how many of one point in `stride`, most first."""
+        """Keyframes that share points with this one, and how many of one point in `stride`, most first."""
         rows = kernels.covisible(self.a, image, stride)
         order = np.lexsort((rows[:, 0], -rows[:, 1]))
         return rows[order, 0], rows[order, 1]

@@ -1,4 +1,7 @@
-"""The steps that kernels build on. Only these change tracks, so that points and features always agree."""
+"""The steps that kernels build on. Only these change tracks, so that points and features always agree.
+
+A track lists its keyframes first. Most questions concern only those, however many redundant frames follow.
+"""
 
 import numpy as np
 
@@ -48,9 +51,20 @@ def new_point(a: Arrays, at: Vector) -> int:
 
 
 @inner
+def in_keyframe(a: Arrays, feature: int) -> bool:
+    return feature >= 0 and a.keyframe[a.image[feature]]
+
+
+@inner
 def attach(a: Arrays, point: int, feature: int) -> None:
-    a.point[feature], a.sibling[feature] = point, a.head[point]
-    a.head[point] = feature
+    before, after = -1, a.head[point]
+    while not a.keyframe[a.image[feature]] and in_keyframe(a, after):
+        before, after = after, a.sibling[after]
+    if before < 0:
+        a.head[point] = feature
+    else:
+        a.sibling[before] = feature
+    a.point[feature], a.sibling[feature] = point, after
     a.length[point] += 1
     a.seen_changed[a.image[feature]] = True
 
@@ -92,9 +106,9 @@ def absorb(a: Arrays, point: int, other: int) -> None:
 @inner
 def sees(a: Arrays, image: int, point: int) -> bool:
     feature, first, end = a.head[point], a.first[image], a.end[image]
-    while feature >= 0 and not first <= feature < end:
+    while (in_keyframe(a, feature) if a.keyframe[image] else feature >= 0) and not first <= feature < end:
         feature = a.sibling[feature]
-    return feature >= 0
+    return first <= feature < end
 
 
 @inner

@@ -35,7 +35,7 @@ def start_model(scene: Scene, first: int, second: int, options: MappingOptions, 
     views = relative_poses(scene, first, second)
     if views and len(views[0].angles_deg) < needed:
         return "weak_pair"
-    if not views or np.median(views[0].angles_deg) < angle_deg:
+    if not views or np.count_nonzero(views[0].angles_deg >= angle_deg) < needed / 2:
         return "no_parallax"
 
     if len(views) > 1:  # a plane allows two poses, of which only one also suits a third image

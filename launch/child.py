@@ -13,9 +13,12 @@ import lmdb
 import msgspec
 
 from covimap.launch.schema import Launch
+from covimap.launch.trackers import report_file
 from covimap.protocol.bus import pool_endpoint
+from covimap.protocol.codec import pack
 from covimap.protocol.errors import CovimapError
-from covimap.protocol.folder import MapFolder
+from covimap.protocol.folder import MapFolder, write_durably
+from covimap.protocol.messages import Receipt, VideoSource
 
 CANNOT_RUN = 3  # the exit status of a process that a restart would not help
 _PR_SET_PDEATHSIG = 1
@@ -28,6 +31,7 @@ class Brief(msgspec.Struct):
     map_folder: bytes
     sockets: bytes
     launch: Launch
+    source: VideoSource | None = None
 
 
 def last_words(sockets: Path, name: str) -> Path:
@@ -58,7 +62,14 @@ def main(name: str) -> None:
     folder, sockets = MapFolder(Path(os.fsdecode(brief.map_folder))), Path(os.fsdecode(brief.sockets))
     module = importlib.import_module(f"covimap.nodes.{brief.node}.{brief.role}")
     try:
-        if brief.role == "worker":
+        if brief.source is not None:
+
+            def report(receipt: Receipt) -> None:
+                write_durably(report_file(sockets, name), pack(receipt))
+
+            report(module.track(folder, brief.source, brief.launch.tracking, report))
+            os._exit(0)
+        elif brief.role == "worker":
             module.main(pool_endpoint(sockets, brief.node), name)
         else:
             module.main(folder, sockets, getattr(brief.launch, brief.node, None))

@@ -1,9 +1,10 @@
 """The table of a service's processes."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from covimap.launch.schema import Launch
+from covimap.protocol.messages import VideoSource
 from covimap.protocol.tables import PIPELINE
 
 _MAX_DEFAULT_WORKERS = 8
@@ -20,6 +21,7 @@ class Process:
     role: str
     threads: int = 1
     niceness: int = 0
+    source: VideoSource | None = field(default=None, repr=False)  # of a tracking process
 
     def environment(self) -> dict[str, str]:
         return dict(os.environ) | dict.fromkeys(_THREAD_VARIABLES, str(self.threads))

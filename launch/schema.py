@@ -10,20 +10,26 @@ from typing import Any
 import msgspec
 from msgspec.structs import replace
 
-from covimap.nodes.common.options import CountOrZero, Options
+from covimap.nodes.common.options import CountOrZero, Options, Positive
 from covimap.nodes.extraction.options import ExtractionOptions
 from covimap.nodes.mapping.options import MappingOptions
 from covimap.nodes.matching.options import MatchingOptions
 from covimap.nodes.retrieval.options import RetrievalOptions
+from covimap.nodes.tracking.options import TrackingOptions
 from covimap.protocol.cameras import parse_camera
 from covimap.protocol.errors import CovimapError, UsageError
+from covimap.protocol.sources import is_url
 
 DEFAULT_FILE = Path(__file__).with_name("default.toml")
 
 
 class Source(Options):
-    path: str
+    path: str  # a file, folder, device or URL
     camera: str | None = None
+    realtime: bool = False
+    sequence: bool = False
+    fps: Positive = 30.0
+    watch: bool = False
 
     def __post_init__(self) -> None:
         if self.camera is not None:
@@ -35,6 +41,7 @@ class Source(Options):
 
 class Launch(Options):
     cores: CountOrZero = 0  # to budget for; 0: all that the process may use
+    tracking: TrackingOptions = TrackingOptions()
     extraction: ExtractionOptions = ExtractionOptions()
     retrieval: RetrievalOptions = RetrievalOptions()
     matching: MatchingOptions = MatchingOptions()
@@ -62,7 +69,7 @@ def read_launch_file(path: Path | None) -> Launch:
         raise UsageError(f"{path}: {re.sub(r'(.*) - at `[$][.](.*)`', _key_first, str(error))}") from None
 
     def absolute(name: str) -> str:
-        return name and str(path.absolute().parent / Path(name).expanduser())
+        return name if not name or is_url(name) else str(path.absolute().parent / Path(name).expanduser())
 
     return replace(
         launch,
@@ -104,5 +111,6 @@ def to_toml(options: Options, prefix: str = "") -> str:
     """Every option with its value, as a launch file."""
     values = msgspec.structs.asdict(options)
     tables = {key: value for key, value in values.items() if isinstance(value, Options)}
-    lines = [f"{key} = {msgspec.json.encode(value).decode()}\n" for key, value in values.items() if key not in tables]
+    plain = {key: value for key, value in values.items() if key not in tables and key != "sources"}
+    lines = [f"{key} = {msgspec.json.encode(value).decode()}\n" for key, value in plain.items()]
     return "".join(lines) + "".join(f"\n[{prefix}{key}]\n{to_toml(value, f'{prefix}{key}.')}" for key, value in tables.items())

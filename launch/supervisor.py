@@ -15,16 +15,18 @@ from pathlib import Path
 from typing import Self
 
 import msgspec
+from msgspec.structs import replace
 
 from covimap.launch.child import CANNOT_RUN, Brief, last_words
-from covimap.launch.processes import Process, plan
+from covimap.launch.processes import Process, plan, usable_cores
 from covimap.launch.schema import Launch
+from covimap.launch.trackers import Trackers
 from covimap.protocol.errors import CovimapError
 from covimap.protocol.folder import MapLock
 from covimap.protocol.store import reading
 from covimap.protocol.tables import PROGRESS, Progress
 
-_WATCH_S = 0.2
+_WATCH_S = 0.1
 _MAX_DEATHS = {"node": 5, "worker": 10}  # in a row, with no progress between
 _FORGIVEN_AFTER_S = 60.0
 _SOCKETS_PREFIX = "covimap-"
@@ -42,6 +44,7 @@ class Service:
         self._children: dict[Process, subprocess.Popen[bytes]] = {}
         self._deaths: dict[Process, deque[tuple[float, int]]] = defaultdict(deque)
         self._failure: str | None = None
+        self._tracking_stopped = False
         self._stopping = threading.Event()
         # The kernel ends a child with the thread that started it, so one thread does all starting and stopping.
         self._thread = threading.Thread(target=self._supervise, name="supervisor", daemon=True)
@@ -66,14 +69,24 @@ class Service:
         if self._failure is not None:
             raise CovimapError(self._failure)
 
+    def stop_tracking(self) -> None:
+        self._tracking_stopped = True
+
     def _supervise(self) -> None:
+        self._trackers = trackers = Trackers(self._sockets, self._launch.cores or usable_cores())
         try:
             for process in plan(self._launch):
                 self._start(process)
-            while not self._stopping.wait(_WATCH_S):
+            while not self._stopping.is_set():
+                trackers.server.socket.poll(int(_WATCH_S * 1000))
                 for process, child in list(self._children.items()):
-                    if child.poll() is not None:
+                    if process.source and self._tracking_stopped:
+                        child.kill()
+                        self._end(process, "stopped")
+                    elif child.poll() is not None:
                         self._replace(process, child)
+                for process in trackers.serve():
+                    self._start(process)
         except (CovimapError, OSError) as error:
             self._failure = str(error)
         finally:
@@ -82,10 +95,11 @@ class Service:
                 child.kill()
             for child in self._children.values():
                 _reap(child)
+            trackers.server.socket.close()
 
     def _start(self, process: Process) -> None:
         paths = os.fsencode(self._path.absolute()), os.fsencode(self._sockets)
-        brief = Brief(process.node, process.role, process.niceness, *paths, self._launch)
+        brief = Brief(process.node, process.role, process.niceness, *paths, replace(self._launch, sources=()), process.source)
         child = self._children[process] = subprocess.Popen(
             [sys.executable, "-P", "-m", "covimap.launch.child", process.name],
             stdin=subprocess.PIPE,
@@ -99,17 +113,28 @@ class Service:
         with suppress(BrokenPipeError):
             child.stdin.write(msgspec.json.encode(brief) + b"\n")
 
+    def _end(self, process: Process, failure: str = "") -> None:
+        _reap(self._children.pop(process))
+        self._deaths.pop(process, None)
+        self._trackers.end(process, failure)
+
     def _replace(self, process: Process, child: subprocess.Popen[bytes]) -> None:
         _reap(child)
+        if process.source and child.returncode == 0:
+            self._end(process)
+            return
         if child.returncode == CANNOT_RUN:
             raise CovimapError(os.fsdecode(last_words(self._sockets, process.name).read_bytes()))
         how = f"was killed ({signal.strsignal(-child.returncode)})" if child.returncode < 0 else "crashed"
-        with reading(self.folder.store(process.node)) as txn:
+        with reading(self.folder.store("ingest" if process.source else process.node)) as txn:
             done = sum((PROGRESS.get(txn) or Progress()).counters.values())
         deaths, now = self._deaths[process], time.monotonic()
         deaths.append((now, done))
         while deaths[0][1] != done or deaths[0][0] < now - _FORGIVEN_AFTER_S * len(deaths):
             deaths.popleft()
+        if len(deaths) >= _MAX_DEATHS[process.role] and process.source:
+            self._end(process, f"its decoder {how} {len(deaths)} times in a row")
+            return
         if len(deaths) >= _MAX_DEATHS[process.role]:
             raise CovimapError(
                 f"{self._path}: {process.name} {how} {len(deaths)} times in a row; what was accepted is kept in the map"

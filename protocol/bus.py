@@ -15,6 +15,7 @@ from covimap.protocol.messages import Message, Refused
 MAX_FILE_BYTES = 512 << 20
 _MAX_MESSAGE_BYTES = MAX_FILE_BYTES + (1 << 20)
 REPEAT_S = 2.0
+SUPERVISOR, POSES = "supervisor", "poses"  # endpoints beside those named for nodes
 
 log = logging.getLogger(__name__)
 
@@ -62,11 +63,25 @@ class Server:
         self.socket.send_multipart([peer, pack_message(message)], copy=False)
 
 
-class Caller:
-    """A DEALER socket that takes answers of one type."""
+class Publisher:
+    """A PUB socket, for what may be lost."""
 
-    def __init__(self, address: str, kind: Any) -> None:
-        self.socket = _socket(zmq.DEALER)
+    def __init__(self, address: str) -> None:
+        self._socket = _socket(zmq.PUB)
+        self._socket.setsockopt(zmq.SNDHWM, 10_000)
+        self._socket.bind(address)
+
+    def send(self, message: Message) -> None:
+        self._socket.send(pack_message(message))
+
+
+class Caller:
+    """A DEALER socket that takes answers of one type, or a SUB socket that takes what is published."""
+
+    def __init__(self, address: str, kind: Any, *, subscribe: bool = False) -> None:
+        self.socket = _socket(zmq.SUB if subscribe else zmq.DEALER)
+        if subscribe:
+            self.socket.subscribe(b"")
         self.socket.setsockopt(zmq.SNDHWM, 16)
         self.socket.connect(address)
         self._kind = kind

@@ -50,8 +50,10 @@ class Camera(msgspec.Struct, frozen=True):
         return Camera(self.model, tuple(p.values()))
 
 
-def parse_camera(spec: str) -> Camera:
+def parse_camera(spec: str | None) -> Camera | None:
     """A camera from text such as `PINHOLE,707.09,707.09,602.39,183.61`."""
+    if spec is None:
+        return None
     model, *numbers = (part.strip() for part in spec.strip("\ufeff \t\r\n").split(","))
     try:
         return Camera(model.upper(), tuple(float(number) for number in numbers))

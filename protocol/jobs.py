@@ -8,7 +8,7 @@ from typing import Any, Generic, TypeVar
 
 from covimap.protocol.bus import REPEAT_S, Caller, Server
 from covimap.protocol.errors import CovimapError
-from covimap.protocol.messages import PHOTO_LANE, PHOTO_TURN, Failure, Job, Ready, Result, Task
+from covimap.protocol.messages import PHOTO_LANE, PHOTO_TURN_S, Failure, Job, Ready, Result, Task
 
 Key = TypeVar("Key", bound=Hashable)
 
@@ -43,7 +43,7 @@ class Pool(Generic[Key]):
         self._leases: dict[str, _Lease[Key]] = {}
         self._idle: dict[str, tuple[bytes, Ready, float]] = {}
         self._job = secrets.randbits(60)  # so that a result for the pool's previous life is not mistaken
-        self._turn = 0
+        self._photo_at = 0.0
 
     def submit(self, key: Key, lane: int) -> None:
         self._queue.append(_Pending(key, lane))
@@ -98,10 +98,12 @@ class Pool(Generic[Key]):
         return len(self.results) > before
 
     def _next(self) -> _Pending[Key]:
-        self._turn += 1
-        photos_first = self._turn % PHOTO_TURN == 0
+        photos_first = time.monotonic() - self._photo_at > PHOTO_TURN_S
         wanted = (n for n, pending in enumerate(self._queue) if (pending.lane == PHOTO_LANE) == photos_first)
-        return self._queue.pop(next(wanted, 0))
+        pending = self._queue.pop(next(wanted, 0))
+        if pending.lane == PHOTO_LANE:
+            self._photo_at = time.monotonic()
+        return pending
 
 
 def serve(address: str, worker: str, perform: Callable[[Any], Result]) -> None:

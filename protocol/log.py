@@ -6,11 +6,11 @@ from collections.abc import Iterator
 from itertools import islice, takewhile
 
 from covimap.protocol.bus import REPEAT_S, Caller
-from covimap.protocol.messages import PHOTO_LANE, PHOTO_TURN, Pull, Record, Records
+from covimap.protocol.messages import PHOTO_LANE, PHOTO_TURN_S, Pull, Record, Records
 from covimap.protocol.store import Transaction
 from covimap.protocol.tables import LOG
 
-_WINDOW = 32
+_WINDOW = 64
 
 
 class Log:
@@ -36,8 +36,7 @@ class Log:
     def trim(self, txn: Transaction, committed: dict[int, int]) -> None:
         """Drop the records that the consumer has committed."""
         for lane in self._heads:
-            last = (lane, committed.get(lane, 0))
-            for key in list(takewhile(last.__ge__, (key for key, _ in LOG.items(txn, lane)))):
+            for key in list(takewhile((lane, committed.get(lane, 0)).__ge__, LOG.keys(txn, lane))):
                 LOG.delete(txn, *key)
 
 
@@ -54,7 +53,7 @@ class Inbox:
         self._lanes: dict[int, deque[Record]] = defaultdict(deque)
         self._last_pull: Pull | None = None
         self._pulled_at = 0.0
-        self._turn = 0
+        self._photo_at = 0.0
 
     def receive(self) -> Iterator[tuple[int, Record]]:
         """Queue what has arrived, and yield each new record with its lane."""
@@ -70,14 +69,15 @@ class Inbox:
         """The first record of each lane, in the order in which to serve them."""
         live = [lane for lane, records in self._lanes.items() if records and lane != PHOTO_LANE]
         photos = [PHOTO_LANE] if self._lanes[PHOTO_LANE] else []
-        order = photos + live if self._turn % PHOTO_TURN == 0 else live + photos
+        order = photos + live if time.monotonic() - self._photo_at > PHOTO_TURN_S else live + photos
         return [(lane, self._lanes[lane][0]) for lane in order]
 
     def consume(self, lane: int) -> None:
         self._lanes[lane].popleft()
         self._lanes[lane] = self._lanes.pop(lane)  # to the back, so that live lanes take turns
         self._cursors[lane] = self._cursors.get(lane, 0) + 1
-        self._turn += 1
+        if lane == PHOTO_LANE:
+            self._photo_at = time.monotonic()
 
     def pull(self) -> None:
         """Ask for more. Call it only when the cursors are committed: the producer trims up to them."""

@@ -7,8 +7,8 @@ import numpy as np
 
 from covimap.protocol.cameras import Camera
 
-PHOTO_LANE = 0  # every other lane is a live one
-PHOTO_TURN = 5  # while live lanes have work, photos get one turn in this many
+PHOTO_LANE = 0  # every other lane has the number of its stream
+PHOTO_TURN_S = 1.0  # while streams have work, photos get a turn this often
 
 
 class Message(msgspec.Struct, tag=True):
@@ -41,8 +41,14 @@ class Matched(Message):
     pairs: list[tuple[int, int]]
 
 
+class Tracked(Message):
+    """A frame that is not described. It passes the workers by."""
+
+    index: int
+
+
 class Barrier(Message):
-    """The end of a feed. Numbers rise within a lane."""
+    """The end of a feed. Numbers rise within a lane. At one in the photo lane the map is refined."""
 
     number: int
 
@@ -52,7 +58,7 @@ class Tombstone(Message):
 
 
 ImageRecord = Stored | Described | Retrieved | Matched
-Record = ImageRecord | Barrier | Tombstone
+Record = ImageRecord | Tracked | Barrier | Tombstone
 
 
 # Between a log and its consumer.
@@ -97,12 +103,76 @@ class Remove(Request):
 
 
 class EndFeed(Request):
-    lane: int = PHOTO_LANE
+    """Put a barrier into the photo lane, or into that of every stream."""
+
+    streams: bool = False
 
 
 class AwaitBarrier(Request):
-    lane: int
+    lanes: list[int]
     number: int
+
+
+class VideoSource(msgspec.Struct, frozen=True):
+    """`location` is a path, or a URL that may hold a password; `name` never does.
+
+    A live source that fails is tried again for ever if it is `patient`, else for a few seconds.
+    """
+
+    kind: Literal["file", "sequence", "url", "device"]
+    location: bytes
+    name: str
+    camera: Camera | None = None
+    realtime: bool = False
+    fps: float = 30.0  # of a sequence
+    patient: bool = False
+
+
+class Track(Request):
+    """Asks the supervisor for a tracking process, once per `token`. It answers when the source has come `until`."""
+
+    token: int
+    source: VideoSource
+    until: Literal["queued", "opened", "ended"]
+
+
+class OpenStream(Request):
+    """`key` tells the stream from all others, so that it goes on where it stopped."""
+
+    key: str
+    name: str
+    width: int
+    height: int
+    live: bool
+    camera: Camera | None = None
+
+
+class Frame(msgspec.Struct):
+    """Rising track ids (n,) int32 and their positions (n, 2) float32, good to `noise` pixels.
+
+    `time` is in seconds of the stream. `captured` is when the frame was read or due, in seconds since 1970.
+    """
+
+    index: int
+    time: float
+    captured: float
+    tracks: np.ndarray
+    xy: np.ndarray
+    noise: float
+
+
+class AddFrames(Request):
+    """`pictures` holds a JPEG file, by index, for the frames to describe."""
+
+    stream: int
+    frames: list[Frame]
+    pictures: dict[int, bytes] = {}
+
+
+class NoteStream(Request):
+    stream: int
+    ended: bool
+    warning: str = ""
 
 
 class Reply(Message):
@@ -115,15 +185,45 @@ class Receipt(Reply):
     name: str
     outcome: Literal["accepted", "duplicate", "rejected"]
     image: int | None = None
-    cause: str = ""
+    cause: str = ""  # of a rejection, or a warning about a video
+    stream: int | None = None
 
 
 class Acknowledged(Reply):
     number: int = 0
+    lanes: list[int] = []
+
+
+class StreamOpened(Reply):
+    stream: int
+    name: str
+    width: int
+    height: int
+    next_index: int
+    next_track: int
+    next_time: float
+    ended: bool
 
 
 class Refused(Reply):
     cause: str
+
+
+class PoseUpdate(Message):
+    """Published when a frame or photo first gets a pose, `cam_from_world` (3, 4), in its model's frame of the moment.
+
+    `stream`, `index`, `time` and `captured` are None for a photo. `posed` is in seconds since 1970, like `captured`.
+    Poses with the same `model` share a frame; the number is not that of an export.
+    """
+
+    name: str
+    stream: str | None
+    index: int | None
+    time: float | None
+    captured: float | None
+    posed: float
+    model: int
+    cam_from_world: np.ndarray
 
 
 # Between a pool and its workers.
@@ -196,5 +296,5 @@ class Ready(Message):
     seconds: float = 0.0
 
 
-ToNode = Pull | Submit | Reject | Remove | EndFeed | AwaitBarrier
-ToClient = Receipt | Acknowledged | Refused
+ToNode = Pull | Submit | Reject | Remove | EndFeed | AwaitBarrier | OpenStream | AddFrames | NoteStream
+ToClient = Receipt | Acknowledged | StreamOpened | Refused

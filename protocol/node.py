@@ -20,11 +20,12 @@ from covimap.protocol.messages import (
     Request,
     Tombstone,
     ToNode,
+    Tracked,
 )
 from covimap.protocol.store import Store, Transaction, open_reader
 from covimap.protocol.tables import PIPELINE, PROGRESS, Progress
 
-_SLICE_S = 0.2  # the longest run of records between two commits, unless one record takes longer
+_SLICE_S = 0.1  # the longest run of records between two commits, unless one record takes longer
 _IDLE_TURN_S = 0.002
 
 
@@ -135,7 +136,7 @@ class Node:
                 self._server.send(peer, records)
                 del self._pulls[peer]
         for peer, waiter in list(self._waiters.items()):
-            if self.progress.barriers.get(waiter.lane, 0) >= waiter.number:
+            if all(self.progress.barriers.get(lane, 0) >= waiter.number for lane in waiter.lanes):
                 self._server.send(peer, Acknowledged(waiter.ticket, waiter.number))
                 del self._waiters[peer]
 
@@ -159,8 +160,12 @@ class Stage(Node):
         """Forget a removed image. Return False to be called again."""
         raise NotImplementedError
 
-    def settle(self) -> None:
-        """Finish what was put off, before a barrier is passed on."""
+    def follow(self, lane: int, record: Tracked) -> None:
+        self.emit(lane, record)
+
+    def settle(self, lane: int) -> bool:
+        """Finish what was put off, before a barrier is passed on. Return False to be called again."""
+        return True
 
     def work(self) -> float:
         for lane, record in self.inbox.receive():
@@ -174,8 +179,12 @@ class Stage(Node):
 
     def _advance(self, lane: int, record: Record) -> bool:
         if isinstance(record, Barrier):
-            self.settle()
+            if not self.settle(lane):
+                return False
             self.emit(lane, record)
+        elif isinstance(record, Tracked):
+            self.follow(lane, record)
+            self.count("images")
         elif isinstance(record, Tombstone):
             if not self.purge(record.image):
                 return False

@@ -1,12 +1,13 @@
 """A consistent copy of a map's models, in the pixels of the upright images."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from covimap.protocol import tables
 from covimap.protocol.cameras import Camera, turn_pixels, turn_rotation
 from covimap.protocol.folder import MapFolder
+from covimap.protocol.sources import frame_name
 from covimap.protocol.status import model_order
 from covimap.protocol.store import Transaction, reading
 
@@ -15,10 +16,11 @@ from covimap.protocol.store import Transaction, reading
 class PosedImage:
     """`cam_from_world` is (3, 4), with x right, y down and z forward.
 
-    The image sees rows `points` (n,) of its model's arrays at pixels `xy` (n, 2).
+    The image sees rows `points` (n,) of its model's arrays at pixels `xy` (n, 2). A frame has the name of its
+    `stream`, its `index` and its `time` in seconds. One that was not described has no `id` and sees no points.
     """
 
-    id: int
+    id: int | None
     name: str
     width: int
     height: int
@@ -27,6 +29,9 @@ class PosedImage:
     keyframe: bool
     points: np.ndarray
     xy: np.ndarray
+    stream: str | None = None
+    index: int | None = None
+    time: float | None = None
 
     @property
     def centre(self) -> np.ndarray:
@@ -35,7 +40,7 @@ class PosedImage:
 
 @dataclass(frozen=True)
 class Reconstruction:
-    """One model: its images, and its points' positions (n, 3) float64 and RGB colours (n, 3) uint8."""
+    """One model: its photos, then its frames in order, and its points' positions (n, 3) float64 and RGB colours (n, 3) uint8."""
 
     images: list[PosedImage]
     xyz: np.ndarray
@@ -50,8 +55,10 @@ def read_models(folder: MapFolder) -> list[Reconstruction]:
         calibrations = tables.CALIBRATIONS.by_id(txn)
         observations = tables.OBSERVATIONS.by_id(txn)
         xyz, colours = read_points(txn)
+        followed = dict(tables.FRAME_POSES.items(txn))
     with reading(folder.store("ingest")) as txn:
-        photos = tables.PHOTOS.by_id(txn)
+        photos, streams = tables.PHOTOS.by_id(txn), tables.STREAMS.by_id(txn)
+        frames = {i: tables.FRAMES.get(txn, p.frame.stream, p.frame.index) for i, p in photos.items() if p.frame}
 
     members: dict[int, list[int]] = {model: [] for model in model_order(state)}
     for image, placement in placements.items():
@@ -59,13 +66,23 @@ def read_models(folder: MapFolder) -> list[Reconstruction]:
             members[placement.model].append(image)
 
     models = []
-    for images in filter(None, members.values()):
+    for model, images in members.items():
+        if not images:
+            continue
         seen, counts = np.unique(np.concatenate([observations[image].points for image in images]), return_counts=True)
         points = seen[counts >= 2]
-        posed = [
-            _upright(i, photos[i], placements[i], calibrations[placements[i].camera], observations[i], points)
-            for i in images
+        posed = []
+        for i in images:
+            described = _upright(i, photos[i], placements[i], calibrations[placements[i].camera], observations[i], points)
+            if (place := photos[i].frame) and (frame := frames[i]):
+                described = replace(described, stream=streams[place.stream].name, index=place.index, time=frame.time)
+            posed.append(described)
+        posed += [
+            _followed(streams[stream], index, pose, placements[pose.anchor], calibrations[pose.camera].camera)
+            for (stream, index), pose in followed.items()
+            if placements[pose.anchor].model == model and stream in streams
         ]
+        posed.sort(key=lambda image: (image.stream or "", image.index or 0))
         models.append(Reconstruction(posed, xyz[points], colours[points]))
     return models
 
@@ -80,6 +97,14 @@ def read_points(txn: Transaction) -> tuple[np.ndarray, np.ndarray]:
         rows = slice(number * size, number * size + len(block.xyz))
         xyz[rows], colours[rows] = block.xyz, block.colours
     return xyz, colours
+
+
+def _followed(
+    stream: tables.Stream, index: int, pose: tables.FramePose, anchor: tables.Placement, camera: Camera
+) -> PosedImage:
+    cam_from_world = pose.cam_from_world(np.reshape(anchor.cam_from_world, (3, 4)), anchor.unit)
+    view = stream.width, stream.height, camera, cam_from_world, False, np.zeros(0, int), np.zeros((0, 2))
+    return PosedImage(None, frame_name(stream.name, index), *view, stream.name, index, pose.time)
 
 
 def _upright(

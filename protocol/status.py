@@ -1,10 +1,16 @@
 """A map's counts, read from its tables whether or not a service is running."""
 
+import time
+
 import msgspec
 
+from covimap.protocol.advice import FOR_FOOTAGE
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.store import reading
-from covimap.protocol.tables import MAPPER, PIPELINE, PROGRESS, MapperState, Progress
+from covimap.protocol.tables import MAPPER, PIPELINE, PROGRESS, STREAM_PROGRESS, STREAMS, MapperState, Progress, Stream, StreamProgress
+
+_AT_REST_S = 3.0
+_WELL_POSED = 0.95
 
 
 class ModelStatus(msgspec.Struct):
@@ -13,8 +19,27 @@ class ModelStatus(msgspec.Struct):
     points: int
 
 
+class StreamStatus(msgspec.Struct):
+    """`rate` is in frames a second and `delay_s` from capture to pose, both 0 at rest. `advice` may be empty."""
+
+    id: int
+    name: str
+    live: bool
+    ended: bool
+    frames: int
+    posed: int
+    dropped: int
+    rate: float
+    delay_s: float
+    warning: str
+    advice: str
+
+
 class Status(msgspec.Struct):
-    """Counts over the map's whole life. `model_sizes` is in the order of an export, largest first."""
+    """Counts over the map's whole life. An image is a photo or a frame.
+
+    `model_sizes` is in the order of an export, largest first.
+    """
 
     running: bool
     images: int
@@ -28,6 +53,7 @@ class Status(msgspec.Struct):
     loops_closed: int
     merges: int
     model_sizes: list[ModelStatus]
+    streams: list[StreamStatus]
     backlog: dict[str, int]  # by node, the accepted images that it has yet to finish
     busy_seconds: dict[str, float]  # by node, processor time with that of its workers
 
@@ -37,13 +63,33 @@ def model_order(state: MapperState) -> list[int]:
     return sorted(state.models, key=lambda model: (-state.models[model].images, model))
 
 
+def _stream_status(number: int, stream: Stream, mapped: StreamProgress) -> StreamStatus:
+    moving = time.time() - mapped.updated < _AT_REST_S
+    lacking = mapped.posed < _WELL_POSED * stream.frames or mapped.obstacle == "no_parallax"
+    return StreamStatus(
+        id=number,
+        name=stream.name,
+        live=stream.live,
+        ended=stream.ended,
+        frames=stream.frames,
+        posed=mapped.posed,
+        dropped=stream.next_index - stream.frames,
+        rate=round(mapped.rate * moving, 1),
+        delay_s=round(mapped.delay_s * moving, 3),
+        warning=stream.warning,
+        advice=FOR_FOOTAGE.get(mapped.obstacle, "") if lacking else "",
+    )
+
+
 def read_status(folder: MapFolder) -> Status:
     progress = {}
     for node in reversed(PIPELINE):  # so that no node seems ahead of the one that feeds it
         with reading(folder.store(node)) as txn:
             progress[node] = PROGRESS.get(txn) or Progress()
             if node == "mapping":
-                state = MAPPER.get(txn) or MapperState()
+                state, mapped = MAPPER.get(txn) or MapperState(), STREAM_PROGRESS.by_id(txn)
+            elif node == "ingest":
+                streams = STREAMS.by_id(txn)
 
     def counter(node: str, name: str) -> int:
         return progress[node].counters.get(name, 0)
@@ -62,6 +108,7 @@ def read_status(folder: MapFolder) -> Status:
         loops_closed=counter("mapping", "loops_closed"),
         merges=counter("mapping", "merges"),
         model_sizes=[ModelStatus(model.images, model.keyframes, model.points) for model in models],
+        streams=[_stream_status(n, stream, mapped.get(n, StreamProgress())) for n, stream in streams.items()],
         backlog={node: counter("ingest", "images") - counter(node, "images") for node in PIPELINE[1:]},
         busy_seconds={node: round(progress[node].busy_seconds, 2) for node in PIPELINE},
     )

@@ -5,6 +5,7 @@ import struct
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import takewhile
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 from weakref import WeakValueDictionary
@@ -51,11 +52,18 @@ class Table(Generic[Value]):
 
     def items(self, txn: Transaction, *start: int) -> Iterator[tuple[tuple[int, ...], Value]]:
         """Keys and rows in key order, from the key `start` on."""
+        return ((key, unpack(cursor.value(), self._kind)) for key, cursor in self._walk(txn, start))
+
+    def keys(self, txn: Transaction, *prefix: int) -> Iterator[tuple[int, ...]]:
+        """The keys that start with `prefix`."""
+        return takewhile(lambda key: key[: len(prefix)] == prefix, (key for key, _ in self._walk(txn, prefix)))
+
+    def _walk(self, txn: Transaction, start: tuple[int, ...]) -> Iterator[tuple[tuple[int, ...], lmdb.Cursor]]:
         cursor = txn.cursor()
         found = cursor.set_range(self._key(start))
         while found and (key := bytes(cursor.key())).startswith(self._prefix):
             numbers = key[len(self._prefix) :]
-            yield struct.unpack(f">{len(numbers) // 8}Q", numbers), unpack(cursor.value(), self._kind)
+            yield struct.unpack(f">{len(numbers) // 8}Q", numbers), cursor
             found = cursor.next()
 
     def by_id(self, txn: Transaction) -> dict[int, Value]:

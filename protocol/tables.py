@@ -6,9 +6,10 @@ import msgspec
 import numpy as np
 
 from covimap.protocol.cameras import Camera
-from covimap.protocol.messages import Keypoints, Pair, Record
+from covimap.protocol.messages import Frame, Keypoints, Pair, Record
 from covimap.protocol.store import Table
 
+TRACK_IDS = 2**31  # a stream's track ids wrap round here
 PIPELINE = ("ingest", "extraction", "retrieval", "matching", "mapping")
 
 # Every node.
@@ -31,6 +32,14 @@ PROGRESS: Table[Progress] = Table("progress", Progress)  # one row
 # Ingest.
 
 
+class FramePlace(msgspec.Struct, frozen=True):
+    """Where a described frame lies in its stream. `previous` is the index of the one before it, or -1."""
+
+    stream: int
+    index: int
+    previous: int
+
+
 class Photo(msgspec.Struct):
     """An accepted image. Its size and `focal_px` are those of the upright picture.
 
@@ -49,6 +58,25 @@ class Photo(msgspec.Struct):
     focal_px: float | None = None
     camera: Camera | None = None
     gps: tuple[float, float, float | None] | None = None
+    frame: FramePlace | None = None
+
+
+class Stream(msgspec.Struct):
+    """A video or a live source. Indices below `next_index` that are not among its `frames` were shed."""
+
+    name: str
+    key: str
+    width: int
+    height: int
+    live: bool
+    camera: Camera | None = None
+    frames: int = 0
+    next_index: int = 0
+    next_track: int = 0
+    next_time: float = 0.0
+    last_described: int = -1
+    ended: bool = False
+    warning: str = ""
 
 
 class Rejection(msgspec.Struct):
@@ -57,8 +85,10 @@ class Rejection(msgspec.Struct):
 
 
 PHOTOS: Table[Photo] = Table("photos", Photo)  # by image
-BY_CONTENT: Table[int] = Table("by_content", int)  # image, by the SHA-256 of the file
-BY_NAME: Table[int] = Table("by_name", int)  # image, by the SHA-256 of its case-folded name
+BY_CONTENT: Table[int] = Table("by_content", int)  # image or minus stream, by the SHA-256 of the file or the key
+STREAMS: Table[Stream] = Table("streams", Stream)  # by stream, from 1
+FRAMES: Table[Frame] = Table("frames", Frame)  # by stream and index
+BY_NAME: Table[int] = Table("by_name", int)  # image or minus stream, by the SHA-256 of its case-folded name
 REJECTIONS: Table[Rejection] = Table("rejections", Rejection)  # by the SHA-256 of the name
 
 # Extraction, by image.
@@ -105,7 +135,10 @@ POINTS_PER_BLOCK = 256
 
 
 class Placement(msgspec.Struct):
-    """An image's state. `model` is -1 and `obstacle` says why, or `cam_from_world` holds 3 x 4 numbers by row."""
+    """An image's state. `model` is -1 and `obstacle` says why, or `cam_from_world` holds 3 x 4 numbers by row.
+
+    `frames` poses are stored relative to this one, with lengths in `unit`s, which follow corrections of scale.
+    """
 
     camera: int
     model: int
@@ -113,6 +146,35 @@ class Placement(msgspec.Struct):
     keyframe: bool
     level: int
     obstacle: Obstacle
+    unit: float = 1.0
+    frames: int = 0
+
+
+class FramePose(msgspec.Struct):
+    """The pose of a frame that is not an image of the map: 3 x 4 numbers by row, relative to image `anchor`."""
+
+    anchor: int
+    camera: int
+    cam_from_anchor: list[float]
+    time: float
+
+    def cam_from_world(self, anchor_from_world: np.ndarray, unit: float) -> np.ndarray:
+        relative = np.reshape(self.cam_from_anchor, (3, 4))
+        pose = relative[:, :3] @ anchor_from_world
+        pose[:, 3] += unit * relative[:, 3]
+        return pose
+
+
+class StreamProgress(msgspec.Struct):
+    """`index` is the last frame taken in. `rate` and `delay_s` cover the frames shortly before `updated`."""
+
+    index: int = -1
+    followed: int = 0  # frames with a `FramePose`
+    posed: int = 0
+    rate: float = 0.0
+    delay_s: float = 0.0
+    updated: float = 0.0
+    obstacle: Obstacle = ""  # the most common one
 
 
 class Observations(msgspec.Struct):
@@ -143,7 +205,7 @@ class Calibration(msgspec.Struct):
 
 
 class Model(msgspec.Struct):
-    """A model's counts. `adjusted_at` is its number of images at the last global adjustment."""
+    """A model's counts; `images` includes every posed frame. `adjusted_at` is its described images at the last global adjustment."""
 
     images: int
     keyframes: int
@@ -165,4 +227,8 @@ PLACEMENTS: Table[Placement] = Table("placements", Placement)  # by image
 OBSERVATIONS: Table[Observations] = Table("observations", Observations)  # by image
 POINTS: Table[PointBlock] = Table("points", PointBlock)  # by point // POINTS_PER_BLOCK
 CALIBRATIONS: Table[Calibration] = Table("calibrations", Calibration)  # by camera
+FRAME_POSES: Table[FramePose] = Table("frame_poses", FramePose)  # by stream and index
+ANCHORED: Table[bool] = Table("anchored", bool)  # by anchor, stream and index: an index of FRAME_POSES
+RETIRED: Table[bool] = Table("retired", bool)  # by image: described frames that ingest is to delete
+STREAM_PROGRESS: Table[StreamProgress] = Table("stream_progress", StreamProgress)  # by stream
 MAPPER: Table[MapperState] = Table("mapper", MapperState)  # one row

@@ -22,6 +22,10 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 
+_SOURCES = "Photos, videos, folders, camera devices and RTSP or HTTP URLs."
+Realtime = Annotated[bool, typer.Option("--realtime", help="Play videos at their own speed.")]
+Sequence = Annotated[bool, typer.Option("--sequence", help="Each folder holds the numbered frames of one video.")]
+Fps = Annotated[float, typer.Option("--fps", min=0.001, help="The frame rate of a --sequence.")]
 Map = Annotated[Path, typer.Option("--map", metavar="DIR", help="The map's folder.", readable=False)]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object on standard output.")]
 CameraSpec = Annotated[
@@ -32,17 +36,22 @@ CameraSpec = Annotated[
 
 @app.command()
 def run(
-    inputs: Annotated[list[Path], typer.Argument(metavar="INPUT...", help="Photos and folders.", readable=False)],
+    inputs: Annotated[list[str], typer.Argument(metavar="INPUT...", help=_SOURCES)],
     map_folder: Map,
     export: Annotated[Path | None, typer.Option(metavar="DIR", help="Write a COLMAP model here at the end.")] = None,
     camera: CameraSpec = None,
+    realtime: Realtime = False,
+    sequence: Sequence = False,
+    fps: Fps = 30.0,
     launch: Annotated[Path | None, typer.Option(metavar="FILE", help="A launch file with options.")] = None,
     as_json: Json = False,
 ) -> None:
-    """Map photos, then stop. An existing map is added to."""
+    """Map photos and videos, then stop. An existing map is added to."""
+    from covimap.launch.schema import read_launch_file
     from covimap.tools import commands
 
-    commands.run(inputs, map_folder, export, camera, launch, as_json)
+    settings = read_launch_file(launch)
+    commands.run(commands.make_feed(inputs, camera, realtime, sequence, fps), map_folder, export, settings, as_json)
 
 
 def _print_defaults(wanted: bool) -> None:
@@ -69,16 +78,19 @@ def launch(
 
 @app.command()
 def feed(
-    sources: Annotated[list[Path], typer.Argument(metavar="SOURCE...", help="Photos and folders.", readable=False)],
+    sources: Annotated[list[str], typer.Argument(metavar="SOURCE...", help=_SOURCES)],
     map_folder: Map,
     camera: CameraSpec = None,
+    realtime: Realtime = False,
+    sequence: Sequence = False,
+    fps: Fps = 30.0,
     wait: Annotated[bool, typer.Option("--wait", help="Return only when they are mapped and refined.")] = False,
     as_json: Json = False,
 ) -> None:
-    """Add photos to a running service."""
+    """Add photos and videos to a running service."""
     from covimap.tools import commands
 
-    commands.feed(sources, map_folder, camera, wait, as_json)
+    commands.feed(commands.make_feed(sources, camera, realtime, sequence, fps), map_folder, wait, as_json)
 
 
 @app.command()
@@ -109,13 +121,14 @@ def export(
     map_folder: Map,
     kind: Annotated[Format, typer.Option("--format", help="What to write.")] = Format.COLMAP,
     images: Annotated[bool, typer.Option(help="Write the photos beside a COLMAP model.")] = True,
+    described_only: Annotated[bool, typer.Option("--described-only", help="Leave out frames that have no image.")] = False,
 ) -> None:
     """Write a map's models for other tools."""
-    from covimap.nodes.query.export import export
+    from covimap.nodes.query.export import ExportOptions, export
     from covimap.protocol.folder import MapFolder
     from covimap.tools.reports import count
 
-    models = export(MapFolder.open(map_folder), out, kind, images=images)
+    models = export(MapFolder.open(map_folder), out, ExportOptions(kind, images, described_only))
     print(f"exported {count(len(models), 'model')} to {out}", file=sys.stderr)
 
 

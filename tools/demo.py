@@ -7,10 +7,10 @@ from pathlib import Path
 import msgspec
 
 from covimap.launch.schema import read_launch_file
-from covimap.nodes.query.export import export
+from covimap.nodes.query.export import ExportOptions, export
 from covimap.protocol.errors import CovimapError
 from covimap.protocol.folder import MapFolder
-from covimap.tools.commands import map_images
+from covimap.tools.commands import make_feed, map_images
 from covimap.tools.evaluation import accuracy
 from covimap.tools.picture import save_picture
 from covimap.tools.reports import summary
@@ -28,8 +28,8 @@ def run_demo(out: Path, as_json: bool) -> None:
         truth = town.write_photos(out / "photos", orbit(_PHOTOS, _RADIUS, height=7))
     except OSError as error:
         raise CovimapError(f"{out}: cannot write the demo: {error.strerror}") from None
-    status = map_images([out / "photos"], out / "town.map", None, read_launch_file(None))
-    model = export(MapFolder.open(out / "town.map"), out / "export")[0]
+    status = map_images(make_feed([str(out / "photos")], None), out / "town.map", read_launch_file(None))
+    model = export(MapFolder.open(out / "town.map"), out / "export", ExportOptions())[0]
     save_picture(model, out / "map.png")
 
     result = accuracy({image.name: image.cam_from_world for image in model.images}, truth)

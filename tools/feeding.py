@@ -2,44 +2,51 @@
 
 from collections import Counter
 from collections.abc import Callable
-from pathlib import Path
+from typing import Self
 
-from covimap.protocol.cameras import Camera
-from covimap.protocol.client import Client
+from covimap.protocol.feeds import Feed, Feeds
+from covimap.protocol.folder import MapFolder
 from covimap.protocol.messages import Receipt
-from covimap.protocol.sources import Source
-from covimap.protocol.status import Status
+from covimap.protocol.status import Status, read_status
 from covimap.tools.progress import ProgressDisplay
-
-Batch = tuple[list[Source], Camera | None]
 
 
 class Feeder:
-    """`check` raises if the service has failed. `receipts` holds what became of each file."""
+    """For a `with` block. `check` raises if the service has failed. `receipts` holds what became of each source."""
 
-    def __init__(self, map_folder: Path, display: ProgressDisplay, check: Callable[[], None] = lambda: None) -> None:
+    def __init__(self, folder: MapFolder, check: Callable[[], None] = lambda: None) -> None:
         self.receipts: list[Receipt] = []
-        self.client = Client(map_folder, on_wait=self.tick)
-        self._display = display
+        self.display = ProgressDisplay()
+        self.feeds = Feeds(folder, self.tick)
+        self._folder = folder
         self._check = check
         self._unfed = 0
 
+    def __enter__(self) -> Self:
+        self.display.__enter__()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.display.__exit__()
+        self.feeds.requester.close()
+
     def tick(self) -> None:
         self._check()
-        self._display.update(self.client.status, self._unfed)
+        self.display.update(lambda: read_status(self._folder), self._unfed)
 
-    def feed(self, batches: list[Batch]) -> None:
-        self._unfed = sum(len(sources) for sources, _ in batches)
-        for sources, camera in batches:
-            for receipt in self.client._feed_sources(sources, camera):
-                self._unfed -= 1
-                self.receipts.append(receipt)
-                if receipt.outcome == "rejected":
-                    self._display.say(f"rejected {receipt.name}: {receipt.cause}")
+    def feed(self, feeds: list[Feed], *, to_the_end: bool) -> list[Receipt]:
+        self._unfed, start = sum(source.kind == "photo" for feed in feeds for source in feed.sources), len(self.receipts)
+        for receipt in self.feeds.feed(feeds, to_the_end=to_the_end):
+            self._unfed = max(self._unfed - 1, 0)
+            self.receipts.append(receipt)
+            if receipt.cause:
+                self.display.say(f"{'rejected' if receipt.outcome == 'rejected' else 'warning:'} {receipt.name}: {receipt.cause}")
+        return self.receipts[start:]
 
     def wait(self) -> Status:
-        status = self.client.wait()
-        self._display.update(lambda: status, now=True)
+        self.feeds.wait()
+        status = read_status(self._folder)
+        self.display.update(lambda: status, now=True)
         return status
 
     def outcomes(self) -> Counter[str]:

@@ -4,6 +4,7 @@ import io
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 
 import numpy as np
 import pillow_heif
@@ -115,3 +116,12 @@ def _eight_bit(image: Image.Image) -> Image.Image:
         white = max(top, 1.0) if image.mode == "F" else 2.0 ** max(8, int(top).bit_length()) - 1
         return Image.fromarray(np.clip(values * np.float32(255 / white) + 0.5, 0, 255).astype(np.uint8))
     return image.convert("RGB")
+
+
+def save_pixels(rgb: np.ndarray, path: Path) -> None:
+    """In the format that the extension names if COLMAP reads that, else as JPEG."""
+    kind = Image.registered_extensions().get(path.suffix.lower())
+    if kind in ("PNG", "TIFF", "BMP"):
+        Image.fromarray(rgb).save(path, kind)
+    else:
+        Image.fromarray(rgb).save(path, "JPEG", quality=95)

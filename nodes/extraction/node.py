@@ -5,6 +5,7 @@ from pathlib import Path
 import msgspec
 import numpy as np
 import zmq
+from msgspec.structs import replace
 
 from covimap.nodes.extraction.options import ExtractionOptions
 from covimap.protocol.bus import pool_endpoint
@@ -23,6 +24,8 @@ class ExtractionNode(Stage):
         if (before := EXTRACTOR.get(self.txn)) not in (None, options.extractor):
             raise CovimapError(f"{folder.path}: the map was made with extractor {before!r}, not {options.extractor!r}")
         EXTRACTOR.put(self.txn, value=options.extractor)
+        for_frames = replace(options, max_features=options.frame_features, megapixels=options.frame_megapixels)
+        self._frame_options = msgspec.Raw(pack(for_frames))
         self._ingest = self.peer("ingest")
         self._options = msgspec.Raw(pack(options))
         self._pool: Pool[int] = Pool(pool_endpoint(sockets, self.name), self._task, options.lease_s)
@@ -34,7 +37,8 @@ class ExtractionNode(Stage):
         if photo is None:
             return Failure("was removed")
         try:
-            return ExtractionTask(self.folder.original(photo.digest).read_bytes(), self._options)
+            data = self.folder.original(photo.digest).read_bytes()
+            return ExtractionTask(data, self._frame_options if photo.frame else self._options)
         except OSError as error:
             return Failure(f"its stored copy cannot be read: {error.strerror}")
 

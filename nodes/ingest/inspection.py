@@ -7,7 +7,7 @@ from covimap.protocol.errors import CovimapError
 from covimap.protocol.tables import Photo
 
 MIN_SIDE_PX = 48
-_MAX_CENTRE_OFFSET = 0.2  # of the image's side, between its centre and a given principal point
+_MAX_CENTRE_OFFSET = 0.15  # of the image's side, between its centre and a given principal point
 _TURNS_TO_SENSOR = {3: 2, 5: 3, 6: 3, 7: 1, 8: 1}  # by EXIF orientation
 
 
@@ -15,8 +15,7 @@ def inspect(data: bytes, name: str, digest: str, camera: Camera | None) -> Photo
     """Raises CovimapError with the cause if the file cannot be used."""
     picture = Picture(data)
     width, height = picture.width, picture.height
-    if min(width, height) < MIN_SIDE_PX:
-        raise CovimapError(f"{width} x {height} pixels is too small; each side needs at least {MIN_SIDE_PX}")
+    check_size(width, height)
     picture.pixels(scale=1 / 8)  # only decoding shows that a file is truncated
     return Photo(
         name=name,
@@ -41,18 +40,28 @@ def _turns(picture: Picture) -> int:
 
 
 def _turns_to_fit(picture: Picture, camera: Camera) -> int:
-    """A given camera describes the upright picture or, if it fits better that way, the picture turned."""
-    named = camera.named()
-
-    def offset(width: int, height: int) -> float:
-        return max(abs(named["cx"] / width - 0.5), abs(named["cy"] / height - 0.5))
-
-    upright, turned = offset(picture.width, picture.height), offset(picture.height, picture.width)
-    if upright <= _MAX_CENTRE_OFFSET and upright <= turned + _MAX_CENTRE_OFFSET / 2:
-        return 0
-    if turned <= _MAX_CENTRE_OFFSET:
+    """A given camera describes the upright picture or, if it clearly fits better that way, the picture turned."""
+    turned = _offset(camera, picture.height, picture.width)
+    if turned <= _MAX_CENTRE_OFFSET and turned + _MAX_CENTRE_OFFSET / 2 < _offset(camera, picture.width, picture.height):
         return _turns(picture) | 1
-    raise CovimapError(
-        f"the camera's principal point ({named['cx']:g}, {named['cy']:g}) does not fit "
-        f"{picture.width} x {picture.height} pixels; give the camera for this size, or leave it out"
-    )
+    check_camera(camera, picture.width, picture.height)
+    return 0
+
+
+def _offset(camera: Camera, width: int, height: int) -> float:
+    named = camera.named()
+    return max(abs(named["cx"] / width - 0.5), abs(named["cy"] / height - 0.5))
+
+
+def check_camera(camera: Camera, width: int, height: int) -> None:
+    if _offset(camera, width, height) > _MAX_CENTRE_OFFSET:
+        named = camera.named()
+        raise CovimapError(
+            f"the camera's principal point ({named['cx']:g}, {named['cy']:g}) does not fit "
+            f"{width} x {height} pixels; give the camera for this size, or leave it out"
+        )
+
+
+def check_size(width: int, height: int) -> None:
+    if min(width, height) < MIN_SIDE_PX:
+        raise CovimapError(f"{width} x {height} pixels is too small; each side needs at least {MIN_SIDE_PX}")

@@ -1,110 +1,83 @@
 """The ingest node: store each new image, then acknowledge it."""
 
 import hashlib
-import struct
-from itertools import count
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 
+from covimap.nodes.ingest.catalogue import Catalogue
 from covimap.nodes.ingest.inspection import inspect
+from covimap.nodes.ingest.streams import Streams
 from covimap.protocol import messages
 from covimap.protocol.errors import CovimapError
-from covimap.protocol.folder import MapFolder, sync_folder, write_durably
+from covimap.protocol.folder import MapFolder
 from covimap.protocol.messages import PHOTO_LANE, Acknowledged, Receipt, Refused
 from covimap.protocol.node import Node
 from covimap.protocol.sources import safe_name
-from covimap.protocol.tables import BY_CONTENT, BY_NAME, PHOTOS, REJECTIONS, Rejection
-
-
-def _key(digest: bytes) -> tuple[int, ...]:
-    return struct.unpack(">4Q", digest)
-
-
-def _name_key(name: str) -> tuple[int, ...]:
-    return _key(hashlib.sha256(name.casefold().encode()).digest())
+from covimap.protocol.tables import PHOTOS
 
 
 class IngestNode(Node):
     def __init__(self, folder: MapFolder, sockets: Path) -> None:
         super().__init__("ingest", folder, sockets)
-        self._unwanted: list[Path] = []
+        self._catalogue = Catalogue(self)
+        self._streams = Streams(self, self._catalogue)
 
     def answer(self, request: messages.Request) -> messages.Reply:
+        try:
+            return self._answer(request)
+        except CovimapError as error:
+            return Refused(request.ticket, str(error))
+        except OSError as error:
+            return Refused(request.ticket, f"{self.folder.path}: cannot store any more: {error.strerror}")
+
+    def _answer(self, request: messages.Request) -> messages.Reply:
         match request:
             case messages.Submit():
                 return self._submit(request)
             case messages.Reject():
-                return self._reject(request.ticket, safe_name(request.name), request.cause)
+                return self._catalogue.reject(request.ticket, safe_name(request.name), request.cause)
+            case messages.OpenStream():
+                return self._streams.open(request)
+            case messages.EndFeed():
+                return self._end_feed(request)
+            case messages.AddFrames():
+                self._streams.add(request)
+            case messages.NoteStream():
+                self._streams.note(request)
             case messages.Remove():
                 self._remove(request.image)
-                return Acknowledged(request.ticket)
-            case messages.EndFeed(lane=lane) if lane == PHOTO_LANE or lane in self.progress.heads:
-                number = self.count("barriers")
-                self.emit(lane, messages.Barrier(number))
-                return Acknowledged(request.ticket, number)
-        return super().answer(request)
+            case _:
+                return super().answer(request)
+        return Acknowledged(request.ticket)
 
-    def _submit(self, request: messages.Submit) -> messages.Reply:
-        name, digest = safe_name(request.name), hashlib.sha256(request.data).digest()
-        if (image := BY_CONTENT.get(self.txn, *_key(digest))) is not None and (known := PHOTOS.get(self.txn, image)):
-            self._forgive(name)
+    def _submit(self, request: messages.Submit) -> Receipt:
+        catalogue, name, digest = self._catalogue, safe_name(request.name), hashlib.sha256(request.data).hexdigest()
+        if (image := catalogue.find(digest)) is not None and image >= 0 and (known := PHOTOS.get(self.txn, image)):
+            catalogue.forgive(name)
             return Receipt(request.ticket, known.name, "duplicate", image)
         try:
-            photo = inspect(request.data, self._unused(name), digest.hex(), request.camera)
+            photo = inspect(request.data, catalogue.unused(name), digest, request.camera)
         except CovimapError as error:
-            return self._reject(request.ticket, name, str(error))
-        try:
-            self._keep(photo.digest, request.data)
-        except OSError as error:
-            return Refused(request.ticket, f"{name}: cannot be stored in {self.folder.path}: {error.strerror}")
-        image = self.count("images") - 1
-        PHOTOS.put(self.txn, image, value=photo)
-        BY_CONTENT.put(self.txn, *_key(digest), value=image)
-        BY_NAME.put(self.txn, *_name_key(photo.name), value=image)
-        self._forgive(name)
-        self.emit(PHOTO_LANE, messages.Stored(image))
+            return catalogue.reject(request.ticket, name, str(error))
+        image = catalogue.add(photo, request.data)
+        self.count("images")
+        catalogue.forgive(name)
         return Receipt(request.ticket, photo.name, "accepted", image)
 
-    def _keep(self, digest: str, data: bytes) -> None:
-        path = self.folder.original(digest)
-        if path in self._unwanted:
-            self._unwanted.remove(path)
-        for folder in (path.parent.parent, path.parent):
-            if not folder.exists():
-                folder.mkdir()
-                sync_folder(folder.parent)
-        write_durably(path, data)
-
-    def _unused(self, name: str) -> str:
-        """`name`, or `name~2.jpg` and so on if other content has it."""
-        path = PurePosixPath(name)
-        candidates = (name if n == 1 else str(path.with_stem(f"{path.stem}~{n}")) for n in count(1))
-        return next(candidate for candidate in candidates if not BY_NAME.has(self.txn, *_name_key(candidate)))
-
-    def _reject(self, ticket: int, name: str, cause: str) -> Receipt:
-        if not REJECTIONS.has(self.txn, *_name_key(name)):
-            self.count("rejected")
-        REJECTIONS.put(self.txn, *_name_key(name), value=Rejection(name, cause))
-        return Receipt(ticket, name, "rejected", cause=cause)
-
-    def _forgive(self, name: str) -> None:
-        """A file that was mended and fed again is no longer a rejected one."""
-        if REJECTIONS.has(self.txn, *_name_key(name)):
-            REJECTIONS.delete(self.txn, *_name_key(name))
-            self.count("rejected", -1)
+    def _end_feed(self, request: messages.EndFeed) -> Acknowledged:
+        number = self.count("barriers")
+        lanes = [lane for lane in self.progress.heads if lane != PHOTO_LANE] if request.streams else [PHOTO_LANE]
+        for lane in lanes:
+            self.emit(lane, messages.Barrier(number))
+        self.touch()
+        return Acknowledged(request.ticket, number, lanes)
 
     def _remove(self, image: int) -> None:
-        if image < 0 or (photo := PHOTOS.get(self.txn, image)) is None:
-            return
-        PHOTOS.delete(self.txn, image)
-        BY_CONTENT.delete(self.txn, *_key(bytes.fromhex(photo.digest)))
-        BY_NAME.delete(self.txn, *_name_key(photo.name))
-        self.count("removed")
-        self.emit(PHOTO_LANE, messages.Tombstone(image))
-        self._unwanted.append(self.folder.original(photo.digest))
+        if image >= 0 and (photo := PHOTOS.get(self.txn, image)):
+            self._catalogue.delete(image, photo)
+            self.count("removed")
 
     def after_commit(self) -> None:
-        while self._unwanted:
-            self._unwanted.pop().unlink(missing_ok=True)
+        self._catalogue.sweep()
 
 
 def main(folder: MapFolder, sockets: Path, options: None) -> None:

@@ -20,7 +20,7 @@ from covimap.protocol.cameras import turn_pixels
 from covimap.protocol.messages import Keypoints
 from covimap.protocol.tables import Photo
 
-_START_PARTNERS = 5
+_START_PARTNERS = 4
 _RETRY_GROWTH = 1.1  # of the correspondences, before a failed image is worth another try
 _SETTLE_ROUNDS = 3
 
@@ -93,9 +93,10 @@ class Mapper:
             self.take_chances()
             changed = [model for model, state in scene.models.items() if not state.refined]
             for model in changed:
+                before = scene.images(model)
                 yield from refine(scene, model, self.adjuster, self.options)
                 if model in scene.models:
-                    scene.models[model].refined = True
+                    scene.models[model].refined = np.array_equal(before, scene.images(model))
                     scene.posed |= set(scene.images(model).tolist())
                     self._drop_unsupported(scene.images(model))
             if not changed:
@@ -125,11 +126,13 @@ class Mapper:
 
     def _try_register(self, image: int, by_model: dict[int, tuple[np.ndarray, np.ndarray]], *, sure: bool) -> bool:
         scene, options = self.scene, self.options.registration
-        needed = options.sure_inliers if sure else options.min_inliers
         scene.obstacles[image] = "few_points"
         for model, (features, points) in by_model.items():
+            # Tracks come from the frame before, so no better neighbour can be on its way.
+            tracked = features >= scene.a.end[image] - len(scene.tracks.get(image, ()))
+            needed = options.sure_inliers if sure and not tracked.any() else options.min_inliers
             if len(features) < needed:
-                break
+                continue
             location = locate_by_best_partner(scene, image, features, points, options)
             if location is None:
                 scene.obstacles[image] = "no_pose"
@@ -174,7 +177,9 @@ class Mapper:
         """Start a model from the strongest pair of waiting images that allows it."""
         scene, limits = self.scene, self.options.registration
         starters = self._starters & scene.obstacles.keys()
-        pairs = {(min(i, j), max(i, j)) for i in starters for j in scene.partners(i, -1)[:_START_PARTNERS]}
+        partners = {i: [j for j in scene.partners(i, -1) if scene.strength(i, j) >= limits.start_min_points] for i in starters}
+        # The strongest pairs, and the widest: in a video the strongest have no parallax.
+        pairs = {(min(i, j), max(i, j)) for i, js in partners.items() for j in js[:_START_PARTNERS] + js[-2:]}
         for strict in (True,) if sure else (True, False):
             needed = limits.start_sure_points if strict else limits.start_min_points
             for first, second in sorted(pairs, key=lambda pair: (-scene.strength(*pair), pair)):

@@ -1,104 +1,180 @@
-"""The mapping node: feed matched images to the mapper, and save its map."""
+"""The mapping node: feed matched images and tracked frames to the mapper, and save its map."""
 
 import time
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
 
+from covimap.nodes.mapping.announcer import Announcer
+from covimap.nodes.mapping.frame_storage import FrameStorage
 from covimap.nodes.mapping.mapper import Mapper
 from covimap.nodes.mapping.options import MappingOptions
 from covimap.nodes.mapping.storage import Storage
+from covimap.nodes.mapping.streams.frames import Frames, with_tracks
+from covimap.nodes.mapping.streams.retirement import hand_over, surplus
 from covimap.protocol import tables
 from covimap.protocol.folder import MapFolder
-from covimap.protocol.messages import ImageRecord, Matched
+from covimap.protocol.messages import PHOTO_LANE, ImageRecord, Matched, Tracked
 from covimap.protocol.node import Stage
 
-_POLL_ADJUSTMENT_S = 0.05
+_POLL_ADJUSTMENT_S = 0.01
+_CHANCES_EVERY = 8  # described frames: a stream never pauses, so the less sure steps cannot wait for a pause
 
 
 class MappingNode(Stage):
     def __init__(self, folder: MapFolder, sockets: Path, options: MappingOptions) -> None:
         super().__init__("mapping", folder, sockets)
         self._ingest, self._extraction, self._matching = map(self.peer, ("ingest", "extraction", "matching"))
+        self._options = options
         self._mapper = Mapper(options)
-        self._storage = Storage(self._mapper.scene)
+        self._scene = scene = self._mapper.scene
+        self._storage, self._frame_storage = Storage(scene), FrameStorage(self)
+        self._frames = Frames(scene, self._frame_storage, options)
+        self._frames.reached = {stream: progress.index for stream, progress in self._frame_storage.progress.items()}
+        self._map_changed = False
+        self._input_at = time.monotonic()
+        self._settling: Iterator[None] | None = None
+        self._at_barrier: Iterator[None] | None = None  # the settling that a barrier waits for
+        self._unsettled = False
         self._restore()
-        scene = self._mapper.scene
-        settled = scene.settled > max(scene.pairs, default=-1) and all(model.refined for model in scene.models.values())
-        self._settle_at = None if settled else time.monotonic() + options.pause_s
+        self._announcer = Announcer(sockets, self._ingest, scene)
+        self._unsettled |= scene.settled <= max(scene.pairs, default=-1) or not all(m.refined for m in scene.models.values())
 
     def _restore(self) -> None:
-        scene = self._mapper.scene
-        with self.store.read() as txn:
-            placements = self._storage.load_cameras(txn)
-            removed = [image for image, known in placements.items() if not self._load(image, known.camera)]
-            for image in removed:  # its tombstone is on the way; until then it needs features for its observations
-                seen = tables.OBSERVATIONS.get(txn, image)
-                count = int(seen.features.max(initial=0)) + 1 if seen else 0
-                scene.add_image(image, placements[image].camera, np.zeros((count, 2)), np.ones(count), np.zeros((count, 3)))
-            self._storage.load_models(txn, placements)
-        for image in removed:
-            self._mapper.remove_image(image)
+        scene = self._scene
+        placements = self._storage.load_cameras(self.txn)
+        removed = [image for image, known in placements.items() if not self._load(image, known.camera)]
+        for image in removed:  # its tombstone is on the way; until then its observations need features
+            seen = tables.OBSERVATIONS.get(self.txn, image)
+            count = int(seen.features.max(initial=0)) + 1 if seen else 0
+            scene.add_image(image, placements[image].camera, np.zeros((count, 2)), np.ones(count), np.zeros((count, 3)))
+        self._storage.load_models(self.txn, placements)
         with self._matching.read() as txn:
-            for (first, second), pair in tables.PAIRS.items(txn):
-                if first in scene.pairs and second in scene.pairs:
-                    scene.add_pair(first, second, pair.matches)
+            pairs = [key for key in tables.PAIRS.keys(txn) if all(end in placements and end not in removed for end in key)]
+        for first, second, matches in self._matches(pairs, list(self._frames.places)):
+            scene.add_pair(first, second, matches)
+        for image in removed:
+            self._remove(image, own_pose=False)
 
     def _load(self, image: int, camera: int | None = None) -> bool:
-        """Make the image known to the mapper. Returns False if it has been removed."""
-        if image in self._mapper.scene.pairs:
+        """Make the image known to the mapper. Returns False if it has been removed or retired."""
+        if image in self._scene.pairs:
             return True
         with self._ingest.read() as ingest, self._extraction.read() as extraction:
             photo, keypoints = tables.PHOTOS.get(ingest, image), tables.KEYPOINTS.get(extraction, image)
-        if photo is None or keypoints is None:
+            frame = tables.FRAMES.get(ingest, photo.frame.stream, photo.frame.index) if photo and photo.frame else None
+        if photo is None or keypoints is None or tables.RETIRED.has(self.txn, image):
             return False
-        self._mapper.add_image(image, photo, keypoints, camera)
+        self._mapper.add_image(image, photo, with_tracks(keypoints, frame) if frame else keypoints, camera)
+        if photo.frame and frame:
+            self._frames.enter(image, photo.frame, frame.tracks)
         return True
+
+    def _matches(self, pairs: Iterable[tuple[int, ...]], frames: list[int]) -> Iterator[tuple[int, int, np.ndarray]]:
+        """The verified matches of the pairs, together with those that tracks give the described frames."""
+        tracked = {(image, other): rows for image in frames for other, rows in self._frames.tracked_matches(image).items()}
+        with self._matching.read() as txn:
+            for first, second in dict.fromkeys([*pairs, *tracked]):
+                parts = [pair.matches] if (pair := tables.PAIRS.get(txn, first, second)) else []
+                parts += [tracked[first, second]] if (first, second) in tracked else []
+                if parts:
+                    yield first, second, np.concatenate(parts)
 
     def process(self, lane: int, record: ImageRecord) -> bool:
         assert isinstance(record, Matched)
-        self._load(record.image)
-        with self._matching.read() as txn:
-            pairs = [(*ends, tables.PAIRS.get(txn, *ends)) for ends in record.pairs]
-        self._mapper.add_pairs([(i, j, pair.matches) for i, j, pair in pairs if pair and self._load(i) and self._load(j)])
-        self._mapper.advance()
-        self._settle_at = time.monotonic() + self._mapper.options.pause_s
+        if self._load(record.image):
+            pairs = [pair for pair in record.pairs if all(map(self._load, pair))]
+            self._mapper.add_pairs(list(self._matches(pairs, [record.image])))
+            self._mapper.advance()
+        if place := self._frames.places.get(record.image):
+            self._frames.reached[lane] = place.index
+            self._frame_storage.note_arrival(lane, place.index)
+            if self.count("described") % _CHANCES_EVERY == 0:
+                self._mapper.take_chances()
+                self._retire(lane)
+        self._changed(by_input=True)
         return True
+
+    def follow(self, lane: int, record: Tracked) -> None:
+        self._frames.follow(lane, record.index)
+        self._frame_storage.note_arrival(lane, record.index)
+        self._input_at = time.monotonic()
+
+    def _retire(self, stream: int) -> None:
+        self._changed()
+        for image in surplus(self._scene, self._frames, stream, self._options.streams):
+            self._remove(image, own_pose=True)
+            tables.RETIRED.put(self.txn, image, value=True)
 
     def purge(self, image: int) -> bool:
-        if image in self._mapper.scene.pairs:
-            self._mapper.remove_image(image)
-            self._settle_at = time.monotonic() + self._mapper.options.pause_s
+        tables.RETIRED.delete(self.txn, image)
+        if image in self._scene.pairs:
+            self._remove(image, own_pose=False)
         return True
 
-    def settle(self) -> None:
-        if self._settle_at is not None:
-            self._mapper.settle()
-            self._settle_at = None
-            self.touch()
+    def _remove(self, image: int, *, own_pose: bool) -> None:
+        hand_over(self._scene, self._frames, image, own_pose=own_pose)
+        self._frames.leave(image)
+        self._mapper.remove_image(image)
+        self._changed(by_input=True)
+
+    def _changed(self, *, by_input: bool = False) -> None:
+        self._map_changed = True
+        self._frames.update()
+        self.touch()
+        if by_input:
+            self._unsettled, self._input_at = True, time.monotonic()
+
+    def settle(self, lane: int) -> bool:
+        """A live stream may unsettle the map again meanwhile, which must not keep the barrier for ever."""
+        if lane != PHOTO_LANE:
+            return True
+        if self._at_barrier is None:
+            if self._settling is not None:
+                return False
+            self._at_barrier = self._begin_settling() if self._unsettled else iter(())
+        if self._settling is self._at_barrier:
+            return False
+        self._at_barrier = None
+        return True
+
+    def _begin_settling(self) -> Iterator[None]:
+        self._settling, self._unsettled = self._mapper.settling(), False
+        return self._settling
 
     def work(self) -> float:
-        wait_s = super().work()
-        if self._mapper.adjuster.collect():
-            self.touch()
-        if self._mapper.adjuster.busy:
+        wait_s, adjuster = super().work(), self._mapper.adjuster
+        if adjuster.collect():
+            self._changed()
+        if self._settling is None and self._unsettled and self._has_paused():
+            self._begin_settling()
+        if self._settling is not None and not adjuster.busy:
+            if next(self._settling, True):
+                self._settling, wait_s = None, 0.0
+            self._changed()
+        if adjuster.busy:
             return min(wait_s, _POLL_ADJUSTMENT_S)
-        if self._settle_at is None:
-            return wait_s
-        if time.monotonic() >= self._settle_at and self._has_caught_up():
-            self.settle()
-        return min(wait_s, self._mapper.options.pause_s / 2)
+        return min(wait_s, self._options.pause_s / 2) if self._unsettled else wait_s
 
-    def _has_caught_up(self) -> bool:
+    def _has_paused(self) -> bool:
         """A slow node upstream is no pause."""
+        if time.monotonic() - self._input_at < self._options.pause_s:
+            return False
         with self._ingest.read() as txn:
             accepted = (tables.PROGRESS.get(txn) or tables.Progress()).counters.get("images", 0)
         return self.progress.counters.get("images", 0) >= accepted
 
     def before_commit(self) -> None:
         self._storage.save(self.txn)
+        self._frame_storage.save(self._scene, self._frames.described, map_changed=self._map_changed)
+        self._map_changed = False
         while self._mapper.events:
             self.count(*self._mapper.events.popitem())
+
+    def after_commit(self) -> None:
+        super().after_commit()
+        self._announcer.announce(self._frames)
 
 
 def main(folder: MapFolder, sockets: Path, options: MappingOptions) -> None:

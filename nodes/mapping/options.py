@@ -63,6 +63,10 @@ class LoopOptions(Options):
     max_drift: Share = 0.3  # of the length of the path round a loop
 
 
+class StreamOptions(Options):
+    spare_frames: CountOrZero = 150  # redundant described frames that a stream keeps; older ones are retired
+
+
 class MappingOptions(Options):
     pause_s: Positive = 1.0  # without input, after which the map is refined
     cameras: CameraOptions = CameraOptions()
@@ -71,3 +75,4 @@ class MappingOptions(Options):
     adjustment: AdjustmentOptions = AdjustmentOptions()
     keyframes: KeyframeOptions = KeyframeOptions()
     loops: LoopOptions = LoopOptions()
+    streams: StreamOptions = StreamOptions()

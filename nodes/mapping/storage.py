@@ -20,7 +20,7 @@ class Storage:
 
     def __init__(self, scene: Scene) -> None:
         self._scene = scene
-        self._placements = np.zeros((0, 16))
+        self._placements = np.zeros((0, 18))
         self._obstacles: dict[int, Obstacle] = {}
         self._cameras: dict[int, tuple[Calibration, bytes]] = {}
         self._point_models = np.zeros(0, np.int32)
@@ -47,6 +47,7 @@ class Storage:
             del scene.obstacles[image]
             a.pose[image], a.model[image] = np.reshape(placement.cam_from_world, (3, 4)), placement.model
             a.keyframe[image], a.level[image] = placement.keyframe, placement.level
+            a.unit[image], a.frames[image] = placement.unit, placement.frames
             if seen := tables.OBSERVATIONS.get(txn, image):
                 kernels.restore_observations(a, int(a.first[image]) + ids(seen.features), ids(seen.points))
         scene.recycle_points()
@@ -61,7 +62,7 @@ class Storage:
         self._save_observations(txn)
         self._save_points(txn)
         scene, a = self._scene, self._scene.a
-        images, keyframes = _counts(a.model), _counts(a.model[a.keyframe])
+        images, keyframes = _counts(a.model, 1 + a.frames), _counts(a.model[a.keyframe])
         models = {
             model: tables.Model(images[model], keyframes[model], self._points[model], state.adjusted_at, state.refined)
             for model, state in scene.models.items()
@@ -78,7 +79,7 @@ class Storage:
 
     def _placement_rows(self) -> np.ndarray:
         a = self._scene.a
-        return np.column_stack([a.camera + 1, a.model + 1, a.keyframe, a.level, a.pose.reshape(-1, 12)])
+        return np.column_stack([a.camera + 1, a.model + 1, a.keyframe, a.level, a.unit, a.frames, a.pose.reshape(-1, 12)])
 
     def _save_placements(self, txn: Transaction) -> None:
         scene, a, rows = self._scene, self._scene.a, self._placement_rows()
@@ -91,8 +92,8 @@ class Storage:
                 continue
             pose = a.pose[image].ravel().tolist() if a.model[image] >= 0 else []
             state = int(a.camera[image]), int(a.model[image]), pose, bool(a.keyframe[image]), int(a.level[image])
-            tables.PLACEMENTS.put(txn, image, value=tables.Placement(*state, scene.obstacles.get(image, "")))
-            a.seen_changed[image] |= not tables.OBSERVATIONS.has(txn, image) == (a.model[image] >= 0)
+            tables.PLACEMENTS.put(txn, image, value=tables.Placement(*state, scene.obstacles.get(image, ""), float(a.unit[image]), int(a.frames[image])))
+            a.seen_changed[image] |= tables.OBSERVATIONS.has(txn, image) != (a.model[image] >= 0)
 
     def _save_observations(self, txn: Transaction) -> None:
         a = self._scene.a
@@ -126,6 +127,6 @@ class Storage:
         a.point_changed[:] = False
 
 
-def _counts(models: np.ndarray) -> Counter[int]:
-    found, counts = np.unique(models[models >= 0], return_counts=True)
-    return Counter(dict(zip(found.tolist(), counts.tolist(), strict=True)))
+def _counts(models: np.ndarray, weights: np.ndarray | None = None) -> Counter[int]:
+    counts = np.bincount(models + 1, weights)[1:]
+    return Counter({model: int(counts[model]) for model in np.flatnonzero(counts).tolist()})

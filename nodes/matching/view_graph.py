@@ -101,6 +101,9 @@ class ViewGraph:
             self.members[view.representative].remove(image)
         for other in self.partners.pop(image, {}):
             del self.partners[other][image]
+        for other in view.tried & self.views.keys():
+            self.views[other].tried.discard(image)
+            self.changed.add(other)
         orphans = self.members.pop(image, [])
         for orphan in orphans:
             self.views[orphan].representative = orphan

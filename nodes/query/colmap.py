@@ -17,7 +17,7 @@ def text_name(name: str) -> str:
 def write_colmap(model: Reconstruction, folder: Path, *, text: bool) -> None:
     result = pycolmap.Reconstruction()
     cameras: dict[object, int] = {}
-    for image in model.images:
+    for number, image in enumerate(model.images, 1):
         key = (image.camera, image.width, image.height)
         if key not in cameras:
             cameras[key] = len(cameras) + 1
@@ -25,12 +25,12 @@ def write_colmap(model: Reconstruction, folder: Path, *, text: bool) -> None:
             camera = pycolmap.Camera(model=image.camera.model, params=image.camera.params, camera_id=cameras[key], **size)
             result.add_camera_with_trivial_rig(camera)
         name = text_name(image.name) if text else image.name
-        entry = pycolmap.Image(name=name, keypoints=image.xy, camera_id=cameras[key], image_id=image.id + 1)
+        entry = pycolmap.Image(name=name, keypoints=image.xy, camera_id=cameras[key], image_id=number)
         result.add_image_with_trivial_frame(entry, pycolmap.Rigid3d(image.cam_from_world))
 
     points = np.concatenate([image.points for image in model.images])
     order = np.argsort(points, kind="stable")
-    owners = np.concatenate([np.full(len(image.points), image.id + 1) for image in model.images])[order]
+    owners = np.concatenate([np.full(len(image.points), n) for n, image in enumerate(model.images, 1)])[order]
     rows = np.concatenate([np.arange(len(image.points)) for image in model.images])[order]
     ends = np.cumsum(np.bincount(points, minlength=len(model.xyz))).tolist()
     observations = list(zip(owners.tolist(), rows.tolist(), strict=True))

@@ -7,3 +7,5 @@ class Format(StrEnum):
     COLMAP = "colmap"
     COLMAP_TEXT = "colmap-text"
     PLY = "ply"
+    TUM = "tum"
+    KITTI = "kitti"

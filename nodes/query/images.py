@@ -5,20 +5,11 @@ from typing import Literal
 import msgspec
 
 from covimap.protocol import tables
+from covimap.protocol.advice import FOR_FOOTAGE, FOR_PHOTOS
 from covimap.protocol.folder import MapFolder
+from covimap.protocol.sources import frame_name
 from covimap.protocol.status import model_order
 from covimap.protocol.store import reading
-
-_ADVICE: dict[str, str] = {
-    "few_features": "has too little detail to match (blank, dark or blurred); use a sharp photo of a textured scene",
-    "no_matches": "matches no other image; add photos that overlap it by half or more",
-    "few_points": "sees too few mapped points; add photos between it and the mapped ones, so that three see each spot",
-    "no_pose": "its matches fit no camera pose (a cropped, mirrored or stitched photo, or repeated structure); "
-    "add the original, or photos from nearby",
-    "no_parallax": "it and its neighbours were taken from about one spot, which shows no depth; "
-    "move the camera sideways between photos",
-    "weak_pair": "overlaps too little with the images that it matches; add photos between them",
-}
 
 
 class ImageStatus(msgspec.Struct):
@@ -32,12 +23,15 @@ class ImageStatus(msgspec.Struct):
 
 
 def read_images(folder: MapFolder) -> list[ImageStatus]:
-    """Accepted images in their order of arrival, then rejected files."""
+    """Photos in their order of arrival, then the frames of each stream, then rejected files."""
     with reading(folder.store("mapping")) as txn:
         placements = tables.PLACEMENTS.by_id(txn)
         order = model_order(tables.MAPPER.get(txn) or tables.MapperState())
+        anchors = {key: pose.anchor for key, pose in tables.FRAME_POSES.items(txn)}
+        mapped = tables.STREAM_PROGRESS.by_id(txn)
     with reading(folder.store("ingest")) as txn:
-        photos = tables.PHOTOS.by_id(txn)
+        photos, streams = tables.PHOTOS.by_id(txn), tables.STREAMS.by_id(txn)
+        frames = list(tables.FRAMES.keys(txn))
         rejections = sorted((row for _, row in tables.REJECTIONS.items(txn)), key=lambda row: row.name)
     pending = "is being processed" if folder.sockets() else "is stored but not processed yet; run `covimap launch`"
 
@@ -47,12 +41,25 @@ def read_images(folder: MapFolder) -> list[ImageStatus]:
             return ImageStatus(image, name, "pending", reason=pending)
         if placement.model >= 0:
             return ImageStatus(image, name, "registered", order.index(placement.model))
-        reason = _ADVICE[placement.obstacle]
+        reason = (FOR_FOOTAGE if photos[image].frame else FOR_PHOTOS)[placement.obstacle]
         if placement.obstacle == "few_features":
             with reading(folder.store("extraction")) as txn:
                 keypoints = tables.KEYPOINTS.get(txn, image)
             reason = f"could not be described: {keypoints.failure}" if keypoints and keypoints.failure else reason
         return ImageStatus(image, name, "unregistered", reason=reason)
 
-    accepted = [status(image, photo.name) for image, photo in photos.items()]
+    described = {(photo.frame.stream, photo.frame.index): image for image, photo in photos.items() if photo.frame}
+
+    def frame_status(stream: int, index: int) -> ImageStatus:
+        name, progress = frame_name(streams[stream].name, index), mapped.get(stream, tables.StreamProgress())
+        if (stream, index) in anchors:
+            return ImageStatus(None, name, "registered", order.index(placements[anchors[stream, index]].model))
+        if (stream, index) in described:
+            return status(described[stream, index], name)
+        if index > progress.index:
+            return ImageStatus(None, name, "pending", reason=pending)
+        return ImageStatus(None, name, "unregistered", reason=FOR_FOOTAGE[progress.obstacle or "few_points"])
+
+    accepted = [status(image, photo.name) for image, photo in photos.items() if not photo.frame]
+    accepted += [frame_status(*key) for key in frames]
     return accepted + [ImageStatus(None, row.name, "rejected", reason=row.cause) for row in rejections]

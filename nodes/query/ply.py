@@ -4,7 +4,6 @@ from pathlib import Path
 
 import numpy as np
 
-from covimap.protocol.folder import write_durably
 from covimap.protocol.snapshot import Reconstruction
 
 
@@ -19,4 +18,4 @@ def write_ply(model: Reconstruction, path: Path) -> None:
         *(f"property uchar {channel}" for channel in ("red", "green", "blue")),
         "end_header\n",
     ]
-    write_durably(path, "\n".join(header).encode() + vertices.tobytes())
+    path.write_bytes("\n".join(header).encode() + vertices.tobytes())

@@ -4,7 +4,7 @@ import json
 import os
 import shutil
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -12,13 +12,15 @@ from covimap.protocol.errors import CovimapError
 from covimap.protocol.folder import write_durably
 from covimap.protocol.sources import EXPORT_MARKER
 
+_PARTIAL = ".covimap-partial-"
+
 
 @contextmanager
 def publishing(out: Path, family: str) -> Iterator[Path]:
     """Yields an empty folder. Its files then replace those of the last export of this `family` in `out`."""
     try:
         out.mkdir(parents=True, exist_ok=True)
-        staging = Path(tempfile.mkdtemp(prefix=".covimap-partial-", dir=out))
+        staging = Path(tempfile.mkdtemp(prefix=_PARTIAL, dir=out))
         try:
             yield staging
             _move_in(staging, out, family)
@@ -27,6 +29,17 @@ def publishing(out: Path, family: str) -> Iterator[Path]:
     except OSError as error:
         cause = "this is a file, and the export is a folder" if out.is_file() else error.strerror
         raise CovimapError(f"{out}: cannot write the export: {cause}") from None
+
+
+def publish_file(path: Path, write: Callable[[Path], None]) -> None:
+    """Write one file that the user has named."""
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(prefix=_PARTIAL, dir=path.parent) as staging:
+            write(Path(staging, "file"))
+            Path(staging, "file").replace(path)
+    except OSError as error:
+        raise CovimapError(f"{path}: cannot write the export: {error.strerror}") from None
 
 
 def _files(folder: Path) -> set[str]:

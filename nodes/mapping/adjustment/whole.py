@@ -63,7 +63,7 @@ class GlobalAdjuster:
         (job, done), self._running = self._running, None
         done.result()
         state = self._scene.models.get(job.model)
-        if state is None or state.epoch != job.epoch:
+        if state is None or state.epoch != job.epoch or (self._scene.a.model[job.problem.images] != job.model).any():
             return False
         self._apply(job.model, job.problem)
         return True

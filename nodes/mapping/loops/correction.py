@@ -29,7 +29,7 @@ _MAX_TURN_DEG = 45.0
 _MIN_KEPT_LINK = 0.6
 _MAX_ERROR_GROWTH = 1.15
 _MAX_LOST_SHARE = 0.2  # of any one image's observations
-_MUTABLE = ("pose", "keyframe", "lens", "point", "sibling", "xyz", "head", "length", "spare", "sizes")
+_MUTABLE = ("pose", "unit", "keyframe", "lens", "point", "sibling", "xyz", "head", "length", "spare", "sizes")
 
 
 def _covisibility(scene: Scene, images: np.ndarray) -> sparse.csr_array:

@@ -12,6 +12,8 @@ class Arrays(NamedTuple):
     camera: np.ndarray
     keyframe: np.ndarray
     level: np.ndarray
+    unit: np.ndarray  # the length in which the poses of `frames` frames are stored relative to this one
+    frames: np.ndarray
     first: np.ndarray  # its features are `first` to `end`
     end: np.ndarray
     seen_changed: np.ndarray  # its observations are yet to be saved
@@ -55,6 +57,7 @@ def _flags() -> np.ndarray:
 def empty_arrays() -> Arrays:
     return Arrays(
         pose=np.zeros((0, 3, 4)),
+        unit=np.zeros(0),
         lens=np.zeros((0, 9)),
         xy=np.zeros((0, 2), np.float32),
         weight=np.zeros(0, np.float32),
@@ -62,8 +65,8 @@ def empty_arrays() -> Arrays:
         xyz=np.zeros((0, 3)),
         sizes=np.zeros(2, np.int64),
         **{name: _flags() for name in ("keyframe", "seen_changed", "point_changed", "point_mark")},
-        **{name: _ids() for name in ("model", "camera", "level", "first", "end", "tally", "image", "point", "sibling")},
-        **{name: _ids() for name in ("edge", "target", "next_edge", "head", "length", "spare")},
+        **{name: _ids() for name in ("model", "camera", "level", "frames", "first", "end", "tally", "image")},
+        **{name: _ids() for name in ("point", "sibling", "edge", "target", "next_edge", "head", "length", "spare")},
     )
 
 

@@ -43,11 +43,13 @@ class Scene:
         self.obstacles: dict[int, Obstacle] = {}  # by image that waits for a pose
         self.tracks: dict[int, np.ndarray] = {}  # by described frame, the rising track ids of its last features
         self.posed: set[int] = set()  # images with a new or refined pose, for the frames next to them
+        self.lost: set[int] = set()  # images that lost their pose, for the same
         self.loops: list[tuple[int, int]] = []
         self.next_model = 0
         self.settled = 0
         self._features = 0
         self._edges = 0
+        self._unused = 0  # features of removed images
 
     def _grow(self, names: Iterable[str], rows: int) -> None:
         if rows > len(getattr(self.a, next(iter(names)))):
@@ -88,14 +90,38 @@ class Scene:
         del self.obstacles[image]
         self.a.camera[image] = -1
         self.loops = [loop for loop in self.loops if image not in loop]
+        self._unused += int(self.a.end[image] - self.a.first[image])
+        self.a.end[image] = self.a.first[image]
+        if 2 * self._unused > self._features:
+            self._compact()
+
+    def _compact(self) -> None:
+        """Close the gaps that removed images left among features and edges."""
+        a, images = self.a, ids(self.pairs)
+        pairs = [(i, j, a.target[edges].reshape(-1, 2)) for i in self.pairs for j, edges in self.pairs[i].items() if j < i]
+        kept = np.concatenate([np.arange(0), *map(np.arange, a.first[images], a.end[images])])
+        renumbered = np.full(self._features + 1, -1, np.int32)  # the last stands for "none"
+        renumbered[kept] = np.arange(len(kept))
+        counts = a.end[images] - a.first[images]
+        a.end[images] = np.cumsum(counts)
+        a.first[images] = a.end[images] - counts
+        a.head[:] = renumbered[a.head]
+        self.a = a = a._replace(target=np.empty_like(a.target), **{name: getattr(a, name)[kept] for name in BY_FEATURE})
+        a.sibling[:], a.edge[:] = renumbered[a.sibling], -1
+        self._features, self._edges, self._unused = len(kept), 0, 0
+        for first, second, features in pairs:
+            self._link(first, second, renumbered[features].astype(np.int64))
 
     def add_pair(self, first: int, second: int, matches: np.ndarray) -> None:
         """`matches` (n, 2) are rows of each image's features."""
         if second in self.pairs[first] or not len(matches):
             return
-        start, self._edges = self._edges, self._edges + 2 * len(matches)
+        self._link(first, second, np.ascontiguousarray(matches + ids(self.a.first[[first, second]])))
+
+    def _link(self, first: int, second: int, features: np.ndarray) -> None:
+        start, self._edges = self._edges, self._edges + 2 * len(features)
         self._grow(BY_EDGE, self._edges)
-        kernels.link_matches(self.a, start, np.ascontiguousarray(matches + ids(self.a.first[[first, second]])))
+        kernels.link_matches(self.a, start, features)
         self.pairs[first][second] = self.pairs[second][first] = slice(start, self._edges)
 
     def matches(self, first: int, second: int) -> tuple[np.ndarray, np.ndarray]:
@@ -135,15 +161,18 @@ class Scene:
         a.pose[image], a.model[image], a.keyframe[image], a.level[image] = cam_from_world, model, True, 0
         self.models[model].refined = False
         self.posed.add(image)
+        a.unit[image] = 1.0
         del self.obstacles[image]
 
     def unregister(self, image: int, obstacle: Obstacle = "few_points") -> None:
         """A model that is left with one image ends."""
         model = self.model_of(image)
         kernels.forget_observations(self.a, image)
+        if self.a.keyframe[image]:
+            self.models[model].disturb()
         self.a.model[image], self.a.keyframe[image] = -1, False
         self.obstacles[image] = obstacle
-        self.models[model].disturb()
+        self.lost.add(image)
         rest = self.images(model)
         if len(rest) == 1:
             self.unregister(int(rest[0]))
@@ -183,10 +212,16 @@ class Scene:
         xyz = self.a.xyz[self.a.point[self.observed(image)]]
         return float(np.median(np.linalg.norm(xyz - self.centre(image), axis=1))) if len(xyz) else 1.0
 
+    def extent(self, images: np.ndarray) -> float:
+        """How far apart the images of the first one's model stand, as a share of its depth."""
+        positions = centres(self.a.pose[images[self.a.model[images] == self.a.model[images[0]]]])
+        return float(np.linalg.norm(np.ptp(positions, axis=0))) / self.depth(int(images[0]))
+
     def move(self, images: np.ndarray, transform: Similarity) -> None:
         """Move all images of a model, by one transform or by one each. A point goes with an image that sees it."""
         a, points = self.a, self.points(images)
         a.pose[images] = transform.poses(a.pose[images])
+        a.unit[images] *= transform.scale
         if transform.scale.ndim:
             transform = transform[np.searchsorted(images, a.image[a.head[points]])]
         a.xyz[points] = transform.points(a.xyz[points])

@@ -102,6 +102,10 @@ class Sightings:
     def solve(self, lens: np.ndarray) -> Location:
         return self._polish(self._sample(lens, 1000), focal=False)
 
+    def solve_near(self, guess: np.ndarray, lens: np.ndarray) -> Location:
+        pose, _ = refine_pose(guess, lens, self.xyz, self.xy, self.weight, self.max_error_px, focal=False)
+        return self._polish(self.judge(pose, lens), focal=False)
+
     def solve_with_focal(self, lens: np.ndarray) -> Location:
         tries = []
         for focal in 2 * max(lens[CX], lens[CY]) * np.geomspace(*cameras.FOCAL_RANGE, _FOCAL_SAMPLES):

@@ -1,0 +1,89 @@
+"""The supervisor's tracking processes: one for each source that a client asks for."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from msgspec.structs import replace
+
+from covimap.launch.processes import Process
+from covimap.protocol.bus import SUPERVISOR, Server, endpoint
+from covimap.protocol.codec import unpack
+from covimap.protocol.messages import Acknowledged, Receipt, Track, VideoSource
+
+_REMEMBERED = 1000  # ended sources, whose clients may yet ask for the outcome
+
+
+def report_file(sockets: Path, name: str) -> Path:
+    """Where a tracking process leaves its `Receipt`: first when its source is open, and again at the end."""
+    return sockets / f"{name}.report"
+
+
+@dataclass
+class _Source:
+    video: VideoSource
+    process: Process
+    started: bool = False
+    ended: bool = False
+    receipt: Receipt | None = None
+    waiters: dict[bytes, Track] = field(default_factory=dict)
+
+    @property
+    def paced(self) -> bool:
+        return self.video.realtime or self.video.kind in ("url", "device")
+
+
+class Trackers:
+    """Files take turns, `parallel` at a time. A source with a pace of its own starts at once."""
+
+    def __init__(self, sockets: Path, parallel: int) -> None:
+        self.server = Server(endpoint(sockets, SUPERVISOR), Track)
+        self._sockets = sockets
+        self._parallel = parallel
+        self._sources: dict[int, _Source] = {}  # by token
+        self._count = 0
+
+    def add(self, token: int, video: VideoSource) -> _Source:
+        if token not in self._sources:
+            same = (s for s in self._sources.values() if not s.ended and s.video.location == video.location)
+            self._count += 1
+            self._sources[token] = next(same, None) or _Source(video, Process(f"tracking-{self._count}", "tracking", "node", source=video))
+            for old in [t for t, source in self._sources.items() if source.ended][:-_REMEMBERED]:
+                del self._sources[old]
+        return self._sources[token]
+
+    def serve(self) -> list[Process]:
+        """Take requests and answer those that are due. Returns the processes to start."""
+        for peer, request in self.server.receive():
+            source = self.add(request.token, request.source)
+            if request.until == "queued":
+                self.server.send(peer, Acknowledged(request.ticket))
+            else:
+                source.waiters[peer] = request
+        starting = []
+        for source in self._sources.values():
+            if source.waiters:
+                self._answer(source)
+            if not source.started and (source.paced or self._files_running() < self._parallel):
+                source.started = True
+                starting.append(source.process)
+        return starting
+
+    def _files_running(self) -> int:
+        return len({s.process for s in self._sources.values() if s.started and not s.ended and not s.paced})
+
+    def _answer(self, source: _Source) -> None:
+        receipt = source.receipt or self._report(source.process)
+        for peer, request in list(source.waiters.items()):
+            if receipt is not None and (source.ended or (request.until == "opened" and receipt.outcome != "rejected")):
+                self.server.send(peer, replace(receipt, ticket=request.ticket))
+                del source.waiters[peer]
+
+    def _report(self, process: Process) -> Receipt | None:
+        path = report_file(self._sockets, process.name)
+        return unpack(path.read_bytes(), Receipt) if path.exists() else None
+
+    def end(self, process: Process, failure: str = "") -> None:
+        source = next(source for source in self._sources.values() if source.process == process)
+        source.receipt = Receipt(0, source.video.name, "rejected", cause=failure) if failure else self._report(process)
+        source.ended = True
+        report_file(self._sockets, process.name).unlink(missing_ok=True)

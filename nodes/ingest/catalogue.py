@@ -1,0 +1,97 @@
+"""Ingest's tables and stored files: names, duplicates, rejections, and adding and deleting an image."""
+
+import hashlib
+import struct
+from itertools import count
+from pathlib import Path, PurePosixPath
+
+from covimap.protocol.folder import sync_folder, write_durably
+from covimap.protocol.messages import PHOTO_LANE, Receipt, Stored, Tombstone
+from covimap.protocol.node import Node
+from covimap.protocol.tables import BY_CONTENT, BY_NAME, PHOTOS, REJECTIONS, Photo, Rejection
+
+
+def digest_key(digest: str) -> tuple[int, ...]:
+    return struct.unpack(">4Q", bytes.fromhex(digest))
+
+
+def text_digest(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
+def name_key(name: str) -> tuple[int, ...]:
+    return digest_key(text_digest(name.casefold()))
+
+
+class Catalogue:
+    def __init__(self, node: Node) -> None:
+        self._node = node
+        self._unwanted: set[Path] = set()
+
+    def add(self, photo: Photo, data: bytes) -> int:
+        """The file is on disk before any row names it. Raises OSError, with nothing changed, if it cannot be."""
+        node, path = self._node, self._node.folder.original(photo.digest)
+        self._unwanted.discard(path)
+        for folder in (path.parent.parent, path.parent):
+            if not folder.exists():
+                folder.mkdir()
+                sync_folder(folder.parent)
+        write_durably(path, data)
+        image = node.count("ids") - 1
+        PHOTOS.put(node.txn, image, value=photo)
+        if photo.frame is None:
+            self.enter(photo.name, photo.digest, image)
+        node.emit(_lane(photo), Stored(image))
+        return image
+
+    def delete(self, image: int, photo: Photo) -> None:
+        PHOTOS.delete(self._node.txn, image)
+        if photo.frame is None:
+            self.strike(photo.name, photo.digest)
+        self._node.emit(_lane(photo), Tombstone(image))
+        self.discard_file(self._node.folder.original(photo.digest))
+
+    def enter(self, name: str, digest: str, number: int) -> None:
+        BY_CONTENT.put(self._node.txn, *digest_key(digest), value=number)
+        BY_NAME.put(self._node.txn, *name_key(name), value=number)
+
+    def strike(self, name: str, digest: str) -> None:
+        BY_CONTENT.delete(self._node.txn, *digest_key(digest))
+        BY_NAME.delete(self._node.txn, *name_key(name))
+
+    def find(self, digest: str) -> int | None:
+        return BY_CONTENT.get(self._node.txn, *digest_key(digest))
+
+    def unused(self, name: str) -> str:
+        """`name`, or `name~2.jpg` and so on if other content has it. No name lies below that of a photo or stream."""
+        txn, parts = self._node.txn, name.split("/")
+        for depth in range(1, len(parts)):
+            while BY_NAME.has(txn, *name_key("/".join(parts[:depth]))):
+                parts[depth - 1] += "~"
+        path = PurePosixPath(*parts)
+        candidates = (str(path.with_stem(f"{path.stem}~{n}") if n > 1 else path) for n in count(1))
+        return next(candidate for candidate in candidates if not BY_NAME.has(txn, *name_key(candidate)))
+
+    def reject(self, ticket: int, name: str, cause: str) -> Receipt:
+        if not REJECTIONS.has(self._node.txn, *name_key(name)):
+            self._node.count("rejected")
+        REJECTIONS.put(self._node.txn, *name_key(name), value=Rejection(name, cause))
+        return Receipt(ticket, name, "rejected", cause=cause)
+
+    def forgive(self, name: str) -> None:
+        """A file that was mended and fed again is no longer a rejected one."""
+        if REJECTIONS.has(self._node.txn, *name_key(name)):
+            REJECTIONS.delete(self._node.txn, *name_key(name))
+            self._node.count("rejected", -1)
+
+    def discard_file(self, path: Path) -> None:
+        self._unwanted.add(path)
+
+    def sweep(self) -> None:
+        """Delete the files that committed rows no longer name."""
+        while self._unwanted:
+            self._unwanted.pop().unlink(missing_ok=True)
+
+
+def _lane(photo: Photo) -> int:
+    return PHOTO_LANE if photo.frame is None else photo.frame.stream

@@ -1,0 +1,79 @@
+"""Ingest's side of a stream: its row, its frames, and the described frames that the mapper has retired."""
+
+import numpy as np
+
+from covimap.nodes.ingest.catalogue import Catalogue, text_digest
+from covimap.nodes.ingest.inspection import check_size, check_camera
+from covimap.protocol import messages
+from covimap.protocol.errors import CovimapError
+from covimap.protocol.node import Node
+from covimap.protocol.sources import frame_name, safe_name
+from covimap.protocol.tables import FRAMES, PHOTOS, RETIRED, STREAMS, TRACK_IDS, FramePlace, Photo, Stream
+
+
+class Streams:
+    def __init__(self, node: Node, catalogue: Catalogue) -> None:
+        self._node = node
+        self._catalogue = catalogue
+        self._mapping = node.peer("mapping")
+
+    def open(self, request: messages.OpenStream) -> messages.StreamOpened:
+        node, name = self._node, safe_name(request.name)
+        number = -(self._catalogue.find(text_digest(request.key)) or 0)
+        if number <= 0:
+            check_size(request.width, request.height)
+            if request.camera is not None:
+                check_camera(request.camera, request.width, request.height)
+            number, unused = node.count("streams"), self._catalogue.unused(name)
+            stream = Stream(unused, request.key, request.width, request.height, request.live, request.camera)
+            STREAMS.put(node.txn, number, value=stream)
+            self._catalogue.enter(unused, text_digest(request.key), -number)
+        self._catalogue.forgive(name)
+        s = self._stream(number)
+        position = s.next_index, s.next_track, s.next_time
+        return messages.StreamOpened(request.ticket, number, s.name, s.width, s.height, *position, s.ended and not s.live)
+
+    def _stream(self, number: int) -> Stream:
+        stream = STREAMS.get(self._node.txn, number) if number > 0 else None
+        if stream is None:
+            raise CovimapError("the stream has been removed from the map")
+        return stream
+
+    def add(self, request: messages.AddFrames) -> None:
+        node, number = self._node, request.stream
+        stream = self._stream(number)
+        try:
+            for frame in request.frames:
+                if frame.index >= stream.next_index:
+                    self._add(number, stream, frame, request.pictures.get(frame.index))
+        finally:
+            STREAMS.put(node.txn, number, value=stream)
+        with self._mapping.read() as txn:
+            retired = [image for (image,) in RETIRED.keys(txn)]
+        for image in retired:
+            if photo := PHOTOS.get(node.txn, image):
+                self._catalogue.delete(image, photo)
+
+    def _add(self, number: int, stream: Stream, frame: messages.Frame, picture: bytes | None) -> None:
+        tracks, xy = frame.tracks, frame.xy
+        sound = tracks.ndim == 1 and (tracks.dtype, xy.dtype, xy.shape) == ("<i4", "<f4", (len(tracks), 2))
+        if not (sound and len(xy) <= 10_000 and np.isfinite(xy).all() and 0 < frame.noise < 1e3):
+            raise CovimapError(f"{stream.name}: frame {frame.index} has malformed tracks")
+        if picture is None:
+            self._node.emit(number, messages.Tracked(frame.index))
+        else:
+            name, digest = frame_name(stream.name, frame.index), text_digest(f"{number}/{frame.index}")
+            place = FramePlace(number, frame.index, stream.last_described)
+            size = stream.width, stream.height
+            self._catalogue.add(Photo(name, digest, *size, device=f"stream {number}", camera=stream.camera, frame=place), picture)
+            stream.last_described = frame.index
+        FRAMES.put(self._node.txn, number, frame.index, value=frame)
+        self._node.count("images")
+        stream.frames, stream.next_index, stream.next_time, stream.ended = stream.frames + 1, frame.index + 1, frame.time, False
+        if len(tracks) and (int(tracks[-1]) - stream.next_track) % TRACK_IDS < TRACK_IDS // 2:
+            stream.next_track = (int(tracks[-1]) + 1) % TRACK_IDS
+
+    def note(self, request: messages.NoteStream) -> None:
+        stream = self._stream(request.stream)
+        stream.ended, stream.warning = request.ended, request.warning
+        STREAMS.put(self._node.txn, request.stream, value=stream)

@@ -1,0 +1,1 @@
+"""Frames of streams: their tracked points, their poses, and retiring those that add nothing."""

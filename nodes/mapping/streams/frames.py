@@ -1,0 +1,183 @@
+"""Tie a stream's described frames together by their tracks, and pose the frames between them."""
+
+from bisect import bisect_left, bisect_right, insort
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from covimap.nodes.mapping.map.scene import Scene
+from covimap.nodes.mapping.options import MappingOptions
+from covimap.nodes.mapping.registration.locate import Sightings
+from covimap.protocol.messages import Frame, Keypoints
+from covimap.protocol.tables import FramePlace, FramePose
+
+_STEPS_BACK = (1, 2, 4, 8)  # the longer steps offer the parallax that a start needs
+_MIN_SHARED_TRACKS = 8
+_TRACK_NOISE = 1.5  # tracks drift, which detected features do not
+_MIN_INLIERS = 8
+_MIN_INLIER_SHARE = 0.5
+_MAX_POSED_AGAIN = 150  # frames of one gap; a camera at rest may leave a gap of hours
+
+
+class FrameStore(Protocol):
+    """Frames are too many to hold in memory."""
+
+    def frames(self, stream: int, start: int, end: int) -> Iterator[Frame]: ...
+
+    def pose(self, stream: int, index: int) -> FramePose | None: ...
+
+    def set_pose(self, stream: int, index: int, pose: FramePose | None) -> None: ...
+
+    def anchored(self, image: int) -> list[tuple[int, ...]]:
+        """Stream and index of the poses that are relative to an image."""
+
+
+@dataclass(frozen=True)
+class _Anchors:
+    """Described frames with a pose in one model, nearest first, and the points of their tracks."""
+
+    images: list[int]
+    tracks: np.ndarray
+    points: np.ndarray
+
+
+def with_tracks(keypoints: Keypoints, frame: Frame) -> Keypoints:
+    """A described frame's features, followed by its tracked points, each with the colour of the nearest feature."""
+    colours = np.full((len(frame.xy), 3), 128, np.uint8)
+    if len(keypoints.xy) and len(frame.xy):
+        xy = keypoints.xy[:1000]
+        colours = keypoints.colours[np.argmax(frame.xy @ xy.T - (xy**2).sum(axis=1) / 2, axis=1)]
+    noise = np.full(len(frame.xy), _TRACK_NOISE * frame.noise, np.float32)
+    parts = (keypoints.xy, frame.xy), (keypoints.noise, noise), (keypoints.colours, colours)
+    return Keypoints(np.concatenate(parts[0]), np.concatenate(parts[1]), np.concatenate(parts[2]))
+
+
+class Frames:
+    """`reached` is the last index taken in, by stream. `fresh` collects the frames that got their first pose."""
+
+    def __init__(self, scene: Scene, store: FrameStore, options: MappingOptions) -> None:
+        self.places: dict[int, FramePlace] = {}  # by described frame
+        self.described: dict[int, list[tuple[int, int]]] = defaultdict(list)  # index and image, by stream
+        self.reached: dict[int, int] = {}
+        self.fresh: list[tuple[int, Frame, FramePose]] = []
+        self.store = store
+        self._scene = scene
+        self._options = options
+
+    def enter(self, image: int, place: FramePlace, tracks: np.ndarray) -> None:
+        self.places[image], self._scene.tracks[image] = place, tracks
+        insort(self.described[place.stream], (place.index, image))
+
+    def leave(self, image: int) -> None:
+        if place := self.places.pop(image, None):
+            self.described[place.stream].remove((place.index, image))
+            del self._scene.tracks[image]
+
+    def tracked_matches(self, image: int) -> dict[int, np.ndarray]:
+        """Rows (n, 2) of this image's and an earlier described frame's features, by that frame."""
+        if image not in self.places:
+            return {}
+        place, scene, found = self.places[image], self._scene, {}
+        row = bisect_left(self.described[place.stream], (place.index, image))
+        for other in (self.described[place.stream][row - back][1] for back in _STEPS_BACK if back <= row):
+            _, here, there = np.intersect1d(scene.tracks[image], scene.tracks[other], True, return_indices=True)
+            if len(here) >= _MIN_SHARED_TRACKS:
+                found[other] = np.column_stack([self._first_track(image) + here, self._first_track(other) + there])
+        return found
+
+    def _first_track(self, image: int) -> int:
+        a = self._scene.a
+        return int(a.end[image] - a.first[image]) - len(self._scene.tracks[image])
+
+    def follow(self, stream: int, index: int) -> None:
+        """Pose a frame as it arrives. It is posed again once a described frame follows it."""
+        self.reached[stream] = index
+        self._pose_gap(stream, index, index + 1)
+
+    def update(self) -> None:
+        """Pose the frames on both sides of each image that has a new pose, and drop those that lost their anchor."""
+        scene, gaps = self._scene, set()
+        for image in scene.lost:
+            for stream, index in self.store.anchored(image):
+                self.set_pose(stream, index, None)
+        for image in scene.posed & self.places.keys():
+            place = self.places[image]
+            described = self.described[place.stream]
+            gaps.add((place.stream, place.previous + 1, place.index))
+            if (row := bisect_right(described, (place.index, image))) == len(described):
+                gaps.add((place.stream, place.index + 1, self.reached.get(place.stream, -1) + 1))
+            elif self.places[described[row][1]].previous == place.index:
+                gaps.add((place.stream, place.index + 1, described[row][0]))
+        scene.lost.clear()
+        scene.posed.clear()
+        for gap in sorted(gaps):
+            self._pose_gap(*gap)
+
+    def _anchors(self, stream: int, index: int) -> list[_Anchors]:
+        scene, described = self._scene, self.described[stream]
+        row = bisect_left(described, (index, -1))
+        by_model: dict[int, list[int]] = defaultdict(list)
+        for near in (row - 1, row, row - 2, row + 1):
+            if 0 <= near < len(described) and (model := scene.model_of(described[near][1])) >= 0:
+                by_model[model].append(described[near][1])
+        found = []
+        for images in by_model.values():
+            tracks = np.concatenate([scene.tracks[image] for image in images])
+            points = np.concatenate([scene.a.point[scene.a.first[i] + self._first_track(i) : scene.a.end[i]] for i in images])
+            tracks, first = np.unique(tracks[points >= 0], return_index=True)
+            found.append(_Anchors(images, tracks, points[points >= 0][first]))
+        return sorted(found, key=lambda anchors: -len(anchors.tracks))
+
+    def _pose_gap(self, stream: int, start: int, end: int) -> None:
+        """Pose the frames from `start` up to `end`, which lie between the same two described frames."""
+        choices = self._anchors(stream, start) if start < end else []
+        if not choices:
+            return
+        a, last = self._scene.a, None
+        for frame in self.store.frames(stream, start, end):
+            known = self.store.pose(stream, frame.index)
+            if known is not None and frame.index < end - _MAX_POSED_AGAIN:
+                continue
+            for anchors in choices:
+                if last is None and (before := self.store.pose(stream, max(frame.index - 1, 0))) is not None:
+                    last = self.cam_from_world(before)
+                pose = self._measure(frame, anchors, a.pose[anchors.images[0]] if last is None else last)
+                if pose is not None:
+                    last, image = pose, anchors.images[0]
+                    relative = self.relative(pose, image, int(a.camera[image]), frame.time)
+                    self.set_pose(stream, frame.index, relative)
+                    if known is None:
+                        self.fresh.append((stream, frame, relative))
+                    break
+
+    def _measure(self, frame: Frame, anchors: _Anchors, guess: np.ndarray) -> np.ndarray | None:
+        _, seen, rows = np.intersect1d(frame.tracks, anchors.tracks, True, return_indices=True)
+        if len(seen) < _MIN_INLIERS:
+            return None
+        scene, points = self._scene, anchors.points[rows]
+        weight = np.full(len(seen), 1 / (_TRACK_NOISE * frame.noise), np.float32)
+        sightings = Sightings(seen, points, scene.a.xyz[points], frame.xy[seen], weight, self._options.triangulation.max_error_px)
+        lens, needed = scene.lens(anchors.images[0]), max(_MIN_INLIERS, _MIN_INLIER_SHARE * len(seen))
+        location = sightings.solve_near(guess, lens)
+        if len(location.inliers) < max(needed, 0.8 * len(seen)):
+            location = max(location, sightings.solve(lens), key=lambda found: len(found.inliers))
+        return location.cam_from_world if len(location.inliers) >= needed else None
+
+    def relative(self, cam_from_world: np.ndarray, anchor: int, camera: int, time: float) -> FramePose:
+        a = self._scene.a
+        rotation = cam_from_world[:, :3] @ a.pose[anchor, :, :3].T
+        translation = (cam_from_world[:, 3] - rotation @ a.pose[anchor, :, 3]) / a.unit[anchor]
+        return FramePose(anchor, camera, np.column_stack([rotation, translation]).ravel().tolist(), time)
+
+    def cam_from_world(self, pose: FramePose) -> np.ndarray:
+        return pose.cam_from_world(self._scene.a.pose[pose.anchor], float(self._scene.a.unit[pose.anchor]))
+
+    def set_pose(self, stream: int, index: int, pose: FramePose | None) -> None:
+        if (before := self.store.pose(stream, index)) is not None:
+            self._scene.a.frames[before.anchor] -= 1
+        if pose is not None:
+            self._scene.a.frames[pose.anchor] += 1
+        self.store.set_pose(stream, index, pose)

@@ -1,0 +1,1 @@
+"""One process per stream: decode, follow points from frame to frame, choose the frames to describe."""

@@ -1,0 +1,154 @@
+"""Follow corners with Lucas-Kanade, and choose the frames that are worth describing."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+import cv2
+import numpy as np
+
+from covimap.nodes.tracking.options import TrackingOptions
+
+Payload = TypeVar("Payload")
+
+_WINDOW = (15, 15)
+_LEVELS = 4
+_STOP = (cv2.TERM_CRITERIA_COUNT | cv2.TERM_CRITERIA_EPS, 20, 0.02)
+_MAX_RETURN_ERROR_PX = 0.7
+_MIN_TRACKS = 15
+_SHARP_ENOUGH = 0.9  # of the recent mean
+_OVERDUE = 1.4  # times the limits, when even a blurred frame is described
+_COLLAPSE = 1.9  # times the limits, when the frame before is described too
+_MIN_CORNER = 2e-5  # OpenCV's measure; sensor noise on a covered lens stays under it
+_RETRY_SHARE = 0.85
+
+
+@dataclass
+class View(Generic[Payload]):
+    """A frame with its tracks' ids (n,) and positions (n, 2), where the first pixel's centre is at 0."""
+
+    payload: Payload
+    grey: np.ndarray
+    ids: np.ndarray
+    xy: np.ndarray
+    described: bool = False
+
+
+class Tracker(Generic[Payload]):
+    """Tracks begin only in described frames, so that each can become a point. Views come out one frame late."""
+
+    def __init__(self, options: TrackingOptions, next_id: int = 0) -> None:
+        self._options = options
+        self._next_id = next_id
+        self._held: View[Payload] | None = None
+        self._reference: View[Payload] | None = None  # the last described view
+        self._flow = np.eye(3)  # the last motion of the picture, as a first guess of the next
+        self._sharpness = 0.0
+
+    def add(self, grey: np.ndarray, payload: Payload) -> Iterator[View[Payload]]:
+        held = self._held
+        view = self._follow(held, grey, payload)
+        if held is not None and not held.described and self._change(view) >= _COLLAPSE and self._describe(held):
+            view = self._follow(held, grey, payload)
+        if held is not None:
+            yield held
+        sharpness = float(cv2.norm(cv2.Laplacian(grey[::2, ::2], cv2.CV_16S), cv2.NORM_L1))
+        self._sharpness += (sharpness - self._sharpness) / 4
+        if self._change(view) >= (1 if sharpness >= _SHARP_ENOUGH * self._sharpness else _OVERDUE):
+            self._describe(view)
+        self._held = view
+
+    def finish(self) -> Iterator[View[Payload]]:
+        """The last view, which is described so that the frames before it lie between two."""
+        held, self._held = self._held, None
+        if held is not None:
+            if not held.described:
+                self._describe(held)
+            yield held
+
+    def _follow(self, last: View[Payload] | None, grey: np.ndarray, payload: Payload) -> View[Payload]:
+        if last is None or not len(last.ids):
+            return View(payload, grey, np.zeros(0, np.int64), np.zeros((0, 2), np.float32))
+        xy, good = _lucas_kanade(last.grey, grey, last.xy, self._flow)
+        if good.mean() < 0.5:  # the motion has changed abruptly
+            other_xy, other_good = _lucas_kanade(last.grey, grey, last.xy, _shift(last.grey, grey))
+            xy[other_good], good = other_xy[other_good], good | other_good
+        self._flow = _motion(last.xy[good], xy[good])
+        if _MIN_TRACKS / 2 <= good.sum() < _RETRY_SHARE * len(good):
+            xy[~good], good[~good] = _lucas_kanade(last.grey, grey, last.xy[~good], self._flow)
+        return View(payload, grey, last.ids[good], xy[good])
+
+    def _change(self, view: View[Payload]) -> float:
+        """How far the view is from the last described one; 1 at the first limit."""
+        reference, options = self._reference, self._options
+        if reference is None or len(view.ids) < _MIN_TRACKS:
+            return np.inf
+        before = reference.xy[np.searchsorted(reference.ids, view.ids)]
+        diagonal = np.hypot(*view.grey.shape)
+        motion = np.median(np.linalg.norm(view.xy - before, axis=1))
+        homography, _ = cv2.findHomography(before, view.xy)
+        parallax = 0.0 if homography is None else np.quantile(np.linalg.norm(_moved(before, homography) - view.xy, axis=1), 0.8)
+        return max(
+            (1 - len(view.ids) / len(reference.ids)) / options.describe_lost_share,
+            float(motion / diagonal / options.describe_motion),
+            float(parallax / diagonal / options.describe_parallax),
+        )
+
+    def _describe(self, view: View[Payload]) -> bool:
+        """Keep the tracks that one camera motion explains, and fill the gaps. False if the frame shows too little."""
+        ids, xy = self._rigid(view)
+        spacing = 0.45 * np.sqrt(view.grey.size / self._options.points)
+        strength = cv2.cornerMinEigenVal(view.grey, 5)
+        corners = _new_corners(strength, xy, spacing, self._options.points - len(xy))
+        if len(xy) + len(corners) < 2 * _MIN_TRACKS:
+            return False
+        view.ids = np.concatenate([ids, self._next_id + np.arange(len(corners))])
+        view.xy, view.described = np.concatenate([xy, corners]), True
+        self._next_id += len(corners)
+        self._reference = view
+        return True
+
+    def _rigid(self, view: View[Payload]) -> tuple[np.ndarray, np.ndarray]:
+        if self._reference is None or len(view.ids) < _MIN_TRACKS:
+            return view.ids[:0], view.xy[:0]
+        before = self._reference.xy[np.searchsorted(self._reference.ids, view.ids)]
+        try:
+            _, mask = cv2.findFundamentalMat(before, view.xy, cv2.USAC_DEFAULT, 2.0, 0.99, 200)
+        except cv2.error:  # USAC asserts on some degenerate sets
+            mask = None
+        kept = slice(None) if mask is None or mask.mean() < 0.5 else mask.ravel() > 0
+        return view.ids[kept], view.xy[kept]
+
+
+def _lucas_kanade(first: np.ndarray, second: np.ndarray, xy: np.ndarray, guess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """New positions, and which of them lead back to the old ones."""
+    flags = cv2.OPTFLOW_USE_INITIAL_FLOW
+    there, found, _ = cv2.calcOpticalFlowPyrLK(first, second, xy, _moved(xy, guess), None, None, _WINDOW, _LEVELS, _STOP, flags)
+    back, returned, _ = cv2.calcOpticalFlowPyrLK(second, first, there, xy.copy(), None, None, _WINDOW, 1, _STOP, flags)
+    inside = ((there > 2) & (there < np.array(first.shape[::-1]) - 3)).all(axis=1)
+    return there, inside & (found & returned).ravel().astype(bool) & (np.linalg.norm(back - xy, axis=1) < _MAX_RETURN_ERROR_PX)
+
+
+def _moved(xy: np.ndarray, transform: np.ndarray) -> np.ndarray:
+    return cv2.perspectiveTransform(xy[None], transform)[0]
+
+
+def _motion(before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    fitted = cv2.estimateAffinePartial2D(before, after, ransacReprojThreshold=8, maxIters=50)[0] if len(before) > 5 else None
+    return np.eye(3) if fitted is None else np.vstack([fitted, [0, 0, 1]])
+
+
+def _shift(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    a, b = (cv2.resize(grey, None, fx=0.25, fy=0.25, interpolation=cv2.INTER_AREA).astype("f4") for grey in (first, second))
+    (x, y), _ = cv2.phaseCorrelate(a, b, cv2.createHanningWindow(a.shape[::-1], cv2.CV_32F))
+    return np.array([[1, 0, 4 * x], [0, 1, 4 * y], [0, 0, 1]])
+
+
+def _new_corners(strength: np.ndarray, taken: np.ndarray, spacing: float, count: int) -> np.ndarray:
+    """The strongest local maxima that keep their distance from each other and from the tracks."""
+    reach = np.ones((2 * int(spacing * 0.7) + 1,) * 2, np.uint8)
+    strength[tuple(np.round(taken[:, ::-1]).astype(int).T)] = np.finfo(np.float32).max
+    peaks = (strength == cv2.dilate(strength, reach)) & (strength > _MIN_CORNER) & (strength < 1e30)
+    y, x = np.nonzero(peaks[6:-6, 6:-6])
+    best = np.argsort(-strength[y + 6, x + 6], kind="stable")[: max(count, 0)]
+    return np.column_stack([x[best] + 6, y[best] + 6]).astype(np.float32)

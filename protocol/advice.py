@@ -1,0 +1,19 @@
+"""Why an image has no pose, in words that tell a user what to do."""
+
+FOR_PHOTOS: dict[str, str] = {
+    "few_features": "has too little detail to match (blank, dark or blurred); use a sharp photo of a textured scene",
+    "no_matches": "matches no other image; add photos that overlap it by half or more",
+    "few_points": "sees too few mapped points; add photos between it and the mapped ones, so that three see each spot",
+    "no_pose": "its matches fit no camera pose (a cropped, mirrored or stitched photo, or repeated structure); "
+    "add the original, or photos from nearby",
+    "no_parallax": "it and its neighbours were taken from about one spot, which shows no depth; "
+    "move the camera sideways between photos",
+    "weak_pair": "overlaps too little with the images that it matches; add photos between them",
+}
+
+_LOST = "the camera was lost in places; turn more slowly, keep textured things in view, and pass mapped places again"
+FOR_FOOTAGE: dict[str, str] = dict.fromkeys(FOR_PHOTOS, _LOST) | {
+    "few_features": "the footage has too little detail (blank, dark or blurred); add light, and move more slowly",
+    "no_parallax": "the footage lacks parallax: the camera stands still or only rotates, which shows no depth; "
+    "move it sideways",
+}

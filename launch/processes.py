@@ -34,7 +34,9 @@ def usable_cores() -> int:
 def plan(launch: Launch) -> list[Process]:
     """Workers scale by processes, with one thread each. Only the mapper's linear algebra gains from more."""
     cores = launch.cores or usable_cores()
-    processes = [Process(node, node, "node", max(1, min(4, cores // 4)) if node == "mapping" else 1) for node in PIPELINE]
+    processes = [
+        Process(node, node, "node", max(1, min(4, cores // 4)) if node == "mapping" else 1) for node in PIPELINE
+    ]
     for node, wanted in (("extraction", launch.extraction.workers), ("matching", launch.matching.workers)):
         count = wanted or min(cores, max(2, cores // 2), _MAX_DEFAULT_WORKERS)
         processes += [Process(f"{node}-worker-{n}", node, "worker", niceness=_WORKER_NICENESS) for n in range(count)]

@@ -113,4 +113,6 @@ def to_toml(options: Options, prefix: str = "") -> str:
     tables = {key: value for key, value in values.items() if isinstance(value, Options)}
     plain = {key: value for key, value in values.items() if key not in tables and key != "sources"}
     lines = [f"{key} = {msgspec.json.encode(value).decode()}\n" for key, value in plain.items()]
-    return "".join(lines) + "".join(f"\n[{prefix}{key}]\n{to_toml(value, f'{prefix}{key}.')}" for key, value in tables.items())
+    return "".join(lines) + "".join(
+        f"\n[{prefix}{key}]\n{to_toml(value, f'{prefix}{key}.')}" for key, value in tables.items()
+    )

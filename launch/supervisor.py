@@ -99,7 +99,9 @@ class Service:
 
     def _start(self, process: Process) -> None:
         paths = os.fsencode(self._path.absolute()), os.fsencode(self._sockets)
-        brief = Brief(process.node, process.role, process.niceness, *paths, replace(self._launch, sources=()), process.source)
+        brief = Brief(
+            process.node, process.role, process.niceness, *paths, replace(self._launch, sources=()), process.source
+        )
         child = self._children[process] = subprocess.Popen(
             [sys.executable, "-P", "-m", "covimap.launch.child", process.name],
             stdin=subprocess.PIPE,

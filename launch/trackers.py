@@ -46,7 +46,9 @@ class Trackers:
         if token not in self._sources:
             same = (s for s in self._sources.values() if not s.ended and s.video.location == video.location)
             self._count += 1
-            self._sources[token] = next(same, None) or _Source(video, Process(f"tracking-{self._count}", "tracking", "node", source=video))
+            self._sources[token] = next(same, None) or _Source(
+                video, Process(f"tracking-{self._count}", "tracking", "node", source=video)
+            )
             for old in [t for t, source in self._sources.items() if source.ended][:-_REMEMBERED]:
                 del self._sources[old]
         return self._sources[token]

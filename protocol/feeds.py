@@ -51,7 +51,9 @@ class Feeds:
     def start_video(self, feed: Feed, source: Source) -> tuple[int, VideoSource]:
         assert source.kind != "photo"
         location = os.fsencode(source.location if source.kind == "url" else Path(source.location).absolute())
-        video = VideoSource(source.kind, location, safe_name(source.name), feed.camera, feed.realtime, feed.fps, feed.patient)
+        video = VideoSource(
+            source.kind, location, safe_name(source.name), feed.camera, feed.realtime, feed.fps, feed.patient
+        )
         token = secrets.randbits(60)
         self.requester.ask(SUPERVISOR, Track, token, video, "queued")
         return token, video

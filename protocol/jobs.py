@@ -15,7 +15,6 @@ Key = TypeVar("Key", bound=Hashable)
 _ATTEMPTS = 3
 
 
-
 @dataclass
 class _Pending(Generic[Key]):
     key: Key

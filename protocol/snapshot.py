@@ -73,7 +73,9 @@ def read_models(folder: MapFolder) -> list[Reconstruction]:
         points = seen[counts >= 2]
         posed = []
         for i in images:
-            described = _upright(i, photos[i], placements[i], calibrations[placements[i].camera], observations[i], points)
+            described = _upright(
+                i, photos[i], placements[i], calibrations[placements[i].camera], observations[i], points
+            )
             if (place := photos[i].frame) and (frame := frames[i]):
                 described = replace(described, stream=streams[place.stream].name, index=place.index, time=frame.time)
             posed.append(described)

@@ -13,11 +13,52 @@ from covimap.protocol.folder import MARKER
 
 EXPORT_MARKER = ".covimap-export"
 _CLUTTER_NAMES = frozenset({"thumbs.db", "ehthumbs.db", "desktop.ini", "__macosx", "@eadir", "icon\r"})
-_SIDECARS = frozenset(".aae .csv .dop .gpx .ini .json .log .lrf .lrv .md .mrk .pp3 .srt .thm .toml .txt .xml .xmp .yaml".split())
+_SIDECARS = frozenset(
+    [
+        ".aae",
+        ".csv",
+        ".dop",
+        ".gpx",
+        ".ini",
+        ".json",
+        ".log",
+        ".lrf",
+        ".lrv",
+        ".md",
+        ".mrk",
+        ".pp3",
+        ".srt",
+        ".thm",
+        ".toml",
+        ".txt",
+        ".xml",
+        ".xmp",
+        ".yaml",
+    ]
+)
 _PHOTO_MARKS = (b"\xff\xd8\xff", b"\x89PNG", b"II*", b"MM\0*", b"BM")
 _PHOTO_BRANDS = (b"hei", b"hev", b"mif", b"msf", b"avif", b"avis", b"crx")
 _VIDEO_MARKS = (b"\x1a\x45\xdf\xa3", b"RIFF", b"FLV", b"OggS", b"ID3", b"fLaC", b"\0\0\x01\xba", b"\x30\x26\xb2\x75")
-_VIDEO_SUFFIXES = frozenset(".3gp .aac .avi .h264 .hevc .m2ts .m4v .mkv .mov .mp3 .mp4 .mpg .mts .mxf .ts .webm".split())
+_VIDEO_SUFFIXES = frozenset(
+    [
+        ".3gp",
+        ".aac",
+        ".avi",
+        ".h264",
+        ".hevc",
+        ".m2ts",
+        ".m4v",
+        ".mkv",
+        ".mov",
+        ".mp3",
+        ".mp4",
+        ".mpg",
+        ".mts",
+        ".mxf",
+        ".ts",
+        ".webm",
+    ]
+)
 
 Kind = Literal["photo", "file", "sequence", "url", "device"]
 
@@ -37,7 +78,9 @@ def find_sources(locations: Iterable[str | os.PathLike[str]], *, sequence: bool 
     sources = []
     for location in map(os.fspath, locations):
         if is_url(location):
-            sources.append(Source(location, re.sub(r"[:/]+", "_", redact(location).partition("://")[2]).strip("_"), "url"))
+            sources.append(
+                Source(location, re.sub(r"[:/]+", "_", redact(location).partition("://")[2]).strip("_"), "url")
+            )
             continue
         path = Path(location)
         try:

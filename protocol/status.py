@@ -7,7 +7,17 @@ import msgspec
 from covimap.protocol.advice import FOR_FOOTAGE
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.store import reading
-from covimap.protocol.tables import MAPPER, PIPELINE, PROGRESS, STREAM_PROGRESS, STREAMS, MapperState, Progress, Stream, StreamProgress
+from covimap.protocol.tables import (
+    MAPPER,
+    PIPELINE,
+    PROGRESS,
+    STREAM_PROGRESS,
+    STREAMS,
+    MapperState,
+    Progress,
+    Stream,
+    StreamProgress,
+)
 
 _AT_REST_S = 3.0
 _WELL_POSED = 0.95

@@ -30,7 +30,9 @@ Map = Annotated[Path, typer.Option("--map", metavar="DIR", help="The map's folde
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object on standard output.")]
 CameraSpec = Annotated[
     str | None,
-    typer.Option("--camera", metavar="SPEC", help="Intrinsics to hold fixed, as in PINHOLE,707.09,707.09,602.39,183.61."),
+    typer.Option(
+        "--camera", metavar="SPEC", help="Intrinsics to hold fixed, as in PINHOLE,707.09,707.09,602.39,183.61."
+    ),
 ]
 
 
@@ -121,7 +123,9 @@ def export(
     map_folder: Map,
     kind: Annotated[Format, typer.Option("--format", help="What to write.")] = Format.COLMAP,
     images: Annotated[bool, typer.Option(help="Write the photos beside a COLMAP model.")] = True,
-    described_only: Annotated[bool, typer.Option("--described-only", help="Leave out frames that have no image.")] = False,
+    described_only: Annotated[
+        bool, typer.Option("--described-only", help="Leave out frames that have no image.")
+    ] = False,
 ) -> None:
     """Write a map's models for other tools."""
     from covimap.nodes.query.export import ExportOptions, export

@@ -25,7 +25,9 @@ from covimap.tools.signals import Stopped, stop_on_signals
 _IDLE_TICK_S = 0.5
 
 
-def make_feed(locations: list[str], camera: str | None, realtime: bool = False, sequence: bool = False, fps: float = 30) -> Feed:
+def make_feed(
+    locations: list[str], camera: str | None, realtime: bool = False, sequence: bool = False, fps: float = 30
+) -> Feed:
     parsed = parse_camera(camera)
     return Feed(find_sources(locations, sequence=sequence), parsed, realtime, fps)
 

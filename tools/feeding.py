@@ -35,12 +35,17 @@ class Feeder:
         self.display.update(lambda: read_status(self._folder), self._unfed)
 
     def feed(self, feeds: list[Feed], *, to_the_end: bool) -> list[Receipt]:
-        self._unfed, start = sum(source.kind == "photo" for feed in feeds for source in feed.sources), len(self.receipts)
+        self._unfed, start = (
+            sum(source.kind == "photo" for feed in feeds for source in feed.sources),
+            len(self.receipts),
+        )
         for receipt in self.feeds.feed(feeds, to_the_end=to_the_end):
             self._unfed = max(self._unfed - 1, 0)
             self.receipts.append(receipt)
             if receipt.cause:
-                self.display.say(f"{'rejected' if receipt.outcome == 'rejected' else 'warning:'} {receipt.name}: {receipt.cause}")
+                self.display.say(
+                    f"{'rejected' if receipt.outcome == 'rejected' else 'warning:'} {receipt.name}: {receipt.cause}"
+                )
         return self.receipts[start:]
 
     def wait(self) -> Status:

@@ -18,7 +18,12 @@ _LINE_INTERVAL_S = 2.0
 class ProgressDisplay:
     def __init__(self) -> None:
         self._console = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
-        columns = TextColumn("{task.description:<11}"), BarColumn(), MofNCompleteColumn(), TextColumn("{task.fields[note]}")
+        columns = (
+            TextColumn("{task.description:<11}"),
+            BarColumn(),
+            MofNCompleteColumn(),
+            TextColumn("{task.fields[note]}"),
+        )
         self._bars = Progress(*columns, console=self._console, auto_refresh=False, redirect_stdout=False)
         self._rows = {name: self._bars.add_task(name, note="") for name in ("ingest", *_STAGES)}
         self._live = self._console.is_terminal and not self._console.is_dumb_terminal

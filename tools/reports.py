@@ -23,8 +23,16 @@ def status_lines(status: Status) -> list[str]:
         sizes = count(model.images, "image"), count(model.keyframes, "keyframe"), count(model.points, "point")
         lines.append(f"  model {number}: {', '.join(sizes)}")
     for stream in status.streams:
-        state = "ended" if stream.ended else f"{stream.rate:.1f} frames/s, delay {stream.delay_s:.2f} s" if stream.rate else "at rest"
-        lines.append(f"stream {stream.name}: {stream.posed} of {count(stream.frames, 'frame')} posed, {stream.dropped} dropped, {state}")
+        state = (
+            "ended"
+            if stream.ended
+            else f"{stream.rate:.1f} frames/s, delay {stream.delay_s:.2f} s"
+            if stream.rate
+            else "at rest"
+        )
+        lines.append(
+            f"stream {stream.name}: {stream.posed} of {count(stream.frames, 'frame')} posed, {stream.dropped} dropped, {state}"
+        )
         lines += [f"  {note}" for note in (stream.warning, stream.advice) if note]
     busy = ", ".join(f"{node} {seconds:.1f}" for node, seconds in status.busy_seconds.items())
     return [
@@ -46,7 +54,13 @@ def image_line(image: ImageStatus) -> str:
 def advice_lines(status: Status, images: list[ImageStatus]) -> list[str]:
     """What each stream lacks; and of the photos without a pose, the first few by name and the rest by reason."""
     streams = {stream.name for stream in status.streams}
-    missing = [image for image in images if image.state == "unregistered" and image.name.rpartition("/")[0] not in streams]
+    missing = [
+        image for image in images if image.state == "unregistered" and image.name.rpartition("/")[0] not in streams
+    ]
     rest = Counter(image.reason for image in missing[_NAMED:])
     footage = [f"{stream.name}: {stream.advice}" for stream in status.streams if stream.advice]
-    return [*footage, *map(image_line, missing[:_NAMED]), *(f"and {number} more: {reason}" for reason, number in rest.items())]
+    return [
+        *footage,
+        *map(image_line, missing[:_NAMED]),
+        *(f"and {number} more: {reason}" for reason, number in rest.items()),
+    ]

@@ -42,7 +42,9 @@ def _turns(picture: Picture) -> int:
 def _turns_to_fit(picture: Picture, camera: Camera) -> int:
     """A given camera describes the upright picture or, if it clearly fits better that way, the picture turned."""
     turned = _offset(camera, picture.height, picture.width)
-    if turned <= _MAX_CENTRE_OFFSET and turned + _MAX_CENTRE_OFFSET / 2 < _offset(camera, picture.width, picture.height):
+    if turned <= _MAX_CENTRE_OFFSET and turned + _MAX_CENTRE_OFFSET / 2 < _offset(
+        camera, picture.width, picture.height
+    ):
         return _turns(picture) | 1
     check_camera(camera, picture.width, picture.height)
     return 0

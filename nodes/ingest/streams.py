@@ -3,7 +3,7 @@
 import numpy as np
 
 from covimap.nodes.ingest.catalogue import Catalogue, text_digest
-from covimap.nodes.ingest.inspection import check_size, check_camera
+from covimap.nodes.ingest.inspection import check_camera, check_size
 from covimap.protocol import messages
 from covimap.protocol.errors import CovimapError
 from covimap.protocol.node import Node
@@ -31,7 +31,9 @@ class Streams:
         self._catalogue.forgive(name)
         s = self._stream(number)
         position = s.next_index, s.next_track, s.next_time
-        return messages.StreamOpened(request.ticket, number, s.name, s.width, s.height, *position, s.ended and not s.live)
+        return messages.StreamOpened(
+            request.ticket, number, s.name, s.width, s.height, *position, s.ended and not s.live
+        )
 
     def _stream(self, number: int) -> Stream:
         stream = STREAMS.get(self._node.txn, number) if number > 0 else None
@@ -65,11 +67,18 @@ class Streams:
             name, digest = frame_name(stream.name, frame.index), text_digest(f"{number}/{frame.index}")
             place = FramePlace(number, frame.index, stream.last_described)
             size = stream.width, stream.height
-            self._catalogue.add(Photo(name, digest, *size, device=f"stream {number}", camera=stream.camera, frame=place), picture)
+            self._catalogue.add(
+                Photo(name, digest, *size, device=f"stream {number}", camera=stream.camera, frame=place), picture
+            )
             stream.last_described = frame.index
         FRAMES.put(self._node.txn, number, frame.index, value=frame)
         self._node.count("images")
-        stream.frames, stream.next_index, stream.next_time, stream.ended = stream.frames + 1, frame.index + 1, frame.time, False
+        stream.frames, stream.next_index, stream.next_time, stream.ended = (
+            stream.frames + 1,
+            frame.index + 1,
+            frame.time,
+            False,
+        )
         if len(tracks) and (int(tracks[-1]) - stream.next_track) % TRACK_IDS < TRACK_IDS // 2:
             stream.next_track = (int(tracks[-1]) + 1) % TRACK_IDS
 

@@ -35,7 +35,9 @@ class Announcer:
             updates = [self._of_image(txn, image) for image in images]
             for stream, frame, pose in fresh:
                 if a.model[pose.anchor] >= 0:
-                    updates.append(_of_frame(txn, stream, frame, int(a.model[pose.anchor]), frames.cam_from_world(pose)))
+                    updates.append(
+                        _of_frame(txn, stream, frame, int(a.model[pose.anchor]), frames.cam_from_world(pose))
+                    )
         for update in sorted(filter(None, updates), key=lambda update: update.index or 0):
             self._publisher.send(update)
 
@@ -44,7 +46,9 @@ class Announcer:
         if photo is None:
             return None
         if photo.frame is None:
-            return PoseUpdate(photo.name, None, None, None, None, time.time(), model, turn_rotation(-photo.turns) @ pose)
+            return PoseUpdate(
+                photo.name, None, None, None, None, time.time(), model, turn_rotation(-photo.turns) @ pose
+            )
         frame = FRAMES.get(txn, photo.frame.stream, photo.frame.index)
         return _of_frame(txn, photo.frame.stream, frame, model, pose) if frame else None
 

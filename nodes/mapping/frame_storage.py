@@ -48,7 +48,9 @@ class FrameStorage:
     def note_arrival(self, stream: int, index: int) -> None:
         progress, recent = self.progress[stream], self._recent[stream]
         progress.index, progress.updated = index, time.time()
-        recent.extend((progress.updated, progress.updated - frame.captured) for frame in self.frames(stream, index, index + 1))
+        recent.extend(
+            (progress.updated, progress.updated - frame.captured) for frame in self.frames(stream, index, index + 1)
+        )
         if len(recent) > 1:
             progress.rate = (len(recent) - 1) / max(recent[-1][0] - recent[0][0], 1e-3)
             progress.delay_s = sorted(delay for _, delay in recent)[len(recent) // 2]

@@ -177,7 +177,9 @@ class Mapper:
         """Start a model from the strongest pair of waiting images that allows it."""
         scene, limits = self.scene, self.options.registration
         starters = self._starters & scene.obstacles.keys()
-        partners = {i: [j for j in scene.partners(i, -1) if scene.strength(i, j) >= limits.start_min_points] for i in starters}
+        partners = {
+            i: [j for j in scene.partners(i, -1) if scene.strength(i, j) >= limits.start_min_points] for i in starters
+        }
         # The strongest pairs, and the widest: in a video the strongest have no parallax.
         pairs = {(min(i, j), max(i, j)) for i, js in partners.items() for j in js[:_START_PARTNERS] + js[-2:]}
         for strict in (True,) if sure else (True, False):
@@ -201,5 +203,8 @@ class Mapper:
     def _drop_unsupported(self, images: Iterable[int]) -> None:
         """A pose that too few points hold up any more is not a measurement."""
         for image in map(int, images):
-            if self.scene.a.model[image] >= 0 and len(self.scene.observed(image)) < self.options.registration.min_inliers:
+            if (
+                self.scene.a.model[image] >= 0
+                and len(self.scene.observed(image)) < self.options.registration.min_inliers
+            ):
                 self.scene.unregister(image)

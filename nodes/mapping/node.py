@@ -39,7 +39,9 @@ class MappingNode(Stage):
         self._unsettled = False
         self._restore()
         self._announcer = Announcer(sockets, self._ingest, scene)
-        self._unsettled |= scene.settled <= max(scene.pairs, default=-1) or not all(m.refined for m in scene.models.values())
+        self._unsettled |= scene.settled <= max(scene.pairs, default=-1) or not all(
+            m.refined for m in scene.models.values()
+        )
 
     def _restore(self) -> None:
         scene = self._scene
@@ -51,7 +53,9 @@ class MappingNode(Stage):
             scene.add_image(image, placements[image].camera, np.zeros((count, 2)), np.ones(count), np.zeros((count, 3)))
         self._storage.load_models(self.txn, placements)
         with self._matching.read() as txn:
-            pairs = [key for key in tables.PAIRS.keys(txn) if all(end in placements and end not in removed for end in key)]
+            pairs = [
+                key for key in tables.PAIRS.keys(txn) if all(end in placements and end not in removed for end in key)
+            ]
         for first, second, matches in self._matches(pairs, list(self._frames.places)):
             scene.add_pair(first, second, matches)
         for image in removed:
@@ -73,7 +77,9 @@ class MappingNode(Stage):
 
     def _matches(self, pairs: Iterable[tuple[int, ...]], frames: list[int]) -> Iterator[tuple[int, int, np.ndarray]]:
         """The verified matches of the pairs, together with those that tracks give the described frames."""
-        tracked = {(image, other): rows for image in frames for other, rows in self._frames.tracked_matches(image).items()}
+        tracked = {
+            (image, other): rows for image in frames for other, rows in self._frames.tracked_matches(image).items()
+        }
         with self._matching.read() as txn:
             for first, second in dict.fromkeys([*pairs, *tracked]):
                 parts = [pair.matches] if (pair := tables.PAIRS.get(txn, first, second)) else []

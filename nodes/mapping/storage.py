@@ -74,12 +74,16 @@ class Storage:
             lens = self._scene.a.lens[camera]
             if self._cameras.get(camera) != (calibration, lens.tobytes()):
                 self._cameras[camera] = calibration, lens.tobytes()
-                current = calibration.camera if calibration.source == "given" else to_camera(lens, calibration.camera.model)
+                current = (
+                    calibration.camera if calibration.source == "given" else to_camera(lens, calibration.camera.model)
+                )
                 tables.CALIBRATIONS.put(txn, camera, value=replace(calibration, camera=current))
 
     def _placement_rows(self) -> np.ndarray:
         a = self._scene.a
-        return np.column_stack([a.camera + 1, a.model + 1, a.keyframe, a.level, a.unit, a.frames, a.pose.reshape(-1, 12)])
+        return np.column_stack(
+            [a.camera + 1, a.model + 1, a.keyframe, a.level, a.unit, a.frames, a.pose.reshape(-1, 12)]
+        )
 
     def _save_placements(self, txn: Transaction) -> None:
         scene, a, rows = self._scene, self._scene.a, self._placement_rows()
@@ -92,7 +96,13 @@ class Storage:
                 continue
             pose = a.pose[image].ravel().tolist() if a.model[image] >= 0 else []
             state = int(a.camera[image]), int(a.model[image]), pose, bool(a.keyframe[image]), int(a.level[image])
-            tables.PLACEMENTS.put(txn, image, value=tables.Placement(*state, scene.obstacles.get(image, ""), float(a.unit[image]), int(a.frames[image])))
+            tables.PLACEMENTS.put(
+                txn,
+                image,
+                value=tables.Placement(
+                    *state, scene.obstacles.get(image, ""), float(a.unit[image]), int(a.frames[image])
+                ),
+            )
             a.seen_changed[image] |= tables.OBSERVATIONS.has(txn, image) != (a.model[image] >= 0)
 
     def _save_observations(self, txn: Transaction) -> None:

@@ -102,7 +102,9 @@ def _mark(following: np.ndarray, patch: np.ndarray, patches: int, start: int, ma
 
 
 @kernel
-def _join(following: np.ndarray, patch: np.ndarray, patches: int, a: np.ndarray, b: np.ndarray, marks: np.ndarray) -> None:
+def _join(
+    following: np.ndarray, patch: np.ndarray, patches: int, a: np.ndarray, b: np.ndarray, marks: np.ndarray
+) -> None:
     """Join the tracks of each match, unless they pass through one image both: then they are one, or a mistake."""
     for n in range(len(a)):
         length = _mark(following, patch, patches, a[n], marks, 1)

@@ -69,7 +69,9 @@ class Selection:
             return []
         return list(self._graph.views) if self._options.strategy == "exhaustive" else self._view.neighbours
 
-    def _match(self, image: int, others: Iterable[int]) -> Generator[list[PairId], dict[PairId, Pair], dict[PairId, Pair]]:
+    def _match(
+        self, image: int, others: Iterable[int]
+    ) -> Generator[list[PairId], dict[PairId, Pair], dict[PairId, Pair]]:
         pairs = [pair_id(image, other) for other in self._graph.untried(image, others)]
         if not pairs:
             return {}
@@ -120,7 +122,9 @@ class Selection:
             return []
         graph, first = self._graph, self._options.first_neighbours
         ranks = {other: graph.offer_neighbour(other, self._image, s) for other, s in self._similarities.items()}
-        needy = (other for other in sorted(ranks, key=ranks.__getitem__) if ranks[other] < first and self._is_needy(other))
+        needy = (
+            other for other in sorted(ranks, key=ranks.__getitem__) if ranks[other] < first and self._is_needy(other)
+        )
         return graph.untried(self._image, needy)[:first]
 
     def _is_needy(self, image: int) -> bool:
@@ -169,7 +173,9 @@ class Selection:
         """Expand once more from the older images that new matches have touched."""
         visited = {self._image}
         while len(visited) <= _REVISITED_IMAGES:
-            older = next((image for image in self._affected if image not in visited and image in self._graph.patches), None)
+            older = next(
+                (image for image in self._affected if image not in visited and image in self._graph.patches), None
+            )
             if older is None:
                 return
             visited.add(older)

@@ -22,7 +22,9 @@ def write_colmap(model: Reconstruction, folder: Path, *, text: bool) -> None:
         if key not in cameras:
             cameras[key] = len(cameras) + 1
             size = {"width": image.width, "height": image.height}
-            camera = pycolmap.Camera(model=image.camera.model, params=image.camera.params, camera_id=cameras[key], **size)
+            camera = pycolmap.Camera(
+                model=image.camera.model, params=image.camera.params, camera_id=cameras[key], **size
+            )
             result.add_camera_with_trivial_rig(camera)
         name = text_name(image.name) if text else image.name
         entry = pycolmap.Image(name=name, keypoints=image.xy, camera_id=cameras[key], image_id=number)

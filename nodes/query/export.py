@@ -43,7 +43,9 @@ def _export_files(models: list[Reconstruction], out: Path, kind: Format) -> None
     """`out` names a folder, or the first file, beside which any others get numbers."""
     writers: dict[str, Callable[[Path], None]]
     if kind is Format.PLY:
-        writers = {f"points-{n}.ply" if n else "points.ply": partial(write_ply, model) for n, model in enumerate(models)}
+        writers = {
+            f"points-{n}.ply" if n else "points.ply": partial(write_ply, model) for n, model in enumerate(models)
+        }
     else:
         from covimap.nodes.query.trajectories import trajectories, write_kitti, write_tum
 

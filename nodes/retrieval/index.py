@@ -52,5 +52,7 @@ class Index:
             if self.exact
             else faiss.SearchParametersHNSW(sel=visible, efSearch=max(count, _SEARCH_BREADTH))
         )
-        scores, rows = self._index.search(vector.astype(np.float32)[None], min(count, len(self.rows)), params=parameters)
+        scores, rows = self._index.search(
+            vector.astype(np.float32)[None], min(count, len(self.rows)), params=parameters
+        )
         return {self._images[row]: float(score) for row, score in zip(rows[0], scores[0], strict=True) if row >= 0}

@@ -86,7 +86,11 @@ class Video:
         declared_s = float((self._stream.duration or 0) * self._stream.time_base)
         if not declared_s and len(self._container.streams) == 1:
             declared_s = (self._container.duration or 0) / av.time_base
-        if not self.live and count != self._stream.frames and last + self._period < declared_s - max(0.5, 3 * self._period):
+        if (
+            not self.live
+            and count != self._stream.frames
+            and last + self._period < declared_s - max(0.5, 3 * self._period)
+        ):
             self.damage = f"the video is truncated: it ends after {count} frames, at {last:.1f} of {declared_s:.1f} s"
 
     def _frames(self) -> Iterator[av.VideoFrame]:
@@ -110,7 +114,9 @@ class Video:
 
         def convert(size: Size, grey: bool) -> np.ndarray:
             width, height = size[::-1] if turns % 2 else size
-            pixels = frame.to_ndarray(width=width, height=height, format="gray" if grey else "bgr24", interpolation="AREA")
+            pixels = frame.to_ndarray(
+                width=width, height=height, format="gray" if grey else "bgr24", interpolation="AREA"
+            )
             return np.ascontiguousarray(np.rot90(pixels, turns))
 
         return Picture(stamp, time.time(), stored[::-1] if turns % 2 else stored, convert)

@@ -53,7 +53,9 @@ class Session:
         if live:
             pictures = freshest_frames(enumerate(self._pictures, stream.next_index), options.max_delay_s / 2)
         else:
-            pictures = every_frame(islice(enumerate(self._pictures), stream.next_index, None), lag, self._source.realtime)
+            pictures = every_frame(
+                islice(enumerate(self._pictures), stream.next_index, None), lag, self._source.realtime
+            )
         frames: list[messages.Frame] = []
         files: dict[int, bytes] = {}
         sent_at, shedding = 0.0, False
@@ -78,18 +80,26 @@ class Session:
     def _track(self, pictures: Numbered) -> Iterator[tuple[View[tuple[int, Picture]], messages.Frame]]:
         stream = self.stream
         full = np.array([stream.width, stream.height])
-        width, height = np.round(full * min(1.0, (self._options.megapixels * 1e6 / full.prod()) ** 0.5)).astype(int).tolist()
+        width, height = (
+            np.round(full * min(1.0, (self._options.megapixels * 1e6 / full.prod()) ** 0.5)).astype(int).tolist()
+        )
         scale = full / (width, height)
         offset = stream.next_time + 1.0 if self.video.live and stream.next_index else 0.0
         tracker: Tracker[tuple[int, Picture]] = Tracker(self._options, stream.next_track)
-        views = (view for n, picture in pictures for view in tracker.add(picture.convert((width, height), True), (n, picture)))
+        views = (
+            view
+            for n, picture in pictures
+            for view in tracker.add(picture.convert((width, height), True), (n, picture))
+        )
         for view in chain(views, tracker.finish()):
             index, picture = view.payload
             tracks, xy = (view.ids % TRACK_IDS).astype(np.int32), ((view.xy + 0.5) * scale).astype(np.float32)
             yield view, messages.Frame(index, offset + picture.time, picture.captured, tracks, xy, float(scale.mean()))
 
 
-def track(folder: MapFolder, source: VideoSource, options: TrackingOptions, opened: Callable[[Receipt], None]) -> Receipt:
+def track(
+    folder: MapFolder, source: VideoSource, options: TrackingOptions, opened: Callable[[Receipt], None]
+) -> Receipt:
     """Follow a source until it ends, reconnecting to a live one. `opened` is told once frames can flow."""
     cv2.setNumThreads(1)
     requester = Requester(folder)
@@ -106,7 +116,9 @@ def track(folder: MapFolder, source: VideoSource, options: TrackingOptions, open
         requester.ask("ingest", messages.NoteStream, stream.stream, True, warning)
     except CovimapError as error:  # ingest has refused: the stream was removed, or the disk is full
         return Receipt(0, stream.name, "rejected", cause=str(error), stream=stream.stream)
-    return Receipt(0, stream.name, "duplicate" if stream.ended and not session.added else "accepted", None, warning, stream.stream)
+    return Receipt(
+        0, stream.name, "duplicate" if stream.ended and not session.added else "accepted", None, warning, stream.stream
+    )
 
 
 def _follow(first: Session, connect: Callable[[], Session], requester: Requester, source: VideoSource) -> str:

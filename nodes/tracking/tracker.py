@@ -87,7 +87,11 @@ class Tracker(Generic[Payload]):
         diagonal = np.hypot(*view.grey.shape)
         motion = np.median(np.linalg.norm(view.xy - before, axis=1))
         homography, _ = cv2.findHomography(before, view.xy)
-        parallax = 0.0 if homography is None else np.quantile(np.linalg.norm(_moved(before, homography) - view.xy, axis=1), 0.8)
+        parallax = (
+            0.0
+            if homography is None
+            else np.quantile(np.linalg.norm(_moved(before, homography) - view.xy, axis=1), 0.8)
+        )
         return max(
             (1 - len(view.ids) / len(reference.ids)) / options.describe_lost_share,
             float(motion / diagonal / options.describe_motion),
@@ -120,13 +124,19 @@ class Tracker(Generic[Payload]):
         return view.ids[kept], view.xy[kept]
 
 
-def _lucas_kanade(first: np.ndarray, second: np.ndarray, xy: np.ndarray, guess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _lucas_kanade(
+    first: np.ndarray, second: np.ndarray, xy: np.ndarray, guess: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """New positions, and which of them lead back to the old ones."""
     flags = cv2.OPTFLOW_USE_INITIAL_FLOW
-    there, found, _ = cv2.calcOpticalFlowPyrLK(first, second, xy, _moved(xy, guess), None, None, _WINDOW, _LEVELS, _STOP, flags)
+    there, found, _ = cv2.calcOpticalFlowPyrLK(
+        first, second, xy, _moved(xy, guess), None, None, _WINDOW, _LEVELS, _STOP, flags
+    )
     back, returned, _ = cv2.calcOpticalFlowPyrLK(second, first, there, xy.copy(), None, None, _WINDOW, 1, _STOP, flags)
     inside = ((there > 2) & (there < np.array(first.shape[::-1]) - 3)).all(axis=1)
-    return there, inside & (found & returned).ravel().astype(bool) & (np.linalg.norm(back - xy, axis=1) < _MAX_RETURN_ERROR_PX)
+    return there, inside & (found & returned).ravel().astype(bool) & (
+        np.linalg.norm(back - xy, axis=1) < _MAX_RETURN_ERROR_PX
+    )
 
 
 def _moved(xy: np.ndarray, transform: np.ndarray) -> np.ndarray:
@@ -134,12 +144,16 @@ def _moved(xy: np.ndarray, transform: np.ndarray) -> np.ndarray:
 
 
 def _motion(before: np.ndarray, after: np.ndarray) -> np.ndarray:
-    fitted = cv2.estimateAffinePartial2D(before, after, ransacReprojThreshold=8, maxIters=50)[0] if len(before) > 5 else None
+    fitted = (
+        cv2.estimateAffinePartial2D(before, after, ransacReprojThreshold=8, maxIters=50)[0] if len(before) > 5 else None
+    )
     return np.eye(3) if fitted is None else np.vstack([fitted, [0, 0, 1]])
 
 
 def _shift(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    a, b = (cv2.resize(grey, None, fx=0.25, fy=0.25, interpolation=cv2.INTER_AREA).astype("f4") for grey in (first, second))
+    a, b = (
+        cv2.resize(grey, None, fx=0.25, fy=0.25, interpolation=cv2.INTER_AREA).astype("f4") for grey in (first, second)
+    )
     (x, y), _ = cv2.phaseCorrelate(a, b, cv2.createHanningWindow(a.shape[::-1], cv2.CV_32F))
     return np.array([[1, 0, 4 * x], [0, 1, 4 * y], [0, 0, 1]])
 

@@ -54,7 +54,9 @@ class World:
     def _project(self, view: int) -> tuple[np.ndarray, np.ndarray]:
         """The landmarks that a view can see, and their true pixels."""
         c = self.conditions
-        near = np.flatnonzero(np.linalg.norm(self._centres[: self._made] - self._centres[view], axis=1) < 0.8 * c.depths[1])
+        near = np.flatnonzero(
+            np.linalg.norm(self._centres[: self._made] - self._centres[view], axis=1) < 0.8 * c.depths[1]
+        )
         ids = np.concatenate([np.arange(0), *(np.arange(self._starts[n], self._starts[n + 1]) for n in near)])
         ray, first = self.xyz[ids] - self._centres[view], self._first_ray[ids]
         distance, first_distance = np.linalg.norm(ray, axis=1), np.linalg.norm(first, axis=1)
@@ -74,9 +76,13 @@ class World:
         depths = np.exp(random.uniform(*np.log(c.depths), (count, 1)))
         rays = np.column_stack([plane, np.ones(count)]) * depths @ self.poses[view, :, :3]
         end = self._starts[view + 1] = first + count
-        self.xyz, self._first_ray, self._descriptors = (grown(a, end) for a in (self.xyz, self._first_ray, self._descriptors))
+        self.xyz, self._first_ray, self._descriptors = (
+            grown(a, end) for a in (self.xyz, self._first_ray, self._descriptors)
+        )
         self.xyz[first:end], self._first_ray[first:end] = self._centres[view] + rays, rays
-        self._descriptors[first:end] = self._words[random.integers(_WORDS, size=count)] + random.uniform(0, 60, (count, 128))
+        self._descriptors[first:end] = self._words[random.integers(_WORDS, size=count)] + random.uniform(
+            0, 60, (count, 128)
+        )
         self._made = view + 1
 
     def repeat(self, low: float, high: float, shift: np.ndarray, share: float) -> None:

@@ -37,7 +37,9 @@ class Town:
             wall = tuple(self._random.uniform((170, 130, 100), (225, 195, 165)))
             self._faces.append(self._face((left, -high, front), (wide, 0, 0), (0, 0, deep), (165, 85, 65)))
             self._faces += [self._face((left, -high, side), (wide, 0, 0), (0, high, 0), wall) for side in (front, back)]
-            self._faces += [self._face((side, -high, front), (0, 0, deep), (0, high, 0), wall) for side in (left, right)]
+            self._faces += [
+                self._face((side, -high, front), (0, 0, deep), (0, high, 0), wall) for side in (left, right)
+            ]
 
     def _face(self, *vectors: tuple[float, ...]) -> _Face:
         corner, across, down, colour = (np.array(vector, float) for vector in vectors)
@@ -62,7 +64,9 @@ class Town:
         picture[:] = _SKY
         for face in self._faces:
             rotation, translation = cam_from_world[:, :3], cam_from_world[:, 3]
-            plane = np.column_stack([rotation @ face.across, rotation @ face.down, rotation @ face.corner + translation])
+            plane = np.column_stack(
+                [rotation @ face.across, rotation @ face.down, rotation @ face.corner + translation]
+            )
             _draw(face.texture, intrinsics @ plane, picture, nearness)
         return cv2.resize(picture, (self.width, self.height), interpolation=cv2.INTER_AREA)
 
@@ -82,14 +86,18 @@ def _draw(texture: np.ndarray, pixel_from_texel: np.ndarray, picture: np.ndarray
     low, high = np.zeros(2, int), np.array(nearness.shape[::-1])
     if (corners[2] > 0).all():
         pixels = corners[:2] / corners[2]
-        low, high = (np.clip(bound, low, high).astype(int) for bound in (pixels.min(axis=1) - 2, pixels.max(axis=1) + 2))
+        low, high = (
+            np.clip(bound, low, high).astype(int) for bound in (pixels.min(axis=1) - 2, pixels.max(axis=1) + 2)
+        )
     if (high <= low).any() or abs(np.linalg.det(pixel_from_texel)) < 1e-9:
         return
     back = np.linalg.inv(pixel_from_texel) @ np.array([[1, 0, low[0]], [0, 1, low[1]], [0, 0, 1]])
     size, flags = tuple((high - low).tolist()), cv2.WARP_INVERSE_MAP
     colours = cv2.warpPerspective(texture, back, size, flags=flags | cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)
     inside = cv2.warpPerspective(texture[..., 0], back, size, flags=flags | cv2.INTER_NEAREST)
-    near = (back[2, 0] * np.arange(size[0])).astype("f4") + (back[2, 1] * np.arange(size[1]) + back[2, 2]).astype("f4")[:, None]
+    near = (back[2, 0] * np.arange(size[0])).astype("f4") + (back[2, 1] * np.arange(size[1]) + back[2, 2]).astype("f4")[
+        :, None
+    ]
     region = np.s_[low[1] : high[1], low[0] : high[0]]
     visible = (inside > 0) & (near > nearness[region])
     np.copyto(picture[region], colours, where=visible[..., None])

@@ -29,7 +29,9 @@ def solve(problem: Problem, iterations: int, tolerance: float = 1e-4) -> float:
     owners = np.repeat(np.arange(len(points)), np.diff(p.start)).tolist()
     for point, image, xy, covariance in zip(owners, p.image.tolist(), p.xy.astype(float), covariances, strict=True):
         kind, blocks = views[image]
-        ceres.add_residual_block(cost_functions.RigReprojErrorCost(kind, covariance, xy), loss, [points[point], *blocks])
+        ceres.add_residual_block(
+            cost_functions.RigReprojErrorCost(kind, covariance, xy), loss, [points[point], *blocks]
+        )
 
     seen = np.unique(p.image)
     for image in seen:

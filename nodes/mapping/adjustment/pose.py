@@ -10,7 +10,13 @@ _ITERATIONS = 10
 
 
 def refine_pose(
-    pose: np.ndarray, lens: np.ndarray, xyz: np.ndarray, xy: np.ndarray, weight: np.ndarray, scale_px: float, focal: bool
+    pose: np.ndarray,
+    lens: np.ndarray,
+    xyz: np.ndarray,
+    xy: np.ndarray,
+    weight: np.ndarray,
+    scale_px: float,
+    focal: bool,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Gauss-Newton under a Cauchy loss, from a pose that is nearly right. Returns the new pose and lens."""
     size, lens = 6 + focal, lens.copy()

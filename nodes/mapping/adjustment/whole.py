@@ -85,7 +85,12 @@ class GlobalAdjuster:
         problem = gather(scene, scene.keyframes(model), per_image, loss_scale_px or options.loss_scale_px)
         free_lenses(scene, problem, self._options.cameras.principal_point_min_images if thorough else 0)
         self.seconds += time.thread_time() - started
-        return _Job(model, state.epoch, problem, *((options.final_iterations, 1e-4) if thorough else (options.global_iterations, 1e-3)))
+        return _Job(
+            model,
+            state.epoch,
+            problem,
+            *((options.final_iterations, 1e-4) if thorough else (options.global_iterations, 1e-3)),
+        )
 
     def _solve(self, job: _Job) -> None:
         started = time.thread_time()

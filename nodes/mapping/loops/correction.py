@@ -93,7 +93,11 @@ def close_loop(scene: Scene, link: Link, adjuster: GlobalAdjuster, options: Mapp
     a = scene.a
     new_counts, new_error = _fitness(scene, images)
     kept = np.mean((a.point[link.near] == a.point[link.far]) & (a.point[link.near] >= 0))
-    if kept >= _MIN_KEPT_LINK and new_error <= _MAX_ERROR_GROWTH * error and (new_counts >= (1 - _MAX_LOST_SHARE) * counts).all():
+    if (
+        kept >= _MIN_KEPT_LINK
+        and new_error <= _MAX_ERROR_GROWTH * error
+        and (new_counts >= (1 - _MAX_LOST_SHARE) * counts).all()
+    ):
         scene.loops.append(link.pairs[0])
         return True
     a.head[:], a.length[:] = -1, 0  # the arrays may have grown
@@ -130,7 +134,11 @@ def _spread_error(scene: Scene, model: int, link: Link) -> None:
     loop, count = link.far_from_near, len(first)
     measured = Similarity(np.ones(count), np.tile(np.eye(3), (count, 1, 1)), np.zeros((count, 3)))
     rows = slice(count - len(ends), count)
-    measured.scale[rows], measured.rotation[rows], measured.translation[rows] = loop.scale, loop.rotation, loop.translation
+    measured.scale[rows], measured.rotation[rows], measured.translation[rows] = (
+        loop.scale,
+        loop.rotation,
+        loop.translation,
+    )
 
     before, depths = scene.a.pose[keyframes], np.array([scene.depth(image) for image in keyframes])
     edges = pose_graph.Edges(first, second, measured, np.sqrt(points))

@@ -20,7 +20,9 @@ def shared_points(scene: Scene, first: int, second: int) -> int:
 
 
 def are_tied(scene: Scene, first: int, second: int, options: LoopOptions) -> bool:
-    return shared_points(scene, first, second) >= max(options.max_shared_points, _TIED_SHARE * scene.strength(first, second))
+    return shared_points(scene, first, second) >= max(
+        options.max_shared_points, _TIED_SHARE * scene.strength(first, second)
+    )
 
 
 def disagree(scene: Scene, first: int, second: int, options: LoopOptions) -> bool:

@@ -69,7 +69,9 @@ class _Matches:
         if location is None:
             return None
         poses = a.pose[anchor], location.cam_from_world
-        scale = self._depth_ratio(features[location.inliers], points[location.inliers], *poses) or self._search_scale(*poses)
+        scale = self._depth_ratio(features[location.inliers], points[location.inliers], *poses) or self._search_scale(
+            *poses
+        )
         if scale is None:
             return None
         transform = Similarity.between(*poses, scale)
@@ -110,7 +112,10 @@ class _Matches:
         """The matches with a point on either side, all of whose points reproject on the other."""
         a = self._scene.a
         worst = np.full(len(self.near), -1.0)
-        for seers, holders, transform in ((self.far, self.near, far_from_near), (self.near, self.far, far_from_near.inverse())):
+        for seers, holders, transform in (
+            (self.far, self.near, far_from_near),
+            (self.near, self.far, far_from_near.inverse()),
+        ):
             held = np.flatnonzero(a.point[holders] >= 0)
             xyz, images = transform.points(a.xyz[a.point[holders[held]]]), a.image[seers[held]]
             for image in np.unique(images):

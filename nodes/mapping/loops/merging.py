@@ -46,7 +46,11 @@ def _firmly_joined(scene: Scene, start: int, end: int, strength: float, options:
     while queue and end not in reached:
         image = queue.popleft()
         for other in scene.partners(image, scene.model_of(start)):
-            if other not in reached and scene.strength(image, other) >= strength and not disagree(scene, image, other, options):
+            if (
+                other not in reached
+                and scene.strength(image, other) >= strength
+                and not disagree(scene, image, other, options)
+            ):
                 reached.add(other)
                 queue.append(other)
     return end in reached
@@ -62,7 +66,9 @@ def cut_weaker_joint(scene: Scene, link: Link, options: LoopOptions) -> bool:
     if _firmly_joined(scene, near, far, limit, options):
         return False
     model, images = scene.model_of(near), scene.images(scene.model_of(near)).tolist()
-    pairs = [(scene.strength(i, j), i, j) for i in images for j in scene.pairs[i] if j < i and scene.a.model[j] == model]
+    pairs = [
+        (scene.strength(i, j), i, j) for i in images for j in scene.pairs[i] if j < i and scene.a.model[j] == model
+    ]
     parts = DisjointSet(images)
     for _, i, j in sorted(pairs, reverse=True):
         joins_ends = {parts[i], parts[j]} == {parts[near], parts[far]}

@@ -42,7 +42,9 @@ class Reconciler:
     def _nearby(self, image: int) -> list[int]:
         scene = self._scene
         partners = scene.partners(image, scene.model_of(image))
-        return [image, *(other for other in partners if are_tied(scene, image, other, self._options.loops))][: _NEARBY + 1]
+        return [image, *(other for other in partners if are_tied(scene, image, other, self._options.loops))][
+            : _NEARBY + 1
+        ]
 
     def _link(self, pairs: Pairs, sure: bool) -> Link | None:
         options = self._options.registration

@@ -47,7 +47,9 @@ def demote_if_redundant(scene: Scene, image: int, options: KeyframeOptions) -> b
     # Tracked points never join the points of an earlier visit, so the described ones get a verdict of their own.
     first, end = int(a.first[image]), int(a.end[image])
     verdicts = (_coverage(a, first, last) for last in {end, end - len(scene.tracks.get(image, ()))})
-    if not any(covered >= max(options.min_covered_points, options.min_covered_share * total) for covered, total in verdicts):
+    if not any(
+        covered >= max(options.min_covered_points, options.min_covered_share * total) for covered, total in verdicts
+    ):
         return False
     if any(image in loop for loop in scene.loops):
         return False

@@ -98,7 +98,9 @@ class Scene:
     def _compact(self) -> None:
         """Close the gaps that removed images left among features and edges."""
         a, images = self.a, ids(self.pairs)
-        pairs = [(i, j, a.target[edges].reshape(-1, 2)) for i in self.pairs for j, edges in self.pairs[i].items() if j < i]
+        pairs = [
+            (i, j, a.target[edges].reshape(-1, 2)) for i in self.pairs for j, edges in self.pairs[i].items() if j < i
+        ]
         kept = np.concatenate([np.arange(0), *map(np.arange, a.first[images], a.end[images])])
         renumbered = np.full(self._features + 1, -1, np.int32)  # the last stands for "none"
         renumbered[kept] = np.arange(len(kept))

@@ -133,7 +133,9 @@ def _ray(a: Arrays, feature: int) -> Vector:
 
 
 @inner
-def _create(a: Arrays, feature: int, candidates: np.ndarray, max_error: float, max_cosine: float, work: np.ndarray) -> None:
+def _create(
+    a: Arrays, feature: int, candidates: np.ndarray, max_error: float, max_cosine: float, work: np.ndarray
+) -> None:
     """Intersect the feature's ray with each free candidate's, and keep the position that most of them support."""
     origin, ray = tracks.centre(a, a.image[feature]), _ray(a, feature)
     best, best_score = origin, 0.0

@@ -37,7 +37,9 @@ def camera_for(scene: Scene, photo: Photo, options: CameraOptions) -> int:
     lens = lenses.to_lens(Camera("SIMPLE_PINHOLE", (focal, width / 2, height / 2)))
     lens[lenses.FISHEYE] = options.model == "OPENCV_FISHEYE"
     camera = lenses.to_camera(lens, options.model)
-    return scene.add_camera(Calibration(camera, width, height, group, "exif" if photo.focal_px else "guess", focal), lens)
+    return scene.add_camera(
+        Calibration(camera, width, height, group, "exif" if photo.focal_px else "guess", focal), lens
+    )
 
 
 def _shared_camera(scene: Scene, group: str) -> int | None:
@@ -125,7 +127,10 @@ def _inessential(scene: Scene, first: int, second: int, focals: np.ndarray, othe
     error = 1 / float(np.median(scene.a.weight[f]))
     ransac = {"max_epipolar_error": error, "max_reproj_error": 2 * error, "min_iterations": 50, "max_iterations": 200}
     fundamental, report = poselib.estimate_fundamental(a, b, ransac)
-    if report["num_inliers"] < 30 or poselib.estimate_homography(a, b, ransac)[1]["num_inliers"] > 0.9 * report["num_inliers"]:
+    if (
+        report["num_inliers"] < 30
+        or poselib.estimate_homography(a, b, ransac)[1]["num_inliers"] > 0.9 * report["num_inliers"]
+    ):
         return np.zeros_like(focals)
     left, right = (np.column_stack([values, values, np.ones_like(values)]) for values in (others, focals))
     values = np.linalg.svd(left[:, :, None] * fundamental * right[:, None, :], compute_uv=False)

@@ -35,7 +35,9 @@ def correspondences(scene: Scene, image: int) -> dict[int, tuple[np.ndarray, np.
     return {int(m): (ids(features[models == m]), ids(points[models == m])) for m in found[np.argsort(-counts)]}
 
 
-def locate(scene: Scene, image: int, features: np.ndarray, points: np.ndarray, options: RegistrationOptions) -> Location | None:
+def locate(
+    scene: Scene, image: int, features: np.ndarray, points: np.ndarray, options: RegistrationOptions
+) -> Location | None:
     """P3P in LO-RANSAC, with the focal length free for a camera that is not yet calibrated."""
     distinct = len(np.unique(features))
     if distinct < options.min_inliers:
@@ -54,7 +56,9 @@ def locate(scene: Scene, image: int, features: np.ndarray, points: np.ndarray, o
             location = _better(location, seen.solve_with_focal(lens), 1.5)
         if cameras.may_differ(scene, image) and len(location.inliers) >= options.sure_inliers:
             rows = location.inliers
-            own = cameras.own_lens(location.cam_from_world, location.lens, seen.xyz[rows], seen.xy[rows], seen.weight[rows])
+            own = cameras.own_lens(
+                location.cam_from_world, location.lens, seen.xyz[rows], seen.xy[rows], seen.weight[rows]
+            )
             location = seen.judge(*own) if own else location
     return location if len(location.inliers) >= max(options.min_inliers, options.min_inlier_share * distinct) else None
 
@@ -135,7 +139,9 @@ class Sightings:
         return location
 
 
-def register(scene: Scene, image: int, model: int, location: Location, features: np.ndarray, points: np.ndarray) -> None:
+def register(
+    scene: Scene, image: int, model: int, location: Location, features: np.ndarray, points: np.ndarray
+) -> None:
     if not np.array_equal(location.lens, scene.lens(image)):
         cameras.set_focal(scene, image, location.lens)
     scene.register(image, model, location.cam_from_world)

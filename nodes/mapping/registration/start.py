@@ -19,7 +19,9 @@ def witnesses(scene: Scene, first: int, second: int) -> list[int]:
     """Waiting images that match the pair, the best-matched first."""
 
     def support(other: int) -> float:
-        return float(np.prod([scene.strength(other, end) if end in scene.pairs[other] else 1 for end in (first, second)]))
+        return float(
+            np.prod([scene.strength(other, end) if end in scene.pairs[other] else 1 for end in (first, second)])
+        )
 
     others = {*scene.partners(first, -1), *scene.partners(second, -1)} - {first, second}
     return sorted(sorted(others), key=support, reverse=True)[:_WITNESSES]
@@ -79,7 +81,11 @@ class _Trial:
         self.keep = False
         self._scene = scene
         self._model = scene.next_model
-        self._lens, self._camera, self._calibrations = scene.a.lens.copy(), scene.a.camera.copy(), list(scene.calibrations)
+        self._lens, self._camera, self._calibrations = (
+            scene.a.lens.copy(),
+            scene.a.camera.copy(),
+            list(scene.calibrations),
+        )
 
     def __enter__(self) -> "_Trial":
         return self

@@ -48,7 +48,9 @@ def relative_poses(scene: Scene, first: int, second: int) -> list[TwoView]:
     views.sort(key=lambda view: -len(view.angles_deg))
     distinct: list[TwoView] = []
     for view in views:
-        if len(view.angles_deg) >= _RIVAL_SHARE * len(views[0].angles_deg) and not any(_alike(view, v) for v in distinct):
+        if len(view.angles_deg) >= _RIVAL_SHARE * len(views[0].angles_deg) and not any(
+            _alike(view, v) for v in distinct
+        ):
             distinct.append(view)
     return [] if _only_turned(homography, planar["num_inliers"] / len(sample[0])) else distinct
 

@@ -126,7 +126,9 @@ class Frames:
         found = []
         for images in by_model.values():
             tracks = np.concatenate([scene.tracks[image] for image in images])
-            points = np.concatenate([scene.a.point[scene.a.first[i] + self._first_track(i) : scene.a.end[i]] for i in images])
+            points = np.concatenate(
+                [scene.a.point[scene.a.first[i] + self._first_track(i) : scene.a.end[i]] for i in images]
+            )
             tracks, first = np.unique(tracks[points >= 0], return_index=True)
             found.append(_Anchors(images, tracks, points[points >= 0][first]))
         return sorted(found, key=lambda anchors: -len(anchors.tracks))
@@ -159,7 +161,9 @@ class Frames:
             return None
         scene, points = self._scene, anchors.points[rows]
         weight = np.full(len(seen), 1 / (_TRACK_NOISE * frame.noise), np.float32)
-        sightings = Sightings(seen, points, scene.a.xyz[points], frame.xy[seen], weight, self._options.triangulation.max_error_px)
+        sightings = Sightings(
+            seen, points, scene.a.xyz[points], frame.xy[seen], weight, self._options.triangulation.max_error_px
+        )
         lens, needed = scene.lens(anchors.images[0]), max(_MIN_INLIERS, _MIN_INLIER_SHARE * len(seen))
         location = sightings.solve_near(guess, lens)
         if len(location.inliers) < max(needed, 0.8 * len(seen)):

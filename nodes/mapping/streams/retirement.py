@@ -30,4 +30,8 @@ def hand_over(scene: Scene, frames: Frames, image: int, *, own_pose: bool) -> No
             frames.set_pose(stream, index, moved)
     if own_pose and (place := frames.places.get(image)):
         for frame in frames.store.frames(place.stream, place.index, place.index + 1):
-            frames.set_pose(place.stream, place.index, frames.relative(scene.a.pose[image], heir, int(scene.a.camera[image]), frame.time))
+            frames.set_pose(
+                place.stream,
+                place.index,
+                frames.relative(scene.a.pose[image], heir, int(scene.a.camera[image]), frame.time),
+            )

@@ -1,0 +1,34 @@
+PYTHON ?= python3
+BIN := .venv/bin
+PIP := $(BIN)/pip install --quiet --constraint constraints.txt
+
+.PHONY: install demo test lint clean
+
+install: .venv/.installed
+
+demo: install
+	$(BIN)/covimap demo
+
+test: lint
+	$(BIN)/pytest
+
+# mypy and import-linter do not follow the mapping of folders to packages, so they get a tree of links.
+lint: .venv/.developing
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	mkdir -p .check/covimap && touch .check/covimap/__init__.py
+	for part in protocol nodes launch tools; do ln -sfn ../../$$part .check/covimap/$$part; done
+	cd .check && ../$(BIN)/mypy --config-file ../pyproject.toml -p covimap
+	cd .check && ../$(BIN)/lint-imports --config ../pyproject.toml
+
+clean:
+	rm -rf .venv .check build *.egg-info
+
+.venv/.installed: pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv
+	$(PIP) --editable .
+	touch $@
+
+.venv/.developing: .venv/.installed
+	$(PIP) --editable '.[dev]'
+	touch $@

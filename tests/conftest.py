@@ -1,0 +1,44 @@
+from pathlib import Path
+
+import pytest
+
+from covimap.tools.synthetic.paths import orbit
+from covimap.tools.synthetic.rendered import Town
+from tests.support import Rendered, covimap, write_video
+
+DATA = Path(__file__).parent.parent.parent / "shared" / "data"
+
+
+@pytest.fixture(scope="session")
+def data():
+    if not DATA.is_dir():
+        pytest.skip("the reference data in ../shared/data is absent")
+    return DATA
+
+
+@pytest.fixture(scope="session")
+def town():
+    return Town(width=480, height=360)
+
+
+@pytest.fixture(scope="session")
+def photos(town, tmp_path_factory):
+    """Twelve photos over a third of the way round the town."""
+    folder = tmp_path_factory.mktemp("town") / "photos"
+    return Rendered(folder, town.write_photos(folder, orbit(12, 14, 7, degrees=120)))
+
+
+@pytest.fixture(scope="session")
+def video(town, tmp_path_factory):
+    """Sixty frames at 20 a second, over the first half of the photos' arc."""
+    path, poses = tmp_path_factory.mktemp("video") / "walk.mp4", orbit(60, 13, 6, degrees=60)
+    write_video(path, [town.render(pose) for pose in poses], rate=20)
+    return Rendered(path, {f"walk.mp4/{index:06d}.jpg": pose for index, pose in enumerate(poses)})
+
+
+@pytest.fixture(scope="session")
+def mapped(photos, tmp_path_factory):
+    """The photos' map. Copy it before changing it."""
+    folder = tmp_path_factory.mktemp("mapped") / "town.map"
+    covimap("run", photos.path, "--map", folder)
+    return folder

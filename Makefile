@@ -19,7 +19,7 @@ lint: .venv/.developing
 	mkdir -p .check/covimap && touch .check/covimap/__init__.py
 	for part in protocol nodes launch tools; do ln -sfn ../../$$part .check/covimap/$$part; done
 	cd .check && ../$(BIN)/mypy --config-file ../pyproject.toml -p covimap
-	cd .check && ../$(BIN)/lint-imports --config ../pyproject.toml
+	cd .check && ../$(BIN)/lint-imports ../pyproject.toml
 
 clean:
 	rm -rf .venv .check build *.egg-info

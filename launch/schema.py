@@ -23,7 +23,7 @@ from covimap.protocol.sources import is_url
 DEFAULT_FILE = Path(__file__).with_name("default.toml")
 
 
-class Source(Options):
+class Source(Options, frozen=True):
     path: str  # a file, folder, device or URL
     camera: str | None = None
     realtime: bool = False
@@ -39,7 +39,7 @@ class Source(Options):
                 raise ValueError(str(error)) from None
 
 
-class Launch(Options):
+class Launch(Options, frozen=True):
     cores: CountOrZero = 0  # to budget for; 0: all that the process may use
     tracking: TrackingOptions = TrackingOptions()
     extraction: ExtractionOptions = ExtractionOptions()

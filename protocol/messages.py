@@ -263,7 +263,7 @@ class MatchingTask(Message):
 class Pair(Message):
     """Verified matches (n, 2) uint16 as rows of the first and the second image's features. Empty if the pair failed.
 
-    `motion` is the displacement that nine in ten matches stay under, as a share of the extent of the first image's features.
+    `motion` is the displacement that nine in ten matches stay under, as a share of the first image's extent.
     """
 
     matches: np.ndarray

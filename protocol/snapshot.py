@@ -40,7 +40,7 @@ class PosedImage:
 
 @dataclass(frozen=True)
 class Reconstruction:
-    """One model: its photos, then its frames in order, and its points' positions (n, 3) float64 and RGB colours (n, 3) uint8."""
+    """One model: its photos, then its frames in order; its points (n, 3) float64, and their RGB (n, 3) uint8."""
 
     images: list[PosedImage]
     xyz: np.ndarray

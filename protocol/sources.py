@@ -13,52 +13,11 @@ from covimap.protocol.folder import MARKER
 
 EXPORT_MARKER = ".covimap-export"
 _CLUTTER_NAMES = frozenset({"thumbs.db", "ehthumbs.db", "desktop.ini", "__macosx", "@eadir", "icon\r"})
-_SIDECARS = frozenset(
-    [
-        ".aae",
-        ".csv",
-        ".dop",
-        ".gpx",
-        ".ini",
-        ".json",
-        ".log",
-        ".lrf",
-        ".lrv",
-        ".md",
-        ".mrk",
-        ".pp3",
-        ".srt",
-        ".thm",
-        ".toml",
-        ".txt",
-        ".xml",
-        ".xmp",
-        ".yaml",
-    ]
-)
+_SIDECARS = re.compile(r"\.(aae|csv|dop|gpx|ini|json|log|lr[fv]|md|mrk|pp3|srt|thm|toml|txt|xm[lp]|ya?ml)", re.I)
 _PHOTO_MARKS = (b"\xff\xd8\xff", b"\x89PNG", b"II*", b"MM\0*", b"BM")
 _PHOTO_BRANDS = (b"hei", b"hev", b"mif", b"msf", b"avif", b"avis", b"crx")
 _VIDEO_MARKS = (b"\x1a\x45\xdf\xa3", b"RIFF", b"FLV", b"OggS", b"ID3", b"fLaC", b"\0\0\x01\xba", b"\x30\x26\xb2\x75")
-_VIDEO_SUFFIXES = frozenset(
-    [
-        ".3gp",
-        ".aac",
-        ".avi",
-        ".h264",
-        ".hevc",
-        ".m2ts",
-        ".m4v",
-        ".mkv",
-        ".mov",
-        ".mp3",
-        ".mp4",
-        ".mpg",
-        ".mts",
-        ".mxf",
-        ".ts",
-        ".webm",
-    ]
-)
+_VIDEO_SUFFIXES = re.compile(r"\.(3gp|aac|avi|h264|hevc|m2ts|m4v|mkv|mov|mp[34g]|mts|mxf|ts|webm)$", re.I)
 
 Kind = Literal["photo", "file", "sequence", "url", "device"]
 
@@ -76,7 +35,7 @@ class Source:
 def find_sources(locations: Iterable[str | os.PathLike[str]], *, sequence: bool = False) -> list[Source]:
     """Folders are listed in natural order, or are each a `sequence`. A missing path or an empty folder is an error."""
     sources = []
-    for location in map(os.fspath, locations):
+    for location in map(str, locations):
         if is_url(location):
             sources.append(
                 Source(location, re.sub(r"[:/]+", "_", redact(location).partition("://")[2]).strip("_"), "url")
@@ -117,7 +76,7 @@ def is_video(start: bytes, name: str) -> bool:
         return False
     if start[4:8] == b"ftyp":
         return not start[8:12].startswith(_PHOTO_BRANDS)
-    return start.startswith(_VIDEO_MARKS) or os.path.splitext(name)[1].lower() in _VIDEO_SUFFIXES  # noqa: PTH122
+    return start.startswith(_VIDEO_MARKS) or bool(_VIDEO_SUFFIXES.search(name))
 
 
 def file_source(path: Path, name: str) -> Source:
@@ -150,7 +109,7 @@ def _walk(folder: Path, prefix: str, visited: set[Path]) -> Iterator[Source]:
             continue
         if os.path.isdir(entry):  # noqa: PTH112  (unlike Path.is_dir, it never raises)
             yield from _walk(entry, f"{prefix}{entry.name}/", visited)
-        elif entry.suffix.lower() not in _SIDECARS:
+        elif not _SIDECARS.fullmatch(entry.suffix):
             yield file_source(entry, prefix + entry.name)
 
 

@@ -205,7 +205,7 @@ class Calibration(msgspec.Struct):
 
 
 class Model(msgspec.Struct):
-    """A model's counts; `images` includes every posed frame. `adjusted_at` is its described images at the last global adjustment."""
+    """`images` includes every posed frame. `adjusted_at` counts the described ones at the last global adjustment."""
 
     images: int
     keyframes: int

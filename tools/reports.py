@@ -31,7 +31,7 @@ def status_lines(status: Status) -> list[str]:
             else "at rest"
         )
         lines.append(
-            f"stream {stream.name}: {stream.posed} of {count(stream.frames, 'frame')} posed, {stream.dropped} dropped, {state}"
+            f"stream {stream.name}: {stream.posed} of {stream.frames} frames posed, {stream.dropped} dropped, {state}"
         )
         lines += [f"  {note}" for note in (stream.warning, stream.advice) if note]
     busy = ", ".join(f"{node} {seconds:.1f}" for node, seconds in status.busy_seconds.items())

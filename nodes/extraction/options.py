@@ -10,7 +10,7 @@ from covimap.nodes.common.options import Options, Positive, Workers
 EXTRACTORS = "covimap.nodes.extraction.extractors"
 
 
-class ExtractionOptions(Options):
+class ExtractionOptions(Options, frozen=True):
     workers: Workers = 0  # 0: by the number of cores
     extractor: str = "sift"
     max_features: Annotated[int, msgspec.Meta(ge=100, le=50_000)] = 4096

@@ -9,12 +9,12 @@ from covimap.nodes.common.options import Count, CountOrZero, Options, Positive, 
 Inliers = Annotated[int, msgspec.Meta(ge=6)]
 
 
-class CameraOptions(Options):
+class CameraOptions(Options, frozen=True):
     model: Literal["SIMPLE_PINHOLE", "PINHOLE", "SIMPLE_RADIAL", "RADIAL", "OPENCV", "OPENCV_FISHEYE"] = "SIMPLE_RADIAL"
     principal_point_min_images: CountOrZero = 8  # that share a camera, for its principal point to move; 0: never
 
 
-class RegistrationOptions(Options):
+class RegistrationOptions(Options, frozen=True):
     """While images are arriving, only `sure_inliers` suffice: a better neighbour may be on its way."""
 
     max_error_px: Positive = 8.0
@@ -27,12 +27,12 @@ class RegistrationOptions(Options):
     start_sure_angle_deg: Positive = 4.0
 
 
-class TriangulationOptions(Options):
+class TriangulationOptions(Options, frozen=True):
     max_error_px: Positive = 4.0
     min_angle_deg: Positive = 1.5
 
 
-class AdjustmentOptions(Options):
+class AdjustmentOptions(Options, frozen=True):
     loss_scale_px: Positive = 1.0
     window_images: Count = 7
     window_iterations: Count = 5
@@ -45,7 +45,7 @@ class AdjustmentOptions(Options):
     ceres_from_images: Count = 400
 
 
-class KeyframeOptions(Options):
+class KeyframeOptions(Options, frozen=True):
     enabled: bool = True
     level_points: Count = 50
     min_covered_points: Count = 100
@@ -53,7 +53,7 @@ class KeyframeOptions(Options):
     min_keyframes: CountOrZero = 30  # in a smaller model there is no time to save
 
 
-class LoopOptions(Options):
+class LoopOptions(Options, frozen=True):
     enabled: bool = True  # detect and correct errors within a model
     merge_models: bool = True
     max_shared_points: Count = 10
@@ -63,11 +63,11 @@ class LoopOptions(Options):
     max_drift: Share = 0.3  # of the length of the path round a loop
 
 
-class StreamOptions(Options):
+class StreamOptions(Options, frozen=True):
     spare_frames: CountOrZero = 150  # redundant described frames that a stream keeps; older ones are retired
 
 
-class MappingOptions(Options):
+class MappingOptions(Options, frozen=True):
     pause_s: Positive = 1.0  # without input, after which the map is refined
     cameras: CameraOptions = CameraOptions()
     registration: RegistrationOptions = RegistrationOptions()

@@ -95,7 +95,7 @@ def _scan(
             least = min(least, d)
             runner_up[column] = min(runner_up[column], max(best[column], d))
             best[column] = min(best[column], d)
-        limit, close, where = i32(min(least / squared_ratio, _FAR)), i32(0), i32(0)
+        limit, close, where = i32(np.minimum(least / squared_ratio, _FAR)), i32(0), i32(0)
         for column in range(len(values)):
             within = values[column] <= limit
             close = i32(close + i32(within))

@@ -7,7 +7,7 @@ import msgspec
 from covimap.nodes.common.options import Count, CountOrZero, Device, Options, Positive, Share, Workers
 
 
-class PairOptions(Options):
+class PairOptions(Options, frozen=True):
     """How one pair is matched and verified."""
 
     max_ratio: Share = 0.8
@@ -17,7 +17,7 @@ class PairOptions(Options):
     device: Device = "auto"
 
 
-class SelectionOptions(Options):
+class SelectionOptions(Options, frozen=True):
     """Which pairs are tried."""
 
     strategy: Literal["covisibility", "top-k", "exhaustive"] = "covisibility"
@@ -37,7 +37,7 @@ class SelectionOptions(Options):
     min_cluster_overlap: Share = 0.25  # of the image's features
 
 
-class MatchingOptions(Options):
+class MatchingOptions(Options, frozen=True):
     workers: Workers = 0  # 0: by the number of cores
     lease_s: Positive = 300.0
     pairs: PairOptions = PairOptions()

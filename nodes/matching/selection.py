@@ -117,7 +117,7 @@ class Selection:
         return graph.untried(self._image, lonely)[: self._options.neighbours // 2]
 
     def _introduce(self) -> list[int]:
-        """Rank the image among older ones' neighbours. Returns the poorly connected that now rank it among the first."""
+        """Rank the image among older ones' neighbours. Returns the poorly connected that now rank it highly."""
         if not self._options.revisit:
             return []
         graph, first = self._graph, self._options.first_neighbours

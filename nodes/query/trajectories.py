@@ -27,7 +27,7 @@ def _world_from_cam(images: list[PosedImage]) -> np.ndarray:
 def write_tum(images: list[PosedImage], path: Path) -> None:
     """Rows of `time tx ty tz qx qy qz qw`. A photo's id stands for its time."""
     poses = _world_from_cam(images)
-    times = [image.id if image.time is None else image.time for image in images]
+    times = np.array([image.id if image.time is None else image.time for image in images], float)
     np.savetxt(path, np.column_stack([times, poses[:, :, 3], Rotation.from_matrix(poses[:, :, :3]).as_quat()]), "%.9f")
 
 

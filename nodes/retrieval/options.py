@@ -10,7 +10,7 @@ from covimap.nodes.common.options import Count, Device, Options
 DESCRIPTORS = "covimap.nodes.retrieval.descriptors"
 
 
-class RetrievalOptions(Options):
+class RetrievalOptions(Options, frozen=True):
     descriptor: str = "vlad"
     weights: str = ""  # the file of a learned descriptor
     device: Device = "auto"

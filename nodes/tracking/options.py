@@ -7,7 +7,7 @@ import msgspec
 from covimap.nodes.common.options import Options, Positive
 
 
-class TrackingOptions(Options):
+class TrackingOptions(Options, frozen=True):
     """A frame is described when any `describe_*` limit is reached since the last described one."""
 
     points: Annotated[int, msgspec.Meta(ge=50, le=5000)] = 500

@@ -73,7 +73,7 @@ class World:
         c, random, first = self.conditions, self._random, int(self._starts[view])
         count = max(0, c.landmarks_in_view - len(self._project(view)[0]))
         plane = random.uniform(-0.5, 0.5, (count, 2)) * (c.width, c.height) / c.focal_px
-        depths = np.exp(random.uniform(*np.log(c.depths), (count, 1)))
+        depths = np.exp(random.uniform(np.log(c.depths[0]), np.log(c.depths[1]), (count, 1)))
         rays = np.column_stack([plane, np.ones(count)]) * depths @ self.poses[view, :, :3]
         end = self._starts[view + 1] = first + count
         self.xyz, self._first_ray, self._descriptors = (
@@ -86,7 +86,7 @@ class World:
         self._made = view + 1
 
     def repeat(self, low: float, high: float, shift: np.ndarray, share: float) -> None:
-        """Make a twin of a facade: `share` of the landmarks with x in `low` to `high` appear again, moved by `shift`."""
+        """Twin a facade: `share` of the landmarks with x in `low` to `high` appear again, moved by `shift`."""
         x, end = self.xyz[: self._starts[-1], 0], self._starts[-1]
         twins = np.flatnonzero((x >= low) & (x < high) & (self._random.random(end) < share))
         slots = self._random.permutation(np.flatnonzero((x >= low + shift[0]) & (x < high + shift[0])))[: len(twins)]

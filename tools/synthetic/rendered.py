@@ -46,8 +46,8 @@ class Town:
         width, height = (int(np.linalg.norm(side) * _TEXELS_PER_UNIT) for side in (across, down))
         shade = np.zeros((height, width), np.float32)
         for _ in range(width * height // 350):
-            x, y, size = *self._random.integers((width, height)).tolist(), int(2 + self._random.exponential(5))
-            corners = (x, y) + self._random.integers(-size, size + 1, (4, 2))
+            place, size = self._random.integers((width, height)), int(2 + self._random.exponential(5))
+            corners = place + self._random.integers(-size, size + 1, (4, 2))
             cv2.fillPoly(shade, [corners.astype(np.int32)], float(self._random.normal(0, 0.3)))
         for cell in (4, 9, 24):
             noise = self._random.normal(0, 0.08, (height // cell + 2, width // cell + 2)).astype(np.float32)

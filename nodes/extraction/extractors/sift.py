@@ -109,7 +109,7 @@ def _find_extrema(octave: np.ndarray, threshold: float) -> np.ndarray:
 
 
 @inner
-def _mark_peaks(above: np.ndarray, row: np.ndarray, below: np.ndarray, floor: float, marks: np.ndarray) -> None:
+def _mark_peaks(above: np.ndarray, row: np.ndarray, below: np.ndarray, floor: np.float32, marks: np.ndarray) -> None:
     """Free of branches, so that it compiles to vector instructions."""
     for x in range(len(row) - 2):
         a, b, c, d, e = above[x], above[x + 1], above[x + 2], row[x], row[x + 2]
@@ -281,14 +281,14 @@ def _pool(magnitudes: np.ndarray, directions: np.ndarray, cells: np.ndarray, out
             j, across = column // per_cell, f32((column % per_cell + 0.5) / per_cell)
             n = row * (_GRID + 2) + column
             position = directions[n] * f32(8)
-            b = np.uint32(position)
-            after = magnitudes[n] * (position - f32(b))
+            lower = np.uint32(position)
+            after = magnitudes[n] * (position - f32(lower))
             before = magnitudes[n] - after
             for di in range(2):
                 for dj in range(2):
                     weight = (down if di else f32(1) - down) * (across if dj else f32(1) - across)
-                    cells[i + di, j + dj, b] += weight * before
-                    cells[i + di, j + dj, b + np.uint32(1)] += weight * after
+                    cells[i + di, j + dj, lower] += weight * before
+                    cells[i + di, j + dj, lower + np.uint32(1)] += weight * after
     energy = total = f32(1e-12)
     for i in range(1, 5):
         for j in range(1, 5):

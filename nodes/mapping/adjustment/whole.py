@@ -128,7 +128,7 @@ class GlobalAdjuster:
 
 
 def carry(scene: Scene, model: int, anchors: np.ndarray, corrections: Similarity) -> None:
-    """Move each of the sorted `anchors` by its correction, and every other image by that of the anchor nearest in view."""
+    """Move each of the sorted `anchors` by its correction, and any other image as the one nearest in view."""
     images = scene.images(model)
     rows = np.full(len(scene.a.model), -1)
     rows[anchors] = np.arange(len(anchors))

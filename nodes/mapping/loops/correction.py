@@ -12,7 +12,7 @@ from covimap.nodes.mapping.loops import pose_graph
 from covimap.nodes.mapping.loops.link import Link
 from covimap.nodes.mapping.map import kernels
 from covimap.nodes.mapping.map import lens as lenses
-from covimap.nodes.mapping.map.scene import Scene, ids
+from covimap.nodes.mapping.map.scene import Scene
 from covimap.nodes.mapping.map.similarity import Similarity, align, angle_deg, centres
 from covimap.nodes.mapping.map.triangulation import triangulate
 from covimap.nodes.mapping.options import LoopOptions, MappingOptions
@@ -126,7 +126,7 @@ def _spread_error(scene: Scene, model: int, link: Link) -> None:
     order = np.lexsort((-shared.data, shared.row))
     strongest = order[np.arange(len(order)) - np.searchsorted(shared.row[order], shared.row[order]) < _NEIGHBOURS]
     tree = minimum_spanning_tree(-shared).tocoo()
-    ends = np.searchsorted(keyframes, ids(link.pairs))
+    ends = np.searchsorted(keyframes, np.array(link.pairs))
     first = np.concatenate([shared.row[strongest], tree.row, ends[:, 0]])
     second = np.concatenate([shared.col[strongest], tree.col, ends[:, 1]])
     points = np.concatenate([shared.data[strongest], -tree.data, [scene.strength(*pair) for pair in link.pairs]])

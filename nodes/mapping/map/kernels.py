@@ -91,9 +91,10 @@ def split_tracks(a: Arrays, points: np.ndarray, model: int) -> None:
                 detach(a, feature)
                 attach(a, copy, feature)
             feature = following
-        for part in (np.int64(point), np.int64(copy)):
-            if a.length[part] < 2:
-                drop(a, part)
+        if a.length[point] < 2:
+            drop(a, point)
+        if a.length[copy] < 2:
+            drop(a, copy)
 
 
 @kernel
@@ -139,7 +140,7 @@ def covisible(a: Arrays, image: int, stride: int) -> np.ndarray:
 
 @kernel
 def correspondences(a: Arrays, image: int) -> np.ndarray:
-    """Rows of a feature of `image` and a point of a feature that it matches, directly or through one without a point."""
+    """Rows of a feature of `image` and a point of a feature that it matches, directly or else in two steps."""
     rows, count = np.empty((4 * (a.end[image] - a.first[image]), 2), np.int64), 0
     for feature in range(a.first[image], a.end[image]):
         own = count

@@ -100,7 +100,7 @@ def review_cameras(scene: Scene, model: int) -> bool:
 
 
 def estimate_focal(scene: Scene, image: int) -> None:
-    """Set an unknown camera's focal length to the one that makes its pairs' fundamental matrices most nearly essential."""
+    """Give an unknown camera the focal length that makes its pairs' fundamental matrices most nearly essential."""
     camera = scene.a.camera[image]
     calibration = scene.calibrations[camera]
     if calibration.source in ("given", "exif") or is_calibrated(scene, image):

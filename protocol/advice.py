@@ -14,6 +14,6 @@ FOR_PHOTOS: dict[str, str] = {
 _LOST = "the camera was lost in places; turn more slowly, keep textured things in view, and pass mapped places again"
 FOR_FOOTAGE: dict[str, str] = dict.fromkeys(FOR_PHOTOS, _LOST) | {
     "few_features": "the footage has too little detail (blank, dark or blurred); add light, and move more slowly",
-    "no_parallax": "the footage lacks parallax: the camera stands still or only rotates, which shows no depth; "
+    "no_parallax": "the footage lacks parallax: the camera stands still or mostly rotates, which hides depth; "
     "move it sideways",
 }

@@ -1,19 +1,19 @@
 """Frames and their poses in the tables, and each stream's progress."""
 
 import time
-from collections import Counter, defaultdict, deque
+from collections import defaultdict, deque
 from collections.abc import Iterator
 from itertools import takewhile
 
 import numpy as np
 
 from covimap.nodes.mapping.map.scene import Scene
+from covimap.nodes.mapping.streams.diagnosis import main_obstacle
 from covimap.protocol.messages import Frame
 from covimap.protocol.node import Node
-from covimap.protocol.tables import ANCHORED, FRAME_POSES, FRAMES, STREAM_PROGRESS, FramePose, Obstacle, StreamProgress
+from covimap.protocol.tables import ANCHORED, FRAME_POSES, FRAMES, STREAM_PROGRESS, FramePose, StreamProgress
 
 _RECENT_FRAMES = 60
-_LITTLE_PARALLAX = 0.1  # the extent of a stream's path, as a share of its depth
 
 
 class FrameStorage:
@@ -61,17 +61,6 @@ class FrameStorage:
             posed = images[scene.a.model[images] >= 0]
             progress.posed = progress.followed + len(posed)
             if map_changed or not len(images):
-                progress.obstacle = _main_obstacle(scene, images, posed)
+                progress.obstacle = main_obstacle(scene, images, posed)
             if STREAM_PROGRESS.get(self._node.txn, stream) != progress:
                 STREAM_PROGRESS.put(self._node.txn, stream, value=progress)
-
-
-def _main_obstacle(scene: Scene, images: np.ndarray, posed: np.ndarray) -> Obstacle:
-    if not len(images):
-        return "few_features"
-    obstacles = Counter(scene.obstacles[image] for image in np.setdiff1d(images, posed).tolist())
-    if not len(posed) and (len(images) <= 2 or obstacles["no_parallax"]):
-        return "no_parallax"
-    if len(posed) and scene.extent(posed) < _LITTLE_PARALLAX:
-        return "no_parallax"
-    return obstacles.most_common(1)[0][0] if obstacles else ""

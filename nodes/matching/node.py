@@ -14,7 +14,17 @@ from covimap.protocol.bus import pool_endpoint
 from covimap.protocol.codec import pack
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.jobs import Pool
-from covimap.protocol.messages import NO_PAIR, Failure, Features, ImageRecord, Matched, MatchingTask, Pair, Retrieved
+from covimap.protocol.messages import (
+    NO_PAIR,
+    PHOTO_LANE,
+    Failure,
+    Features,
+    ImageRecord,
+    Matched,
+    MatchingTask,
+    Pair,
+    Retrieved,
+)
 from covimap.protocol.node import Stage
 from covimap.protocol.tables import DESCRIPTORS, KEYPOINTS, MEMBERS, PAIRS, VIEWS
 
@@ -78,7 +88,8 @@ class MatchingNode(Stage):
         assert isinstance(record, Retrieved)
         if self._work is None:
             similarities = dict(zip(record.neighbours, record.similarities, strict=True))
-            selection = Selection(self._graph, record.image, self._positions(record.image), similarities)
+            xy = self._positions(record.image)
+            selection = Selection(self._graph, record.image, xy, similarities, frame=lane != PHOTO_LANE)
             self._work = _Work(record.image, selection, selection.rounds())
         work, results = self._work, self._pool.results
         if work.image != record.image or any(pair not in results for pair in work.awaited):

@@ -24,9 +24,9 @@ class SelectionOptions(Options, frozen=True):
     neighbours: Count = 50
     first_neighbours: Count = 5
     exhaustive_up_to_images: CountOrZero = 16
-    patches_per_side: Annotated[int, msgspec.Meta(ge=1, le=40)] = 20
+    patches_per_side: Annotated[int, msgspec.Meta(ge=1, le=40)] = 14
     min_patch_tracks: Count = 2
-    min_covisible_patches: Count = 1
+    min_covisible_patches: Count = 4
     min_registration_matches: Count = 30
     enough_shared_tracks: Count = 50
     rounds: CountOrZero = 5

@@ -13,16 +13,23 @@ Rounds = Generator[list[PairId], dict[PairId, Pair], None]
 
 _ROUND_PAIRS = 4  # small rounds let the tracks from one make pairs of the next needless
 _PROBES = 2
-_REVISITED_IMAGES = 8
+_REVISITED_IMAGES = 3
+_FRAME_PAIRS = 2
 _VOTES = ((25, 15), (50, 35))  # up to this rank, if this many beyond the first neighbours are registrable
 _MEMBER_PAIRS = 2
 _WELL_CONNECTED = 3  # partners
 
 
 class Selection:
-    """All that one new image causes. `verified` holds the pairs that it led to."""
+    """All that one new image causes. `verified` holds the pairs that it led to.
 
-    def __init__(self, graph: ViewGraph, image: int, xy: np.ndarray, similarities: dict[int, float]) -> None:
+    A `frame` of a stream gets fewer tries: tracks tie it to the frames before, and the next one will try again.
+    """
+
+    def __init__(
+        self, graph: ViewGraph, image: int, xy: np.ndarray, similarities: dict[int, float], *, frame: bool = False
+    ) -> None:
+        self._frame = frame
         self.verified: dict[PairId, Pair] = {}
         self.tried = 0
         self._graph = graph
@@ -49,7 +56,8 @@ class Selection:
             return
 
         tiny = len(graph.views) <= options.exhaustive_up_to_images
-        first = yield from self._match(image, self._view.neighbours[: None if tiny else options.first_neighbours])
+        count = _FRAME_PAIRS + 1 if self._frame else None if tiny else options.first_neighbours
+        first = yield from self._match(image, self._view.neighbours[:count])
         if (representative := self._near_identical(first)) is not None:
             graph.join_cluster(image, representative)
             self._absorb(first)
@@ -58,7 +66,14 @@ class Selection:
 
         graph.represent(image, self._xy)
         self._absorb(first)
-        yield from self._try(image, self._introduce())
+        needy = self._introduce()
+        if self._frame:
+            covisible, strangers = self._candidates(image)
+            yield from self._try(image, covisible[:_FRAME_PAIRS] + strangers[:_PROBES])
+            if any(pair_id(image, stranger) in self.verified for stranger in strangers[:_PROBES]):
+                yield from self._grow(image)
+            return
+        yield from self._try(image, needy)
         yield from self._grow(image)
         if options.revisit:
             yield from self._revisit()

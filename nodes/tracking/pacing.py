@@ -68,5 +68,5 @@ def freshest_frames(pictures: Iterable[tuple[int, Picture]], max_age_s: float) -
             numbered = queue.popleft()
             if numbered is None:
                 return
-            if not queue or time.time() - numbered[1].captured <= max_age_s:
+            if not queue or queue[0] is None or time.time() - numbered[1].captured <= max_age_s:
                 yield numbered

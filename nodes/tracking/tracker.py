@@ -19,7 +19,8 @@ _MIN_TRACKS = 15
 _SHARP_ENOUGH = 0.9  # of the recent mean
 _OVERDUE = 1.4  # times the limits, when even a blurred frame is described
 _COLLAPSE = 1.9  # times the limits, when the frame before is described too
-_MIN_CORNER = 2e-5  # OpenCV's measure; sensor noise on a covered lens stays under it
+_MIN_CORNER = 2e-5  # in OpenCV's measure
+_MIN_CONTRAST = 1.5  # grey levels in a thumbnail, where the noise of a covered lens averages out
 _RETRY_SHARE = 0.85
 
 
@@ -100,6 +101,8 @@ class Tracker(Generic[Payload]):
 
     def _describe(self, view: View[Payload]) -> bool:
         """Keep the tracks that one camera motion explains, and fill the gaps. False if the frame shows too little."""
+        if cv2.resize(view.grey, (32, 32), interpolation=cv2.INTER_AREA).std() < _MIN_CONTRAST:
+            return False
         ids, xy = self._rigid(view)
         spacing = 0.45 * np.sqrt(view.grey.size / self._options.points)
         strength = cv2.cornerMinEigenVal(view.grey, 5)

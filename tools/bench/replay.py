@@ -16,6 +16,8 @@ from covimap.nodes.matching.view_graph import ViewGraph
 from covimap.nodes.retrieval.retriever import Retriever
 from covimap.protocol.messages import Features, Pair
 from covimap.protocol.tables import Photo
+from covimap.tools.synthetic.features import Conditions, World
+from covimap.tools.synthetic.paths import street
 
 
 @dataclass
@@ -45,6 +47,24 @@ class Collected:
         if names not in self.pairs:
             self.pairs[names] = match_pair(self.features[first], self.features[second], launch.matching.pairs)
         return self.pairs[names]
+
+
+def collect(path: np.ndarray, conditions: Conditions, seed: int = 0) -> Collected:
+    """The views from a path through a world of bare features."""
+    return _views(World(path, conditions, seed))
+
+
+def twin_facades() -> tuple[np.ndarray, Collected]:
+    """A street on which two stretches, each longer than a view is wide, have 70% of their landmarks in common."""
+    path = street(70, 1.5)
+    world = World(path, Conditions(1000, 750, 800, landmarks_in_view=700, depths=(9, 12), max_turn_deg=35))
+    world.repeat(10, 30, np.array([60.0, 0, 0]), share=0.7)
+    return path, _views(world)
+
+
+def _views(world: World) -> Collected:
+    views = range(len(world.poses))
+    return Collected(list(map(world.photo, views)), list(map(world.features, views)))
 
 
 @dataclass

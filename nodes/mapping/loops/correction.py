@@ -32,7 +32,7 @@ _MAX_LOST_SHARE = 0.2  # of any one image's observations
 _MUTABLE = ("pose", "unit", "keyframe", "lens", "point", "sibling", "xyz", "head", "length", "spare", "sizes")
 
 
-def _covisibility(scene: Scene, images: np.ndarray) -> sparse.csr_array:
+def covisibility(scene: Scene, images: np.ndarray) -> sparse.csr_array:
     """Points shared between the sorted `images`, by row."""
     seen = [scene.a.point[scene.observed(image)] for image in images]
     starts = np.cumsum([0, *map(len, seen)])
@@ -121,7 +121,7 @@ def _fitness(scene: Scene, images: np.ndarray) -> tuple[np.ndarray, float]:
 
 def _spread_error(scene: Scene, model: int, link: Link) -> None:
     keyframes = scene.keyframes(model)
-    shared = _covisibility(scene, keyframes).tocoo()
+    shared = covisibility(scene, keyframes).tocoo()
     # Each keyframe keeps its strongest ties, and the spanning tree keeps the graph in one piece.
     order = np.lexsort((-shared.data, shared.row))
     strongest = order[np.arange(len(order)) - np.searchsorted(shared.row[order], shared.row[order]) < _NEIGHBOURS]

@@ -214,11 +214,6 @@ class Scene:
         xyz = self.a.xyz[self.a.point[self.observed(image)]]
         return float(np.median(np.linalg.norm(xyz - self.centre(image), axis=1))) if len(xyz) else 1.0
 
-    def extent(self, images: np.ndarray) -> float:
-        """How far apart the images of the first one's model stand, as a share of its depth."""
-        positions = centres(self.a.pose[images[self.a.model[images] == self.a.model[images[0]]]])
-        return float(np.linalg.norm(np.ptp(positions, axis=0))) / self.depth(int(images[0]))
-
     def move(self, images: np.ndarray, transform: Similarity) -> None:
         """Move all images of a model, by one transform or by one each. A point goes with an image that sees it."""
         a, points = self.a, self.points(images)

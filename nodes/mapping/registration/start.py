@@ -8,7 +8,7 @@ from covimap.nodes.mapping.map.triangulation import triangulate
 from covimap.nodes.mapping.options import MappingOptions
 from covimap.nodes.mapping.registration.cameras import estimate_focal
 from covimap.nodes.mapping.registration.locate import correspondences, locate, register
-from covimap.nodes.mapping.registration.two_view import TwoView, relative_poses
+from covimap.nodes.mapping.registration.two_view import TwoView, only_turned, relative_poses
 from covimap.protocol.tables import Obstacle
 
 _WITNESSES = 3
@@ -32,7 +32,9 @@ def start_model(scene: Scene, first: int, second: int, options: MappingOptions, 
     limits = options.registration
     needed = limits.start_sure_points if sure else limits.start_min_points
     angle_deg = limits.start_sure_angle_deg if sure else limits.start_min_angle_deg
-    for image in (first, second):
+    if only_turned(scene, first, second):
+        return "no_parallax"
+    for image in (first,) if scene.a.camera[first] == scene.a.camera[second] else (first, second):
         estimate_focal(scene, image)
     views = relative_poses(scene, first, second)
     if views and len(views[0].angles_deg) < needed:

@@ -25,7 +25,7 @@ class TwoView:
 
 
 def relative_poses(scene: Scene, first: int, second: int) -> list[TwoView]:
-    """The best pose and, for a plane, its rival if that explains as much. None for a camera that only turned."""
+    """The best pose and, for a plane, its rival if that explains as much."""
     f, g = scene.matches(first, second)
     a, b = lenses.rays(scene.lens(first), scene.a.xy[f]), lenses.rays(scene.lens(second), scene.a.xy[g])
     focal = float(np.sqrt(scene.lens(first)[lenses.FOCAL] * scene.lens(second)[lenses.FOCAL]))
@@ -52,12 +52,17 @@ def relative_poses(scene: Scene, first: int, second: int) -> list[TwoView]:
             _alike(view, v) for v in distinct
         ):
             distinct.append(view)
-    return [] if _only_turned(homography, planar["num_inliers"] / len(sample[0])) else distinct
+    return distinct
 
 
-def _only_turned(homography: np.ndarray, share: float) -> bool:
+def only_turned(scene: Scene, first: int, second: int) -> bool:
     """A rotation's homography has eigenvalues of one size, even under a wrong focal length, and three eigenvectors."""
-    if share < _ROTATION_SHARE or not np.isfinite(homography).all():
+    f, g = (features[:: -(-len(features) // _MAX_SAMPLED)] for features in scene.matches(first, second))
+    a, b = lenses.rays(scene.lens(first), scene.a.xy[f]), lenses.rays(scene.lens(second), scene.a.xy[g])
+    limit = 2 * _ERROR_PX / scene.lens(second)[lenses.FOCAL] / float(np.median(scene.a.weight[g]))
+    ransac = {"max_reproj_error": limit, "min_iterations": 20, "max_iterations": 20}
+    homography, report = poselib.estimate_homography(a[:, :2], b[:, :2], ransac, {"max_iterations": 5})
+    if report["num_inliers"] < _ROTATION_SHARE * len(a) or not np.isfinite(homography).all():
         return False
     values, vectors = np.linalg.eig(homography)
     sizes = np.abs(values)

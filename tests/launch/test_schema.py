@@ -1,0 +1,42 @@
+import pytest
+
+from covimap.launch.processes import plan
+from covimap.launch.schema import DEFAULT_FILE, Launch, read_launch_file, to_toml
+from covimap.protocol.errors import UsageError
+
+
+def read(tmp_path, text, encoding="utf-8"):
+    (tmp_path / "launch.toml").write_bytes(text.encode(encoding))
+    return read_launch_file(tmp_path / "launch.toml")
+
+
+def test_the_packaged_file_and_the_printed_defaults_are_the_defaults(tmp_path):
+    assert read_launch_file(None) == Launch() == read(tmp_path, to_toml(Launch()))
+
+
+@pytest.mark.parametrize("path", sorted(DEFAULT_FILE.parent.glob("examples/*.toml")), ids=lambda path: path.name)
+def test_an_example_has_a_source(path):
+    assert read_launch_file(path).sources
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be"])
+def test_a_file_from_windows_is_read(tmp_path, encoding):
+    launch = read(tmp_path, '[matching]\r\nworkers = 3\r\n[[sources]]\r\npath = "café"\r\n', encoding)
+    assert launch.sources[0].path == str(tmp_path / "café")
+    assert sum(process.name.startswith("matching-worker") for process in plan(launch)) == 3
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("[matching]\nwokers = 2", "unknown key 'matching.wokers'; did you mean 'workers'"),
+        ("[matching]\nworkers = -1", "matching.workers: expected `int` >= 0"),
+        ("[matching.selection]\nstrategy = 'all'", "matching.selection.strategy: invalid"),
+        ("[extraction]\nextractor = 'orb'", "choose from opencv_sift, sift"),
+        ("[[sources]]\npath = 'a'\ncamera = 'PINHOLE,1'", "takes 4 numbers"),
+        ("[matching", "not valid TOML"),
+    ],
+)
+def test_a_wrong_file_names_itself_and_the_fault(tmp_path, text, cause):
+    with pytest.raises(UsageError, match=rf"launch\.toml: .*{cause}"):
+        read(tmp_path, text)

@@ -1,0 +1,153 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from msgspec.structs import replace as replace_field
+
+from covimap.nodes.mapping.loops import reconciler
+from covimap.nodes.mapping.map.similarity import centres
+from covimap.nodes.mapping.mapper import Mapper
+from covimap.tools.bench.replay import Collected, match_all, twin_facades
+from covimap.tools.synthetic.features import Conditions
+from covimap.tools.synthetic.paths import circuit, look_at, street
+from tests.scenes import WALL, check_invariants, collect, launch, mapped, path_error
+
+
+def sizes(mapper):
+    return sorted(len(mapper.scene.images(model)) for model in mapper.scene.models)
+
+
+def test_an_unknown_camera_calibrates_itself():
+    path = street(20, 1.5)
+    images = collect(path, replace(WALL, calibrated=False, distortion=-0.08))
+    mapper = mapped(images)
+    assert sizes(mapper) == [20]
+    assert len(set(mapper.scene.a.camera[:20])) == 1
+    assert mapper.scene.lens(0)[0] == pytest.approx(800, rel=0.01)
+    assert mapper.scene.lens(0)[4] == pytest.approx(-0.08, abs=0.01)
+    assert path_error(mapper, images, path) < 0.03
+
+
+def test_a_given_camera_is_held_fixed():
+    mapper = mapped(collect(street(8, 1.5), replace(WALL, focal_error=0.01)))
+    assert mapper.scene.lens(0)[:5].tolist() == [800, 1, 500, 375, 0]
+
+
+def test_a_zoomed_photo_of_the_same_size_gets_its_own_camera():
+    images = collect(street(14, 1.5), replace(WALL, calibrated=False))
+    images.features[9].keypoints.xy[:] = (images.features[9].keypoints.xy - (500, 375)) * 0.7 + (500, 375)
+    scene = mapped(images).scene
+    assert scene.lens(9)[0] / scene.lens(0)[0] == pytest.approx(0.7, abs=0.02)
+    assert len(set(scene.a.camera[:14])) == 2
+
+
+def test_a_plane_is_mapped_flat():
+    path = np.array([look_at(np.array([x, 0.3 * np.sin(x), 0]), np.array([x, 0.3 * np.sin(x), 10])) for x in range(12)])
+    images = collect(path, replace(WALL, depths=(10, 10.001)))
+    mapper = mapped(images)
+    assert sizes(mapper) == [12]
+    assert path_error(mapper, images, path) < 0.02
+
+
+@pytest.mark.parametrize("calibrated", [True, False])
+def test_a_camera_that_only_turns_starts_no_model(calibrated):
+    path = np.array(
+        [look_at(np.zeros(3), np.array([np.sin(a), 0.1 * np.cos(5 * a), np.cos(a)])) for a in np.arange(8) / 7]
+    )
+    scene = mapped(collect(path, replace(WALL, calibrated=calibrated))).scene
+    assert not scene.models
+    assert "no_parallax" in scene.obstacles.values()
+
+
+def test_two_ends_merge_in_the_frame_of_the_first():
+    path = street(30, 1.5)
+    images = collect(path, WALL).reordered([*range(6), *range(24, 30), *range(6, 24)])
+    before = {}
+
+    def note(mapper):
+        assert sizes(mapper) == [6, 6]
+        before["centres"] = centres(mapper.scene.a.pose[:6])
+
+    mapper = mapped(images, [12], note)
+    assert sizes(mapper) == [30]
+    assert mapper.events["merges"] == 1
+    assert path_error(mapper, images, path) < 0.03
+    extent = np.ptp(before["centres"], axis=0).max()
+    np.testing.assert_allclose(centres(mapper.scene.a.pose[:6]), before["centres"], atol=0.02 * extent)
+    assert len(sizes(mapped(images, loops={"merge_models": False}))) == 2
+
+
+def test_unrelated_scenes_stay_apart():
+    one, other = collect(street(8, 1.5), WALL), collect(street(8, 1.5), WALL, seed=1)
+    photos = [*one.photos, *(replace_field(photo, name="other-" + photo.name) for photo in other.photos)]
+    order = np.random.default_rng(0).permutation(16)
+    scene = mapped(Collected(photos, [*one.features, *other.features]).reordered(order)).scene
+    assert sorted(sorted(order[scene.images(model)]) for model in scene.models) == [list(range(8)), list(range(8, 16))]
+
+
+def test_dense_views_are_mostly_redundant_and_as_accurate():
+    path = street(150, 0.15)
+    images = collect(path, WALL)
+    few, every = mapped(images, keyframes={"min_keyframes": 0}), mapped(images, keyframes={"enabled": False})
+    assert sizes(few) == [150]
+    assert few.scene.a.keyframe.sum() < 50
+    assert every.scene.a.keyframe.sum() == 150
+    assert path_error(few, images, path) < 0.02
+
+
+@pytest.fixture(scope="module")
+def drive():
+    path = circuit(220, 2.0)
+    return path, collect(path, Conditions(focal_error=0.01, distortion=-0.005))
+
+
+def test_a_loop_is_closed(drive):
+    path, images = drive
+    closed, left_open = mapped(images), mapped(images, loops={"enabled": False})
+    assert closed.events["loops_closed"] == 1
+    assert path_error(closed, images, path) < path_error(left_open, images, path) / 4
+    assert len(np.intersect1d(closed.scene.points(range(8)), closed.scene.points(range(212, 220)))) > 100
+
+
+@pytest.mark.parametrize("shuffled", [False, True])
+def test_twin_facades_do_not_fold_the_map(shuffled):
+    path, images = twin_facades()
+    images = images.reordered(np.random.default_rng(1).permutation(len(path))) if shuffled else images
+    mapper = mapped(images)
+    assert sizes(mapper) == [len(path)]
+    assert path_error(mapper, images, path) < 0.1
+
+
+def test_a_false_loop_that_is_tried_is_undone(monkeypatch):
+    tried = []
+    monkeypatch.setattr(reconciler, "could_be_drift", lambda *_: tried.append(1) or len(tried) <= 2)
+    path, images = twin_facades()
+    mapper = mapped(images)
+    assert tried
+    assert mapper.events["loops_closed"] == 0
+    assert path_error(mapper, images, path) < 0.1
+
+
+@pytest.fixture(scope="module")
+def matched():
+    images = collect(street(14, 2.0), replace(WALL, landmarks_in_view=400))
+    return images, [pair for step in match_all(images, launch()).steps for pair in step]
+
+
+@settings(max_examples=15, derandomize=True, deadline=None, database=None)
+@given(st.permutations(range(14)), st.lists(st.sampled_from(["", "", "remove", "settle"]), min_size=14, max_size=14))
+def test_the_map_stays_sound_in_any_order_of_events(matched, order, events):
+    images, pairs = matched
+    mapper = Mapper(launch().mapping)
+    known = mapper.scene.pairs
+    for image, event in zip(order, events, strict=True):
+        mapper.add_image(image, images.photos[image], images.features[image].keypoints)
+        mapper.add_pairs(pair for pair in pairs if image in pair[:2] and pair[0] in known and pair[1] in known)
+        mapper.advance()
+        if event == "remove":
+            mapper.remove_image(next(iter(known)))
+        elif event == "settle":
+            mapper.settle()
+    check_invariants(mapper.scene)

@@ -1,0 +1,95 @@
+import numpy as np
+import pytest
+from scipy.io import savemat
+from scipy.special import softmax
+
+from covimap.nodes.retrieval.describer import create_describer
+from covimap.nodes.retrieval.index import Index
+from covimap.nodes.retrieval.options import RetrievalOptions
+from covimap.nodes.retrieval.retriever import Retriever
+from covimap.protocol.errors import CovimapError
+from covimap.tools.synthetic.paths import street
+from tests.scenes import WALL, collect
+
+
+@pytest.fixture(scope="module")
+def images():
+    return collect(street(400, 1.5), WALL)
+
+
+def test_the_view_before_stays_nearest_while_codebook_and_index_are_renewed(images):
+    retriever = Retriever(images, RetrievalOptions(words=16, exact_up_to_images=150, neighbours=10))
+    hits = [image - 1 in list(retriever.add(image, lambda _: False))[:3] for image in range(400)]
+    assert np.mean(hits) > 0.95
+    assert retriever.edition.codebook.images >= 128
+    assert not retriever.edition.index.exact
+    assert set(retriever.edition.index.rows) == set(range(400))
+
+
+def test_members_of_clusters_are_left_out(images):
+    retriever = Retriever(images, RetrievalOptions(words=16, neighbours=5))
+    found = [retriever.add(image, lambda other: other % 2 == 1) for image in range(20)][-1]
+    assert len(found) == 5
+    assert all(other % 2 == 0 for other in found)
+
+
+@pytest.mark.parametrize("exact", [True, False])
+def test_a_hidden_image_is_not_found(exact):
+    index = Index(exact)
+    for image, vector in enumerate(np.eye(20) + 0.01):
+        index.add(image + 100, vector)
+    assert next(iter(index.search(np.eye(20)[9], 3))) == 109
+    index.hide(109)
+    assert 109 not in index.search(np.eye(20)[9], 30)
+
+
+def unit(values, axis):
+    return values / np.linalg.norm(values, axis=axis, keepdims=True)
+
+
+def test_netvlad_computes_what_its_weights_say(tmp_path):
+    """The file has the published one's layout, with two narrow convolutions in place of thirteen."""
+    random = np.random.default_rng(0)
+    convolutions = [(random.normal(size=(3, 3, i, o)), random.normal(size=o)) for i, o in ((3, 4), (4, 6))]
+    vlad, whitening = random.normal(size=(2, 6, 5)), (random.normal(size=(1, 1, 30, 7)), random.normal(size=7))
+
+    def layer(kind, *weights):
+        cell = np.empty(len(weights), object)
+        for number, values in enumerate(weights):
+            cell[number] = values
+        return {"type": kind, "weights": cell}
+
+    layers = [layer("conv", *convolutions[0]), {"type": "relu"}, layer("pool"), layer("conv", *convolutions[1])]
+    layers += [
+        layer("normalize"),
+        layer("custom", *vlad),
+        layer("normalize"),
+        layer("custom"),
+        layer("conv", *whitening),
+    ]
+    mean = np.array([120.0, 110, 100])
+    meta = {"normalization": {"averageImage": np.tile(mean, (4, 4, 1))}}
+    savemat(tmp_path / "net.mat", {"net": {"layers": np.array(layers, object), "meta": meta}})
+    rgb = random.integers(0, 256, (32, 40, 3), np.uint8)
+
+    def convolve(x, kernel, bias):
+        windows = np.lib.stride_tricks.sliding_window_view(np.pad(x, ((1, 1), (1, 1), (0, 0))), (3, 3), (0, 1))
+        return np.einsum("yxcij,ijco->yxo", windows, kernel) + bias
+
+    x = np.maximum(convolve(rgb - mean, *convolutions[0]), 0).reshape(16, 2, 20, 2, 4).max(axis=(1, 3))
+    x = unit(convolve(x, *convolutions[1]).reshape(-1, 6), 1)
+    residuals = np.einsum("nk,ndk->dk", softmax(x @ vlad[0], axis=1), x[:, :, None] + vlad[1])
+    expected = unit(unit(unit(residuals, 0).ravel(), 0) @ whitening[0][0, 0] + whitening[1], 0)
+
+    class OnePicture:
+        def pixels(self, image, longer_side):
+            return rgb
+
+    describer = create_describer(RetrievalOptions(descriptor="netvlad", weights=str(tmp_path / "net.mat")))
+    np.testing.assert_allclose(describer.describe(OnePicture(), 0, None), expected, atol=1e-4)
+
+
+def test_wrong_weights_are_named(tmp_path):
+    (tmp_path / "net.mat").write_bytes(b"not weights" * 20)
+    with pytest.raises(CovimapError, match=r"net\.mat: not NetVLAD weights"):
+        create_describer(RetrievalOptions(descriptor="netvlad", weights=str(tmp_path / "net.mat")))

@@ -1,0 +1,53 @@
+import numpy as np
+import pycolmap
+import pytest
+
+from covimap.nodes.mapping.map import lens
+from covimap.protocol.cameras import parse_camera, turn_pixels, turn_rotation
+from covimap.protocol.errors import UsageError
+
+SPECS = [
+    "SIMPLE_PINHOLE,500,330,235",
+    "PINHOLE,500,510,330,235",
+    "SIMPLE_RADIAL,500,330,235,-0.1",
+    "RADIAL,500,330,235,-0.1,0.03",
+    "OPENCV,500,510,330,235,-0.1,0.03,0.004,-0.007",
+    "OPENCV_FISHEYE,500,510,330,235,-0.1,0.03,0.004,-0.007",
+]
+POINTS = np.random.default_rng(0).uniform((-2, -1.5, 4), (2, 1.5, 8), (50, 3))
+
+
+def colmap_pixels(camera, points):
+    return pycolmap.Camera(model=camera.model, params=camera.params, width=640, height=480).img_from_cam(points)
+
+
+@pytest.mark.parametrize("spec", SPECS)
+def test_projection_and_its_inverse_are_colmaps(spec):
+    camera = parse_camera(spec)
+    ours, pixels = lens.to_lens(camera), colmap_pixels(camera, POINTS).astype(np.float32)
+    assert lens.errors(ours, np.eye(3, 4), POINTS, pixels).max() < 1e-3
+    np.testing.assert_allclose(lens.rays(ours, pixels), POINTS / POINTS[:, 2:], atol=1e-5)
+    np.testing.assert_allclose(lens.to_camera(ours, camera.model).params, camera.params)
+
+
+@pytest.mark.parametrize("spec", SPECS)
+@pytest.mark.parametrize("turns", [1, 2, 3])
+def test_a_turned_camera_sees_the_turned_picture(spec, turns):
+    camera = parse_camera(spec)
+    seen = colmap_pixels(camera.turned(640, 480, turns), POINTS @ turn_rotation(turns).T)
+    np.testing.assert_allclose(seen, turn_pixels(colmap_pixels(camera, POINTS), 640, 480, turns), atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("spec", "cause"),
+    [
+        ("PINHOLE,1,2,3", "takes 4 numbers"),
+        ("PINHOL,1,2,3,4", "unknown model"),
+        ("PINHOLE,a,2,3,4", "could not convert"),
+        ("PINHOLE,0,2,3,4", "positive"),
+        ("PINHOLE,nan,2,3,4", "finite"),
+    ],
+)
+def test_a_malformed_camera_names_its_fault(spec, cause):
+    with pytest.raises(UsageError, match=cause):
+        parse_camera(spec)

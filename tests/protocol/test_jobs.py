@@ -1,0 +1,43 @@
+import time
+
+import msgspec
+import pytest
+
+from covimap.protocol.bus import Caller
+from covimap.protocol.codec import pack
+from covimap.protocol.jobs import Pool
+from covimap.protocol.messages import ExtractionTask, Failure, Job, Ready
+from tests.support import until
+
+
+@pytest.fixture
+def pool():
+    made = Pool("tcp://127.0.0.1:*", lambda key: ExtractionTask(key, msgspec.Raw(pack(None))), lease_s=0.5)
+    yield made
+    made.server.socket.close()
+
+
+def take_job(pool, name, life):
+    worker = Caller(pool.server.socket.last_endpoint.decode(), Job)
+    worker.send(Ready(name, life))
+    return worker, until(lambda: (pool.collect(), pool.dispatch(), worker.receive(0.01))[2], timeout_s=10)
+
+
+def test_the_job_of_a_silent_worker_goes_to_another(pool):
+    pool.submit(b"a", lane=0)
+    slow, first = take_job(pool, "slow", 1)
+    started = time.monotonic()
+    quick, second = take_job(pool, "quick", 1)
+    assert time.monotonic() - started > 0.3
+    assert second.task.data == first.task.data == b"a"
+    slow.send(Ready("slow", 1, first.job, Failure("late")))
+    quick.send(Ready("quick", 1, second.job, Failure("in time")))
+    until(lambda: (pool.collect(), pool.results)[1], timeout_s=10)
+    assert pool.results == {b"a": Failure("in time")}
+
+
+def test_a_job_that_keeps_crashing_its_worker_is_set_aside(pool):
+    pool.submit(b"poison", lane=0)
+    pool.submit(b"next", lane=0)
+    assert [take_job(pool, "worker", life)[1].task.data for life in range(4)] == [b"poison"] * 3 + [b"next"]
+    assert pool.results == {b"poison": Failure("crashed a worker 3 times")}

@@ -1,0 +1,49 @@
+"""Small scenes of bare features, and what must hold of any map."""
+
+import msgspec
+import numpy as np
+
+from covimap.launch.schema import Launch
+from covimap.nodes.mapping.map.similarity import centres
+from covimap.tools.bench.replay import collect, map_all, match_all, poses_by_model
+from covimap.tools.evaluation import position_rmse
+from covimap.tools.synthetic.features import Conditions
+
+__all__ = ["collect"]
+
+WALL = Conditions(width=1000, height=750, focal_px=800, depths=(8, 14), max_turn_deg=35, landmarks_in_view=600)
+
+
+def launch(**tables):
+    return msgspec.convert(tables, Launch)
+
+
+def mapped(images, pauses=(), on_pause=lambda _: None, **mapping):
+    settings = launch(mapping=mapping)
+    mapper, _ = map_all(images, match_all(images, settings), settings.mapping, pauses, on_pause)
+    check_invariants(mapper.scene)
+    return mapper
+
+
+def path_error(mapper, images, truth):
+    """Of the largest model."""
+    poses = poses_by_model(mapper, images)[0]
+    return position_rmse(centres(np.array(list(poses.values()))), centres(truth[[int(name[:6]) for name in poses]]))
+
+
+def check_invariants(scene):
+    a, observations = scene.a, 0
+    for point in np.flatnonzero(a.length):
+        track, feature = [], a.head[point]
+        while feature >= 0:
+            track.append(feature)
+            feature = a.sibling[feature]
+        images = a.image[track]
+        assert len(track) == a.length[point] == len(set(images)) >= 2
+        assert (a.point[track] == point).all()
+        assert len(set(a.model[images])) == 1 and a.model[images[0]] >= 0
+        assert (np.diff(a.keyframe[images].astype(int)) <= 0).all(), "keyframes come first"
+        observations += len(track)
+    assert observations == sum(len(scene.observed(image)) for image in scene.pairs)
+    assert set(scene.models) == set(a.model[a.model >= 0])
+    assert set(scene.obstacles) == {image for image in scene.pairs if a.model[image] < 0}

@@ -1,0 +1,135 @@
+"""What each part of the method contributes. Every function yields rows of case, setting and result."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from covimap.launch.schema import Launch
+from covimap.nodes.mapping.loops.correction import covisibility
+from covimap.nodes.mapping.map.similarity import centres
+from covimap.nodes.mapping.mapper import Mapper
+from covimap.tools.bench.datasets import DataSet
+from covimap.tools.bench.replay import Collected, collect, map_all, match_all, poses_by_model, twin_facades
+from covimap.tools.evaluation import position_rmse
+from covimap.tools.synthetic.features import Conditions
+from covimap.tools.synthetic.paths import read_trajectory
+
+Rows = Iterator[tuple[str, str, str]]
+
+_DRIVING = Conditions(focal_error=0.005, distortion=-0.002)
+_BLOCK_FRAMES = 50
+_SELECTIONS: dict[str, dict[str, Any]] = {
+    "top 50": {"strategy": "top-k"},
+    "covisibility": {},
+    "no expansion": {"rounds": 0, "revisit": False},
+    "no vote": {"vote": False},
+    "no revisiting": {"revisit": False},
+}
+
+
+def _launch(**tables: Any) -> Launch:
+    return msgspec.convert(tables, Launch)
+
+
+def _shuffled(images: Collected, seed: int) -> Collected:
+    return images.reordered(np.random.default_rng(seed).permutation(len(images.photos)))
+
+
+def _mapped(images: Collected) -> Mapper:
+    return map_all(images, match_all(images, Launch()), Launch().mapping)[0]
+
+
+def _outcome(mapper: Mapper, images: Collected, dataset: DataSet) -> str:
+    models = poses_by_model(mapper, images)
+    return f"{' + '.join(str(len(model)) for model in models)} registered, {dataset.score(models[0])}"
+
+
+def selection(data: Path) -> Rows:
+    dataset, reference = DataSet(data / "seneca"), None
+    images = dataset.described()
+    for setting, options in _SELECTIONS.items():
+        matching = match_all(images, _launch(matching={"selection": options}))
+        mapper, _ = map_all(images, matching, Launch().mapping)
+        strong = covisibility(mapper.scene, np.arange(len(images.photos))).toarray() >= 30
+        reference = strong if reference is None else reference
+        pairs = f"{matching.tried} pairs tried, {sum(map(len, matching.steps))} verified"
+        found = f"{(strong & reference).sum() / reference.sum():.1%} of {reference.sum() // 2} covisible pairs"
+        yield "seneca", setting, f"{pairs}, {found}, {_outcome(mapper, images, dataset)}"
+    yield from _shuffles(dataset, images)
+
+
+def _shuffles(dataset: DataSet, images: Collected) -> Rows:
+    for seed in range(1, 6):
+        shuffled = _shuffled(images, seed)
+        yield dataset.folder.name, f"shuffle {seed}", _outcome(_mapped(shuffled), shuffled, dataset)
+
+
+def orders(data: Path) -> Rows:
+    dataset = DataSet(data / "castle")
+    images = dataset.described()
+    yield from _shuffles(dataset, images)
+    sides = [*range(4, 10), *range(19, 25)]
+    for setting, ordered, pauses in (
+        ("in order", images, []),
+        ("in three runs", images, [10, 20]),
+        ("two far sides first", images.reordered([*sides, *sorted(set(range(30)) - set(sides))]), [12]),
+    ):
+        counts: list[int] = []
+        matching = match_all(ordered, Launch())
+        mapper, _ = map_all(
+            ordered, matching, Launch().mapping, pauses, lambda m, n=counts: n.append(len(m.scene.models))
+        )  # type: ignore[misc]
+        yield "castle", setting, f"models at each pause {counts}; " * bool(counts) + _outcome(mapper, ordered, dataset)
+
+    parts = {name: DataSet(data / name).described() for name in ("fountain", "lund", "sacre-coeur")}
+    owner = {photo.name: name for name, part in parts.items() for photo in part.photos}
+    photos, features = (
+        [p for part in parts.values() for p in part.photos],
+        [f for part in parts.values() for f in part.features],
+    )
+    mixed = _shuffled(Collected(photos, features), 1)
+    models = [
+        f"{len(m)} of {' and '.join(sorted({owner[n] for n in m}))}" for m in poses_by_model(_mapped(mixed), mixed)
+    ]
+    yield "three scenes", "shuffled into one map", "; ".join(models)
+
+
+def keyframes(data: Path) -> Rows:
+    dataset = DataSet(data / "kitchen")
+    images = _shuffled(dataset.described(), 1)
+    matching = match_all(images, Launch())
+    for setting, enabled in (("keyframes", True), ("all frames", False)):
+        mapper, _ = map_all(images, matching, _launch(mapping={"keyframes": {"enabled": enabled}}).mapping)
+        cost = f"{mapper.scene.a.keyframe.sum()} keyframes, global adjustment {mapper.adjuster.seconds:.1f} s"
+        yield "kitchen as shuffled photos", setting, f"{_outcome(mapper, images, dataset)}, {cost}"
+
+
+def loops(data: Path) -> Rows:
+    path, images = twin_facades()
+    for setting, ordered in (("in order", images), ("shuffled", _shuffled(images, 1))):
+        yield "twin facades", setting, _path_error(_mapped(ordered), ordered, path)
+    for route in ("07", "05"):
+        path = np.array(list(read_trajectory(data / "kitti-paths" / f"{route}.txt").values()))
+        images = collect(path, _DRIVING)
+        blocks = np.array_split(np.arange(len(path)), len(path) // _BLOCK_FRAMES)
+        in_blocks = images.reordered(
+            np.concatenate([blocks[n] for n in np.random.default_rng(1).permutation(len(blocks))])
+        )
+        for order, ordered in (("in order", images), ("in shuffled blocks", in_blocks)):
+            matching = match_all(ordered, Launch())
+            for setting, enabled in (("correction", True), ("no correction", False)):
+                mapper, _ = map_all(ordered, matching, _launch(mapping={"loops": {"enabled": enabled}}).mapping)
+                yield f"route {route} {order}", setting, _path_error(mapper, ordered, path)
+
+
+def _path_error(mapper: Mapper, images: Collected, path: np.ndarray) -> str:
+    poses = poses_by_model(mapper, images)[0]
+    error = position_rmse(centres(np.array(list(poses.values()))), centres(path[[int(name[:6]) for name in poses]]))
+    length = np.linalg.norm(np.diff(centres(path), axis=0), axis=1).sum()
+    return f"{len(poses)} of {len(path)} in one model, RMSE {error:.2f} m, {error / length:.2%} of the path"
+
+
+PARTS = {part.__name__: part for part in (selection, orders, keyframes, loops)}

@@ -1,0 +1,62 @@
+"""Run the real command, and measure it."""
+
+import json
+import subprocess
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+from covimap.protocol.folder import MARKER, MapFolder
+
+COMMAND = str(Path(sys.executable).with_name("covimap"))
+_SAMPLE_S = 0.5
+
+
+@dataclass(frozen=True)
+class Run:
+    status: dict[str, Any]
+    seconds: float
+    peak_mb: float
+
+
+def memory_mb(process: subprocess.Popen[bytes]) -> float:
+    """`Pss_Anon` of a process and its descendants. Resident size would count LMDB's mapped pages."""
+    total = 0
+    with suppress(psutil.Error):
+        for member in (parent := psutil.Process(process.pid), *parent.children(recursive=True)):
+            with suppress(OSError):
+                lines = Path(f"/proc/{member.pid}/smaps_rollup").read_text().splitlines()
+                total += sum(int(line.split()[1]) for line in lines if line.startswith("Pss_Anon:"))
+    return total / 1024
+
+
+def run(*arguments: object) -> Run:
+    """`covimap run` with these arguments."""
+    started, peak = time.perf_counter(), 0.0
+    words = [COMMAND, "run", *map(str, arguments), "--json"]
+    with subprocess.Popen(words, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as process:
+        while True:
+            with suppress(subprocess.TimeoutExpired):
+                output, _ = process.communicate(timeout=_SAMPLE_S)
+                break
+            peak = max(peak, memory_mb(process))
+    if not output:
+        raise SystemExit(f"this failed: {' '.join(words)}")
+    return Run(json.loads(output), time.perf_counter() - started, peak)
+
+
+@contextmanager
+def service(folder: Path) -> Iterator[subprocess.Popen[bytes]]:
+    with subprocess.Popen([COMMAND, "launch", "--map", str(folder)], stderr=subprocess.DEVNULL) as process:
+        try:
+            while process.poll() is None and not ((folder / MARKER).exists() and MapFolder(folder).sockets()):
+                time.sleep(0.05)
+            yield process
+        finally:
+            process.terminate()

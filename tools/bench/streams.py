@@ -1,0 +1,106 @@
+"""Video through the real graph: delay in real time, several sources at once, and an endless stream."""
+
+import subprocess
+import time
+from collections.abc import Iterable, Iterator
+from itertools import islice
+from pathlib import Path
+
+import av
+import cv2
+import numpy as np
+
+from covimap.protocol.client import Client
+from covimap.tools.bench.datasets import DataSet
+from covimap.tools.bench.running import COMMAND, memory_mb, run, service
+
+Rows = Iterator[tuple[str, str, str]]
+
+_RATE = 30
+_START_UP_S = 8
+
+
+def _write(path: Path, frames: Iterable[np.ndarray]) -> Path:
+    with av.open(str(path), "w") as container:
+        stream = container.add_stream("libx264", rate=_RATE, options={"crf": "20", "preset": "ultrafast"})
+        for number, rgb in enumerate(frames):
+            if number == 0:
+                stream.height, stream.width = rgb.shape[:2]
+            container.mux(stream.encode(av.VideoFrame.from_ndarray(rgb, format="rgb24")))
+        container.mux(stream.encode())
+    return path
+
+
+def _pixels(dataset: DataSet) -> list[np.ndarray]:
+    return [frame.to_ndarray(format="rgb24") for frame in dataset.frames()]
+
+
+def realtime(data: Path, work: Path) -> Rows:
+    dataset, folder = DataSet(data / "kitchen"), work / "realtime.map"
+    with service(folder), Client(folder) as client:
+        time.sleep(_START_UP_S)
+        updates = client.subscribe(idle_s=10)
+        words = [COMMAND, "feed", *dataset.arguments(), "--map", str(folder), "--realtime", "--wait"]
+        with subprocess.Popen(words, stderr=subprocess.DEVNULL):
+            times = np.array([(update.captured, update.posed) for update in updates])
+        captured, posed = times[times[:, 0] >= times[:, 1].min()].T
+        delays, model = posed - captured, client.models()[0]
+    started = f"the map started after {times[:, 1].min() - times[:, 0].min():.1f} s"
+    spread = f"median {np.median(delays):.2f} s, 95th percentile {np.quantile(delays, 0.95):.2f} s"
+    score = dataset.score({image.name: image.cam_from_world for image in model.images})
+    yield (
+        "kitchen",
+        "--realtime",
+        f"{started}; {np.mean(delays <= 0.5):.1%} within 0.5 s, {spread}; {len(model.images)} posed, {score}",
+    )
+
+
+def mixed(data: Path, work: Path) -> Rows:
+    dataset, given = DataSet(data / "kitchen"), work / "mixed"
+    frames, stills = _pixels(dataset), range(16, 1000, 33)
+    given.mkdir()
+    for index in stills:
+        cv2.imwrite(str(given / f"{index:06d}.jpg"), frames[index][..., ::-1])
+    rest = [index for index in range(len(frames)) if index not in stills]
+    halves = {"first.mp4": rest[: len(rest) // 2], "second.mp4": rest[len(rest) // 2 :]}
+    for name, indices in halves.items():
+        _write(given / name, (frames[index] for index in indices))
+    status = run(given, "--map", work / "mixed.map").status
+    images = Client(work / "mixed.map").models()[0].images
+    poses = {f"{halves[i.stream][i.index or 0]:06d}" if i.stream else i.name: i.cam_from_world for i in images}
+    yield (
+        "kitchen",
+        "two videos and 30 photos",
+        f"{len(poses)} posed in {status['models']} model, {dataset.score(poses)}",
+    )
+
+
+def _passes(frames: list[np.ndarray]) -> Iterator[np.ndarray]:
+    """Forward and back for ever, with fresh noise in each frame and a new crop in each pass."""
+    random, (height, width, _) = np.random.default_rng(0), frames[0].shape
+    noise = random.integers(0, 7, (2 * height, width - 16, 3), np.uint8)
+    while True:
+        x, y = random.integers(0, 17, 2)
+        for rgb in frames:
+            top = random.integers(height)
+            yield cv2.add(rgb[y : y + height - 16, x : x + width - 16], noise[top : top + height - 16])
+        frames = frames[::-1]
+
+
+def endurance(data: Path, work: Path, minutes: int = 60) -> Rows:
+    """As fast as the machine goes. The time for a minute of video stands for the delay that it would cause live."""
+    folder, minute = work / "endurance.map", 60 * _RATE
+    video = _write(work / "endless.mp4", islice(_passes(_pixels(DataSet(data / "kitchen"))), minutes * minute))
+    words = [COMMAND, "feed", str(video), "--map", str(folder)]
+    with service(folder) as process, Client(folder) as client, subprocess.Popen(words, stderr=subprocess.DEVNULL):
+        step, started = max(1, minutes // 10), time.perf_counter()
+        for reached in range(step, minutes + 1, step):
+            while (status := client.status()).images - status.backlog["mapping"] < reached * minute:
+                time.sleep(0.2)
+            pace, started = (time.perf_counter() - started) / step, time.perf_counter()
+            sizes = f"{status.registered} posed, {status.keyframes} keyframes, {status.points} points"
+            yield (
+                "endless kitchen",
+                f"minute {reached}",
+                f"{sizes}, {memory_mb(process):.0f} MB, {pace:.0f} s a minute",
+            )

@@ -27,7 +27,7 @@ class ProgressDisplay:
         self._bars = Progress(*columns, console=self._console, auto_refresh=False, redirect_stdout=False)
         self._rows = {name: self._bars.add_task(name, note="") for name in ("ingest", *_STAGES)}
         self._live = self._console.is_terminal and not self._console.is_dumb_terminal
-        self._due = 0.0
+        self._due = time.monotonic() + _BAR_INTERVAL_S
         self._last_line = ""
 
     def __enter__(self) -> Self:

@@ -100,10 +100,15 @@ def orders(data: Path) -> Rows:
 def keyframes(data: Path) -> Rows:
     dataset = DataSet(data / "kitchen")
     images = _shuffled(dataset.described(), 1)
-    matching = match_all(images, Launch())
-    for setting, enabled in (("keyframes", True), ("all frames", False)):
-        mapper, _ = map_all(images, matching, _launch(mapping={"keyframes": {"enabled": enabled}}).mapping)
-        cost = f"{mapper.scene.a.keyframe.sum()} keyframes, global adjustment {mapper.adjuster.seconds:.1f} s"
+    mapper = _mapped(images)
+    scene = mapper.scene
+    model = max(scene.models, key=lambda model: len(scene.images(model)))
+    for setting in ("keyframes", "all frames"):
+        if setting == "all frames":
+            scene.set_keyframes(scene.images(model))
+        before = mapper.adjuster.seconds
+        mapper.adjuster.adjust(model)
+        cost = f"{scene.a.keyframe.sum()} keyframes, one global adjustment {mapper.adjuster.seconds - before:.2f} s"
         yield "kitchen as shuffled photos", setting, f"{_outcome(mapper, images, dataset)}, {cost}"
 
 

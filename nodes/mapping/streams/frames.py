@@ -16,7 +16,7 @@ from covimap.protocol.tables import FramePlace, FramePose
 
 _STEPS_BACK = (1, 2, 4, 8)  # the longer steps offer the parallax that a start needs
 _MIN_SHARED_TRACKS = 8
-_TRACK_NOISE = 1.5  # tracks drift, which detected features do not
+_TRACK_NOISE = 2.0  # tracks drift, which detected features do not
 _MIN_INLIERS = 8
 _MIN_INLIER_SHARE = 0.5
 _MAX_POSED_AGAIN = 150  # frames of one gap; a camera at rest may leave a gap of hours

@@ -68,6 +68,9 @@ class Mapper:
         self.scene.remove_image(image)
         for pending in (self._hopeful, self._unchecked, self._starters):
             pending.discard(image)
+        self._reconciler.forget(image)
+        self._failed_with = {key: count for key, count in self._failed_with.items() if key[0] != image}
+        self._failed_starts = {key: thirds for key, thirds in self._failed_starts.items() if image not in key[:2]}
         self._drop_unsupported(neighbours)
 
     def advance(self, *, sure: bool = True) -> None:

@@ -22,7 +22,7 @@ class RetrievalNode(Stage):
         super().__init__("retrieval", folder, sockets)
         self._ingest, self._extraction, self._matching = map(self.peer, ("ingest", "extraction", "matching"))
         self._retriever = Retriever(self, options)
-        self._removed: set[int] = set()
+        self._removed: set[int] = set()  # representatives whose members matching has yet to release
         with self.store.read() as txn, self._matching.read() as matching:
             self._saved_codebook = CODEBOOK.get(txn)
             if self._saved_codebook is not None:
@@ -55,7 +55,12 @@ class RetrievalNode(Stage):
         if self.lead(lane) >= _MAX_LEAD:
             return False
         with self._matching.read() as txn:
-            nearest = self._retriever.add(record.image, lambda i: MEMBERS.get(txn, i) not in (None, *self._removed))
+
+            def is_member(image: int) -> bool:
+                representative = MEMBERS.get(txn, image)
+                return representative is not None and representative not in self._removed
+
+            nearest = self._retriever.add(record.image, is_member)
         self.emit(lane, Retrieved(record.image, list(nearest), list(nearest.values())))
         return True
 

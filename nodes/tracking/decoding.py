@@ -69,7 +69,10 @@ class Video:
         if stream.codec_context.width * stream.codec_context.height > _MAX_PIXELS:
             raise CovimapError("its frames are over the limit of 8K")
         stream.codec_context.thread_count = 1
-        self.live = source.kind == "device" or (source.kind == "url" and not (self._container.duration or 0) > 0)
+        finite = (self._container.duration or 0) > 0 or (
+            b"http" in source.location[:4].lower() and self._container.size > 0
+        )
+        self.live = source.kind == "device" or (source.kind == "url" and not finite)
         self._period = 1 / float(stream.guessed_rate or stream.average_rate or 30)
 
     def close(self) -> None:

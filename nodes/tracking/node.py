@@ -58,12 +58,14 @@ class Session:
             )
         frames: list[messages.Frame] = []
         files: dict[int, bytes] = {}
-        sent_at, shedding = 0.0, False
+        sent_at, shedding, describe = 0.0, False, False
         for view, frame in self._track(pictures):
             shedding = live and lag.seconds() > options.max_delay_s / (2 if shedding else 1)
+            describe |= view.described  # if that frame is shed, the next one sent stands in for it
             if not shedding:
                 frames.append(frame)
-                if view.described:
+                if describe:
+                    describe = False
                     colour = view.payload[1].convert((stream.width, stream.height), False)
                     files[frame.index] = cv2.imencode(".jpg", colour, _JPEG)[1].tobytes()
             if frames and (files or time.monotonic() - sent_at >= _BATCH_S[live or self._source.realtime]):

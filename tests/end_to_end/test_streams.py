@@ -150,13 +150,13 @@ def test_a_broken_rtsp_stream_is_reconnected_and_its_password_kept_secret(mapped
 
 
 def test_a_video_over_http_is_mapped_and_an_unreachable_url_is_named(frames, tmp_path):
-    write_video(tmp_path / "walk.mp4", frames, muxer={"movflags": "faststart"})
+    write_video(tmp_path / "walk.ts", frames)
     handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=tmp_path)
     with http.server.ThreadingHTTPServer(("127.0.0.1", 0), handler) as server, socket.socket() as closed:
         threading.Thread(target=server.serve_forever, daemon=True).start()
         closed.bind(("127.0.0.1", 0))
         urls = (
-            f"http://127.0.0.1:{server.server_port}/walk.mp4",
+            f"http://127.0.0.1:{server.server_port}/walk.ts",
             f"rtsp://a:hunter2@127.0.0.1:{closed.getsockname()[1]}/x",
         )
         done = covimap("run", *urls, "--map", tmp_path / "a.map", "--json")

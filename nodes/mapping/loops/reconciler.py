@@ -29,6 +29,10 @@ class Reconciler:
         images, self._open = self._scene.pairs.keys() if self._open is None else self._open, set()
         return {image for image in images if self._scene.a.model[image] >= 0}
 
+    def forget(self, image: int) -> None:
+        if self._open is not None:
+            self._open.discard(image)
+
     def reconcile(self, image: int, *, sure: bool) -> list[int]:
         """Merge, close a loop or cut a false joint for a registered image. Returns the images to look at again."""
         loops = self._options.loops

@@ -32,6 +32,7 @@ class Brief(msgspec.Struct):
     sockets: bytes
     launch: Launch
     source: VideoSource | None = None
+    listener: int | None = None  # the descriptor of the gateway's socket
 
 
 def last_words(sockets: Path, name: str) -> Path:
@@ -71,6 +72,10 @@ def main(name: str) -> None:
             os._exit(0)
         elif brief.role == "worker":
             module.main(pool_endpoint(sockets, brief.node), name)
+        elif brief.role == "locator":
+            module.main(folder, sockets, brief.launch.locating())
+        elif brief.listener is not None:
+            module.main(folder, sockets, brief.launch.gateway, brief.listener, viewer=brief.launch.viewer.enabled)
         else:
             module.main(folder, sockets, getattr(brief.launch, brief.node, None))
     except (CovimapError, lmdb.Error) as error:

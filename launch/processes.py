@@ -4,17 +4,19 @@ import os
 from dataclasses import dataclass, field
 
 from covimap.launch.schema import Launch
+from covimap.protocol.bus import LOCATOR, VIEWER
 from covimap.protocol.messages import VideoSource
 from covimap.protocol.tables import PIPELINE
 
 _MAX_DEFAULT_WORKERS = 8
 _WORKER_NICENESS = 5  # the nodes are serial, so they get a core first
+_VIEWER_NICENESS = 19
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
 
 
 @dataclass(frozen=True)
 class Process:
-    """`role` is `node` or `worker`, the module of package `nodes.<node>` whose `main` runs."""
+    """`role` is `node`, `worker` or `locator`, the module of package `nodes.<node>` whose `main` runs."""
 
     name: str
     node: str
@@ -40,4 +42,14 @@ def plan(launch: Launch) -> list[Process]:
     for node, wanted in (("extraction", launch.extraction.workers), ("matching", launch.matching.workers)):
         count = wanted or min(cores, max(2, cores // 2), _MAX_DEFAULT_WORKERS)
         processes += [Process(f"{node}-worker-{n}", node, "worker", niceness=_WORKER_NICENESS) for n in range(count)]
+    return processes
+
+
+def plan_front(launch: Launch) -> list[Process]:
+    """The processes that serve users and store nothing. `launch` has them, and `run` does not."""
+    processes = [Process(LOCATOR, "query", "locator")]
+    if launch.gateway.enabled:
+        processes.append(Process("gateway", "gateway", "node"))
+        if launch.viewer.enabled:
+            processes.append(Process(VIEWER, "viewer", "node", niceness=_VIEWER_NICENESS))
     return processes

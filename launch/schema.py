@@ -12,10 +12,13 @@ from msgspec.structs import replace
 
 from covimap.nodes.common.options import CountOrZero, Options, Positive
 from covimap.nodes.extraction.options import ExtractionOptions
+from covimap.nodes.gateway.options import GatewayOptions
 from covimap.nodes.mapping.options import MappingOptions
 from covimap.nodes.matching.options import MatchingOptions
+from covimap.nodes.query.options import LocateOptions
 from covimap.nodes.retrieval.options import RetrievalOptions
 from covimap.nodes.tracking.options import TrackingOptions
+from covimap.nodes.viewer.options import ViewerOptions
 from covimap.protocol.cameras import parse_camera
 from covimap.protocol.errors import CovimapError, UsageError
 from covimap.protocol.sources import is_url
@@ -32,6 +35,8 @@ class Source(Options, frozen=True):
     watch: bool = False
 
     def __post_init__(self) -> None:
+        if self.watch and (self.sequence or is_url(self.path)):
+            raise ValueError("only a folder of photos and videos can be watched, not a sequence or a URL")
         if self.camera is not None:
             try:
                 parse_camera(self.camera)
@@ -46,7 +51,18 @@ class Launch(Options, frozen=True):
     retrieval: RetrievalOptions = RetrievalOptions()
     matching: MatchingOptions = MatchingOptions()
     mapping: MappingOptions = MappingOptions()
+    gateway: GatewayOptions = GatewayOptions()
+    viewer: ViewerOptions = ViewerOptions()
     sources: tuple[Source, ...] = ()
+
+    def locating(self) -> LocateOptions:
+        """A photo is located with the features and limits that the map's own photos get."""
+        return LocateOptions(
+            extraction=self.extraction,
+            retrieval=self.retrieval,
+            pairs=self.matching.pairs,
+            registration=self.mapping.registration,
+        )
 
 
 def read_launch_file(path: Path | None) -> Launch:

@@ -4,6 +4,7 @@ import logging
 import os
 import shutil
 import signal
+import socket
 import subprocess
 import sys
 import tempfile
@@ -18,7 +19,7 @@ import msgspec
 from msgspec.structs import replace
 
 from covimap.launch.child import CANNOT_RUN, Brief, last_words
-from covimap.launch.processes import Process, plan, usable_cores
+from covimap.launch.processes import Process, plan, plan_front, usable_cores
 from covimap.launch.schema import Launch
 from covimap.launch.trackers import Trackers
 from covimap.protocol.errors import CovimapError
@@ -29,6 +30,7 @@ from covimap.protocol.tables import PROGRESS, Progress
 _WATCH_S = 0.1
 _MAX_DEATHS = {"node": 5, "worker": 10}  # in a row, with no progress between
 _FORGIVEN_AFTER_S = 60.0
+_MAX_PAUSE_S = 60.0
 _SOCKETS_PREFIX = "covimap-"
 _MAX_TEMP_PATH = 60  # bytes; a socket's whole path holds 107
 
@@ -36,9 +38,18 @@ log = logging.getLogger(__name__)
 
 
 class Service:
-    """The node graph on one map, for the length of a `with` block. Call `check` now and then."""
+    """The node graph on one map, for the length of a `with` block. Call `check` now and then.
 
-    def __init__(self, map_folder: Path, launch: Launch) -> None:
+    With `front`, the locator runs too, and the gateway and the viewer as the launch file says. The gateway serves
+    `listener`, which outlives it, so that connections wait while it restarts.
+    """
+
+    def __init__(
+        self, map_folder: Path, launch: Launch, *, front: bool = False, listener: socket.socket | None = None
+    ) -> None:
+        self._front = plan_front(launch) if front else []
+        self._listener = listener
+        self._paused: dict[Process, float] = {}  # until when
         self._path = map_folder
         self._launch = launch
         self._children: dict[Process, subprocess.Popen[bytes]] = {}
@@ -75,7 +86,7 @@ class Service:
     def _supervise(self) -> None:
         self._trackers = trackers = Trackers(self._sockets, self._launch.cores or usable_cores())
         try:
-            for process in plan(self._launch):
+            for process in plan(self._launch) + self._front:
                 self._start(process)
             while not self._stopping.is_set():
                 trackers.server.socket.poll(int(_WATCH_S * 1000))
@@ -85,6 +96,9 @@ class Service:
                         self._end(process, "stopped")
                     elif child.poll() is not None:
                         self._replace(process, child)
+                for process in [p for p, due in self._paused.items() if due <= time.monotonic()]:
+                    del self._paused[process]
+                    self._start(process)
                 for process in trackers.serve():
                     self._start(process)
         except (CovimapError, OSError) as error:
@@ -102,13 +116,15 @@ class Service:
         brief = Brief(
             process.node, process.role, process.niceness, *paths, replace(self._launch, sources=()), process.source
         )
+        if process.node == "gateway" and self._listener is not None:
+            brief.listener = self._listener.fileno()
         child = self._children[process] = subprocess.Popen(
             [sys.executable, "-P", "-m", "covimap.launch.child", process.name],
             stdin=subprocess.PIPE,
             stdout=2,  # standard output is the command's own
             bufsize=0,
             env=process.environment(),
-            pass_fds=[self._lock.descriptor],
+            pass_fds=[fd for fd in (self._lock.descriptor, brief.listener) if fd is not None],
             start_new_session=True,  # Ctrl-C reaches the supervisor alone
         )
         assert child.stdin is not None
@@ -128,6 +144,9 @@ class Service:
         if child.returncode == CANNOT_RUN:
             raise CovimapError(os.fsdecode(last_words(self._sockets, process.name).read_bytes()))
         how = f"was killed ({signal.strsignal(-child.returncode)})" if child.returncode < 0 else "crashed"
+        if process in self._front:
+            self._pause(process, how)
+            return
         with reading(self.folder.store("ingest" if process.source else process.node)) as txn:
             done = sum((PROGRESS.get(txn) or Progress()).counters.values())
         deaths, now = self._deaths[process], time.monotonic()
@@ -143,6 +162,16 @@ class Service:
             )
         log.warning("%s %s; restarting it", process.name, how)
         self._start(process)
+
+    def _pause(self, process: Process, how: str) -> None:
+        """What a visitor sends must never stop the mapping, so these come back however often they die."""
+        deaths, now = self._deaths[process], time.monotonic()
+        while deaths and deaths[0][0] < now - _FORGIVEN_AFTER_S * len(deaths):
+            deaths.popleft()
+        self._paused[process] = now + min(len(deaths) ** 2, _MAX_PAUSE_S)
+        deaths.append((now, 0))
+        del self._children[process]
+        log.warning("%s %s; restarting it", process.name, how)
 
 
 def _reap(child: subprocess.Popen[bytes]) -> None:

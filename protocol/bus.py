@@ -16,6 +16,7 @@ MAX_FILE_BYTES = 512 << 20
 _MAX_MESSAGE_BYTES = MAX_FILE_BYTES + (1 << 20)
 REPEAT_S = 2.0
 SUPERVISOR, POSES = "supervisor", "poses"  # endpoints beside those named for nodes
+LOCATOR, VIEWER = "locator", "viewer"  # likewise, but only under `launch`; the viewer's speaks HTTP
 
 log = logging.getLogger(__name__)
 

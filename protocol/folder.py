@@ -66,6 +66,16 @@ class MapFolder:
     def original(self, digest: str) -> Path:
         return self.path / "originals" / digest[:2] / digest
 
+    @property
+    def uploads(self) -> Path:
+        """Uploaded videos, each named by its stream's number, until they have been read to the end."""
+        return self.path / "uploads"
+
+    @property
+    def scratch(self) -> Path:
+        """The gateway's files in transit. Nothing here outlives a request."""
+        return self.path / "scratch"
+
     def sockets(self) -> Path | None:
         """The folder of the running service's sockets, or None if none runs."""
         try:

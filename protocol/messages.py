@@ -102,6 +102,18 @@ class Remove(Request):
     image: int
 
 
+class RemoveStream(Request):
+    stream: int
+
+
+class Locate(Request):
+    """Asks the locator for the pose of a photo, which is not stored."""
+
+    name: str
+    data: bytes
+    camera: Camera | None = None
+
+
 class EndFeed(Request):
     """Put a barrier into the photo lane, or into that of every stream."""
 
@@ -205,6 +217,26 @@ class StreamOpened(Reply):
     ended: bool
 
 
+class Whereabouts(msgspec.Struct):
+    """Where a photo was taken, in the frame of an unaligned export's `model` and the pixels of the upright photo.
+
+    `cam_from_world` is 3 rows of 4 numbers. `cause` says why a photo is not `found`; one is `rejected` if unreadable.
+    """
+
+    name: str
+    outcome: Literal["found", "not found", "rejected"]
+    cause: str = ""
+    inliers: int = 0
+    model: int | None = None
+    cam_from_world: list[list[float]] | None = None
+    centre: list[float] | None = None
+    camera: Camera | None = None
+
+
+class Located(Reply):
+    whereabouts: Whereabouts
+
+
 class Refused(Reply):
     cause: str
 
@@ -296,5 +328,5 @@ class Ready(Message):
     seconds: float = 0.0
 
 
-ToNode = Pull | Submit | Reject | Remove | EndFeed | AwaitBarrier | OpenStream | AddFrames | NoteStream
-ToClient = Receipt | Acknowledged | StreamOpened | Refused
+ToNode = Pull | Submit | Reject | Remove | RemoveStream | EndFeed | AwaitBarrier | OpenStream | AddFrames | NoteStream
+ToClient = Receipt | Acknowledged | StreamOpened | Located | Refused

@@ -40,11 +40,16 @@ class PosedImage:
 
 @dataclass(frozen=True)
 class Reconstruction:
-    """One model: its photos, then its frames in order; its points (n, 3) float64, and their RGB (n, 3) uint8."""
+    """One model: its photos, then its frames in order; its points (n, 3) float64, and their RGB (n, 3) uint8.
+
+    `id` and the rising `point_ids` (n,) are the mapper's, and tell what is the same in two snapshots.
+    """
 
     images: list[PosedImage]
     xyz: np.ndarray
     colours: np.ndarray
+    id: int = 0
+    point_ids: np.ndarray | None = None
 
 
 def read_models(folder: MapFolder) -> list[Reconstruction]:
@@ -85,7 +90,7 @@ def read_models(folder: MapFolder) -> list[Reconstruction]:
             if placements[pose.anchor].model == model and stream in streams
         ]
         posed.sort(key=lambda image: (image.stream or "", image.index or 0))
-        models.append(Reconstruction(posed, xyz[points], colours[points]))
+        models.append(Reconstruction(posed, xyz[points], colours[points], model, points))
     return models
 
 

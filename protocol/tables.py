@@ -89,6 +89,7 @@ BY_CONTENT: Table[int] = Table("by_content", int)  # image or minus stream, by t
 STREAMS: Table[Stream] = Table("streams", Stream)  # by stream, from 1
 FRAMES: Table[Frame] = Table("frames", Frame)  # by stream and index
 BY_NAME: Table[int] = Table("by_name", int)  # image or minus stream, by the SHA-256 of its case-folded name
+FOLDERS: Table[bool] = Table("folders", bool)  # the folders that names have had, keyed like BY_NAME
 REJECTIONS: Table[Rejection] = Table("rejections", Rejection)  # by the SHA-256 of the name
 
 # Extraction, by image.

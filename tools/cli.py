@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from covimap.nodes.query.formats import Format
+from covimap.nodes.query.formats import Align, Format
 from covimap.protocol.errors import CovimapError, UsageError
 from covimap.tools.signals import Stopped, stop_on_signals
 
@@ -28,6 +28,10 @@ Sequence = Annotated[bool, typer.Option("--sequence", help="Each folder holds th
 Fps = Annotated[float, typer.Option("--fps", min=0.001, help="The frame rate of a --sequence.")]
 Map = Annotated[Path, typer.Option("--map", metavar="DIR", help="The map's folder.", readable=False)]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object on standard output.")]
+LaunchFile = Annotated[Path | None, typer.Option("--launch", metavar="FILE", help="A launch file with options.")]
+Port = Annotated[
+    int | None, typer.Option(metavar="N", min=0, max=65535, help="The HTTP port. Default: 8080, or a free one.")
+]
 CameraSpec = Annotated[
     str | None,
     typer.Option(
@@ -45,7 +49,7 @@ def run(
     realtime: Realtime = False,
     sequence: Sequence = False,
     fps: Fps = 30.0,
-    launch: Annotated[Path | None, typer.Option(metavar="FILE", help="A launch file with options.")] = None,
+    launch: LaunchFile = None,
     as_json: Json = False,
 ) -> None:
     """Map photos and videos, then stop. An existing map is added to."""
@@ -68,31 +72,47 @@ def _print_defaults(wanted: bool) -> None:
 def launch(
     map_folder: Map,
     file: Annotated[Path | None, typer.Argument(metavar="[FILE]", help="A launch file.", readable=False)] = None,
+    port: Port = None,
+    host: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Any but loopback needs tokens.")] = None,
     defaults: Annotated[
         bool, typer.Option("--defaults", help="Print every option's default.", callback=_print_defaults, is_eager=True)
     ] = False,
 ) -> None:
-    """Run the service on a map until Ctrl-C."""
+    """Run the service on a map, with its upload page and viewer, until Ctrl-C."""
     from covimap.tools import commands
 
-    commands.launch(file, map_folder)
+    commands.launch(file, map_folder, host, port)
 
 
 @app.command()
 def feed(
     sources: Annotated[list[str], typer.Argument(metavar="SOURCE...", help=_SOURCES)],
-    map_folder: Map,
+    map_folder: Annotated[
+        Path | None, typer.Option("--map", metavar="DIR", help="The map's folder.", readable=False)
+    ] = None,
+    to: Annotated[
+        str | None, typer.Option(metavar="URL", help="Upload to this service, with the token in COVIMAP_TOKEN.")
+    ] = None,
     camera: CameraSpec = None,
     realtime: Realtime = False,
     sequence: Sequence = False,
     fps: Fps = 30.0,
     wait: Annotated[bool, typer.Option("--wait", help="Return only when they are mapped and refined.")] = False,
+    watch: Annotated[bool, typer.Option("--watch", help="Follow folders, and feed files as they arrive.")] = False,
     as_json: Json = False,
 ) -> None:
     """Add photos and videos to a running service."""
     from covimap.tools import commands
 
-    commands.feed(commands.make_feed(sources, camera, realtime, sequence, fps), map_folder, wait, as_json)
+    target = map_folder or to
+    if not target or (map_folder and to):
+        raise UsageError("name the service with either --map DIR or --to URL")
+    if not watch:
+        commands.feed(commands.make_feed(sources, camera, realtime, sequence, fps), target, wait, as_json)
+    elif wait or sequence or as_json:
+        raise UsageError("--watch goes on until Ctrl-C, so it cannot be combined with --wait, --sequence or --json")
+    else:
+        commands.feed_watching([commands.make_watch(source, camera, realtime) for source in sources], target)
 
 
 @app.command()
@@ -126,14 +146,59 @@ def export(
     described_only: Annotated[
         bool, typer.Option("--described-only", help="Leave out frames that have no image.")
     ] = False,
+    align: Annotated[Align, typer.Option(help="Turn z up, or fit to GPS in metres east, north and up.")] = Align.NONE,
+    model: Annotated[int | None, typer.Option(metavar="N", min=0, help="This model alone; 0 is the largest.")] = None,
 ) -> None:
     """Write a map's models for other tools."""
     from covimap.nodes.query.export import ExportOptions, export
     from covimap.protocol.folder import MapFolder
     from covimap.tools.reports import count
 
-    models = export(MapFolder.open(map_folder), out, ExportOptions(kind, images, described_only))
+    options = ExportOptions(kind, images, described_only, align, model)
+    models = export(MapFolder.open(map_folder), out, options, lambda line: print(line, file=sys.stderr))
     print(f"exported {count(len(models), 'model')} to {out}", file=sys.stderr)
+
+
+@app.command()
+def locate(
+    images: Annotated[list[str], typer.Argument(metavar="IMAGE...", help="Photos, or folders of them.")],
+    map_folder: Map,
+    camera: CameraSpec = None,
+    launch: LaunchFile = None,
+    as_json: Json = False,
+) -> None:
+    """Find where photos were taken, and leave the map unchanged."""
+    from covimap.protocol.cameras import parse_camera
+    from covimap.protocol.folder import MapFolder
+    from covimap.tools import locating
+
+    parsed = parse_camera(camera)
+    locating.locate(images, MapFolder.open(map_folder), parsed, launch, as_json)
+
+
+@app.command()
+def view(map_folder: Map, port: Port = None) -> None:
+    """Show a map in the browser, until Ctrl-C."""
+    from covimap.protocol.folder import MapFolder
+
+    folder = MapFolder.open(map_folder)
+
+    from covimap.tools import viewing
+
+    viewing.view(folder, port or 0)
+
+
+@app.command()
+def remove(
+    names: Annotated[list[str], typer.Argument(metavar="NAME...", help="Photos and videos, as `status` names them.")],
+    map_folder: Map,
+    launch: LaunchFile = None,
+) -> None:
+    """Take images out of a map, with their stored files, their features and the points that rested on them."""
+    from covimap.protocol.folder import MapFolder
+    from covimap.tools import removing
+
+    removing.remove(names, MapFolder.open(map_folder), launch)
 
 
 @app.command()

@@ -1,6 +1,5 @@
 """Feed a service from the command line, with progress."""
 
-from collections import Counter
 from collections.abc import Callable
 from typing import Self
 
@@ -9,6 +8,7 @@ from covimap.protocol.folder import MapFolder
 from covimap.protocol.messages import Receipt
 from covimap.protocol.status import Status, read_status
 from covimap.tools.progress import ProgressDisplay
+from covimap.tools.reports import receipt_line
 
 
 class Feeder:
@@ -30,6 +30,9 @@ class Feeder:
         self.display.__exit__()
         self.feeds.requester.close()
 
+    def say(self, line: str) -> None:
+        self.display.say(line)
+
     def tick(self) -> None:
         self._check()
         self.display.update(lambda: read_status(self._folder), self._unfed)
@@ -43,9 +46,7 @@ class Feeder:
             self._unfed = max(self._unfed - 1, 0)
             self.receipts.append(receipt)
             if receipt.cause:
-                self.display.say(
-                    f"{'rejected' if receipt.outcome == 'rejected' else 'warning:'} {receipt.name}: {receipt.cause}"
-                )
+                self.say(receipt_line(receipt))
         return self.receipts[start:]
 
     def wait(self) -> Status:
@@ -53,6 +54,3 @@ class Feeder:
         status = read_status(self._folder)
         self.display.update(lambda: status, now=True)
         return status
-
-    def outcomes(self) -> Counter[str]:
-        return Counter(receipt.outcome for receipt in self.receipts)

@@ -3,6 +3,7 @@
 from collections import Counter
 
 from covimap.nodes.query.images import ImageStatus
+from covimap.protocol.messages import Receipt, Whereabouts
 from covimap.protocol.status import Status
 
 _NAMED = 10
@@ -49,6 +50,17 @@ def image_line(image: ImageStatus) -> str:
     if image.state == "registered":
         return f"{image.name}: registered in model {image.model}"
     return f"{image.name}: {image.state}: {image.reason}"
+
+
+def receipt_line(receipt: Receipt) -> str:
+    return f"{'rejected' if receipt.outcome == 'rejected' else 'warning:'} {receipt.name}: {receipt.cause}"
+
+
+def whereabouts_line(place: Whereabouts) -> str:
+    if place.centre is None or place.cam_from_world is None:
+        return f"{place.name}: {place.outcome}: {place.cause}"
+    centre, forward = (" ".join(f"{x:.4f}" for x in row[:3]) for row in (place.centre, place.cam_from_world[2]))
+    return f"{place.name}: model {place.model}, {count(place.inliers, 'inlier')}, at {centre}, facing {forward}"
 
 
 def advice_lines(status: Status, images: list[ImageStatus]) -> list[str]:

@@ -8,7 +8,7 @@ from pathlib import Path, PurePosixPath
 from covimap.protocol.folder import sync_folder, write_durably
 from covimap.protocol.messages import PHOTO_LANE, Receipt, Stored, Tombstone
 from covimap.protocol.node import Node
-from covimap.protocol.tables import BY_CONTENT, BY_NAME, PHOTOS, REJECTIONS, Photo, Rejection
+from covimap.protocol.tables import BY_CONTENT, BY_NAME, FOLDERS, PHOTOS, REJECTIONS, Photo, Rejection
 
 
 def digest_key(digest: str) -> tuple[int, ...]:
@@ -54,6 +54,8 @@ class Catalogue:
     def enter(self, name: str, digest: str, number: int) -> None:
         BY_CONTENT.put(self._node.txn, *digest_key(digest), value=number)
         BY_NAME.put(self._node.txn, *name_key(name), value=number)
+        for folder in PurePosixPath(name).parents[:-1]:
+            FOLDERS.put(self._node.txn, *name_key(str(folder)), value=True)
 
     def strike(self, name: str, digest: str) -> None:
         BY_CONTENT.delete(self._node.txn, *digest_key(digest))
@@ -63,14 +65,14 @@ class Catalogue:
         return BY_CONTENT.get(self._node.txn, *digest_key(digest))
 
     def unused(self, name: str) -> str:
-        """`name`, or `name~2.jpg` and so on if other content has it. No name lies below that of a photo or stream."""
+        """`name`, or `name~2.jpg` and so on if other content has it. No name lies below another, or above."""
         txn, parts = self._node.txn, name.split("/")
         for depth in range(1, len(parts)):
             while BY_NAME.has(txn, *name_key("/".join(parts[:depth]))):
                 parts[depth - 1] += "~"
         path = PurePosixPath(*parts)
         candidates = (str(path.with_stem(f"{path.stem}~{n}") if n > 1 else path) for n in count(1))
-        return next(candidate for candidate in candidates if not BY_NAME.has(txn, *name_key(candidate)))
+        return next(c for c in candidates if not any(table.has(txn, *name_key(c)) for table in (BY_NAME, FOLDERS)))
 
     def reject(self, ticket: int, name: str, cause: str) -> Receipt:
         if not REJECTIONS.has(self._node.txn, *name_key(name)):

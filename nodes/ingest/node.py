@@ -45,6 +45,8 @@ class IngestNode(Node):
                 self._streams.note(request)
             case messages.Remove():
                 self._remove(request.image)
+            case messages.RemoveStream():
+                self._streams.remove(request.stream)
             case _:
                 return super().answer(request)
         return Acknowledged(request.ticket)
@@ -75,6 +77,8 @@ class IngestNode(Node):
         if image >= 0 and (photo := PHOTOS.get(self.txn, image)):
             self._catalogue.delete(image, photo)
             self.count("removed")
+            if photo.frame is not None:
+                self._streams.forget_frame(photo.frame)
 
     def after_commit(self) -> None:
         self._catalogue.sweep()

@@ -86,3 +86,29 @@ class Streams:
         stream = self._stream(request.stream)
         stream.ended, stream.warning = request.ended, request.warning
         STREAMS.put(self._node.txn, request.stream, value=stream)
+        if request.ended:
+            self._discard_upload(request.stream)
+
+    def forget_frame(self, place: FramePlace) -> None:
+        stream = self._stream(place.stream)
+        stream.frames -= 1
+        FRAMES.delete(self._node.txn, place.stream, place.index)
+        STREAMS.put(self._node.txn, place.stream, value=stream)
+
+    def remove(self, number: int) -> None:
+        """A tracking process that still reads the stream is refused its next frames, and ends."""
+        txn = self._node.txn
+        if number <= 0 or (stream := STREAMS.get(txn, number)) is None:
+            return
+        for image, photo in PHOTOS.by_id(txn).items():
+            if photo.frame is not None and photo.frame.stream == number:
+                self._catalogue.delete(image, photo)
+        for key in list(FRAMES.keys(txn, number)):
+            FRAMES.delete(txn, *key)
+        STREAMS.delete(txn, number)
+        self._catalogue.strike(stream.name, text_digest(stream.key))
+        self._node.count("removed", stream.frames)
+        self._discard_upload(number)
+
+    def _discard_upload(self, number: int) -> None:
+        self._catalogue.discard_file(self._node.folder.uploads / str(number))

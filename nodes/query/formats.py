@@ -1,4 +1,4 @@
-"""The formats of an export."""
+"""The formats of an export, and the frames that it can be in."""
 
 from enum import StrEnum
 
@@ -9,3 +9,11 @@ class Format(StrEnum):
     PLY = "ply"
     TUM = "tum"
     KITTI = "kitti"
+    NERFSTUDIO = "nerfstudio"
+    SPLAT = "splat"
+
+
+class Align(StrEnum):
+    NONE = "none"
+    UPRIGHT = "upright"
+    GPS = "gps"

@@ -22,6 +22,25 @@ class ImageStatus(msgspec.Struct):
     reason: str = ""
 
 
+def _pending(folder: MapFolder) -> str:
+    return "is being processed" if folder.sockets() else "is stored but not processed yet; run `covimap launch`"
+
+
+def image_status(
+    folder: MapFolder, image: int, photo: tables.Photo, placement: tables.Placement | None, order: list[int]
+) -> ImageStatus:
+    if placement is None:
+        return ImageStatus(image, photo.name, "pending", reason=_pending(folder))
+    if placement.model >= 0:
+        return ImageStatus(image, photo.name, "registered", order.index(placement.model))
+    reason = (FOR_FOOTAGE if photo.frame else FOR_PHOTOS)[placement.obstacle]
+    if placement.obstacle == "few_features":
+        with reading(folder.store("extraction")) as txn:
+            keypoints = tables.KEYPOINTS.get(txn, image)
+        reason = f"could not be described: {keypoints.failure}" if keypoints and keypoints.failure else reason
+    return ImageStatus(image, photo.name, "unregistered", reason=reason)
+
+
 def read_images(folder: MapFolder) -> list[ImageStatus]:
     """Photos in their order of arrival, then the frames of each stream, then rejected files."""
     with reading(folder.store("mapping")) as txn:
@@ -33,20 +52,10 @@ def read_images(folder: MapFolder) -> list[ImageStatus]:
         photos, streams = tables.PHOTOS.by_id(txn), tables.STREAMS.by_id(txn)
         frames = list(tables.FRAMES.keys(txn))
         rejections = sorted((row for _, row in tables.REJECTIONS.items(txn)), key=lambda row: row.name)
-    pending = "is being processed" if folder.sockets() else "is stored but not processed yet; run `covimap launch`"
+    pending = _pending(folder)
 
-    def status(image: int, name: str) -> ImageStatus:
-        placement = placements.get(image)
-        if placement is None:
-            return ImageStatus(image, name, "pending", reason=pending)
-        if placement.model >= 0:
-            return ImageStatus(image, name, "registered", order.index(placement.model))
-        reason = (FOR_FOOTAGE if photos[image].frame else FOR_PHOTOS)[placement.obstacle]
-        if placement.obstacle == "few_features":
-            with reading(folder.store("extraction")) as txn:
-                keypoints = tables.KEYPOINTS.get(txn, image)
-            reason = f"could not be described: {keypoints.failure}" if keypoints and keypoints.failure else reason
-        return ImageStatus(image, name, "unregistered", reason=reason)
+    def status(image: int) -> ImageStatus:
+        return image_status(folder, image, photos[image], placements.get(image), order)
 
     described = {(photo.frame.stream, photo.frame.index): image for image, photo in photos.items() if photo.frame}
 
@@ -55,11 +64,11 @@ def read_images(folder: MapFolder) -> list[ImageStatus]:
         if (stream, index) in anchors:
             return ImageStatus(None, name, "registered", order.index(placements[anchors[stream, index]].model))
         if (stream, index) in described:
-            return status(described[stream, index], name)
+            return status(described[stream, index])
         if index > progress.index:
             return ImageStatus(None, name, "pending", reason=pending)
         return ImageStatus(None, name, "unregistered", reason=FOR_FOOTAGE[progress.obstacle or "few_points"])
 
-    accepted = [status(image, photo.name) for image, photo in photos.items() if not photo.frame]
+    accepted = [status(image) for image, photo in photos.items() if not photo.frame]
     accepted += [frame_status(*key) for key in frames]
     return accepted + [ImageStatus(None, row.name, "rejected", reason=row.cause) for row in rejections]

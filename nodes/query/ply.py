@@ -7,14 +7,16 @@ import numpy as np
 from covimap.protocol.snapshot import Reconstruction
 
 
-def write_ply(model: Reconstruction, path: Path) -> None:
-    vertices = np.empty(len(model.xyz), [("xyz", "<f4", 3), ("colour", "u1", 3)])
-    vertices["xyz"], vertices["colour"] = model.xyz, model.colours
+def write_ply(model: Reconstruction, path: Path, *, normals: bool = False) -> None:
+    """`normals` are zeros, for readers that insist on them."""
+    floats = ["x", "y", "z", *(("nx", "ny", "nz") if normals else ())]
+    vertices = np.zeros(len(model.xyz), [("floats", "<f4", len(floats)), ("colour", "u1", 3)])
+    vertices["floats"][:, :3], vertices["colour"] = model.xyz, model.colours
     header = [
         "ply",
         "format binary_little_endian 1.0",
         f"element vertex {len(vertices)}",
-        *(f"property float {axis}" for axis in "xyz"),
+        *(f"property float {axis}" for axis in floats),
         *(f"property uchar {channel}" for channel in ("red", "green", "blue")),
         "end_header\n",
     ]

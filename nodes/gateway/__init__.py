@@ -1,0 +1,1 @@
+"""HTTP: uploads, status, locate, exports, health, and the way in to the viewer."""

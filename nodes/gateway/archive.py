@@ -1,0 +1,60 @@
+"""An export as a zip file. A process of its own makes it, so that the gateway goes on answering."""
+
+import asyncio
+import os
+import sys
+import zipfile
+from pathlib import Path
+
+import msgspec
+
+from covimap.nodes.query.export import ExportOptions, export
+from covimap.protocol.errors import CovimapError
+from covimap.protocol.folder import MapFolder
+from covimap.protocol.sources import EXPORT_MARKER
+
+_REFUSED = 3
+_NICENESS = 5
+_ARCHIVE = "export.zip"
+
+
+async def make_archive(folder: MapFolder, work: Path, options: ExportOptions) -> Path:
+    """`work` is an empty folder, which will hold the result."""
+    arguments = folder.path, work, msgspec.json.encode(options)
+    child = await asyncio.create_subprocess_exec(
+        sys.executable,
+        "-P",
+        "-m",
+        __name__,
+        *arguments,
+        stdin=asyncio.subprocess.DEVNULL,
+        stdout=asyncio.subprocess.PIPE,
+    )
+    words, _ = await child.communicate()
+    if child.returncode == _REFUSED:
+        raise CovimapError(words.decode(errors="replace"))
+    if child.returncode:
+        raise ChildProcessError(f"the export ended with status {child.returncode}")
+    return work / _ARCHIVE
+
+
+def _write(folder: MapFolder, work: Path, options: ExportOptions) -> None:
+    out = work / "export"
+    export(folder, out, options)
+    (out / EXPORT_MARKER).unlink()
+    try:
+        with zipfile.ZipFile(work / _ARCHIVE, "w") as archive:  # not compressed: most of it is JPEG
+            for path in sorted(filter(Path.is_file, out.rglob("*"))):
+                archive.write(path, path.relative_to(out))
+                path.unlink()
+    except OSError as error:
+        raise CovimapError(f"cannot write the export: {error.strerror}") from None
+
+
+if __name__ == "__main__":
+    os.nice(_NICENESS)
+    try:
+        _write(MapFolder(Path(sys.argv[1])), Path(sys.argv[2]), msgspec.json.decode(sys.argv[3], type=ExportOptions))
+    except CovimapError as refusal:
+        sys.stdout.buffer.write(os.fsencode(str(refusal)))
+        sys.exit(_REFUSED)

@@ -1,0 +1,107 @@
+"""The gateway process, and the smaller server of `covimap view`."""
+
+import logging
+import shutil
+import socket
+from contextlib import closing
+from pathlib import Path
+
+import msgspec
+import prometheus_client
+import uvicorn
+from fastapi import FastAPI, Request, Response
+from fastapi.responses import FileResponse, JSONResponse, RedirectResponse
+from fastapi.staticfiles import StaticFiles
+from fastapi_offline import FastAPIOffline
+
+from covimap.nodes.gateway.access import VIEWER_PATH, Guard
+from covimap.nodes.gateway.backend import Backend
+from covimap.nodes.gateway.health import Health, Monitor
+from covimap.nodes.gateway.options import GatewayOptions
+from covimap.nodes.gateway.receiving import RETRY
+from covimap.nodes.gateway.records import Locations, Outcomes, Record
+from covimap.nodes.gateway.relay import viewer_routes
+from covimap.nodes.gateway.routes import answer, api_routes, gives
+from covimap.protocol.bus import VIEWER
+from covimap.protocol.errors import CovimapError, UsageError
+from covimap.protocol.folder import MapFolder
+from covimap.protocol.requests import Requester
+from covimap.protocol.status import Status
+
+_PAGE = Path(__file__).with_name("page")
+_MAX_BROWSER_MESSAGE_BYTES = 1 << 20
+
+
+def create_app(
+    folder: MapFolder, backend: Backend, monitor: Monitor, viewer: Path | None, options: GatewayOptions
+) -> FastAPI:
+    app = FastAPIOffline(
+        title="covimap",
+        version="1",
+        redoc_url=None,
+        static_url="/static",
+        swagger_ui_parameters={"validatorUrl": None},
+    )
+    app.include_router(api_routes(folder, backend, options))
+    if viewer is not None:
+        app.include_router(viewer_routes(viewer))
+    app.mount("/page", StaticFiles(directory=_PAGE))
+
+    @app.get("/", include_in_schema=False)
+    async def page() -> Response:
+        return FileResponse(_PAGE / "index.html", headers={"Content-Security-Policy": "default-src 'self' data:"})
+
+    @app.get("/healthz", responses=gives(Health))
+    async def health() -> Response:
+        """200 if every node of the pipeline is alive and advancing, else 503."""
+        health = monitor.health()
+        return answer(health, 200 if health.healthy else 503)
+
+    @app.get("/metrics", response_class=Response)
+    async def metrics() -> Response:
+        """For Prometheus: backlog, rate and delay by node, and the map's counts."""
+        return Response(prometheus_client.generate_latest(monitor), media_type="text/plain; version=0.0.4")
+
+    @app.exception_handler(CovimapError)
+    async def refuse(request: Request, error: CovimapError) -> Response:
+        detail = {"detail": str(error).removeprefix(f"{folder.path}: ")}
+        return JSONResponse(detail, 400) if isinstance(error, UsageError) else JSONResponse(detail, 503, RETRY)
+
+    _, schemas = msgspec.json.schema_components(
+        [Outcomes, Record, Locations, Status, Health], ref_template="#/components/schemas/{name}"
+    )
+    app.openapi()["components"]["schemas"] |= schemas
+    return app
+
+
+def _serve(app: FastAPI, options: GatewayOptions, listener: socket.socket) -> None:
+    logging.getLogger("python_multipart").setLevel(logging.CRITICAL)  # the sender is told instead
+    config = uvicorn.Config(
+        Guard(app, options),
+        log_config=None,
+        log_level="error",
+        lifespan="off",
+        server_header=False,
+        ws_max_size=_MAX_BROWSER_MESSAGE_BYTES,
+        ws_per_message_deflate=False,
+        timeout_graceful_shutdown=1,
+    )
+    uvicorn.Server(config).run([listener])
+
+
+def serve_viewer(viewer: Path, options: GatewayOptions, listener: socket.socket) -> None:
+    """The viewer alone, until a signal comes."""
+    app = FastAPI(openapi_url=None)
+    app.include_router(viewer_routes(viewer))
+    app.add_api_route("/", lambda: RedirectResponse(VIEWER_PATH + "/"))
+    _serve(app, options, listener)
+
+
+def main(folder: MapFolder, sockets: Path, options: GatewayOptions, listener: int, *, viewer: bool) -> None:
+    shutil.rmtree(folder.scratch, ignore_errors=True)
+    folder.scratch.mkdir(exist_ok=True)
+    monitor, backend = Monitor(folder, sockets, options.stall_s), Backend(folder, options)
+    with closing(Requester(folder)) as requester:
+        backend.videos.resume(requester)
+    app = create_app(folder, backend, monitor, sockets / VIEWER if viewer else None, options)
+    _serve(app, options, socket.socket(fileno=listener))

@@ -1,0 +1,131 @@
+"""The routes under /v1."""
+
+import asyncio
+import shutil
+import tempfile
+from pathlib import Path
+from typing import Annotated, Any
+
+import msgspec
+from fastapi import APIRouter, Depends, HTTPException, Query, Request, Response
+from fastapi.responses import FileResponse
+from fastapi.security import HTTPBearer
+from starlette.background import BackgroundTask
+
+from covimap.nodes.gateway.access import VIEWER_PATH, viewer_cookie
+from covimap.nodes.gateway.archive import make_archive
+from covimap.nodes.gateway.backend import Backend
+from covimap.nodes.gateway.options import GatewayOptions
+from covimap.nodes.gateway.receiving import FIELD, RETRY, Receiver
+from covimap.nodes.gateway.records import Locations, Outcome, Outcomes, Record, read_record, stream_number
+from covimap.nodes.query.export import ExportOptions
+from covimap.nodes.query.formats import Align, Format
+from covimap.protocol.cameras import parse_camera
+from covimap.protocol.errors import CovimapError
+from covimap.protocol.folder import MapFolder
+from covimap.protocol.messages import Remove, RemoveStream
+from covimap.protocol.status import Status, read_status
+
+CameraSpec = Annotated[str | None, Query(description="Intrinsics to hold fixed, as in PINHOLE,707,707,602,184.")]
+_FILES = {"type": "object", "properties": {FIELD: {"type": "array", "items": {"type": "string", "format": "binary"}}}}
+_MULTIPART = {"requestBody": {"required": True, "content": {"multipart/form-data": {"schema": _FILES}}}}
+_OVER_A_LIMIT = "the limit of"  # in the cause, whether of bytes or of pixels
+
+
+def answer(value: msgspec.Struct, status: int = 200, headers: dict[str, str] | None = None) -> Response:
+    return Response(msgspec.json.encode(value) + b"\n", status, headers, "application/json")
+
+
+def gives(kind: type) -> dict[int | str, dict[str, Any]]:
+    """For OpenAPI. The application adds the schemas that these name."""
+    return {200: {"content": {"application/json": {"schema": {"$ref": f"#/components/schemas/{kind.__name__}"}}}}}
+
+
+def _per_file(value: msgspec.Struct, causes: list[str]) -> Response:
+    return answer(value, 413, RETRY) if all(_OVER_A_LIMIT in cause for cause in causes) else answer(value)
+
+
+def api_routes(folder: MapFolder, backend: Backend, options: GatewayOptions) -> APIRouter:
+    # The guard checks tokens. This dependency only gives the documentation page a field for one.
+    router = APIRouter(prefix="/v1", dependencies=[Depends(HTTPBearer(auto_error=False))])
+    receiver, exporting = Receiver(folder.scratch, options), asyncio.Lock()
+
+    def record_of(id: str) -> Record:
+        if (record := read_record(folder, id)) is None:
+            raise HTTPException(404, "no image has this id")
+        return record
+
+    @router.post("/images", responses=gives(Outcomes), openapi_extra=_MULTIPART)
+    async def upload(request: Request, camera: CameraSpec = None) -> Response:
+        """Add photos and videos. Answers once they are on disk, with an outcome for each, in order. Safe to repeat."""
+        parsed = parse_camera(camera)
+        if (backlog := read_status(folder).backlog["mapping"]) >= options.max_backlog:
+            raise HTTPException(429, f"{backlog} images wait to be mapped; the limit is {options.max_backlog}", RETRY)
+        if (videos := len(backend.videos.waiting())) >= options.max_videos:
+            raise HTTPException(429, f"{videos} videos wait to be read, which is the limit", RETRY)
+        async with receiver.files(request, options.max_body_mb) as files:
+            outcomes = [Outcome.of(await backend.store(file, parsed)) for file in files]
+        return _per_file(Outcomes(outcomes), [outcome.cause for outcome in outcomes])
+
+    @router.get("/images/{id}", responses=gives(Record))
+    async def image(id: str) -> Response:
+        """An image's state, and its pose or the reason that it has none."""
+        return answer(record_of(id))
+
+    @router.delete("/images/{id}", responses=gives(Record))
+    async def remove(id: str) -> Response:
+        """Take out a photo or a video, with its stored files, its features and the points that rested on it."""
+        record = record_of(id)
+        stream = stream_number(record)
+        await (backend.remove(Remove, int(id)) if stream is None else backend.remove(RemoveStream, stream))
+        return answer(Record(record.id, record.name, "removed"))
+
+    @router.get("/status", responses=gives(Status))
+    async def status() -> Response:
+        """The object of `covimap status --json`."""
+        return answer(read_status(folder))
+
+    @router.post("/wait", responses=gives(Status))
+    async def wait() -> Response:
+        """Answers with the status once all that was stored so far is mapped and refined."""
+        await backend.wait()
+        return answer(read_status(folder))
+
+    @router.post("/locate", responses=gives(Locations), openapi_extra=_MULTIPART)
+    async def locate(request: Request, camera: CameraSpec = None) -> Response:
+        """The poses of photos. The map does not change, and they are not kept."""
+        parsed = parse_camera(camera)
+        async with receiver.files(request, options.max_body_mb) as files:
+            found = [await backend.locate(file, parsed) for file in files]
+        return _per_file(Locations(found), [whereabouts.cause for whereabouts in found])
+
+    @router.get("/export", response_class=FileResponse)
+    async def export(
+        format: Format = Format.COLMAP,
+        align: Align = Align.NONE,
+        model: int | None = None,
+        images: bool = True,
+        described_only: bool = False,
+    ) -> Response:
+        """A consistent snapshot, as a zip file of what `covimap export` writes."""
+        work = Path(tempfile.mkdtemp(dir=folder.scratch))
+        try:
+            async with exporting:
+                archive = await make_archive(folder, work, ExportOptions(format, images, described_only, align, model))
+        except BaseException as error:
+            shutil.rmtree(work, ignore_errors=True)
+            if isinstance(error, CovimapError):
+                raise HTTPException(409, str(error).removeprefix(f"{folder.path}: ")) from None
+            raise
+        tidy = BackgroundTask(shutil.rmtree, work, ignore_errors=True)
+        return FileResponse(archive, media_type="application/zip", filename=f"covimap-{format}.zip", background=tidy)
+
+    @router.post("/session", status_code=204)
+    async def session() -> Response:
+        """Sets the cookie that lets a browser into the viewer, and into nothing else."""
+        response = Response(status_code=204)
+        if options.admin_token:
+            response.set_cookie(*viewer_cookie(options), path=VIEWER_PATH, httponly=True, samesite="strict")
+        return response
+
+    return router

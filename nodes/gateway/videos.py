@@ -1,0 +1,81 @@
+"""Uploaded videos, which wait in the map's folder until a tracking process has read them. Ingest then deletes them."""
+
+import os
+import secrets
+import threading
+from contextlib import closing
+from pathlib import Path
+
+from covimap.nodes.ingest.catalogue import digest_key, text_digest
+from covimap.nodes.tracking.decoding import open_source, stream_key
+from covimap.protocol.bus import SUPERVISOR
+from covimap.protocol.cameras import Camera
+from covimap.protocol.errors import CovimapError
+from covimap.protocol.folder import MapFolder, sync_folder
+from covimap.protocol.messages import OpenStream, Receipt, Reject, StreamOpened, Track, VideoSource
+from covimap.protocol.requests import Requester
+from covimap.protocol.store import reading
+from covimap.protocol.tables import BY_CONTENT, STREAMS
+
+_PROBE_TIMEOUT_S = 10.0
+
+
+class Videos:
+    def __init__(self, folder: MapFolder) -> None:
+        self._folder = folder
+        self._lock = threading.Lock()  # so that of two copies that arrive at once, one is the duplicate
+        self._tracked: dict[int, tuple[int, VideoSource]] = {}  # token and source, by stream
+        folder.uploads.mkdir(exist_ok=True)
+        sync_folder(folder.path)
+
+    def waiting(self) -> list[int]:
+        return sorted(int(path.name) for path in self._folder.uploads.iterdir() if path.name.isdecimal())
+
+    def resume(self, requester: Requester) -> None:
+        for number in self.waiting():
+            with reading(self._folder.store("ingest")) as txn:
+                stream = STREAMS.get(txn, number)
+            if stream is None or stream.ended:
+                self._path(number).unlink(missing_ok=True)
+            else:
+                self._track(requester, number, stream.name, stream.camera)
+
+    def add(self, requester: Requester, path: Path, name: str, camera: Camera | None) -> Receipt:
+        """Moves the file. A receipt that is no rejection means that it is on disk."""
+        source = VideoSource("file", os.fsencode(path), name, camera)
+        try:
+            key, size = stream_key(source), _size(source)
+            with path.open("rb") as file:
+                os.fsync(file.fileno())
+            with self._lock:
+                with reading(self._folder.store("ingest")) as txn:
+                    known = BY_CONTENT.has(txn, *digest_key(text_digest(key)))
+                stream: StreamOpened = requester.ask("ingest", OpenStream, key, name, *size, False, camera)
+                if not stream.ended:
+                    path.replace(self._path(stream.stream))
+                    sync_folder(self._folder.uploads)
+                    self._track(requester, stream.stream, stream.name, camera)
+        except CovimapError as error:
+            return requester.ask("ingest", Reject, name, str(error))
+        return Receipt(0, stream.name, "duplicate" if known else "accepted", stream=stream.stream)
+
+    def wait(self, requester: Requester) -> None:
+        """Until the videos that are here now have been read."""
+        for number in self.waiting():
+            if tracked := self._tracked.get(number):
+                requester.ask(SUPERVISOR, Track, *tracked, "ended")
+
+    def _path(self, stream: int) -> Path:
+        return self._folder.uploads / str(stream)
+
+    def _track(self, requester: Requester, stream: int, name: str, camera: Camera | None) -> None:
+        """The supervisor starts no second process for a file that is being read."""
+        self._tracked[stream] = secrets.randbits(60), VideoSource("file", os.fsencode(self._path(stream)), name, camera)
+        requester.ask(SUPERVISOR, Track, *self._tracked[stream], "queued")
+
+
+def _size(source: VideoSource) -> tuple[int, int]:
+    with closing(open_source(source, _PROBE_TIMEOUT_S)) as video:
+        if (first := next(video.pictures(), None)) is None:
+            raise CovimapError(video.damage or "holds no frame that can be decoded")
+        return first.size

@@ -1,0 +1,50 @@
+"""Resample an image for a PINHOLE camera whose principal point is the centre, which 3DGS takes for granted."""
+
+import cv2
+import numpy as np
+import pycolmap
+
+from covimap.protocol.cameras import Camera
+
+_BORDER_SAMPLES = 65
+_MAX_GROWTH = 1.25  # of each side; a fisheye's rim would stretch without end
+
+
+class Undistortion:
+    """`camera`, `width` and `height` are those of the result: the largest centred window with no blank pixel."""
+
+    def __init__(self, camera: Camera, width: int, height: int) -> None:
+        self._source = pycolmap.Camera(model=camera.model, params=camera.params, width=width, height=height)
+        self._named = camera.named()
+        self._fisheye = camera.model == "OPENCV_FISHEYE"
+        self._focal = np.array([self._source.focal_length_x, self._source.focal_length_y])
+        size = np.array([width, height])
+        self.width, self.height = (self._side(size, axis) for axis in (0, 1))
+        self.camera = Camera("PINHOLE", (*self._focal.tolist(), self.width / 2, self.height / 2))
+        self._maps = self._make_maps()
+
+    def _side(self, size: np.ndarray, axis: int) -> int:
+        reach = _MAX_GROWTH * size[axis] / 2
+        for edge in (0, size[axis]):
+            border = np.linspace(0, 1, _BORDER_SAMPLES)[:, None] * size
+            border[:, axis] = edge
+            offsets = np.abs(self._source.cam_from_img(border)[:, axis]) * self._focal[axis]
+            reach = offsets[np.isfinite(offsets)].min(initial=reach)
+        return max(2, int(2 * reach + 1e-6))
+
+    def _make_maps(self) -> tuple[np.ndarray, np.ndarray]:
+        before, after = self._source.calibration_matrix(), self._source.calibration_matrix()
+        after[:2, 2] = self.width / 2, self.height / 2
+        for matrix in (before, after):
+            matrix[:2, 2] -= 0.5  # OpenCV has the first pixel's centre at zero
+        names = ("k1", "k2", "k3", "k4") if self._fisheye else ("k1", "k2", "p1", "p2")
+        terms = np.array([self._named.get(name, 0.0) for name in names])
+        make = cv2.fisheye.initUndistortRectifyMap if self._fisheye else cv2.initUndistortRectifyMap
+        return make(before, terms, np.eye(3), after, (self.width, self.height), cv2.CV_32FC1)
+
+    def pixels(self, rgb: np.ndarray) -> np.ndarray:
+        return cv2.remap(rgb, *self._maps, cv2.INTER_CUBIC, borderMode=cv2.BORDER_REPLICATE)
+
+    def positions(self, xy: np.ndarray) -> np.ndarray:
+        """Where pixels (n, 2) of the original lie in the result. Some lie outside it."""
+        return self._source.cam_from_img(xy).reshape(-1, 2) * self._focal + (self.width / 2, self.height / 2)

@@ -15,6 +15,7 @@ import watchfiles
 from covimap.protocol.errors import CovimapError
 from covimap.protocol.feeds import Feed
 from covimap.protocol.sources import Source, find_sources
+from covimap.tools.signals import Stopped
 
 _QUIET_S = 2.0  # without a change, after which a file counts as complete
 _MAX_PAUSE_S = 300.0  # the same for one that seems open for writing, as every file on NFS may
@@ -33,7 +34,7 @@ def check_watchable(folder: Path) -> None:
 
 
 def watch(watches: list[Watch]) -> Iterator[list[Feed]]:
-    """About twice a second, for ever: the files that have become complete. One that changes comes again."""
+    """About twice a second, until a signal: the files that have become complete. One that changes comes again."""
     arrivals = [(_Arrivals(folder), feed) for folder, feed in watches]
     folders = [folder for folder, _ in watches]
     scanned = -_RESCAN_S
@@ -43,13 +44,14 @@ def watch(watches: list[Watch]) -> Iterator[list[Feed]]:
         step=250,
         rust_timeout=_TICK_MS,
         yield_on_timeout=True,
-        ignore_permission_denied=True,
+        ignore_permission_denied=True, raise_interrupt=False,
     ):
         ready = []
         if changes or time.monotonic() > scanned + _RESCAN_S or any(folder.unsettled for folder, _ in arrivals):
             ready = [replace(feed, sources=found) for folder, feed in arrivals if (found := folder.scan())]
             scanned = time.monotonic()
         yield ready
+    raise Stopped  # watchfiles has swallowed the one that the signal raised
 
 
 class _Arrivals:

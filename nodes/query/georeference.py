@@ -13,7 +13,7 @@ _OUTLIER_MEDIANS = 4.0
 _MIN_OUTLIER_M = 3.0
 _MIN_SPREAD = 3.0  # of the positions, in median residuals: below it, scale and heading are noise
 _MIN_SPREAD_M = 1.0
-_UP_LEVER_M = 50.0  # GPS good to 5 m, against cameras whose mean tilt is known to 0.1 rad
+_UP_ERROR = 0.1  # radians, of the vertical that the cameras suggest
 
 Origin = tuple[float, float, float]
 
@@ -57,20 +57,22 @@ def fit_gps(centres: np.ndarray, enu: np.ndarray, up: np.ndarray) -> GpsFit | No
 
     random = np.random.default_rng(0)
     samples = (random.choice(len(centres), 3, replace=False) for _ in range(_SAMPLES))
-    fit = min((_fit(centres[rows], enu[rows], up) for rows in samples), key=lambda f: float(np.median(residuals(f))))
+    fit = min((_fit(centres[rows], enu[rows], up, 0.0) for rows in samples), key=lambda f: float(np.median(residuals(f))))
     for _ in range(5):
         errors = residuals(fit)
         inliers = errors <= max(_OUTLIER_MEDIANS * np.median(errors), _MIN_OUTLIER_M)
-        fit = _fit(centres[inliers], enu[inliers], up)
+        fit = _fit(centres[inliers], enu[inliers], up, float(np.median(errors)))
     spread = np.linalg.norm(enu[inliers].std(axis=0))
     if spread < max(_MIN_SPREAD * np.median(residuals(fit)), _MIN_SPREAD_M):
         return None
     return GpsFit(fit, residuals(fit), inliers)
 
 
-def _fit(source: np.ndarray, target: np.ndarray, up: np.ndarray) -> Similarity:
+def _fit(source: np.ndarray, target: np.ndarray, up: np.ndarray, noise_m: float) -> Similarity:
+    """The noisier the positions, the more the vertical counts."""
     a, b = source - source.mean(axis=0), target - target.mean(axis=0)
     spread = max(np.sum(a**2), 1e-24)
-    rotation = nearest_rotation(np.sqrt(np.sum(b**2) / spread) * b.T @ a + _UP_LEVER_M**2 * np.outer([0, 0, 1], up))
+    prior = (noise_m / _UP_ERROR) ** 2 * np.outer([0, 0, 1], up)
+    rotation = nearest_rotation(np.sqrt(np.sum(b**2) / spread) * b.T @ a + prior)
     scale = max(np.sum(b * (a @ rotation.T)) / spread, 0.0)
     return Similarity(np.asarray(scale), rotation, target.mean(axis=0) - scale * rotation @ source.mean(axis=0))

@@ -73,8 +73,9 @@ def test_undistortion_moves_pixels_and_observations_alike(camera):
 
 
 def positions_of(model, photos):
-    """The town's truth, as GPS. Its z is up."""
+    """The town's truth, as GPS. Its x is east, and its y is down."""
     truth = {image.id: -photos.truth[image.name][:, :3].T @ photos.truth[image.name][:, 3] for image in model.images}
+    truth = {image: np.array([x, z, -y]) for image, (x, y, z) in truth.items()}
     return truth, {i: (*((45, 7) + c[[1, 0]] / METRES_PER_DEGREE), 200 + c[2]) for i, c in truth.items()}
 
 

@@ -123,6 +123,7 @@ def test_delete_leaves_nothing_of_the_photo(site, town, poses):
     assert (after["images"], after["registered"]) == (before["images"] - 1, before["registered"] - 1)
     assert site.http.get(f"/v1/images/{image}").status_code == 404
     assert not site.folder.original(hashlib.sha256(data).hexdigest()).exists()
+    assert len(read_models(site.folder)[0].xyz) == after["points"]  # so every point has two images that remain
     rows = {
         "extraction": (tables.KEYPOINTS, tables.DESCRIPTORS),
         "retrieval": (tables.VECTORS,),
@@ -132,7 +133,6 @@ def test_delete_leaves_nothing_of_the_photo(site, town, poses):
     for node, kinds in rows.items():
         with reading(site.folder.store(node)) as txn:
             assert not any(table.has(txn, image) for table in kinds)
-    assert len(read_models(site.folder)[0].xyz) == after["points"]  # so every point has two images that remain
 
 
 def vast_png():

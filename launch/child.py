@@ -68,7 +68,11 @@ def main(name: str) -> None:
             def report(receipt: Receipt) -> None:
                 write_durably(report_file(sockets, name), pack(receipt))
 
-            report(module.track(folder, brief.source, brief.launch.tracking, report))
+            location = Path(os.fsdecode(brief.source.location))
+            if location.parent == folder.uploads and not location.exists():  # while it waited for its turn
+                report(Receipt(0, brief.source.name, "rejected", cause="was removed"))
+            else:
+                report(module.track(folder, brief.source, brief.launch.tracking, report))
             os._exit(0)
         elif brief.role == "worker":
             module.main(pool_endpoint(sockets, brief.node), name)

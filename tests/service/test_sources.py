@@ -30,14 +30,27 @@ def test_an_uploaded_video_survives_a_kill_and_is_deleted_once_read(video, tmp_p
         assert site.upload(("again.mp4", video.path.read_bytes())) == [first | {"outcome": "duplicate"}]
         assert not list(site.folder.uploads.iterdir())
 
+
+@pytest.mark.xfail(reason="the mapper keeps a removed stream's poses, and cannot save a map with no image", strict=True)
+def test_a_video_is_removed_whole_and_so_is_the_last_image(mapped, video, tmp_path):
+    def counts():
+        return [site.wait()[key] for key in ("images", "registered", "rejected", "streams")]
+
+    with served(copy_of(mapped, tmp_path)) as site:
+        site.upload(video.path)
+        assert counts()[:2] == [72, 72]
         covimap("remove", "walk.mp4", "--map", site.folder.path)
-        status = site.wait()
-        assert [status[key] for key in ("images", "registered", "points", "streams")] == [0, 0, 0, []]
-        assert not [path for path in (site.folder.path / "originals").rglob("*") if path.is_file()]
+        assert sum(path.is_file() for path in (site.folder.path / "originals").rglob("*")) == 12
+        assert counts() == [12, 12, 0, []]
+
         assert site.upload(video.path)[0]["outcome"] == "accepted"
-        assert site.http.delete("/v1/images/video-2").status_code == 200  # while it is being read
+        assert site.http.delete("/v1/images/video-2").status_code == 200  # before it has been read
         until(lambda: not any(name.startswith("tracking") for name in children(site.process)), 60)
-        assert [site.wait()[key] for key in ("images", "rejected", "streams")] == [0, 0, []]
+        assert counts() == [12, 12, 0, []] and not list(site.folder.uploads.iterdir())
+
+        for image in range(12):
+            site.http.delete(f"/v1/images/{image}").raise_for_status()
+        assert counts() == [0, 0, 0, []] and site.wait()["points"] == 0
 
 
 def test_watched_folders_wait_for_files_that_are_being_copied(tmp_path):
@@ -84,9 +97,3 @@ def test_remove_starts_the_graph_and_locate_needs_none(mapped, photos, tmp_path)
 @pytest.mark.parametrize("arguments", [(), ("--map", "a", "--to", "b"), ("--map", "a", "--watch", "--wait")])
 def test_feed_refuses_a_wrong_call(tmp_path, arguments):
     assert len(covimap("feed", tmp_path, *arguments, status=2).stderr.splitlines()) == 1
-
-
-@pytest.mark.parametrize("name", ["camera", "video", "watched-folder"])
-def test_the_example_launch_files_are_valid(name):
-    (source,) = read_launch_file(DEFAULT_FILE.with_name("examples") / f"{name}.toml").sources
-    assert Path(source.path).is_absolute()

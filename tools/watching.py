@@ -44,7 +44,8 @@ def watch(watches: list[Watch]) -> Iterator[list[Feed]]:
         step=250,
         rust_timeout=_TICK_MS,
         yield_on_timeout=True,
-        ignore_permission_denied=True, raise_interrupt=False,
+        ignore_permission_denied=True,
+        raise_interrupt=False,
     ):
         ready = []
         if changes or time.monotonic() > scanned + _RESCAN_S or any(folder.unsettled for folder, _ in arrivals):

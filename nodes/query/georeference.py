@@ -57,7 +57,9 @@ def fit_gps(centres: np.ndarray, enu: np.ndarray, up: np.ndarray) -> GpsFit | No
 
     random = np.random.default_rng(0)
     samples = (random.choice(len(centres), 3, replace=False) for _ in range(_SAMPLES))
-    fit = min((_fit(centres[rows], enu[rows], up, 0.0) for rows in samples), key=lambda f: float(np.median(residuals(f))))
+    fit = min(
+        (_fit(centres[rows], enu[rows], up, 0.0) for rows in samples), key=lambda f: float(np.median(residuals(f)))
+    )
     for _ in range(5):
         errors = residuals(fit)
         inliers = errors <= max(_OUTLIER_MEDIANS * np.median(errors), _MIN_OUTLIER_M)

@@ -3,11 +3,9 @@
 import hashlib
 import subprocess
 import time
-from pathlib import Path
 
 import pytest
 
-from covimap.launch.schema import DEFAULT_FILE, read_launch_file
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.snapshot import read_models
 from covimap.protocol.status import read_status

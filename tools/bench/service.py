@@ -77,7 +77,9 @@ def crowd(data: Path, work: Path) -> Rows:
 
         def send(number: int) -> list[dict[str, object]]:
             with clients[number] as client:
-                return [client.post("/v1/images", files={"files": f}).json()["files"][0] for f in files[number::_CLIENTS]]
+                return [
+                    client.post("/v1/images", files={"files": f}).json()["files"][0] for f in files[number::_CLIENTS]
+                ]
 
         def finish() -> list[dict[str, object]]:
             outcomes = [outcome for share in pool.map(send, range(_CLIENTS)) for outcome in share]
@@ -92,7 +94,9 @@ def crowd(data: Path, work: Path) -> Rows:
     with reading(folder.store("ingest")) as txn:
         stored = tables.PHOTOS.by_id(txn)
     once = {o["id"] for o in job.result() if o["id"] is not None} == set(stored) and len(stored) == len(photos)
-    counts = ", ".join(f"{sum(o['outcome'] == k for o in job.result())} {k}" for k in ("accepted", "duplicate", "rejected"))
+    counts = ", ".join(
+        f"{sum(o['outcome'] == k for o in job.result())} {k}" for k in ("accepted", "duplicate", "rejected")
+    )
     yield f"{_CLIENTS} clients upload seneca", f"{counts}; each acknowledged photo stored once: {once}"
     yield "registered", f"{status['registered']} in {status['models']} models, after {total_s:.0f} s"
     median, worst = 1000 * np.quantile(seconds, [0.5, 1])
@@ -141,7 +145,10 @@ def castle(data: Path, work: Path) -> Rows:
                 if time.perf_counter() > started + 30:
                     break
                 time.sleep(0.02)
-            yield f"{path.name} into an idle service with {held}", f"{state} after {time.perf_counter() - started:.2f} s"
+            yield (
+                f"{path.name} into an idle service with {held}",
+                f"{state} after {time.perf_counter() - started:.2f} s",
+            )
             http.post("/v1/wait")
             _rest(process)
         yield "idle", f"{100 * _load(process, _IDLE_S):.1f}% of a core, {memory_mb(process):.0f} MB"

@@ -109,7 +109,7 @@ class Display:
                 return old
         new = self._framing = drawing.frame(model)
         self._framed, middle = (model.id, len(model.images)), new.upright @ new.middle
-        self._eye = middle + _LOOK_FROM * 0.95 * new.radius / (np.tan(_FOV / 2) * min(1.0, camera.aspect))
+        self._eye = middle + _LOOK_FROM * 1.15 * new.radius / (np.tan(_FOV / 2) * min(1.0, camera.aspect))
         with self._client.atomic():
             self._root.wxyz = SO3.from_matrix(new.upright).wxyz
             camera.fov, camera.near, camera.far = _FOV, new.radius / 500, new.radius * 200

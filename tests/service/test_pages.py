@@ -29,6 +29,7 @@ def page(tmp_path):
 def keyframe_pixels(page):
     """Columns and rows, left of the panel."""
     pixels = np.asarray(Image.open(io.BytesIO(page.screenshot())).convert("RGB")).astype(int)[:, :560]
+    pixels[:, :40] = 0  # viser's warning about software rendering has an orange edge
     return np.argwhere(np.abs(pixels - drawing.COLOURS["keyframes"]).max(axis=2) < 45)[:, ::-1].tolist()
 
 

@@ -115,9 +115,19 @@ class MappingNode(Stage):
 
     def purge(self, image: int) -> bool:
         tables.RETIRED.delete(self.txn, image)
+        self._forget_removed_streams()
         if image in self._scene.pairs:
             self._remove(image, own_pose=False)
         return True
+
+    def _forget_removed_streams(self) -> None:
+        """Their poses would otherwise be handed over to images that remain."""
+        with self._ingest.read() as txn:
+            followed = [stream for stream, progress in self._frame_storage.progress.items() if progress.followed]
+            removed = [stream for stream in followed if not tables.STREAMS.has(txn, stream)]
+        for stream in removed:
+            for _, index in list(tables.FRAME_POSES.keys(self.txn, stream)):
+                self._frames.set_pose(stream, index, None)
 
     def _remove(self, image: int, *, own_pose: bool) -> None:
         hand_over(self._scene, self._frames, image, own_pose=own_pose)

@@ -127,7 +127,8 @@ class Storage:
         self._points.update(_counts(models))
         self._point_models[points] = models
         used = models[:, None] >= 0
-        xyz, colours = np.where(used, a.xyz[points], 0), a.colour[a.head[points]] * used
+        xyz, colours = np.where(used, a.xyz[points], 0), np.zeros((len(points), 3), np.uint8)
+        colours[models >= 0] = a.colour[a.head[points[models >= 0]]]
         for n, block in enumerate(blocks.tolist()):
             rows = slice(n * POINTS_PER_BLOCK, (n + 1) * POINTS_PER_BLOCK)
             if block * POINTS_PER_BLOCK < count:

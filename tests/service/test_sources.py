@@ -29,7 +29,6 @@ def test_an_uploaded_video_survives_a_kill_and_is_deleted_once_read(video, tmp_p
         assert not list(site.folder.uploads.iterdir())
 
 
-@pytest.mark.xfail(reason="the mapper keeps a removed stream's poses, and cannot save a map with no image", strict=True)
 def test_a_video_is_removed_whole_and_so_is_the_last_image(mapped, video, tmp_path):
     def counts():
         return [site.wait()[key] for key in ("images", "registered", "rejected", "streams")]

@@ -195,6 +195,8 @@ class Scene:
 
     def point_models(self, points: np.ndarray) -> np.ndarray:
         a = self.a
+        if not len(a.image):  # the last image has been removed
+            return np.full(len(points), -1)
         return np.where(a.length[points] > 0, a.model[a.image[a.head[points]]], -1)
 
     def covisible(self, image: int, stride: int = 1) -> tuple[np.ndarray, np.ndarray]:

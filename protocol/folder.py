@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from covimap.protocol.errors import CovimapError
-from covimap.protocol.store import Store
+from covimap.protocol.store import open_writer
 from covimap.protocol.tables import PIPELINE
 
 FORMAT_VERSION = 1
@@ -137,7 +137,7 @@ class MapLock:
     def _create(path: Path) -> MapFolder:
         if not (path / MARKER).exists():
             for node in PIPELINE:
-                Store(path / node, writable=True).close()
+                open_writer(path / node).close()
                 sync_folder(path / node)
             write_durably(path / MARKER, json.dumps({"format": FORMAT_VERSION}).encode() + b"\n")
         return MapFolder.open(path)

@@ -174,11 +174,12 @@ class Frame(msgspec.Struct):
 
 
 class AddFrames(Request):
-    """`pictures` holds a JPEG file, by index, for the frames to describe."""
+    """`pictures` holds a JPEG file, by index, for the frames to describe. Other frames below `shed_to` were shed."""
 
     stream: int
     frames: list[Frame]
     pictures: dict[int, bytes] = {}
+    shed_to: int = 0
 
 
 class NoteStream(Request):

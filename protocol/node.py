@@ -22,7 +22,7 @@ from covimap.protocol.messages import (
     ToNode,
     Tracked,
 )
-from covimap.protocol.store import Store, Transaction, open_reader
+from covimap.protocol.store import Store, Transaction, open_reader, open_writer
 from covimap.protocol.tables import PIPELINE, PROGRESS, Progress
 
 _SLICE_S = 0.1  # the longest run of records between two commits, unless one record takes longer
@@ -35,7 +35,7 @@ class Node:
     def __init__(self, name: str, folder: MapFolder, sockets: Path) -> None:
         self.name = name
         self.folder = folder
-        self.store = Store(folder.store(name), writable=True)
+        self.store = open_writer(folder.store(name))
         self.store.forget_dead_readers()
         with self.store.read() as txn:
             self.progress = PROGRESS.get(txn) or Progress()

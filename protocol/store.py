@@ -71,23 +71,27 @@ class Table(Generic[Value]):
         return {key[0]: value for key, value in self.items(txn)}
 
 
+def _open(path: Path, *, writable: bool) -> lmdb.Environment:
+    lock = path / "lock.mdb"
+    try:
+        return lmdb.open(
+            os.fsencode(path),
+            map_size=_ADDRESS_SPACE,
+            readonly=not writable,
+            create=writable,
+            lock=writable or os.access(lock if lock.exists() else path, os.W_OK),
+            max_readers=512,
+            lib_version=_LMDB_FORMAT,
+        )
+    except lmdb.Error as error:
+        raise CovimapError(f"{path}: cannot open this part of the map: {error}") from None
+
+
 class Store:
     """One LMDB environment. A commit is on disk when it returns."""
 
-    def __init__(self, path: Path, *, writable: bool) -> None:
-        lock = path / "lock.mdb"
-        try:
-            self._environment = lmdb.open(
-                os.fsencode(path),
-                map_size=_ADDRESS_SPACE,
-                readonly=not writable,
-                create=writable,
-                lock=writable or os.access(lock if lock.exists() else path, os.W_OK),
-                max_readers=512,
-                lib_version=_LMDB_FORMAT,
-            )
-        except lmdb.Error as error:
-            raise CovimapError(f"{path}: cannot open this part of the map: {error}") from None
+    def __init__(self, environment: lmdb.Environment) -> None:
+        self._environment = environment
 
     def read(self) -> Transaction:
         """A consistent view, for a `with` block. Keep it short: pages cannot be reused while it lasts."""
@@ -103,7 +107,12 @@ class Store:
         self._environment.close()
 
 
-_readers: WeakValueDictionary[tuple[int, int], Store] = WeakValueDictionary()
+def open_writer(path: Path) -> Store:
+    return Store(_open(path, writable=True))
+
+
+# An environment stays open for as long as a store or a finished transaction refers to it.
+_readers: WeakValueDictionary[tuple[int, int], lmdb.Environment] = WeakValueDictionary()
 _readers_lock = threading.Lock()
 
 
@@ -114,10 +123,10 @@ def open_reader(path: Path) -> Store:
     except OSError as error:
         raise CovimapError(f"{path}: cannot open this part of the map: {error.strerror}") from None
     with _readers_lock:
-        store = _readers.get((file.st_dev, file.st_ino))
-        if store is None:
-            store = _readers[file.st_dev, file.st_ino] = Store(path.resolve(), writable=False)
-        return store
+        environment = _readers.get((file.st_dev, file.st_ino))
+        if environment is None:
+            environment = _readers[file.st_dev, file.st_ino] = _open(path.resolve(), writable=False)
+        return Store(environment)
 
 
 @contextmanager

@@ -1,6 +1,7 @@
 """An extraction worker."""
 
 import cv2
+import numpy as np
 
 from covimap.nodes.extraction.features import extract
 from covimap.nodes.extraction.options import ExtractionOptions
@@ -15,4 +16,6 @@ def perform(task: ExtractionTask) -> Features:
 
 def main(address: str, name: str) -> None:
     cv2.setNumThreads(1)
+    # Loading the kernels takes longer than describing a photo, and should not delay the first one.
+    extract(cv2.imencode(".png", np.zeros((64, 64), np.uint8))[1].tobytes(), ExtractionOptions())
     serve(address, name, perform)

@@ -48,12 +48,16 @@ class Streams:
             for frame in request.frames:
                 if frame.index >= stream.next_index:
                     self._add(number, stream, frame, request.pictures.get(frame.index))
+            stream.next_index = max(stream.next_index, request.shed_to)
         finally:
             STREAMS.put(node.txn, number, value=stream)
+        self.delete_retired()
+
+    def delete_retired(self) -> None:
         with self._mapping.read() as txn:
             retired = [image for (image,) in RETIRED.keys(txn)]
         for image in retired:
-            if photo := PHOTOS.get(node.txn, image):
+            if photo := PHOTOS.get(self._node.txn, image):
                 self._catalogue.delete(image, photo)
 
     def _add(self, number: int, stream: Stream, frame: messages.Frame, picture: bytes | None) -> None:
@@ -73,12 +77,8 @@ class Streams:
             stream.last_described = frame.index
         FRAMES.put(self._node.txn, number, frame.index, value=frame)
         self._node.count("images")
-        stream.frames, stream.next_index, stream.next_time, stream.ended = (
-            stream.frames + 1,
-            frame.index + 1,
-            frame.time,
-            False,
-        )
+        stream.frames += 1
+        stream.next_index, stream.next_time, stream.ended = frame.index + 1, frame.time, False
         if len(tracks) and (int(tracks[-1]) - stream.next_track) % TRACK_IDS < TRACK_IDS // 2:
             stream.next_track = (int(tracks[-1]) + 1) % TRACK_IDS
 

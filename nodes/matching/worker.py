@@ -1,8 +1,10 @@
 """A matching worker."""
 
 import cv2
+import numpy as np
 import torch
 
+from covimap.nodes.matching.descriptors import match
 from covimap.nodes.matching.options import PairOptions
 from covimap.nodes.matching.verification import match_pair
 from covimap.protocol.codec import unpack
@@ -17,4 +19,5 @@ def perform(task: MatchingTask) -> Pair:
 def main(address: str, name: str) -> None:
     cv2.setNumThreads(1)
     torch.set_num_threads(1)
+    match(np.eye(128, dtype=np.uint8), np.eye(128, dtype=np.uint8), 0.8)  # loads the kernels before the first job
     serve(address, name, perform)

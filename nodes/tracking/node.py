@@ -22,6 +22,7 @@ from covimap.protocol.tables import STREAM_PROGRESS, TRACK_IDS, StreamProgress
 
 _JPEG = [cv2.IMWRITE_JPEG_QUALITY, 95]
 _BATCH_S = {False: 0.25, True: 0.05}  # by whether anyone waits for the poses; each batch costs five commits
+_SHEDDING_REPORT_S = 0.5
 _BACK_OFF_S = (0.5, 30.0)
 _GIVE_UP_S = 7.0
 
@@ -58,7 +59,7 @@ class Session:
             )
         frames: list[messages.Frame] = []
         files: dict[int, bytes] = {}
-        sent_at, shedding, describe = 0.0, False, False
+        sent_at, reached, shedding, describe = 0.0, 0, False, False
         for view, frame in self._track(pictures):
             shedding = live and lag.seconds() > options.max_delay_s / (2 if shedding else 1)
             describe |= view.described  # if that frame is shed, the next one sent stands in for it
@@ -68,13 +69,15 @@ class Session:
                     describe = False
                     colour = view.payload[1].convert((stream.width, stream.height), False)
                     files[frame.index] = cv2.imencode(".jpg", colour, _JPEG)[1].tobytes()
-            if frames and (files or time.monotonic() - sent_at >= _BATCH_S[live or self._source.realtime]):
-                self._send(frames, files, lag)
+            reached = frame.index + 1
+            batch_s = _SHEDDING_REPORT_S if shedding else _BATCH_S[live or self._source.realtime]
+            if files or time.monotonic() - sent_at >= batch_s:
+                self._send(frames, files, reached, lag)
                 frames, files, sent_at = [], {}, time.monotonic()
-        self._send(frames, files, lag)
+        self._send(frames, files, reached, lag)
 
-    def _send(self, frames: list[messages.Frame], files: dict[int, bytes], lag: Lag) -> None:
-        self._requester.ask("ingest", messages.AddFrames, self.stream.stream, frames, files)
+    def _send(self, frames: list[messages.Frame], files: dict[int, bytes], reached: int, lag: Lag) -> None:
+        self._requester.ask("ingest", messages.AddFrames, self.stream.stream, frames, files, reached)
         self.added += len(frames)
         for frame in frames:
             lag.note(frame.index, frame.captured)

@@ -71,17 +71,16 @@ def orders(data: Path) -> Rows:
     dataset = DataSet(data / "castle")
     images = dataset.described()
     yield from _shuffles(dataset, images)
+    counts: list[int] = []
     sides = [*range(4, 10), *range(19, 25)]
     for setting, ordered, pauses in (
         ("in order", images, []),
         ("in three runs", images, [10, 20]),
         ("two far sides first", images.reordered([*sides, *sorted(set(range(30)) - set(sides))]), [12]),
     ):
-        counts: list[int] = []
+        counts.clear()
         matching = match_all(ordered, Launch())
-        mapper, _ = map_all(
-            ordered, matching, Launch().mapping, pauses, lambda m, n=counts: n.append(len(m.scene.models))
-        )  # type: ignore[misc]
+        mapper, _ = map_all(ordered, matching, Launch().mapping, pauses, lambda m: counts.append(len(m.scene.models)))
         yield "castle", setting, f"models at each pause {counts}; " * bool(counts) + _outcome(mapper, ordered, dataset)
 
     parts = {name: DataSet(data / name).described() for name in ("fountain", "lund", "sacre-coeur")}

@@ -24,7 +24,7 @@ from covimap.protocol import tables
 from covimap.protocol.cameras import Camera
 from covimap.protocol.folder import MapFolder, MapLock
 from covimap.protocol.snapshot import read_models
-from covimap.protocol.store import Store, reading
+from covimap.protocol.store import open_writer, reading
 from covimap.tools.bench.running import COMMAND, memory_mb, run
 from covimap.tools.synthetic.paths import orbit, read_trajectory
 
@@ -161,7 +161,7 @@ def write_large_map(path: Path, points: int = 10**6, images: int = 2000) -> MapF
     xyz = np.random.default_rng(0).uniform(-10, 10, (points, 3))
     xyz[:, 1] = np.sin(xyz[:, 0]) * np.cos(xyz[:, 2])
     colours, size = (128 + xyz * (12, 120, 12)).astype(np.uint8), tables.POINTS_PER_BLOCK
-    ingest, mapping = (Store(lock.folder.store(node), writable=True) for node in ("ingest", "mapping"))
+    ingest, mapping = (open_writer(lock.folder.store(node)) for node in ("ingest", "mapping"))
     with ingest.write() as photos, mapping.write() as txn:
         camera = Camera("SIMPLE_PINHOLE", (500.0, 320.0, 240.0))
         tables.CALIBRATIONS.put(txn, 0, value=tables.Calibration(camera, 640, 480, "", "given", 500.0))

@@ -1,34 +1,20 @@
 """Small scenes of bare features, and what must hold of any map."""
 
-import msgspec
 import numpy as np
 
-from covimap.launch.schema import Launch
-from covimap.nodes.mapping.map.similarity import centres
-from covimap.tools.bench.replay import collect, map_all, match_all, poses_by_model
-from covimap.tools.evaluation import position_rmse
+from covimap.tools.bench.replay import collect, launch, map_all, match_all, path_error
 from covimap.tools.synthetic.features import Conditions
 
-__all__ = ["collect"]
+__all__ = ["collect", "launch", "path_error"]
 
 WALL = Conditions(width=1000, height=750, focal_px=800, depths=(8, 14), max_turn_deg=35, landmarks_in_view=600)
 
 
-def launch(**tables):
-    return msgspec.convert(tables, Launch)
-
-
 def mapped(images, pauses=(), on_pause=lambda _: None, **mapping):
     settings = launch(mapping=mapping)
-    mapper, _ = map_all(images, match_all(images, settings), settings.mapping, pauses, on_pause)
+    mapper = map_all(images, match_all(images, settings), settings.mapping, pauses, on_pause)
     check_invariants(mapper.scene)
     return mapper
-
-
-def path_error(mapper, images, truth):
-    """Of the largest model."""
-    poses = poses_by_model(mapper, images)[0]
-    return position_rmse(centres(np.array(list(poses.values()))), centres(truth[[int(name[:6]) for name in poses]]))
 
 
 def check_invariants(scene):

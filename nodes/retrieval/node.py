@@ -4,14 +4,13 @@ from pathlib import Path
 
 import numpy as np
 
-from covimap.nodes.common.pictures import Picture
+from covimap.nodes.common.originals import reduced_original
 from covimap.nodes.retrieval.options import RetrievalOptions
 from covimap.nodes.retrieval.retriever import Retriever
-from covimap.protocol.errors import CovimapError
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.messages import ImageRecord, Retrieved
 from covimap.protocol.node import Stage
-from covimap.protocol.tables import CODEBOOK, DESCRIPTORS, MEMBERS, PHOTOS, VECTORS
+from covimap.protocol.tables import CODEBOOK, DESCRIPTORS, MEMBERS, VECTORS
 
 # Matching decides which images are members of clusters. Far ahead of it, every neighbour would be a member-to-be.
 _MAX_LEAD = 16
@@ -20,7 +19,7 @@ _MAX_LEAD = 16
 class RetrievalNode(Stage):
     def __init__(self, folder: MapFolder, sockets: Path, options: RetrievalOptions) -> None:
         super().__init__("retrieval", folder, sockets)
-        self._ingest, self._extraction, self._matching = map(self.peer, ("ingest", "extraction", "matching"))
+        self._extraction, self._matching = map(self.peer, ("extraction", "matching"))
         self._retriever = Retriever(self, options)
         self._removed: set[int] = set()  # representatives whose members matching has yet to release
         with self.store.read() as txn, self._matching.read() as matching:
@@ -35,15 +34,9 @@ class RetrievalNode(Stage):
         return np.zeros((0, 0), np.uint8) if found is None else found
 
     def pixels(self, image: int, longer_side: int) -> np.ndarray | None:
-        with self._ingest.read() as txn:
-            photo = PHOTOS.get(txn, image)
-        if photo is None or not len(self.descriptors(image)):  # what broke a worker must not break this node
+        if not len(self.descriptors(image)):  # what broke a worker must not break this node
             return None
-        try:
-            picture = Picture(self.folder.original(photo.digest).read_bytes())
-            return picture.pixels(min(1.0, longer_side / max(photo.width, photo.height)))
-        except (OSError, CovimapError):
-            return None
+        return reduced_original(self.folder, image, longer_side)
 
     def vector(self, image: int) -> np.ndarray | None:
         if (unsaved := self._retriever.edition.unsaved.get(image)) is not None:

@@ -4,9 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from covimap.nodes.common.pictures import Picture
+from covimap.nodes.common.originals import reduced_original
 from covimap.protocol import tables
-from covimap.protocol.errors import CovimapError
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.snapshot import Reconstruction, read_models
 from covimap.protocol.status import Status, read_status
@@ -41,12 +40,4 @@ class Source:
 
     def photo(self, image: int) -> np.ndarray | None:
         """Reduced upright RGB (h, w, 3), or None if the image has been removed."""
-        with self._stores["ingest"].read() as txn:
-            photo = tables.PHOTOS.get(txn, image)
-        if photo is None:
-            return None
-        try:
-            picture = Picture(self._folder.original(photo.digest).read_bytes())
-            return picture.pixels(min(1.0, _PHOTO_SIDE_PX / max(photo.width, photo.height)))
-        except (OSError, CovimapError):
-            return None
+        return reduced_original(self._folder, image, _PHOTO_SIDE_PX)

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import msgspec
 import numpy as np
 
 from covimap.launch.schema import Launch
@@ -12,8 +11,16 @@ from covimap.nodes.mapping.loops.correction import covisibility
 from covimap.nodes.mapping.map.similarity import centres
 from covimap.nodes.mapping.mapper import Mapper
 from covimap.tools.bench.datasets import DataSet
-from covimap.tools.bench.replay import Collected, collect, map_all, match_all, poses_by_model, twin_facades
-from covimap.tools.evaluation import position_rmse
+from covimap.tools.bench.replay import (
+    Collected,
+    collect,
+    launch,
+    map_all,
+    match_all,
+    path_error,
+    poses_by_model,
+    twin_facades,
+)
 from covimap.tools.synthetic.features import Conditions
 from covimap.tools.synthetic.paths import read_trajectory
 
@@ -30,16 +37,12 @@ _SELECTIONS: dict[str, dict[str, Any]] = {
 }
 
 
-def _launch(**tables: Any) -> Launch:
-    return msgspec.convert(tables, Launch)
-
-
 def _shuffled(images: Collected, seed: int) -> Collected:
     return images.reordered(np.random.default_rng(seed).permutation(len(images.photos)))
 
 
 def _mapped(images: Collected) -> Mapper:
-    return map_all(images, match_all(images, Launch()), Launch().mapping)[0]
+    return map_all(images, match_all(images, Launch()), Launch().mapping)
 
 
 def _outcome(mapper: Mapper, images: Collected, dataset: DataSet) -> str:
@@ -51,8 +54,8 @@ def selection(data: Path) -> Rows:
     dataset, reference = DataSet(data / "seneca"), None
     images = dataset.described()
     for setting, options in _SELECTIONS.items():
-        matching = match_all(images, _launch(matching={"selection": options}))
-        mapper, _ = map_all(images, matching, Launch().mapping)
+        matching = match_all(images, launch(matching={"selection": options}))
+        mapper = map_all(images, matching, Launch().mapping)
         strong = covisibility(mapper.scene, np.arange(len(images.photos))).toarray() >= 30
         reference = strong if reference is None else reference
         pairs = f"{matching.tried} pairs tried, {sum(map(len, matching.steps))} verified"
@@ -80,7 +83,7 @@ def orders(data: Path) -> Rows:
     ):
         counts.clear()
         matching = match_all(ordered, Launch())
-        mapper, _ = map_all(ordered, matching, Launch().mapping, pauses, lambda m: counts.append(len(m.scene.models)))
+        mapper = map_all(ordered, matching, Launch().mapping, pauses, lambda m: counts.append(len(m.scene.models)))
         yield "castle", setting, f"models at each pause {counts}; " * bool(counts) + _outcome(mapper, ordered, dataset)
 
     parts = {name: DataSet(data / name).described() for name in ("fountain", "lund", "sacre-coeur")}
@@ -125,13 +128,13 @@ def loops(data: Path) -> Rows:
         for order, ordered in (("in order", images), ("in shuffled blocks", in_blocks)):
             matching = match_all(ordered, Launch())
             for setting, enabled in (("correction", True), ("no correction", False)):
-                mapper, _ = map_all(ordered, matching, _launch(mapping={"loops": {"enabled": enabled}}).mapping)
+                mapper = map_all(ordered, matching, launch(mapping={"loops": {"enabled": enabled}}).mapping)
                 yield f"route {route} {order}", setting, _path_error(mapper, ordered, path)
 
 
 def _path_error(mapper: Mapper, images: Collected, path: np.ndarray) -> str:
     poses = poses_by_model(mapper, images)[0]
-    error = position_rmse(centres(np.array(list(poses.values()))), centres(path[[int(name[:6]) for name in poses]]))
+    error = path_error(mapper, images, path)
     length = np.linalg.norm(np.diff(centres(path), axis=0), axis=1).sum()
     return f"{len(poses)} of {len(path)} in one model, RMSE {error:.2f} m, {error / length:.2%} of the path"
 

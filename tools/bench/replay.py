@@ -1,13 +1,15 @@
 """The nodes' algorithms in one process and in a fixed order, for ablations and for scenes of bare features."""
 
-import time
 from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from typing import Any
 
+import msgspec
 import numpy as np
 
 from covimap.launch.schema import Launch
+from covimap.nodes.mapping.map.similarity import centres
 from covimap.nodes.mapping.mapper import Mapper
 from covimap.nodes.mapping.options import MappingOptions
 from covimap.nodes.matching.selection import Selection
@@ -16,6 +18,7 @@ from covimap.nodes.matching.view_graph import ViewGraph
 from covimap.nodes.retrieval.retriever import Retriever
 from covimap.protocol.messages import Features, Pair
 from covimap.protocol.tables import Photo
+from covimap.tools.evaluation import position_rmse
 from covimap.tools.synthetic.features import Conditions, World
 from covimap.tools.synthetic.paths import street
 
@@ -40,12 +43,12 @@ class Collected:
     def vector(self, image: int) -> None:
         return None
 
-    def pair(self, first: int, second: int, launch: Launch) -> Pair:
+    def pair(self, first: int, second: int, settings: Launch) -> Pair:
         names = self.photos[first].name, self.photos[second].name
         if (known := self.pairs.get((names[1], names[0]))) is not None:
             return Pair(known.matches[:, ::-1], known.motion)
         if names not in self.pairs:
-            self.pairs[names] = match_pair(self.features[first], self.features[second], launch.matching.pairs)
+            self.pairs[names] = match_pair(self.features[first], self.features[second], settings.matching.pairs)
         return self.pairs[names]
 
 
@@ -76,8 +79,13 @@ class Matching:
     tried: int = 0
 
 
-def match_all(images: Collected, launch: Launch) -> Matching:
-    retriever, result = Retriever(images, launch.retrieval), Matching(ViewGraph(launch.matching.selection))
+def launch(**tables: Any) -> Launch:
+    """The defaults, but for these tables of a launch file."""
+    return msgspec.convert(tables, Launch)
+
+
+def match_all(images: Collected, settings: Launch) -> Matching:
+    retriever, result = Retriever(images, settings.retrieval), Matching(ViewGraph(settings.matching.selection))
     views = result.graph.views
     for image, features in enumerate(images.features):
         nearest = retriever.add(image, lambda other: views[other].representative != other)
@@ -86,7 +94,7 @@ def match_all(images: Collected, launch: Launch) -> Matching:
         with suppress(StopIteration):
             pairs = next(rounds)
             while True:
-                pairs = rounds.send({pair: images.pair(*pair, launch) for pair in pairs})
+                pairs = rounds.send({pair: images.pair(*pair, settings) for pair in pairs})
         result.tried += selection.tried
         result.steps.append([(*pair, verified.matches) for pair, verified in selection.verified.items()])
     return result
@@ -98,9 +106,9 @@ def map_all(
     options: MappingOptions,
     pauses: Collection[int] = (),
     on_pause: Callable[[Mapper], None] = lambda _: None,
-) -> tuple[Mapper, float]:
-    """The mapper, settled after each count of images in `pauses` and at the end, and its processor seconds."""
-    mapper, started = Mapper(options), time.process_time()
+) -> Mapper:
+    """The mapper, settled after each count of images in `pauses` and at the end."""
+    mapper = Mapper(options)
     for image, pairs in enumerate(matching.steps):
         mapper.add_image(image, images.photos[image], images.features[image].keypoints)
         mapper.add_pairs(pairs)
@@ -109,7 +117,7 @@ def map_all(
             mapper.settle()
             on_pause(mapper)
     mapper.settle()
-    return mapper, time.process_time() - started
+    return mapper
 
 
 def poses_by_model(mapper: Mapper, images: Collected) -> list[dict[str, np.ndarray]]:
@@ -117,3 +125,9 @@ def poses_by_model(mapper: Mapper, images: Collected) -> list[dict[str, np.ndarr
     scene = mapper.scene
     models = sorted((scene.images(model) for model in scene.models), key=len, reverse=True)
     return [{images.photos[image].name: scene.a.pose[image].copy() for image in model} for model in models]
+
+
+def path_error(mapper: Mapper, images: Collected, path: np.ndarray) -> float:
+    """The largest model's position RMSE against the path that its synthetic views were taken from."""
+    poses = poses_by_model(mapper, images)[0]
+    return position_rmse(centres(np.array(list(poses.values()))), centres(path[[int(name[:6]) for name in poses]]))

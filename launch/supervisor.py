@@ -5,25 +5,21 @@ import math
 import os
 import signal
 import socket
-import subprocess
-import sys
 import threading
 import time
 from collections import defaultdict
-from contextlib import ExitStack, suppress
-from dataclasses import dataclass
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Self
 
-import msgspec
 from msgspec.structs import replace
 
 from covimap.launch.child import CANNOT_RUN, CHECK_ADVICE, NO_SPACE, Brief
 from covimap.launch.deaths import Deaths
-from covimap.launch.liveness import Liveness
 from covimap.launch.processes import Process, plan, plan_front, usable_cores
 from covimap.launch.schema import Launch
 from covimap.launch.sockets import SocketFolder
+from covimap.launch.spawning import HUNG_S, Child
 from covimap.launch.trackers import Trackers
 from covimap.protocol.errors import CovimapError, DiskFullError
 from covimap.protocol.folder import MapLock
@@ -34,7 +30,6 @@ from covimap.protocol.tables import PIPELINE, read_progress
 
 _WATCH_S = 0.1
 _HEAD_START_S = 0.9
-_HUNG_S = 20.0
 _MAX_INGEST_TURN_S = 600.0
 _MAX_CRASHES = {"node": 5, "worker": 10}
 _MAX_PAUSE_S = 60.0
@@ -45,19 +40,6 @@ log = logging.getLogger(__name__)
 
 def _was_killed(status: int | None) -> bool:
     return status is not None and -status in _FROM_OUTSIDE
-
-
-@dataclass
-class _Child:
-    popen: subprocess.Popen[bytes]
-    pulse: Pulse
-    liveness: Liveness
-
-    def end(self) -> None:
-        self.popen.kill()
-        self.popen.wait()
-        if self.popen.stdin is not None:
-            self.popen.stdin.close()
 
 
 class Service:
@@ -75,14 +57,14 @@ class Service:
         *,
         front: bool = False,
         listener: socket.socket | None = None,
-        hung_s: float = _HUNG_S,
+        hung_s: float = HUNG_S,
     ) -> None:
         self._front = plan_front(launch) if front else []
         self._listener = listener
         self._hung_s = hung_s
         self._path = map_folder
         self._launch = launch
-        self._children: dict[Process, _Child] = {}
+        self._children: dict[Process, Child] = {}
         self._deaths: dict[Process, Deaths] = defaultdict(Deaths)
         self._paused: dict[Process, float] = {}  # until when
         self._starved: list[Process] = []  # those that wait for space
@@ -191,20 +173,8 @@ class Service:
         )
         if process.node == "gateway" and self._listener is not None:
             brief.listener = self._listener.fileno()
-        popen = subprocess.Popen(
-            [sys.executable, "-P", "-m", "covimap.launch.child", process.name],
-            stdin=subprocess.PIPE,
-            stdout=2,  # standard output is the command's own
-            bufsize=0,
-            env=process.environment(),
-            pass_fds=[fd for fd in (self._lock.descriptor, brief.listener) if fd is not None],
-            process_group=0,  # Ctrl-C reaches the supervisor alone; in a session of its own, niceness would not count
-        )
-        liveness = Liveness(popen.pid, pulse, self._hung_s, self._max_turn_s(process))
-        self._children[process] = _Child(popen, pulse, liveness)
-        assert popen.stdin is not None
-        with suppress(BrokenPipeError):
-            popen.stdin.write(msgspec.json.encode(brief) + b"\n")
+        kept = [fd for fd in (self._lock.descriptor, brief.listener) if fd is not None]
+        self._children[process] = Child(process, brief, pulse, self._max_turn_s(process), self._hung_s, kept)
 
     def _max_turn_s(self, process: Process) -> float:
         """Work on one file has a bound, which catches a decoder that spins. Work on the whole map has none."""

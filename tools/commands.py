@@ -16,6 +16,7 @@ from covimap.launch.supervisor import Service
 from covimap.nodes.gateway.listening import address, listen, settle
 from covimap.nodes.query.export import ExportOptions, export
 from covimap.nodes.query.images import read_images
+from covimap.nodes.query.publishing import check_target
 from covimap.protocol.cameras import parse_camera
 from covimap.protocol.errors import CovimapError, UsageError
 from covimap.protocol.feeds import Feed
@@ -83,8 +84,8 @@ def map_images(feed: Feed, map_folder: Path, launch: Launch) -> Status:
 
 
 def run(feed: Feed, map_folder: Path, out: Path | None, launch: Launch, as_json: bool) -> None:
-    if out is not None and out.exists() and not out.is_dir():
-        raise CovimapError(f"{out}: this is a file, and the export is a folder")
+    if out is not None:
+        check_target(out)
     status, folder = map_images(feed, map_folder, launch), MapFolder.open(map_folder)
     _say(summary(status), *advice_lines(status, read_images(folder)))
     if status.models and out is not None:

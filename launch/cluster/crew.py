@@ -2,10 +2,7 @@
 
 import logging
 import os
-import subprocess
-import sys
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,15 +10,14 @@ import msgspec
 
 from covimap.launch.child import CANNOT_RUN, Brief
 from covimap.launch.cluster.options import PoolName
-from covimap.launch.liveness import Liveness
 from covimap.launch.processes import worker_process
 from covimap.launch.schema import Launch
+from covimap.launch.spawning import Child
 from covimap.protocol.bus import REPEAT_S, Server, pool_endpoint
 from covimap.protocol.errors import CovimapError
 from covimap.protocol.messages import Ready
 from covimap.protocol.pulse import Pulse
 
-_HUNG_S = 20.0
 _MAX_FALSE_STARTS = 5
 
 log = logging.getLogger(__name__)
@@ -29,15 +25,9 @@ log = logging.getLogger(__name__)
 
 @dataclass
 class _Worker:
-    popen: subprocess.Popen[bytes]
-    pulse: Pulse
-    liveness: Liveness
+    child: Child
     false_starts: int
     peer: bytes | None = None
-
-    def end(self) -> None:
-        with self.popen:
-            self.popen.kill()
 
 
 class Crew:
@@ -66,11 +56,11 @@ class Crew:
             for number in range(len(self._processes)):
                 self._start(number)
         for number, worker in list(self._workers.items()):
-            if (status := worker.popen.poll()) == CANNOT_RUN:
-                raise CovimapError(worker.pulse.words)
-            if status is not None or worker.liveness.is_hung():
+            if (status := worker.child.popen.poll()) == CANNOT_RUN:
+                raise CovimapError(worker.child.pulse.words)
+            if status is not None or worker.child.liveness.is_hung():
                 name, how = self._processes[number].name, "hung" if status is None else "died"
-                false_starts = 0 if worker.pulse.beats else worker.false_starts + 1
+                false_starts = 0 if worker.child.pulse.beats else worker.false_starts + 1
                 if false_starts == _MAX_FALSE_STARTS:
                     raise CovimapError(f"{name} {how} {false_starts} times in a row before it was ready")
                 log.warning("%s %s; restarting it", name, how)
@@ -78,25 +68,13 @@ class Crew:
 
     def _start(self, number: int, false_starts: int = 0) -> None:
         if number in self._workers:
-            self._workers[number].end()
+            self._workers[number].child.end()
         process = self._processes[number]
-        pulse = Pulse.blank(self._sockets, process.name)
-        popen = subprocess.Popen(
-            [sys.executable, "-P", "-m", "covimap.launch.child", process.name],
-            stdin=subprocess.PIPE,
-            stdout=2,
-            bufsize=0,
-            env=process.environment(),
-            start_new_session=True,  # Ctrl-C reaches the agent alone
-        )
-        liveness = Liveness(popen.pid, pulse, _HUNG_S, max(self._lease_s, 2 * REPEAT_S))
-        self._workers[number] = _Worker(popen, pulse, liveness, false_starts)
         brief = Brief(process.node, process.role, process.niceness, b"", os.fsencode(self._sockets), Launch())
-        assert popen.stdin is not None
-        with suppress(BrokenPipeError):
-            popen.stdin.write(msgspec.json.encode(brief) + b"\n")
+        child = Child(process, brief, Pulse.blank(self._sockets, process.name), max(self._lease_s, 2 * REPEAT_S))
+        self._workers[number] = _Worker(child, false_starts)
 
     def close(self) -> None:
         for worker in self._workers.values():
-            worker.end()
+            worker.child.end()
         self.server.socket.close()

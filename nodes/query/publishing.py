@@ -19,6 +19,12 @@ _LOCK_PATIENCE_S = 30.0
 _OPENED_FIRST = ("sparse", "transforms.json", "points.ply")  # by a reader, so they leave first and arrive last
 
 
+def check_target(out: Path) -> None:
+    """For a command to call before the work that it will export."""
+    if os.path.lexists(out) and not os.path.isdir(out):  # noqa: PTH112  (never raises)
+        raise CovimapError(f"{out}: cannot write the export: this is a file, and the export is a folder")
+
+
 @contextmanager
 def publishing(out: Path, family: str, named: str = "") -> Iterator[Path]:
     """Yields an empty folder. Its files then replace those of the last export of this `family` in `out`.
@@ -26,8 +32,7 @@ def publishing(out: Path, family: str, named: str = "") -> Iterator[Path]:
     A file that the user has `named` as the export is replaced whoever wrote it.
     """
     try:
-        if os.path.lexists(out) and not out.is_dir():
-            raise CovimapError(f"{out}: cannot write the export: this is a file, and the export is a folder")
+        check_target(out)
         (out if named else out.parent).mkdir(parents=True, exist_ok=True)
         with _workspace(out if out.is_dir() else out.parent) as work:
             (staging := work / "new").mkdir()

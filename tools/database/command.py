@@ -13,7 +13,7 @@ from covimap.launch.schema import Launch
 from covimap.nodes.mapping.mapper import Mapper
 from covimap.nodes.query.colmap import write_colmap
 from covimap.nodes.query.formats import Format
-from covimap.nodes.query.publishing import publishing
+from covimap.nodes.query.publishing import check_target, publishing
 from covimap.protocol.errors import CovimapError
 from covimap.tools import reports
 from covimap.tools.database.mapping import map_database, models_of
@@ -27,8 +27,7 @@ _READING = cv2.IMREAD_REDUCED_COLOR_4 | cv2.IMREAD_IGNORE_ORIENTATION
 def run(path: Path, out: Path, images: Path | None, launch: Launch, *, fixed_cameras: bool, as_json: bool) -> None:
     if images is not None and not images.is_dir():
         raise CovimapError(f"{images}: no such folder of images")
-    if out.exists() and not out.is_dir():
-        raise CovimapError(f"{out}: this is a file, and the export is a folder")
+    check_target(out)
     database, taken = read_database(path), count(1)
 
     def say_progress(mapper: Mapper) -> None:

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
+from covimap.nodes.extraction.blur import blur
 from covimap.nodes.extraction.features import extract
 from covimap.nodes.extraction.options import ExtractionOptions
 from covimap.nodes.extraction.spread import spread
@@ -39,6 +40,14 @@ def test_it_matches_a_turned_and_reduced_picture_as_well_as_opencv(photos):
         expected = (a.keypoints.xy[rows[:, 0]] - 0.5) @ warp[:, :2].T + warp[:, 2] + 0.5
         correct[extractor] = np.count_nonzero(np.linalg.norm(expected - b.keypoints.xy[rows[:, 1]], axis=1) < 0.5)
     assert correct["sift"] > max(300, 0.9 * correct["opencv_sift"])
+
+
+@pytest.mark.parametrize("shape", [(9, 200), (16, 64), (17, 65), (101, 333), (50, 63)])
+@pytest.mark.parametrize(("sigma", "taps"), [(1.2, 9), (3.1, 23)])
+def test_the_blur_is_opencvs(shape, sigma, taps):
+    source = np.random.default_rng(0).uniform(0, 255, shape).astype(np.float32)
+    blur(source, sigma, target := np.full_like(source, np.nan))
+    np.testing.assert_allclose(target, cv2.GaussianBlur(source, (taps, taps), sigma), atol=1e-3)
 
 
 def test_a_blank_picture_has_no_features():

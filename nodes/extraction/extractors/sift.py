@@ -4,10 +4,15 @@ It is several times faster than OpenCV's because it works at any size, not alway
 the features that are kept, and samples each on a fixed grid.
 """
 
+from typing import NamedTuple
+
 import cv2
 import numpy as np
 
 from covimap.nodes.common.jit import inner, kernel
+from covimap.nodes.common.lanes import add_product, add_scaled, load, store
+from covimap.nodes.common.lanes import spread as in_all_lanes
+from covimap.nodes.extraction.blur import blur
 from covimap.nodes.extraction.options import ExtractionOptions
 from covimap.nodes.extraction.spread import spread
 
@@ -20,6 +25,39 @@ _ANGLE_BINS = 36
 _ANGLE_GRID = 15  # samples across nine times the feature's scale
 _GRID = 20  # samples across five descriptor cells, each three times the feature's scale
 _SECOND_PEAK = 0.8
+_PER_CELL = _GRID // 5
+_DIRECTIONS = 256  # steps in which a sample's direction is shared between two bins
+
+
+class _Tables(NamedTuple):
+    """The 16 numbers of a row of the last two are for two cells side by side, each of 8 directions."""
+
+    angle_window: np.ndarray
+    window: np.ndarray
+    by_direction: np.ndarray  # (_DIRECTIONS, 16)
+    by_place: np.ndarray  # (row, column, 2, 16): a sample's shares in the two cells above it and the two below
+
+
+def _window(grid: int, sigma: float) -> np.ndarray:
+    """Gaussian weights, in the layout of `_gradients`."""
+    line = np.exp(-((np.arange(grid) - (grid - 1) / 2) ** 2) / (2 * sigma**2))
+    return np.outer(line, np.pad(line, (0, 2))).ravel()
+
+
+def _tables() -> _Tables:
+    gaps = (np.arange(_DIRECTIONS)[:, None] + 0.5) * 8 / _DIRECTIONS - np.arange(16)
+    far = (np.arange(_PER_CELL) + 0.5) / _PER_CELL
+    shares = np.column_stack([1 - far, far])
+    parts = (
+        _window(_ANGLE_GRID, _ANGLE_GRID / 6),
+        _window(_GRID, _GRID * 0.4),
+        np.maximum(1 - np.abs((gaps + 4) % 8 - 4), 0),
+        np.einsum("ri,cj->rcij", shares, shares.repeat(8, axis=1)),
+    )
+    return _Tables(*(np.ascontiguousarray(part, np.float32) for part in parts))
+
+
+_TABLES = _tables()
 
 
 def detect(grey: np.ndarray, zoom: float, options: ExtractionOptions) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -41,7 +79,7 @@ def detect(grey: np.ndarray, zoom: float, options: ExtractionOptions) -> tuple[n
     for number, octave in enumerate(octaves):
         here = np.flatnonzero(octave_of[kept] == number)
         here = here[np.argsort(kept[here])]  # in memory order
-        owners, described = _describe(octave, extrema[kept[here]])
+        owners, described = _describe(octave, extrema[kept[here]], _TABLES)
         ranks.append(here[owners])
         descriptors.append(described)
     rank = np.concatenate(ranks)
@@ -62,17 +100,12 @@ def _scale_space(grey: np.ndarray, size: tuple[int, int]) -> list[np.ndarray]:
             octave[0] = base
         else:
             present = min(_CAMERA_BLUR * size[0] / grey.shape[1], 1.25)
-            _blur(base, np.sqrt(_BASE_BLUR**2 - present**2), octave[0])
+            blur(base, np.sqrt(_BASE_BLUR**2 - present**2), octave[0])
         for level in range(1, _LEVELS + 3):
-            _blur(octave[level - 1], np.sqrt(blurs[level] ** 2 - blurs[level - 1] ** 2), octave[level])
+            blur(octave[level - 1], np.sqrt(blurs[level] ** 2 - blurs[level - 1] ** 2), octave[level])
         octaves.append(octave)
         base = octave[_LEVELS, ::2, ::2]
     return octaves
-
-
-def _blur(source: np.ndarray, sigma: float, target: np.ndarray) -> None:
-    taps = 2 * int(np.ceil(3.3 * sigma)) + 1
-    cv2.GaussianBlur(source, (taps, taps), sigma, dst=target)
 
 
 @inner
@@ -85,20 +118,16 @@ def _find_extrema(octave: np.ndarray, threshold: float) -> np.ndarray:
     """Rows of x, y, level and contrast, for the extrema of the difference of Gaussians."""
     _, height, width = octave.shape
     found = np.empty((height * width // 16 + 1, 4), np.float32)
-    rows = np.zeros((3, width), np.float32)
+    rows = np.zeros((_LEVELS + 2, 3, width), np.float32)  # the last three of each difference
     marks = np.zeros(width + 8, np.uint8)
     words = marks[: (width + 7) // 8 * 8].view(np.uint64)
     floor = np.float32(0.8 * threshold)
     count = 0
-    for level in range(1, _LEVELS + 1):
-        for y in range(_BORDER - 1, height - _BORDER + 1):
-            above, row, below = rows[(y - 2) % 3], rows[(y - 1) % 3], rows[y % 3]
-            upper, lower = octave[level + 1, y], octave[level, y]
-            for x in range(width):
-                below[x] = upper[x] - lower[x]
-            if y <= _BORDER:
-                continue
-            _mark_peaks(above, row, below, floor, marks)
+    for y in range(_BORDER - 1, height - _BORDER + 1):
+        for level in range(_LEVELS + 2):
+            _subtract(octave[level + 1, y], octave[level, y], rows[level, y % 3])
+        for level in range(1, _LEVELS + 1 if y > _BORDER else 0):
+            _mark_peaks(rows, level, y - 1, floor, marks)
             for word in range(len(words)):
                 if words[word] == 0:
                     continue
@@ -109,14 +138,22 @@ def _find_extrema(octave: np.ndarray, threshold: float) -> np.ndarray:
 
 
 @inner
-def _mark_peaks(above: np.ndarray, row: np.ndarray, below: np.ndarray, floor: np.float32, marks: np.ndarray) -> None:
-    """Free of branches, so that it compiles to vector instructions."""
+def _subtract(upper: np.ndarray, lower: np.ndarray, out: np.ndarray) -> None:
+    for x in range(len(out)):
+        out[x] = upper[x] - lower[x]
+
+
+@inner
+def _mark_peaks(rows: np.ndarray, level: int, y: int, floor: np.float32, marks: np.ndarray) -> None:
+    """Against eight neighbours in the level, and two in scale. Free of branches, so that it compiles to vectors."""
+    above, row, below = rows[level, (y - 1) % 3], rows[level, y % 3], rows[level, (y + 1) % 3]
+    finer, coarser = rows[level - 1, y % 3], rows[level + 1, y % 3]
     for x in range(len(row) - 2):
         a, b, c, d, e = above[x], above[x + 1], above[x + 2], row[x], row[x + 2]
-        f, g, h, v = below[x], below[x + 1], below[x + 2], row[x + 1]
+        f, g, h, v, i, j = below[x], below[x + 1], below[x + 2], row[x + 1], finer[x + 1], coarser[x + 1]
         high = (v > floor) & (v > a) & (v > b) & (v > c) & (v > d) & (v >= e) & (v >= f) & (v >= g) & (v >= h)
         low = (v < -floor) & (v < a) & (v < b) & (v < c) & (v < d) & (v <= e) & (v <= f) & (v <= g) & (v <= h)
-        marks[x + 1] = high | low
+        marks[x + 1] = (high & (v >= i) & (v >= j)) | (low & (v <= i) & (v <= j))
 
 
 @inner
@@ -170,41 +207,38 @@ def _refine(octave: np.ndarray, s: int, y: int, x: int, threshold: float, out: n
 
 
 @kernel
-def _describe(octave: np.ndarray, extrema: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _describe(octave: np.ndarray, extrema: np.ndarray, tables: _Tables) -> tuple[np.ndarray, np.ndarray]:
     """One descriptor for each main orientation of each extremum, and the extremum's row."""
     owners = np.empty(2 * len(extrema), np.int64)
     descriptors = np.empty((2 * len(extrema), 128), np.uint8)
     work = np.zeros((3, (_GRID + 2) ** 2), np.float32)
-    angle_window, window = _window(_ANGLE_GRID, _ANGLE_GRID / 6), _window(_GRID, _GRID * 0.4)
-    votes, cells = np.empty((2, _ANGLE_BINS), np.float32), np.empty((6, 6, 9), np.float32)
+    places = np.zeros(work.shape[1], np.uint32)
+    votes, cells = np.empty((2, _ANGLE_BINS), np.float32), np.empty((6, 6, 8), np.float32)
     count = 0
     for n in range(len(extrema)):
         x, y, level = extrema[n, 0], extrema[n, 1], extrema[n, 2]
         image, scale = octave[int(level + 0.5)], _BASE_BLUR * 2.0 ** (level / _LEVELS)
-        _gradients(image, x, y, 9 * scale / _ANGLE_GRID, 0.0, _ANGLE_GRID, angle_window, work)
+        _gradients(image, x, y, 9 * scale / _ANGLE_GRID, 0.0, _ANGLE_GRID, tables.angle_window, work, places)
         for angle in _orientations(work[1], work[2], votes):
             if angle >= 0:
-                _gradients(image, x, y, 15 * scale / _GRID, angle, _GRID, window, work)
-                _pool(work[1], work[2], cells, descriptors[count])
+                _gradients(image, x, y, 15 * scale / _GRID, angle, _GRID, tables.window, work, places)
+                _pool(work[1], work[2], tables, cells, descriptors[count])
                 owners[count] = n
                 count += 1
     return owners[:count], descriptors[:count]
 
 
-@kernel
-def _window(grid: int, sigma: float) -> np.ndarray:
-    """Gaussian weights, in the layout of `_gradients`."""
-    weights = np.zeros(grid * (grid + 2), np.float32)
-    for row in range(grid):
-        for column in range(grid):
-            distance2 = (row - (grid - 1) / 2) ** 2 + (column - (grid - 1) / 2) ** 2
-            weights[row * (grid + 2) + column] = np.exp(-distance2 / (2 * sigma**2))
-    return weights
-
-
 @inner
 def _gradients(
-    image: np.ndarray, x: float, y: float, step: float, angle: float, grid: int, window: np.ndarray, work: np.ndarray
+    image: np.ndarray,
+    x: float,
+    y: float,
+    step: float,
+    angle: float,
+    grid: int,
+    window: np.ndarray,
+    work: np.ndarray,
+    places: np.ndarray,
 ) -> None:
     """Sample a turned grid, and leave weighted magnitudes in `work[1]` and directions, in turns, in `work[2]`.
 
@@ -215,17 +249,22 @@ def _gradients(
     side = grid + 2
     cos, sin, half = f32(step * np.cos(angle)), f32(step * np.sin(angle)), f32((side - 1) / 2)
     last_x, last_y = f32(image.shape[1] - 1.01), f32(image.shape[0] - 1.01)
-    for row in range(side):
-        start_x = f32(x) - half * cos - (f32(row) - half) * sin
-        start_y = f32(y) - half * sin + (f32(row) - half) * cos
-        for column in range(side):
-            u = min(max(start_x + f32(column) * cos, f32(0)), last_x)
-            v = min(max(start_y + f32(column) * sin, f32(0)), last_y)
-            i, j = np.uint32(v), np.uint32(u)
-            below, beside, across = i + np.uint32(1), j + np.uint32(1), u - f32(j)
-            top = image[i, j] + across * (image[i, beside] - image[i, j])
-            bottom = image[below, j] + across * (image[below, beside] - image[below, j])
-            patch[np.uint32(row * side + column)] = top + (v - f32(i)) * (bottom - top)
+    pixels, width = image.flat, image.shape[1]
+    for n in range(side * side):  # three passes, of which only the second cannot use vectors
+        row = np.floor((f32(n) + f32(0.5)) / f32(side))
+        r, c = row - half, f32(n) - row * f32(side) - half
+        u, v = (
+            min(max(f32(x) + c * cos - r * sin, f32(0)), last_x),
+            min(max(f32(y) + c * sin + r * cos, f32(0)), last_y),
+        )
+        i, j = np.int32(v), np.int32(u)
+        places[n], magnitudes[n], directions[n] = i * np.int32(width) + j, u - f32(j), v - f32(i)
+    for n in range(side * side):
+        at, across = np.uint64(places[n]), magnitudes[n]
+        top = pixels[at] + across * (pixels[at + np.uint64(1)] - pixels[at])
+        at += np.uint64(width)
+        bottom = pixels[at] + across * (pixels[at + np.uint64(1)] - pixels[at])
+        patch[n] = top + directions[n] * (bottom - top)
 
     left, right, up, down = patch[side:], patch[side + 2 :], patch[1:], patch[2 * side + 1 :]
     for n in range(grid * side - 2):
@@ -268,31 +307,28 @@ def _orientations(magnitudes: np.ndarray, directions: np.ndarray, votes: np.ndar
 
 
 @inner
-def _pool(magnitudes: np.ndarray, directions: np.ndarray, cells: np.ndarray, out: np.ndarray) -> None:
+def _pool(magnitudes: np.ndarray, directions: np.ndarray, tables: _Tables, cells: np.ndarray, out: np.ndarray) -> None:
     """Spread the samples over 4 x 4 cells of 8 directions, and write the clipped, square-rooted histogram."""
-    f32, per_cell = np.float32, _GRID // 5
-    for i in range(6):
-        for j in range(6):
-            for b in range(9):
-                cells[i, j, b] = 0
-    for row in range(_GRID):
-        i, down = row // per_cell, f32((row % per_cell + 0.5) / per_cell)
-        for column in range(_GRID):
-            j, across = column // per_cell, f32((column % per_cell + 0.5) / per_cell)
-            n = row * (_GRID + 2) + column
-            position = directions[n] * f32(8)
-            lower = np.uint32(position)
-            after = magnitudes[n] * (position - f32(lower))
-            before = magnitudes[n] - after
-            for di in range(2):
-                for dj in range(2):
-                    weight = (down if di else f32(1) - down) * (across if dj else f32(1) - across)
-                    cells[i + di, j + dj, lower] += weight * before
-                    cells[i + di, j + dj, lower + np.uint32(1)] += weight * after
+    f32, zero = np.float32, in_all_lanes(np.float32(0))
+    for at in range(0, cells.size, 16):
+        store(cells, at, zero)
+    for j in range(5):
+        for i in range(5):
+            above = below = zero
+            for row in range(_PER_CELL):
+                for column in range(_PER_CELL):
+                    n = np.uint64((_PER_CELL * i + row) * (_GRID + 2) + _PER_CELL * j + column)
+                    step = np.int32(directions[n] * f32(_DIRECTIONS)) & (_DIRECTIONS - 1)
+                    bins = add_scaled(zero, magnitudes[n], load(tables.by_direction, 16 * step))
+                    at = 32 * (_PER_CELL * row + column)
+                    above = add_product(above, bins, load(tables.by_place, at))
+                    below = add_product(below, bins, load(tables.by_place, at + 16))
+            at = 8 * (6 * i + j)
+            store(cells, at, add_scaled(load(cells, at), 1.0, above))
+            store(cells, at + 48, add_scaled(load(cells, at + 48), 1.0, below))
     energy = total = f32(1e-12)
     for i in range(1, 5):
         for j in range(1, 5):
-            cells[i, j, 0] += cells[i, j, 8]
             for b in range(8):
                 energy += cells[i, j, b] ** 2
     ceiling = f32(0.2) * np.sqrt(energy)

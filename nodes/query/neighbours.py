@@ -37,7 +37,8 @@ class Neighbours:
     def __init__(self, retrieval: Store, options: RetrievalOptions) -> None:
         self._retrieval = retrieval
         self._describer = create_describer(options)
-        self._index = Index(exact=True)
+        self._exact_up_to = options.exact_up_to_images
+        self._index = Index(self._exact_up_to)
         self._words = np.zeros(0)
 
     def find(self, data: bytes, descriptors: np.ndarray, among: set[int], count: int) -> list[int]:
@@ -52,7 +53,7 @@ class Neighbours:
                     "give its launch file with --launch"
                 )
             if not np.array_equal(codebook.words, self._words) or self._index.hidden > len(among):
-                self._index, self._words = Index(exact=True), codebook.words
+                self._index, self._words = Index(self._exact_up_to), codebook.words
             for image in self._index.rows.keys() - among:
                 self._index.hide(image)
             for image in sorted(among - self._index.rows.keys()):

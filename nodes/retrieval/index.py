@@ -1,6 +1,7 @@
-"""Nearest vectors by inner product: exact for a small map, approximate (HNSW) for a large one.
+"""Nearest vectors by inner product.
 
-A GPU searches exactly at any size.
+A small map is searched exactly. In a large one, the signs of the vectors' components choose candidates, at a
+sixteenth of the memory traffic, and only those are compared exactly. A GPU searches exactly at any size.
 """
 
 import faiss
@@ -10,8 +11,8 @@ from covimap.nodes.common.columns import grown
 from covimap.nodes.common.devices import choose_device, has_driver
 from covimap.nodes.common.options import Device
 
-_LINKS = 16
-_SEARCH_BREADTH = 128
+_CANDIDATES_PER_RESULT = 3
+_MIN_CANDIDATES = 100
 _GPU_RESULTS = 2048  # the most that faiss returns from a GPU
 _GPU_SCRATCH_BYTES = 64 << 20  # by default each index would reserve up to 1.5 GB
 _COPIED_ROWS = 1024
@@ -33,16 +34,25 @@ def _gpu_index(size: int) -> faiss.Index:
     return index
 
 
-class Index:
-    """Vectors by image. HNSW cannot delete, so a dropped image is only hidden until the index is built anew."""
+def _signs(vector: np.ndarray, seed: int) -> np.ndarray:
+    """Bits (1, d / 8). A zero gets a random one, or images that leave the same words empty would seem alike."""
+    bits, zeros = vector > 0, np.flatnonzero(vector == 0)
+    if len(zeros):
+        bits[zeros] = np.random.default_rng(seed).integers(2, size=len(zeros))
+    return np.packbits(bits)[None]
 
-    def __init__(self, exact: bool, device: Device = "cpu") -> None:
-        self.exact = exact
+
+class Index:
+    """Vectors by image. Deleting would move all later rows, so a dropped image is hidden until the next index."""
+
+    def __init__(self, exact_up_to: int, device: Device = "cpu") -> None:
+        self._exact_up_to = exact_up_to
         self.on_gpu = _uses_gpu(device)
         self.rows: dict[int, int] = {}  # by image, those not hidden
         self._images: list[int] = []
         self._visible = np.zeros(0, np.uint8)  # one bit per row
         self._index: faiss.Index | None = None
+        self._sketches: faiss.IndexBinary | None = None
 
     @property
     def hidden(self) -> int:
@@ -52,16 +62,16 @@ class Index:
         if self._index is None and self.on_gpu:
             self._index = _gpu_index(len(vector))
         elif self._index is None:
-            half, metric = faiss.ScalarQuantizer.QT_fp16, faiss.METRIC_INNER_PRODUCT
-            self._index = (
-                faiss.IndexScalarQuantizer(len(vector), half, metric)
-                if self.exact
-                else faiss.IndexHNSWSQ(len(vector), half, _LINKS, metric)
+            self._index = faiss.IndexScalarQuantizer(
+                len(vector), faiss.ScalarQuantizer.QT_fp16, faiss.METRIC_INNER_PRODUCT
             )
+            self._sketches = faiss.IndexBinaryFlat(-(-len(vector) // 8) * 8)
         self.hide(image)
         row = self.rows[image] = len(self._images)
         self._images.append(image)
         self._index.add(vector.astype(np.float32)[None])
+        if self._sketches is not None:
+            self._sketches.add(_signs(vector, row))
         self._visible = grown(self._visible, row // 8 + 1)
         self._visible[row // 8] |= 1 << row % 8
 
@@ -73,16 +83,16 @@ class Index:
         """Similarities by image, highest first."""
         if self._index is None or not self.rows:
             return {}
-        if self.on_gpu:
+        if self._sketches is None:
             return self._search_and_filter(vector, min(count, _GPU_RESULTS // 2))
-        visible = faiss.IDSelectorBitmap(self._visible)
-        parameters = (
-            faiss.SearchParameters(sel=visible)
-            if self.exact
-            else faiss.SearchParametersHNSW(sel=visible, efSearch=max(count, _SEARCH_BREADTH))
-        )
+        eligible = faiss.IDSelectorBitmap(self._visible)
+        if len(self.rows) > self._exact_up_to:
+            wanted = min(max(_CANDIDATES_PER_RESULT * count, _MIN_CANDIDATES), len(self.rows))
+            signs = _signs(vector, len(self._images))
+            _, rows = self._sketches.search(signs, wanted, params=faiss.SearchParameters(sel=eligible))
+            eligible = faiss.IDSelectorBatch(rows[0])
         scores, rows = self._index.search(
-            vector.astype(np.float32)[None], min(count, len(self.rows)), params=parameters
+            vector.astype(np.float32)[None], min(count, len(self.rows)), params=faiss.SearchParameters(sel=eligible)
         )
         return {self._images[row]: float(score) for row, score in zip(rows[0], scores[0], strict=True) if row >= 0}
 

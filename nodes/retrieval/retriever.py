@@ -34,14 +34,16 @@ class Retriever:
         self._thread = ThreadPoolExecutor(1, initializer=partial(os.nice, _RENEWAL_NICENESS))  # of that thread
         self._renewal: Future[Edition] | None = None
         codebook = Codebook(self._describer.name, 0, np.zeros((0, 0), np.float32))
-        self.edition = Edition(codebook, Index(exact=True, device=options.device))
+        self.edition = self._empty(codebook)
+
+    def _empty(self, codebook: Codebook) -> Edition:
+        return Edition(codebook, Index(self._options.exact_up_to_images, self._options.device))
 
     def restore(self, codebook: Codebook, vectors: Iterable[tuple[int, np.ndarray]]) -> None:
-        """Exact search serves at once, however large the map; the approximate index follows in the background."""
         if codebook.describer != self._describer.name:
             self.edition = self._build([image for image, _ in vectors], relearn=True)
             return
-        self.edition = Edition(codebook, Index(exact=True, device=self._options.device))
+        self.edition = self._empty(codebook)
         for image, vector in vectors:
             self.edition.index.add(image, vector)
 
@@ -76,8 +78,7 @@ class Retriever:
             count = len(index.rows) + 1
             outgrown = count >= self._options.relearn_growth * codebook.images or not len(codebook.words)
             relearn = self._describer.learns and outgrown
-            too_slow = index.exact and count > self._options.exact_up_to_images
-            if not (relearn or too_slow or index.hidden > count + _RENEW_AT_ONCE_UP_TO):
+            if not (relearn or index.hidden > count + _RENEW_AT_ONCE_UP_TO):
                 return
             self._renewal = self._thread.submit(self._build, [*index.rows, newcomer], relearn)
             if count <= _RENEW_AT_ONCE_UP_TO:
@@ -94,7 +95,7 @@ class Retriever:
         codebook = self.edition.codebook
         if relearn and images:
             codebook = Codebook(self._describer.name, len(images), self._describer.learn(self._images, images))
-        edition = Edition(codebook, Index(len(images) <= self._options.exact_up_to_images, self._options.device))
+        edition = self._empty(codebook)
         for image in images:
             stored = None if relearn else self._images.vector(image)
             if stored is None:

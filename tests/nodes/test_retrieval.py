@@ -29,7 +29,6 @@ def test_the_view_before_stays_nearest_while_codebook_and_index_are_renewed(imag
             retriever._renewal.result()
     assert np.mean(hits) > 0.95
     assert retriever.edition.codebook.images >= 128
-    assert not retriever.edition.index.exact
     assert set(retriever.edition.index.rows) == set(range(400))
 
 
@@ -40,14 +39,31 @@ def test_members_of_clusters_are_left_out(images):
     assert all(other % 2 == 0 for other in found)
 
 
-@pytest.mark.parametrize("exact", [True, False])
-def test_a_hidden_image_is_not_found(exact):
-    index = Index(exact)
+@pytest.mark.parametrize("exact_up_to", [1, 100])
+def test_a_hidden_image_is_not_found(exact_up_to):
+    index = Index(exact_up_to)
     for image, vector in enumerate(np.eye(20) + 0.01):
         index.add(image + 100, vector)
     assert next(iter(index.search(np.eye(20)[9], 3))) == 109
     index.hide(109)
     assert 109 not in index.search(np.eye(20)[9], 30)
+
+
+def test_a_large_index_finds_nearly_all_that_exact_search_does(images):
+    describer = create_describer(RetrievalOptions())
+    words = describer.learn(images, range(400))
+    exact, approximate, found = Index(1000), Index(1), []
+    for image in range(400):
+        vector = describer.describe(images, image, words)
+        if image >= 300:
+            wanted, got = exact.search(vector, 10), approximate.search(vector, 10)
+            found += [got.get(other) == similarity for other, similarity in wanted.items()]
+        for index in (exact, approximate):
+            index.add(image, vector)
+            if image % 3 == 0:
+                index.hide(image)
+    assert len(found) == 1000
+    assert np.mean(found) > 0.97
 
 
 @pytest.fixture(params=["the GPU's code on the processor", "cuda"])
@@ -57,7 +73,7 @@ def gpu_index(request, monkeypatch):
         monkeypatch.setattr(indexes, "_gpu_index", faiss.IndexFlatIP)
     monkeypatch.setattr(indexes, "_GPU_RESULTS", 32)
     monkeypatch.setattr(indexes, "_COPIED_ROWS", 50)
-    if not (index := Index(exact=False, device="auto")).on_gpu:
+    if not (index := Index(1, device="auto")).on_gpu:
         pytest.skip("no GPU is here, or no faiss-gpu")
     return index
 

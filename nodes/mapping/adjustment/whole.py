@@ -12,7 +12,7 @@ from covimap.nodes.mapping.adjustment.pose import refine_pose
 from covimap.nodes.mapping.adjustment.problem import Problem, gather
 from covimap.nodes.mapping.adjustment.window import hold_frame, write_back
 from covimap.nodes.mapping.map.keyframes import promote_uncovered
-from covimap.nodes.mapping.map.scene import Scene, ids
+from covimap.nodes.mapping.map.scene import Scene
 from covimap.nodes.mapping.map.similarity import Similarity, centres
 from covimap.nodes.mapping.map.triangulation import filter_points, refit_points
 from covimap.nodes.mapping.options import MappingOptions
@@ -76,10 +76,10 @@ class GlobalAdjuster:
         self._apply(job)
         return True
 
-    def adjust(self, model: int, *, loss_scale_px: float | None = None) -> None:
+    def adjust(self, model: int, region: np.ndarray | None = None, *, loss_scale_px: float | None = None) -> None:
         """Adjust at once."""
         self._scene.models[model].disturb()
-        job = self._snapshot(model, None, loss_scale_px, thorough=False)
+        job = self._snapshot(model, region, loss_scale_px, thorough=False)
         self._solve(job)
         self._apply(job)
 
@@ -112,11 +112,10 @@ class GlobalAdjuster:
             hold_frame(scene, problem)
         if job.whole:
             ratios = _depth_ratios(scene, problem)
-            carry(scene, model, problem.images, Similarity.between(scene.a.pose[problem.images], problem.pose, ratios))
             images = scene.images(model)
+            carry(scene, images, problem.images, Similarity.between(scene.a.pose[problem.images], problem.pose, ratios))
         else:
-            moved = problem.images[: problem.moving].tolist()
-            images = ids({*moved, *(other for image in moved for other in scene.partners(image, model))})
+            images = scene.with_partners(problem.images[: problem.moving])
         write_back(scene, problem)
 
         a, points = scene.a, scene.points(images)
@@ -135,9 +134,8 @@ class GlobalAdjuster:
             scene.recycle_points()
 
 
-def carry(scene: Scene, model: int, anchors: np.ndarray, corrections: Similarity) -> None:
-    """Move each of the sorted `anchors` by its correction, and any other image as the one nearest in view."""
-    images = scene.images(model)
+def carry(scene: Scene, images: np.ndarray, anchors: np.ndarray, corrections: Similarity) -> None:
+    """Move each of the sorted `anchors` by its correction, and the other `images` as the one nearest in view."""
     rows = np.full(len(scene.a.model), -1)
     rows[anchors] = np.arange(len(anchors))
     for image in images[rows[images] < 0]:

@@ -26,6 +26,7 @@ _DRIFT_PER_STEP = 0.02
 _TURN_PER_STEP_DEG = 1.5
 _STRETCH_PER_STEP = 0.05
 _MAX_TURN_DEG = 45.0
+_MAX_REGION_SHARE = 0.25  # of the model's keyframes
 _MIN_KEPT_LINK = 0.6
 _MAX_ERROR_GROWTH = 1.15
 _MAX_LOST_SHARE = 0.2  # of any one image's observations
@@ -76,19 +77,36 @@ def could_be_drift(scene: Scene, link: Link, options: LoopOptions) -> bool:
 
 
 def close_loop(scene: Scene, link: Link, adjuster: GlobalAdjuster, options: MappingOptions) -> bool:
-    """Returns False, with the map as it was, if the adjustment cannot absorb the correction."""
-    model = scene.model_of(link.pairs[0][0])
-    images = scene.images(model)
+    """Returns False, with the map as it was, if the adjustment cannot absorb the correction.
+
+    A short loop in a large model is first tried in its own region, at a cost that does not depend on the rest.
+    """
+    model, limit = scene.model_of(link.pairs[0][0]), options.adjustment.whole_up_to_keyframes
     adjuster.collect(wait=True)
+    if (keyframes := len(scene.keyframes(model))) > limit:
+        loop = [*link.images, *_shortest_way(scene, *link.pairs[0])]
+        region = np.unique(np.concatenate([loop, *(scene.covisible(image, _STRIDE)[0] for image in loop)]))
+        short = len(region) <= min(limit, _MAX_REGION_SHARE * keyframes)
+        if short and _close_within(scene, link, region, adjuster, options):
+            scene.unrefined.update(region.tolist())
+            return True
+    return _close_within(scene, link, None, adjuster, options)
+
+
+def _close_within(
+    scene: Scene, link: Link, region: np.ndarray | None, adjuster: GlobalAdjuster, options: MappingOptions
+) -> bool:
+    model = scene.model_of(link.pairs[0][0])
+    images = scene.images(model) if region is None else scene.with_partners(region)
     saved, state = {name: getattr(scene.a, name).copy() for name in _MUTABLE}, deepcopy(scene.models[model])
     counts, error = _fitness(scene, images)
 
     scene.set_keyframes(link.images)
-    _spread_error(scene, model, link)
+    _spread_error(scene, images, region, link)
     kernels.fuse(scene.a, link.near, link.far)
-    adjuster.adjust(model, loss_scale_px=options.triangulation.max_error_px)
+    adjuster.adjust(model, region, loss_scale_px=options.triangulation.max_error_px)
     triangulate(scene, link.images, options.triangulation)
-    adjuster.adjust(model)
+    adjuster.adjust(model, region)
 
     a = scene.a
     new_counts, new_error = _fitness(scene, images)
@@ -103,7 +121,7 @@ def close_loop(scene: Scene, link: Link, adjuster: GlobalAdjuster, options: Mapp
     a.head[:], a.length[:] = -1, 0  # the arrays may have grown
     for name, values in saved.items():
         getattr(a, name)[: len(values)] = values
-    a.point_changed[:], a.seen_changed[images] = True, True
+    a.point_changed[:], a.seen_changed[scene.images(model)] = True, True
     scene.models[model] = state
     return False
 
@@ -119,8 +137,9 @@ def _fitness(scene: Scene, images: np.ndarray) -> tuple[np.ndarray, float]:
     return np.array(counts), total / max(sum(counts), 1)
 
 
-def _spread_error(scene: Scene, model: int, link: Link) -> None:
-    keyframes = scene.keyframes(model)
+def _spread_error(scene: Scene, images: np.ndarray, region: np.ndarray | None, link: Link) -> None:
+    """Over the sorted `images`, of which those outside a region stay."""
+    keyframes = images[scene.a.keyframe[images]]
     shared = covisibility(scene, keyframes).tocoo()
     # Each keyframe keeps its strongest ties, and the spanning tree keeps the graph in one piece.
     order = np.lexsort((-shared.data, shared.row))
@@ -142,6 +161,9 @@ def _spread_error(scene: Scene, model: int, link: Link) -> None:
 
     before, depths = scene.a.pose[keyframes], np.array([scene.depth(image) for image in keyframes])
     edges = pose_graph.Edges(first, second, measured, np.sqrt(points))
-    carry(scene, model, keyframes, pose_graph.optimise(centres(before), depths, edges, fixed=0))
-    old = keyframes < scene.settled if np.count_nonzero(keyframes < scene.settled) >= 3 else slice(None)
-    scene.move(scene.images(model), align(scene.a.pose[keyframes[old]], before[old], float(depths[0])))
+    fixed = np.zeros(len(keyframes), bool) if region is None else ~np.isin(keyframes, region)
+    fixed[0] |= not fixed.any()
+    carry(scene, images, keyframes, pose_graph.optimise(centres(before), depths, edges, fixed))
+    if region is None:
+        old = keyframes < scene.settled if np.count_nonzero(keyframes < scene.settled) >= 3 else slice(None)
+        scene.move(images, align(scene.a.pose[keyframes[old]], before[old], float(depths[0])))

@@ -23,8 +23,8 @@ class Edges:
     weight: np.ndarray
 
 
-def optimise(centres: np.ndarray, depths: np.ndarray, edges: Edges, fixed: int) -> Similarity:
-    """One correction for each node, by Gauss-Newton. Position errors count in units of the node's depth."""
+def optimise(centres: np.ndarray, depths: np.ndarray, edges: Edges, fixed: np.ndarray) -> Similarity:
+    """One correction for each node not `fixed`, by Gauss-Newton. Position errors count in units of the node's depth."""
     count, i, j, measured = len(centres), edges.first, edges.second, edges.second_from_first
     rotation, log_scale, position = np.tile(np.eye(3), (count, 1, 1)), np.zeros(count), centres.copy()
     offset = measured.points(centres[i]) - centres[j]
@@ -50,7 +50,7 @@ def optimise(centres: np.ndarray, depths: np.ndarray, edges: Edges, fixed: int) 
         jacobian = sparse.bsr_array((blocks.reshape(-1, 7, 7), *layout), shape=(7 * len(i), 7 * count)).tocsr()
         system = jacobian.T @ jacobian
         hold = 1e-10 * system.diagonal() + 1e-12
-        hold[7 * fixed : 7 * fixed + 7] *= 1e14
+        hold[np.repeat(fixed, 7)] *= 1e14
         gradient = jacobian.T @ (residual * edges.weight[:, None]).ravel()
         step = -spsolve((system + sparse.diags_array(hold)).tocsc(), gradient, "MMD_AT_PLUS_A").reshape(count, 7)
 

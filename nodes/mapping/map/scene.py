@@ -61,6 +61,9 @@ class Scene:
     def reserve_points(self, extra: int) -> None:
         self._grow(BY_POINT, int(self.a.sizes[0]) + extra)
 
+    def reserve_features(self, extra: int) -> None:
+        self._grow(BY_FEATURE, self._features + extra)
+
     def reserve_matches(self, extra: int) -> None:
         self._grow(BY_EDGE, self._edges + 2 * extra)
 
@@ -148,6 +151,11 @@ class Scene:
         found = (other for other in self.pairs[image] if model is None or self.a.model[other] == model)
         return sorted(found, key=lambda other: (-self.strength(image, other), other))
 
+    def with_partners(self, images: np.ndarray) -> np.ndarray:
+        """These images of one model and those of it that they match, sorted."""
+        found = np.union1d(images, ids(other for image in images.tolist() for other in self.pairs[image]))
+        return found[self.a.model[found] == self.a.model[images[0]]]
+
     def new_model(self) -> int:
         self.models[self.next_model] = Model()
         self.next_model += 1
@@ -227,11 +235,12 @@ class Scene:
         return float(np.median(np.linalg.norm(xyz - self.centre(image), axis=1))) if len(xyz) else 1.0
 
     def move(self, images: np.ndarray, transform: Similarity) -> None:
-        """Move all images of a model, by one transform or by one each. A point goes with an image that sees it."""
+        """Move a model by one transform, or sorted images by one each. A point goes with its track's first image."""
         a, points = self.a, self.points(images)
         a.pose[images] = transform.poses(a.pose[images])
         a.unit[images] *= transform.scale
         if transform.scale.ndim:
+            points = points[np.isin(a.image[a.head[points]], images)]
             transform = transform[np.searchsorted(images, a.image[a.head[points]])]
         a.xyz[points] = transform.points(a.xyz[points])
         a.point_changed[points] = True

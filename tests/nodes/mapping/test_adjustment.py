@@ -70,7 +70,7 @@ def test_the_pose_graph_spreads_a_loops_error_evenly():
     measured = Similarity(np.ones(count), np.tile(np.eye(3), (count, 1, 1)), np.zeros((count, 3)))
     measured.translation[-1] = 0, 0, 2
     edges = pose_graph.Edges(np.arange(count), (np.arange(count) + 1) % count, measured, np.ones(count))
-    corrected = pose_graph.optimise(positions, np.full(count, 5.0), edges, fixed=0).points(positions)
+    corrected = pose_graph.optimise(positions, np.full(count, 5.0), edges, np.arange(count) == 0).points(positions)
     np.testing.assert_allclose(corrected[0], positions[0], atol=1e-3)
     assert corrected[-1, 2] == pytest.approx(2, abs=0.1)
     assert np.abs(np.diff(corrected[:, 2])).max() < 0.25

@@ -6,9 +6,11 @@ import pytest
 
 from covimap.nodes.mapping.adjustment import schur
 from covimap.nodes.mapping.adjustment.problem import gather
+from covimap.nodes.mapping.loops import correction, reconciler
 from covimap.nodes.mapping.map.similarity import centres, stepped
 from covimap.tools.evaluation import position_rmse
-from covimap.tools.synthetic.paths import street
+from covimap.tools.synthetic.features import Conditions
+from covimap.tools.synthetic.paths import circuit, look_at, street
 from tests.scenes import WALL, collect, mapped, path_error
 
 PATH = street(130, 2.5)
@@ -30,6 +32,27 @@ def test_a_small_addition_to_a_large_model_refines_only_its_surroundings(grown):
     assert moved.min() > 50
     assert not mapper.scene.obstacles
     assert path_error(mapper, images, PATH) < 0.001 * 2.5 * len(PATH)
+
+
+def test_a_short_loop_in_a_large_model_is_closed_without_moving_the_rest(monkeypatch):
+    ring, moved = circuit(60, 2.0), []
+    places = centres(ring[0]) + np.outer(np.arange(-150, 1), [0, 0, 2.0])
+    path = np.concatenate([list(map(look_at, places, places[1:])), ring])
+
+    def close_loop(scene, *others):
+        others[1].collect(wait=True)
+        before = scene.a.pose[:210].copy()
+        closed = correction.close_loop(scene, *others)
+        moved.append(np.flatnonzero((scene.a.pose[:210] != before).any(axis=(1, 2))))
+        return closed
+
+    monkeypatch.setattr(reconciler, "close_loop", close_loop)
+    monkeypatch.setattr(correction, "_MAX_REGION_SHARE", 0.7)
+    images = collect(path, Conditions(focal_error=0.01, distortion=-0.005))
+    mapper = mapped(images, adjustment={"whole_up_to_keyframes": 150}, keyframes={"enabled": False})
+    assert mapper.events["loops_closed"] == len(moved) == 1
+    assert 20 < moved[0].min() < 150
+    assert len(np.intersect1d(mapper.scene.points(range(130, 150)), mapper.scene.points(range(195, 210)))) > 100
 
 
 def test_the_iterative_solver_straightens_a_long_chain_as_the_direct_one_does(grown, monkeypatch):

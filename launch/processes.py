@@ -9,6 +9,7 @@ from covimap.protocol.messages import VideoSource
 from covimap.protocol.tables import PIPELINE
 
 _MAX_DEFAULT_WORKERS = 8
+_SLOW_TO_LOAD_IMAGES = 2000
 _WORKER_NICENESS = 5  # the nodes are serial, so they get a core first
 _VIEWER_NICENESS = 10
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
@@ -27,11 +28,6 @@ class Process:
     threads: int = 1
     niceness: int = 0
     source: VideoSource | None = field(default=None, repr=False)  # of a tracking process
-
-    @property
-    def is_first(self) -> bool:
-        """Whether the first image needs it before its features are stored."""
-        return self.name in ("ingest", "extraction", "extraction-worker-0")
 
     def environment(self) -> dict[str, str]:
         return dict(os.environ) | dict.fromkeys(_THREAD_VARIABLES, str(self.threads))
@@ -60,6 +56,13 @@ def plan(launch: Launch) -> list[Process]:
     if launch.cluster.ray.address:
         processes.append(Process("placer", "cluster", "placer"))
     return processes
+
+
+def first_to_start(mapped_images: int) -> tuple[str, ...]:
+    """The processes for which a new image would wait longest: those that describe it, or that load a large map."""
+    if mapped_images < _SLOW_TO_LOAD_IMAGES:
+        return "ingest", "extraction", worker_process("extraction", 0).name
+    return "ingest", "matching", "mapping"
 
 
 def plan_front(launch: Launch) -> list[Process]:

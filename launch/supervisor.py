@@ -16,7 +16,7 @@ from msgspec.structs import replace
 
 from covimap.launch.child import CANNOT_RUN, CHECK_ADVICE, NO_SPACE, Brief
 from covimap.launch.deaths import Deaths
-from covimap.launch.processes import Process, plan, plan_front, usable_cores
+from covimap.launch.processes import Process, first_to_start, plan, plan_front, usable_cores
 from covimap.launch.schema import Launch
 from covimap.launch.sockets import SocketFolder
 from covimap.launch.spawning import HUNG_S, Child
@@ -129,8 +129,10 @@ class Service:
     def _start_all(self) -> None:
         """On few cores, the imports of all the others would hold up the first image for seconds."""
         processes = plan(self._launch) + self._front
+        with self._stores["mapping"].read() as txn:
+            first = first_to_start(read_progress(txn).counters.get("images", 0))
         for process in processes:
-            if process.is_first or usable_cores() >= len(processes):
+            if process.name in first or usable_cores() >= len(processes):
                 self._start(process)
             else:
                 self._paused[process] = time.monotonic() + _HEAD_START_S

@@ -311,6 +311,15 @@ def demo(
     run_demo(out, as_json)
 
 
+def _dispatch() -> None:
+    """Scripts poll `status`, and typer's parser takes longer to load than that command takes to run."""
+    match sys.argv[1:]:
+        case ["status", "--map", folder, *flags] | ["status", *flags, "--map", folder] if flags in ([], ["--json"]):
+            status(Path(folder), as_json=bool(flags))
+        case _:
+            app()
+
+
 def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the cores belong to the service
     gc.set_threshold(100_000)  # imports make many objects and no garbage
@@ -318,7 +327,7 @@ def main() -> None:
     logging.basicConfig(format="%(message)s")
     stop_on_signals()
     try:
-        app()
+        _dispatch()
     except CovimapError as error:
         print("covimap:", " ".join(str(error).splitlines()), file=sys.stderr)
         sys.exit(2 if isinstance(error, UsageError) else 1)

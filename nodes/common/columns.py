@@ -7,7 +7,7 @@ def grown(array: np.ndarray, rows: int, fill: float = 0) -> np.ndarray:
     """`array` if it has `rows` rows already, else a longer copy with room to spare."""
     if rows <= len(array):
         return array
-    longer = np.zeros((max(rows, len(array) * 3 // 2), *array.shape[1:]), array.dtype)
+    longer = np.zeros((max(rows + rows // 16, len(array) * 3 // 2), *array.shape[1:]), array.dtype)
     longer[: len(array)] = array
     if fill:
         longer[len(array) :] = fill

@@ -46,6 +46,8 @@ class MappingNode(Stage):
     def _restore(self) -> None:
         scene = self._scene
         placements = self._storage.load_cameras(self.txn)
+        with self._extraction.read() as txn:  # growing step by step would take a third of a restart
+            scene.reserve_features(sum(len(row.xy) for (i,), row in tables.KEYPOINTS.items(txn) if i in placements))
         removed = [image for image, known in placements.items() if not self._load(image, known.camera)]
         for image in removed:  # its tombstone is on the way; until then its observations need features
             seen = tables.OBSERVATIONS.get(self.txn, image)

@@ -103,7 +103,9 @@ def _lay_out(
     """Number an image's features in the order of their patches, each a track of its own. Returns their ranks."""
     cells, ranks, base = np.zeros(len(xy), np.int64), np.empty(len(xy), np.uint16), slot * side * side
     for axis in range(2 if len(xy) else 0):
-        low, high = xy[:, axis].min(), xy[:, axis].max()
+        low = high = xy[0, axis]
+        for n in range(len(xy)):  # with an array's own `min`, loading this kernel would import scipy
+            low, high = min(low, xy[n, axis]), max(high, xy[n, axis])
         for n in range(len(xy)):
             cells[n] += min(int((xy[n, axis] - low) / (high - low + 1) * side), side - 1) * (side if axis else 1)
     taken = np.zeros(side * side, np.int64)

@@ -17,6 +17,8 @@ from covimap.nodes.mapping.map.similarity import Similarity, centres
 from covimap.nodes.mapping.map.triangulation import filter_points, refit_points
 from covimap.nodes.mapping.options import MappingOptions
 
+_FEW_REDUNDANT = 0.5  # of the images; to leave so few out of a thorough adjustment costs accuracy and saves little
+
 
 @dataclass
 class _Job:
@@ -91,8 +93,12 @@ class GlobalAdjuster:
         promote_uncovered(scene, images, self._options.keyframes)
         started = time.thread_time()
         per_image = options.final_points_per_image if thorough else options.points_per_image
+        redundant = images[~scene.a.keyframe[images]]
+        guests = redundant if thorough and len(redundant) <= _FEW_REDUNDANT * len(images) else ()
+        scene.set_keyframes(guests)
         problem = gather(scene, images[scene.a.keyframe[images]], per_image, loss_scale_px or options.loss_scale_px)
         free_lenses(scene, problem, self._options.cameras.principal_point_min_images if thorough else 0)
+        scene.set_keyframes(guests, False)
         self.seconds += time.thread_time() - started
         iterations, tolerance = (options.final_iterations, 1e-4) if thorough else (options.global_iterations, 1e-3)
         return _Job(model, state.epoch, problem, iterations, tolerance, region is None)

@@ -176,8 +176,8 @@ class Mapper:
             self.scene.unrefined |= set(moved)
             self._wake_neighbours(moved)
             self._failed_with.clear()
-        if (model := self.scene.model_of(image)) >= 0:
-            self.adjuster.adjust_if_grown(model)
+        if self.scene.model_of(image) >= 0:
+            self.adjuster.note_change(image)
 
     def _wake_neighbours(self, images: Iterable[int]) -> None:
         for image in images:

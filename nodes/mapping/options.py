@@ -37,6 +37,7 @@ class AdjustmentOptions(Options, frozen=True):
     window_images: Count = 7
     window_iterations: Count = 5
     global_growth: Annotated[float, msgspec.Meta(gt=1)] = 1.2
+    region_every_images: Count = 200
     global_iterations: Count = 12
     final_iterations: Count = 30
     points_per_image: Count = 480

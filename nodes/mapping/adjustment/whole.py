@@ -12,7 +12,7 @@ from covimap.nodes.mapping.adjustment.pose import refine_pose
 from covimap.nodes.mapping.adjustment.problem import Problem, gather
 from covimap.nodes.mapping.adjustment.window import hold_frame, write_back
 from covimap.nodes.mapping.map.keyframes import promote_uncovered
-from covimap.nodes.mapping.map.scene import Scene
+from covimap.nodes.mapping.map.scene import Scene, ids
 from covimap.nodes.mapping.map.similarity import Similarity, centres
 from covimap.nodes.mapping.map.triangulation import filter_points, refit_points
 from covimap.nodes.mapping.options import MappingOptions
@@ -44,15 +44,19 @@ class GlobalAdjuster:
     def busy(self) -> bool:
         return self._running is not None
 
-    def adjust_if_grown(self, model: int) -> None:
-        adjustment, state = self._options.adjustment, self._scene.models[model]
-        size = len(self._scene.images(model))
-        if size < adjustment.global_growth * state.adjusted_at:
-            return
-        if size < adjustment.background_from_images:
-            self.adjust(model)
-        elif self._running is None:
-            self.start(model)
+    def note_change(self, image: int) -> None:
+        """Adjust the image's model if it has grown. In a large one that is rare, so what is new is adjusted between."""
+        scene, adjustment, model = self._scene, self._options.adjustment, self._scene.model_of(image)
+        state, size = scene.models[model], len(scene.images(model))
+        state.recent.add(image)
+        if size >= adjustment.global_growth * state.adjusted_at:
+            if size < adjustment.background_from_images:
+                self.adjust(model)
+            elif not self.busy:
+                self.start(model)
+        elif len(state.recent) >= adjustment.region_every_images and not self.busy:
+            recent, state.recent = ids(state.recent), set()
+            self.adjust(model, scene.with_partners(recent[scene.a.model[recent] == model]))
 
     def start(
         self,
@@ -89,7 +93,7 @@ class GlobalAdjuster:
         scene, options, state = self._scene, self._options.adjustment, self._scene.models[model]
         images = scene.images(model) if region is None else region
         if region is None:
-            state.adjusted_at = len(images)
+            state.adjusted_at, state.recent = len(images), set()
         promote_uncovered(scene, images, self._options.keyframes)
         started = time.thread_time()
         per_image = options.final_points_per_image if thorough else options.points_per_image

@@ -1,6 +1,7 @@
 """Close a loop: pose graph, track merging and adjustment, undone if the map cannot absorb it."""
 
 from collections import deque
+from collections.abc import Iterator
 from copy import deepcopy
 
 import numpy as np
@@ -79,18 +80,28 @@ def could_be_drift(scene: Scene, link: Link, options: LoopOptions) -> bool:
 def close_loop(scene: Scene, link: Link, adjuster: GlobalAdjuster, options: MappingOptions) -> bool:
     """Returns False, with the map as it was, if the adjustment cannot absorb the correction.
 
-    A short loop in a large model is first tried in its own region, at a cost that does not depend on the rest.
+    A short loop in a large model is first tried within regions round it, at a cost that does not depend on the rest.
     """
-    model, limit = scene.model_of(link.pairs[0][0]), options.adjustment.whole_up_to_keyframes
     adjuster.collect(wait=True)
-    if (keyframes := len(scene.keyframes(model))) > limit:
-        loop = [*link.images, *_shortest_way(scene, *link.pairs[0])]
-        region = np.unique(np.concatenate([loop, *(scene.covisible(image, _STRIDE)[0] for image in loop)]))
-        short = len(region) <= min(limit, _MAX_REGION_SHARE * keyframes)
-        if short and _close_within(scene, link, region, adjuster, options):
+    for region in _regions(scene, link, options.adjustment.whole_up_to_keyframes):
+        if _close_within(scene, link, region, adjuster, options):
             scene.unrefined.update(region.tolist())
             return True
     return _close_within(scene, link, None, adjuster, options)
+
+
+def _regions(scene: Scene, link: Link, limit: int) -> Iterator[np.ndarray]:
+    """Ever wider sets of keyframes round a loop, while they are a small part of a model that is over the limit."""
+    if (keyframes := len(scene.keyframes(scene.model_of(link.pairs[0][0])))) <= limit:
+        return
+    region, tried = np.unique([*link.images, *_shortest_way(scene, *link.pairs[0])]), 0
+    while True:
+        wider = np.unique(np.concatenate([region, *(scene.covisible(image, _STRIDE)[0] for image in region)]))
+        if len(wider) == len(region) or len(wider) > min(limit, _MAX_REGION_SHARE * keyframes):
+            return
+        if len(region := wider) >= 2 * tried:
+            tried = len(region)
+            yield region
 
 
 def _close_within(
@@ -121,7 +132,6 @@ def _close_within(
     a.head[:], a.length[:] = -1, 0  # the arrays may have grown
     for name, values in saved.items():
         getattr(a, name)[: len(values)] = values
-    a.point_changed[:], a.seen_changed[scene.images(model)] = True, True
     scene.models[model] = state
     return False
 

@@ -10,7 +10,7 @@ from covimap.nodes.common.columns import grown
 from covimap.nodes.mapping.map import kernels
 from covimap.nodes.mapping.map.arrays import BY_EDGE, BY_FEATURE, BY_IMAGE, BY_POINT, STARTING_AT_NONE, empty_arrays
 from covimap.nodes.mapping.map.similarity import Similarity, centres
-from covimap.protocol.tables import Calibration, Obstacle
+from covimap.protocol.tables import POINTS_PER_BLOCK, Calibration, Obstacle
 
 _epochs = count()
 
@@ -27,6 +27,7 @@ class Model:
     adjusted_at: int = 0
     refined: bool = False
     epoch: int = field(default_factory=_epochs.__next__)
+    recent: set[int] = field(default_factory=set)  # images that came or changed since it was adjusted
 
     def disturb(self) -> None:
         self.refined, self.epoch = False, next(_epochs)
@@ -68,8 +69,13 @@ class Scene:
         self._grow(BY_EDGE, self._edges + 2 * extra)
 
     def recycle_points(self) -> None:
-        """Offer the slots of dropped points again. No snapshot may be out that names them."""
+        """Offer the slots of dropped points again. No snapshot may be out that names them.
+
+        Points are saved in blocks. Filling single gaps would scatter an image's points over many, to be saved again.
+        """
         unused = np.flatnonzero(self.a.length[: self.a.sizes[0]] == 0)[::-1]
+        blocks = unused // POINTS_PER_BLOCK
+        unused = unused[np.bincount(blocks)[blocks] >= POINTS_PER_BLOCK // 4]
         self.a.spare[: len(unused)] = unused
         self.a.sizes[1] = len(unused)
 

@@ -6,6 +6,7 @@ import pytest
 
 from covimap.nodes.mapping.adjustment import schur
 from covimap.nodes.mapping.adjustment.problem import gather
+from covimap.nodes.mapping.adjustment.whole import GlobalAdjuster
 from covimap.nodes.mapping.loops import correction, reconciler
 from covimap.nodes.mapping.map.similarity import centres, stepped
 from covimap.tools.evaluation import position_rmse
@@ -32,6 +33,20 @@ def test_a_small_addition_to_a_large_model_refines_only_its_surroundings(grown):
     assert moved.min() > 50
     assert not mapper.scene.obstacles
     assert path_error(mapper, images, PATH) < 0.001 * 2.5 * len(PATH)
+
+
+def test_between_global_adjustments_what_is_new_is_adjusted_by_region(grown, monkeypatch):
+    regions, adjust = [], GlobalAdjuster.adjust
+
+    def note(self, model, region=None, **options):
+        regions.extend([] if region is None else [region])
+        adjust(self, model, region, **options)
+
+    monkeypatch.setattr(GlobalAdjuster, "adjust", note)
+    mapper = mapped(grown[1], adjustment={"global_growth": 100.0, "region_every_images": 30})
+    assert set(np.concatenate(regions)) >= set(range(5, 115))
+    assert max(map(len, regions)) < 50
+    assert path_error(mapper, grown[1], PATH) < 0.001 * 2.5 * len(PATH)
 
 
 def test_a_short_loop_in_a_large_model_is_closed_without_moving_the_rest(monkeypatch):

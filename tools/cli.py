@@ -46,6 +46,23 @@ CameraSpec = Annotated[
 ]
 
 
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print("covimap", version("covimap"))
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", help="Print the version.", callback=_print_version, is_eager=True)
+    ] = False,
+) -> None:
+    pass
+
+
 @app.command()
 def run(
     inputs: Annotated[list[str], typer.Argument(metavar="INPUT...", help=_SOURCES)],
@@ -86,7 +103,7 @@ def launch(
         bool, typer.Option("--defaults", help="Print every option's default.", callback=_print_defaults, is_eager=True)
     ] = False,
 ) -> None:
-    """Run the service on a map, with its upload page and viewer, until Ctrl-C."""
+    """Run the service until Ctrl-C. It has an upload page and a viewer."""
     from covimap.launch.schema import read_launch_file
     from covimap.tools import commands
 
@@ -203,7 +220,7 @@ def remove(
     map_folder: Map,
     launch: LaunchFile = None,
 ) -> None:
-    """Take images out of a map, with their stored files, their features and the points that rested on them."""
+    """Take images out of a map. Their stored files, their features and the points that rested on them go too."""
     from covimap.protocol.folder import MapFolder
     from covimap.tools import removing
 
@@ -248,7 +265,7 @@ def map_database(
     launch: LaunchFile = None,
     as_json: Json = False,
 ) -> None:
-    """Run the mapper alone on the features and matches of a COLMAP database."""
+    """Run the mapper alone on a COLMAP database's matches."""
     from covimap.launch.schema import read_launch_file
     from covimap.tools.database import command
 
@@ -261,7 +278,7 @@ def keys(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="The launch file's cluster.keys.", readable=False)],
     names: Annotated[list[str] | None, typer.Argument(metavar="[NAME]...", help="One for each worker machine.")] = None,
 ) -> None:
-    """Make keys with which workers on other machines can join, and the service's own if it has none."""
+    """Make keys for workers on other machines. The service gets its own if it has none."""
     from covimap.launch.cluster.keys import make_keys
 
     for path in make_keys(folder, names or []):

@@ -22,7 +22,7 @@ _INLINED = (
     "mapping/map/lens.py",
     "mapping/map/tracks.py",
 )
-_NOTICE = "compiling for this machine, which takes about a minute and happens once"
+_NOTICE = "compiling for this machine, which takes up to a minute; the result is kept"
 
 
 def _usable(folder: Path, *, private: bool = False) -> bool:

@@ -8,6 +8,7 @@ import numpy as np
 
 from covimap.nodes.mapping.announcer import Announcer
 from covimap.nodes.mapping.frame_storage import FrameStorage
+from covimap.nodes.mapping.map.rehearsal import rehearse
 from covimap.nodes.mapping.mapper import Mapper
 from covimap.nodes.mapping.options import MappingOptions
 from covimap.nodes.mapping.storage import Storage
@@ -198,4 +199,5 @@ class MappingNode(Stage):
 
 
 def main(folder: MapFolder, sockets: Path, options: MappingOptions) -> None:
+    rehearse()
     MappingNode(folder, sockets, options).run()

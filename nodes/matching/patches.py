@@ -38,6 +38,7 @@ class PatchGraph:
         self._registrable = np.zeros(0, np.bool_)
         self._by_patch = np.zeros(0, np.int32)  # scratch, left zero
         self._by_slot = np.zeros((0, 3), np.int32)  # scratch, left zero
+        _unlink(self._next, 0, 0)  # so that the first run compiles it, and not the first removal
 
     def __contains__(self, image: int) -> bool:
         return image in self._slot

@@ -1,5 +1,6 @@
 import json
 import shutil
+from importlib.metadata import version
 
 import numpy as np
 import pycolmap
@@ -127,6 +128,17 @@ def test_a_wrong_call_gets_one_line(photos, mapped, tmp_path):
         (line,) = covimap(*arguments, status=status).stderr.splitlines()
         assert cause in line
     assert not new.exists()
+
+
+def test_status_says_the_same_however_it_is_spelled(mapped):
+    for flags in ([], ["--json"]):
+        spellings = ["--map", mapped, *flags], [*flags, "--map", mapped], [f"--map={mapped}", *flags]
+        (output,) = {covimap("status", *words).stdout for words in spellings}
+        assert output.startswith("{") == bool(flags)
+
+
+def test_the_version_is_printed():
+    assert covimap("--version").stdout == f"covimap {version('covimap')}\n"
 
 
 def test_the_demo_reports_its_error_and_draws_the_map(tmp_path):

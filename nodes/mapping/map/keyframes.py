@@ -46,7 +46,7 @@ def demote_if_redundant(scene: Scene, image: int, options: KeyframeOptions) -> b
         return False
     # Tracked points never join the points of an earlier visit, so the described ones get a verdict of their own.
     first, end = int(a.first[image]), int(a.end[image])
-    verdicts = (_coverage(a, first, last) for last in {end, end - len(scene.tracks.get(image, ()))})
+    verdicts = (coverage(a, first, last) for last in {end, end - len(scene.tracks.get(image, ()))})
     if not any(
         covered >= max(options.min_covered_points, options.min_covered_share * total) for covered, total in verdicts
     ):
@@ -91,7 +91,7 @@ def _point_levels(a: Arrays, image: int, without: int) -> np.ndarray:
 
 
 @kernel
-def _coverage(a: Arrays, first: int, end: int) -> tuple[int, int]:
+def coverage(a: Arrays, first: int, end: int) -> tuple[int, int]:
     """Of these features' points that another keyframe sees, how many enough of them see, and how many there are."""
     covered = total = 0
     for feature in range(first, end):

@@ -13,6 +13,7 @@ from covimap.nodes.common.options import Device
 
 _CANDIDATES_PER_RESULT = 3
 _MIN_CANDIDATES = 100
+_MIN_SIGNS = 2048  # fewer say too little, and so short a vector is quick to compare
 _GPU_RESULTS = 2048  # the most that faiss returns from a GPU
 _GPU_SCRATCH_BYTES = 64 << 20  # by default each index would reserve up to 1.5 GB
 _COPIED_ROWS = 1024
@@ -86,7 +87,7 @@ class Index:
         if self._sketches is None:
             return self._search_and_filter(vector, min(count, _GPU_RESULTS // 2))
         eligible = faiss.IDSelectorBitmap(self._visible)
-        if len(self.rows) > self._exact_up_to:
+        if len(self.rows) > self._exact_up_to and len(vector) >= _MIN_SIGNS:
             wanted = min(max(_CANDIDATES_PER_RESULT * count, _MIN_CANDIDATES), len(self.rows))
             signs = _signs(vector, len(self._images))
             _, rows = self._sketches.search(signs, wanted, params=faiss.SearchParameters(sel=eligible))

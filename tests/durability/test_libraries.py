@@ -93,9 +93,9 @@ def test_lmdb_without_address_space_gives_the_cause(stored):
     assert "ulimit -v" in done.stderr
 
 
-@pytest.mark.parametrize("exact", [True, False])
-def test_faiss_pads_no_answer_and_ranks_by_inner_product(exact):
-    index, vectors = Index(exact), np.random.default_rng(0).normal(size=(300, 16))
+@pytest.mark.parametrize("exact_up_to", [1, 1000])
+def test_faiss_pads_no_answer_and_ranks_by_inner_product(exact_up_to):
+    index, vectors = Index(exact_up_to), np.random.default_rng(0).normal(size=(300, 16))
     assert index.search(vectors[0], 5) == {}
     for image, vector in enumerate(vectors):
         index.add(image, vector)

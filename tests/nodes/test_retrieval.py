@@ -42,11 +42,11 @@ def test_members_of_clusters_are_left_out(images):
 @pytest.mark.parametrize("exact_up_to", [1, 100])
 def test_a_hidden_image_is_not_found(exact_up_to):
     index = Index(exact_up_to)
-    for image, vector in enumerate(np.eye(20) + 0.01):
+    for image, vector in enumerate(np.eye(20, 2048) + 0.01):
         index.add(image + 100, vector)
-    assert next(iter(index.search(np.eye(20)[9], 3))) == 109
+    assert next(iter(index.search(np.eye(20, 2048)[9], 3))) == 109
     index.hide(109)
-    assert 109 not in index.search(np.eye(20)[9], 30)
+    assert 109 not in index.search(np.eye(20, 2048)[9], 30)
 
 
 def test_a_large_index_finds_nearly_all_that_exact_search_does(images):

@@ -39,7 +39,8 @@ def free_lenses(scene: Scene, problem: Problem, centre_from_images: int = 0) -> 
         free[[COLUMN[name] for name in MODELS[calibration.camera.model]]] = True
         free[[CX, CY]] = calibration.cropped or (0 < centre_from_images <= of_size[sizes[row]] and camera not in filmed)
         problem.prior[row, :K1] = calibration.prior_focal_px, 1.0, calibration.width / 2, calibration.height / 2
-        weight[FOCAL] = 1 / (_FOCAL_SPREAD[calibration.source] * calibration.prior_focal_px)
+        departure = abs(problem.lens[row, FOCAL] - calibration.prior_focal_px)
+        weight[FOCAL] = 1 / max(_FOCAL_SPREAD[calibration.source] * calibration.prior_focal_px, departure)
         weight[ASPECT] = 1 / _ASPECT_SPREAD
         spread = _CROP_CENTRE_SPREAD if calibration.cropped else _CENTRE_SPREAD
         weight[[CX, CY]] = 1 / (spread * max(calibration.width, calibration.height))

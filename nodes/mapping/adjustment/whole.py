@@ -12,12 +12,15 @@ from covimap.nodes.mapping.adjustment.pose import refine_pose
 from covimap.nodes.mapping.adjustment.problem import Problem, gather
 from covimap.nodes.mapping.adjustment.window import hold_frame, write_back
 from covimap.nodes.mapping.map.keyframes import promote_uncovered
+from covimap.nodes.mapping.map.lens import FOCAL
 from covimap.nodes.mapping.map.scene import Scene, ids
 from covimap.nodes.mapping.map.similarity import Similarity, centres
-from covimap.nodes.mapping.map.triangulation import filter_points, refit_points
+from covimap.nodes.mapping.map.triangulation import filter_points, refit_points, triangulate
 from covimap.nodes.mapping.options import MappingOptions
 
 _FEW_REDUNDANT = 0.5  # of the images; to leave so few out of a thorough adjustment costs accuracy and saves little
+_CALIBRATION_ROUNDS = 8
+_RESTING_FOCAL = 0.02
 
 
 @dataclass
@@ -51,7 +54,7 @@ class GlobalAdjuster:
         state.recent.add(image)
         if size >= adjustment.global_growth * state.adjusted_at:
             if size < adjustment.background_from_images:
-                self.adjust(model)
+                self._calibrate(model)
             elif not self.busy:
                 self.start(model)
         elif len(state.recent) >= adjustment.region_every_images and not self.busy:
@@ -88,6 +91,17 @@ class GlobalAdjuster:
         job = self._snapshot(model, region, loss_scale_px, thorough=False)
         self._solve(job)
         self._apply(job)
+
+    def _calibrate(self, model: int) -> None:
+        """Adjust until the focal lengths rest. From a bad prior they creep, and the model grows bent meanwhile."""
+        scene = self._scene
+        for _ in range(_CALIBRATION_ROUNDS):
+            before = scene.a.lens[scene.a.camera[scene.images(model)], FOCAL]
+            self.adjust(model)
+            after = scene.a.lens[scene.a.camera[scene.images(model)], FOCAL]
+            if np.abs(np.log(after / before)).mean() < _RESTING_FOCAL:
+                return
+            triangulate(scene, scene.images(model), self._options.triangulation)
 
     def _snapshot(self, model: int, region: np.ndarray | None, loss_scale_px: float | None, thorough: bool) -> _Job:
         scene, options, state = self._scene, self._options.adjustment, self._scene.models[model]

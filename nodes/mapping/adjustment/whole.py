@@ -93,15 +93,26 @@ class GlobalAdjuster:
         self._apply(job)
 
     def _calibrate(self, model: int) -> None:
-        """Adjust until the focal lengths rest. From a bad prior they creep, and the model grows bent meanwhile."""
-        scene = self._scene
+        """Adjust until the focal lengths rest. From a bad prior they creep, and the model grows bent meanwhile.
+
+        Other small models with these cameras follow.
+        """
+        scene, options = self._scene, self._options
         for _ in range(_CALIBRATION_ROUNDS):
-            before = scene.a.lens[scene.a.camera[scene.images(model)], FOCAL]
+            cameras = scene.a.camera[scene.images(model)]
+            before = scene.a.lens[cameras, FOCAL]
             self.adjust(model)
-            after = scene.a.lens[scene.a.camera[scene.images(model)], FOCAL]
-            if np.abs(np.log(after / before)).mean() < _RESTING_FOCAL:
+            if np.abs(np.log(scene.a.lens[cameras, FOCAL] / before)).mean() < _RESTING_FOCAL:
                 return
-            triangulate(scene, scene.images(model), self._options.triangulation)
+            triangulate(scene, scene.images(model), options.triangulation)
+            for other in sorted(scene.models.keys() - {model}):
+                images = scene.images(other)
+                if (
+                    len(images) < options.adjustment.background_from_images
+                    and np.isin(scene.a.camera[images], cameras).any()
+                ):
+                    self.adjust(other)
+                    triangulate(scene, images, options.triangulation)
 
     def _snapshot(self, model: int, region: np.ndarray | None, loss_scale_px: float | None, thorough: bool) -> _Job:
         scene, options, state = self._scene, self._options.adjustment, self._scene.models[model]
@@ -115,7 +126,8 @@ class GlobalAdjuster:
         guests = redundant if thorough and len(redundant) <= _FEW_REDUNDANT * len(images) else ()
         scene.set_keyframes(guests)
         problem = gather(scene, images[scene.a.keyframe[images]], per_image, loss_scale_px or options.loss_scale_px)
-        free_lenses(scene, problem, self._options.cameras.principal_point_min_images if thorough else 0)
+        centre_from_images = self._options.cameras.principal_point_min_images if thorough else 0
+        free_lenses(scene, problem, centre_from_images, leading=region is None)
         scene.set_keyframes(guests, False)
         self.seconds += time.thread_time() - started
         iterations, tolerance = (options.final_iterations, 1e-4) if thorough else (options.global_iterations, 1e-3)

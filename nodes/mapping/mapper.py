@@ -4,12 +4,14 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 
 import numpy as np
+from msgspec.structs import replace
 
 from covimap.nodes.mapping.adjustment.refinement import images_within, refine, region_to_refine
 from covimap.nodes.mapping.adjustment.whole import GlobalAdjuster
 from covimap.nodes.mapping.adjustment.window import adjust_window, window_around
 from covimap.nodes.mapping.loops.reconciler import Reconciler
 from covimap.nodes.mapping.map.keyframes import assign_level, demote_if_redundant
+from covimap.nodes.mapping.map.lens import FOCAL
 from covimap.nodes.mapping.map.scene import Scene
 from covimap.nodes.mapping.map.triangulation import triangulate
 from covimap.nodes.mapping.options import MappingOptions
@@ -23,6 +25,8 @@ from covimap.protocol.tables import Obstacle, Photo
 _START_PARTNERS = 4
 _RETRY_GROWTH = 1.1  # of the correspondences, before a failed image is worth another try
 _SETTLE_ROUNDS = 3
+_REFUTED_FOCAL = 0.2  # a change of this much, in log scale
+_MAX_REBUILDS = 3  # for one image, so that two models that disagree on a camera cannot take turns for ever
 
 
 class Mapper:
@@ -43,6 +47,7 @@ class Mapper:
         self._failed_with: dict[tuple[int, bool], int] = {}  # correspondences, by image and whether it had to be sure
         self._failed_starts: dict[tuple[int, int, bool], list[int]] = {}  # the witnesses that there were
         self._shows_depth: dict[tuple[int, int], bool] = {}
+        self._rebuilds: Counter[int] = Counter()
 
     def add_image(self, image: int, photo: Photo, keypoints: Keypoints, camera: int | None = None) -> None:
         if camera is None:
@@ -177,7 +182,29 @@ class Mapper:
             self._wake_neighbours(moved)
             self._failed_with.clear()
         if self.scene.model_of(image) >= 0:
+            focal = self.scene.lens(image)[FOCAL]
             self.adjuster.note_change(image)
+            if abs(np.log(self.scene.lens(image)[FOCAL] / focal)) > _REFUTED_FOCAL:
+                self._rebuild_around(image)
+
+    def _rebuild_around(self, image: int) -> None:
+        """Start the camera's small, unsettled models afresh: a wrong EXIF focal length bends them past adjusting."""
+        scene, camera = self.scene, int(self.scene.a.camera[image])
+        if (calibration := scene.calibrations[camera]).source != "exif":
+            return
+        scene.calibrations[camera] = replace(calibration, prior_focal_px=float(scene.lens(image)[FOCAL]))
+        for model in sorted(scene.models):
+            images = scene.images(model).tolist()
+            young = len(images) < self.options.adjustment.background_from_images and images[0] >= scene.settled
+            if not young or camera not in scene.a.camera[images] or scene.tracks.keys() & images:
+                continue
+            self._rebuilds.update(images)
+            if max(self._rebuilds[other] for other in images) <= _MAX_REBUILDS:
+                scene.dissolve(model)
+                self._hopeful.update(images)
+                self._starters.update(images)
+                self._failed_with.clear()
+                self._failed_starts.clear()
 
     def _wake_neighbours(self, images: Iterable[int]) -> None:
         for image in images:

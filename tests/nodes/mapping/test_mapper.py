@@ -10,6 +10,7 @@ from covimap.nodes.mapping.loops import link, reconciler
 from covimap.nodes.mapping.map.similarity import centres
 from covimap.nodes.mapping.mapper import Mapper
 from covimap.tools.bench.replay import Collected, match_all, twin_facades
+from covimap.tools.evaluation import position_rmse
 from covimap.tools.synthetic.features import Conditions
 from covimap.tools.synthetic.paths import circuit, look_at, street
 from tests.scenes import WALL, check_invariants, collect, launch, mapped, path_error
@@ -28,6 +29,36 @@ def test_an_unknown_camera_calibrates_itself():
     assert mapper.scene.lens(0)[0] == pytest.approx(800, rel=0.01)
     assert mapper.scene.lens(0)[4] == pytest.approx(-0.08, abs=0.01)
     assert path_error(mapper, images, path) < 0.03
+
+
+def flight(strips, exif_focal_px):
+    """Strips over flat ground, too far apart to match. `strips` holds each strip's views and how far they lean."""
+    random, path = np.random.default_rng(0), []
+    for strip, (views, tilt) in enumerate(strips):
+        for view in range(views):
+            centre = np.array([2.5 * view, 40.0 * strip, random.normal(0, 0.2)])
+            path.append(look_at(centre, centre + np.array([*random.normal(0, tilt, 2), 10])))
+    images = collect(np.array(path), replace(WALL, calibrated=False, depths=(10, 10.2), distortion=-0.03))
+    photos = [replace_field(photo, device="drone", focal_px=exif_focal_px) for photo in images.photos]
+    return np.array(path), Collected(photos, images.features)
+
+
+@pytest.mark.parametrize("exif_focal_px", [400.0, 2600.0])
+def test_flat_ground_corrects_a_wrong_exif_focal_length(exif_focal_px):
+    path, images = flight([(16, 0.7)], exif_focal_px)
+    mapper = mapped(images)
+    assert sizes(mapper) == [16]
+    assert mapper.scene.lens(0)[0] == pytest.approx(800, rel=0.02)
+    assert path_error(mapper, images, path) < 0.05
+
+
+def test_the_largest_of_several_models_calibrates_the_others():
+    path, images = flight([(8, 0.1), (8, 0.1), (14, 2.0)], 2600.0)
+    mapper = mapped(images)
+    assert sizes(mapper) == [8, 8, 14]
+    assert mapper.scene.lens(0)[0] == pytest.approx(800, rel=0.02)
+    for strip in (slice(8), slice(8, 16), slice(16, 30)):
+        assert position_rmse(centres(mapper.scene.a.pose[strip]), centres(path[strip])) < 0.02
 
 
 def test_a_given_camera_is_held_fixed():

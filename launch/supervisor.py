@@ -29,7 +29,8 @@ from covimap.protocol.store import open_reader
 from covimap.protocol.tables import PIPELINE, read_progress
 
 _WATCH_S = 0.1
-_HEAD_START_S = 0.9
+_MAX_HEAD_START_S = 2.5
+_FIRST_IMAGE_S = 0.2  # that the head start lasts once its processes are up
 _MAX_INGEST_TURN_S = 600.0
 _MAX_CRASHES = {"node": 5, "worker": 10}
 _MAX_PAUSE_S = 60.0
@@ -67,6 +68,7 @@ class Service:
         self._children: dict[Process, Child] = {}
         self._deaths: dict[Process, Deaths] = defaultdict(Deaths)
         self._paused: dict[Process, float] = {}  # until when
+        self._held_back: list[Process] = []  # paused for the others' head start
         self._starved: list[Process] = []  # those that wait for space
         self._shortages = Deaths()
         self._retry_at = 0.0
@@ -116,6 +118,7 @@ class Service:
                 while not self._stopping.is_set():
                     self._trackers.server.socket.poll(int(_WATCH_S * 1000))
                     self._watch()
+                    self._shorten_head_start()
                     self._start_those_due()
         except Exception as error:  # or the command would wait for ever on a service that is gone
             self._failure = str(error) if isinstance(error, CovimapError) else f"{self._path}: {error}"
@@ -135,7 +138,14 @@ class Service:
             if process.name in first or usable_cores() >= len(processes):
                 self._start(process)
             else:
-                self._paused[process] = time.monotonic() + _HEAD_START_S
+                self._paused[process] = time.monotonic() + _MAX_HEAD_START_S
+                self._held_back.append(process)
+
+    def _shorten_head_start(self) -> None:
+        if self._held_back and all(child.pulse.beats for child in self._children.values()):
+            for process in self._paused.keys() & self._held_back:
+                self._paused[process] = min(self._paused[process], time.monotonic() + _FIRST_IMAGE_S)
+            self._held_back = []
 
     def _watch(self) -> None:
         for process in list(self._children):

@@ -2,6 +2,9 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/pip install --quiet --constraint constraints.txt
 
+# Or each process of each test would compile the sources again.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: install demo test lint clean
 
 install: .venv/.installed

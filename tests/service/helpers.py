@@ -38,6 +38,11 @@ class Served:
         return self.http.post("/v1/wait").raise_for_status().json()
 
 
+def counts(status):
+    """A status without its processor time, which an idle node still spends when it trims its log."""
+    return {key: value for key, value in status.items() if key != "busy_seconds"}
+
+
 def bearer(token):
     return {"Authorization": f"Bearer {token}"}
 

@@ -22,7 +22,7 @@ from covimap.protocol import tables
 from covimap.protocol.snapshot import read_models
 from covimap.protocol.store import reading
 from covimap.tools.synthetic.paths import orbit
-from tests.service.helpers import copy_of, jpeg, noise, served
+from tests.service.helpers import copy_of, counts, jpeg, noise, served
 from tests.support import children, covimap, covimap_json, until
 
 
@@ -52,7 +52,8 @@ def test_each_file_of_an_upload_gets_its_own_outcome(site, photos, town, poses):
     assert [file["outcome"] for file in files] == ["accepted", "duplicate", "rejected", "rejected", "rejected"]
     assert "truncated" in files[2]["cause"] and "empty" in files[3]["cause"] and "not a video" in files[4]["cause"]
     assert site.folder.original(hashlib.sha256(new).hexdigest()).read_bytes() == new
-    assert site.wait() == site.http.get("/v1/status").json() == covimap_json("status", "--map", site.folder.path)
+    waited, asked = site.wait(), site.http.get("/v1/status").json()
+    assert counts(waited) == counts(asked) == counts(covimap_json("status", "--map", site.folder.path))
     record = site.http.get(f"/v1/images/{files[0]['id']}").json()
     assert record["state"] == "registered" and error_deg(site, photos, record["cam_from_world"], poses[0]) < 0.5
     assert not list(site.folder.scratch.iterdir())
@@ -111,7 +112,7 @@ def test_locate_gives_the_true_pose_and_changes_nothing(site, photos, town, pose
         assert place["inliers"] > 50 and error_deg(site, photos, place["cam_from_world"], truth) < 0.5
     (tmp_path / "a.jpg").write_bytes(files[0][1])
     assert covimap_json("locate", tmp_path / "a.jpg", "--map", site.folder.path)["images"] == found[:1]
-    assert site.http.get("/v1/status").json() == before
+    assert counts(site.http.get("/v1/status").json()) == counts(before)
 
 
 def test_delete_leaves_nothing_of_the_photo(site, town, poses):
@@ -166,7 +167,7 @@ def test_malformed_uploads_store_nothing(site):
     assert site.http.post("/v1/images", files={"photo": noise(3)}).status_code == 400
     assert site.http.post("/v1/images", content=noise(3)).status_code == 415
     assert site.post(("a.jpg", noise(3)), params={"camera": "PINHOLE,1"}).status_code == 400
-    assert site.http.get("/v1/status").json() == before
+    assert counts(site.http.get("/v1/status").json()) == counts(before)
 
 
 @pytest.mark.parametrize(

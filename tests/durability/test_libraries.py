@@ -1,4 +1,4 @@
-"""Where ZeroMQ, LMDB and faiss have a limit or a silent failure, our use of them holds."""
+"""Where ZeroMQ, LMDB, faiss and pycolmap have a limit or a silent failure, our use of them holds."""
 
 import resource
 import subprocess
@@ -116,3 +116,15 @@ def test_faiss_learns_words_from_few_or_equal_descriptors(rows, capfd):
     assert words.shape == (min(16, len(rows)), 128)
     assert np.isfinite(vlad.describe(images, 0, words)).all()
     assert capfd.readouterr() == ("", "")
+
+
+@pytest.mark.parametrize("module", ["colmap", "undistortion"])
+def test_pycolmap_is_loaded_after_zlib(module):
+    """Loaded first, its own copy of zlib gets mixed with the system's, and writing a PNG corrupts the heap."""
+    code = f"""
+import covimap.nodes.query.{module}
+import io, os
+from PIL import Image
+Image.frombytes("RGB", (300, 300), os.urandom(270_000)).save(io.BytesIO(), "PNG")
+"""
+    assert subprocess.run([sys.executable, "-c", code], timeout=PATIENCE_S).returncode == 0

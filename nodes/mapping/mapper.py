@@ -75,6 +75,7 @@ class Mapper:
         for pending in (self._hopeful, self._unchecked, self._starters):
             pending.discard(image)
         self._reconciler.forget(image)
+        self._rebuilds.pop(image, None)
         self.scene.unrefined.discard(image)
         self._failed_with = {key: count for key, count in self._failed_with.items() if key[0] != image}
         self._failed_starts = {key: thirds for key, thirds in self._failed_starts.items() if image not in key[:2]}
@@ -193,10 +194,9 @@ class Mapper:
         if (calibration := scene.calibrations[camera]).source != "exif":
             return
         scene.calibrations[camera] = replace(calibration, prior_focal_px=float(scene.lens(image)[FOCAL]))
-        for model in sorted(scene.models):
+        for model in self.adjuster.small_models(scene.a.camera[[image]]):
             images = scene.images(model).tolist()
-            young = len(images) < self.options.adjustment.background_from_images and images[0] >= scene.settled
-            if not young or camera not in scene.a.camera[images] or scene.tracks.keys() & images:
+            if images[0] < scene.settled or scene.tracks.keys() & images:
                 continue
             self._rebuilds.update(images)
             if max(self._rebuilds[other] for other in images) <= _MAX_REBUILDS:

@@ -41,11 +41,13 @@ def free_lenses(scene: Scene, problem: Problem, centre_from_images: int = 0, *, 
     whole_model = problem.moving == len(problem.images)
     for row, camera in enumerate(problem.cameras):
         calibration = scene.calibrations[camera]
+        if calibration.source == "given":
+            continue
         enough = 2 * moving[row] > keyframes[row] if whole_model else moving[row] >= keyframes[row]
         if leading and not enough:
             by_model = np.bincount(a.model[a.keyframe & (a.camera == camera)])
             enough = moving[row] >= by_model.max(initial=_MIN_LEADING_KEYFRAMES)
-        if calibration.source == "given" or not enough:
+        if not enough:
             continue
         free, weight = problem.lens_free[row], problem.prior_weight[row]
         free[[COLUMN[name] for name in MODELS[calibration.camera.model]]] = True

@@ -92,6 +92,12 @@ class GlobalAdjuster:
         self._solve(job)
         self._apply(job)
 
+    def small_models(self, cameras: np.ndarray) -> list[int]:
+        """Those with any of these cameras that are small enough to be adjusted at once."""
+        scene, limit = self._scene, self._options.adjustment.background_from_images
+        models = np.unique(scene.a.model[np.isin(scene.a.camera, cameras) & (scene.a.model >= 0)])
+        return [model for model in models.tolist() if len(scene.images(model)) < limit]
+
     def _calibrate(self, model: int) -> None:
         """Adjust until the focal lengths rest. From a bad prior they creep, and the model grows bent meanwhile.
 
@@ -105,14 +111,10 @@ class GlobalAdjuster:
             if np.abs(np.log(scene.a.lens[cameras, FOCAL] / before)).mean() < _RESTING_FOCAL:
                 return
             triangulate(scene, scene.images(model), options.triangulation)
-            for other in sorted(scene.models.keys() - {model}):
-                images = scene.images(other)
-                if (
-                    len(images) < options.adjustment.background_from_images
-                    and np.isin(scene.a.camera[images], cameras).any()
-                ):
+            for other in self.small_models(cameras):
+                if other != model:
                     self.adjust(other)
-                    triangulate(scene, images, options.triangulation)
+                    triangulate(scene, scene.images(other), options.triangulation)
 
     def _snapshot(self, model: int, region: np.ndarray | None, loss_scale_px: float | None, thorough: bool) -> _Job:
         scene, options, state = self._scene, self._options.adjustment, self._scene.models[model]

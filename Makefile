@@ -32,6 +32,8 @@ clean:
 	$(PIP) --editable .
 	touch $@
 
-.venv/.developing: .venv/.installed
-	$(PIP) --editable '.[dev,ray]'
+# The tests import little of torch and Ray, so compiling all of them would be wasted.
+.venv/.developing: pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv
+	$(PIP) --no-compile --editable '.[dev,ray]'
 	touch $@

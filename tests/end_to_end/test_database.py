@@ -10,6 +10,7 @@ import pytest
 from covimap.protocol.errors import CovimapError
 from covimap.tools.database.reading import read_database
 from covimap.tools.evaluation import accuracy
+from tests.release.surface import assert_kept, json_lines
 from tests.support import covimap, covimap_json
 
 
@@ -34,6 +35,7 @@ def changed(database, folder, *statement):
 def test_a_database_is_mapped_and_left_as_it_was(database, photos, tmp_path):
     before = database.read_bytes()
     counts = covimap_json("map-database", database, "--images", photos.path, "--export", tmp_path / "out")
+    assert_kept("map-database", json_lines(counts))
     model = pycolmap.Reconstruction(tmp_path / "out" / "sparse" / "0")
     poses = {image.name: image.cam_from_world().matrix() for image in model.images.values()}
     assert (counts["registered"], counts["points"]) == (6, model.num_points3D())

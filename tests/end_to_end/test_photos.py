@@ -10,6 +10,7 @@ from PIL import Image
 from covimap.protocol.client import Client
 from covimap.tools.evaluation import accuracy
 from covimap.tools.synthetic.paths import read_trajectory
+from tests.release.surface import assert_kept, json_lines
 from tests.support import PATIENCE_S, covimap, covimap_json, poses_of, service
 
 
@@ -143,6 +144,7 @@ def test_the_version_is_printed():
 
 def test_the_demo_reports_its_error_and_draws_the_map(tmp_path):
     result = covimap_json("demo", "--out", tmp_path)
+    assert_kept("demo", json_lines(result))
     assert result["registered"] == 24
     assert result["position_rmse"] < 0.02
     assert len(np.unique(np.asarray(Image.open(result["picture"])))) > 100

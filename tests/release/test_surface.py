@@ -1,0 +1,97 @@
+"""What has been released keeps working. Additions pass; a removal or a change of spelling fails."""
+
+import hashlib
+import re
+from pathlib import Path
+
+import pytest
+
+from covimap.launch.schema import read_launch_file
+from covimap.protocol.client import Client
+from tests.fixtures import stored_map
+from tests.release.surface import assert_kept, client_lines, command_lines, json_lines, route_lines
+from tests.service.helpers import noise, served
+from tests.support import covimap, covimap_json, lean_launch
+
+LAUNCH_FILE = Path(__file__).with_name("launch.toml")
+MODELS = ["SIMPLE_PINHOLE", "PINHOLE", "SIMPLE_RADIAL", "RADIAL", "OPENCV", "OPENCV_FISHEYE"]
+CHOICES = {
+    "device": ["auto", "cpu", "cuda"],
+    "extraction.extractor": ["sift", "opencv_sift"],
+    "retrieval.descriptor": ["vlad", "netvlad"],
+    "retrieval.device": ["auto", "cpu", "cuda"],
+    "matching.pairs.device": ["auto", "cpu", "cuda"],
+    "matching.selection.strategy": ["covisibility", "top-k", "exhaustive"],
+    "mapping.cameras.model": MODELS,
+}
+
+
+def test_the_stored_map_of_format_1_is_never_written_again():
+    archive = Path(stored_map.__file__).with_name("format-1.tar.xz")
+    digest = hashlib.sha256(archive.read_bytes()).hexdigest()
+    assert digest == "958ecfdcd02524639c95d7b4cb46a962365e99be9b1e617d25bab3dda0af892b"
+
+
+def test_commands_and_flags():
+    assert_kept("command", command_lines())
+
+
+def test_the_python_client():
+    assert_kept("client", client_lines())
+
+
+def test_every_key_of_a_launch_file_is_still_read():
+    assert read_launch_file(LAUNCH_FILE).sources[0].fps == 25
+
+
+@pytest.mark.parametrize("key", CHOICES)
+def test_every_choice_of_a_launch_file_is_still_read(key, tmp_path):
+    for choice in CHOICES[key]:
+        (tmp_path / "a.toml").write_text(f'{key} = "{choice}"')
+        read_launch_file(tmp_path / "a.toml")
+
+
+def test_exit_statuses(stored, tmp_path):
+    covimap("--version")
+    covimap("-h")
+    covimap("status", "--map", tmp_path / "missing", status=1)
+    covimap("export", tmp_path / "out", "--map", stored.path, "--model", 9, status=1)
+    covimap("status", "--map", stored.path, "--unknown", status=2)
+    covimap("locate", tmp_path, "--map", stored.path, "--camera", "PINHOLE,1", status=2)
+
+
+def test_what_a_stopped_map_answers(stored, photos, tmp_path):
+    where = "--map", stored.path
+    assert_kept("status", json_lines(covimap_json("status", *where)))
+    listed = covimap_json("status", "--images", *where)["image_list"]
+    assert_kept("status image_list", json_lines(listed))
+    assert_kept("check", json_lines(covimap_json("check", *where)))
+    status = Client(stored.path).status()
+    parts = {"model_sizes": status.model_sizes[0], "streams": status.streams[0]}
+    assert_kept("client status", (f"{name}[].{field}" for name, part in parts.items() for field in dir(part)))
+    ran = covimap_json("run", photos.path / "view-000.jpg", *where, "--launch", lean_launch(tmp_path))
+    assert_kept("status", json_lines(ran))
+
+
+def test_what_a_service_answers(stored, photos, tmp_path):
+    known, new = photos.path / "view-000.jpg", photos.path / "view-004.jpg"
+    (empty := tmp_path / "empty.jpg").touch()
+    (nowhere := tmp_path / "nowhere.jpg").write_bytes(noise(0))
+    with served(stored.path, "", "--port", 0) as site:
+        get, where = site.http.get, ("--map", stored.path)
+        assert_kept("route", route_lines(get("/openapi.json").json()))
+        assert [get(page).status_code for page in ("/", "/docs")] == [200, 200]
+        assert_kept("upload", json_lines(site.post(known, empty).json()))
+        assert_kept("upload", json_lines(covimap_json("feed", known, empty, *where)))
+        assert_kept("locate", json_lines(site.post(new, nowhere, route="/v1/locate").json()))
+        assert_kept("locate", json_lines(covimap_json("locate", new, nowhere, *where)))
+        assert_kept("status", json_lines(get("/v1/status").json()))
+        assert_kept("status", json_lines(site.wait()))
+        streams = site.wait()["streams"]
+        photo = site.upload(known)[0]["id"]
+        assert_kept("photo", json_lines(get(f"/v1/images/{photo}").json()))
+        assert_kept("video", json_lines(get(f"/v1/images/video-{streams[0]['id']}").json()))
+        assert_kept("error", json_lines(get("/v1/images/999").json()))
+        assert_kept("health", json_lines(get("/healthz").json()))
+        assert_kept("metric", re.findall(r"^# TYPE (.*)", get("/metrics").text, re.M))
+        assert_kept("removal", json_lines(site.http.delete(f"/v1/images/{photo}").json()))

@@ -7,7 +7,7 @@ unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: install demo test lint clean
 
-install: .venv/.installed
+install: .venv/.installed .check/covimap/tools
 
 demo: install
 	$(BIN)/covimap demo
@@ -15,14 +15,16 @@ demo: install
 test: lint
 	$(BIN)/pytest
 
-# mypy and import-linter do not follow the mapping of folders to packages, so they get a tree of links.
-lint: .venv/.developing
+lint: .venv/.developing .check/covimap/tools
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	mkdir -p .check/covimap && touch .check/covimap/__init__.py
-	for part in protocol nodes launch tools; do ln -sfn ../../$$part .check/covimap/$$part; done
 	cd .check && ../$(BIN)/mypy --config-file ../pyproject.toml -p covimap
 	cd .check && ../$(BIN)/lint-imports ../pyproject.toml
+
+# mypy, import-linter and pyright do not follow the mapping of folders to packages, so they get a tree of links.
+.check/covimap/tools:
+	mkdir -p .check/covimap && touch .check/covimap/__init__.py
+	for part in protocol nodes launch tools; do ln -sfn ../../$$part .check/covimap/$$part; done
 
 clean:
 	rm -rf .venv .check build *.egg-info

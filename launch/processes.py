@@ -67,7 +67,7 @@ def first_to_start(mapped_images: int) -> tuple[str, ...]:
 
 def plan_front(launch: Launch) -> list[Process]:
     """The processes that serve users and store nothing. `launch` has them, and `run` does not."""
-    processes = [Process(LOCATOR, "query", "locator")]
+    processes = [Process(LOCATOR, "localisation", "locator")]
     if launch.gateway.enabled:
         processes.append(Process("gateway", "gateway", "node"))
         if launch.viewer.enabled:

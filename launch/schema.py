@@ -17,15 +17,15 @@ from covimap.launch.quality import PRESETS, Quality, with_preset
 from covimap.nodes.common.options import CountOrZero, Device, Options, Positive
 from covimap.nodes.extraction.options import ExtractionOptions
 from covimap.nodes.gateway.options import GatewayOptions
+from covimap.nodes.localisation.options import LocateOptions
 from covimap.nodes.mapping.options import MappingOptions
 from covimap.nodes.matching.options import MatchingOptions
-from covimap.nodes.query.options import LocateOptions
 from covimap.nodes.retrieval.options import RetrievalOptions
 from covimap.nodes.tracking.options import TrackingOptions
 from covimap.nodes.viewer.options import ViewerOptions
 from covimap.protocol.cameras import parse_camera
 from covimap.protocol.errors import CovimapError, UsageError
-from covimap.protocol.sources import is_url
+from covimap.protocol.feeding.sources import is_url
 
 DEFAULT_FILE = Path(__file__).with_name("default.toml")
 

@@ -11,12 +11,12 @@ import numpy as np
 from covimap.protocol.bus import POSES, Caller, endpoint
 from covimap.protocol.cameras import Camera, parse_camera
 from covimap.protocol.errors import CovimapError, UsageError
-from covimap.protocol.feeds import Feed, Feeds
+from covimap.protocol.feeding.feeds import Feed, Feeds
+from covimap.protocol.feeding.sources import find_sources
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.messages import PoseUpdate, Receipt
 from covimap.protocol.requests import TICK_S
 from covimap.protocol.snapshot import PosedImage, Reconstruction, read_models
-from covimap.protocol.sources import find_sources
 from covimap.protocol.status import Status, read_status
 
 __all__ = ["Camera", "Client", "CovimapError", "PoseUpdate", "PosedImage", "Receipt", "Reconstruction", "Status"]

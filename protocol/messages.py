@@ -227,7 +227,7 @@ class StreamOpened(Reply):
     ended: bool
 
 
-class Whereabouts(msgspec.Struct):
+class Localisation(msgspec.Struct):
     """Where a photo was taken, in the frame of an unaligned export's `model` and the pixels of the upright photo.
 
     `cam_from_world` is 3 rows of 4 numbers. `cause` says why a photo is not `found`; one is `rejected` if unreadable.
@@ -244,7 +244,7 @@ class Whereabouts(msgspec.Struct):
 
 
 class Located(Reply):
-    whereabouts: Whereabouts
+    localisation: Localisation
 
 
 class Refused(Reply):

@@ -7,7 +7,7 @@ import numpy as np
 from covimap.protocol import tables
 from covimap.protocol.cameras import Camera, turn_pixels, turn_rotation
 from covimap.protocol.folder import MapFolder
-from covimap.protocol.sources import frame_name
+from covimap.protocol.names import frame_name
 from covimap.protocol.status import model_order
 from covimap.protocol.store import Transaction, reading
 

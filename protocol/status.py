@@ -4,7 +4,6 @@ import time
 
 import msgspec
 
-from covimap.protocol.advice import FOR_FOOTAGE
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.store import reading
 from covimap.protocol.tables import (
@@ -72,6 +71,17 @@ def model_order(state: MapperState) -> list[int]:
     return sorted(state.models, key=lambda model: (-state.models[model].images, model))
 
 
+def footage_advice(obstacle: str) -> str:
+    """Why frames have no pose, in words that tell a user what to do."""
+    if obstacle == "few_features":
+        return "the footage has too little detail (blank, dark or blurred); add light, and move more slowly"
+    if obstacle == "no_parallax":
+        return (
+            "the footage lacks parallax: the camera stands still or mostly rotates, which hides depth; move it sideways"
+        )
+    return "the camera was lost in places; turn more slowly, keep textured things in view, and pass mapped places again"
+
+
 def _stream_status(number: int, stream: Stream, mapped: StreamProgress) -> StreamStatus:
     moving = time.time() - mapped.updated < _AT_REST_S
     lacking = mapped.posed < _WELL_POSED * stream.frames or mapped.obstacle == "no_parallax"
@@ -86,7 +96,7 @@ def _stream_status(number: int, stream: Stream, mapped: StreamProgress) -> Strea
         rate=round(mapped.rate * moving, 1),
         delay_s=round(mapped.delay_s * moving, 3),
         warning=stream.warning,
-        advice=FOR_FOOTAGE.get(mapped.obstacle, "") if lacking else "",
+        advice=footage_advice(mapped.obstacle) if lacking and mapped.obstacle else "",
     )
 
 

@@ -1,1 +1,1 @@
-"""What several nodes share: compiled kernels, growing arrays, image decoding."""
+"""What several nodes share."""

@@ -5,8 +5,8 @@ from typing import Any
 import cv2
 import numpy as np
 
-from covimap.nodes.common.jit import inner, kernel
-from covimap.nodes.common.lanes import add_scaled, load, spread, store
+from covimap.nodes.common.compilation.jit import inner, kernel
+from covimap.nodes.common.compilation.simd import add_scaled, load, spread, store
 
 _LANES = 16
 _SPAN = 4 * _LANES

@@ -6,7 +6,7 @@ import cv2
 import numpy as np
 
 from covimap.nodes.common import plugins
-from covimap.nodes.common.pictures import Picture
+from covimap.nodes.common.decoding.pictures import Picture
 from covimap.nodes.extraction.options import EXTRACTORS, ExtractionOptions
 from covimap.protocol.messages import Features, Keypoints
 

@@ -3,7 +3,7 @@
 import cv2
 import numpy as np
 
-from covimap.nodes.common.working import read_options, serve_while_fit
+from covimap.nodes.common.workers.working import read_options, serve_while_fit
 from covimap.nodes.extraction.features import extract
 from covimap.nodes.extraction.options import ExtractionOptions
 from covimap.protocol.messages import ExtractionTask, Features

@@ -9,12 +9,12 @@ from pathlib import Path
 
 import msgspec
 
-from covimap.nodes.query.export import ExportOptions, export
+from covimap.nodes.exports.export import ExportOptions, export
 from covimap.protocol import pulse
 from covimap.protocol.errors import CovimapError
 from covimap.protocol.folder import MapFolder
+from covimap.protocol.manifest import EXPORT_MARKER
 from covimap.protocol.parent import end_with_parent
-from covimap.protocol.sources import EXPORT_MARKER
 
 _REFUSED = 3
 _NICENESS = 5

@@ -13,9 +13,9 @@ from covimap.nodes.gateway.receiving import RETRY, Received
 from covimap.nodes.gateway.videos import Videos
 from covimap.protocol.bus import LOCATOR
 from covimap.protocol.cameras import Camera
-from covimap.protocol.feeds import Feeds
+from covimap.protocol.feeding.feeds import Feeds
 from covimap.protocol.folder import MapFolder
-from covimap.protocol.messages import Locate, Receipt, Reject, Remove, RemoveStream, Submit, Whereabouts
+from covimap.protocol.messages import Localisation, Locate, Receipt, Reject, Remove, RemoveStream, Submit
 from covimap.protocol.requests import Requester
 
 Result = TypeVar("Result")
@@ -58,13 +58,13 @@ class Backend:
 
         return await self._ask(self._storing, store)
 
-    async def locate(self, file: Received, camera: Camera | None) -> Whereabouts:
+    async def locate(self, file: Received, camera: Camera | None) -> Localisation:
         if cause := "only a photo can be located" if file.is_video else self._excess(file):
-            return Whereabouts(file.name, "rejected", cause)
+            return Localisation(file.name, "rejected", cause)
         located = await self._ask(
             self._locating, lambda requester: requester.ask(LOCATOR, Locate, file.name, file.path.read_bytes(), camera)
         )
-        return located.whereabouts
+        return located.localisation
 
     async def remove(self, kind: type[Remove | RemoveStream], number: int) -> None:
         await self._ask(self._removing, lambda requester: requester.ask("ingest", kind, number))

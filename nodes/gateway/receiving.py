@@ -16,7 +16,8 @@ from python_multipart.multipart import MultipartParser, parse_options_header
 from starlette.requests import ClientDisconnect
 
 from covimap.nodes.gateway.options import GatewayOptions
-from covimap.protocol.sources import is_video, safe_name
+from covimap.protocol.feeding.sources import is_video
+from covimap.protocol.names import safe_name
 
 FIELD = "files"
 RETRY = {"Retry-After": "5"}

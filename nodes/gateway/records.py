@@ -6,11 +6,11 @@ from typing import Literal
 import msgspec
 import numpy as np
 
-from covimap.nodes.query.images import image_status
+from covimap.nodes.status.images import image_status
 from covimap.protocol import tables
 from covimap.protocol.cameras import Camera, turn_rotation
 from covimap.protocol.folder import MapFolder
-from covimap.protocol.messages import Receipt, Whereabouts
+from covimap.protocol.messages import Localisation, Receipt
 from covimap.protocol.status import model_order, read_status
 from covimap.protocol.store import reading
 
@@ -36,7 +36,7 @@ class Outcomes(msgspec.Struct):
 
 
 class Locations(msgspec.Struct):
-    images: list[Whereabouts]
+    images: list[Localisation]
 
 
 class Record(msgspec.Struct):

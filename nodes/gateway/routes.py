@@ -12,14 +12,14 @@ from fastapi.responses import FileResponse
 from fastapi.security import HTTPBearer
 from starlette.background import BackgroundTask
 
+from covimap.nodes.exports.export import ExportOptions
+from covimap.nodes.exports.formats import Align, Format
 from covimap.nodes.gateway.access import VIEWER_PATH, viewer_cookie
 from covimap.nodes.gateway.archive import make_archive
 from covimap.nodes.gateway.backend import Backend
 from covimap.nodes.gateway.options import GatewayOptions
 from covimap.nodes.gateway.receiving import FIELD, RETRY, Receiver
 from covimap.nodes.gateway.records import Locations, Outcome, Outcomes, Record, read_record, stream_number
-from covimap.nodes.query.export import ExportOptions
-from covimap.nodes.query.formats import Align, Format
 from covimap.protocol import pulse
 from covimap.protocol.cameras import parse_camera
 from covimap.protocol.errors import CovimapError
@@ -99,7 +99,7 @@ def api_routes(folder: MapFolder, backend: Backend, options: GatewayOptions) -> 
         parsed = parse_camera(camera)
         async with receiver.files(request, options.max_body_mb) as files:
             found = [await backend.locate(file, parsed) for file in files]
-        return _per_file(Locations(found), [whereabouts.cause for whereabouts in found])
+        return _per_file(Locations(found), [localisation.cause for localisation in found])
 
     @router.get("/export", response_class=FileResponse)
     async def export(

@@ -7,8 +7,8 @@ from pathlib import Path, PurePosixPath
 
 from covimap.protocol.folder import sync_folder, write_durably
 from covimap.protocol.messages import PHOTO_LANE, Receipt, Stored, Tombstone
+from covimap.protocol.names import shortened
 from covimap.protocol.node import Node
-from covimap.protocol.sources import shortened
 from covimap.protocol.tables import BY_CONTENT, BY_NAME, FOLDERS, PHOTOS, REJECTIONS, Photo, Rejection
 
 

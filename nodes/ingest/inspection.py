@@ -1,6 +1,6 @@
 """Decide whether a file is a usable photo, and describe it."""
 
-from covimap.nodes.common.pictures import Picture
+from covimap.nodes.common.decoding.pictures import Picture
 from covimap.nodes.ingest import exif
 from covimap.protocol.cameras import Camera
 from covimap.protocol.errors import CovimapError

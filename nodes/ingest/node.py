@@ -13,8 +13,8 @@ from covimap.protocol import messages, pulse
 from covimap.protocol.errors import CovimapError
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.messages import PHOTO_LANE, Acknowledged, Receipt, Refused
+from covimap.protocol.names import safe_name
 from covimap.protocol.node import Node
-from covimap.protocol.sources import safe_name
 from covimap.protocol.space import lacks_space
 from covimap.protocol.tables import PHOTOS
 

@@ -8,8 +8,8 @@ from covimap.nodes.ingest.catalogue import Catalogue, text_digest
 from covimap.nodes.ingest.inspection import check_camera, check_size
 from covimap.protocol import messages, tables
 from covimap.protocol.errors import CovimapError
+from covimap.protocol.names import frame_name, safe_name
 from covimap.protocol.node import Node
-from covimap.protocol.sources import frame_name, safe_name
 from covimap.protocol.tables import FRAMES, PHOTOS, RETIRED, STREAMS, TRACK_IDS, FramePlace, Photo, Stream
 
 _GAP_KEPT = 300  # frames; of a gap between described frames the mapper poses only the last 150 again

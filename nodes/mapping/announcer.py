@@ -11,7 +11,7 @@ from covimap.nodes.mapping.streams.frames import Frames
 from covimap.protocol.bus import POSES, Publisher, endpoint
 from covimap.protocol.cameras import turn_rotation
 from covimap.protocol.messages import Frame, PoseUpdate
-from covimap.protocol.sources import frame_name
+from covimap.protocol.names import frame_name
 from covimap.protocol.store import Store, Transaction
 from covimap.protocol.tables import FRAMES, PHOTOS, STREAMS
 

@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 import torch
 
-from covimap.nodes.common.jit import kernel
+from covimap.nodes.common.compilation.jit import kernel
 
 _BLOCK_ROWS = 128  # a block of products stays in the processor's cache
 _GPU_ROWS = 8192

@@ -6,8 +6,8 @@ import numpy as np
 from numba import config
 from numba.core.codegen import get_host_cpu_features
 
-from covimap.nodes.common.jit import inner, kernel
-from covimap.nodes.common.lanes import add_byte_products, add_scaled, load, spread, store, where_less
+from covimap.nodes.common.compilation.jit import inner, kernel
+from covimap.nodes.common.compilation.simd import add_byte_products, add_scaled, load, spread, store, where_less
 
 AVAILABLE = "+avx512vnni" in (get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES)
 

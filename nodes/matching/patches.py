@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from covimap.nodes.common.columns import grown
-from covimap.nodes.common.jit import inner, kernel
+from covimap.nodes.common.compilation.jit import inner, kernel
 
 MAX_TRACK = 48  # longer tracks are not joined, which bounds the work for one image
 

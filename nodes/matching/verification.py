@@ -3,7 +3,7 @@
 import cv2
 import numpy as np
 
-from covimap.nodes.common.devices import choose_device
+from covimap.nodes.common.workers.devices import choose_device
 from covimap.nodes.matching.descriptors import match
 from covimap.nodes.matching.options import PairOptions
 from covimap.protocol.messages import NO_PAIR, Features, Pair

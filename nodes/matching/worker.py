@@ -3,8 +3,8 @@
 import cv2
 import numpy as np
 
-from covimap.nodes.common.devices import choose_device
-from covimap.nodes.common.working import UnfitError, read_options, serve_while_fit
+from covimap.nodes.common.workers.devices import choose_device
+from covimap.nodes.common.workers.working import UnfitError, read_options, serve_while_fit
 from covimap.nodes.matching.descriptors import match
 from covimap.nodes.matching.options import PairOptions
 from covimap.nodes.matching.verification import match_pair

@@ -8,8 +8,8 @@ import faiss
 import numpy as np
 
 from covimap.nodes.common.columns import grown
-from covimap.nodes.common.devices import choose_device, has_driver
 from covimap.nodes.common.options import Device
+from covimap.nodes.common.workers.devices import choose_device, has_driver
 
 _CANDIDATES_PER_RESULT = 3
 _MIN_CANDIDATES = 100

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from covimap.nodes.common.originals import reduced_original
+from covimap.nodes.common.decoding.originals import reduced_original
 from covimap.nodes.retrieval.options import RetrievalOptions
 from covimap.nodes.retrieval.retriever import Retriever
 from covimap.protocol import pulse

@@ -15,8 +15,8 @@ import cv2
 import numpy as np
 
 from covimap.protocol.errors import CovimapError
+from covimap.protocol.feeding.sources import find_sources, redact
 from covimap.protocol.messages import VideoSource
-from covimap.protocol.sources import find_sources, redact
 
 Size = tuple[int, int]
 
@@ -32,7 +32,7 @@ _MAX_BAD_PACKETS = 100  # in a row
 
 
 @dataclass(frozen=True)
-class Picture:
+class DecodedFrame:
     """A frame whose pixels are converted on demand: `convert(size, grey)` gives them upright, grey or BGR."""
 
     time: float
@@ -82,7 +82,7 @@ class Video:
     def close(self) -> None:
         self._container.close()
 
-    def pictures(self) -> Iterator[Picture]:
+    def pictures(self) -> Iterator[DecodedFrame]:
         count, first, last, mirrored = 0, None, -self._period, False
         size: Size | None = None
         for frame in self._frames():
@@ -121,7 +121,7 @@ class Video:
         except (av.FFmpegError, OSError) as error:
             self.damage = f"the video broke off: {_cause(error)}"
 
-    def _picture(self, frame: av.VideoFrame, stamp: float, mirrored: bool) -> Picture:
+    def _picture(self, frame: av.VideoFrame, stamp: float, mirrored: bool) -> DecodedFrame:
         turns = round(frame.rotation / 90) % 4 if abs(frame.rotation) <= 180 else 0  # a zero matrix has no angle
         stored = round(frame.width * float(self._stream.sample_aspect_ratio or 1)), frame.height
 
@@ -130,7 +130,7 @@ class Video:
             pixels = _pixels(frame, width, height, "gray" if grey else "bgr24")
             return np.ascontiguousarray(np.rot90(pixels[::-1] if mirrored else pixels, turns))
 
-        return Picture(stamp, time.time(), stored[::-1] if turns % 2 else stored, convert)
+        return DecodedFrame(stamp, time.time(), stored[::-1] if turns % 2 else stored, convert)
 
 
 def _pixels(frame: av.VideoFrame, width: int, height: int, layout: str) -> np.ndarray:
@@ -206,8 +206,8 @@ class Sequence:
     def close(self) -> None:
         pass
 
-    def pictures(self) -> Iterator[Picture]:
-        from covimap.nodes.common import pictures  # Pillow is slow to import, and videos do without it
+    def pictures(self) -> Iterator[DecodedFrame]:
+        from covimap.nodes.common.decoding import pictures  # Pillow is slow to import, and videos do without it
 
         rgb = None
         size: Size | None = None
@@ -228,7 +228,7 @@ class Sequence:
                 pixels = cv2.cvtColor(rgb, cv2.COLOR_RGB2GRAY if grey else cv2.COLOR_RGB2BGR)
                 return cv2.resize(pixels, size, interpolation=cv2.INTER_AREA)
 
-            yield Picture(number / self._fps, time.time(), (rgb.shape[1], rgb.shape[0]), convert)
+            yield DecodedFrame(number / self._fps, time.time(), (rgb.shape[1], rgb.shape[0]), convert)
 
 
 def open_source(source: VideoSource, timeout_s: float) -> Video | Sequence:

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import cv2
 import numpy as np
 
-from covimap.nodes.common.jit import inner, kernel
-from covimap.nodes.common.lanes import add_product, add_scaled, load, spread, store, total
+from covimap.nodes.common.compilation.jit import inner, kernel
+from covimap.nodes.common.compilation.simd import add_product, add_scaled, load, spread, store, total
 
 _SIDE = 16  # of the window
 _LEVELS = 5

@@ -8,10 +8,10 @@ from itertools import chain, islice
 import cv2
 import numpy as np
 
-from covimap.nodes.tracking.decoding import Picture, Sequence, Video, open_source, stream_key
+from covimap.nodes.tracking.decoding import DecodedFrame, Sequence, Video, open_source, stream_key
 from covimap.nodes.tracking.options import TrackingOptions
 from covimap.nodes.tracking.pacing import Lag, Numbered, every_frame, freshest_frames
-from covimap.nodes.tracking.tracker import Tracker, View
+from covimap.nodes.tracking.tracker import TrackedFrame, Tracker
 from covimap.protocol import messages
 from covimap.protocol.errors import CovimapError
 from covimap.protocol.folder import MapFolder
@@ -82,7 +82,7 @@ class Session:
         for frame in frames:
             lag.note(frame.index, frame.captured)
 
-    def _track(self, pictures: Numbered) -> Iterator[tuple[View[tuple[int, Picture]], messages.Frame]]:
+    def _track(self, pictures: Numbered) -> Iterator[tuple[TrackedFrame[tuple[int, DecodedFrame]], messages.Frame]]:
         stream = self.stream
         full = np.array([stream.width, stream.height])
         width, height = (
@@ -90,7 +90,7 @@ class Session:
         )
         scale = full / (width, height)
         offset = stream.next_time + 1.0 if self.video.live and stream.next_index else 0.0
-        tracker: Tracker[tuple[int, Picture]] = Tracker(self._options, stream.next_track)
+        tracker: Tracker[tuple[int, DecodedFrame]] = Tracker(self._options, stream.next_track)
         views = (
             view
             for n, picture in pictures

@@ -6,9 +6,9 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 
-from covimap.nodes.tracking.decoding import Picture
+from covimap.nodes.tracking.decoding import DecodedFrame
 
-Numbered = Iterator[tuple[int, Picture]]
+Numbered = Iterator[tuple[int, DecodedFrame]]
 
 _MAX_FILE_LAG = 150  # frames
 _MAX_QUEUED = 30
@@ -47,9 +47,9 @@ def every_frame(pictures: Numbered, lag: Lag, realtime: bool) -> Numbered:
         yield index, replace(picture, captured=start + picture.time if realtime else time.time())
 
 
-def freshest_frames(pictures: Iterable[tuple[int, Picture]], max_age_s: float) -> Numbered:
+def freshest_frames(pictures: Iterable[tuple[int, DecodedFrame]], max_age_s: float) -> Numbered:
     """Read in a thread of their own, so that the source never backs up. Stale frames are skipped, oldest first."""
-    queue: deque[tuple[int, Picture] | None] = deque(maxlen=_MAX_QUEUED)
+    queue: deque[tuple[int, DecodedFrame] | None] = deque(maxlen=_MAX_QUEUED)
     arrived = threading.Event()
 
     def read() -> None:

@@ -24,7 +24,7 @@ _RETRY_SHARE = 0.85
 
 
 @dataclass
-class View(Generic[Payload]):
+class TrackedFrame(Generic[Payload]):
     """A frame with its tracks' ids (n,) and positions (n, 2), where the first pixel's centre is at 0."""
 
     payload: Payload
@@ -41,12 +41,12 @@ class Tracker(Generic[Payload]):
     def __init__(self, options: TrackingOptions, next_id: int = 0) -> None:
         self._options = options
         self._next_id = next_id
-        self._held: View[Payload] | None = None
-        self._reference: View[Payload] | None = None  # the last described view
+        self._held: TrackedFrame[Payload] | None = None
+        self._reference: TrackedFrame[Payload] | None = None  # the last described view
         self._flow = np.eye(3)  # the last motion of the picture, as a first guess of the next
         self._sharpness = 0.0
 
-    def add(self, grey: np.ndarray, payload: Payload) -> Iterator[View[Payload]]:
+    def add(self, grey: np.ndarray, payload: Payload) -> Iterator[TrackedFrame[Payload]]:
         held, levels = self._held, pyramid(grey)
         view = self._follow(held, grey, levels, payload)
         change = self._change(view)
@@ -61,7 +61,7 @@ class Tracker(Generic[Payload]):
             self._describe(view)
         self._held = view
 
-    def finish(self) -> Iterator[View[Payload]]:
+    def finish(self) -> Iterator[TrackedFrame[Payload]]:
         """The last view, which is described so that the frames before it lie between two."""
         held, self._held = self._held, None
         if held is not None:
@@ -69,9 +69,11 @@ class Tracker(Generic[Payload]):
                 self._describe(held)
             yield held
 
-    def _follow(self, last: View[Payload] | None, grey: np.ndarray, levels: Pyramid, payload: Payload) -> View[Payload]:
+    def _follow(
+        self, last: TrackedFrame[Payload] | None, grey: np.ndarray, levels: Pyramid, payload: Payload
+    ) -> TrackedFrame[Payload]:
         if last is None or not len(last.ids):
-            return View(payload, grey, levels, np.zeros(0, np.int64), np.zeros((0, 2), np.float32))
+            return TrackedFrame(payload, grey, levels, np.zeros(0, np.int64), np.zeros((0, 2), np.float32))
         xy, good = _lucas_kanade(last, levels, last.xy, self._flow)
         if good.mean() < 0.5:  # the motion has changed abruptly
             other_xy, other_good = _lucas_kanade(last, levels, last.xy, _shift(last.grey, grey))
@@ -79,9 +81,9 @@ class Tracker(Generic[Payload]):
         self._flow = _motion(last.xy[good], xy[good])
         if _MIN_TRACKS / 2 <= good.sum() < _RETRY_SHARE * len(good):
             xy[~good], good[~good] = _lucas_kanade(last, levels, last.xy[~good], self._flow)
-        return View(payload, grey, levels, last.ids[good], xy[good])
+        return TrackedFrame(payload, grey, levels, last.ids[good], xy[good])
 
-    def _change(self, view: View[Payload]) -> float:
+    def _change(self, view: TrackedFrame[Payload]) -> float:
         """How far the view is from the last described one; 1 at the first limit."""
         reference, options = self._reference, self._options
         if reference is None or len(view.ids) < _MIN_TRACKS:
@@ -101,7 +103,7 @@ class Tracker(Generic[Payload]):
             float(parallax / diagonal / options.describe_parallax),
         )
 
-    def _describe(self, view: View[Payload]) -> bool:
+    def _describe(self, view: TrackedFrame[Payload]) -> bool:
         """Keep the tracks that one camera motion explains, and fill the gaps. False if the frame shows too little."""
         if cv2.resize(view.grey, (32, 32), interpolation=cv2.INTER_AREA).std() < _MIN_CONTRAST:
             return False
@@ -117,7 +119,7 @@ class Tracker(Generic[Payload]):
         self._reference = view
         return True
 
-    def _rigid(self, view: View[Payload]) -> tuple[np.ndarray, np.ndarray]:
+    def _rigid(self, view: TrackedFrame[Payload]) -> tuple[np.ndarray, np.ndarray]:
         if self._reference is None or len(view.ids) < _MIN_TRACKS:
             return view.ids[:0], view.xy[:0]
         before = self._reference.xy[np.searchsorted(self._reference.ids, view.ids)]
@@ -129,7 +131,9 @@ class Tracker(Generic[Payload]):
         return view.ids[kept], view.xy[kept]
 
 
-def _lucas_kanade(first: View, second: Pyramid, xy: np.ndarray, guess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _lucas_kanade(
+    first: TrackedFrame, second: Pyramid, xy: np.ndarray, guess: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """New positions, and which of them lead back to the old ones."""
     there, good = follow(first.pyramid, second, xy, _moved(xy, guess), _ALL_LEVELS)
     good &= ((there > 2) & (there < np.array(first.grey.shape[::-1]) - 3)).all(axis=1)

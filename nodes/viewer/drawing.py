@@ -6,7 +6,7 @@ from itertools import groupby
 
 import numpy as np
 
-from covimap.nodes.query.upright import upright_from_world
+from covimap.nodes.exports.upright import upright_from_world
 from covimap.protocol.snapshot import PosedImage, Reconstruction
 
 COLOURS = {

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from covimap.nodes.common.originals import reduced_original
+from covimap.nodes.common.decoding.originals import reduced_original
 from covimap.protocol import tables
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.snapshot import Reconstruction, read_models

@@ -122,7 +122,7 @@ def test_faiss_learns_words_from_few_or_equal_descriptors(rows, capfd):
 def test_pycolmap_is_loaded_after_zlib(module):
     """Loaded first, its own copy of zlib gets mixed with the system's, and writing a PNG corrupts the heap."""
     code = f"""
-import covimap.nodes.query.{module}
+import covimap.nodes.exports.{module}
 import io, os
 from PIL import Image
 Image.frombytes("RGB", (300, 300), os.urandom(270_000)).save(io.BytesIO(), "PNG")

@@ -161,7 +161,7 @@ def test_a_start_clears_the_socket_folders_of_killed_services_only(sockets):
 def test_sigterm_stops_a_command_quietly_after_pycolmap_is_imported():
     code = """
 import os, signal, threading, time
-from covimap.tools.signals import Stopped, stop_on_signals
+from covimap.tools.terminal.signals import Stopped, stop_on_signals
 stop_on_signals()
 (thread := threading.Thread(target=exec, args=["import pyceres, pycolmap; print(pycolmap.Camera.__name__)"])).start()
 thread.join()

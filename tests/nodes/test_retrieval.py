@@ -4,7 +4,7 @@ import pytest
 from scipy.io import savemat
 from scipy.special import softmax
 
-from covimap.nodes.common.devices import choose_device
+from covimap.nodes.common.workers.devices import choose_device
 from covimap.nodes.retrieval import index as indexes
 from covimap.nodes.retrieval.describer import create_describer
 from covimap.nodes.retrieval.index import Index

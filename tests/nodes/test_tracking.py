@@ -6,7 +6,7 @@ import cv2
 import numpy as np
 import pytest
 
-from covimap.nodes.tracking.decoding import Picture, Video
+from covimap.nodes.tracking.decoding import DecodedFrame, Video
 from covimap.nodes.tracking.options import TrackingOptions
 from covimap.nodes.tracking.pacing import freshest_frames
 from covimap.nodes.tracking.tracker import Tracker
@@ -103,7 +103,7 @@ def test_a_live_source_that_outruns_its_reader_sheds_the_oldest_frames():
     def source():
         for index in range(200):
             time.sleep(0.002)
-            yield index, Picture(0.0, time.time(), (1, 1), None)
+            yield index, DecodedFrame(0.0, time.time(), (1, 1), None)
 
     taken = []
     for index, _ in freshest_frames(source(), max_age_s=0.05):

@@ -22,7 +22,7 @@ from covimap.protocol.cameras import MODELS, Camera, parse_camera
 from covimap.protocol.codec import pack, unpack
 from covimap.protocol.errors import CovimapError
 from covimap.protocol.folder import MARKER, MapFolder
-from covimap.protocol.sources import safe_name
+from covimap.protocol.names import safe_name
 
 quick = settings(max_examples=150, derandomize=True, deadline=None, database=None, suppress_health_check=[*HealthCheck])
 edits = st.lists(st.tuples(st.floats(0, 1), st.integers(0, 3), st.binary(max_size=3)), min_size=1, max_size=4)

@@ -5,7 +5,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from covimap.protocol.sources import find_sources, redact, safe_name
+from covimap.protocol.feeding.sources import find_sources, redact
+from covimap.protocol.names import safe_name
 
 
 def test_a_folder_is_listed_in_natural_order_without_clutter(tmp_path):

@@ -18,7 +18,7 @@ from PIL import Image
 from PIL.ExifTags import Base
 
 from covimap.protocol.cameras import turn_rotation
-from covimap.protocol.sources import safe_name
+from covimap.protocol.names import safe_name
 from covimap.tools.bench import running
 from covimap.tools.bench.variants import (
     ENCODINGS,

@@ -15,9 +15,9 @@ import httpx
 import numpy as np
 import psutil
 
+from covimap.nodes.exports.alignment import align
+from covimap.nodes.exports.formats import Align
 from covimap.nodes.mapping.map.similarity import angle_deg, centres, fit_points
-from covimap.nodes.query.alignment import align
-from covimap.nodes.query.formats import Align
 from covimap.nodes.viewer import drawing
 from covimap.nodes.viewer.source import Source
 from covimap.protocol import tables

@@ -10,14 +10,14 @@ import cv2
 import numpy as np
 
 from covimap.launch.schema import Launch
+from covimap.nodes.exports.colmap import write_colmap
+from covimap.nodes.exports.formats import Format
+from covimap.nodes.exports.publishing import check_target, publishing
 from covimap.nodes.mapping.mapper import Mapper
-from covimap.nodes.query.colmap import write_colmap
-from covimap.nodes.query.formats import Format
-from covimap.nodes.query.publishing import check_target, publishing
 from covimap.protocol.errors import CovimapError
-from covimap.tools import reports
 from covimap.tools.database.mapping import map_database, models_of
 from covimap.tools.database.reading import DatabaseImage, read_database
+from covimap.tools.terminal import reports
 
 _SAY_EVERY = 100  # images
 _GREY = 128

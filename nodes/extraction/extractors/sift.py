@@ -9,9 +9,9 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from covimap.nodes.common.jit import inner, kernel
-from covimap.nodes.common.lanes import add_product, add_scaled, load, store
-from covimap.nodes.common.lanes import spread as in_all_lanes
+from covimap.nodes.common.compilation.jit import inner, kernel
+from covimap.nodes.common.compilation.simd import add_product, add_scaled, load, store
+from covimap.nodes.common.compilation.simd import spread as broadcast
 from covimap.nodes.extraction.blur import blur
 from covimap.nodes.extraction.options import ExtractionOptions
 from covimap.nodes.extraction.spread import spread
@@ -309,7 +309,7 @@ def _orientations(magnitudes: np.ndarray, directions: np.ndarray, votes: np.ndar
 @inner
 def _pool(magnitudes: np.ndarray, directions: np.ndarray, tables: _Tables, cells: np.ndarray, out: np.ndarray) -> None:
     """Spread the samples over 4 x 4 cells of 8 directions, and write the clipped, square-rooted histogram."""
-    f32, zero = np.float32, in_all_lanes(np.float32(0))
+    f32, zero = np.float32, broadcast(np.float32(0))
     for at in range(0, cells.size, 16):
         store(cells, at, zero)
     for j in range(5):

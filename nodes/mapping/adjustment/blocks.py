@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg.lapack import dposv
 
-from covimap.nodes.common.jit import inner, kernel
+from covimap.nodes.common.compilation.jit import inner, kernel
 
 WIDTH = 8  # of every block. Past its own width a node has the identity, and a zero gradient.
 

@@ -9,8 +9,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from covimap.nodes.common.jit import inner, kernel
-from covimap.nodes.common.lanes import add_scaled, load, spread, store
+from covimap.nodes.common.compilation.jit import inner, kernel
+from covimap.nodes.common.compilation.simd import add_scaled, load, spread, store
 from covimap.nodes.mapping.adjustment.blocks import WIDTH, Pattern
 from covimap.nodes.mapping.map.similarity import centres
 

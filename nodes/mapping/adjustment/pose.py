@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from covimap.nodes.common.jit import kernel
+from covimap.nodes.common.compilation.jit import kernel
 from covimap.nodes.mapping.map.lens import FOCAL, by_term, linearise, transform
 from covimap.nodes.mapping.map.similarity import stepped
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from covimap.nodes.common.jit import kernel
+from covimap.nodes.common.compilation.jit import kernel
 from covimap.nodes.mapping.map.arrays import Arrays
 from covimap.nodes.mapping.map.lens import CX, CY, TERMS
 from covimap.nodes.mapping.map.scene import Scene

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from covimap.nodes.common.jit import inner, kernel
-from covimap.nodes.common.lanes import add_scaled, lanes_of, load, spread, store
+from covimap.nodes.common.compilation.jit import inner, kernel
+from covimap.nodes.common.compilation.simd import add_scaled, lanes_of, load, spread, store
 from covimap.nodes.mapping.adjustment.blocks import WIDTH, Pattern, find_pattern, slot, solve_dense
 from covimap.nodes.mapping.adjustment.problem import Problem
 from covimap.nodes.mapping.map.lens import FOCAL, by_term, linearise, rotate_back, squared_error, transform

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from covimap.nodes.common.jit import kernel
+from covimap.nodes.common.compilation.jit import kernel
 from covimap.nodes.mapping.map.arrays import Arrays
 from covimap.nodes.mapping.map.tracks import absorb, attach, detach, drop, in_keyframe, new_point, position, sees
 

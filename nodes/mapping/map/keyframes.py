@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from covimap.nodes.common.jit import kernel
+from covimap.nodes.common.compilation.jit import kernel
 from covimap.nodes.mapping.map.arrays import Arrays
 from covimap.nodes.mapping.map.scene import Scene
 from covimap.nodes.mapping.map.tracks import in_keyframe

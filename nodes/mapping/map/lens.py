@@ -5,7 +5,7 @@ The distortion terms are k1, k2, p1, p2, or a fisheye's k1 to k4. A model leaves
 
 import numpy as np
 
-from covimap.nodes.common.jit import inner, kernel
+from covimap.nodes.common.compilation.jit import inner, kernel
 from covimap.protocol.cameras import MODELS, Camera
 
 FOCAL, ASPECT, CX, CY, K1 = range(5)

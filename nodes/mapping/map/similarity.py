@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from covimap.nodes.common.jit import kernel
+from covimap.nodes.common.compilation.jit import kernel
 
 
 def centres(poses: np.ndarray) -> np.ndarray:

@@ -5,7 +5,7 @@ A track lists its keyframes first. Most questions concern only those, however ma
 
 import numpy as np
 
-from covimap.nodes.common.jit import inner
+from covimap.nodes.common.compilation.jit import inner
 from covimap.nodes.mapping.map.arrays import Arrays
 from covimap.nodes.mapping.map.lens import linearise, rotate_back, squared_error, transform
 

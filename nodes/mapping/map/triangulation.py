@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from covimap.nodes.common.jit import inner, kernel
+from covimap.nodes.common.compilation.jit import inner, kernel
 from covimap.nodes.mapping.map import tracks
 from covimap.nodes.mapping.map.arrays import Arrays
 from covimap.nodes.mapping.map.lens import rotate_back, unproject

@@ -14,7 +14,7 @@ import torch
 from scipy.io import loadmat
 from torch.nn import functional
 
-from covimap.nodes.common.devices import choose_device
+from covimap.nodes.common.workers.devices import choose_device
 from covimap.nodes.retrieval.describer import Images
 from covimap.nodes.retrieval.options import RetrievalOptions
 from covimap.protocol.errors import CovimapError

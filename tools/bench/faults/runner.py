@@ -8,7 +8,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from covimap.nodes.query.checking import check_map
+from covimap.nodes.upkeep.checking import check_map
 from covimap.protocol.bus import VIEWER
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.snapshot import Reconstruction, read_models

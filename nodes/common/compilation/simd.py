@@ -1,0 +1,134 @@
+"""Short vectors for kernels, where numba's compiler would not find them. LLVM maps them to any processor."""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.core.datamodel.models import PrimitiveModel
+from numba.extending import intrinsic, register_model
+
+_BYTES = 64
+
+
+class Vector(types.Type):
+    """64 bytes of one kind of number: 16 int32 or float32, or 8 float64."""
+
+    def __init__(self, dtype: types.Type) -> None:
+        self.dtype, self.count = dtype, 8 * _BYTES // dtype.bitwidth
+        super().__init__(f"Vector({dtype})")
+
+
+@register_model(Vector)
+class _VectorLayout(PrimitiveModel):
+    def __init__(self, manager: Any, kind: Vector) -> None:
+        super().__init__(manager, kind, ir.VectorType(manager.lookup(kind.dtype).get_value_type(), kind.count))
+
+
+def _address(context: Any, builder: Any, kind: types.Array, array: Any, index: Any) -> Any:
+    element = builder.gep(context.make_array(kind)(context, builder, array).data, [index])
+    return builder.bitcast(element, context.get_value_type(Vector(kind.dtype)).as_pointer())
+
+
+def _spread(builder: Any, vector: ir.VectorType, value: Any) -> Any:
+    first = builder.insert_element(vector(ir.Undefined), value, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), vector.count)(None))
+
+
+@intrinsic
+def load(_: Any, array: Any, index: Any) -> Any:
+    """The numbers of a contiguous array from the flat `index` on. Nothing checks that they exist."""
+
+    def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        return builder.load(_address(context, builder, array, *args), align=1)
+
+    return Vector(array.dtype)(array, types.intp), generate
+
+
+@intrinsic
+def store(_: Any, array: Any, index: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, _: Any, args: Any) -> None:
+        builder.store(args[2], _address(context, builder, array, *args[:2]), align=1)
+
+    return types.none(array, types.intp, Vector(array.dtype)), generate
+
+
+@intrinsic
+def spread(_: Any, value: Any) -> Any:
+    """One number in every lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _spread(builder, context.get_value_type(signature.return_type), args[0])
+
+    return Vector(value)(value), generate
+
+
+@intrinsic
+def lanes_of(_: Any, values: Any) -> Any:
+    """A tuple's numbers, and zero in the elements that remain."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vector = context.get_value_type(signature.return_type)(None)
+        for lane, value in enumerate(cgutils.unpack_tuple(builder, args[0])):
+            vector = builder.insert_element(vector, value, ir.IntType(32)(lane))
+        return vector
+
+    return Vector(values.dtype)(values), generate
+
+
+@intrinsic
+def add_scaled(_: Any, total: Any, factor: Any, value: Any) -> Any:
+    """`total + factor * value`, for one number `factor`."""
+
+    def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        factors = _spread(builder, args[0].type, args[1])
+        if isinstance(total.dtype, types.Float):
+            return builder.fadd(args[0], builder.fmul(factors, args[2], flags=["contract"]), flags=["contract"])
+        return builder.add(args[0], builder.mul(factors, args[2]))
+
+    return total(total, total.dtype, total), generate
+
+
+@intrinsic
+def add_product(_: Any, total: Any, left: Any, right: Any) -> Any:
+    """By lane, `total + left * right`, for floats."""
+
+    def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        return builder.fadd(args[0], builder.fmul(args[1], args[2], flags=["contract"]), flags=["contract"])
+
+    return total(total, total, total), generate
+
+
+@intrinsic
+def total(_: Any, value: Any) -> Any:
+    """The sum of the elements, for floats."""
+
+    def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        vector, count, index = args[0], value.count, ir.IntType(32)
+        while count := count // 2:
+            halves = (ir.VectorType(index, count)(list(range(start, start + count))) for start in (0, count))
+            vector = builder.fadd(*[builder.shuffle_vector(vector, vector, half) for half in halves])
+        return builder.extract_element(vector, index(0))
+
+    return value.dtype(value), generate
+
+
+@intrinsic
+def where_less(_: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
+    """By lane, `then if left < right else otherwise`, for integers."""
+
+    def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        return builder.select(builder.icmp_signed("<", args[0], args[1]), args[2], args[3])
+
+    return then(left, left, then, then), generate
+
+
+@intrinsic
+def add_byte_products(_: Any, total: Any, unsigned: Any, signed: Any) -> Any:
+    """Add to each int32 lane the dot product of the four bytes in that lane of each side. Needs AVX-512 VNNI."""
+
+    def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        kind = ir.FunctionType(args[0].type, [args[0].type] * 3)
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, "llvm.x86.avx512.vpdpbusd.512"), args)
+
+    return total(total, total, total), generate

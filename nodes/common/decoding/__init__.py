@@ -1,0 +1,1 @@
+"""Turn image files into pixels."""

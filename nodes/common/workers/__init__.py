@@ -1,0 +1,1 @@
+"""What every kind of worker needs: a device, and the service's options."""

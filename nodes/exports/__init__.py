@@ -1,0 +1,1 @@
+"""Write a map's models for other tools."""

@@ -1,0 +1,162 @@
+"""Export a map's models. Slow libraries are imported by the formats that need them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+
+import msgspec
+import numpy as np
+
+from covimap.nodes.exports.formats import Align, Format
+from covimap.nodes.exports.ply import write_ply
+from covimap.nodes.exports.publishing import publishing
+from covimap.protocol import tables
+from covimap.protocol.errors import CovimapError
+from covimap.protocol.folder import MapFolder
+from covimap.protocol.snapshot import PosedImage, Reconstruction, read_models
+from covimap.protocol.store import reading
+
+_FILE_SUFFIXES = {Format.PLY: (".ply",), Format.TUM: (".txt", ".tum"), Format.KITTI: (".txt", ".kitti")}
+_FOR_TRAINING = (Format.SPLAT, Format.NERFSTUDIO)
+
+
+@dataclass(frozen=True)
+class ExportOptions:
+    kind: Format = Format.COLMAP
+    images: bool = True  # write the photos beside a COLMAP model
+    described_only: bool = False
+    align: Align = Align.NONE
+    model: int | None = None  # this one alone; a trainer gets model 0 otherwise
+
+
+class _Originals:
+    """The stored files. A running service may delete one at any moment."""
+
+    def __init__(self, folder: MapFolder) -> None:
+        self._folder = folder
+        with reading(folder.store("ingest")) as txn:
+            self.photos = tables.PHOTOS.by_id(txn)
+
+    def read(self, image: PosedImage) -> bytes | None:
+        if image.id is None or image.id not in self.photos:
+            return None
+        path = self._folder.original(self.photos[image.id].digest)
+        try:
+            return path.read_bytes()
+        except OSError as error:
+            with reading(self._folder.store("ingest")) as txn:
+                if tables.PHOTOS.has(txn, image.id):
+                    raise CovimapError(f"{path}: cannot read the stored {image.name}: {error.strerror}") from None
+        return None
+
+
+def export(
+    folder: MapFolder, out: Path, options: ExportOptions, say: Callable[[str], None] = lambda line: None
+) -> list[Reconstruction]:
+    """Write a consistent snapshot of the map, and return it. `say` is told how each model was aligned."""
+    models, originals, report = _choose(folder, options), _Originals(folder), b""
+    if options.align is not Align.NONE:
+        from covimap.nodes.exports.alignment import align
+
+        aligned = align(models, options.align, {i: photo.gps for i, photo in originals.photos.items() if photo.gps})
+        models = [model for model, _ in aligned]
+        report = msgspec.json.format(msgspec.json.encode({"models": [alignment for _, alignment in aligned]}))
+        for number, (_, alignment) in enumerate(aligned, options.model or 0):
+            say(f"model {number}: {alignment}")
+    if options.described_only:
+        models = [replace(model, images=[image for image in model.images if image.id is not None]) for model in models]
+    if options.kind in _FILE_SUFFIXES:
+        _export_files(models, out, options.kind, report)
+        return models
+    with publishing(out, Format.COLMAP) as staging:  # these formats all have images/, so each replaces the others
+        if options.kind in _FOR_TRAINING:
+            _write_for_training(models[0], originals, staging, options.kind)
+        else:
+            _write_colmap(models, originals, staging, options)
+        if report:
+            (staging / "alignment.json").write_bytes(report)
+    return models
+
+
+def _choose(folder: MapFolder, options: ExportOptions) -> list[Reconstruction]:
+    models = read_models(folder)
+    if not models:
+        raise CovimapError(f"{folder.path}: the map has no model to export; `covimap status --images` says why")
+    if options.model is None:
+        return models[:1] if options.kind in _FOR_TRAINING else models
+    if not 0 <= options.model < len(models):
+        raise CovimapError(f"{folder.path}: there is no model {options.model}; the last is {len(models) - 1}")
+    return [models[options.model]]
+
+
+def _export_files(models: list[Reconstruction], out: Path, kind: Format, report: bytes) -> None:
+    """`out` names a folder, or the first file, beside which any others get numbers."""
+    writers: dict[str, Callable[[Path], None]]
+    if kind is Format.PLY:
+        writers = {
+            f"points-{n}.ply" if n else "points.ply": partial(write_ply, model) for n, model in enumerate(models)
+        }
+    else:
+        from covimap.nodes.exports.trajectories import trajectories, write_kitti, write_tum
+
+        write = write_tum if kind is Format.TUM else write_kitti
+        writers = {f"{stem}.{kind}.txt": partial(write, images) for stem, images in trajectories(models).items()}
+    if out.suffix.lower() in _FILE_SUFFIXES[kind] and not out.is_dir():
+        with publishing(out.parent, f"beside {out.name}", named=out.name) as staging:
+            for number, writer in enumerate(writers.values()):
+                writer(staging / (f"{out.stem}-{number}{out.suffix}" if number else out.name))
+        return
+    with publishing(out, kind) as staging:
+        for name, writer in writers.items():
+            writer(staging / name)
+        if report:
+            (staging / f"alignment.{kind}.json").write_bytes(report)
+
+
+def _write_for_training(model: Reconstruction, originals: _Originals, out: Path, kind: Format) -> None:
+    from covimap.nodes.exports.training import write_nerfstudio, write_splat, write_undistorted
+
+    model = _seen_by(model, write_undistorted(model, originals.read, out / "images"))
+    (write_splat if kind is Format.SPLAT else write_nerfstudio)(model, out)
+
+
+def _write_colmap(models: list[Reconstruction], originals: _Originals, out: Path, options: ExportOptions) -> None:
+    from covimap.nodes.exports.colmap import text_name, write_colmap
+
+    text = options.kind is Format.COLMAP_TEXT
+    for number, model in enumerate(models):
+        if options.images:
+            paths = (out / "images" / (text_name(image.name) if text else image.name) for image in model.images)
+            kept = [i for i, path in zip(model.images, paths, strict=True) if _write_image(originals, i, path)]
+            model = _seen_by(model, kept)
+        write_colmap(model, out / "sparse" / str(number), text=text)
+
+
+def _write_image(originals: _Originals, image: PosedImage, path: Path) -> bool:
+    """The pixels that the pose refers to: the original where every reader shows it upright, else an upright copy.
+
+    Returns False if the image was removed or retired a moment ago.
+    """
+    if image.id is None:
+        return True
+    if (data := originals.read(image)) is None:
+        return False
+    path.parent.mkdir(parents=True, exist_ok=True)
+    if originals.photos[image.id].plain:
+        path.write_bytes(data)
+    else:
+        from covimap.nodes.common.decoding.pictures import Picture
+
+        Picture(data).save(path)
+    return True
+
+
+def _seen_by(model: Reconstruction, images: list[PosedImage]) -> Reconstruction:
+    """The model with these images, and the points that two of them still see."""
+    if not images:
+        raise CovimapError("a model was removed during the export; export again")
+    kept = np.bincount(np.concatenate([image.points for image in images]), minlength=len(model.xyz)) >= 2
+    rows = np.cumsum(kept) - 1
+    images = [replace(i, points=rows[i.points[kept[i.points]]], xy=i.xy[kept[i.points]]) for i in images]
+    return Reconstruction(images, model.xyz[kept], model.colours[kept], model.id)

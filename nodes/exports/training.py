@@ -1,0 +1,68 @@
+"""Write a model as the trainers of Gaussian splats and radiance fields read it."""
+
+import json
+import re
+from collections.abc import Callable
+from dataclasses import replace
+from itertools import count
+from pathlib import Path, PurePosixPath
+
+import numpy as np
+
+from covimap.nodes.common.decoding.pictures import Picture, save_pixels
+from covimap.nodes.exports.colmap import write_colmap
+from covimap.nodes.exports.ply import write_ply
+from covimap.nodes.exports.undistortion import Undistortion
+from covimap.protocol.snapshot import PosedImage, Reconstruction
+
+_OPENCV_FROM_OPENGL = np.diag([1.0, -1.0, -1.0])
+
+
+def write_undistorted(
+    model: Reconstruction, read: Callable[[PosedImage], bytes | None], folder: Path
+) -> list[PosedImage]:
+    """Write the images whose files `read` can give, and return them as they are now."""
+    folder.mkdir()
+    images, stems = [], set[str]()
+    for image in model.images:
+        if (data := read(image)) is None:
+            continue
+        new, name = Undistortion(image.camera, image.width, image.height), _flat_name(image.name, stems)
+        save_pixels(new.pixels(Picture(data).pixels()), folder / name)
+        xy = new.positions(image.xy)
+        inside = ((xy >= 0) & (xy <= (new.width, new.height))).all(axis=1)
+        resized = replace(image, name=name, camera=new.camera, width=new.width, height=new.height)
+        images.append(replace(resized, xy=xy[inside], points=image.points[inside]))
+    return images
+
+
+def _flat_name(name: str, taken: set[str]) -> str:
+    """Versions of 3DGS drop a name's folders, and know an image by what comes before the first dot."""
+    path = PurePosixPath(name)
+    base = re.sub(r"[^A-Za-z0-9~-]", "_", str(path.parent / path.stem))[-200:]
+    stem = next(s for s in (f"{base}~{n}" if n > 1 else base for n in count(1)) if s.lower() not in taken)
+    taken.add(stem.lower())
+    return stem + (path.suffix if path.suffix.lower() in (".png", ".jpg", ".jpeg") else ".jpg")
+
+
+def write_splat(model: Reconstruction, out: Path) -> None:
+    write_colmap(model, out / "sparse" / "0", text=False)
+    # 3DGS would make this file itself, and go on reading it after a newer export.
+    write_ply(model, out / "sparse" / "0" / "points3D.ply", normals=True)
+
+
+def write_nerfstudio(model: Reconstruction, out: Path) -> None:
+    write_ply(model, out / "sparse_pc.ply")
+    frames = []
+    for image in model.images:
+        world_from_cam = np.eye(4)
+        world_from_cam[:3, :3] = image.cam_from_world[:, :3].T @ _OPENCV_FROM_OPENGL
+        world_from_cam[:3, 3] = image.centre
+        frames.append(
+            {"file_path": f"images/{image.name}", "w": image.width, "h": image.height}
+            | dict(zip(("fl_x", "fl_y", "cx", "cy"), image.camera.params, strict=True))
+            | {"transform_matrix": world_from_cam.tolist()}
+        )
+    lens = {"camera_model": "OPENCV"} | dict.fromkeys(("k1", "k2", "p1", "p2"), 0.0)
+    scene = lens | {"ply_file_path": "sparse_pc.ply", "frames": frames}
+    (out / "transforms.json").write_text(json.dumps(scene, indent=1))

@@ -1,1 +1,0 @@
-"""Read a map without its lock."""

@@ -1,0 +1,12 @@
+"""Why a photo has no pose, in words that tell a user what to do."""
+
+FOR_PHOTOS: dict[str, str] = {
+    "few_features": "has too little detail to match (blank, dark or blurred); use a sharp photo of a textured scene",
+    "no_matches": "matches no other image; add photos that overlap it by half or more",
+    "few_points": "sees too few mapped points; add photos between it and the mapped ones, so that three see each spot",
+    "no_pose": "its matches fit no camera pose (a cropped, mirrored or stitched photo, or repeated structure); "
+    "add the original, or photos from nearby",
+    "no_parallax": "it and its neighbours were taken from about one spot, which shows no depth; "
+    "move the camera sideways between photos",
+    "weak_pair": "overlaps too little with the images that it matches; add photos between them",
+}

@@ -1,0 +1,74 @@
+"""What became of each image, in words that tell a user what to do."""
+
+from typing import Literal
+
+import msgspec
+
+from covimap.nodes.status.advice import FOR_PHOTOS
+from covimap.protocol import tables
+from covimap.protocol.folder import MapFolder
+from covimap.protocol.names import frame_name
+from covimap.protocol.status import footage_advice, model_order
+from covimap.protocol.store import reading
+
+
+class ImageStatus(msgspec.Struct):
+    """`model` numbers models as an export does. `reason` is empty for a registered image."""
+
+    id: int | None
+    name: str
+    state: Literal["registered", "unregistered", "pending", "rejected"]
+    model: int | None = None
+    reason: str = ""
+
+
+def _pending(folder: MapFolder) -> str:
+    return "is being processed" if folder.sockets() else "is stored but not processed yet; run `covimap launch`"
+
+
+def image_status(
+    folder: MapFolder, image: int, photo: tables.Photo, placement: tables.Placement | None, order: list[int]
+) -> ImageStatus:
+    if placement is None:
+        return ImageStatus(image, photo.name, "pending", reason=_pending(folder))
+    if placement.model >= 0:
+        return ImageStatus(image, photo.name, "registered", order.index(placement.model))
+    reason = footage_advice(placement.obstacle) if photo.frame else FOR_PHOTOS[placement.obstacle]
+    if placement.obstacle == "few_features":
+        with reading(folder.store("extraction")) as txn:
+            keypoints = tables.KEYPOINTS.get(txn, image)
+        reason = f"could not be described: {keypoints.failure}" if keypoints and keypoints.failure else reason
+    return ImageStatus(image, photo.name, "unregistered", reason=reason)
+
+
+def read_images(folder: MapFolder) -> list[ImageStatus]:
+    """Photos in their order of arrival, then the frames of each stream, then rejected files."""
+    with reading(folder.store("mapping")) as txn:
+        placements = tables.PLACEMENTS.by_id(txn)
+        order = model_order(tables.MAPPER.get(txn) or tables.MapperState())
+        anchors = {key: pose.anchor for key, pose in tables.FRAME_POSES.items(txn)}
+        mapped = tables.STREAM_PROGRESS.by_id(txn)
+    with reading(folder.store("ingest")) as txn:
+        photos, streams = tables.PHOTOS.by_id(txn), tables.STREAMS.by_id(txn)
+        frames = list(tables.FRAMES.keys(txn))
+        rejections = sorted((row for _, row in tables.REJECTIONS.items(txn)), key=lambda row: row.name)
+    pending = _pending(folder)
+
+    def status(image: int) -> ImageStatus:
+        return image_status(folder, image, photos[image], placements.get(image), order)
+
+    described = {(photo.frame.stream, photo.frame.index): image for image, photo in photos.items() if photo.frame}
+
+    def frame_status(stream: int, index: int) -> ImageStatus:
+        name, progress = frame_name(streams[stream].name, index), mapped.get(stream, tables.StreamProgress())
+        if (stream, index) in anchors:
+            return ImageStatus(None, name, "registered", order.index(placements[anchors[stream, index]].model))
+        if (stream, index) in described:
+            return status(described[stream, index])
+        if index > progress.index:
+            return ImageStatus(None, name, "pending", reason=pending)
+        return ImageStatus(None, name, "unregistered", reason=footage_advice(progress.obstacle))
+
+    accepted = [status(image) for image, photo in photos.items() if not photo.frame]
+    accepted += [frame_status(*key) for key in frames]
+    return accepted + [ImageStatus(None, row.name, "rejected", reason=row.cause) for row in rejections]

@@ -1,0 +1,1 @@
+"""Check a map and back it up."""

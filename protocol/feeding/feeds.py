@@ -1,0 +1,90 @@
+"""Hand photos and videos to a running service."""
+
+import os
+import secrets
+import time
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from covimap.protocol.bus import MAX_FILE_BYTES, SUPERVISOR
+from covimap.protocol.cameras import Camera
+from covimap.protocol.feeding.sources import Source
+from covimap.protocol.folder import MapFolder
+from covimap.protocol.messages import AwaitBarrier, EndFeed, Receipt, Reject, Submit, Track, VideoSource
+from covimap.protocol.names import safe_name
+from covimap.protocol.requests import TICK_S, Requester
+from covimap.protocol.status import read_status
+
+_MAX_LAG = 400  # images and frames by which files may be ahead of the mapper
+
+
+@dataclass(frozen=True)
+class Feed:
+    """Sources, and how to take them. See `VideoSource` for the fields that concern videos."""
+
+    sources: list[Source]
+    camera: Camera | None = None
+    realtime: bool = False
+    fps: float = 30.0
+    patient: bool = False
+
+
+class Feeds:
+    def __init__(self, folder: MapFolder, on_wait: Callable[[], None] = lambda: None) -> None:
+        self.requester = Requester(folder, on_wait)
+        self._folder = folder
+        self._on_wait = on_wait
+
+    def feed(self, feeds: Iterable[Feed], *, to_the_end: bool) -> Iterator[Receipt]:
+        """Photos first, then videos, which are tracked meanwhile. A live source is awaited only `to_the_end`."""
+        pairs = [(feed, source) for feed in feeds for source in feed.sources]
+        videos = [self.start_video(feed, source) for feed, source in pairs if source.kind != "photo"]
+        for feed, source in pairs:
+            if source.kind == "photo":
+                yield self._feed_photo(source, feed.camera)
+        for token, video in videos:
+            if to_the_end or video.kind in ("file", "sequence"):
+                yield self.requester.ask(SUPERVISOR, Track, token, video, "ended")
+            else:
+                yield self.requester.ask(SUPERVISOR, Track, token, video, "opened")
+
+    def start_video(self, feed: Feed, source: Source) -> tuple[int, VideoSource]:
+        assert source.kind != "photo"
+        location = os.fsencode(source.location if source.kind == "url" else Path(source.location).absolute())
+        video = VideoSource(
+            source.kind, location, safe_name(source.name), feed.camera, feed.realtime, feed.fps, feed.patient
+        )
+        token = secrets.randbits(60)
+        self.requester.ask(SUPERVISOR, Track, token, video, "queued")
+        return token, video
+
+    def _feed_photo(self, source: Source, camera: Camera | None) -> Receipt:
+        self._on_wait()
+        while read_status(self._folder).backlog["mapping"] > _MAX_LAG:
+            self.requester.require_space()
+            time.sleep(TICK_S)
+            self._on_wait()
+        if source.problem:
+            return self.reject(source.name, source.problem)
+        try:
+            with Path(source.location).open("rb") as file:
+                data = file.read(min(os.fstat(file.fileno()).st_size, MAX_FILE_BYTES) + 1)
+        except OSError as error:
+            return self.reject(source.name, f"cannot be read: {error.strerror}")
+        return self.submit(data, source.name, camera)
+
+    def submit(self, data: bytes, name: str, camera: Camera | None) -> Receipt:
+        if len(data) > MAX_FILE_BYTES:
+            return self.reject(name, f"larger than the limit of {MAX_FILE_BYTES >> 20} MB for a photo")
+        return self.requester.ask("ingest", Submit, safe_name(name), data, camera)
+
+    def reject(self, name: str, cause: str) -> Receipt:
+        return self.requester.ask("ingest", Reject, safe_name(name), cause)
+
+    def wait(self, timeout_s: float | None = None) -> None:
+        """The streams drain first, so that the refinement at the photo lane's barrier covers them."""
+        deadline = None if timeout_s is None else time.monotonic() + timeout_s
+        for streams in (True, False):
+            barrier = self.requester.ask("ingest", EndFeed, streams, deadline=deadline)
+            self.requester.ask("mapping", AwaitBarrier, barrier.lanes, barrier.number, deadline=deadline)

@@ -1,0 +1,145 @@
+"""Find the photos and videos that a path or URL stands for."""
+
+import os
+import re
+import stat
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Literal
+
+from covimap.protocol.errors import CovimapError
+from covimap.protocol.folder import MARKER
+from covimap.protocol.manifest import EXPORT_MARKER, read_manifest
+
+_CLUTTER = re.compile(
+    r"\..*|(eh)?thumbs\.db|desktop\.ini|__macosx|@eadir|icon\r|\$recycle\.bin|system volume information|lost\+found",
+    re.I | re.S,
+)
+_SIDECAR = re.compile(
+    r"(\.(aae|bin|csv|dop|gpx|ini|jgw|json|kml|log|lr[fv]|md5?|mrk|nav|obs|on1|pgw|ply|pp3|prj|srt|tfw|thm|toml|txt"
+    r"|xm[lp]|ya?ml)|:zone\.identifier)$",
+    re.I,
+)
+_LIVE_PHOTO_KEY = b"com.apple.quicktime.content.identifier"
+_LIVE_PHOTO_REACH = 1 << 16  # from either end of the clip, where its metadata lies
+_PHOTO_MARKS = (b"\xff\xd8\xff", b"\x89PNG", b"II*", b"MM\0*", b"BM")
+_PHOTO_BRANDS = (b"hei", b"hev", b"mif", b"msf", b"avif", b"avis", b"crx")
+_VIDEO_MARKS = (b"\x1a\x45\xdf\xa3", b"RIFF", b"FLV", b"OggS", b"ID3", b"fLaC", b"\0\0\x01\xba", b"\x30\x26\xb2\x75")
+_OLD_QUICKTIME = (b"moov", b"mdat", b"wide")
+_VIDEO_SUFFIXES = re.compile(r"\.(3gp|aac|avi|h264|hevc|m2ts|m4v|mkv|mov|mp[34g]|mts|mxf|ts|webm)$", re.I)
+
+Kind = Literal["photo", "file", "sequence", "url", "device"]
+
+
+@dataclass(frozen=True)
+class Source:
+    """Something to feed. `problem` says why it cannot be, where listing has shown that already."""
+
+    location: str = field(repr=False)  # a URL may hold a password
+    name: str
+    kind: Kind = "photo"
+    problem: str = ""
+
+
+def find_sources(locations: Iterable[str | os.PathLike[str]], *, sequence: bool = False) -> list[Source]:
+    """Folders are listed in natural order, or are each a `sequence`. A missing path or an empty folder is an error."""
+    sources = []
+    for location in map(str, locations):
+        if is_url(location):
+            sources.append(
+                Source(location, re.sub(r"[:/]+", "_", redact(location).partition("://")[2]).strip("_"), "url")
+            )
+            continue
+        path = Path(location)
+        try:
+            mode = path.stat().st_mode
+        except OSError as error:
+            raise CovimapError(f"{path}: {str(error.strerror).lower()}") from None
+        if stat.S_ISCHR(mode):
+            sources.append(Source(location, path.name, "device"))
+            continue
+        found = list(_walk(path)) if path.is_dir() else [file_source(path, path.name)]
+        if not found:
+            raise CovimapError(f"{path}: the folder holds no images")
+        sources += [Source(location, path.resolve().name, "sequence")] if sequence and path.is_dir() else found
+    return sources
+
+
+def is_url(location: str) -> bool:
+    return bool(re.match(r"[A-Za-z][A-Za-z0-9+]+://", location))
+
+
+def redact(url: str) -> str:
+    """A URL without its user, password and query. It errs towards hiding: a password may hold any character."""
+    scheme, _, rest = url.partition("://")
+    return f"{scheme}://" + re.split(r"[?#;&]|[^/]*=", rest.rpartition("@")[2])[0]
+
+
+def is_video(start: bytes, name: str) -> bool:
+    """By a file's first 16 bytes, else by its extension. Sound counts too, so that the video reader can say so."""
+    if start.startswith(_PHOTO_MARKS) or start[8:12] == b"WEBP":
+        return False
+    if start[4:8] == b"ftyp":
+        return not start[8:12].startswith(_PHOTO_BRANDS)
+    return start.startswith(_VIDEO_MARKS) or start[4:8] in _OLD_QUICKTIME or bool(_VIDEO_SUFFIXES.search(name))
+
+
+def file_source(path: Path, name: str) -> Source:
+    try:
+        if not stat.S_ISREG(path.stat().st_mode):
+            return Source(str(path), name, problem="not a regular file")
+        with path.open("rb") as file:
+            return Source(str(path), name, "file" if is_video(file.read(16), name) else "photo")
+    except OSError as error:
+        return Source(str(path), name, problem=f"cannot be read: {error.strerror}")
+
+
+def _natural(path: Path) -> list[tuple[int, str]]:
+    return [(int(digits or -1), text) for digits, text in re.findall(r"([0-9]+)|([^0-9]+)", path.name)]
+
+
+def _walk(root: Path) -> Iterator[Source]:
+    visited: set[Path] = set()
+    passed_over: set[Path] = set()
+    pending = [(root, "")]  # not by recursion, which a deep tree would exhaust
+    while pending:
+        path, name = pending.pop()
+        if not os.path.isdir(path):  # noqa: PTH112  (unlike Path.is_dir, it never raises)
+            if path not in passed_over and not _SIDECAR.search(name):
+                yield file_source(path, name)
+            continue
+        real = path.resolve()
+        leads_up = name and any(below.resolve().is_relative_to(real) for below in (root, path.parent))
+        if real in visited or leads_up:
+            continue
+        visited.add(real)
+        try:
+            entries = {entry.name: entry for entry in sorted(sorted(path.iterdir()), key=_natural)}
+        except OSError as error:
+            yield Source(str(path), name or path.name, problem=f"cannot list the folder: {error.strerror}")
+            continue
+        manifest = read_manifest(path) if EXPORT_MARKER in entries else None
+        if manifest and manifest.shared:
+            passed_over |= {path / file for files in manifest.files.values() for file in files}
+        elif name and (manifest or MARKER in entries):
+            continue
+        passed_over |= _live_photo_clips(entries.values())
+        kept = [entry for entry in entries.values() if not _CLUTTER.fullmatch(entry.name)]
+        pending += [(entry, f"{name}/{entry.name}" if name else entry.name) for entry in reversed(kept)]
+
+
+def _live_photo_clips(entries: Collection[Path]) -> set[Path]:
+    """An iPhone saves the seconds around a photo as a video of the same stem."""
+    stems = {entry.stem for entry in entries if entry.suffix.lower() in (".heic", ".jpg", ".jpeg")}
+    clips = set()
+    for entry in entries:
+        with suppress(OSError):
+            if entry.suffix.lower() in (".mov", ".mp4") and entry.stem in stems and entry.is_file():
+                with entry.open("rb") as file:
+                    start = file.read(_LIVE_PHOTO_REACH)
+                    file.seek(max(0, entry.stat().st_size - _LIVE_PHOTO_REACH))
+                    if _LIVE_PHOTO_KEY in start + file.read():
+                        clips.add(entry)
+    return clips

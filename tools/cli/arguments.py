@@ -1,0 +1,26 @@
+"""The arguments that several commands take."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from covimap.launch.quality import Quality
+
+SOURCES = "Photos, videos, folders, camera devices and RTSP or HTTP URLs."
+Realtime = Annotated[bool, typer.Option("--realtime", help="Play videos at their own speed.")]
+Sequence = Annotated[bool, typer.Option("--sequence", help="Each folder holds the numbered frames of one video.")]
+Fps = Annotated[float, typer.Option("--fps", min=0.001, help="The frame rate of a --sequence.")]
+Map = Annotated[Path, typer.Option("--map", metavar="DIR", help="The map's folder.", readable=False)]
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON object on standard output.")]
+LaunchFile = Annotated[Path | None, typer.Option("--launch", metavar="FILE", help="A launch file with options.")]
+Preset = Annotated[Quality, typer.Option("--quality", help="Trade time for accuracy.")]
+Port = Annotated[
+    int | None, typer.Option(metavar="N", min=0, max=65535, help="The HTTP port. Default: 8080, or a free one.")
+]
+CameraSpec = Annotated[
+    str | None,
+    typer.Option(
+        "--camera", metavar="SPEC", help="Intrinsics to hold fixed, as in PINHOLE,707.09,707.09,602.39,183.61."
+    ),
+]

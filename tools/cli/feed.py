@@ -1,0 +1,80 @@
+"""`covimap feed`."""
+
+import json
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from covimap.protocol.errors import UsageError
+from covimap.tools.cli.arguments import SOURCES, CameraSpec, Fps, Json, Realtime, Sequence
+from covimap.tools.terminal.signals import Stopped
+
+if TYPE_CHECKING:
+    from covimap.protocol.feeding.feeds import Feed
+    from covimap.tools.feeding.watching import Watch
+
+
+def feed(
+    sources: Annotated[list[str], typer.Argument(metavar="SOURCE...", help=SOURCES)],
+    map_folder: Annotated[
+        Path | None, typer.Option("--map", metavar="DIR", help="The map's folder.", readable=False)
+    ] = None,
+    to: Annotated[
+        str | None, typer.Option(metavar="URL", help="Upload to this service, with the token in COVIMAP_TOKEN.")
+    ] = None,
+    camera: CameraSpec = None,
+    realtime: Realtime = False,
+    sequence: Sequence = False,
+    fps: Fps = 30.0,
+    wait: Annotated[bool, typer.Option("--wait", help="Return only when they are mapped and refined.")] = False,
+    watch: Annotated[bool, typer.Option("--watch", help="Follow folders, and feed files as they arrive.")] = False,
+    as_json: Json = False,
+) -> None:
+    """Add photos and videos to a running service."""
+    from covimap.tools.feeding.sessions import make_feed, make_watch
+
+    target = map_folder or to
+    if not target or (map_folder and to):
+        raise UsageError("name the service with either --map DIR or --to URL")
+    if not watch:
+        _feed(make_feed(sources, camera, realtime, sequence, fps), target, wait, as_json)
+    elif wait or sequence or as_json:
+        raise UsageError("--watch goes on until Ctrl-C, so it cannot be combined with --wait, --sequence or --json")
+    else:
+        _feed_watching([make_watch(source, camera, realtime) for source in sources], target)
+
+
+def _feed(feed: "Feed", target: Path | str, wait: bool, as_json: bool) -> None:
+    from covimap.tools.feeding.sessions import connect, require_an_image, tally
+    from covimap.tools.terminal.reports import say, summary
+
+    if isinstance(target, str) and (feed.realtime or any(s.kind not in ("photo", "file") for s in feed.sources)):
+        raise UsageError("--to uploads photos and video files; cameras, URLs, --sequence and --realtime need --map")
+    with connect(target) as feeder:
+        receipts = feeder.feed([replace(feed, patient=not wait)], to_the_end=wait)
+        status = feeder.wait() if wait else None
+    say(tally(receipts))
+    if status is not None:
+        say(summary(status))
+    if as_json:
+        files = [{"name": r.name, "id": r.image, "outcome": r.outcome, "cause": r.cause} for r in receipts]
+        print(json.dumps({"files": files}))
+    require_an_image(receipts)
+
+
+def _feed_watching(watches: "list[Watch]", target: Path | str) -> None:
+    from covimap.tools.feeding.feeder import Feeder
+    from covimap.tools.feeding.sessions import connect, follow
+    from covimap.tools.terminal.reports import say
+
+    try:
+        with connect(target, patient=True) as feeder:
+            if isinstance(feeder, Feeder):
+                feeder.feeds.requester.sockets()  # says so now if no service runs
+                feeder.feeds.requester.outlasts_full_disk = True
+            feeder.say(f"watching {', '.join(str(folder) for folder, _ in watches)}; stop with Ctrl-C")
+            follow(feeder, watches)
+    except Stopped:
+        say("stopped")

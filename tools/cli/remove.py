@@ -1,0 +1,61 @@
+"""`covimap remove`."""
+
+import sys
+from contextlib import ExitStack
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from covimap.protocol.errors import CovimapError
+from covimap.tools.cli.arguments import LaunchFile, Map
+
+if TYPE_CHECKING:
+    from covimap.protocol.folder import MapFolder
+    from covimap.protocol.messages import Remove, RemoveStream
+
+
+def remove(
+    names: Annotated[list[str], typer.Argument(metavar="NAME...", help="Photos and videos, as `status` names them.")],
+    map_folder: Map,
+    launch: LaunchFile = None,
+) -> None:
+    """Take images out of a map. Their stored files, their features and the points that rested on them go too."""
+    from covimap.launch.schema import read_launch_file
+    from covimap.launch.supervisor import Service
+    from covimap.protocol.folder import MapFolder
+    from covimap.tools.feeding.feeder import Feeder
+    from covimap.tools.terminal.reports import summary
+
+    folder = MapFolder.open(map_folder)
+    targets = _find(folder, names)
+    with ExitStack() as stack:
+        if folder.sockets() is None:
+            service = stack.enter_context(Service(folder.path, read_launch_file(launch)))
+            feeder = stack.enter_context(Feeder(folder, service.check))
+        else:
+            feeder = stack.enter_context(Feeder(folder))
+        for name, (kind, number) in targets.items():
+            feeder.feeds.requester.ask("ingest", kind, number)
+            feeder.say(f"removed {name}")
+        status = feeder.wait()
+    print(summary(status), file=sys.stderr)
+
+
+def _find(folder: "MapFolder", names: list[str]) -> "dict[str, tuple[type[Remove | RemoveStream], int]]":
+    """A removal cannot be undone, so one wrong name stops them all."""
+    from covimap.protocol.messages import Remove, RemoveStream
+    from covimap.protocol.names import safe_name
+    from covimap.protocol.store import reading
+    from covimap.protocol.tables import PHOTOS, STREAMS
+
+    known: dict[str, tuple[type[Remove | RemoveStream], int]] = {}
+    with reading(folder.store("ingest")) as txn:
+        known |= {photo.name: (Remove, image) for image, photo in PHOTOS.by_id(txn).items()}
+        known |= {stream.name: (RemoveStream, number) for number, stream in STREAMS.by_id(txn).items()}
+    for name in map(safe_name, names):
+        if name not in known:
+            base = name.rpartition("/")[2].casefold()
+            alike = next((other for other in known if other.rpartition("/")[2].casefold() == base), None)
+            advice = f"did you mean {alike}?" if alike else "`covimap status --images` lists them"
+            raise CovimapError(f"{name}: no stored image or video has this name, so nothing was removed; {advice}")
+    return {name: known[name] for name in map(safe_name, names)}

@@ -1,0 +1,51 @@
+"""`covimap run`."""
+
+import json
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from covimap.launch.quality import Quality
+from covimap.protocol.errors import CovimapError
+from covimap.tools.cli.arguments import SOURCES, CameraSpec, Fps, Json, LaunchFile, Map, Preset, Realtime, Sequence
+
+
+def run(
+    inputs: Annotated[list[str], typer.Argument(metavar="INPUT...", help=SOURCES)],
+    map_folder: Map,
+    out: Annotated[
+        Path | None, typer.Option("--export", metavar="DIR", help="Write a COLMAP model here at the end.")
+    ] = None,
+    camera: CameraSpec = None,
+    realtime: Realtime = False,
+    sequence: Sequence = False,
+    fps: Fps = 30.0,
+    quality: Preset = Quality.DEFAULT,
+    launch: LaunchFile = None,
+    as_json: Json = False,
+) -> None:
+    """Map photos and videos, then stop. An existing map is added to."""
+    import msgspec
+
+    from covimap.launch.schema import read_launch_file
+    from covimap.nodes.exports.export import ExportOptions, export
+    from covimap.nodes.exports.publishing import check_target
+    from covimap.nodes.status.images import read_images
+    from covimap.protocol.folder import MapFolder
+    from covimap.tools.feeding.sessions import make_feed, map_images
+    from covimap.tools.terminal.reports import advice_lines, say, summary
+
+    settings = read_launch_file(launch, quality)
+    feed = make_feed(inputs, camera, realtime, sequence, fps)
+    if out is not None:
+        check_target(out)
+    status, folder = map_images(feed, map_folder, settings), MapFolder.open(map_folder)
+    say(summary(status), *advice_lines(status, read_images(folder)))
+    if status.models and out is not None:
+        export(folder, out, ExportOptions())
+        say(f"exported to {out}")
+    if as_json:
+        print(json.dumps(msgspec.to_builtins(status)))
+    if not status.models:
+        raise CovimapError(f"{map_folder}: no model could be made; the images are kept, so add more and run again")

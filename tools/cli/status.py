@@ -1,0 +1,29 @@
+"""`covimap status`."""
+
+import json
+from typing import Annotated
+
+import typer
+
+from covimap.tools.cli.arguments import Json, Map
+
+
+def status(
+    map_folder: Map,
+    images: Annotated[bool, typer.Option("--images", help="Say what became of each image.")] = False,
+    as_json: Json = False,
+) -> None:
+    """Show a map's counts and models."""
+    import msgspec
+
+    from covimap.nodes.status.images import read_images
+    from covimap.protocol.folder import MapFolder
+    from covimap.protocol.status import read_status
+    from covimap.tools.terminal.reports import image_line, status_lines
+
+    folder = MapFolder.open(map_folder)
+    counts, listed = read_status(folder), read_images(folder) if images else []
+    if as_json:
+        print(json.dumps(msgspec.to_builtins(counts) | ({"image_list": msgspec.to_builtins(listed)} if images else {})))
+    else:
+        print(*status_lines(counts), *map(image_line, listed), sep="\n")

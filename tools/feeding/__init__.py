@@ -1,0 +1,1 @@
+"""Feed a service from the command line."""

@@ -1,0 +1,56 @@
+"""Feed a service from the command line, with progress."""
+
+from collections.abc import Callable
+from typing import Self
+
+from covimap.protocol.feeding.feeds import Feed, Feeds
+from covimap.protocol.folder import MapFolder
+from covimap.protocol.messages import Receipt
+from covimap.protocol.status import Status, read_status
+from covimap.tools.terminal.progress import ProgressDisplay
+from covimap.tools.terminal.reports import receipt_line
+
+
+class Feeder:
+    """For a `with` block. `check` raises if the service has failed. `receipts` holds what became of each source."""
+
+    def __init__(self, folder: MapFolder, check: Callable[[], None] = lambda: None) -> None:
+        self.receipts: list[Receipt] = []
+        self.display = ProgressDisplay()
+        self.feeds = Feeds(folder, self.tick)
+        self._folder = folder
+        self._check = check
+        self._unfed = 0
+
+    def __enter__(self) -> Self:
+        self.display.__enter__()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.display.__exit__()
+        self.feeds.requester.close()
+
+    def say(self, line: str) -> None:
+        self.display.say(line)
+
+    def tick(self) -> None:
+        self._check()
+        self.display.update(lambda: read_status(self._folder), self._unfed)
+
+    def feed(self, feeds: list[Feed], *, to_the_end: bool) -> list[Receipt]:
+        self._unfed, start = (
+            sum(source.kind == "photo" for feed in feeds for source in feed.sources),
+            len(self.receipts),
+        )
+        for receipt in self.feeds.feed(feeds, to_the_end=to_the_end):
+            self._unfed = max(self._unfed - 1, 0)
+            self.receipts.append(receipt)
+            if receipt.cause:
+                self.say(receipt_line(receipt))
+        return self.receipts[start:]
+
+    def wait(self) -> Status:
+        self.feeds.wait()
+        status = read_status(self._folder)
+        self.display.update(lambda: status, now=True)
+        return status

@@ -1,0 +1,84 @@
+"""The steps that `run`, `launch`, `feed` and `demo` share."""
+
+from collections import Counter
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from covimap.launch.schema import Launch
+from covimap.launch.supervisor import Service
+from covimap.protocol.cameras import parse_camera
+from covimap.protocol.errors import CovimapError
+from covimap.protocol.feeding.feeds import Feed
+from covimap.protocol.feeding.sources import find_sources
+from covimap.protocol.folder import MapFolder
+from covimap.protocol.messages import Receipt
+from covimap.protocol.status import Status, read_status
+from covimap.tools.feeding.feeder import Feeder
+from covimap.tools.feeding.watching import Watch, check_watchable, watch
+from covimap.tools.terminal.signals import Stopped, stop_on_signals
+
+if TYPE_CHECKING:
+    from covimap.tools.feeding.uploading import Uploader
+
+
+def make_feed(
+    locations: list[str], camera: str | None, realtime: bool = False, sequence: bool = False, fps: float = 30
+) -> Feed:
+    parsed = parse_camera(camera)
+    return Feed(find_sources(locations, sequence=sequence), parsed, realtime, fps)
+
+
+def make_watch(location: str, camera: str | None, realtime: bool) -> Watch:
+    feed = Feed([], parse_camera(camera), realtime)
+    check_watchable(Path(location))
+    return Path(location), feed
+
+
+def listed_feeds(launch: Launch) -> list[Feed]:
+    return [make_feed([s.path], s.camera, s.realtime, s.sequence, s.fps) for s in launch.sources if not s.watch]
+
+
+def tally(receipts: list[Receipt]) -> str:
+    outcomes = Counter(receipt.outcome for receipt in receipts)
+    return ", ".join(f"{outcomes[outcome]} {outcome}" for outcome in ("accepted", "duplicate", "rejected"))
+
+
+def require_an_image(receipts: list[Receipt]) -> None:
+    if {receipt.outcome for receipt in receipts} == {"rejected"}:
+        raise CovimapError("nothing that was fed is a usable photo or video")
+
+
+def map_images(feed: Feed, map_folder: Path, launch: Launch) -> Status:
+    """Start the graph, feed it, wait until it has drained, and stop it. The first Ctrl-C ends live sources only."""
+    feeds = [feed, *listed_feeds(launch)]
+    with Service(map_folder, launch) as service, Feeder(service.folder, service.check) as feeder:
+        try:
+            feeder.feed(feeds, to_the_end=True)
+        except Stopped:
+            if not any(stream.live and not stream.ended for stream in read_status(service.folder).streams):
+                raise
+            stop_on_signals()
+            feeder.display.say("finishing the map; press Ctrl-C again to stop at once")
+            service.stop_tracking()
+        require_an_image(feeder.receipts)
+        feeder.wait()
+    return read_status(service.folder)
+
+
+def follow(feeder: "Feeder | Uploader", watches: list[Watch]) -> None:
+    """Until a signal comes."""
+    for feeds in watch(watches):
+        feeder.tick()
+        if feeds:
+            feeder.say(tally(feeder.feed(feeds, to_the_end=False)))
+            feeder.receipts.clear()
+
+
+def connect(target: Path | str, *, patient: bool = False) -> "Feeder | Uploader":
+    """To a map's folder, or to a URL."""
+    if isinstance(target, Path):
+        return Feeder(MapFolder.open(target))
+
+    from covimap.tools.feeding.uploading import Uploader
+
+    return Uploader(target, patient=patient)

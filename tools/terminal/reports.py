@@ -1,0 +1,83 @@
+"""A map's status as text."""
+
+import sys
+from collections import Counter
+
+from covimap.nodes.status.images import ImageStatus
+from covimap.protocol.messages import Localisation, Receipt
+from covimap.protocol.status import Status
+
+_NAMED = 10
+
+
+def say(*lines: str) -> None:
+    print(*lines, sep="\n", file=sys.stderr)
+
+
+def count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def summary(status: Status) -> str:
+    registered = f"{status.registered} of {count(status.images, 'image')} registered"
+    return f"{registered} in {count(status.models, 'model')}, {count(status.points, 'point')}"
+
+
+def status_lines(status: Status) -> list[str]:
+    lines = [summary(status)]
+    for number, model in enumerate(status.model_sizes):
+        sizes = count(model.images, "image"), count(model.keyframes, "keyframe"), count(model.points, "point")
+        lines.append(f"  model {number}: {', '.join(sizes)}")
+    for stream in status.streams:
+        state = (
+            "ended"
+            if stream.ended
+            else f"{stream.rate:.1f} frames/s, delay {stream.delay_s:.2f} s"
+            if stream.rate
+            else "at rest"
+        )
+        lines.append(
+            f"stream {stream.name}: {stream.posed} of {stream.frames} frames posed, {stream.dropped} dropped, {state}"
+        )
+        lines += [f"  {note}" for note in (stream.warning, stream.advice) if note]
+    busy = ", ".join(f"{node} {seconds:.1f}" for node, seconds in status.busy_seconds.items())
+    return [
+        *lines,
+        f"service: {'running' if status.running else 'stopped'}, {count(status.backlog['mapping'], 'image')} pending",
+        f"rejected files: {status.rejected}",
+        f"pairs: {status.pairs_tried:,} tried, {status.pairs_verified:,} verified",
+        f"loops closed: {status.loops_closed}, merges: {status.merges}",
+        f"busy seconds: {busy}",
+    ]
+
+
+def image_line(image: ImageStatus) -> str:
+    if image.state == "registered":
+        return f"{image.name}: registered in model {image.model}"
+    return f"{image.name}: {image.state}: {image.reason}"
+
+
+def receipt_line(receipt: Receipt) -> str:
+    return f"{'rejected' if receipt.outcome == 'rejected' else 'warning:'} {receipt.name}: {receipt.cause}"
+
+
+def localisation_line(place: Localisation) -> str:
+    if place.centre is None or place.cam_from_world is None:
+        return f"{place.name}: {place.outcome}: {place.cause}"
+    centre, forward = (" ".join(f"{x:.4f}" for x in row[:3]) for row in (place.centre, place.cam_from_world[2]))
+    return f"{place.name}: model {place.model}, {count(place.inliers, 'inlier')}, at {centre}, facing {forward}"
+
+
+def advice_lines(status: Status, images: list[ImageStatus]) -> list[str]:
+    """What each stream lacks; and of the photos without a pose, the first few by name and the rest by reason."""
+    streams = {stream.name for stream in status.streams}
+    missing = [
+        image for image in images if image.state == "unregistered" and image.name.rpartition("/")[0] not in streams
+    ]
+    rest = Counter(image.reason for image in missing[_NAMED:])
+    footage = [f"{stream.name}: {stream.advice}" for stream in status.streams if stream.advice]
+    return [
+        *footage,
+        *map(image_line, missing[:_NAMED]),
+        *(f"and {number} more: {reason}" for reason, number in rest.items()),
+    ]

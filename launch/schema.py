@@ -14,7 +14,7 @@ from msgspec.structs import replace
 
 from covimap.launch.cluster.options import ClusterOptions
 from covimap.launch.quality import PRESETS, Quality, with_preset
-from covimap.nodes.common.options import CountOrZero, Device, Options, Positive
+from covimap.nodes.common.options import CountOrZero, Device, Options, Positive, Seeded
 from covimap.nodes.extraction.options import ExtractionOptions
 from covimap.nodes.gateway.options import GatewayOptions
 from covimap.nodes.localisation.options import LocateOptions
@@ -28,6 +28,7 @@ from covimap.protocol.errors import CovimapError, UsageError
 from covimap.protocol.feeding.sources import is_url
 
 DEFAULT_FILE = Path(__file__).with_name("default.toml")
+_SET_BY_COMMAND = Seeded.__struct_fields__
 
 
 class Source(Options, frozen=True):
@@ -62,6 +63,15 @@ class Launch(Options, frozen=True):
     viewer: ViewerOptions = ViewerOptions()
     cluster: ClusterOptions = ClusterOptions()
     sources: tuple[Source, ...] = ()
+
+    def seeded(self, seed: int, *, repeatable: bool) -> "Launch":
+        pairs = replace(self.matching.pairs, seed=seed, repeatable=repeatable)
+        return replace(
+            self,
+            retrieval=replace(self.retrieval, seed=seed, repeatable=repeatable),
+            matching=replace(self.matching, pairs=pairs),
+            mapping=replace(self.mapping, seed=seed, repeatable=repeatable),
+        )
 
     def locating(self) -> LocateOptions:
         """A photo is located with the features and limits that the map's own photos get."""
@@ -140,7 +150,7 @@ def _text(data: bytes) -> str:
 
 
 def _check_keys(table: dict[str, Any], kind: type[Options], prefix: str) -> None:
-    fields = {field.name: field for field in msgspec.structs.fields(kind)}
+    fields = {field.name: field for field in msgspec.structs.fields(kind) if field.name not in _SET_BY_COMMAND}
     for key, value in table.items():
         if key not in fields:
             close = difflib.get_close_matches(key.lower(), fields, n=1)
@@ -154,7 +164,7 @@ def _check_keys(table: dict[str, Any], kind: type[Options], prefix: str) -> None
 
 def to_toml(options: Options, prefix: str = "") -> str:
     """Every option with its value, as a launch file."""
-    values = msgspec.structs.asdict(options)
+    values = {key: value for key, value in msgspec.structs.asdict(options).items() if key not in _SET_BY_COMMAND}
     tables = {key: value for key, value in values.items() if isinstance(value, Options)}
     plain = {key: value for key, value in values.items() if key not in tables and key != "sources"}
     lines = [f"{key} = {msgspec.json.encode(value).decode()}\n" for key, value in plain.items()]

@@ -9,6 +9,9 @@ from covimap.protocol.cameras import Camera
 
 PHOTO_LANE = 0  # every other lane has the number of its stream
 PHOTO_TURN_S = 1.0  # while streams have work, photos get a turn this often
+# Before each frame of a file whose index is a multiple of this, ingest deletes what the mapper has retired. The tracker
+# lets the pipeline drain first, so that what every node knows at that frame does not depend on the clock.
+TIDY_EVERY_FRAMES = 512
 
 
 class Message(msgspec.Struct, tag=True):

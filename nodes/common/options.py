@@ -14,3 +14,13 @@ Workers = Annotated[int, msgspec.Meta(ge=0, le=256)]
 
 class Options(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     pass
+
+
+class Seeded(Options, frozen=True):
+    """Of a stage that draws samples or works in the background. The command sets these two, and no launch file can.
+
+    If `repeatable`, the stage waits wherever its result would otherwise depend on the clock.
+    """
+
+    seed: CountOrZero = 0
+    repeatable: bool = False

@@ -80,7 +80,8 @@ class IngestNode(Node):
         return Receipt(request.ticket, photo.name, "accepted", image)
 
     def _end_feed(self, request: messages.EndFeed) -> Acknowledged:
-        self._streams.delete_retired()
+        if not request.streams:  # they have drained by now
+            self._streams.delete_retired()
         number = self.count("barriers")
         lanes = [lane for lane in self.progress.heads if lane != PHOTO_LANE] if request.streams else [PHOTO_LANE]
         for lane in lanes:

@@ -62,17 +62,23 @@ class Streams:
         try:
             for frame in request.frames:
                 if frame.index >= stream.next_index:
+                    if not stream.live and frame.index % messages.TIDY_EVERY_FRAMES == 0:
+                        self._tidy(number, stream)
                     self._add(number, stream, frame, request.pictures.get(frame.index))
             stream.next_index = max(stream.next_index, request.shed_to)
         finally:
             STREAMS.put(node.txn, number, value=stream)
+        if stream.live:
+            self._tidy(number, stream)
+
+    def _tidy(self, number: int, stream: Stream) -> None:
         self.delete_retired()
         self._thin_long_gap(number, stream)
 
     def delete_retired(self) -> None:
         with self._mapping.read() as txn:
             retired = [image for (image,) in RETIRED.keys(txn)]
-        for image in retired:
+        for image in reversed(retired):  # the members of a cluster before its representative
             if photo := PHOTOS.get(self._node.txn, image):
                 self._catalogue.delete(image, photo)
                 if place := photo.frame:  # the frames before it are posed again only when it is

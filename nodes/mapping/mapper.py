@@ -83,9 +83,12 @@ class Mapper:
             self._shows_depth.pop((min(image, other), max(image, other)), None)
         self._drop_unsupported(neighbours)
 
-    def advance(self, *, sure: bool = True) -> None:
-        """Take every step that the input so far allows."""
-        self.adjuster.collect()
+    def advance(self) -> None:
+        """Take every sure step that the input so far allows."""
+        self.adjuster.note_arrival()
+        self._advance(sure=True)
+
+    def _advance(self, *, sure: bool) -> None:
         while True:
             if self._unchecked:
                 self._check(self._unchecked.pop(), sure=sure)
@@ -123,7 +126,7 @@ class Mapper:
         """Take the less sure steps for every image that waits."""
         self._hopeful |= self.scene.obstacles.keys()
         self._starters |= self.scene.obstacles.keys()
-        self.advance(sure=False)
+        self._advance(sure=False)
 
     def _register_next(self, *, sure: bool) -> bool:
         """Register the waiting image that sees most of the map."""

@@ -8,19 +8,16 @@ import numpy as np
 
 from covimap.nodes.mapping.announcer import Announcer
 from covimap.nodes.mapping.frame_storage import FrameStorage
+from covimap.nodes.mapping.intake import Intake, Matches
 from covimap.nodes.mapping.map.rehearsal import rehearse
-from covimap.nodes.mapping.mapper import Mapper
 from covimap.nodes.mapping.options import MappingOptions
 from covimap.nodes.mapping.storage import Storage
-from covimap.nodes.mapping.streams.frames import Frames, with_tracks
-from covimap.nodes.mapping.streams.retirement import hand_over, surplus
 from covimap.protocol import pulse, tables
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.messages import PHOTO_LANE, ImageRecord, Matched, Tracked
 from covimap.protocol.node import Stage
 
 _POLL_ADJUSTMENT_S = 0.01
-_CHANCES_EVERY = 8  # described frames: a stream never pauses, so the less sure steps cannot wait for a pause
 
 
 class MappingNode(Stage):
@@ -28,10 +25,11 @@ class MappingNode(Stage):
         super().__init__("mapping", folder, sockets)
         self._ingest, self._extraction, self._matching = map(self.peer, ("ingest", "extraction", "matching"))
         self._options = options
-        self._mapper = Mapper(options)
+        self._frame_storage = FrameStorage(self)
+        self._intake = Intake(options, self._frame_storage)
+        self._mapper, self._frames = self._intake.mapper, self._intake.frames
         self._scene = scene = self._mapper.scene
-        self._storage, self._frame_storage = Storage(scene), FrameStorage(self)
-        self._frames = Frames(scene, self._frame_storage, options)
+        self._storage = Storage(scene)
         self._frames.reached = {stream: progress.index for stream, progress in self._frame_storage.progress.items()}
         self._map_changed = False
         self._input_at = time.monotonic()
@@ -57,12 +55,12 @@ class MappingNode(Stage):
         self._storage.load_models(self.txn, placements)
         with self._matching.read() as txn:
             pairs = list(filter((placements.keys() - removed).issuperset, tables.PAIRS.keys(txn)))
-        matched = list(self._matches(pairs, list(self._frames.places)))
+        matched = self._intake.with_tracked(self._verified(pairs), self._frames.places)
         scene.reserve_matches(sum(len(matches) for *_, matches in matched))
         for first, second, matches in matched:
             scene.add_pair(first, second, matches)
         for image in removed:
-            self._remove(image, own_pose=False)
+            self._remove(image)
 
     def _load(self, image: int, camera: int | None = None) -> bool:
         """Make the image known to the mapper. Returns False if it has been removed or retired."""
@@ -73,35 +71,23 @@ class MappingNode(Stage):
             frame = tables.FRAMES.get(ingest, photo.frame.stream, photo.frame.index) if photo and photo.frame else None
         if photo is None or keypoints is None or tables.RETIRED.has(self.txn, image):
             return False
-        self._mapper.add_image(image, photo, with_tracks(keypoints, frame) if frame else keypoints, camera)
-        if photo.frame and frame:
-            self._frames.enter(image, photo.frame, frame.tracks)
+        self._intake.add_image(image, photo, keypoints, frame, camera)
         return True
 
-    def _matches(self, pairs: Iterable[tuple[int, ...]], frames: list[int]) -> Iterator[tuple[int, int, np.ndarray]]:
-        """The verified matches of the pairs, together with those that tracks give the described frames."""
-        tracked = {
-            (image, other): rows for image in frames for other, rows in self._frames.tracked_matches(image).items()
-        }
+    def _verified(self, pairs: Iterable[tuple[int, ...]]) -> Matches:
         with self._matching.read() as txn:
-            for first, second in dict.fromkeys([*pairs, *tracked]):
-                parts = [pair.matches] if (pair := tables.PAIRS.get(txn, first, second)) else []
-                parts += [tracked[first, second]] if (first, second) in tracked else []
-                if parts:
-                    yield first, second, np.concatenate(parts)
+            return {(i, j): pair.matches for i, j in pairs if (pair := tables.PAIRS.get(txn, i, j))}
 
     def process(self, lane: int, record: ImageRecord) -> bool:
         assert isinstance(record, Matched)
+        if self._mapper.adjuster.overdue:
+            return False
         if self._load(record.image):
-            pairs = [pair for pair in record.pairs if all(map(self._load, pair))]
-            self._mapper.add_pairs(list(self._matches(pairs, [record.image])))
-            self._mapper.advance()
-        if place := self._frames.places.get(record.image):
-            self._frames.reached[lane] = place.index
-            self._frame_storage.note_arrival(lane, place.index)
-            if self.count("described") % _CHANCES_EVERY == 0:
-                self._mapper.take_chances()
-                self._retire(lane)
+            verified = self._verified([pair for pair in record.pairs if all(map(self._load, pair))])
+            if place := self._frames.places.get(record.image):
+                self._frame_storage.note_arrival(lane, place.index)
+            for image in self._intake.map_image(record.image, verified):
+                tables.RETIRED.put(self.txn, image, value=True)
         self._changed(by_input=True)
         return True
 
@@ -110,17 +96,11 @@ class MappingNode(Stage):
         self._frame_storage.note_arrival(lane, record.index)
         self._input_at = time.monotonic()
 
-    def _retire(self, stream: int) -> None:
-        self._changed()
-        for image in surplus(self._scene, self._frames, stream, self._options.streams):
-            self._remove(image, own_pose=True)
-            tables.RETIRED.put(self.txn, image, value=True)
-
     def purge(self, image: int) -> bool:
         tables.RETIRED.delete(self.txn, image)
         self._forget_removed_streams()
         if image in self._scene.pairs:
-            self._remove(image, own_pose=False)
+            self._remove(image)
         return True
 
     def _forget_removed_streams(self) -> None:
@@ -132,10 +112,8 @@ class MappingNode(Stage):
             for _, index in list(tables.FRAME_POSES.keys(self.txn, stream)):
                 self._frames.set_pose(stream, index, None)
 
-    def _remove(self, image: int, *, own_pose: bool) -> None:
-        hand_over(self._scene, self._frames, image, own_pose=own_pose)
-        self._frames.leave(image)
-        self._mapper.remove_image(image)
+    def _remove(self, image: int) -> None:
+        self._intake.remove(image, keep_pose=False)
         self._changed(by_input=True)
 
     def _changed(self, *, by_input: bool = False) -> None:
@@ -165,7 +143,7 @@ class MappingNode(Stage):
     def work(self) -> float:
         pulse.mark("adjustment", False)
         wait_s, adjuster = super().work(), self._mapper.adjuster
-        if adjuster.collect():
+        if (self._settling is not None or not self._options.repeatable) and adjuster.collect():
             self._changed()
         if self._settling is None and self._unsettled and self._has_paused():
             self._begin_settling()
@@ -179,8 +157,8 @@ class MappingNode(Stage):
         return min(wait_s, self._options.pause_s / 2) if self._unsettled else wait_s
 
     def _has_paused(self) -> bool:
-        """A slow node upstream is no pause."""
-        if time.monotonic() - self._input_at < self._options.pause_s:
+        """A slow node upstream is no pause. In a repeatable run nothing is, and the barrier settles the map."""
+        if self._options.repeatable or time.monotonic() - self._input_at < self._options.pause_s:
             return False
         with self._ingest.read() as txn:
             accepted = tables.read_progress(txn).counters.get("images", 0)

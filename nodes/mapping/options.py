@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 import msgspec
 
-from covimap.nodes.common.options import Count, CountOrZero, Options, Positive, Share
+from covimap.nodes.common.options import Count, CountOrZero, Options, Positive, Seeded, Share
 
 Inliers = Annotated[int, msgspec.Meta(ge=6)]
 
@@ -68,7 +68,7 @@ class StreamOptions(Options, frozen=True):
     spare_frames: CountOrZero = 150  # redundant described frames that a stream keeps; older ones are retired
 
 
-class MappingOptions(Options, frozen=True):
+class MappingOptions(Seeded, frozen=True):
     pause_s: Positive = 1.0  # without input, after which the map is refined
     cameras: CameraOptions = CameraOptions()
     registration: RegistrationOptions = RegistrationOptions()

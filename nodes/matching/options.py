@@ -4,10 +4,10 @@ from typing import Annotated, Literal
 
 import msgspec
 
-from covimap.nodes.common.options import Count, CountOrZero, Device, Options, Positive, Share, Workers
+from covimap.nodes.common.options import Count, CountOrZero, Device, Options, Positive, Seeded, Share, Workers
 
 
-class PairOptions(Options, frozen=True):
+class PairOptions(Seeded, frozen=True):
     """How one pair is matched and verified."""
 
     max_ratio: Share = 0.8

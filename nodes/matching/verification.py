@@ -36,10 +36,13 @@ def _first_at_its_place(xy: np.ndarray) -> np.ndarray:
 def _epipolar(a: np.ndarray, b: np.ndarray, options: PairOptions) -> np.ndarray:
     if np.quantile(np.abs(a - b).max(axis=1), 0.9) < 0.1:  # the same picture in another file fits every matrix
         return np.abs(a - b).max(axis=1) < options.max_error_px
+    order = np.random.default_rng(options.seed).permutation(len(a)) if options.seed else np.arange(len(a))
     try:
-        fundamental, mask = cv2.findFundamentalMat(a, b, cv2.USAC_MAGSAC, options.max_error_px, 0.999, 2000)
+        fundamental, mask = cv2.findFundamentalMat(
+            a[order], b[order], cv2.USAC_MAGSAC, options.max_error_px, 0.999, 2000
+        )
     except cv2.error:  # USAC asserts on some degenerate sets
         fundamental = None
     if fundamental is None or fundamental.shape != (3, 3):
         return np.zeros(len(a), bool)
-    return mask.ravel()
+    return mask.ravel()[np.argsort(order)]

@@ -1,5 +1,6 @@
 """The retrieval node: name each described image's nearest neighbours."""
 
+from collections import defaultdict, deque
 from pathlib import Path
 
 import numpy as np
@@ -23,6 +24,7 @@ class RetrievalNode(Stage):
         self._extraction, self._matching = map(self.peer, ("extraction", "matching"))
         self._retriever = Retriever(self, options)
         self._removed: set[int] = set()  # representatives whose members matching has yet to release
+        self._in_flight: dict[int, deque[tuple[int, int]]] = defaultdict(deque)  # record number and image, by lane
         with self.store.read() as txn, self._matching.read() as matching:
             self._saved_codebook = CODEBOOK.get(txn)
             if self._saved_codebook is not None:
@@ -48,10 +50,16 @@ class RetrievalNode(Stage):
     def process(self, lane: int, record: ImageRecord) -> bool:
         if self.lead(lane) >= _MAX_LEAD:
             return False
+        # Matching may or may not have reached the latest records, so what it says of those is not heeded yet.
+        number, in_flight = self.progress.heads.get(lane, 0) + 1, self._in_flight[lane]
+        while in_flight and in_flight[0][0] <= number - _MAX_LEAD:
+            in_flight.popleft()
+        undecided = {image for _, image in in_flight}
+        in_flight.append((number, record.image))
         with self._matching.read() as txn:
 
             def is_member(image: int) -> bool:
-                representative = MEMBERS.get(txn, image)
+                representative = None if image in undecided else MEMBERS.get(txn, image)
                 return representative is not None and representative not in self._removed
 
             nearest = self._retriever.add(record.image, is_member)

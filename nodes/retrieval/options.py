@@ -5,12 +5,12 @@ from typing import Annotated
 import msgspec
 
 from covimap.nodes.common import plugins
-from covimap.nodes.common.options import Count, Device, Options
+from covimap.nodes.common.options import Count, Device, Seeded
 
 DESCRIPTORS = "covimap.nodes.retrieval.descriptors"
 
 
-class RetrievalOptions(Options, frozen=True):
+class RetrievalOptions(Seeded, frozen=True):
     descriptor: str = "vlad"
     weights: str = ""  # the file of a learned descriptor
     device: Device = "auto"

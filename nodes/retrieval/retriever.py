@@ -81,7 +81,7 @@ class Retriever:
             if not (relearn or index.hidden > count + _RENEW_AT_ONCE_UP_TO):
                 return
             self._renewal = self._thread.submit(self._build, [*index.rows, newcomer], relearn)
-            if count <= _RENEW_AT_ONCE_UP_TO:
+            if count <= _RENEW_AT_ONCE_UP_TO or self._options.repeatable:
                 self._renewal.result()
         if self._renewal.done():
             new, old, self._renewal = self._renewal.result(), self.edition, None

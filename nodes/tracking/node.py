@@ -61,6 +61,10 @@ class Session:
         files: dict[int, bytes] = {}
         sent_at, reached, shedding, describe = 0.0, 0, False, False
         for view, frame in self._track(pictures):
+            if frame.index and frame.index % messages.TIDY_EVERY_FRAMES == 0 and not (live or self._source.realtime):
+                self._send(frames, files, reached, lag)
+                frames, files = [], {}
+                self._drain()
             shedding = live and lag.seconds() > options.max_delay_s / (2 if shedding else 1)
             describe |= view.described  # if that frame is shed, the next one sent stands in for it
             if not shedding:
@@ -75,6 +79,10 @@ class Session:
                 self._send(frames, files, reached, lag)
                 frames, files, sent_at = [], {}, time.monotonic()
         self._send(frames, files, reached, lag)
+
+    def _drain(self) -> None:
+        barrier = self._requester.ask("ingest", messages.EndFeed, True)
+        self._requester.ask("mapping", messages.AwaitBarrier, [self.stream.stream], barrier.number)
 
     def _send(self, frames: list[messages.Frame], files: dict[int, bytes], reached: int, lag: Lag) -> None:
         self._requester.ask("ingest", messages.AddFrames, self.stream.stream, frames, files, reached)

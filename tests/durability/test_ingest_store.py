@@ -38,7 +38,9 @@ def test_tracks_go_with_a_retired_frame(ingest):
     add(node, range(12), described=[0, 4, 8])
     with mapping.write() as txn:
         tables.RETIRED.put(txn, 1, value=True)
-    assert add(node, []) == {index: 0 if 1 <= index <= 4 else 9 for index in range(12)}
+    assert set(add(node, [12]).values()) == {9}, "a file's frames go only where its tracker lets the pipeline drain"
+    tracks = add(node, [m.TIDY_EVERY_FRAMES])
+    assert [index for index, count in tracks.items() if not count] == [1, 2, 3, 4]
     assert len(list(node.folder.originals.glob("*/*"))) == 2
 
 
@@ -49,7 +51,11 @@ def test_a_camera_at_rest_keeps_the_tracks_of_its_last_frames_and_of_those_witho
         tables.STREAM_PROGRESS.put(txn, 1, value=tables.StreamProgress(index=450))
         for index in set(range(451)) - {3, 70}:
             tables.FRAME_POSES.put(txn, 1, index, value=POSE)
-    assert [index for index, tracks in add(node, []).items() if not tracks] == [*range(4, 70), *range(71, 150)]
+    tracks = add(node, [m.TIDY_EVERY_FRAMES])
+    assert [index for index, count in tracks.items() if not count] == [
+        *range(4, 70),
+        *range(71, 150),
+    ]
 
 
 def test_the_tracker_of_a_removed_upload_leaves_no_trace(ingest):

@@ -49,6 +49,10 @@ class DataSet:
             *(["--camera", camera.read_text()] if camera.exists() else []),
         ]
 
+    def truth(self) -> dict[str, np.ndarray]:
+        """Poses by a photo's stem or a frame's six-digit index."""
+        return read_trajectory(self.folder / "truth.txt")
+
     def frames(self) -> Iterator[av.VideoFrame]:
         with av.open(str(self.video)) as container:
             yield from container.decode(video=0)
@@ -70,7 +74,7 @@ class DataSet:
         """Against the truth, else against the photos' GPS. Poses are named as in an export."""
         if (self.folder / "truth.txt").exists():
             by_stem = {PurePosixPath(name).stem: pose for name, pose in poses.items()}
-            result = accuracy(by_stem, read_trajectory(self.folder / "truth.txt"))
+            result = accuracy(by_stem, self.truth())
             return f"ATE {result.ate:.4f} m" + ("" if self.video else f", AUC@3 {result.auc_3:.1f}")
         photos = [] if self.video else [inspect(data, name, "", None) for name, data in self.files() if name in poses]
         fixes = {photo.name: photo.gps for photo in photos if photo.gps}

@@ -1,35 +1,44 @@
 """The nodes' algorithms in one process and in a fixed order, for ablations and for scenes of bare features."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
 import msgspec
 import numpy as np
+from msgspec.structs import replace
 
 from covimap.launch.schema import Launch
+from covimap.nodes.mapping.intake import Intake
 from covimap.nodes.mapping.map.similarity import centres
 from covimap.nodes.mapping.mapper import Mapper
 from covimap.nodes.mapping.options import MappingOptions
+from covimap.nodes.matching.options import SelectionOptions
 from covimap.nodes.matching.selection import Selection
 from covimap.nodes.matching.verification import match_pair
 from covimap.nodes.matching.view_graph import ViewGraph
 from covimap.nodes.retrieval.retriever import Retriever
-from covimap.protocol.messages import Features, Pair
-from covimap.protocol.tables import Photo
+from covimap.protocol.messages import Features, Frame, Pair
+from covimap.protocol.tables import FramePose, Photo
 from covimap.tools.evaluation import position_rmse
 from covimap.tools.synthetic.features import Conditions, World
 from covimap.tools.synthetic.paths import street
 
+STREAM = 1  # the one that frames belong to
+
 
 @dataclass
 class Collected:
-    """Described images in their order of arrival. Verified pairs are remembered by name, across orders and options."""
+    """Described images in their order of arrival. Verified pairs are remembered by name, across orders and options.
+
+    A video also has all its `frames`, by name and in order.
+    """
 
     photos: Sequence[Photo]
     features: Sequence[Features]
     pairs: dict[tuple[str, str], Pair] = field(default_factory=dict)
+    frames: dict[str, Frame] = field(default_factory=dict)
 
     def reordered(self, order: Sequence[int] | np.ndarray) -> "Collected":
         return Collected([self.photos[n] for n in order], [self.features[n] for n in order], self.pairs)
@@ -74,7 +83,7 @@ def _views(world: World) -> Collected:
 class Matching:
     """`steps` holds, for each image, the pairs that it led to."""
 
-    graph: ViewGraph
+    graph: ViewGraph = field(default_factory=lambda: ViewGraph(SelectionOptions()))
     steps: list[list[tuple[int, int, np.ndarray]]] = field(default_factory=list)
     tried: int = 0
 
@@ -89,7 +98,7 @@ def match_all(images: Collected, settings: Launch) -> Matching:
     views = result.graph.views
     for image, features in enumerate(images.features):
         nearest = retriever.add(image, lambda other: views[other].representative != other)
-        selection = Selection(result.graph, image, features.keypoints.xy, nearest)
+        selection = Selection(result.graph, image, features.keypoints.xy, nearest, frame=bool(images.frames))
         rounds = selection.rounds()
         with suppress(StopIteration):
             pairs = next(rounds)
@@ -100,6 +109,60 @@ def match_all(images: Collected, settings: Launch) -> Matching:
     return result
 
 
+class FramesInMemory:
+    """A `FrameStore` for one stream."""
+
+    def __init__(self, frames: Sequence[Frame]) -> None:
+        self.poses: dict[int, FramePose] = {}
+        self._frames = frames
+
+    def frames(self, stream: int, start: int, end: int) -> Iterator[Frame]:
+        return iter(self._frames[start:end])
+
+    def pose(self, stream: int, index: int) -> FramePose | None:
+        return self.poses.get(index)
+
+    def set_pose(self, stream: int, index: int, pose: FramePose | None) -> None:
+        if pose is None:
+            self.poses.pop(index, None)
+        else:
+            self.poses[index] = pose
+
+    def anchored(self, image: int) -> list[tuple[int, ...]]:
+        return [(STREAM, index) for index, pose in sorted(self.poses.items()) if pose.anchor == image]
+
+
+def take_all(
+    images: Collected,
+    matching: Matching,
+    options: MappingOptions,
+    pauses: Collection[int] = (),
+    on_pause: Callable[[Mapper], None] = lambda _: None,
+    *,
+    between: bool = True,
+) -> Intake:
+    """Map repeatably, and settle after each count of images in `pauses` and at the end.
+
+    The frames `between` a video's described ones shape nothing, and may be left out.
+    """
+    frames = list(images.frames.values())
+    described = {photo.frame.index for photo in images.photos if photo.frame}
+    if not between:
+        frames = [f if f.index in described else replace(f, tracks=f.tracks[:0], xy=f.xy[:0]) for f in frames]
+    intake = Intake(replace(options, repeatable=True), FramesInMemory(frames))
+    known = intake.mapper.scene.pairs
+    for image, (photo, pairs) in enumerate(zip(images.photos, matching.steps, strict=True)):
+        for index in range(photo.frame.previous + 1, photo.frame.index) if photo.frame else ():
+            intake.frames.follow(STREAM, index)
+        intake.add_image(image, photo, images.features[image].keypoints, images.frames.get(photo.name))
+        intake.map_image(image, {(i, j): matches for i, j, matches in pairs if i in known and j in known})
+        if image + 1 in pauses:
+            intake.settle()
+            on_pause(intake.mapper)
+    intake.settle()
+    return intake
+
+
 def map_all(
     images: Collected,
     matching: Matching,
@@ -107,17 +170,7 @@ def map_all(
     pauses: Collection[int] = (),
     on_pause: Callable[[Mapper], None] = lambda _: None,
 ) -> Mapper:
-    """The mapper, settled after each count of images in `pauses` and at the end."""
-    mapper = Mapper(options)
-    for image, pairs in enumerate(matching.steps):
-        mapper.add_image(image, images.photos[image], images.features[image].keypoints)
-        mapper.add_pairs(pairs)
-        mapper.advance()
-        if image + 1 in pauses:
-            mapper.settle()
-            on_pause(mapper)
-    mapper.settle()
-    return mapper
+    return take_all(images, matching, options, pauses, on_pause, between=False).mapper
 
 
 def poses_by_model(mapper: Mapper, images: Collected) -> list[dict[str, np.ndarray]]:

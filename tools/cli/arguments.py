@@ -24,3 +24,4 @@ CameraSpec = Annotated[
         "--camera", metavar="SPEC", help="Intrinsics to hold fixed, as in PINHOLE,707.09,707.09,602.39,183.61."
     ),
 ]
+Seed = Annotated[int, typer.Option(metavar="N", min=0, max=2**31 - 1, help="Of the random samples.")]

@@ -8,7 +8,18 @@ import typer
 
 from covimap.launch.quality import Quality
 from covimap.protocol.errors import CovimapError
-from covimap.tools.cli.arguments import SOURCES, CameraSpec, Fps, Json, LaunchFile, Map, Preset, Realtime, Sequence
+from covimap.tools.cli.arguments import (
+    SOURCES,
+    CameraSpec,
+    Fps,
+    Json,
+    LaunchFile,
+    Map,
+    Preset,
+    Realtime,
+    Seed,
+    Sequence,
+)
 
 
 def run(
@@ -23,6 +34,7 @@ def run(
     fps: Fps = 30.0,
     quality: Preset = Quality.DEFAULT,
     launch: LaunchFile = None,
+    seed: Seed = 0,
     as_json: Json = False,
 ) -> None:
     """Map photos and videos, then stop. An existing map is added to."""
@@ -40,7 +52,7 @@ def run(
     feed = make_feed(inputs, camera, realtime, sequence, fps)
     if out is not None:
         check_target(out)
-    status, folder = map_images(feed, map_folder, settings), MapFolder.open(map_folder)
+    status, folder = map_images(feed, map_folder, settings, seed), MapFolder.open(map_folder)
     say(summary(status), *advice_lines(status, read_images(folder)))
     if status.models and out is not None:
         export(folder, out, ExportOptions())

@@ -48,10 +48,14 @@ def require_an_image(receipts: list[Receipt]) -> None:
         raise CovimapError("nothing that was fed is a usable photo or video")
 
 
-def map_images(feed: Feed, map_folder: Path, launch: Launch) -> Status:
+def map_images(feed: Feed, map_folder: Path, launch: Launch, seed: int = 0) -> Status:
     """Start the graph, feed it, wait until it has drained, and stop it. The first Ctrl-C ends live sources only."""
     feeds = [feed, *listed_feeds(launch)]
-    with Service(map_folder, launch) as service, Feeder(service.folder, service.check) as feeder:
+    paced = any(fed.realtime or source.kind in ("url", "device") for fed in feeds for source in fed.sources)
+    with (
+        Service(map_folder, launch.seeded(seed, repeatable=not paced)) as service,
+        Feeder(service.folder, service.check) as feeder,
+    ):
         try:
             feeder.feed(feeds, to_the_end=True)
         except Stopped:

@@ -31,6 +31,7 @@ class _Job:
     iterations: int
     tolerance: float
     whole: bool
+    arrivals_left: int
 
 
 class GlobalAdjuster:
@@ -72,6 +73,21 @@ class GlobalAdjuster:
         """Begin in the background, which must be free. A `thorough` adjustment takes more points and iterations."""
         job = self._snapshot(model, region, loss_scale_px, thorough)
         self._running = job, self._thread.submit(self._solve, job)
+
+    @property
+    def overdue(self) -> bool:
+        """Whether `note_arrival` would have to wait."""
+        if self._running is None or not self._options.repeatable:
+            return False
+        job, solution = self._running
+        return job.arrivals_left <= 1 and not solution.done()
+
+    def note_arrival(self) -> None:
+        """Take in a snapshot as soon as it is solved, or in a repeatable run after a set number of images."""
+        if self._running is not None:
+            self._running[0].arrivals_left -= 1
+            if not self._options.repeatable or self._running[0].arrivals_left <= 0:
+                self.collect(wait=self._options.repeatable)
 
     def collect(self, *, wait: bool = False) -> bool:
         """Take in a finished snapshot, unless its model was disturbed meanwhile. Returns whether the map changed."""
@@ -133,7 +149,7 @@ class GlobalAdjuster:
         scene.set_keyframes(guests, False)
         self.seconds += time.thread_time() - started
         iterations, tolerance = (options.final_iterations, 1e-4) if thorough else (options.global_iterations, 1e-3)
-        return _Job(model, state.epoch, problem, iterations, tolerance, region is None)
+        return _Job(model, state.epoch, problem, iterations, tolerance, region is None, max(2, len(images) // 16))
 
     def _solve(self, job: _Job) -> None:
         started = time.thread_time()

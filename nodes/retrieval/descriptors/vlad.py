@@ -15,12 +15,13 @@ _MAX_SAMPLED_IMAGES = 256
 class Vlad:
     learns = True
 
-    def __init__(self, words: int) -> None:
+    def __init__(self, words: int, seed: int = 0) -> None:
         self.name = f"vlad-{words}"
         self._words = words
+        self._seed = seed
 
     def learn(self, images: Images, ids: Sequence[int]) -> np.ndarray:
-        random = np.random.default_rng(0)
+        random = np.random.default_rng(self._seed)
         chosen = random.permutation(ids)[:_MAX_SAMPLED_IMAGES]
         each = -(-self._words * _SAMPLES_PER_WORD // len(chosen))
         found = (images.descriptors(int(image)) for image in chosen)
@@ -51,4 +52,4 @@ def _unit(rows: np.ndarray) -> np.ndarray:
 
 
 def create(options: RetrievalOptions) -> Vlad:
-    return Vlad(options.words)
+    return Vlad(options.words, options.seed)

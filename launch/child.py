@@ -20,10 +20,11 @@ import msgspec
 from covimap.launch.glog import keep_sigterm
 from covimap.launch.schema import Launch
 from covimap.launch.trackers import report_file
+from covimap.nodes.common.workers.devices import share_verdicts
 from covimap.protocol import pulse
 from covimap.protocol.bus import VIEWER, pool_endpoint
 from covimap.protocol.codec import pack
-from covimap.protocol.errors import BadMessageError, CovimapError
+from covimap.protocol.errors import BadMessageError, CovimapError, describe_error
 from covimap.protocol.folder import MapFolder, write_durably
 from covimap.protocol.messages import Receipt, VideoSource
 from covimap.protocol.space import disk_full, lacks_space
@@ -97,6 +98,7 @@ def main(name: str) -> None:
     logging.basicConfig(format=f"{name}: %(message)s")
     folder, sockets = MapFolder(Path(os.fsdecode(brief.map_folder))), Path(os.fsdecode(brief.sockets))
     own = pulse.attach(sockets, name)
+    share_verdicts(sockets)
     try:
         _run(name, brief, folder, sockets)
     except Exception as error:
@@ -110,6 +112,7 @@ def main(name: str) -> None:
             own.say(str(error))
         else:
             status = 1
+            own.say(describe_error(error))
             logging.exception("crashed")
         os._exit(status)  # without waiting for background threads
 

@@ -221,8 +221,9 @@ class Service:
             self._end_source(process, f"its decoder {how} {len(deaths)} times in a row")
             return
         else:
+            cause = f" ({pulse.words})" if pulse.words else ""
             raise CovimapError(
-                f"{self._path}: {process.name} {how} {len(deaths)} times in a row; "
+                f"{self._path}: {process.name} {how} {len(deaths)} times in a row{cause}; "
                 f"what was accepted is kept in the map, and {CHECK_ADVICE}"
             )
         log.warning("%s %s; restarting it", process.name, how)

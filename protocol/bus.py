@@ -106,6 +106,12 @@ class Caller:
         with suppress(zmq.Again):  # the peer has been away for long; the message will be repeated
             self.socket.send(data, zmq.NOBLOCK, copy=False)
 
+    def send_last(self, message: Message) -> None:
+        """For a process that is about to end: close its only socket, and wait until the message has left."""
+        self.send(message)
+        self.socket.close(linger=int(REPEAT_S * 1000))
+        self.socket.context.term()
+
     def receive(self, timeout_s: float = 0.0) -> Any:
         """The next answer, or None if none comes in time."""
         while self.socket.poll(int(timeout_s * 1000)):

@@ -8,7 +8,7 @@ from typing import Any, Generic, TypeVar
 
 from covimap.protocol import pulse
 from covimap.protocol.bus import REPEAT_S, Caller, Server
-from covimap.protocol.errors import BadMessageError, CovimapError
+from covimap.protocol.errors import BadMessageError, CovimapError, describe_error
 from covimap.protocol.messages import PHOTO_LANE, PHOTO_TURN_S, Failure, Job, Presence, Ready, Result, Task
 from covimap.protocol.validation import check_result
 
@@ -17,10 +17,15 @@ Key = TypeVar("Key", bound=Hashable)
 _ATTEMPTS = 3
 
 
+class UnfitError(Exception):
+    """This worker cannot do any of the service's jobs. A CovimapError would be the result of the one in hand."""
+
+
 @dataclass
 class _Pending(Generic[Key]):
     key: Key
     lane: int
+    attempts: int
     failures: int = 0
 
 
@@ -48,8 +53,9 @@ class Pool(Generic[Key]):
         self._job = secrets.randbits(60)  # so that a result for the pool's previous life is not mistaken
         self._photo_at = 0.0
 
-    def submit(self, key: Key, lane: int) -> None:
-        self._queue.append(_Pending(key, lane))
+    def submit(self, key: Key, lane: int, *, failed_before: bool = False) -> None:
+        """A job that `failed_before` gets one try, since one that hangs would hold up every start for long."""
+        self._queue.append(_Pending(key, lane, 1 if failed_before else _ATTEMPTS))
 
     def collect(self) -> float:
         """Move finished jobs to `results`, and take back lost ones. Returns the workers' processor seconds."""
@@ -77,7 +83,8 @@ class Pool(Generic[Key]):
                 self._queue.insert(0, self._leases.pop(ready.worker).pending)  # the job never reached it
             else:
                 return  # this greeting crossed the job on its way
-        self._idle[ready.worker] = peer, ready, time.monotonic()
+        if not (isinstance(ready.result, Failure) and ready.result.crashed):
+            self._idle[ready.worker] = peer, ready, time.monotonic()
 
     def _forget(self, worker: str) -> None:
         del self._present_until[worker]
@@ -90,16 +97,19 @@ class Pool(Generic[Key]):
             check_result(self._leases[worker].task, result)
         except BadMessageError as error:
             self._take_back(worker, f"got a worker's wrong answer ({error})")
+            return
+        if isinstance(result, Failure) and result.crashed:
+            self._take_back(worker, f"crashed a worker ({result.cause})")
         else:
             self.results[self._leases.pop(worker).pending.key] = result
 
     def _take_back(self, worker: str, cause: str) -> None:
         pending = self._leases.pop(worker).pending
         pending.failures += 1
-        if pending.failures < _ATTEMPTS:
+        if pending.failures < pending.attempts:
             self._queue.insert(0, pending)
         else:
-            self.results[pending.key] = Failure(f"{cause} {_ATTEMPTS} times")
+            self.results[pending.key] = Failure(f"{cause} {pending.attempts} times" if pending.attempts > 1 else cause)
 
     def dispatch(self) -> bool:
         """Give work to idle workers. Returns whether this added to `results`."""
@@ -146,4 +156,9 @@ def serve(address: str, worker: str, perform: Callable[[Any], Result]) -> None:
                 result = perform(job.task)
             except CovimapError as error:
                 result = Failure(str(error))
+            except UnfitError as error:
+                raise CovimapError(f"{worker}: {error}") from None
+            except Exception as error:
+                pool.send_last(Ready(worker, life, job.job, Failure(describe_error(error), crashed=True)))
+                raise
             ready = Ready(worker, life, job.job, result, time.process_time() - started)

@@ -21,15 +21,21 @@ class Message(msgspec.Struct, tag=True):
 # Records of the logs. They name rows of their node's tables, which were committed with them.
 
 
-class Stored(Message):
+class _OfImage(Message, kw_only=True):
+    """A `late` one comes of a failed job's second try. Every node has counted its image before."""
+
+    late: bool = False
+
+
+class Stored(_OfImage):
     image: int
 
 
-class Described(Message):
+class Described(_OfImage):
     image: int
 
 
-class Retrieved(Message):
+class Retrieved(_OfImage):
     """The most similar earlier images, best first."""
 
     image: int
@@ -37,7 +43,7 @@ class Retrieved(Message):
     similarities: list[float]
 
 
-class Matched(Message):
+class Matched(_OfImage):
     """The verified pairs that this image led to. Some may join two older images."""
 
     image: int
@@ -48,6 +54,12 @@ class Tracked(Message):
     """A frame that is not described. It passes the workers by."""
 
     index: int
+
+
+class Deferred(Message):
+    """A photo that no worker could describe. The nodes count it, and know nothing of it until it comes `late`."""
+
+    image: int
 
 
 class Barrier(Message):
@@ -61,7 +73,7 @@ class Tombstone(Message):
 
 
 ImageRecord = Stored | Described | Retrieved | Matched
-Record = ImageRecord | Tracked | Barrier | Tombstone
+Record = ImageRecord | Tracked | Deferred | Barrier | Tombstone
 
 
 # Between a log and its consumer.
@@ -283,7 +295,7 @@ class Keypoints(msgspec.Struct):
     """Positions (n, 2) float32 in the upright original's pixels, strongest first, and what goes with them.
 
     `noise` (n,) float32 is each position's relative uncertainty, 1 for a fine feature of an unreduced image.
-    `colours` is (n, 3) uint8 RGB. `failure` says why the image could not be described.
+    `colours` is (n, 3) uint8 RGB. `failure` is only in older maps, which stored a failed job as no features.
     """
 
     xy: np.ndarray
@@ -306,7 +318,7 @@ class MatchingTask(Message):
 
 
 class Pair(Message):
-    """Verified matches (n, 2) uint16 as rows of the first and the second image's features. Empty if the pair failed.
+    """Verified matches (n, 2) uint16 as rows of the first and the second image's features. Empty if they do not match.
 
     `motion` is the displacement that nine in ten matches stay under, as a share of the first image's extent.
     """
@@ -319,7 +331,10 @@ NO_PAIR = Pair(np.zeros((0, 2), np.uint16), 0.0)
 
 
 class Failure(Message):
+    """The job was not done, which says nothing of its images. If `crashed`, these are the worker's last words."""
+
     cause: str
+    crashed: bool = False
 
 
 Task = ExtractionTask | MatchingTask

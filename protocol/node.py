@@ -13,6 +13,7 @@ from covimap.protocol.messages import (
     Acknowledged,
     AwaitBarrier,
     Barrier,
+    Deferred,
     ImageRecord,
     Pull,
     Record,
@@ -211,12 +212,15 @@ class Stage(Node):
         elif isinstance(record, Tracked):
             self.follow(lane, record)
             self.count("images")
+        elif isinstance(record, Deferred):
+            self.emit(lane, record)
+            self.count("images")
         elif isinstance(record, Tombstone):
             if not self.purge(record.image):
                 return False
             self.emit(lane, record)
         elif self.process(lane, record):
-            self.count("images")
+            self.count("images", 0 if record.late else 1)
         else:
             return False
         self.inbox.consume(lane)

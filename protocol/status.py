@@ -1,22 +1,26 @@
 """A map's counts, read from its tables whether or not a service is running."""
 
 import time
+from collections import Counter
 
 import msgspec
 
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.store import reading
 from covimap.protocol.tables import (
+    FAILED_JOBS,
     MAPPER,
     PIPELINE,
     STREAM_PROGRESS,
     STREAMS,
+    FailedJob,
     MapperState,
     Stream,
     StreamProgress,
     read_progress,
 )
 
+AFTER_FAILURE = "the next `covimap run` or `covimap launch` tries again"
 _AT_REST_S = 3.0
 _WELL_POSED = 0.95
 
@@ -43,6 +47,14 @@ class StreamStatus(msgspec.Struct):
     advice: str
 
 
+class FailureStatus(msgspec.Struct):
+    """Jobs that a node's workers failed at for one cause: images in extraction, and pairs in matching."""
+
+    node: str
+    cause: str
+    jobs: int
+
+
 class Status(msgspec.Struct):
     """Counts over the map's whole life. An image is a photo or a frame.
 
@@ -64,6 +76,7 @@ class Status(msgspec.Struct):
     streams: list[StreamStatus]
     backlog: dict[str, int]  # by node, the accepted images that it has yet to finish
     busy_seconds: dict[str, float]  # by node, processor time with that of its workers
+    failures: list[FailureStatus] = []
 
 
 def model_order(state: MapperState) -> list[int]:
@@ -82,9 +95,12 @@ def footage_advice(obstacle: str) -> str:
     return "the camera was lost in places; turn more slowly, keep textured things in view, and pass mapped places again"
 
 
-def _stream_status(number: int, stream: Stream, mapped: StreamProgress) -> StreamStatus:
+def _stream_status(number: int, stream: Stream, mapped: StreamProgress, failed: FailedJob | None) -> StreamStatus:
     moving = time.time() - mapped.updated < _AT_REST_S
     lacking = mapped.posed < _WELL_POSED * stream.frames or mapped.obstacle == "no_parallax"
+    advice = footage_advice(mapped.obstacle) if mapped.obstacle else ""
+    if failed:
+        advice = f"frames could not be described: {failed.cause}; {AFTER_FAILURE}"
     return StreamStatus(
         id=number,
         name=stream.name,
@@ -96,15 +112,16 @@ def _stream_status(number: int, stream: Stream, mapped: StreamProgress) -> Strea
         rate=round(mapped.rate * moving, 1),
         delay_s=round(mapped.delay_s * moving, 3),
         warning=stream.warning,
-        advice=footage_advice(mapped.obstacle) if lacking and mapped.obstacle else "",
+        advice=advice if lacking else "",
     )
 
 
 def read_status(folder: MapFolder) -> Status:
-    progress = {}
+    progress, failed = {}, {}
     for node in reversed(PIPELINE):  # so that no node seems ahead of the one that feeds it
         with reading(folder.store(node)) as txn:
             progress[node] = read_progress(txn)
+            failed[node] = [job for _, job in FAILED_JOBS.items(txn)]
             if node == "mapping":
                 state, mapped = MAPPER.get(txn) or MapperState(), STREAM_PROGRESS.by_id(txn)
             elif node == "ingest":
@@ -114,6 +131,8 @@ def read_status(folder: MapFolder) -> Status:
         return progress[node].counters.get(name, 0)
 
     models = [state.models[model] for model in model_order(state)]
+    causes = Counter((node, job.cause) for node in PIPELINE for job in failed[node])
+    by_lane = {job.lane: job for job in failed["extraction"]}
     return Status(
         running=folder.sockets() is not None,
         images=counter("ingest", "images") - counter("ingest", "removed"),
@@ -127,7 +146,10 @@ def read_status(folder: MapFolder) -> Status:
         loops_closed=counter("mapping", "loops_closed"),
         merges=counter("mapping", "merges"),
         model_sizes=[ModelStatus(model.images, model.keyframes, model.points) for model in models],
-        streams=[_stream_status(n, stream, mapped.get(n, StreamProgress())) for n, stream in streams.items()],
+        streams=[
+            _stream_status(n, stream, mapped.get(n, StreamProgress()), by_lane.get(n)) for n, stream in streams.items()
+        ],
         backlog={node: counter("ingest", "images") - counter(node, "images") for node in PIPELINE[1:]},
         busy_seconds={node: round(progress[node].busy_seconds, 2) for node in PIPELINE},
+        failures=[FailureStatus(node, cause, jobs) for (node, cause), jobs in causes.items()],
     )

@@ -35,6 +35,18 @@ def read_progress(txn: Transaction) -> Progress:
     return PROGRESS.get(txn) or Progress()
 
 
+# The nodes with a pool of workers.
+
+
+class FailedJob(msgspec.Struct):
+    """A job that is tried again at each start of its node, until it is done."""
+
+    lane: int
+    cause: str
+
+
+FAILED_JOBS: Table[FailedJob] = Table("failed_jobs", FailedJob)  # by image in extraction, by pair in matching
+
 # Ingest.
 
 

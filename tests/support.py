@@ -1,6 +1,7 @@
 """What several tests share: the real command, a running service, and files to feed."""
 
 import json
+import os
 import signal
 import subprocess
 import sys
@@ -25,9 +26,9 @@ class Rendered:
     truth: dict
 
 
-def covimap(*arguments, status=0):
+def covimap(*arguments, status=0, crashes=False):
     done = subprocess.run([COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=PATIENCE_S)
-    assert "Traceback" not in done.stderr, done.stderr
+    assert crashes or "Traceback" not in done.stderr, done.stderr
     assert done.returncode == status, done.stderr
     return done
 
@@ -75,6 +76,12 @@ def lean_launch(folder, rest=""):
     """A launch file for a service that starts quickly."""
     (folder / "lean.toml").write_text(LEAN + rest)
     return folder / "lean.toml"
+
+
+def inject(monkeypatch, folder, code):
+    """Have every Python process that the test starts run `code` first."""
+    (folder / "sitecustomize.py").write_text(code)
+    monkeypatch.setenv("PYTHONPATH", str(folder), prepend=os.pathsep)
 
 
 def crash(node):

@@ -3,7 +3,6 @@
 from pathlib import Path
 
 import msgspec
-import numpy as np
 import zmq
 from msgspec.structs import replace
 
@@ -13,9 +12,18 @@ from covimap.protocol.codec import pack
 from covimap.protocol.errors import CovimapError
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.jobs import Pool
-from covimap.protocol.messages import Described, ExtractionTask, Failure, Features, ImageRecord, Keypoints
+from covimap.protocol.messages import (
+    Deferred,
+    Described,
+    ExtractionTask,
+    Failure,
+    Features,
+    ImageRecord,
+    Result,
+    Tracked,
+)
 from covimap.protocol.node import Stage
-from covimap.protocol.tables import DESCRIPTORS, EXTRACTOR, KEYPOINTS, PHOTOS
+from covimap.protocol.tables import DESCRIPTORS, EXTRACTOR, FAILED_JOBS, KEYPOINTS, PHOTOS, FailedJob, Photo
 
 
 class ExtractionNode(Stage):
@@ -30,11 +38,16 @@ class ExtractionNode(Stage):
         self._options = msgspec.Raw(pack(options))
         self._pool: Pool[int] = Pool(pool_endpoint(sockets, self.name), self._task, options.lease_s)
         self.poller.register(self._pool.server.socket, zmq.POLLIN)
+        self._retried = {image: job.lane for image, job in FAILED_JOBS.by_id(self.txn).items()}
+        for image, lane in self._retried.items():
+            self._pool.submit(image, lane, failed_before=True)
+
+    def _photo(self, image: int) -> Photo | None:
+        with self._ingest.read() as txn:
+            return PHOTOS.get(txn, image)
 
     def _task(self, image: int) -> ExtractionTask | Failure:
-        with self._ingest.read() as txn:
-            photo = PHOTOS.get(txn, image)
-        if photo is None:
+        if (photo := self._photo(image)) is None:
             return Failure("was removed")
         try:
             data = self.folder.original(photo.digest).read_bytes()
@@ -44,6 +57,7 @@ class ExtractionNode(Stage):
 
     def work(self) -> float:
         self.progress.busy_seconds += self._pool.collect()
+        self._take_retried()
         wait_s = super().work()
         return 0.0 if self._pool.dispatch() else wait_s
 
@@ -54,18 +68,39 @@ class ExtractionNode(Stage):
         result = self._pool.results.pop(record.image, None)
         if result is None:
             return False
-        if isinstance(result, Failure):
-            nothing = Keypoints(np.zeros((0, 2), "f4"), np.zeros(0, "f4"), np.zeros((0, 3), "u1"), result.cause)
-            result = Features(nothing, np.zeros((0, 0), "u1"))
-        assert isinstance(result, Features)
-        KEYPOINTS.put(self.txn, record.image, value=result.keypoints)
-        DESCRIPTORS.put(self.txn, record.image, value=result.descriptors)
-        self.emit(lane, Described(record.image))
+        if self._keep(record.image, lane, result):
+            self.emit(lane, Described(record.image))
+        elif (photo := self._photo(record.image)) and photo.frame:
+            self.emit(lane, Tracked(photo.frame.index))  # its tracked points may still give it a pose
+        else:
+            self.emit(lane, Deferred(record.image))
         return True
 
+    def _keep(self, image: int, lane: int, result: Result) -> bool:
+        """Returns whether the image has features now."""
+        if isinstance(result, Failure):
+            FAILED_JOBS.put(self.txn, image, value=FailedJob(lane, result.cause))
+            return False
+        assert isinstance(result, Features)
+        KEYPOINTS.put(self.txn, image, value=result.keypoints)
+        DESCRIPTORS.put(self.txn, image, value=result.descriptors)
+        FAILED_JOBS.delete(self.txn, image)
+        return True
+
+    def _take_retried(self) -> None:
+        """In the order of their arrival, which the frames of a stream need."""
+        while self._retried and (image := next(iter(self._retried))) in self._pool.results:
+            lane, result = self._retried.pop(image), self._pool.results.pop(image)
+            self.count("retries")  # progress, so that the supervisor forgives the workers' crashes
+            if FAILED_JOBS.has(self.txn, image) and self._keep(image, lane, result):  # else it has been removed
+                self.emit(lane, Described(image, late=True))
+
+    def settle(self, lane: int) -> bool:
+        return lane not in self._retried.values()
+
     def purge(self, image: int) -> bool:
-        KEYPOINTS.delete(self.txn, image)
-        DESCRIPTORS.delete(self.txn, image)
+        for table in (KEYPOINTS, DESCRIPTORS, FAILED_JOBS):
+            table.delete(self.txn, image)
         return True
 
 

@@ -3,9 +3,10 @@
 import cv2
 import numpy as np
 
-from covimap.nodes.common.workers.working import read_options, serve_while_fit
+from covimap.nodes.common.workers.working import read_options
 from covimap.nodes.extraction.features import extract
 from covimap.nodes.extraction.options import ExtractionOptions
+from covimap.protocol.jobs import serve
 from covimap.protocol.messages import ExtractionTask, Features
 
 
@@ -17,4 +18,4 @@ def main(address: str, name: str) -> None:
     cv2.setNumThreads(1)
     # Loading the kernels takes longer than describing a photo, and should not delay the first one.
     extract(cv2.imencode(".png", np.zeros((64, 64), np.uint8))[1].tobytes(), ExtractionOptions())
-    serve_while_fit(address, name, perform)
+    serve(address, name, perform)

@@ -6,7 +6,7 @@ from typing import Literal
 import msgspec
 import numpy as np
 
-from covimap.nodes.status.images import image_status
+from covimap.nodes.status.images import image_status, read_failures
 from covimap.protocol import tables
 from covimap.protocol.cameras import Camera, turn_rotation
 from covimap.protocol.folder import MapFolder
@@ -73,7 +73,7 @@ def _photo(folder: MapFolder, image: int) -> Record | None:
         placement = tables.PLACEMENTS.get(txn, image)
         calibration = tables.CALIBRATIONS.get(txn, placement.camera) if placement else None
         order = model_order(tables.MAPPER.get(txn) or tables.MapperState())
-    status = image_status(folder, image, photo, placement, order)
+    status = image_status(folder, image, photo, placement, order, read_failures(folder))
     assert status.state != "rejected"
     record = Record(image, photo.name, status.state, status.reason, status.model)
     if placement and calibration and placement.model >= 0:

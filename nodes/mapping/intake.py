@@ -50,7 +50,7 @@ class Intake:
         self.mapper.advance()
         retired = []
         if place := self.frames.places.get(image):
-            self.frames.reached[place.stream] = place.index
+            self.frames.reached[place.stream] = max(place.index, self.frames.reached.get(place.stream, -1))
             self._described[place.stream] += 1
             if self._described[place.stream] % _TENTATIVE_EVERY == 0:
                 self.mapper.take_chances()

@@ -84,7 +84,9 @@ class MappingNode(Stage):
             return False
         if self._load(record.image):
             verified = self._verified([pair for pair in record.pairs if all(map(self._load, pair))])
-            if place := self._frames.places.get(record.image):
+            if (place := self._frames.places.get(record.image)) and record.late:
+                self._frames.set_pose(place.stream, place.index, None)  # it may have been posed by its tracks alone
+            elif place:
                 self._frame_storage.note_arrival(lane, place.index)
             for image in self._intake.map_image(record.image, verified):
                 tables.RETIRED.put(self.txn, image, value=True)

@@ -1,8 +1,11 @@
 """The matching node: choose each retrieved image's pairs, have them verified, and keep the matches."""
 
-from collections.abc import Iterable
+from collections import deque
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import cache, partial
+from itertools import groupby, islice
+from operator import itemgetter
 from pathlib import Path
 
 import msgspec
@@ -10,7 +13,7 @@ import numpy as np
 import zmq
 
 from covimap.nodes.matching.options import MatchingOptions
-from covimap.nodes.matching.selection import Rounds, Selection
+from covimap.nodes.matching.selection import Retrial, Rounds, Search, Selection
 from covimap.nodes.matching.view_graph import PairId, ViewGraph, pair_id
 from covimap.protocol.bus import pool_endpoint
 from covimap.protocol.codec import pack
@@ -28,7 +31,9 @@ from covimap.protocol.messages import (
     Retrieved,
 )
 from covimap.protocol.node import Stage
-from covimap.protocol.tables import DESCRIPTORS, KEYPOINTS, MEMBERS, PAIRS, VIEWS
+from covimap.protocol.tables import DESCRIPTORS, FAILED_JOBS, KEYPOINTS, MEMBERS, PAIRS, VIEWS, FailedJob
+
+_RETRIED_AT_ONCE = 8  # pairs; fewer than the crashes of a worker that the supervisor bears without progress
 
 
 @dataclass
@@ -36,9 +41,11 @@ class _Work:
     """The image in hand. Nothing of it is saved before its last round, so a restart begins it again."""
 
     image: int
-    selection: Selection
+    search: Search
     rounds: Rounds
+    retried: list[PairId] = field(default_factory=list)
     awaited: list[PairId] = field(default_factory=list)
+    failed: dict[PairId, str] = field(default_factory=dict)  # causes
 
 
 class MatchingNode(Stage):
@@ -51,6 +58,7 @@ class MatchingNode(Stage):
         self._work: _Work | None = None
         self._graph = ViewGraph(options.selection)
         self._restore()
+        self._to_retry = deque(self._failed_pairs())
 
     def _restore(self) -> None:
         with self.store.read() as txn:
@@ -59,6 +67,14 @@ class MatchingNode(Stage):
                 if view.representative == image:
                     self._graph.represent(image, self._positions(image))
             self._add_stored_pairs(PAIRS.items(txn))
+
+    def _failed_pairs(self) -> Iterator[list[PairId]]:
+        """In batches that share their first image."""
+        with self.store.read() as txn:
+            failed = [pair_id(*key) for key in FAILED_JOBS.keys(txn)]
+        for _, group in groupby(failed, itemgetter(0)):
+            while batch := list(islice(group, _RETRIED_AT_ONCE)):
+                yield batch
 
     def _add_stored_pairs(self, pairs: Iterable[tuple[tuple[int, ...], Pair]]) -> None:
         with self._extraction.read() as txn:
@@ -83,8 +99,21 @@ class MatchingNode(Stage):
 
     def work(self) -> float:
         self.progress.busy_seconds += self._pool.collect()
+        self._retry()
         wait_s = super().work()
         return 0.0 if self._pool.dispatch() else wait_s
+
+    def _retry(self) -> None:
+        """The pairs that failed before this start. They keep the node to themselves until all are through."""
+        while self._to_retry:
+            if self._work is None:
+                pairs = self._to_retry[0]
+                retrial = Retrial(self._graph, image := pairs[0][0])
+                self._work = _Work(image, retrial, retrial.rounds(pairs), pairs)
+            if not self._step(PHOTO_LANE, self._work, late=True):
+                return
+            self._to_retry.popleft()
+            self.count("retries")  # progress, so that the supervisor forgives the workers' crashes
 
     def process(self, lane: int, record: ImageRecord) -> bool:
         assert isinstance(record, Retrieved)
@@ -93,27 +122,36 @@ class MatchingNode(Stage):
             xy = self._positions(record.image)
             selection = Selection(self._graph, record.image, xy, similarities, frame=lane != PHOTO_LANE)
             self._work = _Work(record.image, selection, selection.rounds())
-        work, results = self._work, self._pool.results
-        if work.image != record.image or any(pair not in results for pair in work.awaited):
+        return self._work.image == record.image and self._step(lane, self._work, late=record.late)
+
+    def _step(self, lane: int, work: _Work, *, late: bool) -> bool:
+        """Begin the next round if the last one's results are in. Returns True once the work is finished."""
+        if any(pair not in self._pool.results for pair in work.awaited):
             return False
-        answers = {pair: result if isinstance(result := results.pop(pair), Pair) else NO_PAIR for pair in work.awaited}
+        results = {pair: self._pool.results.pop(pair) for pair in work.awaited}
+        work.failed |= {pair: result.cause for pair, result in results.items() if isinstance(result, Failure)}
+        answers = {pair: result if isinstance(result, Pair) else NO_PAIR for pair, result in results.items()}
         try:
             work.awaited = work.rounds.send(answers) if answers else next(work.rounds)
         except StopIteration:
-            self._finish(lane, work)
+            self._finish(lane, work, late=late)
             return True
         for pair in work.awaited:
-            self._pool.submit(pair, lane)
+            self._pool.submit(pair, lane, failed_before=pair in work.retried)
         return False
 
-    def _finish(self, lane: int, work: _Work) -> None:
-        verified = work.selection.verified
+    def _finish(self, lane: int, work: _Work, *, late: bool) -> None:
+        verified = work.search.verified
         for pair, result in verified.items():
             PAIRS.put(self.txn, *pair, value=result)
+        for pair in work.retried:
+            FAILED_JOBS.delete(self.txn, *pair)
+        for pair, cause in work.failed.items():
+            FAILED_JOBS.put(self.txn, *pair, value=FailedJob(lane, cause))
         self._save_views()
-        self.count("pairs_tried", work.selection.tried)
+        self.count("pairs_tried", work.search.tried - len(work.failed))
         self.count("pairs_verified", len(verified))
-        self.emit(lane, Matched(work.image, list(verified)))
+        self.emit(lane, Matched(work.image, list(verified), late=late))
         self._work = None
 
     def _save_views(self) -> None:
@@ -129,10 +167,15 @@ class MatchingNode(Stage):
                 MEMBERS.put(self.txn, image, value=view.representative)
         self._graph.changed.clear()
 
+    def settle(self, lane: int) -> bool:
+        return not self._to_retry
+
     def purge(self, image: int) -> bool:
         if self._work is not None:
             return False
         if image in self._graph.views:
+            for other in self._graph.views[image].tried:
+                FAILED_JOBS.delete(self.txn, *pair_id(image, other))
             for other in self._graph.partners[image]:
                 PAIRS.delete(self.txn, *pair_id(image, other))
             for orphan in self._graph.remove(image):

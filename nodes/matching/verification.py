@@ -1,16 +1,18 @@
 """Match two images and keep what one epipolar geometry explains."""
 
+from functools import partial
+
 import cv2
 import numpy as np
 
-from covimap.nodes.common.workers.devices import choose_device
+from covimap.nodes.common.workers.devices import compute
 from covimap.nodes.matching.descriptors import match
 from covimap.nodes.matching.options import PairOptions
 from covimap.protocol.messages import NO_PAIR, Features, Pair
 
 
 def match_pair(first: Features, second: Features, options: PairOptions) -> Pair:
-    matches = match(first.descriptors, second.descriptors, options.max_ratio, choose_device(options.device))
+    matches = compute(options.device, partial(match, first.descriptors, second.descriptors, options.max_ratio))
     for side, features in enumerate((first, second)):
         matches[:, side] = _first_at_its_place(features.keypoints.xy)[matches[:, side]]
         matches = matches[np.unique(matches[:, side], return_index=True)[1]]

@@ -4,11 +4,12 @@ import cv2
 import numpy as np
 
 from covimap.nodes.common.workers.devices import choose_device
-from covimap.nodes.common.workers.working import UnfitError, read_options, serve_while_fit
+from covimap.nodes.common.workers.working import read_options
 from covimap.nodes.matching.descriptors import match
 from covimap.nodes.matching.options import PairOptions
 from covimap.nodes.matching.verification import match_pair
 from covimap.protocol.errors import CovimapError
+from covimap.protocol.jobs import UnfitError, serve
 from covimap.protocol.messages import MatchingTask, Pair
 
 
@@ -24,4 +25,4 @@ def perform(task: MatchingTask) -> Pair:
 def main(address: str, name: str) -> None:
     cv2.setNumThreads(1)
     match(np.eye(128, dtype=np.uint8), np.eye(128, dtype=np.uint8), 0.8)  # loads the kernels before the first job
-    serve_while_fit(address, name, perform)
+    serve(address, name, perform)

@@ -4,35 +4,28 @@ A small map is searched exactly. In a large one, the signs of the vectors' compo
 sixteenth of the memory traffic, and only those are compared exactly. A GPU searches exactly at any size.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import faiss
 import numpy as np
 
 from covimap.nodes.common.columns import grown
 from covimap.nodes.common.options import Device
-from covimap.nodes.common.workers.devices import choose_device, has_driver
+from covimap.nodes.common.workers.devices import choose_device
+from covimap.nodes.retrieval.gpu import FAISS, gpu_index
 
 _CANDIDATES_PER_RESULT = 3
 _MIN_CANDIDATES = 100
 _MIN_SIGNS = 2048  # fewer say too little, and so short a vector is quick to compare
 _GPU_RESULTS = 2048  # the most that faiss returns from a GPU
-_GPU_SCRATCH_BYTES = 64 << 20  # by default each index would reserve up to 1.5 GB
 _COPIED_ROWS = 1024
 
 
 def _uses_gpu(wish: Device) -> bool:
     if wish == "cuda":
         choose_device(wish)  # a machine without a GPU is an error, and a faiss without GPU support is not
-    return wish != "cpu" and has_driver() and faiss.get_num_gpus() > 0
-
-
-def _gpu_index(size: int) -> faiss.Index:
-    """Each has resources of its own, since one is built in a thread while another is searched."""
-    resources, config = faiss.StandardGpuResources(), faiss.GpuIndexFlatConfig()
-    resources.setTempMemory(_GPU_SCRATCH_BYTES)
-    config.useFloat16 = True
-    index = faiss.GpuIndexFlatIP(resources, size, config)
-    index.referenced_objects = [resources]
-    return index
+    return FAISS.is_used(wish)
 
 
 def _signs(vector: np.ndarray, seed: int) -> np.ndarray:
@@ -48,6 +41,7 @@ class Index:
 
     def __init__(self, exact_up_to: int, device: Device = "cpu") -> None:
         self._exact_up_to = exact_up_to
+        self._device = device
         self.on_gpu = _uses_gpu(device)
         self.rows: dict[int, int] = {}  # by image, those not hidden
         self._images: list[int] = []
@@ -59,9 +53,23 @@ class Index:
     def hidden(self) -> int:
         return len(self._images) - len(self.rows)
 
+    @contextmanager
+    def _blaming_gpu(self) -> Iterator[None]:
+        """The index is lost with its GPU, so the node must restart. It then loads its vectors for the processor."""
+        try:
+            yield
+        except (RuntimeError, MemoryError) as error:
+            if self.on_gpu:
+                FAISS.give_up(self._device, error)
+            raise
+
     def add(self, image: int, vector: np.ndarray) -> None:
+        with self._blaming_gpu():
+            self._add(image, vector)
+
+    def _add(self, image: int, vector: np.ndarray) -> None:
         if self._index is None and self.on_gpu:
-            self._index = _gpu_index(len(vector))
+            self._index = gpu_index(len(vector))
         elif self._index is None:
             self._index = faiss.IndexScalarQuantizer(
                 len(vector), faiss.ScalarQuantizer.QT_fp16, faiss.METRIC_INNER_PRODUCT
@@ -85,7 +93,8 @@ class Index:
         if self._index is None or not self.rows:
             return {}
         if self._sketches is None:
-            return self._search_and_filter(vector, min(count, _GPU_RESULTS // 2))
+            with self._blaming_gpu():
+                return self._search_and_filter(vector, min(count, _GPU_RESULTS // 2))
         eligible = faiss.IDSelectorBitmap(self._visible)
         if len(self.rows) > self._exact_up_to and len(vector) >= _MIN_SIGNS:
             wanted = min(max(_CANDIDATES_PER_RESULT * count, _MIN_CANDIDATES), len(self.rows))
@@ -108,7 +117,7 @@ class Index:
 
     def _drop_hidden(self) -> None:
         assert self._index is not None
-        old, self._index = self._index, _gpu_index(self._index.d)
+        old, self._index = self._index, gpu_index(self._index.d)
         visible = np.unpackbits(self._visible, count=old.ntotal, bitorder="little").astype(bool)
         for start in range(0, old.ntotal, _COPIED_ROWS):
             kept = visible[start : start + _COPIED_ROWS]

@@ -64,7 +64,7 @@ class RetrievalNode(Stage):
 
             nearest = self._retriever.add(record.image, is_member)
         pulse.mark("codebook", self._retriever.edition.codebook is not self._saved_codebook)
-        self.emit(lane, Retrieved(record.image, list(nearest), list(nearest.values())))
+        self.emit(lane, Retrieved(record.image, list(nearest), list(nearest.values()), late=record.late))
         return True
 
     def purge(self, image: int) -> bool:

@@ -8,7 +8,7 @@ from covimap.nodes.status.advice import FOR_PHOTOS
 from covimap.protocol import tables
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.names import frame_name
-from covimap.protocol.status import footage_advice, model_order
+from covimap.protocol.status import footage_advice, model_order, read_status
 from covimap.protocol.store import reading
 
 
@@ -26,18 +26,36 @@ def _pending(folder: MapFolder) -> str:
     return "is being processed" if folder.sockets() else "is stored but not processed yet; run `covimap launch`"
 
 
+def read_failures(folder: MapFolder) -> dict[int, str]:
+    """By image, what a worker failed to do with it. Its lack of a pose then says nothing of the image."""
+    with reading(folder.store("matching")) as txn:
+        pairs = list(tables.FAILED_JOBS.items(txn))
+    with reading(folder.store("extraction")) as txn:
+        images = tables.FAILED_JOBS.by_id(txn)
+    unmatched = {image: f"could not be matched: {job.cause}" for pair, job in pairs for image in pair}
+    return unmatched | {image: f"could not be described: {job.cause}" for image, job in images.items()}
+
+
 def image_status(
-    folder: MapFolder, image: int, photo: tables.Photo, placement: tables.Placement | None, order: list[int]
+    folder: MapFolder,
+    image: int,
+    photo: tables.Photo,
+    placement: tables.Placement | None,
+    order: list[int],
+    failures: dict[int, str],
 ) -> ImageStatus:
+    if placement is not None and placement.model >= 0:
+        return ImageStatus(image, photo.name, "registered", order.index(placement.model))
+    if image in failures:
+        return ImageStatus(image, photo.name, "unregistered", reason=failures[image])
     if placement is None:
         return ImageStatus(image, photo.name, "pending", reason=_pending(folder))
-    if placement.model >= 0:
-        return ImageStatus(image, photo.name, "registered", order.index(placement.model))
     reason = footage_advice(placement.obstacle) if photo.frame else FOR_PHOTOS[placement.obstacle]
     if placement.obstacle == "few_features":
         with reading(folder.store("extraction")) as txn:
             keypoints = tables.KEYPOINTS.get(txn, image)
-        reason = f"could not be described: {keypoints.failure}" if keypoints and keypoints.failure else reason
+        if keypoints and keypoints.failure:
+            reason = f"could not be described: {keypoints.failure}; remove it and feed it again"
     return ImageStatus(image, photo.name, "unregistered", reason=reason)
 
 
@@ -52,10 +70,11 @@ def read_images(folder: MapFolder) -> list[ImageStatus]:
         photos, streams = tables.PHOTOS.by_id(txn), tables.STREAMS.by_id(txn)
         frames = list(tables.FRAMES.keys(txn))
         rejections = sorted((row for _, row in tables.REJECTIONS.items(txn)), key=lambda row: row.name)
-    pending = _pending(folder)
+    pending, failures = _pending(folder), read_failures(folder)
+    advice = {stream.id: stream.advice for stream in read_status(folder).streams}
 
     def status(image: int) -> ImageStatus:
-        return image_status(folder, image, photos[image], placements.get(image), order)
+        return image_status(folder, image, photos[image], placements.get(image), order, failures)
 
     described = {(photo.frame.stream, photo.frame.index): image for image, photo in photos.items() if photo.frame}
 
@@ -67,7 +86,7 @@ def read_images(folder: MapFolder) -> list[ImageStatus]:
             return status(described[stream, index])
         if index > progress.index:
             return ImageStatus(None, name, "pending", reason=pending)
-        return ImageStatus(None, name, "unregistered", reason=footage_advice(progress.obstacle))
+        return ImageStatus(None, name, "unregistered", reason=advice.get(stream) or footage_advice(progress.obstacle))
 
     accepted = [status(image) for image, photo in photos.items() if not photo.frame]
     accepted += [frame_status(*key) for key in frames]

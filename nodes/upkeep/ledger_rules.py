@@ -1,4 +1,4 @@
-"""Every accepted image is accounted for exactly once in every node: done there, or waiting in a log before it."""
+"""Every accepted image is accounted for exactly once in every node: done there, or on its way to it."""
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping
@@ -8,7 +8,7 @@ import numpy as np
 
 from covimap.nodes.ingest.catalogue import digest_key
 from covimap.protocol import tables
-from covimap.protocol.messages import ImageRecord, Tombstone, Tracked
+from covimap.protocol.messages import Deferred, ImageRecord, Tombstone, Tracked
 from covimap.protocol.store import Table, Transaction
 
 _BY_IMAGE: dict[str, tuple[Table, ...]] = {
@@ -30,6 +30,7 @@ def ledger_problems(views: Mapping[str, Transaction]) -> Iterator[str]:
     yield from _catalogue(views["ingest"])
     yield from _flow(views)
     yield from _features(views["extraction"], views["retrieval"], views["matching"])
+    yield from _failed_jobs(views["extraction"], views["matching"])
 
 
 def _ids(table: Table, txn: Transaction) -> set[int]:
@@ -63,7 +64,7 @@ def _catalogue(txn: Transaction) -> Iterator[str]:
 
 def _flow(views: Mapping[str, Transaction]) -> Iterator[str]:
     stored = _ids(tables.PHOTOS, views["ingest"])
-    coming: set[int] = set()  # images, and removals, that have yet to reach the node
+    coming = _ids(tables.FAILED_JOBS, views["extraction"])  # images, and removals, that have yet to reach the node
     going: set[int] = set()
     for producer, node in pairwise(tables.PIPELINE):
         before, here = tables.read_progress(views[producer]), tables.read_progress(views[node])
@@ -71,7 +72,8 @@ def _flow(views: Mapping[str, Transaction]) -> Iterator[str]:
         for (lane, number), record in tables.LOG.items(views[producer]):
             if number > here.cursors.get(lane, 0):
                 numbers[lane].append(number)
-                waiting += isinstance(record, ImageRecord | Tracked)
+                waiting += isinstance(record, Tracked | Deferred)
+                waiting += isinstance(record, ImageRecord) and not record.late
                 if isinstance(record, ImageRecord | Tombstone):
                     (going if isinstance(record, Tombstone) else coming).add(record.image)
         for lane in sorted({*before.heads, *here.cursors, *numbers}):
@@ -89,6 +91,8 @@ def _flow(views: Mapping[str, Transaction]) -> Iterator[str]:
                 yield f"table {table.name} lacks image {some(sorted(lost))}"
             if stray := held - stored - going:
                 yield f"table {table.name} holds image {some(sorted(stray))}, which ingest does not"
+        if node == "extraction" and (stray := _ids(tables.FAILED_JOBS, views[node]) - stored - going):
+            yield f"table {tables.FAILED_JOBS.name} holds image {some(sorted(stray))}, which ingest does not"
 
 
 def _features(extraction: Transaction, retrieval: Transaction, matching: Transaction) -> Iterator[str]:
@@ -113,3 +117,13 @@ def _features(extraction: Transaction, retrieval: Transaction, matching: Transac
             yield f"pair {first}, {second} joins images that matching does not know"
         elif first in counts and second in counts and not (pair.matches < (counts[first], counts[second])).all():
             yield f"pair {first}, {second} names features that do not exist"
+
+
+def _failed_jobs(extraction: Transaction, matching: Transaction) -> Iterator[str]:
+    if both := _ids(tables.FAILED_JOBS, extraction) & _ids(tables.KEYPOINTS, extraction):
+        yield f"image {some(sorted(both))} has features, and is listed as failed"
+    for first, second in tables.FAILED_JOBS.keys(matching):
+        if first <= second or not (tables.VIEWS.has(matching, first) and tables.VIEWS.has(matching, second)):
+            yield f"the failed pair {first}, {second} joins images that matching does not know"
+        elif tables.PAIRS.has(matching, first, second):
+            yield f"pair {first}, {second} has matches, and is listed as failed"

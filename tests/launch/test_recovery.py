@@ -18,7 +18,7 @@ from covimap.launch.supervisor import Service
 from covimap.protocol.client import Client
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.pulse import Pulse
-from tests.support import PATIENCE_S, children, covimap, covimap_json, lean_launch, service, until
+from tests.support import PATIENCE_S, children, covimap, covimap_json, inject, lean_launch, service, until
 
 # Stands in for a decoder with a bug: a file that ends in a process's name brings that process down.
 FAULTY_DECODER = """
@@ -47,11 +47,6 @@ if sys.orig_argv[-1] == "mapping":
         return real(node, lane, record)
     Stage._advance = slow
 """
-
-
-def inject(monkeypatch, folder, code):
-    (folder / "sitecustomize.py").write_text(code)
-    monkeypatch.setenv("PYTHONPATH", str(folder), prepend=os.pathsep)
 
 
 @pytest.mark.parametrize(

@@ -70,7 +70,7 @@ def test_a_large_index_finds_nearly_all_that_exact_search_does(images):
 def gpu_index(request, monkeypatch):
     if request.param != "cuda":
         monkeypatch.setattr(indexes, "_uses_gpu", lambda wish: wish == "auto")
-        monkeypatch.setattr(indexes, "_gpu_index", faiss.IndexFlatIP)
+        monkeypatch.setattr(indexes, "gpu_index", faiss.IndexFlatIP)
     monkeypatch.setattr(indexes, "_GPU_RESULTS", 32)
     monkeypatch.setattr(indexes, "_COPIED_ROWS", 50)
     if not (index := Index(1, device="auto")).on_gpu:

@@ -60,4 +60,5 @@ def run(
     if as_json:
         print(json.dumps(msgspec.to_builtins(status)))
     if not status.models:
-        raise CovimapError(f"{map_folder}: no model could be made; the images are kept, so add more and run again")
+        remedy = "mend what the workers failed at" if status.failures else "add more"
+        raise CovimapError(f"{map_folder}: no model could be made; the images are kept, so {remedy} and run again")

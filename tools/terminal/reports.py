@@ -5,7 +5,7 @@ from collections import Counter
 
 from covimap.nodes.status.images import ImageStatus
 from covimap.protocol.messages import Localisation, Receipt
-from covimap.protocol.status import Status
+from covimap.protocol.status import AFTER_FAILURE, Status
 
 _NAMED = 10
 
@@ -21,6 +21,15 @@ def count(number: int, noun: str) -> str:
 def summary(status: Status) -> str:
     registered = f"{status.registered} of {count(status.images, 'image')} registered"
     return f"{registered} in {count(status.models, 'model')}, {count(status.points, 'point')}"
+
+
+def failure_lines(status: Status) -> list[str]:
+    jobs = {"extraction": ("describe", "image"), "matching": ("match", "pair")}
+    return [
+        f"workers failed to {jobs[failure.node][0]} {count(failure.jobs, jobs[failure.node][1])}: {failure.cause}; "
+        f"{AFTER_FAILURE}"
+        for failure in status.failures[:_NAMED]
+    ]
 
 
 def status_lines(status: Status) -> list[str]:
@@ -44,6 +53,7 @@ def status_lines(status: Status) -> list[str]:
     return [
         *lines,
         f"service: {'running' if status.running else 'stopped'}, {count(status.backlog['mapping'], 'image')} pending",
+        *failure_lines(status),
         f"rejected files: {status.rejected}",
         f"pairs: {status.pairs_tried:,} tried, {status.pairs_verified:,} verified",
         f"loops closed: {status.loops_closed}, merges: {status.merges}",
@@ -80,4 +90,5 @@ def advice_lines(status: Status, images: list[ImageStatus]) -> list[str]:
         *footage,
         *map(image_line, missing[:_NAMED]),
         *(f"and {number} more: {reason}" for reason, number in rest.items()),
+        *failure_lines(status),
     ]

@@ -5,6 +5,7 @@ The network is read from the file's own list of layers, so its depth and widths 
 
 import hashlib
 from collections.abc import Sequence
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,8 @@ import torch
 from scipy.io import loadmat
 from torch.nn import functional
 
-from covimap.nodes.common.workers.devices import choose_device
+from covimap.nodes.common.options import Device
+from covimap.nodes.common.workers.devices import choose_device, compute
 from covimap.nodes.retrieval.describer import Images
 from covimap.nodes.retrieval.options import RetrievalOptions
 from covimap.protocol.errors import CovimapError
@@ -26,22 +28,34 @@ _MIN_SIDE_PX = 32
 class NetVlad:
     learns = False
 
-    def __init__(self, path: Path, device: str) -> None:
+    def __init__(self, path: Path, device: Device) -> None:
         self._device = device
+        choose_device(device)  # so that a wish for a missing GPU is refused at the start
         try:
             with path.open("rb") as file:
                 self.name = f"netvlad-{hashlib.file_digest(file, 'sha256').hexdigest()[:16]}"
-            self._read(loadmat(path, struct_as_record=False, squeeze_me=True)["net"])
+            net = loadmat(path, struct_as_record=False, squeeze_me=True)["net"]
+            self._network = cache(partial(_Network, net))
+            self._network("cpu")
         except OSError as error:
             raise CovimapError(f"{path}: cannot read the NetVLAD weights: {error.strerror or error}") from None
         except Exception as error:  # scipy raises many kinds on a foreign file, and so does a foreign layout
             raise CovimapError(f"{path}: not NetVLAD weights saved as a MATLAB struct: {error!r}") from None
 
-    def _tensor(self, array: np.ndarray) -> torch.Tensor:
-        return torch.from_numpy(np.ascontiguousarray(array, np.float32)).to(self._device)
+    def learn(self, images: Images, ids: Sequence[int]) -> np.ndarray:
+        return np.zeros((0, 0), np.float32)
 
-    def _read(self, net: Any) -> None:
+    def describe(self, images: Images, image: int, words: np.ndarray) -> np.ndarray | None:
+        rgb = images.pixels(image, _LONGER_SIDE_PX)
+        return None if rgb is None else compute(self._device, lambda device: self._network(device).describe(rgb))
+
+
+class _Network:
+    """The weights on one device."""
+
+    def __init__(self, net: Any, device: str) -> None:
         """The layers are a convolutional trunk, then three with weights or none: L2 norm, VLAD, norms, whitening."""
+        self._device = device
         layers = list(net.layers)
         weighted = [n for n, layer in enumerate(layers) if len(getattr(layer, "weights", ())) == 2]
         *convolutions, vlad, whitening = weighted
@@ -61,14 +75,11 @@ class NetVlad:
             raise ValueError("the whitening does not fit the VLAD layer")
         self._mean = self._tensor(np.reshape(net.meta.normalization.averageImage, (-1, 3))[0])
 
-    def learn(self, images: Images, ids: Sequence[int]) -> np.ndarray:
-        return np.zeros((0, 0), np.float32)
+    def _tensor(self, array: np.ndarray) -> torch.Tensor:
+        return torch.from_numpy(np.ascontiguousarray(array, np.float32)).to(self._device)
 
     @torch.inference_mode()
-    def describe(self, images: Images, image: int, words: np.ndarray) -> np.ndarray | None:
-        rgb = images.pixels(image, _LONGER_SIDE_PX)
-        if rgb is None:
-            return None
+    def describe(self, rgb: np.ndarray) -> np.ndarray:
         scale = min(1.0, _LONGER_SIDE_PX / max(rgb.shape[:2]))
         size = [max(_MIN_SIDE_PX, round(side * scale)) for side in rgb.shape[1::-1]]
         x = (self._tensor(cv2.resize(rgb, size, interpolation=cv2.INTER_AREA)) - self._mean).permute(2, 0, 1)[None]
@@ -87,4 +98,4 @@ class NetVlad:
 def create(options: RetrievalOptions) -> NetVlad:
     if not options.weights:
         raise CovimapError('retrieval.descriptor = "netvlad" needs retrieval.weights, the path of the weights file')
-    return NetVlad(Path(options.weights), choose_device(options.device))
+    return NetVlad(Path(options.weights), options.device)

@@ -11,6 +11,7 @@ Tags = Mapping[int, Any]
 _FILM_DIAGONAL_MM = math.hypot(36, 24)
 _MM_PER_UNIT = {2: 25.4, 3: 10.0, 4: 1.0, 5: 0.001}
 _SAME_SHAPE = 0.02  # rounding, and the margin that raw converters trim
+_BELOW = ("1", "3")  # of GPSAltitudeRef: under the ellipsoid and under the sea, as Exif 3.0 has them
 _PLAUSIBLE_FOCAL = (0.2, 50.0)  # as a multiple of the longer side
 
 
@@ -70,18 +71,26 @@ def focal_px(tags: Tags, width: int, height: int) -> float | None:
 def position(tags: Tags) -> tuple[float, float, float | None] | None:
     """Latitude and longitude in degrees, and altitude in metres."""
     gps = tags.get(IFD.GPSInfo)
-    if not isinstance(gps, Mapping):
+    if not isinstance(gps, Mapping) or _code(gps, GPS.GPSStatus) == "V":  # void: the receiver had lost its fix
         return None
-    latitude = _degrees(gps.get(GPS.GPSLatitude), _text(gps, GPS.GPSLatitudeRef).upper() == "S")
-    longitude = _degrees(gps.get(GPS.GPSLongitude), _text(gps, GPS.GPSLongitudeRef).upper() == "W")
+    latitude = _degrees(gps.get(GPS.GPSLatitude), _code(gps, GPS.GPSLatitudeRef) == "S")
+    longitude = _degrees(gps.get(GPS.GPSLongitude), _code(gps, GPS.GPSLongitudeRef) == "W")
     if latitude is None or longitude is None or not (abs(latitude) <= 90 and abs(longitude) <= 180):
         return None
     if latitude == longitude == 0:  # what a receiver without a fix writes
         return None
     altitude = _number(gps.get(GPS.GPSAltitude))
-    if altitude is not None and gps.get(GPS.GPSAltitudeRef) in (1, b"\x01"):
-        altitude = -altitude
+    if altitude is not None and _code(gps, GPS.GPSAltitudeRef) in _BELOW:
+        altitude = -abs(altitude)
     return latitude, longitude, altitude
+
+
+def _code(tags: Tags, tag: int) -> str:
+    """A tag of one letter or digit, which writers store as text, as bytes or as a number."""
+    value = tags.get(tag)
+    if isinstance(value, bytes):
+        value = value[0] if value and value[0] < 10 else value.decode("latin-1")
+    return str(value).strip()[:1].upper() if isinstance(value, str | int) else ""
 
 
 def _degrees(parts: Any, negative: bool) -> float | None:

@@ -55,6 +55,30 @@ def test_a_position_has_its_signs():
     assert exif.position({IFD.GPSInfo: gps}) == (-33.5, -70.25, -5)
 
 
+def position_in_a_file(image, tags):
+    gps = {GPS.GPSLatitude: (31.0, 30.0, 0.0), GPS.GPSLongitude: (35.0, 15.0, 0.0), GPS.GPSAltitude: 430.0}
+    return inspect(encoded(image, tags={IFD.GPSInfo: gps | tags}), "a.jpg", "", None).gps
+
+
+@pytest.mark.parametrize(("reference", "altitude"), [(0, 430), (1, -430), (2, 430), (3, -430)])
+def test_each_altitude_reference_of_exif_3_has_its_sign(image, reference, altitude):
+    assert position_in_a_file(image, {GPS.GPSAltitudeRef: bytes([reference])}) == (31.5, 35.25, altitude)
+
+
+def test_a_void_position_is_not_used(image):
+    assert position_in_a_file(image, {GPS.GPSStatus: "A"}) == (31.5, 35.25, 430)
+    assert position_in_a_file(image, {GPS.GPSStatus: "V"}) is None
+
+
+@pytest.mark.parametrize(("south", "below", "void"), [("s", 3, "v"), (b"S\0", "3", b"V\0"), ("South", b"1", "Void")])
+def test_gps_codes_are_read_in_whatever_type_they_were_written(south, below, void):
+    gps = {GPS.GPSLatitude: (33, 30, 0), GPS.GPSLatitudeRef: south, GPS.GPSLongitude: (70, 15, 0)}
+    for altitude in (5, -5):
+        found = exif.position({IFD.GPSInfo: gps | {GPS.GPSAltitude: altitude, GPS.GPSAltitudeRef: below}})
+        assert found == (-33.5, 70.25, -5)
+    assert exif.position({IFD.GPSInfo: gps | {GPS.GPSStatus: void}}) is None
+
+
 def test_unusable_files_name_their_cause(image):
     whole = encoded(image)
     cases = [

@@ -32,8 +32,8 @@ pillow_heif.register_heif_opener(thumbnails=False, depth_images=False, aux_image
 
 def exif_block(tags: Tags) -> bytes:
     block = Image.Exif()
-    block.update({tag: value for tag, value in tags.items() if tag < _FIRST_EXIF_TAG})
-    if inner := {tag: value for tag, value in tags.items() if tag >= _FIRST_EXIF_TAG}:
+    block.update({tag: value for tag, value in tags.items() if tag < _FIRST_EXIF_TAG or tag == IFD.GPSInfo})
+    if inner := {tag: value for tag, value in tags.items() if tag not in block}:
         block[IFD.Exif] = inner
     return block.tobytes()
 

@@ -10,13 +10,13 @@ from collections.abc import Container, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path, PurePosixPath
 
+from covimap.nodes.exports.switching import files_below, settle, switch
 from covimap.protocol.errors import CovimapError
 from covimap.protocol.folder import sync_folder
 from covimap.protocol.manifest import Manifest, read_manifest, write_manifest
 
 _PARTIAL = ".covimap-partial-"
 _LOCK_PATIENCE_S = 30.0
-_OPENED_FIRST = ("sparse", "transforms.json", "points.ply")  # by a reader, so they leave first and arrive last
 
 
 def check_target(out: Path) -> None:
@@ -37,7 +37,7 @@ def publishing(out: Path, family: str, named: str = "") -> Iterator[Path]:
         with _workspace(out if out.is_dir() else out.parent) as work:
             (staging := work / "new").mkdir()
             yield staging
-            digests = {name: _flushed_digest(staging / name) for name in _entries(staging)}
+            digests = {name: _flushed_digest(staging / name) for name in files_below(staging)}
             if os.path.lexists(out) or not _create(staging, out, family, digests):
                 with _locked(out):
                     _move_in(staging, out, family, digests, named)
@@ -83,17 +83,6 @@ def _sweep(parent: Path) -> None:
                 shutil.rmtree(work, ignore_errors=True)
 
 
-def _entries(folder: Path) -> set[str]:
-    """All that would be lost with the folder: files, links, and folders that are empty or cannot be listed."""
-    found: list[Path] = []
-    errors: list[OSError] = []
-    for root, folders, files in os.walk(folder, onerror=errors.append):
-        found += [Path(root, name) for name in files + [name for name in folders if Path(root, name).is_symlink()]]
-        found += [] if folders or files else [Path(root)]
-    found += [Path(error.filename) for error in errors]
-    return {path.relative_to(folder).as_posix() for path in found} - {"."}
-
-
 def _digest(path: Path) -> str:
     if not path.is_file():
         return ""
@@ -122,6 +111,7 @@ def _create(staging: Path, out: Path, family: str, digests: dict[str, str]) -> b
 
 
 def _move_in(staging: Path, out: Path, family: str, digests: dict[str, str], named: str) -> None:
+    settle(out)
     shared = bool(named) or any(not entry.name.startswith(".") for entry in out.iterdir())
     manifest = read_manifest(out) or Manifest(shared)
     listed = manifest.files.get(family, {})
@@ -138,15 +128,7 @@ def _move_in(staging: Path, out: Path, family: str, digests: dict[str, str], nam
 
     manifest.files[family] = {name: ours.get(name, []) + new.get(name, []) for name in ours | new}
     write_manifest(out, manifest)
-    leaving, arriving = (sorted(_units(root, set(names)), key=_order) for root, names in ((out, ours), (staging, new)))
-    moves = [(out / name, staging.parent / str(number)) for number, name in enumerate(leaving)]
-    vacated = {out / name for name in leaving}
-    moves += [move for name in reversed(arriving) for move in _arrivals(staging / name, out / name, vacated)]
-    _move_all(moves + ([(staging / named, out / named)] if named else []))
-    for name in ours.keys() - new.keys():
-        for parent in PurePosixPath(name).parents[:-1]:
-            with suppress(OSError):
-                (out / parent).rmdir()
+    switch(out, [*ours, *([named] if named and os.path.lexists(out / named) else [])], staging)
     manifest.files[family] = new
     with suppress(OSError):  # the export is in place, and the longer list describes it too
         write_manifest(out, manifest)
@@ -163,36 +145,3 @@ def _obstacle(out: Path, name: str, ours: Container[str]) -> Path | None:
     folders = (out / parent for parent in PurePosixPath(name).parents[:-1] if str(parent) not in ours)
     blocked = (folder for folder in folders if os.path.lexists(folder) and not folder.is_dir())
     return out / name if os.path.lexists(out / name) else next(blocked, None)
-
-
-def _units(root: Path, names: set[str]) -> list[str]:
-    """These files below `root`. A folder at the top that holds nothing else stands for its files."""
-    units = []
-    for top in {name.partition("/")[0] for name in names}:
-        below = {name for name in names if name.partition("/")[0] == top}
-        whole = not (root / top).is_symlink() and {f"{top}/{entry}" for entry in _entries(root / top)} == below
-        units += [top] if whole else list(below)
-    return units
-
-
-def _order(name: str) -> tuple[bool, str]:
-    return name.partition("/")[0] not in _OPENED_FIRST, name
-
-
-def _arrivals(source: Path, target: Path, vacated: set[Path]) -> Iterator[tuple[Path, Path]]:
-    """One move, or one for each entry if a folder of that name stays."""
-    if target.is_dir() and vacated.isdisjoint([target, *target.parents]):
-        for child in sorted(source.iterdir(), reverse=True):
-            yield from _arrivals(child, target / child.name, vacated)
-    else:
-        yield source, target
-
-
-def _move_all(moves: list[tuple[Path, Path]]) -> None:
-    """All of them or, unless the process is killed, none."""
-    with ExitStack() as undo:
-        for source, target in moves:
-            target.parent.mkdir(parents=True, exist_ok=True)
-            shutil.move(source, target)
-            undo.callback(shutil.move, target, source)
-        undo.pop_all()

@@ -1,4 +1,4 @@
-"""An export is whole or absent, and leaves other files alone."""
+"""An export is the old one or the new one, and leaves other files alone."""
 
 import errno
 import os
@@ -29,7 +29,8 @@ from covimap.protocol.snapshot import read_models
 OLD = dict.fromkeys(["sparse/0/cameras.bin", "sparse/0/images.bin", "sparse/1/cameras.bin", "images/a/1.jpg"], "old")
 NEW = dict.fromkeys(["sparse/0/cameras.bin", "sparse/0/images.bin", "images/a/1.jpg", "images/2.jpg", "a.json"], "new")
 MINE = dict.fromkeys(["notes.txt", "sparse/0/project.ini", "images/a/mask.png"], "mine")
-CHANGES = ("os.rename", "os.remove", "os.rmdir", "os.mkdir")
+OLD_CLOUDS, NEW_CLOUDS = dict.fromkeys(["a.ply", "a-1.ply", "a-2.ply"], "old"), {"a.ply": "new", "a-1.ply": "new"}
+CHANGES = ("os.rename", "os.remove", "os.rmdir", "os.mkdir", "os.link", "os.symlink")
 
 
 def write(folder, files):
@@ -48,14 +49,14 @@ def visible(folder):
     return {name: (folder / name).read_text() for name in names if not name.startswith(".")}
 
 
-def interrupted(out, step, fault):
+def interrupted(out, step, fault, files=NEW, named=""):
     """Publish in a process that meets `fault` before its `step`th change to a folder. Returns its exit code."""
     if child := os.fork():
         return os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
     steps, code = count(), 3
     try:
-        sys.addaudithook(lambda event, _: fault() if event in CHANGES and next(steps) == step else None)
-        publish(out, NEW)
+        sys.addaudithook(lambda event, _: fault(event) if event in CHANGES and next(steps) == step else None)
+        publish(out, files, named)
         code = 0 if next(steps) <= step else 2
     except CovimapError:
         code = 1
@@ -63,36 +64,99 @@ def interrupted(out, step, fault):
         os._exit(code)
 
 
-def kill():
+def kill(_):
     os.kill(os.getpid(), signal.SIGKILL)
 
 
-def fill_disk():
-    raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+def fill_disk(event):
+    if event != "os.rmdir":
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+
+def refuse_links(*_, **__):
+    raise OSError(errno.EPERM, os.strerror(errno.EPERM))
+
+
+@pytest.fixture
+def no_syncs(monkeypatch):
+    monkeypatch.setattr(os, "fsync", lambda _: None)  # slow, and only a power cut would show its absence
+
+
+def assert_plain(out):
+    """No link, work folder or empty folder is left."""
+    for path in out.rglob("*"):
+        assert not path.is_symlink() and (path.is_file() or (path.name[0] != "." and any(path.iterdir()))), path
 
 
 @pytest.mark.parametrize("fault", [kill, fill_disk])
-@pytest.mark.parametrize(("old", "mine"), [({}, {}), (OLD, {}), (OLD, MINE)], ids=["new", "again", "shared"])
-def test_a_fault_at_any_step_leaves_a_whole_model_or_none(tmp_path, monkeypatch, fault, old, mine):
-    monkeypatch.setattr(os, "fsync", lambda _: None)  # slow, and only a power cut would show its absence
+@pytest.mark.parametrize(
+    ("old", "new", "mine", "named"),
+    [
+        ({}, NEW, {}, ""),
+        ({}, NEW, MINE, ""),
+        (OLD, NEW, MINE, ""),
+        (OLD_CLOUDS, NEW_CLOUDS, MINE, "a.ply"),
+        ({"a.ply": "old"}, {"a.ply": "new"}, MINE, "a.ply"),
+    ],
+    ids=["new", "first", "again", "named", "single"],
+)
+def test_a_fault_at_any_step_leaves_the_old_export_or_the_new(tmp_path, no_syncs, fault, old, new, mine, named):
+    outcomes = []
     for step in count():
         out = tmp_path / str(step) / "out"
         if old:
-            publish(out, old)
+            publish(out, old, named)
         write(out, mine)
+        if (code := interrupted(out, step, fault, new, named)) == 0:
+            break
+        outcomes.append(found := visible(out))
+        assert code != 3 and found in (old | mine, new | mine)
+        if fault is fill_disk:
+            assert found == (old if code == 1 else new) | mine
+        if out.exists():  # it may be moved, and an export of another kind leaves it plain and as it was
+            out = out.rename(out.with_name("moved"))
+            with publishing(out, "tum") as staging:
+                write(staging, {"a.tum.txt": "other"})
+            assert visible(out) == found | {"a.tum.txt": "other"}
+            assert_plain(out)
+        publish(out, new, named)
+        assert visible(out) | {"a.tum.txt": "other"} == new | mine | {"a.tum.txt": "other"}
+        assert_plain(out)
+        assert not any(visible(left) for left in out.parent.glob(".*"))
+    assert old | mine in outcomes and new | mine in outcomes and visible(out) == new | mine
+    assert_plain(out)
+
+
+@pytest.mark.parametrize(("fault", "missing"), [(kill, "symlink"), (fill_disk, "link")])
+def test_without_links_old_and_new_never_mix(tmp_path, monkeypatch, no_syncs, fault, missing):
+    monkeypatch.setattr(os, missing, refuse_links)
+    for step in count():
+        publish(out := tmp_path / str(step), OLD)
+        write(out, MINE)
         if (code := interrupted(out, step, fault)) == 0:
             break
         found = visible(out)
-        assert code != 3 and mine.items() <= found.items()
+        assert code != 3 and MINE.items() <= found.items() and not {"old", "new"} <= set(found.values())
         if fault is fill_disk:
-            assert found == (old if code == 1 else NEW) | mine
-        elif "sparse/0/cameras.bin" in found or not old:
-            assert found in (old | mine, NEW | mine)
+            assert found == (OLD if code == 1 else NEW) | MINE
+        elif "sparse/0/cameras.bin" in found:
+            assert found in (OLD | MINE, NEW | MINE)
         publish(out, NEW)
-        assert visible(out) == NEW | mine
-        assert not list(out.rglob("*partial*"))
-        assert not any(visible(left) for left in out.parent.glob(".*"))
-    assert step > 5 and visible(out) == NEW | mine
+        assert visible(out) == NEW | MINE
+        assert_plain(out)
+    assert step > 5
+
+
+def test_a_linked_folder_of_images_and_a_file_that_becomes_a_folder(tmp_path):
+    out, elsewhere = tmp_path / "out", tmp_path / "deep" / "down"
+    elsewhere.mkdir(parents=True)
+    out.mkdir()
+    (out / "images").symlink_to(elsewhere)
+    for files in (OLD, NEW, {"images/2.jpg/3.jpg": "newer", "a.json": "newer"}):
+        publish(out, files)
+        assert {name: (out / name).read_text() for name in files} == files
+        assert len(visible(elsewhere)) == sum(name.startswith("images/") for name in files)
+        assert_plain(elsewhere)
 
 
 def test_what_a_user_has_added_or_changed_is_kept(tmp_path):

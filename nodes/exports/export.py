@@ -10,7 +10,7 @@ import numpy as np
 
 from covimap.nodes.exports.formats import Align, Format
 from covimap.nodes.exports.ply import write_ply
-from covimap.nodes.exports.publishing import publishing
+from covimap.nodes.exports.publishing import check_target, publishing
 from covimap.protocol import tables
 from covimap.protocol.errors import CovimapError
 from covimap.protocol.folder import MapFolder
@@ -51,10 +51,19 @@ class _Originals:
         return None
 
 
+def check_export(out: Path, options: ExportOptions) -> None:
+    """For a command to call before the work that it will export."""
+    check_target(out.parent if _names_a_file(out, options.kind) else out)
+
+
+def _names_a_file(out: Path, kind: Format) -> bool:
+    return out.suffix.lower() in _FILE_SUFFIXES.get(kind, ()) and not out.is_dir()
+
+
 def export(
     folder: MapFolder, out: Path, options: ExportOptions, say: Callable[[str], None] = lambda line: None
 ) -> list[Reconstruction]:
-    """Write a consistent snapshot of the map, and return it. `say` is told how each model was aligned."""
+    """Write a consistent snapshot of the map, and return it. `say` is told what the next tool's user must know."""
     models, originals, report = _choose(folder, options), _Originals(folder), b""
     if options.align is not Align.NONE:
         from covimap.nodes.exports.alignment import align
@@ -69,13 +78,16 @@ def export(
     if options.kind in _FILE_SUFFIXES:
         _export_files(models, out, options.kind, report)
         return models
+    remarks: list[str] = []
     with publishing(out, Format.COLMAP) as staging:  # these formats all have images/, so each replaces the others
         if options.kind in _FOR_TRAINING:
             _write_for_training(models[0], originals, staging, options.kind)
         else:
-            _write_colmap(models, originals, staging, options)
+            remarks = _write_colmap(models, originals, staging, options)
         if report:
             (staging / "alignment.json").write_bytes(report)
+    for remark in remarks:
+        say(remark)
     return models
 
 
@@ -102,7 +114,7 @@ def _export_files(models: list[Reconstruction], out: Path, kind: Format, report:
 
         write = write_tum if kind is Format.TUM else write_kitti
         writers = {f"{stem}.{kind}.txt": partial(write, images) for stem, images in trajectories(models).items()}
-    if out.suffix.lower() in _FILE_SUFFIXES[kind] and not out.is_dir():
+    if _names_a_file(out, kind):
         with publishing(out.parent, f"beside {out.name}", named=out.name) as staging:
             for number, writer in enumerate(writers.values()):
                 writer(staging / (f"{out.stem}-{number}{out.suffix}" if number else out.name))
@@ -121,35 +133,49 @@ def _write_for_training(model: Reconstruction, originals: _Originals, out: Path,
     (write_splat if kind is Format.SPLAT else write_nerfstudio)(model, out)
 
 
-def _write_colmap(models: list[Reconstruction], originals: _Originals, out: Path, options: ExportOptions) -> None:
-    from covimap.nodes.exports.colmap import text_name, write_colmap
+def _write_colmap(models: list[Reconstruction], originals: _Originals, out: Path, options: ExportOptions) -> list[str]:
+    """Returns a line for each way in which `images/` differs from the map."""
+    from covimap.nodes.exports.colmap import write_colmap
 
     text = options.kind is Format.COLMAP_TEXT
+    remarks: list[str] = []
+    if options.images:
+        models, remarks = _write_images(models, originals, out / "images", text=text)
     for number, model in enumerate(models):
-        if options.images:
-            paths = (out / "images" / (text_name(image.name) if text else image.name) for image in model.images)
-            kept = [i for i, path in zip(model.images, paths, strict=True) if _write_image(originals, i, path)]
-            model = _seen_by(model, kept)
         write_colmap(model, out / "sparse" / str(number), text=text)
+    return remarks
 
 
-def _write_image(originals: _Originals, image: PosedImage, path: Path) -> bool:
-    """The pixels that the pose refers to: the original where every reader shows it upright, else an upright copy.
+def _write_images(
+    models: list[Reconstruction], originals: _Originals, folder: Path, *, text: bool
+) -> tuple[list[Reconstruction], list[str]]:
+    """Returns the models with the names of their files, less any image that was removed or retired a moment ago."""
+    from covimap.nodes.exports.colmap import text_name
+    from covimap.nodes.exports.image_files import FileNames, write_image
 
-    Returns False if the image was removed or retired a moment ago.
-    """
-    if image.id is None:
-        return True
-    if (data := originals.read(image)) is None:
-        return False
-    path.parent.mkdir(parents=True, exist_ok=True)
-    if originals.photos[image.id].plain:
-        path.write_bytes(data)
-    else:
-        from covimap.nodes.common.decoding.pictures import Picture
+    names, renamed = FileNames(image.name for model in models for image in model.images), []
 
-        Picture(data).save(path)
-    return True
+    def written(image: PosedImage) -> PosedImage | None:
+        if image.id is None:
+            return image
+        if (data := originals.read(image)) is None:
+            return None
+        plain = originals.photos[image.id].plain
+        if (name := names.choose(image.name, data, plain=plain)) != image.name:
+            renamed.append(f"{image.name} is {name}")
+        write_image(data, folder / (text_name(name) if text else name), plain=plain)
+        return replace(image, name=name)
+
+    models = [_seen_by(model, list(filter(None, map(written, model.images)))) for model in models]
+    images, remarks = [image for model in models for image in model.images], []
+    if renamed:
+        remarks.append(f"{len(renamed)} of {len(images)} names gained an extension that fits the file: {renamed[0]}")
+    if bare := sum(image.id is None for image in images):
+        remarks.append(
+            f"{bare} of {len(images)} poses are of video frames that have no file in images/; "
+            "for a tool that reads every image, add --described-only"
+        )
+    return models, remarks
 
 
 def _seen_by(model: Reconstruction, images: list[PosedImage]) -> Reconstruction:

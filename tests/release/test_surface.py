@@ -1,12 +1,15 @@
 """What has been released keeps working. Additions pass; a removal or a change of spelling fails."""
 
 import hashlib
+import json
 import re
 from pathlib import Path
 
 import pytest
 
 from covimap.launch.schema import read_launch_file
+from covimap.nodes.exports.export import ExportOptions, export
+from covimap.nodes.exports.formats import Align, Format
 from covimap.protocol.client import Client
 from tests.fixtures import stored_map
 from tests.release.surface import assert_kept, client_lines, command_lines, json_lines, route_lines
@@ -58,6 +61,16 @@ def test_exit_statuses(stored, tmp_path):
     covimap("export", tmp_path / "out", "--map", stored.path, "--model", 9, status=1)
     covimap("status", "--map", stored.path, "--unknown", status=2)
     covimap("locate", tmp_path, "--map", stored.path, "--camera", "PINHOLE,1", status=2)
+
+
+def test_export_layouts(stored, tmp_path):
+    lines = []
+    for kind in ("colmap", "colmap-text", "ply", "tum", "kitti", "nerfstudio", "splat"):
+        export(stored, out := tmp_path / kind, ExportOptions(Format(kind), align=Align.UPRIGHT))
+        lines += [f"{kind} {path.relative_to(out)}" for path in sorted(out.rglob("[!.]*")) if path.is_file()]
+        for path in sorted(out.glob("*.json")):
+            lines += json_lines(json.loads(path.read_text()), f"{kind} {path.name} ")
+    assert_kept("export", lines)
 
 
 def test_what_a_stopped_map_answers(stored, photos, tmp_path):

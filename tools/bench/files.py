@@ -151,6 +151,7 @@ def measure(case: str, fountain: Path, work: Path) -> str:
     model = pycolmap.Reconstruction(folder / "out" / "sparse" / "0")
     known = {safe_name(name): (stem, turns) for name, stem, turns in files}
     known["2/a~2.jpg"] = known.get("2/a.jpg", ("", 0))  # names that differ only in case are kept apart
+    known = {name + added: entry for added in (".jpg", ".png", "") for name, entry in known.items()}  # as exported
     poses = {
         known[image.name][0]: turn_rotation(-known[image.name][1]) @ image.cam_from_world().matrix()
         for image in model.images.values()

@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from covimap.launch.quality import Quality
+from covimap.nodes.exports.formats import Align, Format
 
 SOURCES = "Photos, videos, folders, camera devices and RTSP or HTTP URLs."
 Realtime = Annotated[bool, typer.Option("--realtime", help="Play videos at their own speed.")]
@@ -25,3 +26,13 @@ CameraSpec = Annotated[
     ),
 ]
 Seed = Annotated[int, typer.Option(metavar="N", min=0, max=2**31 - 1, help="Of the random samples.")]
+
+ExportFormat = Annotated[Format, typer.Option("--format", help="What to export.")]
+ExportImages = Annotated[bool, typer.Option("--images/--no-images", help="Write the photos beside a COLMAP model.")]
+DescribedOnly = Annotated[bool, typer.Option("--described-only", help="Export no frame that has no image.")]
+ExportAlign = Annotated[
+    Align, typer.Option("--align", help="Turn the export's z up, or fit it to GPS in metres east, north and up.")
+]
+ExportModel = Annotated[
+    int | None, typer.Option("--model", metavar="N", min=0, help="Export this model alone; 0 is the largest.")
+]

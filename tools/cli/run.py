@@ -7,10 +7,16 @@ from typing import Annotated
 import typer
 
 from covimap.launch.quality import Quality
-from covimap.protocol.errors import CovimapError
+from covimap.nodes.exports.formats import Align, Format
+from covimap.protocol.errors import CovimapError, UsageError
 from covimap.tools.cli.arguments import (
     SOURCES,
     CameraSpec,
+    DescribedOnly,
+    ExportAlign,
+    ExportFormat,
+    ExportImages,
+    ExportModel,
     Fps,
     Json,
     LaunchFile,
@@ -26,8 +32,13 @@ def run(
     inputs: Annotated[list[str], typer.Argument(metavar="INPUT...", help=SOURCES)],
     map_folder: Map,
     out: Annotated[
-        Path | None, typer.Option("--export", metavar="DIR", help="Write a COLMAP model here at the end.")
+        Path | None, typer.Option("--export", metavar="DIR", help="Export here at the end, as `export` does.")
     ] = None,
+    kind: ExportFormat = Format.COLMAP,
+    images: ExportImages = True,
+    described_only: DescribedOnly = False,
+    align: ExportAlign = Align.NONE,
+    model: ExportModel = None,
     camera: CameraSpec = None,
     realtime: Realtime = False,
     sequence: Sequence = False,
@@ -41,21 +52,23 @@ def run(
     import msgspec
 
     from covimap.launch.schema import read_launch_file
-    from covimap.nodes.exports.export import ExportOptions, export
-    from covimap.nodes.exports.publishing import check_target
+    from covimap.nodes.exports.export import ExportOptions, check_export, export
     from covimap.nodes.status.images import read_images
     from covimap.protocol.folder import MapFolder
     from covimap.tools.feeding.sessions import make_feed, map_images
     from covimap.tools.terminal.reports import advice_lines, say, summary
 
+    options = ExportOptions(kind, images, described_only, align, model)
+    if out is None and options != ExportOptions():
+        raise UsageError("--format, --no-images, --described-only, --align and --model need --export DIR")
     settings = read_launch_file(launch, quality)
     feed = make_feed(inputs, camera, realtime, sequence, fps)
     if out is not None:
-        check_target(out)
+        check_export(out, options)
     status, folder = map_images(feed, map_folder, settings, seed), MapFolder.open(map_folder)
     say(summary(status), *advice_lines(status, read_images(folder)))
     if status.models and out is not None:
-        export(folder, out, ExportOptions())
+        export(folder, out, options, say)
         say(f"exported to {out}")
     if as_json:
         print(json.dumps(msgspec.to_builtins(status)))

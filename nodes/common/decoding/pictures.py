@@ -18,6 +18,8 @@ from covimap.protocol.errors import CovimapError
 
 MAX_PIXELS = 220_000_000
 MAX_SIDE_PX = 32_000  # OpenCV cannot undistort a longer one
+# By extension, the formats that COLMAP both reads and writes.
+WRITTEN_FORMATS = {".jpg": "JPEG", ".jpeg": "JPEG", ".png": "PNG", ".tif": "TIFF", ".tiff": "TIFF", ".bmp": "BMP"}
 _FORMATS = ("JPEG", "PNG", "TIFF", "WEBP", "AVIF", "HEIF", "BMP", "PPM", "GIF", "JPEG2000")
 _MARKS = {
     "JPEG": rb"\xff\xd8\xff",
@@ -169,16 +171,13 @@ def _join(
 
 
 def save_pixels(rgb: np.ndarray, path: Path) -> None:
-    """Without metadata, in the format that the extension names if COLMAP reads that, else as JPEG."""
+    """Without metadata, in the one of `WRITTEN_FORMATS` that the extension names, else as JPEG."""
     _save(Image.fromarray(rgb), path)
 
 
 def _save(image: Image.Image, path: Path) -> None:
     # Given a real file, Pillow does not notice that a full disk has cut its last write short.
-    kind, file = Image.registered_extensions().get(path.suffix.lower()), io.BytesIO()
+    kind, file = WRITTEN_FORMATS.get(path.suffix.lower(), "JPEG"), io.BytesIO()
     image.info = {}
-    if kind in ("PNG", "TIFF", "BMP"):
-        image.save(file, kind)
-    else:
-        image.save(file, "JPEG", quality=95)
+    image.save(file, kind, **({"quality": 95} if kind == "JPEG" else {}))
     path.write_bytes(file.getbuffer())

@@ -4,6 +4,7 @@ import json
 from dataclasses import replace
 
 import cv2
+import msgspec
 import numpy as np
 import pycolmap
 import pytest
@@ -18,6 +19,7 @@ from covimap.protocol.cameras import Camera
 from covimap.protocol.errors import CovimapError
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.snapshot import read_models
+from tests.release.surface import assert_kept, json_lines
 from tests.support import covimap
 
 METRES_PER_DEGREE = np.array([111_132.0, 78_847.0])  # of latitude and longitude, at 45 degrees north
@@ -86,6 +88,7 @@ def test_gps_gives_metres_east_north_up_whatever_one_photo_claims(model, photos)
         shift = to_enu(np.array([[45, 7, 200.0]]), report.origin)[0]
         assert max(np.linalg.norm(image.centre - shift - truth[image.id]) for image in aligned.images) < 0.1
         assert len(report.outliers) == (false != gps[3]) and report.median_residual_m < 0.05
+    assert_kept("gps alignment", json_lines(json.loads(msgspec.json.encode(report))))
 
 
 def test_gps_without_altitudes_and_a_model_without_gps(model, photos):

@@ -88,7 +88,7 @@ def test_names_choose_no_path_and_never_collide_in_an_export(site, town, poses, 
         model = pycolmap.Reconstruction(out / "sparse" / "0")
         assert model.compute_mean_reprojection_error() < 1
         assert all((out / "images" / image.name).is_file() for image in model.images.values())
-    assert {image.name for image in model.images.values()} >= set(stored)
+    assert {image.name for image in model.images.values()} >= {*stored, "trip~2.jpg"} - {"trip~2"}
     until(lambda: not list(site.folder.scratch.iterdir()), 10)
 
 

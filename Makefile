@@ -1,11 +1,23 @@
 PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/pip install --quiet --constraint constraints.txt
+LOWEST := .venv-lowest
+
+# On Linux the plain torch brings gigabytes of CUDA, so without an NVIDIA GPU a CPU build is installed before it.
+TORCH ?= $(shell [ "$$(uname)" = Linux ] && ! nvidia-smi -L 2>/dev/null | grep -q ^GPU && echo cpu || echo plain)
+TORCH_CPU_INDEX ?= https://download.pytorch.org/whl/cpu
+CPU_BUILD = --quiet --no-deps $(shell grep ^torch== constraints.txt)+cpu
+
+# Takes a `pip install` command.
+define choose_torch
+@[ "$(TORCH)" != cpu ] || $(1) $(CPU_BUILD) 2>/dev/null || $(1) $(CPU_BUILD) --retries 1 --index-url $(TORCH_CPU_INDEX) \
+	|| echo "No CPU build of torch could be had, so the plain one is installed, with CUDA" >&2
+endef
 
 # Or each process of each test would compile the sources again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: install demo test lint clean
+.PHONY: install demo test test-lowest lint clean
 
 install: .venv/.installed .check/covimap/tools
 
@@ -14,6 +26,15 @@ demo: install
 
 test: lint
 	$(BIN)/pytest
+
+# Each dependency but torch at its lower bound in pyproject.toml.
+test-lowest:
+	$(PYTHON) -m venv --clear $(LOWEST)
+	grep -oE '"[a-z-]+>=[0-9.]+,' pyproject.toml | tr -d '",' | sed 's/>=/==/' | grep -v ^torch= > $(LOWEST)/bounds.txt
+	grep ^torch== constraints.txt >> $(LOWEST)/bounds.txt
+	$(call choose_torch,$(LOWEST)/bin/pip install --no-compile)
+	$(LOWEST)/bin/pip install --quiet --no-compile --constraint $(LOWEST)/bounds.txt --editable '.[dev,ray]'
+	NUMBA_CACHE_DIR=$(abspath $(LOWEST))/kernels $(LOWEST)/bin/pytest
 
 lint: .venv/.developing .check/covimap/tools
 	$(BIN)/ruff check .
@@ -27,15 +48,17 @@ lint: .venv/.developing .check/covimap/tools
 	for part in protocol nodes launch tools; do ln -sfn ../../$$part .check/covimap/$$part; done
 
 clean:
-	rm -rf .venv .check build *.egg-info
+	rm -rf .venv $(LOWEST) .check build *.egg-info
 
 .venv/.installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
+	$(call choose_torch,$(PIP))
 	$(PIP) --editable .
 	touch $@
 
 # The tests import little of torch and Ray, so compiling all of them would be wasted.
 .venv/.developing: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
+	$(call choose_torch,$(PIP) --no-compile)
 	$(PIP) --no-compile --editable '.[dev,ray]'
 	touch $@

@@ -1,6 +1,6 @@
 """The entry point of every process of a service: `python -m covimap.launch.child NAME`, with its brief on stdin."""
 
-from covimap.protocol.parent import be_killed_with_parent, end_with_parent
+from covimap.protocol.system import be_killed_with_parent
 
 if __name__ == "__main__":  # before the slow imports, since this process already holds the map's lock
     be_killed_with_parent()
@@ -27,7 +27,9 @@ from covimap.protocol.codec import pack
 from covimap.protocol.errors import BadMessageError, CovimapError, describe_error
 from covimap.protocol.folder import MapFolder, write_durably
 from covimap.protocol.messages import Receipt, VideoSource
+from covimap.protocol.parent import end_with_parent
 from covimap.protocol.space import disk_full, lacks_space
+from covimap.protocol.store import outgrown
 
 # Exit statuses, which come with words in the pulse.
 CANNOT_RUN = 3  # a restart would not help
@@ -106,6 +108,8 @@ def main(name: str) -> None:
         if lacks_space(error):  # memory is now ahead of the tables, so only a restart can go on
             status = NO_SPACE
             own.say(str(disk_full(folder.path, error)))
+        elif isinstance(error, lmdb.MapFullError):
+            own.say(str(outgrown(folder.store(brief.node))))
         elif isinstance(error, lmdb.Error | BadMessageError):
             own.say(f"{folder.path}: {name} cannot use the store: {error}; {CHECK_ADVICE}")
         elif isinstance(error, CovimapError):

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from covimap.launch.schema import Launch
 from covimap.protocol.bus import LOCATOR, VIEWER
 from covimap.protocol.messages import VideoSource
+from covimap.protocol.system import usable_cores
 from covimap.protocol.tables import PIPELINE
 
 _MAX_DEFAULT_WORKERS = 8
@@ -31,10 +32,6 @@ class Process:
 
     def environment(self) -> dict[str, str]:
         return dict(os.environ) | dict.fromkeys(_THREAD_VARIABLES, str(self.threads))
-
-
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def worker_process(node: str, number: int) -> Process:

@@ -16,7 +16,7 @@ from msgspec.structs import replace
 
 from covimap.launch.child import CANNOT_RUN, CHECK_ADVICE, NO_SPACE, Brief
 from covimap.launch.deaths import Deaths
-from covimap.launch.processes import Process, first_to_start, plan, plan_front, usable_cores
+from covimap.launch.processes import Process, first_to_start, plan, plan_front
 from covimap.launch.schema import Launch
 from covimap.launch.sockets import SocketFolder
 from covimap.launch.spawning import HUNG_S, Child
@@ -26,6 +26,7 @@ from covimap.protocol.folder import MapLock
 from covimap.protocol.pulse import Pulse
 from covimap.protocol.space import disk_full, has_room, lacks_space
 from covimap.protocol.store import open_reader
+from covimap.protocol.system import usable_cores
 from covimap.protocol.tables import PIPELINE, read_progress
 
 _WATCH_S = 0.1

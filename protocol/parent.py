@@ -1,18 +1,9 @@
 """Leave no orphans."""
 
-import ctypes
 import os
-import signal
-import sys
 import threading
 
-_PR_SET_PDEATHSIG = 1
-
-
-def be_killed_with_parent() -> None:
-    """This also reaches a process that is stopped, or stuck holding the GIL, but misses a parent that is gone."""
-    if sys.platform == "linux":
-        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+from covimap.protocol.system import be_killed_with_parent
 
 
 def end_with_parent() -> None:

@@ -1,12 +1,13 @@
 """Typed tables in LMDB. Each stateful node writes one environment; anyone on the host may read it."""
 
 import errno
-import fcntl
+import math
 import os
+import resource
 import struct
 import threading
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from itertools import takewhile
 from pathlib import Path
 from typing import Any, Generic, TypeVar
@@ -15,16 +16,18 @@ from weakref import WeakValueDictionary
 import lmdb
 
 from covimap.protocol.codec import pack, unpack
-from covimap.protocol.errors import BadMessageError, CovimapError
+from covimap.protocol.errors import BadMessageError, CovimapError, UsageError
+from covimap.protocol.system import allocate, has_record_lock
 
 Transaction = lmdb.Transaction
 Value = TypeVar("Value")
 
-_ADDRESS_SPACE = 1 << 40  # reserved, not allocated: LMDB cannot grow a mapping under its readers
+_GROWTH_VARIABLE = "COVIMAP_GROWTH_GB"
+_GROWTH_BYTES = 1 << 40
+_GROWTH_SHARE = 10  # of a limited address space: five environments then leave half of it to the rest
 _LMDB_FORMAT = 0  # LMDB 0.9's file format; py-lmdb also bundles the incompatible 1.x
 _MAX_READERS = 512
 _LOCK_FILE_BYTES = 128 + 64 * _MAX_READERS
-_FLOCK = struct.Struct("hhqqi")  # C's struct flock: type, whence, start, length, pid
 
 
 class Table(Generic[Value]):
@@ -83,21 +86,38 @@ def _allocate(lock: Path) -> None:
     """LMDB would map a sparse file, and on a full disk the first write to that is a SIGBUS."""
     if not (lock.exists() and lock.stat().st_size):  # closing one that is in use would drop this process's locks
         with lock.open("ab") as file:
-            os.posix_fallocate(file.fileno(), 0, _LOCK_FILE_BYTES)
+            allocate(file, _LOCK_FILE_BYTES)
 
 
 def _is_open_elsewhere(lock: Path) -> bool:
     """Every process that has the environment open holds a shared lock on this file's first byte."""
     try:
         with lock.open("rb") as file:
-            answer = fcntl.fcntl(file, fcntl.F_GETLK, _FLOCK.pack(fcntl.F_WRLCK, os.SEEK_SET, 0, 1, 0) + bytes(4))
+            return has_record_lock(file)
     except FileNotFoundError:
         return False
-    return _FLOCK.unpack_from(answer)[0] != fcntl.F_UNLCK
+
+
+def _growth_bytes() -> int:
+    """The address space to reserve beyond a file's end. LMDB cannot grow a mapping under its readers."""
+    if text := os.environ.get(_GROWTH_VARIABLE):
+        with suppress(ValueError):
+            if 0 < float(text) <= 1e6:
+                return math.ceil(float(text) * 1024) << 20
+        raise UsageError(f"{_GROWTH_VARIABLE}: {text!r} is not a number of gigabytes, above 0 and up to a million")
+    limit = resource.getrlimit(resource.RLIMIT_AS)[0]
+    return _GROWTH_BYTES if limit == resource.RLIM_INFINITY else min(_GROWTH_BYTES, limit // _GROWTH_SHARE >> 20 << 20)
+
+
+def outgrown(path: Path) -> CovimapError:
+    return CovimapError(
+        f"{path}: this part of the map has grown by the {_growth_bytes() / 2**30:.3g} GB that were reserved for it; "
+        f"nothing is lost, so start again, or set {_GROWTH_VARIABLE} higher"
+    )
 
 
 def _open(path: Path, *, writable: bool) -> lmdb.Environment:
-    lock = path / "lock.mdb"
+    lock, data, growth = path / "lock.mdb", path / "data.mdb", _growth_bytes()
     locking = writable or os.access(lock if lock.exists() else path, os.W_OK)
     try:
         if writable:
@@ -108,7 +128,7 @@ def _open(path: Path, *, writable: bool) -> lmdb.Environment:
             raise CovimapError(f"{lock}: reading a map that is in use needs the right to write this file")
         return lmdb.open(
             os.fsencode(path),
-            map_size=_ADDRESS_SPACE,
+            map_size=(data.stat().st_size if data.exists() else 0) + growth,
             readonly=not writable,
             create=False,
             lock=locking,
@@ -118,7 +138,10 @@ def _open(path: Path, *, writable: bool) -> lmdb.Environment:
     except (lmdb.Error, OSError) as error:
         cause = error.strerror if isinstance(error, OSError) else str(error).rpartition(": ")[2]
         if cause == os.strerror(errno.ENOMEM):
-            cause = f"it reserves {_ADDRESS_SPACE >> 40} TB of address space, which `ulimit -v` or the kernel forbids"
+            cause = (
+                f"it needs address space for its file and {growth / 2**30:.4g} GB of growth, "
+                f"which `ulimit -v` or the kernel forbids; raise the limit, or set {_GROWTH_VARIABLE} lower"
+            )
         raise CovimapError(f"{path}: cannot open this part of the map: {cause}") from None
 
 
@@ -131,10 +154,16 @@ class Store:
     def read(self) -> Transaction:
         """A consistent view, for a `with` block. Keep it short: pages cannot be reused while it lasts."""
         try:
-            return self._environment.begin(buffers=True)
+            return self._begin_reading()
         except lmdb.ReadersFullError:  # a killed reader keeps its slot, and an idle writer frees none
             self.forget_dead_readers()
+            return self._begin_reading()
+
+    def _begin_reading(self) -> Transaction:
+        try:
             return self._environment.begin(buffers=True)
+        except lmdb.MapResizedError:  # a writer that started later has more room
+            raise outgrown(Path(self._environment.path())) from None
 
     def write(self) -> Transaction:
         return self._environment.begin(write=True, buffers=True)

@@ -9,7 +9,7 @@ import numpy as np
 
 from covimap.nodes.common.workers.devices import Gpu
 from covimap.protocol import pulse
-from covimap.protocol.parent import be_killed_with_parent
+from covimap.protocol.system import be_killed_with_parent
 
 _SCRATCH_BYTES = 64 << 20  # by default each index would reserve up to 1.5 GB
 _MAX_PROOF_S = 120

@@ -1,6 +1,5 @@
 """Rank earlier images for each new one, and renew the codebook and the index as the map outgrows them."""
 
-import os
 from collections.abc import Callable, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
@@ -11,6 +10,7 @@ import numpy as np
 from covimap.nodes.retrieval.describer import Images, create_describer
 from covimap.nodes.retrieval.index import Index
 from covimap.nodes.retrieval.options import RetrievalOptions
+from covimap.protocol.system import make_thread_nicer
 from covimap.protocol.tables import Codebook
 
 _RENEWAL_NICENESS = 5
@@ -31,7 +31,7 @@ class Retriever:
         self._images = images
         self._options = options
         self._describer = create_describer(options)
-        self._thread = ThreadPoolExecutor(1, initializer=partial(os.nice, _RENEWAL_NICENESS))  # of that thread
+        self._thread = ThreadPoolExecutor(1, initializer=partial(make_thread_nicer, _RENEWAL_NICENESS))
         self._renewal: Future[Edition] | None = None
         codebook = Codebook(self._describer.name, 0, np.zeros((0, 0), np.float32))
         self.edition = self._empty(codebook)

@@ -1,6 +1,5 @@
 """Where ZeroMQ, LMDB, faiss and pycolmap have a limit or a silent failure, our use of them holds."""
 
-import resource
 import subprocess
 import sys
 import tempfile
@@ -16,7 +15,7 @@ from covimap.nodes.retrieval.index import Index
 from covimap.protocol.bus import Caller, Server, endpoint, pool_endpoint
 from covimap.protocol.messages import Acknowledged, AwaitBarrier, Remove, ToClient, ToNode
 from covimap.protocol.store import Table, open_writer
-from tests.support import COMMAND, PATIENCE_S, until
+from tests.support import PATIENCE_S, until
 
 ROWS = Table("rows", np.ndarray)
 
@@ -79,18 +78,6 @@ print(open_reader(pathlib.Path(sys.argv[1])).read().id())
         assert "a map that is in use" in subprocess.run(words, capture_output=True, text=True).stderr
         store.close()
         assert subprocess.run(words, capture_output=True, text=True).stdout == "0\n"
-
-
-def test_lmdb_without_address_space_gives_the_cause(stored):
-    done = subprocess.run(
-        [COMMAND, "status", "--map", stored.path],
-        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_AS, (64 << 30, 64 << 30)),
-        capture_output=True,
-        text=True,
-        timeout=PATIENCE_S,
-    )
-    assert done.returncode == 1
-    assert "ulimit -v" in done.stderr
 
 
 @pytest.mark.parametrize("exact_up_to", [1, 1000])

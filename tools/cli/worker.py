@@ -27,7 +27,7 @@ def worker(
     from covimap.launch.cluster.keys import read_worker_key
     from covimap.launch.cluster.messages import MAX_WORKERS
     from covimap.launch.cluster.options import Address
-    from covimap.launch.processes import usable_cores
+    from covimap.protocol.system import usable_cores
 
     try:
         address = Address.parse(connect)

@@ -1,10 +1,6 @@
 """Follow folders, and tell when a file in them is complete."""
 
-import fcntl
-import os
 import re
-import signal
-import sys
 import time
 from collections.abc import Iterator
 from dataclasses import replace
@@ -15,6 +11,7 @@ import watchfiles
 from covimap.protocol.errors import CovimapError
 from covimap.protocol.feeding.feeds import Feed
 from covimap.protocol.feeding.sources import Source, find_sources
+from covimap.protocol.system import is_open_for_writing
 from covimap.tools.terminal.signals import Stopped
 
 _QUIET_S = 2.0  # without a change, after which a file counts as complete
@@ -79,24 +76,9 @@ class _Arrivals:
             since = before[path][1] if path in before and before[path][0] == state else now
             if fed.get(path) == state:
                 self._fed[path] = state
-            elif now - since < _QUIET_S or (now - since < _MAX_PAUSE_S and _is_being_written(path)):
+            elif now - since < _QUIET_S or (now - since < _MAX_PAUSE_S and is_open_for_writing(path)):
                 self.unsettled[path] = state, since
             else:
                 self._fed[path] = state
                 ready.append(source)
         return ready
-
-
-def _is_being_written(path: str) -> bool:
-    """A copy may pause for long. Linux refuses a read lease on a file that is open for writing, if we own it."""
-    if sys.platform != "linux":
-        return False
-    try:
-        with os.fdopen(os.open(path, os.O_RDONLY | os.O_NONBLOCK), "rb") as file:
-            fcntl.fcntl(file, fcntl.F_SETSIG, signal.SIGURG)  # a writer's arrival would otherwise end this process
-            fcntl.fcntl(file, fcntl.F_SETLEASE, fcntl.F_RDLCK)
-    except BlockingIOError:
-        return True
-    except OSError:
-        pass
-    return False

@@ -1,6 +1,5 @@
 """Where the machine code of kernels is kept, so that each is compiled once and loads quickly."""
 
-import fcntl
 import hashlib
 import os
 import sys
@@ -12,6 +11,9 @@ from typing import IO, Any
 import numba
 from numba.core.caching import FunctionCache
 from numba.core.runtime import rtsys
+
+from covimap.protocol import pulse
+from covimap.protocol.system import wait_for_flock
 
 # numba notices a change to a kernel's own file only. Kernels of other files inline these, so they name the cache.
 _INLINED = (
@@ -48,7 +50,7 @@ numba.config.CACHE_DIR = str(_folder())
 
 def _locked(path: Path) -> IO[bytes]:
     file = path.open("ab")
-    fcntl.flock(file, fcntl.LOCK_EX)
+    wait_for_flock(file, pulse.beat)
     return file
 
 

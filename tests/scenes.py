@@ -18,7 +18,7 @@ def mapped(images, pauses=(), on_pause=lambda _: None, **mapping):
 
 
 def check_invariants(scene):
-    a, observations = scene.a, 0
+    a, observations = scene.arrays, 0
     for point in np.flatnonzero(a.length):
         track, feature = [], a.head[point]
         while feature >= 0:
@@ -32,4 +32,4 @@ def check_invariants(scene):
         observations += len(track)
     assert observations == sum(len(scene.observed(image)) for image in scene.pairs)
     assert set(scene.models) == set(a.model[a.model >= 0])
-    assert set(scene.obstacles) == {image for image in scene.pairs if a.model[image] < 0}
+    assert set(scene.pending) == {image for image in scene.pairs if a.model[image] < 0}

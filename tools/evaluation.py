@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from covimap.nodes.mapping.map.similarity import centres, fit_points
+from covimap.nodes.geometry.estimators.similarity import align_points
+from covimap.nodes.geometry.transforms import centres
 
 Poses = Mapping[str, np.ndarray]
 
@@ -25,7 +26,7 @@ class Accuracy:
 
 
 def position_rmse(estimate: np.ndarray, truth: np.ndarray) -> float:
-    return float(np.sqrt(np.mean(np.sum((fit_points(estimate, truth).points(estimate) - truth) ** 2, axis=1))))
+    return float(np.sqrt(np.mean(np.sum((align_points(estimate, truth).points(estimate) - truth) ** 2, axis=1))))
 
 
 def accuracy(estimate: Poses, truth: Poses) -> Accuracy:

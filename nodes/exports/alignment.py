@@ -8,7 +8,7 @@ import numpy as np
 from covimap.nodes.exports.formats import Align
 from covimap.nodes.exports.georeference import MIN_PHOTOS, Origin, choose_origin, fit_gps, to_enu
 from covimap.nodes.exports.upright import upright_from_world
-from covimap.nodes.mapping.map.similarity import Similarity
+from covimap.nodes.geometry.transforms import Similarity
 from covimap.protocol.errors import CovimapError
 from covimap.protocol.snapshot import Reconstruction
 

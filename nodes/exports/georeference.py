@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from pyproj import Transformer
 
-from covimap.nodes.mapping.map.similarity import Similarity, nearest_rotation
+from covimap.nodes.geometry.transforms import Similarity, nearest_rotation
 
 MIN_PHOTOS = 5
 _SAMPLES = 200

@@ -6,13 +6,15 @@ import numpy as np
 from msgspec.structs import replace
 
 from covimap.nodes.extraction.features import extract
+from covimap.nodes.geometry.cameras.models import to_camera, to_lens
+from covimap.nodes.geometry.estimators.absolute_pose import Correspondences, PoseEstimator
+from covimap.nodes.geometry.estimators.resection import Focal
+from covimap.nodes.geometry.transforms import centres
 from covimap.nodes.ingest.inspection import inspect
 from covimap.nodes.localisation.neighbours import Neighbours
 from covimap.nodes.localisation.options import LocateOptions
-from covimap.nodes.localisation.resection import resect
-from covimap.nodes.mapping.map.lens import to_camera, to_lens
-from covimap.nodes.mapping.map.similarity import centres
-from covimap.nodes.mapping.registration.locate import Sightings
+from covimap.nodes.mapping.calibration.groups import likely_camera
+from covimap.nodes.mapping.registration.localisation import resection
 from covimap.nodes.matching.verification import match_pair
 from covimap.protocol import tables
 from covimap.protocol.cameras import Camera, turn_pixels, turn_rotation, turn_size
@@ -75,14 +77,16 @@ class Locator:
             return None
         xy = turn_pixels(keypoints.xy, photo.width, photo.height, photo.turns)[features].astype(np.float32)
         weight = 1 / keypoints.noise[features]
-        seen = Sightings(features, points, _positions(txn, points), xy, weight, options.registration.max_error_px)
-        camera = photo.camera or _likely_camera(txn, photo)
-        beside = first < len(links[0])
-        location = resect(seen, beside, to_lens(camera), photo.camera is not None, options.registration)
-        if location is None or len(location.inliers) < options.min_inliers:
+        found = Correspondences(features, points, _positions(txn, points), xy, weight)
+        camera = photo.camera or likely_camera(tables.CALIBRATIONS.by_id(txn).values(), photo)
+        focal, size = Focal.KNOWN if photo.camera else Focal.SHARED, turn_size(photo.width, photo.height, photo.turns)
+        estimator = resection(to_lens(camera), focal, max(size), options.registration)
+        if (location := estimator.localise(found, preferred=np.flatnonzero(first < len(links[0])))) is None:
+            return None
+        location = PoseEstimator(found, estimator.max_error_px).score(location.cam_from_world, location.lens)
+        if len(location.inliers) < options.min_inliers:
             return None
         pose = turn_rotation(-photo.turns) @ location.cam_from_world
-        size = turn_size(photo.width, photo.height, photo.turns)
         return Localisation(
             photo.name,
             "found",
@@ -113,14 +117,3 @@ def _positions(txn: Transaction, points: np.ndarray) -> np.ndarray:
         assert block is not None
         xyz[blocks == number] = block.xyz[rows[blocks == number]]
     return xyz
-
-
-def _likely_camera(txn: Transaction, photo: tables.Photo) -> Camera:
-    """In the sensor's frame: the map's camera for this device, else EXIF's, else one of the same size."""
-    width, height = turn_size(photo.width, photo.height, photo.turns)
-    alike = [c for _, c in tables.CALIBRATIONS.items(txn) if (c.width, c.height) == (width, height) and not c.alone]
-    if photo.device and (own := [c for c in alike if c.group.startswith(f"{photo.device} {width}x")]):
-        return own[0].camera
-    if alike and photo.focal_px is None:
-        return alike[0].camera
-    return Camera("SIMPLE_RADIAL", (photo.focal_px or float(max(width, height)), width / 2, height / 2, 0.0))

@@ -21,10 +21,10 @@ class Announcer:
         self._publisher = Publisher(endpoint(sockets, POSES))
         self._ingest = ingest
         self._scene = scene
-        self._announced = scene.a.model >= 0
+        self._announced = scene.arrays.model >= 0
 
     def announce(self, frames: Frames) -> None:
-        a = self._scene.a
+        a = self._scene.arrays
         self._announced = grown(self._announced, len(a.model))
         images = np.flatnonzero((a.model >= 0) & ~self._announced[: len(a.model)]).tolist()
         self._announced[images] = True
@@ -42,7 +42,7 @@ class Announcer:
             self._publisher.send(update)
 
     def _of_image(self, txn: Transaction, image: int) -> PoseUpdate | None:
-        photo, model, pose = PHOTOS.get(txn, image), self._scene.model_of(image), self._scene.a.pose[image]
+        photo, model, pose = PHOTOS.get(txn, image), self._scene.model_of(image), self._scene.arrays.pose[image]
         if photo is None:
             return None
         if photo.frame is None:

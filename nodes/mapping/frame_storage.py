@@ -13,7 +13,7 @@ from covimap.protocol.messages import Frame
 from covimap.protocol.node import Node
 from covimap.protocol.tables import ANCHORED, FRAME_POSES, FRAMES, STREAM_PROGRESS, FramePose, StreamProgress
 
-_RECENT_FRAMES = 60
+_RECENT_FRAMES = 60  # two seconds of most video
 
 
 class FrameStorage:
@@ -58,7 +58,7 @@ class FrameStorage:
     def save(self, scene: Scene, described: dict[int, list[tuple[int, int]]], *, map_changed: bool) -> None:
         for stream, progress in self.progress.items():
             images = np.array([image for _, image in described.get(stream, ())], int)
-            posed = images[scene.a.model[images] >= 0]
+            posed = images[scene.arrays.model[images] >= 0]
             progress.posed = progress.followed + len(posed)
             if map_changed or not len(images):
                 progress.obstacle = main_obstacle(scene, images, posed)

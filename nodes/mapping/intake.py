@@ -24,16 +24,18 @@ class Intake:
 
     def __init__(self, options: MappingOptions, store: FrameStore) -> None:
         self.mapper = Mapper(options)
-        self.frames = Frames(self.mapper.scene, store, options)
+        self.frames = Frames(self.mapper.scene, store, self.mapper.initialiser.skew_px, options)
         self._options = options
         self._described: Counter[int] = Counter()  # by stream
 
     def add_image(
         self, image: int, photo: Photo, keypoints: Keypoints, frame: Frame | None = None, camera: int | None = None
     ) -> None:
-        self.mapper.add_image(image, photo, with_tracks(keypoints, frame) if frame else keypoints, camera)
         if photo.frame and frame:
+            self.mapper.add_image(image, photo, with_tracks(keypoints, frame), camera, len(frame.tracks))
             self.frames.enter(image, photo.frame, frame.tracks)
+        else:
+            self.mapper.add_image(image, photo, keypoints, camera)
 
     def with_tracked(self, verified: Matches, described: Iterable[int]) -> list[tuple[int, int, np.ndarray]]:
         """The verified matches, together with those that tracks give these described frames."""
@@ -53,7 +55,7 @@ class Intake:
             self.frames.reached[place.stream] = max(place.index, self.frames.reached.get(place.stream, -1))
             self._described[place.stream] += 1
             if self._described[place.stream] % _TENTATIVE_EVERY == 0:
-                self.mapper.take_chances()
+                self.mapper.advance_tentatively()
                 self.frames.update()
                 retired = surplus(self.mapper.scene, self.frames, place.stream, self._options.streams)
         for other in retired:

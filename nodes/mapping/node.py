@@ -4,11 +4,10 @@ import time
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-import numpy as np
-
 from covimap.nodes.mapping.announcer import Announcer
 from covimap.nodes.mapping.frame_storage import FrameStorage
 from covimap.nodes.mapping.intake import Intake, Matches
+from covimap.nodes.mapping.map.graph import blank_keypoints
 from covimap.nodes.mapping.map.rehearsal import rehearse
 from covimap.nodes.mapping.options import MappingOptions
 from covimap.nodes.mapping.storage import Storage
@@ -17,7 +16,7 @@ from covimap.protocol.folder import MapFolder
 from covimap.protocol.messages import PHOTO_LANE, ImageRecord, Matched, Tracked
 from covimap.protocol.node import Stage
 
-_POLL_ADJUSTMENT_S = 0.01
+_POLL_ADJUSTMENT_S = 0.01  # short beside any job of the background
 
 
 class MappingNode(Stage):
@@ -29,7 +28,7 @@ class MappingNode(Stage):
         self._intake = Intake(options, self._frame_storage)
         self._mapper, self._frames = self._intake.mapper, self._intake.frames
         self._scene = scene = self._mapper.scene
-        self._storage = Storage(scene)
+        self._storage = Storage(scene, self._frames.anchored)
         self._frames.reached = {stream: progress.index for stream, progress in self._frame_storage.progress.items()}
         self._map_changed = False
         self._input_at = time.monotonic()
@@ -51,7 +50,7 @@ class MappingNode(Stage):
         for image in removed:  # its tombstone is on the way; until then its observations need features
             seen = tables.OBSERVATIONS.get(self.txn, image)
             count = int(seen.features.max(initial=0)) + 1 if seen else 0
-            scene.add_image(image, placements[image].camera, np.zeros((count, 2)), np.ones(count), np.zeros((count, 3)))
+            scene.add_image(image, placements[image].camera, blank_keypoints(count))
         self._storage.load_models(self.txn, placements)
         with self._matching.read() as txn:
             pairs = list(filter((placements.keys() - removed).issuperset, tables.PAIRS.keys(txn)))
@@ -80,7 +79,7 @@ class MappingNode(Stage):
 
     def process(self, lane: int, record: ImageRecord) -> bool:
         assert isinstance(record, Matched)
-        if self._mapper.adjuster.overdue:
+        if self._mapper.background.overdue:
             return False
         if self._load(record.image):
             verified = self._verified([pair for pair in record.pairs if all(map(self._load, pair))])
@@ -144,16 +143,16 @@ class MappingNode(Stage):
 
     def work(self) -> float:
         pulse.mark("adjustment", False)
-        wait_s, adjuster = super().work(), self._mapper.adjuster
-        if (self._settling is not None or not self._options.repeatable) and adjuster.collect():
+        wait_s, background = super().work(), self._mapper.background
+        if (self._settling is not None or not self._options.repeatable) and background.collect():
             self._changed()
         if self._settling is None and self._unsettled and self._has_paused():
             self._begin_settling()
-        if self._settling is not None and not adjuster.busy:
+        if self._settling is not None and not background.busy:
             if next(self._settling, True):
                 self._settling, wait_s = None, 0.0
             self._changed()
-        if adjuster.busy:
+        if background.busy:
             pulse.mark("adjustment", True)
             return min(wait_s, _POLL_ADJUSTMENT_S)
         return min(wait_s, self._options.pause_s / 2) if self._unsettled else wait_s

@@ -2,10 +2,10 @@
 
 from functools import partial
 
-import cv2
 import numpy as np
 
 from covimap.nodes.common.workers.devices import compute
+from covimap.nodes.geometry.estimators.fundamental import epipolar_inliers
 from covimap.nodes.matching.descriptors import match
 from covimap.nodes.matching.options import PairOptions
 from covimap.protocol.messages import NO_PAIR, Features, Pair
@@ -21,7 +21,8 @@ def match_pair(first: Features, second: Features, options: PairOptions) -> Pair:
     a, b = first.keypoints.xy[matches[:, 0]], second.keypoints.xy[matches[:, 1]]
 
     # Each image is verified in the pixels that it was described in.
-    inliers = np.flatnonzero(_epipolar(a / first.keypoints.noise.min(), b / second.keypoints.noise.min(), options))
+    described = a / first.keypoints.noise.min(), b / second.keypoints.noise.min()
+    inliers = np.flatnonzero(epipolar_inliers(*described, options.max_error_px, options.seed))
     if len(inliers) < max(options.min_inliers, options.min_inlier_share * len(matches)):
         return NO_PAIR
     extent = np.linalg.norm(np.ptp(first.keypoints.xy, axis=0))
@@ -33,18 +34,3 @@ def _first_at_its_place(xy: np.ndarray) -> np.ndarray:
     """A feature with two orientations is described twice. The first stands for both."""
     _, first, place = np.unique(np.ascontiguousarray(xy).view(np.int64).ravel(), return_index=True, return_inverse=True)
     return first[place]
-
-
-def _epipolar(a: np.ndarray, b: np.ndarray, options: PairOptions) -> np.ndarray:
-    if np.quantile(np.abs(a - b).max(axis=1), 0.9) < 0.1:  # the same picture in another file fits every matrix
-        return np.abs(a - b).max(axis=1) < options.max_error_px
-    order = np.random.default_rng(options.seed).permutation(len(a)) if options.seed else np.arange(len(a))
-    try:
-        fundamental, mask = cv2.findFundamentalMat(
-            a[order], b[order], cv2.USAC_MAGSAC, options.max_error_px, 0.999, 2000
-        )
-    except cv2.error:  # USAC asserts on some degenerate sets
-        fundamental = None
-    if fundamental is None or fundamental.shape != (3, 3):
-        return np.zeros(len(a), bool)
-    return mask.ravel()[np.argsort(order)]

@@ -98,7 +98,7 @@ class Bench:
         stores = {"ingest": self.ingest, "extraction": self.extraction, "mapping": self.mapping.store}
         with reading_at_one_instant(stores) as views:
             assert list(model_problems(views)) == []
-            placements, a = tables.PLACEMENTS.by_id(views["mapping"]), self.mapping._scene.a
+            placements, a = tables.PLACEMENTS.by_id(views["mapping"]), self.mapping._scene.arrays
         for image, placement in placements.items():
             assert placement.model == a.model[image]
             assert placement.model < 0 or np.array_equal(placement.cam_from_world, a.pose[image].ravel())

@@ -17,7 +17,8 @@ from prometheus_client.parser import text_string_to_metric_families
 from websockets import InvalidStatus
 from websockets.sync.client import connect
 
-from covimap.nodes.mapping.map.similarity import align, angle_deg
+from covimap.nodes.geometry.estimators.similarity import align_poses
+from covimap.nodes.geometry.transforms import angle_deg
 from covimap.protocol import tables
 from covimap.protocol.snapshot import read_models
 from covimap.protocol.store import reading
@@ -42,7 +43,9 @@ def poses():
 def error_deg(site, photos, cam_from_world, truth):
     (model,) = read_models(site.folder)
     known = [image for image in model.images if image.name in photos.truth]
-    to_truth = align(np.array([i.cam_from_world for i in known]), np.array([photos.truth[i.name] for i in known]), 10)
+    to_truth = align_poses(
+        np.array([i.cam_from_world for i in known]), np.array([photos.truth[i.name] for i in known]), 10
+    )
     return angle_deg(to_truth.poses(np.array(cam_from_world))[:, :3] @ truth[:, :3].T)
 
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from covimap.launch.schema import Launch
+from covimap.nodes.geometry.transforms import centres
 from covimap.nodes.mapping.loops.correction import covisibility
-from covimap.nodes.mapping.map.similarity import centres
 from covimap.nodes.mapping.mapper import Mapper
 from covimap.tools.bench.datasets import DataSet
 from covimap.tools.bench.replay import (
@@ -110,7 +110,8 @@ def keyframes(data: Path) -> Rows:
             scene.set_keyframes(scene.images(model))
         before = mapper.adjuster.seconds
         mapper.adjuster.adjust(model)
-        cost = f"{scene.a.keyframe.sum()} keyframes, one global adjustment {mapper.adjuster.seconds - before:.2f} s"
+        seconds = mapper.adjuster.seconds - before
+        cost = f"{scene.arrays.keyframe.sum()} keyframes, one global adjustment {seconds:.2f} s"
         yield "kitchen as shuffled photos", setting, f"{_outcome(mapper, images, dataset)}, {cost}"
 
 

@@ -10,8 +10,8 @@ import numpy as np
 
 from covimap.nodes.extraction.features import extract
 from covimap.nodes.extraction.options import ExtractionOptions
+from covimap.nodes.geometry.transforms import centres
 from covimap.nodes.ingest.inspection import inspect
-from covimap.nodes.mapping.map.similarity import centres
 from covimap.tools.bench.replay import Collected
 from covimap.tools.evaluation import accuracy, position_rmse
 from covimap.tools.synthetic.paths import read_trajectory

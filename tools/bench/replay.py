@@ -10,8 +10,8 @@ import numpy as np
 from msgspec.structs import replace
 
 from covimap.launch.schema import Launch
+from covimap.nodes.geometry.transforms import centres
 from covimap.nodes.mapping.intake import Intake
-from covimap.nodes.mapping.map.similarity import centres
 from covimap.nodes.mapping.mapper import Mapper
 from covimap.nodes.mapping.options import MappingOptions
 from covimap.nodes.matching.options import SelectionOptions
@@ -177,7 +177,7 @@ def poses_by_model(mapper: Mapper, images: Collected) -> list[dict[str, np.ndarr
     """Poses by name, largest model first."""
     scene = mapper.scene
     models = sorted((scene.images(model) for model in scene.models), key=len, reverse=True)
-    return [{images.photos[image].name: scene.a.pose[image].copy() for image in model} for model in models]
+    return [{images.photos[image].name: scene.arrays.pose[image].copy() for image in model} for model in models]
 
 
 def path_error(mapper: Mapper, images: Collected, path: np.ndarray) -> float:

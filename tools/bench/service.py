@@ -17,7 +17,8 @@ import psutil
 
 from covimap.nodes.exports.alignment import align
 from covimap.nodes.exports.formats import Align
-from covimap.nodes.mapping.map.similarity import angle_deg, centres, fit_points
+from covimap.nodes.geometry.estimators.similarity import align_points
+from covimap.nodes.geometry.transforms import angle_deg, centres
 from covimap.nodes.viewer import drawing
 from covimap.nodes.viewer.source import Source
 from covimap.protocol import tables
@@ -123,7 +124,7 @@ def castle(data: Path, work: Path) -> Rows:
     run(*(path for path in photos if path not in left_out), "--map", folder.path)
     truth, images = read_trajectory(data / "castle" / "truth.txt"), read_models(folder)[0].images
     true_centres = centres(np.array([truth[Path(image.name).stem] for image in images]))
-    to_truth = fit_points(np.array([image.centre for image in images]), true_centres)
+    to_truth = align_points(np.array([image.centre for image in images]), true_centres)
     with _serving(folder.path) as (http, process):
         _rest(process)
         for path in [*left_out, min((data / "lund" / "images").iterdir())]:

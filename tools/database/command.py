@@ -32,7 +32,7 @@ def run(path: Path, out: Path, images: Path | None, launch: Launch, *, fixed_cam
 
     def say_progress(mapper: Mapper) -> None:
         if (done := next(taken)) % _SAY_EVERY == 0:
-            _say(f"{done} of {len(database.images)} mapped; {done - len(mapper.scene.obstacles)} registered")
+            _say(f"{done} of {len(database.images)} mapped; {done - len(mapper.scene.pending)} registered")
 
     aside = ThreadPoolExecutor(1)
     try:
@@ -47,7 +47,7 @@ def run(path: Path, out: Path, images: Path | None, launch: Launch, *, fixed_cam
         "registered": sum(len(model.images) for model in models),
         "models": len(models),
         "points": sum(len(model.xyz) for model in models),
-        "keyframes": int(mapper.scene.a.keyframe.sum()),
+        "keyframes": int(mapper.scene.arrays.keyframe.sum()),
         "pairs_verified": len(database.pairs),
     } | {event: mapper.events[event] for event in ("loops_closed", "merges")}
     if models:

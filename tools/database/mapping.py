@@ -6,13 +6,13 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from covimap.nodes.extraction.features import noise_of
-from covimap.nodes.mapping.map.lens import FOCAL, to_camera, to_lens
+from covimap.nodes.mapping.calibration.groups import Group, add_camera, current_camera
 from covimap.nodes.mapping.map.scene import Scene
 from covimap.nodes.mapping.mapper import Mapper
 from covimap.nodes.mapping.options import MappingOptions
 from covimap.protocol.messages import Keypoints
 from covimap.protocol.snapshot import PosedImage, Reconstruction
-from covimap.protocol.tables import Calibration, Photo
+from covimap.protocol.tables import Photo
 from covimap.tools.database.reading import Database, DatabaseCamera
 
 _EXTRACTED_SIDE_PX = 3200  # COLMAP reduces a larger image to this
@@ -48,10 +48,8 @@ def _add_cameras(scene: Scene, database: Database, fixed: bool) -> dict[Database
     added = {}
     for known, images in Counter(image.camera for image in database.images).items():
         if fixed or known.focal_known or images > 1:
-            lens, size = to_lens(known.camera), (known.width, known.height)
-            calibration = Calibration(known.camera, *size, f"camera {known.id}", "guess", float(lens[FOCAL]))
-            calibration.source = "given" if fixed else "exif" if known.focal_known else "guess"
-            added[known] = scene.add_camera(calibration, lens)
+            group = Group(f"camera {known.id}", known.width, known.height)
+            added[known] = add_camera(scene, group, known.camera, fixed=fixed, focal_known=known.focal_known)
     return added
 
 
@@ -82,12 +80,12 @@ def _matched_features(database: Database) -> tuple[list[np.ndarray], dict[int, l
 
 def models_of(scene: Scene, database: Database) -> list[Reconstruction]:
     """Largest first."""
-    a, models = scene.a, []
+    a, models = scene.arrays, []
     for model in scene.models:
         points, posed = np.sort(scene.points(scene.images(model))), []
         for image in scene.images(model).tolist():
             seen, known = scene.observed(image), scene.calibrations[a.camera[image]]
-            camera = known.camera if known.source == "given" else to_camera(scene.lens(image), known.camera.model)
+            camera = current_camera(scene, a.camera[image])
             view = known.width, known.height, camera, a.pose[image], bool(a.keyframe[image])
             rows = np.searchsorted(points, a.point[seen])
             posed.append(PosedImage(image, database.images[image].name, *view, rows, a.xy[seen].astype(float)))

@@ -11,6 +11,13 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # All of fast-math but the assumption that no infinity or NaN occurs.
 _FAST_MATH = {"nsz", "arcp", "contract", "afn", "reassoc"}
+_FOR_KERNELS = {
+    "fastmath": _FAST_MATH,
+    "error_model": "numpy",
+    "_nrt": False,
+    "no_cpython_wrapper": True,
+    "no_cfunc_wrapper": True,
+}
 
 
 def kernel(function: Function) -> Function:
@@ -22,5 +29,9 @@ def kernel(function: Function) -> Function:
 
 def inner(function: Function) -> Function:
     """Compile a function that only kernels call. It may not allocate, which spares it all reference counting."""
-    flags = {"_nrt": False, "forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return numba.njit(fastmath=_FAST_MATH, error_model="numpy", **flags)(function)
+    return numba.njit(**_FOR_KERNELS, forceinline=True)(function)
+
+
+def seldom(function: Function) -> Function:
+    """As `inner`, for a branch that most input does not take. To inline it everywhere would slow the compiler."""
+    return numba.njit(**_FOR_KERNELS)(function)

@@ -19,9 +19,11 @@ from covimap.protocol.system import wait_for_flock
 _INLINED = (
     "common/compilation/jit.py",
     "common/compilation/simd.py",
-    "mapping/adjustment/blocks.py",
+    "geometry/adjustment/blocks.py",
+    "geometry/cameras/*.py",
+    "geometry/estimators/triangulation.py",
+    "geometry/transforms.py",
     "mapping/map/arrays.py",
-    "mapping/map/lens.py",
     "mapping/map/tracks.py",
 )
 _NOTICE = "compiling for this machine, which takes up to a minute; the result is kept"
@@ -42,7 +44,8 @@ def _folder() -> Path:
         root = Path(tempfile.gettempdir(), f"covimap_kernels_{os.getuid()}")
         root = root if _usable(root, private=True) else Path(tempfile.mkdtemp())
     nodes = Path(__file__).parents[2]
-    return root / hashlib.sha256(b"".join((nodes / name).read_bytes() for name in _INLINED)).hexdigest()[:12]
+    files = (file for pattern in _INLINED for file in sorted(nodes.glob(pattern)))
+    return root / hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:12]
 
 
 numba.config.CACHE_DIR = str(_folder())

@@ -64,7 +64,7 @@ def spread(_: Any, value: Any) -> Any:
 
 
 @intrinsic
-def lanes_of(_: Any, values: Any) -> Any:
+def vector_of(_: Any, values: Any) -> Any:
     """A tuple's numbers, and zero in the elements that remain."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:

@@ -4,17 +4,17 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from covimap.nodes.mapping.adjustment.whole import GlobalAdjuster
-from covimap.nodes.mapping.map import lens
-from covimap.nodes.mapping.map.scene import Scene, ids
+from covimap.nodes.mapping.adjustment.adjuster import GlobalAdjuster
+from covimap.nodes.mapping.calibration.focal import review_cameras
+from covimap.nodes.mapping.map.graph import ids
+from covimap.nodes.mapping.map.scene import Scene
 from covimap.nodes.mapping.map.triangulation import triangulate
 from covimap.nodes.mapping.options import MappingOptions
-from covimap.nodes.mapping.registration.cameras import review_cameras
 
 _LOSS_PER_MEDIAN = 2.0  # about where a Cauchy loss keeps 95% of the efficiency of least squares
-_SAMPLED_IMAGES = 50
-_MARGIN_IMAGES = 30
-_MARGIN_PARTNERS = 6
+_SAMPLED_IMAGES = 50  # for the median error; a bound on the work
+_MARGIN_IMAGES = 30  # at least, round a change: about four windows
+_MARGIN_PARTNERS = 6  # of each image: its window
 
 
 def region_to_refine(scene: Scene, model: int, options: MappingOptions) -> np.ndarray | None:
@@ -34,7 +34,7 @@ def region_to_refine(scene: Scene, model: int, options: MappingOptions) -> np.nd
 
 def images_within(scene: Scene, model: int, region: np.ndarray | None) -> np.ndarray:
     """Those of the region that are in the model now, or without a region all of the model's."""
-    return scene.images(model) if region is None else region[scene.a.model[region] == model]
+    return scene.images(model) if region is None else region[scene.arrays.model[region] == model]
 
 
 def refine(
@@ -42,16 +42,16 @@ def refine(
 ) -> Iterator[None]:
     """Complete the tracks under a good calibration, then adjust with a loss that fits the noise found.
 
-    Yields while the adjuster is busy. The map may change meanwhile, and the model may end.
+    Yields while the background is busy. The map may change meanwhile, and the model may end.
     """
 
     def adjust(*, thorough: bool) -> Iterator[None]:
-        while adjuster.busy:
+        while adjuster.background.busy:
             yield
         if len(images := images_within(scene, model, region)):
-            scale_px = _LOSS_PER_MEDIAN * _median_error(scene, images) if thorough else None
+            scale_px = _LOSS_PER_MEDIAN * median_error(scene, images) if thorough else None
             adjuster.start(model, None if region is None else images, loss_scale_px=scale_px, thorough=thorough)
-        while adjuster.busy:
+        while adjuster.background.busy:
             yield
 
     yield from adjust(thorough=False)
@@ -61,12 +61,11 @@ def refine(
     yield from adjust(thorough=True)
 
 
-def _median_error(scene: Scene, images: np.ndarray) -> float:
-    a, errors = scene.a, []
+def median_error(scene: Scene, images: np.ndarray) -> float:
+    a, errors = scene.arrays, []
     for image in images[:: -(-len(images) // _SAMPLED_IMAGES)]:
         features = scene.observed(image)
         features = features[a.length[a.point[features]] >= min(3, len(images))]  # two views hide most of an error
-        pixels = lens.errors(scene.lens(image), a.pose[image], a.xyz[a.point[features]], a.xy[features])
-        errors.append(pixels * a.weight[features])
+        errors.append(scene.errors(features))
     pooled = np.concatenate(errors)
     return max(float(np.median(pooled)), 0.1) if len(pooled) else 1.0

@@ -2,50 +2,53 @@
 
 from collections import deque
 from collections.abc import Iterator
-from copy import deepcopy
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import minimum_spanning_tree
 
-from covimap.nodes.mapping.adjustment.whole import GlobalAdjuster, carry
-from covimap.nodes.mapping.loops import pose_graph
+from covimap.nodes.geometry.adjustment import pose_graph
+from covimap.nodes.geometry.estimators.similarity import align_poses
+from covimap.nodes.geometry.transforms import Similarity, angle_deg, centres
+from covimap.nodes.mapping.adjustment.adjuster import GlobalAdjuster, carry
+from covimap.nodes.mapping.adjustment.part import frame_holders
 from covimap.nodes.mapping.loops.link import Link
-from covimap.nodes.mapping.map import kernels
-from covimap.nodes.mapping.map import lens as lenses
+from covimap.nodes.mapping.map.checkpoint import Checkpoint
 from covimap.nodes.mapping.map.scene import Scene
-from covimap.nodes.mapping.map.similarity import Similarity, align, angle_deg, centres
 from covimap.nodes.mapping.map.triangulation import triangulate
 from covimap.nodes.mapping.options import LoopOptions, MappingOptions
 
-_NEIGHBOURS = 6
-_STRIDE = 2
-_MIN_SHARED = 15
+_NEIGHBOURS = 6  # of a keyframe in the pose graph: its window
+_STRIDE = 2  # counting every other point halves the work
+_MIN_SHARED = 15  # points for a step of a path: as many as registering takes
 _MIN_STEPS = 3  # closer images cannot have drifted apart: their matches are at fault
 # What one step from a view to the next may add to a loop's error: of the path's length, in degrees, in log scale.
+# These and the limits of what an adjustment absorbs are chosen, not derived. With them the loops of KITTI's routes
+# close, and the twin facades of castle and of the synthetic street do not.
 _DRIFT_PER_STEP = 0.02
 _TURN_PER_STEP_DEG = 1.5
 _STRETCH_PER_STEP = 0.05
 _MAX_TURN_DEG = 45.0
-_MAX_REGION_SHARE = 0.25  # of the model's keyframes
 _MIN_KEPT_LINK = 0.6
 _MAX_ERROR_GROWTH = 1.15
 _MAX_LOST_SHARE = 0.2  # of any one image's observations
-_MUTABLE = ("pose", "unit", "keyframe", "lens", "point", "sibling", "xyz", "head", "length", "spare", "sizes")
+_MAX_REGION_SHARE = 0.25  # of the model's keyframes; regions double, so all together cost half of the whole model
 
 
 def covisibility(scene: Scene, images: np.ndarray) -> sparse.csr_array:
     """Points shared between the sorted `images`, by row."""
-    seen = [scene.a.point[scene.observed(image)] for image in images]
+    seen = [scene.arrays.point[scene.observed(image)] for image in images]
     starts = np.cumsum([0, *map(len, seen)])
-    sees = sparse.csr_array((np.ones(starts[-1]), np.concatenate(seen), starts), shape=(len(images), len(scene.a.xyz)))
+    sees = sparse.csr_array(
+        (np.ones(starts[-1]), np.concatenate(seen), starts), shape=(len(images), len(scene.arrays.xyz))
+    )
     shared = sparse.triu(sees @ sees.T, 1)
     return sparse.csr_array(shared + shared.T)
 
 
 def _shortest_way(scene: Scene, start: int, end: int) -> list[int]:
     """The fewest keyframes that lead from one image to another through shared points. Empty if none do."""
-    if not scene.a.keyframe[end]:
+    if not scene.arrays.keyframe[end]:
         end = int(next(iter(scene.covisible(end)[0]), end))
     previous, queue = {start: start}, deque([start])
     while queue and end not in previous:
@@ -68,7 +71,7 @@ def could_be_drift(scene: Scene, link: Link, options: LoopOptions) -> bool:
     steps, transform = len(way) - 1, link.far_from_near
     if steps < _MIN_STEPS:
         return False
-    length = np.linalg.norm(np.diff(centres(scene.a.pose[way]), axis=0), axis=1).sum() + scene.depth(near)
+    length = np.linalg.norm(np.diff(centres(scene.arrays.pose[way]), axis=0), axis=1).sum() + scene.depth(near)
     shift = np.linalg.norm(transform.points(scene.centre(near)) - scene.centre(near))
     return bool(
         shift <= length * min(options.max_drift, _DRIFT_PER_STEP * (steps + 1))
@@ -82,7 +85,7 @@ def close_loop(scene: Scene, link: Link, adjuster: GlobalAdjuster, options: Mapp
 
     A short loop in a large model is first tried within regions round it, at a cost that does not depend on the rest.
     """
-    adjuster.collect(wait=True)
+    adjuster.background.collect(wait=True)
     for region in _regions(scene, link, options.adjustment.whole_up_to_keyframes):
         if _close_within(scene, link, region, adjuster, options):
             scene.unrefined.update(region.tolist())
@@ -109,17 +112,17 @@ def _close_within(
 ) -> bool:
     model = scene.model_of(link.pairs[0][0])
     images = scene.images(model) if region is None else scene.with_partners(region)
-    saved, state = {name: getattr(scene.a, name).copy() for name in _MUTABLE}, deepcopy(scene.models[model])
+    before = Checkpoint(scene, [model])
     counts, error = _fitness(scene, images)
 
     scene.set_keyframes(link.images)
     _spread_error(scene, images, region, link)
-    kernels.fuse(scene.a, link.near, link.far)
+    scene.merge_tracks(link.near, link.far)
     adjuster.adjust(model, region, loss_scale_px=options.triangulation.max_error_px)
     triangulate(scene, link.images, options.triangulation)
     adjuster.adjust(model, region)
 
-    a = scene.a
+    a = scene.arrays
     new_counts, new_error = _fitness(scene, images)
     kept = np.mean((a.point[link.near] == a.point[link.far]) & (a.point[link.near] >= 0))
     if (
@@ -129,27 +132,20 @@ def _close_within(
     ):
         scene.loops.append(link.pairs[0])
         return True
-    a.head[:], a.length[:] = -1, 0  # the arrays may have grown
-    for name, values in saved.items():
-        getattr(a, name)[: len(values)] = values
-    scene.models[model] = state
+    before.restore()
     return False
 
 
 def _fitness(scene: Scene, images: np.ndarray) -> tuple[np.ndarray, float]:
     """Each image's observations, and their mean error."""
-    a, counts, total = scene.a, [], 0.0
-    for image in images:
-        features = scene.observed(image)
-        errors = lenses.errors(scene.lens(image), a.pose[image], a.xyz[a.point[features]], a.xy[features])
-        counts.append(len(features))
-        total += float(np.minimum(errors * a.weight[features], 4.0).sum())
-    return np.array(counts), total / max(sum(counts), 1)
+    errors = [scene.errors(scene.observed(image)) for image in images]
+    counts = np.array(list(map(len, errors)))
+    return counts, float(np.minimum(np.concatenate(errors), 4.0).sum()) / max(counts.sum(), 1)
 
 
 def _spread_error(scene: Scene, images: np.ndarray, region: np.ndarray | None, link: Link) -> None:
     """Over the sorted `images`, of which those outside a region stay."""
-    keyframes = images[scene.a.keyframe[images]]
+    keyframes = images[scene.arrays.keyframe[images]]
     shared = covisibility(scene, keyframes).tocoo()
     # Each keyframe keeps its strongest ties, and the spanning tree keeps the graph in one piece.
     order = np.lexsort((-shared.data, shared.row))
@@ -169,11 +165,11 @@ def _spread_error(scene: Scene, images: np.ndarray, region: np.ndarray | None, l
         loop.translation,
     )
 
-    before, depths = scene.a.pose[keyframes], np.array([scene.depth(image) for image in keyframes])
+    before, depths = scene.arrays.pose[keyframes], np.array([scene.depth(image) for image in keyframes])
     edges = pose_graph.Edges(first, second, measured, np.sqrt(points))
     fixed = np.zeros(len(keyframes), bool) if region is None else ~np.isin(keyframes, region)
     fixed[0] |= not fixed.any()
     carry(scene, images, keyframes, pose_graph.optimise(centres(before), depths, edges, fixed))
     if region is None:
-        old = keyframes < scene.settled if np.count_nonzero(keyframes < scene.settled) >= 3 else slice(None)
-        scene.move(images, align(scene.a.pose[keyframes[old]], before[old], float(depths[0])))
+        old = frame_holders(scene, keyframes)
+        scene.move(images, align_poses(scene.arrays.pose[keyframes[old]], before[old], float(depths[0])))

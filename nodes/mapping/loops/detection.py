@@ -2,20 +2,20 @@
 
 import numpy as np
 
-from covimap.nodes.mapping.map import lens as lenses
+from covimap.nodes.geometry.estimators.relative_pose import off_plane
+from covimap.nodes.geometry.transforms import unit
 from covimap.nodes.mapping.map.scene import Scene
 from covimap.nodes.mapping.options import LoopOptions
-from covimap.nodes.mapping.registration.two_view import off_plane, unit
 
 _TIED_SHARE = 0.2  # of a pair's matches; a few shared points can be chance
-_ROTATION_BASELINE = 0.01  # of the depth
-_MIN_DEPTHS = 10
-_MAX_TRANSFER_PX = 12.0
+_ROTATION_BASELINE = 0.01  # of the depth: half a degree of parallax, which is the error allowed for a ray
+_MIN_DEPTHS = 10  # as many as XRSfM asks of shared points
+_MAX_TRANSFER_PX = 12.0  # COLMAP's limit for registering
 
 
 def shared_points(scene: Scene, first: int, second: int) -> int:
     """How many of the pair's matches lie in one track."""
-    p, q = scene.a.point[scene.a.target[scene.pairs[first][second]]].reshape(-1, 2).T
+    p, q = scene.arrays.point[scene.arrays.target[scene.pairs[first][second]]].reshape(-1, 2).T
     return int(np.count_nonzero((p == q) & (p >= 0)))
 
 
@@ -47,12 +47,10 @@ def find_disagreeing_neighbours(scene: Scene, image: int, options: LoopOptions) 
 
 def world_rays(scene: Scene, features: np.ndarray) -> np.ndarray:
     """Unit rays (n, 3) of features of one image."""
-    image = scene.a.image[features[0]]
-    return unit(lenses.rays(scene.lens(image), scene.a.xy[features]) @ scene.a.pose[image, :, :3])
+    return scene.bearings(features) @ scene.arrays.pose[scene.arrays.image[features[0]], :, :3]
 
 
 def transfer_errors(scene: Scene, f: np.ndarray, g: np.ndarray) -> np.ndarray:
     """Errors, at features `f` of one image, of the points of their matches `g`."""
-    a, image = scene.a, scene.a.image[f[0]]
-    f, points = f[a.point[g] >= 0], a.point[g[a.point[g] >= 0]]
-    return lenses.errors(scene.lens(image), a.pose[image], a.xyz[points], a.xy[f]) * a.weight[f]
+    points = scene.arrays.point[g]
+    return scene.errors(f[points >= 0], points[points >= 0])

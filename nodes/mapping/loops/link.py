@@ -4,20 +4,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from covimap.nodes.mapping.map import lens as lenses
+from covimap.nodes.geometry.cameras.projection import reprojection_errors
+from covimap.nodes.geometry.transforms import Similarity, centres
 from covimap.nodes.mapping.map.scene import Scene
-from covimap.nodes.mapping.map.similarity import Similarity, centres
-from covimap.nodes.mapping.options import RegistrationOptions
-from covimap.nodes.mapping.registration.locate import locate
+from covimap.nodes.mapping.options import MappingOptions
+from covimap.nodes.mapping.registration.localisation import localise
 
 Pairs = list[tuple[int, int]]  # the near image first
 
-_MAX_PAIRS = 24
-_ANCHORS = 2
-_SCALES = 40
-_MIN_SCALE_SUPPORT = 5
-_LOOSENESS = 1.5  # each side has errors of its own
-_SUPPORTING_INLIERS = 8
+_MAX_PAIRS, _ANCHORS = 24, 2  # bounds on the work
+_SCALES = 40  # in each of two passes, which end under 1% apart
+_MIN_SCALE_SUPPORT = 5  # one point gives a scale, and a median of five survives two wrong ones
+_LOOSENESS = 1.5  # each side has errors of its own: about the root of two
+_SUPPORTING_INLIERS = 8  # of a pair: one more than a similarity's freedoms
 
 
 @dataclass(frozen=True)
@@ -41,12 +40,12 @@ class Link:
         return Link(self.far_from_near.inverse(), [(j, i) for i, j in self.pairs], self.far, self.near)
 
 
-def estimate_link(scene: Scene, pairs: Pairs, options: RegistrationOptions) -> Link | None:
+def estimate_link(scene: Scene, pairs: Pairs, options: MappingOptions) -> Link | None:
     """Pose an image of one side against the other. With a scale, its two poses give the similarity."""
     pairs = sorted(pairs, key=lambda pair: -scene.strength(*pair))[:_MAX_PAIRS]
     links = []
     for flipped, ordered in enumerate((pairs, [(j, i) for i, j in pairs])):
-        matches = _Matches(scene, ordered, _LOOSENESS * options.max_error_px)
+        matches = _Matches(scene, ordered, _LOOSENESS * options.registration.max_error_px)
         for anchor in list(dict.fromkeys(i for i, _ in ordered))[:_ANCHORS]:
             if link := matches.link_through(anchor, options):
                 links.append(link.reversed() if flipped else link)
@@ -61,17 +60,15 @@ class _Matches:
         self.near, self.far = np.concatenate(near), np.concatenate(far)
         self._pair = np.repeat(np.arange(len(pairs)), [len(features) for features in near])
 
-    def link_through(self, anchor: int, options: RegistrationOptions) -> Link | None:
-        scene, a = self._scene, self._scene.a
+    def link_through(self, anchor: int, options: MappingOptions) -> Link | None:
+        scene, a = self._scene, self._scene.arrays
         rows = np.flatnonzero((a.image[self.near] == anchor) & (a.point[self.far] >= 0))
         features, points = np.unique(np.column_stack([self.near[rows], a.point[self.far[rows]]]), axis=0).T.copy()
-        location = locate(scene, anchor, features, points, options)
-        if location is None:
+        pose = localise(scene, anchor, scene.correspondences(features, points), options)
+        if pose is None:
             return None
-        poses = a.pose[anchor], location.cam_from_world
-        scale = self._depth_ratio(features[location.inliers], points[location.inliers], *poses) or self._search_scale(
-            *poses
-        )
+        poses = a.pose[anchor], pose.cam_from_world
+        scale = self._depth_ratio(features[pose.inliers], points[pose.inliers], *poses) or self._search_scale(*poses)
         if scale is None:
             return None
         transform = Similarity.between(*poses, scale)
@@ -83,7 +80,7 @@ class _Matches:
 
     def _depth_ratio(self, features: np.ndarray, points: np.ndarray, near: np.ndarray, far: np.ndarray) -> float | None:
         """Of the anchor's features that are located on both sides."""
-        a = self._scene.a
+        a = self._scene.arrays
         both = a.point[features] >= 0
         if both.sum() < _MIN_SCALE_SUPPORT:
             return None
@@ -94,7 +91,7 @@ class _Matches:
 
     def _search_scale(self, near: np.ndarray, far: np.ndarray) -> float | None:
         """Without common points: the scale that most other matches fit, if they fit no other."""
-        a = self._scene.a
+        a = self._scene.arrays
         sides = ((self.far, far), (self.near, near))
         depths = [np.linalg.norm(a.xyz[a.point[f[a.point[f] >= 0]]] - centres(pose), axis=1) for f, pose in sides]
         if not len(depths[1]):
@@ -110,7 +107,7 @@ class _Matches:
 
     def _fits(self, far_from_near: Similarity) -> np.ndarray:
         """The matches with a point on either side, all of whose points reproject on the other."""
-        a = self._scene.a
+        a = self._scene.arrays
         worst = np.full(len(self.near), -1.0)
         for seers, holders, transform in (
             (self.far, self.near, far_from_near),
@@ -120,6 +117,8 @@ class _Matches:
             xyz, images = transform.points(a.xyz[a.point[holders[held]]]), a.image[seers[held]]
             for image in np.unique(images):
                 rows = held[images == image]
-                errors = lenses.errors(self._scene.lens(image), a.pose[image], xyz[images == image], a.xy[seers[rows]])
+                errors = reprojection_errors(
+                    self._scene.lens(image), a.pose[image], xyz[images == image], a.xy[seers[rows]]
+                )
                 worst[rows] = np.maximum(worst[rows], errors * a.weight[seers[rows]])
         return (worst >= 0) & (worst <= self._max_error_px)

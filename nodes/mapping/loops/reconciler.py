@@ -2,16 +2,16 @@
 
 from collections import Counter
 
-from covimap.nodes.mapping.adjustment.whole import GlobalAdjuster
+from covimap.nodes.mapping.adjustment.adjuster import GlobalAdjuster
 from covimap.nodes.mapping.loops.correction import close_loop, could_be_drift
 from covimap.nodes.mapping.loops.detection import are_tied, disagree, find_disagreeing_neighbours
 from covimap.nodes.mapping.loops.link import Link, Pairs, estimate_link
-from covimap.nodes.mapping.loops.merging import cut_weaker_joint, merge_models
+from covimap.nodes.mapping.loops.merging import cut_weakest_pair, merge_models
 from covimap.nodes.mapping.map.scene import Scene
 from covimap.nodes.mapping.options import MappingOptions
 from covimap.protocol.pulse import doing
 
-_NEARBY = 6  # partners of an image whose pairs may support its link
+_NEARBY = 6  # partners of an image whose pairs may support its link: its window
 _MAX_CUTS = 2  # for one pair, so that two contradicting links cannot take turns for ever
 
 
@@ -29,14 +29,14 @@ class Reconciler:
         """Registered images that deserve another look."""
         unsettled = (image for image in self._scene.pairs if image >= self._scene.settled)
         images, self._open = unsettled if self._open is None else self._open, set()
-        return {image for image in images if self._scene.a.model[image] >= 0}
+        return {image for image in images if self._scene.arrays.model[image] >= 0}
 
     def forget(self, image: int) -> None:
         if self._open is not None:
             self._open.discard(image)
 
     def reconcile(self, image: int, *, sure: bool) -> list[int]:
-        """Merge, close a loop or cut a false joint for a registered image. Returns the images to look at again."""
+        """Merge, close a loop or cut a false pair for a registered image. Returns the images to look at again."""
         loops = self._options.loops
         moved = self._correct(image, sure) if loops.enabled else []
         return moved or (self._merge(image, sure) if loops.merge_models else [])
@@ -48,16 +48,15 @@ class Reconciler:
     def _nearby(self, image: int) -> list[int]:
         scene = self._scene
         partners = scene.partners(image, scene.model_of(image))
-        return [image, *(other for other in partners if are_tied(scene, image, other, self._options.loops))][
-            : _NEARBY + 1
-        ]
+        tied = [other for other in partners if are_tied(scene, image, other, self._options.loops)]
+        return [image, *tied[:_NEARBY]]
 
     def _link(self, pairs: Pairs, sure: bool) -> Link | None:
         options = self._options.registration
         needed = options.sure_inliers if sure else options.min_inliers
         if sum(self._scene.strength(*pair) for pair in pairs) < needed:
             return None
-        link = estimate_link(self._scene, pairs, options)
+        link = estimate_link(self._scene, pairs, self._options)
         return link if link is not None and link.inliers >= needed else None
 
     def _merge(self, image: int, sure: bool) -> list[int]:
@@ -94,9 +93,9 @@ class Reconciler:
                 self._events["loops_closed"] += 1
                 return [*link.images, *(self._open or ())]
         strongest = frozenset(link.pairs[0])
-        if self._cuts[strongest] < _MAX_CUTS and cut_weaker_joint(scene, link, options.loops):
+        if self._cuts[strongest] < _MAX_CUTS and cut_weakest_pair(scene, link, options.loops):
             self._cuts[strongest] += 1
-            if all(scene.a.model[end] >= 0 for end in link.pairs[0]):
+            if all(scene.arrays.model[end] >= 0 for end in link.pairs[0]):
                 return self._rejoin(link) or link.images
             return link.images
         return []

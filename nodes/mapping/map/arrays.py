@@ -4,32 +4,41 @@ from typing import NamedTuple
 
 import numpy as np
 
+from covimap.nodes.geometry.cameras.layout import SIZE
+
+
+class Journal(NamedTuple):
+    """What has changed since `Scene.take_changes`, so that only that is saved."""
+
+    placements: np.ndarray  # by image
+    observations: np.ndarray  # by image
+    points: np.ndarray
+
 
 class Arrays(NamedTuple):
     # By image.
     pose: np.ndarray  # (3, 4) cam_from_world
+    scale: np.ndarray  # the product of the scale corrections since it registered; lengths kept beside it follow this
     model: np.ndarray
     camera: np.ndarray
     keyframe: np.ndarray
     level: np.ndarray
-    unit: np.ndarray  # the length in which the poses of `frames` frames are stored relative to this one
-    frames: np.ndarray
     first: np.ndarray  # its features are `first` to `end`
     end: np.ndarray
-    seen_changed: np.ndarray  # its observations are yet to be saved
-    tally: np.ndarray  # scratch, left zero
+    tracked: np.ndarray  # so many of its last features are points that were followed through a video
 
     # By camera.
-    lens: np.ndarray  # see lens.py
+    lens: np.ndarray  # see geometry/cameras/layout.py
+    size: np.ndarray  # width and height
 
     # By feature, numbered across all images.
     xy: np.ndarray
     weight: np.ndarray  # 1 / noise
     colour: np.ndarray
     image: np.ndarray
+    edge: np.ndarray  # its first match
     point: np.ndarray
     sibling: np.ndarray  # the next feature of its track
-    edge: np.ndarray  # its first match
 
     # By edge. A match is two adjacent edges, one for each direction.
     target: np.ndarray
@@ -39,39 +48,37 @@ class Arrays(NamedTuple):
     xyz: np.ndarray
     head: np.ndarray  # the first feature of its track
     length: np.ndarray  # 0 in an unused slot
-    point_changed: np.ndarray
-    point_mark: np.ndarray  # scratch, left false
+
     spare: np.ndarray  # a stack of unused slots
-
-    sizes: np.ndarray  # slots ever used, and the height of `spare`
-
-
-def _ids() -> np.ndarray:
-    return np.zeros(0, np.int32)
+    slots: np.ndarray  # how many were ever used, and the height of `spare`
+    journal: Journal
 
 
-def _flags() -> np.ndarray:
-    return np.zeros(0, np.bool_)
+def _fields(first: str, end: str) -> tuple[str, ...]:
+    return Arrays._fields[Arrays._fields.index(first) : Arrays._fields.index(end)]
+
+
+BY_IMAGE = _fields("pose", "lens")
+BY_CAMERA = _fields("lens", "xy")
+BY_FEATURE = _fields("xy", "target")
+BY_EDGE = _fields("target", "xyz")
+BY_POINT = _fields("xyz", "spare")
+INPUT = _fields("xy", "point")  # of the features: what no operation on a model changes
+STARTING_AT_NONE = frozenset({"model", "camera", "point", "sibling", "edge", "head"})
 
 
 def empty_arrays() -> Arrays:
-    return Arrays(
-        pose=np.zeros((0, 3, 4)),
-        unit=np.zeros(0),
-        lens=np.zeros((0, 9)),
-        xy=np.zeros((0, 2), np.float32),
-        weight=np.zeros(0, np.float32),
-        colour=np.zeros((0, 3), np.uint8),
-        xyz=np.zeros((0, 3)),
-        sizes=np.zeros(2, np.int64),
-        **{name: _flags() for name in ("keyframe", "seen_changed", "point_changed", "point_mark")},
-        **{name: _ids() for name in ("model", "camera", "level", "frames", "first", "end", "tally", "image")},
-        **{name: _ids() for name in ("point", "sibling", "edge", "target", "next_edge", "head", "length", "spare")},
-    )
-
-
-BY_IMAGE = Arrays._fields[: Arrays._fields.index("lens")]
-BY_FEATURE = Arrays._fields[Arrays._fields.index("xy") : Arrays._fields.index("target")]
-BY_EDGE = ("target", "next_edge")
-BY_POINT = Arrays._fields[Arrays._fields.index("xyz") : Arrays._fields.index("sizes")]
-STARTING_AT_NONE = frozenset({"model", "camera", "point", "sibling", "edge", "head"})
+    others = {
+        "pose": np.zeros((0, 3, 4)),
+        "scale": np.zeros(0),
+        "keyframe": np.zeros(0, np.bool_),
+        "lens": np.zeros((0, SIZE)),
+        "size": np.zeros((0, 2), np.int32),
+        "xy": np.zeros((0, 2), np.float32),
+        "weight": np.zeros(0, np.float32),
+        "colour": np.zeros((0, 3), np.uint8),
+        "xyz": np.zeros((0, 3)),
+        "slots": np.zeros(2, np.int64),
+    }
+    ids = {name: np.zeros(0, np.int32) for name in Arrays._fields[:-1]}
+    return Arrays(**ids | others, journal=Journal(*np.zeros((3, 0), np.bool_)))

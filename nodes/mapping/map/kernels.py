@@ -46,7 +46,6 @@ def restore_observations(a: Arrays, features: np.ndarray, points: np.ndarray) ->
 
 @kernel
 def fuse(a: Arrays, first: np.ndarray, second: np.ndarray) -> None:
-    """Put each two features into one track, whatever its error: an adjustment is to follow."""
     for n in range(len(first)):
         f, g = (first[n], second[n]) if a.point[first[n]] >= 0 else (second[n], first[n])
         p, q = a.point[f], a.point[g]
@@ -62,7 +61,7 @@ def fuse(a: Arrays, first: np.ndarray, second: np.ndarray) -> None:
 @kernel
 def set_keyframe(a: Arrays, image: int, keyframe: bool) -> None:
     if a.keyframe[image] != keyframe:
-        a.keyframe[image] = keyframe
+        a.keyframe[image], a.journal.placements[image] = keyframe, True
         for feature in range(a.first[image], a.end[image]):
             point = a.point[feature]
             if point >= 0:
@@ -103,23 +102,28 @@ def points_of(a: Arrays, images: np.ndarray) -> np.ndarray:
     total = 0
     for image in images:
         total += a.end[image] - a.first[image]
-    points, count = np.empty(min(total, a.sizes[0]), np.int64), 0
+    points, count, size = np.empty(min(total, a.slots[0]), np.int64), 0, 1
+    while size < 2 * len(points):
+        size *= 2
+    taken = np.full(size, -1, np.int32)  # a hash set, since flags for every point would grow with the map
     for image in images:
         for feature in range(a.first[image], a.end[image]):
             point = a.point[feature]
-            if point >= 0 and not a.point_mark[point]:
-                a.point_mark[point] = True
-                points[count] = point
+            if point < 0:
+                continue
+            at = np.int64(point) * 2654435761 & (size - 1)
+            while taken[at] >= 0 and taken[at] != point:
+                at = (at + 1) & (size - 1)
+            if taken[at] < 0:
+                taken[at] = points[count] = point
                 count += 1
-    for n in range(count):
-        a.point_mark[points[n]] = False
     return points[:count]
 
 
 @kernel
 def covisible(a: Arrays, image: int, stride: int) -> np.ndarray:
     """Rows of a keyframe and the points shared with it, counting one point in `stride`."""
-    others, seen = [], 0
+    others, shared, seen = [], np.zeros(len(a.pose), np.int32), 0
     for feature in range(a.first[image], a.end[image]):
         if a.point[feature] < 0:
             continue
@@ -127,14 +131,13 @@ def covisible(a: Arrays, image: int, stride: int) -> np.ndarray:
         seen += 1
         while in_keyframe(a, other):
             if other != feature:
-                if a.tally[a.image[other]] == 0:
+                if shared[a.image[other]] == 0:
                     others.append(a.image[other])
-                a.tally[a.image[other]] += 1
+                shared[a.image[other]] += 1
             other = a.sibling[other]
     rows = np.empty((len(others), 2), np.int64)
     for n, other in enumerate(others):
-        rows[n, 0], rows[n, 1] = other, a.tally[other]
-        a.tally[other] = 0
+        rows[n, 0], rows[n, 1] = other, shared[other]
     return rows
 
 

@@ -12,20 +12,20 @@ from covimap.nodes.mapping.map.tracks import in_keyframe
 from covimap.nodes.mapping.options import KeyframeOptions
 
 _UNREACHED = 2**30
-_COVERING_KEYFRAMES = 3
-_MIN_SUPPORTED_SHARE = 0.25
-_DEPENDANTS = 8  # the most covisible keyframes, whose levels a demotion must leave alone
+_COVERING_KEYFRAMES = 3  # XRSfM's
+_MIN_SUPPORTED_SHARE = 0.25  # of its points: the share of inliers that registering takes
+_DEPENDANTS = 8  # the most covisible keyframes, whose levels a demotion must leave alone; a bound on the work
 
 
 def assign_level(scene: Scene, image: int, options: KeyframeOptions) -> None:
     """A frame has level n + 1 when it sees enough points of level n or lower, or all that it has if they are few."""
-    levels = np.sort(_point_levels(scene.a, image, -1))[: options.level_points]
-    scene.a.level[image] = levels[-1] + 1 if len(levels) else _UNREACHED
+    levels = np.sort(_point_levels(scene.arrays, image, -1))[: options.level_points]
+    scene.set_levels(image, levels[-1] + 1 if len(levels) else _UNREACHED)
 
 
 def assign_levels(scene: Scene, images: np.ndarray, start: Iterable[int], options: KeyframeOptions) -> None:
-    """Rank images that have joined a model, outwards from those at the joint."""
-    scene.a.level[images] = _UNREACHED
+    """Rank images that have joined a model, outwards from those at `start`."""
+    scene.set_levels(images, _UNREACHED)
     unranked = set(images.tolist())
     queue = deque(image for image in start if image in unranked)
     unranked -= set(queue)
@@ -39,14 +39,14 @@ def assign_levels(scene: Scene, images: np.ndarray, start: Iterable[int], option
 
 def demote_if_redundant(scene: Scene, image: int, options: KeyframeOptions) -> bool:
     """Redundant: other keyframes cover most of its points, and none of them would rise in level without it."""
-    a = scene.a
+    a = scene.arrays
     if not (options.enabled and a.keyframe[image] and a.level[image] > 0):
         return False
     if len(scene.keyframes(scene.model_of(image))) <= options.min_keyframes:
         return False
     # Tracked points never join the points of an earlier visit, so the described ones get a verdict of their own.
     first, end = int(a.first[image]), int(a.end[image])
-    verdicts = (coverage(a, first, last) for last in {end, end - len(scene.tracks.get(image, ()))})
+    verdicts = (coverage(a, first, last) for last in {end, scene.first_tracked(image)})
     if not any(
         covered >= max(options.min_covered_points, options.min_covered_share * total) for covered, total in verdicts
     ):
@@ -65,8 +65,8 @@ def demote_if_redundant(scene: Scene, image: int, options: KeyframeOptions) -> b
 def promote_uncovered(scene: Scene, images: Iterable[int], options: KeyframeOptions) -> None:
     """Make a keyframe again of each frame that later demotions or removals have left without support."""
     for image in map(int, images):
-        if not scene.a.keyframe[image]:
-            supported, total = len(_point_levels(scene.a, image, -1)), len(scene.observed(image))
+        if not scene.arrays.keyframe[image]:
+            supported, total = len(_point_levels(scene.arrays, image, -1)), len(scene.observed(image))
             if not options.enabled or supported < max(options.level_points, _MIN_SUPPORTED_SHARE * total):
                 scene.set_keyframes([image])
 

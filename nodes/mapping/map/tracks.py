@@ -6,10 +6,11 @@ A track lists its keyframes first. Most questions concern only those, however ma
 import numpy as np
 
 from covimap.nodes.common.compilation.jit import inner
+from covimap.nodes.geometry.cameras.layout import Vector
+from covimap.nodes.geometry.cameras.projection import squared_error
+from covimap.nodes.geometry.estimators.triangulation import NO_OBSERVATIONS, add_observation, dot, step
+from covimap.nodes.geometry.transforms import rotate_back
 from covimap.nodes.mapping.map.arrays import Arrays
-from covimap.nodes.mapping.map.lens import linearise, rotate_back, squared_error, transform
-
-Vector = tuple[float, float, float]
 
 
 @inner
@@ -20,7 +21,7 @@ def position(a: Arrays, point: int) -> Vector:
 @inner
 def place(a: Arrays, point: int, at: Vector) -> None:
     a.xyz[point, 0], a.xyz[point, 1], a.xyz[point, 2] = at
-    a.point_changed[point] = True
+    a.journal.points[point] = True
 
 
 @inner
@@ -40,12 +41,12 @@ def error2(a: Arrays, feature: int, at: Vector) -> float:
 @inner
 def new_point(a: Arrays, at: Vector) -> int:
     """The caller has reserved room."""
-    if a.sizes[1]:
-        a.sizes[1] -= 1
-        point = a.spare[a.sizes[1]]
+    if a.slots[1]:
+        a.slots[1] -= 1
+        point = a.spare[a.slots[1]]
     else:
-        point = a.sizes[0]
-        a.sizes[0] += 1
+        point = a.slots[0]
+        a.slots[0] += 1
     place(a, point, at)
     return point
 
@@ -66,7 +67,7 @@ def attach(a: Arrays, point: int, feature: int) -> None:
         a.sibling[before] = feature
     a.point[feature], a.sibling[feature] = point, after
     a.length[point] += 1
-    a.seen_changed[a.image[feature]] = True
+    a.journal.observations[a.image[feature]] = True
 
 
 @inner
@@ -82,14 +83,14 @@ def detach(a: Arrays, feature: int) -> None:
         a.sibling[before] = a.sibling[feature]
     a.point[feature] = a.sibling[feature] = -1
     a.length[point] -= 1
-    a.seen_changed[a.image[feature]] = True
+    a.journal.observations[a.image[feature]] = True
 
 
 @inner
 def drop(a: Arrays, point: int) -> None:
     while a.head[point] >= 0:
         detach(a, a.head[point])
-    a.point_changed[point] = True
+    a.journal.points[point] = True
 
 
 @inner
@@ -100,7 +101,7 @@ def absorb(a: Arrays, point: int, other: int) -> None:
         detach(a, feature)
         if not sees(a, a.image[feature], point):
             attach(a, point, feature)
-    a.point_changed[other] = True
+    a.journal.points[other] = True
 
 
 @inner
@@ -125,31 +126,12 @@ def list_track(a: Arrays, point: int, out: np.ndarray, count: int) -> int:
 def fit(a: Arrays, features: np.ndarray, at: Vector, iterations: int, scale_px: float) -> Vector:
     """Gauss-Newton steps on a position under a Cauchy loss, with the cameras fixed."""
     for _ in range(iterations):
-        xx = xy = xz = yy = yz = zz = gx = gy = gz = 0.0
+        normal = NO_OBSERVATIONS
         for feature in features:
-            image = a.image[feature]
-            pose = a.pose[image]
-            x, y, z = transform(pose, at[0], at[1], at[2])
-            if not z > 1e-9:
-                continue
-            ru, rv, du, dv = linearise(a.lens[a.camera[image]], x, y, z, a.xy[feature, 0], a.xy[feature, 1])
-            w = a.weight[feature] ** 2
-            w /= 1 + w * (ru * ru + rv * rv) / scale_px**2
-            for residual, row in ((ru, du), (rv, dv)):
-                jx, jy, jz = rotate_back(pose, row[0], row[1], row[2])
-                xx, xy, xz = xx + w * jx * jx, xy + w * jx * jy, xz + w * jx * jz
-                yy, yz, zz = yy + w * jy * jy, yz + w * jy * jz, zz + w * jz * jz
-                gx, gy, gz = gx + w * jx * residual, gy + w * jy * residual, gz + w * jz * residual
-        c0, c1, c2 = yy * zz - yz * yz, xz * yz - xy * zz, xy * yz - xz * yy
-        c3, c4, c5 = xx * zz - xz * xz, xy * xz - xx * yz, xx * yy - xy * xy
-        determinant = xx * c0 + xy * c1 + xz * c2
-        if not determinant > 1e-12 * (xx + yy + zz) ** 3:
-            break
-        dx = (c0 * gx + c1 * gy + c2 * gz) / determinant
-        dy = (c1 * gx + c3 * gy + c4 * gz) / determinant
-        dz = (c2 * gx + c4 * gy + c5 * gz) / determinant
-        at = at[0] - dx, at[1] - dy, at[2] - dz
-        if dx * gx + dy * gy + dz * gz < 1e-2:  # the step gained under a tenth of a pixel
+            lens, pose = a.lens[a.camera[a.image[feature]]], a.pose[a.image[feature]]
+            normal = add_observation(normal, at, lens, pose, a.xy[feature], a.weight[feature], scale_px)
+        worth_more, at = step(normal, at)
+        if not worth_more:
             break
     return at
 
@@ -161,11 +143,6 @@ def direction(a: Arrays, feature: int, at: Vector) -> Vector:
     x, y, z = at[0] - x, at[1] - y, at[2] - z
     norm = np.sqrt(x * x + y * y + z * z)
     return x / norm, y / norm, z / norm
-
-
-@inner
-def dot(p: Vector, q: Vector) -> float:
-    return p[0] * q[0] + p[1] * q[1] + p[2] * q[2]
 
 
 @inner

@@ -5,29 +5,39 @@ from collections.abc import Iterable
 import numpy as np
 
 from covimap.nodes.common.compilation.jit import inner, kernel
+from covimap.nodes.geometry.cameras.layout import Vector
+from covimap.nodes.geometry.cameras.projection import bearing
+from covimap.nodes.geometry.estimators.triangulation import dot, intersect
+from covimap.nodes.geometry.transforms import rotate_back
 from covimap.nodes.mapping.map import tracks
 from covimap.nodes.mapping.map.arrays import Arrays
-from covimap.nodes.mapping.map.lens import rotate_back, unproject
 from covimap.nodes.mapping.map.scene import Scene
-from covimap.nodes.mapping.map.tracks import Vector, attach, dot, error2, fit, list_track, position, sees
+from covimap.nodes.mapping.map.tracks import attach, error2, fit, list_track, position, sees
 from covimap.nodes.mapping.options import TriangulationOptions
 
-_MAX_CANDIDATES = 32
+# Bounds on the work for one feature.
+_MAX_CANDIDATES = 32  # matches
 _MAX_FITTED = 64  # observations from which one position is fitted
+
 _LOOSE_TRACK = 4  # up to this length, a point's depth may be far enough off to hide a true observation
-_LOOSE_ERROR = 8.0  # times the limit
+_LOOSE_ERROR = 8.0  # times the limit; it only spares the fit that decides, so it need not be tight
 
 
 def triangulate(scene: Scene, images: Iterable[int], options: TriangulationOptions) -> None:
     """Give each feature of the images a point if its matches allow one, and gather its matches into that track."""
     for image in map(int, images):
-        scene.reserve_points(int(scene.a.end[image] - scene.a.first[image]))
-        _triangulate(scene.a, image, options.max_error_px, _cosine(options))
+        scene.reserve_points(int(scene.arrays.end[image] - scene.arrays.first[image]))
+        _triangulate(scene.arrays, image, options.max_error_px, _cosine(options))
 
 
 def filter_points(scene: Scene, points: np.ndarray, options: TriangulationOptions) -> int:
     """Remove observations that are far off or behind their camera, and points without parallax. Returns how many."""
-    return _filter(scene.a, points, options.max_error_px, _cosine(options))
+    return _filter(scene.arrays, points, options.max_error_px, _cosine(options))
+
+
+def refit_points(scene: Scene, points: np.ndarray, scale_px: float) -> None:
+    """Move points to fit the cameras as they stand."""
+    _refit(scene.arrays, points, scale_px)
 
 
 def _cosine(options: TriangulationOptions) -> float:
@@ -35,8 +45,7 @@ def _cosine(options: TriangulationOptions) -> float:
 
 
 @kernel
-def refit_points(a: Arrays, points: np.ndarray, scale_px: float) -> None:
-    """Move points to fit the cameras as they stand."""
+def _refit(a: Arrays, points: np.ndarray, scale_px: float) -> None:
     features = np.empty(4 * _MAX_FITTED, np.int64)
     for point in points:
         if a.length[point]:
@@ -127,9 +136,8 @@ def _connect(a: Arrays, f: int, g: int, max_error: float, work: np.ndarray) -> N
 @inner
 def _ray(a: Arrays, feature: int) -> Vector:
     image = a.image[feature]
-    x, y = unproject(a.lens[a.camera[image]], a.xy[feature, 0], a.xy[feature, 1])
-    norm = np.sqrt(x * x + y * y + 1)
-    return rotate_back(a.pose[image], x / norm, y / norm, 1 / norm)
+    x, y, z = bearing(a.lens[a.camera[image]], a.xy[feature, 0], a.xy[feature, 1])
+    return rotate_back(a.pose[image], x, y, z)
 
 
 @inner
@@ -146,18 +154,8 @@ def _create(
         cosine = dot(ray, other_ray)
         if abs(cosine) > max_cosine:
             continue
-        baseline = (other_origin[0] - origin[0], other_origin[1] - origin[1], other_origin[2] - origin[2])
-        near = (dot(baseline, ray) - cosine * dot(baseline, other_ray)) / (1 - cosine**2)
-        far = cosine * near - dot(baseline, other_ray)
-        if near <= 0 or far <= 0:
-            continue
-        share = near / (near + far)  # the nearer camera gets the smaller part of the gap
-        at = (
-            (1 - share) * (origin[0] + near * ray[0]) + share * (other_origin[0] + far * other_ray[0]),
-            (1 - share) * (origin[1] + near * ray[1]) + share * (other_origin[1] + far * other_ray[1]),
-            (1 - share) * (origin[2] + near * ray[2]) + share * (other_origin[2] + far * other_ray[2]),
-        )
-        if max(error2(a, feature, at), error2(a, other, at)) > max_error**2:
+        in_front, at = intersect(origin, ray, other_origin, other_ray)
+        if not in_front or max(error2(a, feature, at), error2(a, other, at)) > max_error**2:
             continue
         score = (1 - cosine) / 2
         for witness in candidates:

@@ -1,1 +1,1 @@
-"""Give images their poses: the first pair, later images, and their cameras."""
+"""Give images their poses: the initial pair, and later images."""

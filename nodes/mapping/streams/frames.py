@@ -1,25 +1,25 @@
 """Tie a stream's described frames together by their tracks, and pose the frames between them."""
 
 from bisect import bisect_left, bisect_right, insort
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 
+from covimap.nodes.geometry.estimators.absolute_pose import Correspondences, PoseEstimator
 from covimap.nodes.mapping.map.scene import Scene
 from covimap.nodes.mapping.options import MappingOptions
-from covimap.nodes.mapping.registration.locate import Sightings
 from covimap.protocol.messages import Frame, Keypoints
 from covimap.protocol.tables import FramePlace, FramePose
 
 _STEPS_BACK = (1, 2, 4, 8)  # the longer steps offer the parallax that a start needs
-_MIN_SHARED_TRACKS = 8
-_TRACK_NOISE = 2.0  # tracks drift, which detected features do not
+_MIN_SHARED_TRACKS = 8  # as many as fix an epipolar geometry
+_TRACK_NOISE = 2.0  # times that of a detected feature, which does not drift; chosen, not fitted
 _READOUT_S = 0.03  # that a slow rolling shutter takes from the first row to the last
-_MIN_INLIERS = 8
-_MIN_INLIER_SHARE = 0.5
+_MIN_INLIERS = 8  # over twice the three that fix a pose
+_MIN_INLIER_SHARE = 0.5  # tracks hold few outliers, so a right pose has the majority
 _MAX_POSED_AGAIN = 150  # frames of one gap; a camera at rest may leave a gap of hours
 
 
@@ -59,19 +59,25 @@ def with_tracks(keypoints: Keypoints, frame: Frame) -> Keypoints:
 
 
 class Frames:
-    """`reached` is the last index taken in, by stream. `fresh` collects the frames that got their first pose."""
+    """`reached` is the last index taken in, by stream. `fresh` collects the frames that got their first pose.
 
-    def __init__(self, scene: Scene, store: FrameStore, options: MappingOptions) -> None:
+    It fills `skew_px` with how far a rolling shutter may have bent each described frame.
+    """
+
+    def __init__(self, scene: Scene, store: FrameStore, skew_px: dict[int, float], options: MappingOptions) -> None:
         self.places: dict[int, FramePlace] = {}  # by described frame
         self.described: dict[int, list[tuple[int, int]]] = defaultdict(list)  # index and image, by stream
         self.reached: dict[int, int] = {}
         self.fresh: list[tuple[int, Frame, FramePose]] = []
+        self.anchored: Counter[int] = Counter()  # by image, the frames whose poses are relative to it
         self.store = store
+        self._tracks: dict[int, np.ndarray] = {}  # by described frame, the rising track ids of its last features
+        self._skew_px = skew_px
         self._scene = scene
         self._options = options
 
     def enter(self, image: int, place: FramePlace, tracks: np.ndarray) -> None:
-        self.places[image], self._scene.tracks[image] = place, tracks
+        self.places[image], self._tracks[image] = place, tracks
         insort(self.described[place.stream], (place.index, image))
         described = self.described[place.stream]
         if row := bisect_left(described, (place.index, image)):
@@ -85,30 +91,28 @@ class Frames:
         _, here, there = np.intersect1d(frames[0].tracks, frames[1].tracks, True, return_indices=True)
         if len(here) >= _MIN_SHARED_TRACKS:
             moved = np.median(np.linalg.norm(frames[0].xy[here] - frames[1].xy[there], axis=1))
-            self._scene.skew_px[two[1][1]] = skew = float(moved / (frames[1].time - frames[0].time) * _READOUT_S)
-            self._scene.skew_px.setdefault(two[0][1], skew)
+            self._skew_px[two[1][1]] = skew = float(moved / (frames[1].time - frames[0].time) * _READOUT_S)
+            self._skew_px.setdefault(two[0][1], skew)
 
     def leave(self, image: int) -> None:
         if place := self.places.pop(image, None):
             self.described[place.stream].remove((place.index, image))
-            del self._scene.tracks[image]
-            self._scene.skew_px.pop(image, None)
+            del self._tracks[image]
 
     def tracked_matches(self, image: int) -> dict[int, np.ndarray]:
         """Rows (n, 2) of this image's and an earlier described frame's features, by that frame."""
         if image not in self.places:
             return {}
-        place, scene, found = self.places[image], self._scene, {}
+        place, found = self.places[image], {}
         row = bisect_left(self.described[place.stream], (place.index, image))
         for other in (self.described[place.stream][row - back][1] for back in _STEPS_BACK if back <= row):
-            _, here, there = np.intersect1d(scene.tracks[image], scene.tracks[other], True, return_indices=True)
+            _, here, there = np.intersect1d(self._tracks[image], self._tracks[other], True, return_indices=True)
             if len(here) >= _MIN_SHARED_TRACKS:
                 found[other] = np.column_stack([self._first_track(image) + here, self._first_track(other) + there])
         return found
 
     def _first_track(self, image: int) -> int:
-        a = self._scene.a
-        return int(a.end[image] - a.first[image]) - len(self._scene.tracks[image])
+        return self._scene.first_tracked(image) - int(self._scene.arrays.first[image])
 
     def follow(self, stream: int, index: int) -> None:
         """Pose a frame as it arrives. It is posed again once a described frame follows it."""
@@ -143,10 +147,8 @@ class Frames:
                 by_model[model].append(described[near][1])
         found = []
         for images in by_model.values():
-            tracks = np.concatenate([scene.tracks[image] for image in images])
-            points = np.concatenate(
-                [scene.a.point[scene.a.first[i] + self._first_track(i) : scene.a.end[i]] for i in images]
-            )
+            tracks = np.concatenate([self._tracks[image] for image in images])
+            points = np.concatenate([scene.arrays.point[scene.first_tracked(i) : scene.arrays.end[i]] for i in images])
             tracks, first = np.unique(tracks[points >= 0], return_index=True)
             found.append(_Anchors(images, tracks, points[points >= 0][first]))
         return sorted(found, key=lambda anchors: -len(anchors.tracks))
@@ -156,7 +158,7 @@ class Frames:
         choices = self._anchors(stream, start) if start < end else []
         if not choices:
             return
-        a, last = self._scene.a, None
+        a, last = self._scene.arrays, None
         for frame in self.store.frames(stream, start, end):
             known = self.store.pose(stream, frame.index)
             if known is not None and frame.index < end - _MAX_POSED_AGAIN:
@@ -179,27 +181,28 @@ class Frames:
             return None
         scene, points = self._scene, anchors.points[rows]
         weight = np.full(len(seen), 1 / (_TRACK_NOISE * frame.noise), np.float32)
-        sightings = Sightings(
-            seen, points, scene.a.xyz[points], frame.xy[seen], weight, self._options.triangulation.max_error_px
-        )
+        found = Correspondences(seen, points, scene.arrays.xyz[points], frame.xy[seen], weight)
+        estimator = PoseEstimator(found, self._options.triangulation.max_error_px, self._options.seed)
         lens, needed = scene.lens(anchors.images[0]), max(_MIN_INLIERS, _MIN_INLIER_SHARE * len(seen))
-        location = sightings.solve_near(guess, lens)
-        if len(location.inliers) < max(needed, 0.8 * len(seen)):
-            location = max(location, sightings.solve(lens), key=lambda found: len(found.inliers))
-        return location.cam_from_world if len(location.inliers) >= needed else None
+        pose = estimator.estimate_near(guess, lens)
+        if len(pose.inliers) < max(needed, 0.8 * len(seen)):
+            pose = max(pose, estimator.estimate(lens), key=lambda other: len(other.inliers))
+        return pose.cam_from_world if len(pose.inliers) >= needed else None
 
     def relative(self, cam_from_world: np.ndarray, anchor: int, camera: int, time: float) -> FramePose:
-        a = self._scene.a
+        a = self._scene.arrays
         rotation = cam_from_world[:, :3] @ a.pose[anchor, :, :3].T
-        translation = (cam_from_world[:, 3] - rotation @ a.pose[anchor, :, 3]) / a.unit[anchor]
+        translation = (cam_from_world[:, 3] - rotation @ a.pose[anchor, :, 3]) / a.scale[anchor]
         return FramePose(anchor, camera, np.column_stack([rotation, translation]).ravel().tolist(), time)
 
     def cam_from_world(self, pose: FramePose) -> np.ndarray:
-        return pose.cam_from_world(self._scene.a.pose[pose.anchor], float(self._scene.a.unit[pose.anchor]))
+        return pose.cam_from_world(self._scene.arrays.pose[pose.anchor], float(self._scene.arrays.scale[pose.anchor]))
 
     def set_pose(self, stream: int, index: int, pose: FramePose | None) -> None:
         if (before := self.store.pose(stream, index)) is not None:
-            self._scene.a.frames[before.anchor] -= 1
+            self.anchored[before.anchor] -= 1
+            if not self.anchored[before.anchor]:
+                del self.anchored[before.anchor]
         if pose is not None:
-            self._scene.a.frames[pose.anchor] += 1
+            self.anchored[pose.anchor] += 1
         self.store.set_pose(stream, index, pose)

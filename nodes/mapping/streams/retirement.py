@@ -4,7 +4,7 @@ from covimap.nodes.mapping.map.scene import Scene
 from covimap.nodes.mapping.options import StreamOptions
 from covimap.nodes.mapping.streams.frames import Frames
 
-_RECENT = 20  # described frames, which tracks may still run through
+_RECENT = 20  # described frames, which tracks may still run through: over twice the longest step back
 
 
 def surplus(scene: Scene, frames: Frames, stream: int, options: StreamOptions) -> list[int]:
@@ -12,7 +12,7 @@ def surplus(scene: Scene, frames: Frames, stream: int, options: StreamOptions) -
     older = [image for _, image in frames.described[stream][:-_RECENT]]
     if len(older) <= options.spare_frames:
         return []
-    keyframe, model = scene.a.keyframe[older].tolist(), scene.a.model[older].tolist()
+    keyframe, model = scene.arrays.keyframe[older].tolist(), scene.arrays.model[older].tolist()
     redundant = [image for image, key, m in zip(older, keyframe, model, strict=True) if m >= 0 and not key]
     waiting = [image for image, m in zip(older, model, strict=True) if m < 0]
     return [image for spare in (redundant, waiting) for image in spare[: max(0, len(spare) - options.spare_frames)]]
@@ -33,5 +33,5 @@ def hand_over(scene: Scene, frames: Frames, image: int, *, own_pose: bool) -> No
             frames.set_pose(
                 place.stream,
                 place.index,
-                frames.relative(scene.a.pose[image], heir, int(scene.a.camera[image]), frame.time),
+                frames.relative(scene.arrays.pose[image], heir, int(scene.arrays.camera[image]), frame.time),
             )

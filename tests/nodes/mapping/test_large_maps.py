@@ -4,11 +4,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from covimap.nodes.mapping.adjustment import schur
-from covimap.nodes.mapping.adjustment.problem import gather
-from covimap.nodes.mapping.adjustment.whole import GlobalAdjuster
+from covimap.nodes.geometry.adjustment import solver
+from covimap.nodes.geometry.transforms import centres, stepped
+from covimap.nodes.mapping.adjustment.adjuster import GlobalAdjuster
+from covimap.nodes.mapping.adjustment.part import gather
 from covimap.nodes.mapping.loops import correction, reconciler
-from covimap.nodes.mapping.map.similarity import centres, stepped
 from covimap.tools.evaluation import position_rmse
 from covimap.tools.synthetic.features import Conditions
 from covimap.tools.synthetic.paths import circuit, look_at, street
@@ -22,16 +22,16 @@ def grown():
     """The mapper, its images, and the poses before the last three came."""
     images, before = collect(PATH, replace(WALL, landmarks_in_view=400)), []
     options = {"adjustment": {"whole_up_to_keyframes": 50}}
-    mapper = mapped(images, [127], lambda paused: before.append(paused.scene.a.pose[:127].copy()), **options)
+    mapper = mapped(images, [127], lambda paused: before.append(paused.scene.arrays.pose[:127].copy()), **options)
     return mapper, images, before[0]
 
 
 def test_a_small_addition_to_a_large_model_refines_only_its_surroundings(grown):
     mapper, images, before = grown
-    moved = np.flatnonzero((mapper.scene.a.pose[:127] != before).any(axis=(1, 2)))
+    moved = np.flatnonzero((mapper.scene.arrays.pose[:127] != before).any(axis=(1, 2)))
     assert 10 < len(moved) < 70
     assert moved.min() > 50
-    assert not mapper.scene.obstacles
+    assert not mapper.scene.pending
     assert path_error(mapper, images, PATH) < 0.001 * 2.5 * len(PATH)
 
 
@@ -55,10 +55,10 @@ def test_a_short_loop_in_a_large_model_is_closed_without_moving_the_rest(monkeyp
     path = np.concatenate([list(map(look_at, places, places[1:])), ring])
 
     def close_loop(scene, *others):
-        others[1].collect(wait=True)
-        before = scene.a.pose[:210].copy()
+        others[1].background.collect(wait=True)
+        before = scene.arrays.pose[:210].copy()
         closed = correction.close_loop(scene, *others)
-        moved.append(np.flatnonzero((scene.a.pose[:210] != before).any(axis=(1, 2))))
+        moved.append(np.flatnonzero((scene.arrays.pose[:210] != before).any(axis=(1, 2))))
         return closed
 
     monkeypatch.setattr(reconciler, "close_loop", close_loop)
@@ -72,12 +72,12 @@ def test_a_short_loop_in_a_large_model_is_closed_without_moving_the_rest(monkeyp
 
 def test_the_iterative_solver_straightens_a_long_chain_as_the_direct_one_does(grown, monkeypatch):
     scene = grown[0].scene
-    direct = gather(scene, scene.keyframes(scene.model_of(0)), None, 2.0)
+    direct = gather(scene, scene.keyframes(scene.model_of(0)), None, 2.0).problem
     direct.pose = stepped(direct.pose, np.random.default_rng(0).normal(0, 3e-4, (len(direct.pose), 6)))
-    iterative, start = deepcopy(direct), schur.solve(direct, 0)
-    cost = schur.solve(direct, 20, 1e-6)
-    monkeypatch.setattr(schur, "_DENSE_UP_TO", 0)
+    iterative, start = deepcopy(direct), solver.solve(direct, 0)
+    cost = solver.solve(direct, 20, 1e-6)
+    monkeypatch.setattr(solver, "_DENSE_UP_TO", 0)
     assert cost < start / 1.2
-    assert schur.solve(iterative, 20, 1e-6) == pytest.approx(cost, rel=1e-3)
+    assert solver.solve(iterative, 20, 1e-6) == pytest.approx(cost, rel=1e-3)
     length = np.linalg.norm(np.ptp(centres(direct.pose), axis=0))
     assert position_rmse(centres(iterative.pose), centres(direct.pose)) < 2e-4 * length

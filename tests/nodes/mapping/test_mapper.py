@@ -6,8 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from msgspec.structs import replace as replace_field
 
+from covimap.nodes.geometry.transforms import centres
 from covimap.nodes.mapping.loops import link, reconciler
-from covimap.nodes.mapping.map.similarity import centres
 from covimap.nodes.mapping.mapper import Mapper
 from covimap.tools.bench.replay import Collected, match_all, twin_facades
 from covimap.tools.evaluation import position_rmse
@@ -25,7 +25,7 @@ def test_an_unknown_camera_calibrates_itself():
     images = collect(path, replace(WALL, calibrated=False, distortion=-0.08))
     mapper = mapped(images)
     assert sizes(mapper) == [20]
-    assert len(set(mapper.scene.a.camera[:20])) == 1
+    assert len(set(mapper.scene.arrays.camera[:20])) == 1
     assert mapper.scene.lens(0)[0] == pytest.approx(800, rel=0.01)
     assert mapper.scene.lens(0)[4] == pytest.approx(-0.08, abs=0.01)
     assert path_error(mapper, images, path) < 0.03
@@ -58,7 +58,7 @@ def test_the_largest_of_several_models_calibrates_the_others():
     assert sizes(mapper) == [8, 8, 14]
     assert mapper.scene.lens(0)[0] == pytest.approx(800, rel=0.02)
     for strip in (slice(8), slice(8, 16), slice(16, 30)):
-        assert position_rmse(centres(mapper.scene.a.pose[strip]), centres(path[strip])) < 0.02
+        assert position_rmse(centres(mapper.scene.arrays.pose[strip]), centres(path[strip])) < 0.02
 
 
 def test_a_given_camera_is_held_fixed():
@@ -71,7 +71,7 @@ def test_a_zoomed_photo_of_the_same_size_gets_its_own_camera():
     images.features[9].keypoints.xy[:] = (images.features[9].keypoints.xy - (500, 375)) * 0.7 + (500, 375)
     scene = mapped(images).scene
     assert scene.lens(9)[0] / scene.lens(0)[0] == pytest.approx(0.7, abs=0.02)
-    assert len(set(scene.a.camera[:14])) == 2
+    assert len(set(scene.arrays.camera[:14])) == 2
 
 
 def test_a_plane_is_mapped_flat():
@@ -89,7 +89,7 @@ def test_a_camera_that_only_turns_starts_no_model(calibrated):
     )
     scene = mapped(collect(path, replace(WALL, calibrated=calibrated))).scene
     assert not scene.models
-    assert "no_parallax" in scene.obstacles.values()
+    assert "no_parallax" in scene.pending.values()
 
 
 def test_two_ends_merge_in_the_frame_of_the_first():
@@ -99,14 +99,14 @@ def test_two_ends_merge_in_the_frame_of_the_first():
 
     def note(mapper):
         assert sizes(mapper) == [6, 6]
-        before["centres"] = centres(mapper.scene.a.pose[:6])
+        before["centres"] = centres(mapper.scene.arrays.pose[:6])
 
     mapper = mapped(images, [12], note)
     assert sizes(mapper) == [30]
     assert mapper.events["merges"] == 1
     assert path_error(mapper, images, path) < 0.03
     extent = np.ptp(before["centres"], axis=0).max()
-    np.testing.assert_allclose(centres(mapper.scene.a.pose[:6]), before["centres"], atol=0.02 * extent)
+    np.testing.assert_allclose(centres(mapper.scene.arrays.pose[:6]), before["centres"], atol=0.02 * extent)
     assert len(sizes(mapped(images, loops={"merge_models": False}))) == 2
 
 
@@ -123,8 +123,8 @@ def test_dense_views_are_mostly_redundant_and_as_accurate():
     images = collect(path, WALL)
     few, every = mapped(images, keyframes={"min_keyframes": 0}), mapped(images, keyframes={"enabled": False})
     assert sizes(few) == [150]
-    assert few.scene.a.keyframe.sum() < 50
-    assert every.scene.a.keyframe.sum() == 150
+    assert few.scene.arrays.keyframe.sum() < 50
+    assert every.scene.arrays.keyframe.sum() == 150
     assert path_error(few, images, path) < 0.02
 
 

@@ -7,9 +7,9 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 from scipy.spatial.transform import Rotation
 
-from covimap.nodes.mapping.map.similarity import Similarity
+from covimap.nodes.geometry.transforms import Similarity
 
-_ITERATIONS = 15
+_ITERATIONS = 15  # a bound on the work; it stops once the steps are small
 _SCALE_WEIGHT = 0.3  # one view fixes the scale of the next less well than its direction
 
 

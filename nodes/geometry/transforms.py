@@ -1,10 +1,38 @@
-"""Similarity transforms, and the poses that they move."""
+"""Poses, which are `cam_from_world` (3, 4), and the similarity transforms that move them."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from covimap.nodes.common.compilation.jit import kernel
+from covimap.nodes.common.compilation.jit import inner, kernel
+
+
+@inner
+def transform(pose: np.ndarray, x: float, y: float, z: float) -> tuple[float, float, float]:
+    return (
+        pose[0, 0] * x + pose[0, 1] * y + pose[0, 2] * z + pose[0, 3],
+        pose[1, 0] * x + pose[1, 1] * y + pose[1, 2] * z + pose[1, 3],
+        pose[2, 0] * x + pose[2, 1] * y + pose[2, 2] * z + pose[2, 3],
+    )
+
+
+@inner
+def rotate_back(pose: np.ndarray, x: float, y: float, z: float) -> tuple[float, float, float]:
+    return (
+        pose[0, 0] * x + pose[1, 0] * y + pose[2, 0] * z,
+        pose[0, 1] * x + pose[1, 1] * y + pose[2, 1] * z,
+        pose[0, 2] * x + pose[1, 2] * y + pose[2, 2] * z,
+    )
+
+
+@inner
+def by_pose(x: float, y: float, z: float, d: tuple[float, float, float]) -> tuple[float, ...]:
+    """A derivative `d` by the point (x, y, z) of a camera's frame, as one by a step of its pose; see `stepped`."""
+    return y * d[2] - z * d[1], z * d[0] - x * d[2], x * d[1] - y * d[0], d[0], d[1], d[2]
+
+
+def unit(vectors: np.ndarray) -> np.ndarray:
+    return vectors / np.maximum(np.linalg.norm(vectors, axis=-1, keepdims=True), 1e-12)
 
 
 def centres(poses: np.ndarray) -> np.ndarray:
@@ -72,25 +100,3 @@ class Similarity:
     def inverse(self) -> "Similarity":
         turn = Similarity(1 / self.scale, np.swapaxes(self.rotation, -1, -2), np.zeros(3))
         return Similarity(turn.scale, turn.rotation, -turn.points(self.translation))
-
-
-def align(poses: np.ndarray, goal: np.ndarray, depth: float) -> Similarity:
-    """The least-squares transform from `poses` (n, 3, 4) to `goal`.
-
-    Orientations count as lever arms of a length near `depth`, which settles the roll about a straight path.
-    """
-    source, target = centres(poses), centres(goal)
-    a, b = source - source.mean(axis=0), target - target.mean(axis=0)
-    lever = 0.1 * depth
-    rotation = nearest_rotation(b.T @ a + lever**2 * np.einsum("nki,nkj->ij", goal[:, :, :3], poses[:, :, :3]))
-    spread = np.sum(a**2)
-    scale = np.sqrt(np.sum(b**2) / spread) if spread > 1e-12 * depth**2 else 1.0
-    return Similarity(np.asarray(scale), rotation, target.mean(axis=0) - scale * rotation @ source.mean(axis=0))
-
-
-def fit_points(source: np.ndarray, target: np.ndarray) -> Similarity:
-    """The least-squares transform from points `source` (n, 3) to `target` (Umeyama 1991)."""
-    a, b = source - source.mean(axis=0), target - target.mean(axis=0)
-    rotation = nearest_rotation(b.T @ a)
-    scale = np.sum(b * (a @ rotation.T)) / max(np.sum(a**2), 1e-300)
-    return Similarity(np.asarray(scale), rotation, target.mean(axis=0) - scale * rotation @ source.mean(axis=0))

@@ -6,42 +6,45 @@ import pycolmap
 from pycolmap import cost_functions
 from scipy.spatial.transform import Rotation
 
-from covimap.nodes.mapping.adjustment.problem import Problem
-from covimap.nodes.mapping.map.lens import ASPECT, COLUMN, FOCAL, to_camera, to_lens
-from covimap.protocol.cameras import MODELS, Camera
+from covimap.nodes.geometry.adjustment.problem import FIXED, Problem
+from covimap.nodes.geometry.cameras.layout import ASPECT, FOCAL, TERMS
+from covimap.nodes.geometry.cameras.models import terms_of, to_camera, to_lens
+from covimap.protocol.cameras import Camera
 
 
-def solve(problem: Problem, iterations: int, tolerance: float = 1e-4) -> float:
-    """Adjust the problem in place. Returns the cost.
+def solve(problem: Problem, models: list[str], iterations: int, tolerance: float = 1e-4) -> float:
+    """Adjust the problem in place, with a COLMAP model for each lens and only priors on their terms. Returns the cost.
 
     COLMAP's costs hold a pose in one block, for which pyceres has no manifold. So each pose is a constant one
     followed by a free step, whose quaternion keeps w = 1: that is a rotation up to terms of the third order.
     """
-    p = problem
+    p, seen = problem, problem.observations
     starts = list(np.column_stack([Rotation.from_matrix(p.pose[:, :, :3]).as_quat(), p.pose[:, :, 3]]))
     steps = np.tile([0.0, 0, 0, 1, 0, 0, 0], (len(p.pose), 1))
-    params = [np.array(to_camera(lens, model).params) for lens, model in zip(p.lens, p.models, strict=True)]
-    kinds = [pycolmap.CameraModelId(model) for model in p.models]
+    params = [np.array(to_camera(lens, model).params) for lens, model in zip(p.lens, models, strict=True)]
+    kinds = [pycolmap.CameraModelId(model) for model in models]
     views = [(kinds[c], [step, start, params[c]]) for step, start, c in zip(steps, starts, p.camera, strict=True)]
 
     ceres, loss, points = pyceres.Problem(), pyceres.CauchyLoss(p.loss_scale), list(p.xyz)
-    covariances = np.eye(2) / p.weight.astype(float)[:, None, None] ** 2
-    owners = np.repeat(np.arange(len(points)), np.diff(p.start)).tolist()
-    for point, image, xy, covariance in zip(owners, p.image.tolist(), p.xy.astype(float), covariances, strict=True):
+    covariances = np.eye(2) / seen.weight.astype(float)[:, None, None] ** 2
+    owners = np.repeat(np.arange(len(points)), np.diff(seen.start)).tolist()
+    for point, image, xy, covariance in zip(
+        owners, seen.image.tolist(), seen.xy.astype(float), covariances, strict=True
+    ):
         kind, blocks = views[image]
         ceres.add_residual_block(
             cost_functions.RigReprojErrorCost(kind, covariance, xy), loss, [points[point], *blocks]
         )
 
-    seen = np.unique(p.image)
-    for image in seen:
+    images = np.unique(seen.image)
+    for image in images:
         ceres.set_parameter_block_constant(starts[image])
-        if image < p.moving:
+        if image < p.gauge.moving:
             ceres.set_manifold(steps[image], pyceres.SubsetManifold(7, [3]))
         else:
             ceres.set_parameter_block_constant(steps[image])
-    for camera in np.unique(p.camera[seen]):
-        _constrain(ceres, p, camera, params[camera])
+    for camera in np.unique(p.camera[images]):
+        _constrain(ceres, p, camera, models[camera], params[camera])
 
     options, summary = pyceres.SolverOptions(), pyceres.SolverSummary()
     options.linear_solver_type = pyceres.LinearSolverType.SPARSE_SCHUR
@@ -52,9 +55,9 @@ def solve(problem: Problem, iterations: int, tolerance: float = 1e-4) -> float:
 
     p.pose = Rotation.from_quat(_unit(steps[:, :4])).as_matrix() @ p.pose
     p.pose[:, :, 3] += steps[:, 4:]
-    for camera in np.flatnonzero(p.lens_free.any(axis=1)):
+    for camera in np.flatnonzero((p.owner != FIXED).any(axis=1)):
         if params[camera][0] > 0:
-            p.lens[camera] = to_lens(Camera(p.models[camera], tuple(params[camera])))
+            p.lens[camera] = to_lens(Camera(models[camera], tuple(params[camera])))
     return 2 * summary.final_cost
 
 
@@ -63,15 +66,18 @@ def _unit(quaternions: np.ndarray) -> np.ndarray:
     return np.column_stack([vectors, np.sqrt(np.maximum(1 - (vectors**2).sum(axis=1), 0))])
 
 
-def _constrain(ceres: pyceres.Problem, p: Problem, camera: int, params: np.ndarray) -> None:
-    columns = [COLUMN[name] for name in MODELS[p.models[camera]]]
-    free = p.lens_free[camera, columns]
+def _constrain(ceres: pyceres.Problem, p: Problem, camera: int, model: str, params: np.ndarray) -> None:
+    columns = terms_of(model)
+    free = p.owner[camera, columns] != FIXED
     if not free.any():
         ceres.set_parameter_block_constant(params)
         return
     if not free.all():
         ceres.set_manifold(params, pyceres.SubsetManifold(len(params), np.flatnonzero(~free).tolist()))
-    prior, weight = p.prior[camera].copy(), p.prior_weight[camera].copy()
+    prior, weight = np.zeros((2, TERMS))
+    for known in p.priors:
+        rows = known.camera == camera
+        prior[known.term[rows]], weight[known.term[rows]] = known.mean[rows], 1 / known.deviation[rows]
     prior[ASPECT], weight[ASPECT] = prior[FOCAL], weight[FOCAL]  # here the second parameter is fy itself
     mean, deviation = np.where(free, prior[columns], params), 1 / np.where(free, weight[columns], 1.0)
     ceres.add_residual_block(pyceres.factors.NormalPrior(mean, np.diag(deviation**2)), None, [params])

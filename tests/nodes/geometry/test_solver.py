@@ -4,15 +4,16 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from covimap.nodes.mapping.adjustment import schur
-from covimap.nodes.mapping.adjustment.problem import gather
-from covimap.nodes.mapping.loops import pose_graph
-from covimap.nodes.mapping.map import lens
-from covimap.nodes.mapping.map.similarity import Similarity, centres, stepped
+from covimap.nodes.geometry.adjustment import pose_graph, solver
+from covimap.nodes.geometry.adjustment.priors.lens_terms import LensTermsPrior
+from covimap.nodes.geometry.cameras.layout import FOCAL
+from covimap.nodes.geometry.cameras.models import terms_of, to_lens
+from covimap.nodes.geometry.transforms import Similarity, centres, stepped
+from covimap.nodes.mapping.adjustment.part import gather
 from covimap.nodes.mapping.map.triangulation import triangulate
-from covimap.protocol.cameras import MODELS
+from covimap.protocol.cameras import Camera
 from covimap.tools.synthetic.paths import street
-from tests.nodes.mapping import ceres_reference as ceres
+from tests.nodes.geometry import ceres_reference as ceres
 from tests.scenes import WALL, collect, mapped
 
 
@@ -26,33 +27,34 @@ def mapper():
 @pytest.mark.parametrize("model", ["PINHOLE", "SIMPLE_RADIAL", "OPENCV", "OPENCV_FISHEYE"])
 def test_our_solver_reaches_what_ceres_reaches(mapper, model, free, iterative, monkeypatch):
     if iterative:
-        monkeypatch.setattr(schur, "_DENSE_UP_TO", 0)
-    problem, random = gather(mapper.scene, np.arange(2, 9), None, 2.0), np.random.default_rng(0)
-    problem.models = [model]
+        monkeypatch.setattr(solver, "_DENSE_UP_TO", 0)
+    problem, random = gather(mapper.scene, np.arange(2, 9), None, 2.0).problem, np.random.default_rng(0)
     if model == "OPENCV_FISHEYE":  # the series of the tangent makes it nearly a pinhole
-        problem.lens[0, lens.K1 :] = 1 / 3, 2 / 15, 17 / 315, 62 / 2835, 1
-    problem.lens_free[0, [lens.COLUMN[name] for name in MODELS[model]]] = free
-    problem.prior[0], problem.prior_weight[0] = problem.lens[0, : lens.TERMS], 1e-3
+        problem.lens[0] = to_lens(Camera(model, (800, 800, 500, 375, 1 / 3, 2 / 15, 17 / 315, 62 / 2835)))
+    if free:
+        terms = np.array(terms_of(model))
+        problem.owner[0, terms] = 0
+        problem.priors.append(LensTermsPrior(0 * terms, terms, problem.lens[0, terms], np.full(len(terms), 1e3)))
     problem.pose[:7] = stepped(problem.pose[:7], random.normal(0, 0.002, (7, 6)))
     problem.xyz += random.normal(0, 0.005, problem.xyz.shape)
-    problem.lens[0, lens.FOCAL] += 3 * free
-    theirs, start = deepcopy(problem), schur.solve(problem, 0)
+    problem.lens[0, FOCAL] += 3 * free
+    theirs, start = deepcopy(problem), solver.solve(problem, 0)
 
-    our_cost, their_cost = schur.solve(problem, 100, 1e-10), ceres.solve(theirs, 100, 1e-10)
+    our_cost, their_cost = solver.solve(problem, 100, 1e-10), ceres.solve(theirs, [model], 100, 1e-10)
     assert our_cost < start / 5
     assert our_cost == pytest.approx(their_cost, rel=1e-4)
     np.testing.assert_allclose(problem.pose, theirs.pose, atol=2e-3)
-    assert problem.lens[0, lens.FOCAL] == pytest.approx(theirs.lens[0, lens.FOCAL], abs=0.5)
+    assert problem.lens[0, FOCAL] == pytest.approx(theirs.lens[0, FOCAL], abs=0.5)
 
 
 def test_a_snapshot_is_dropped_if_its_model_was_disturbed(mapper):
     (model,) = mapper.scene.models
     mapper.adjuster.start(model)
     triangulate(mapper.scene, [3], mapper.options.triangulation)
-    assert mapper.adjuster.collect(wait=True)
+    assert mapper.background.collect(wait=True)
     mapper.adjuster.start(model)
-    mapper.scene.models[model].disturb()
-    assert not mapper.adjuster.collect(wait=True)
+    mapper.scene.disturb(model)
+    assert not mapper.background.collect(wait=True)
 
 
 def test_a_similarity_moves_poses_with_their_points():

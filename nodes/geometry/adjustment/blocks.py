@@ -7,7 +7,7 @@ from scipy.linalg.lapack import dposv
 
 from covimap.nodes.common.compilation.jit import inner, kernel
 
-WIDTH = 8  # of every block. Past its own width a node has the identity, and a zero gradient.
+WIDTH = 8  # of every block: one vector of `simd`. Past its own width a node has the identity, and a zero gradient.
 
 _EMPTY = -1
 
@@ -25,13 +25,17 @@ class Pattern(NamedTuple):
     table: np.ndarray
 
 
-def find_pattern(start: np.ndarray, image: np.ndarray, moving: int, lens: np.ndarray, width: np.ndarray) -> Pattern:
-    """Of a problem's observations. `lens` is, by image, the node of its lens or -1."""
+def find_pattern(
+    start: np.ndarray, image: np.ndarray, moving: int, lens: np.ndarray, priors: list[np.ndarray], width: np.ndarray
+) -> Pattern:
+    """Of a problem's observations. Each row of `lens` holds an image's further nodes, and of `priors` a residual's."""
     count = len(width)
+    pairs = [nodes[:, [n, m]] for nodes in priors for n in range(nodes.shape[1]) for m in range(n)]
+    joined = np.ascontiguousarray(np.concatenate([np.zeros((0, 2), np.int64), *pairs]))
     size = 1 << (count * min(2 * count, 128)).bit_length()
     while True:
         table, entries = np.full((size, 2), _EMPTY), np.zeros((3, size // 2), np.int64)
-        if blocks := _fill(start, image, moving, lens, count, table, entries):
+        if blocks := _fill(start, image, moving, lens, joined, count, table, entries):
             return Pattern(width, entries[0, :blocks], entries[1, :blocks], entries[2, :blocks], table)
         size *= 4
 
@@ -52,12 +56,27 @@ def slot(pattern: Pattern, row: int, column: int) -> int:
     return pattern.table[_place(pattern.table, row, column)[1], 1]
 
 
+@inner
+def _join(table: np.ndarray, entries: np.ndarray, blocks: int, first: int, second: int) -> int:
+    """Count one more tie between two nodes. Returns the new number of blocks, or 0 if there is no room."""
+    row, column = max(first, second), min(first, second)
+    key, at = _place(table, row, column)
+    if table[at, 0] == _EMPTY:
+        if blocks == entries.shape[1]:
+            return 0
+        table[at, 0], table[at, 1], entries[0, blocks], entries[1, blocks] = key, blocks, row, column
+        blocks += 1
+    entries[2, table[at, 1]] += 1
+    return blocks
+
+
 @kernel
 def _fill(
     start: np.ndarray,
     image: np.ndarray,
     moving: int,
     lens: np.ndarray,
+    joined: np.ndarray,
     count: int,
     table: np.ndarray,
     entries: np.ndarray,
@@ -69,20 +88,47 @@ def _fill(
     for point in range(len(start) - 1):
         used = 0
         for o in range(start[point], start[point + 1]):
-            for seen in (np.int64(image[o]) if image[o] < moving else -1, lens[image[o]]):
-                if seen >= 0 and last_point[seen] != point:
-                    nodes[used], last_point[seen], used = seen, point, used + 1
+            if image[o] < moving:
+                nodes[used], used = image[o], used + 1
+            for node in lens[image[o]]:
+                if node < 0:
+                    break
+                if last_point[node] != point:
+                    nodes[used], last_point[node], used = node, point, used + 1
         for n in range(used):
             for m in range(n):
-                row, column = max(nodes[n], nodes[m]), min(nodes[n], nodes[m])
-                key, at = _place(table, row, column)
-                if table[at, 0] == _EMPTY:
-                    if blocks == entries.shape[1]:
-                        return 0
-                    table[at, 0], table[at, 1], entries[0, blocks], entries[1, blocks] = key, blocks, row, column
-                    blocks += 1
-                entries[2, table[at, 1]] += 1
+                blocks = _join(table, entries, blocks, nodes[n], nodes[m])
+                if not blocks:
+                    return 0
+    for n in range(len(joined)):
+        first, second = joined[n, 0], joined[n, 1]
+        if blocks and min(first, second) >= 0 and first != second:
+            blocks = _join(table, entries, blocks, first, second)
     return blocks
+
+
+@kernel
+def add_residuals(
+    pattern: Pattern,
+    node: np.ndarray,
+    place: np.ndarray,
+    value: np.ndarray,
+    jacobian: np.ndarray,
+    blocks: np.ndarray,
+    gradient: np.ndarray,
+) -> None:
+    """Add the normal equations of a prior's `Residuals`, whose parameters lie at `node` and `place`."""
+    for n in range(len(value)):
+        for r in range(node.shape[1]):
+            row = node[n, r]
+            if row < 0:
+                continue
+            gradient[row, place[n, r]] += jacobian[n, r] * value[n]
+            for s in range(node.shape[1]):
+                column = node[n, s]
+                if 0 <= column <= row:
+                    block = row if column == row else slot(pattern, row, column)
+                    blocks[block, place[n, r], place[n, s]] += jacobian[n, r] * jacobian[n, s]
 
 
 def solve_dense(pattern: Pattern, blocks: np.ndarray, right: np.ndarray) -> np.ndarray | None:

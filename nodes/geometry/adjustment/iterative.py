@@ -11,12 +11,12 @@ from scipy.sparse.linalg import splu
 
 from covimap.nodes.common.compilation.jit import inner, kernel
 from covimap.nodes.common.compilation.simd import add_scaled, load, spread, store
-from covimap.nodes.mapping.adjustment.blocks import WIDTH, Pattern
-from covimap.nodes.mapping.map.similarity import centres
+from covimap.nodes.geometry.adjustment.blocks import WIDTH, Pattern
+from covimap.nodes.geometry.transforms import centres
 
-_CLUSTER = 12  # nodes
-_MAX_ITERATIONS = 80
-_TOLERANCE = 1e-4  # of the first residual's energy
+_CLUSTER = 12  # nodes; inverting a cluster costs the cube of this, and the second level the inverse
+_MAX_ITERATIONS = 80  # a bound on the work; an inexact step is still a descent
+_TOLERANCE = 1e-4  # of the first residual's energy: a hundredth of its length
 _RIDGE = 1e-12  # cameras in one spot have no scale, and a cluster has an eighth column that is unused
 
 

@@ -3,10 +3,11 @@
 import numpy as np
 
 from covimap.nodes.common.compilation.jit import kernel
-from covimap.nodes.mapping.map.lens import FOCAL, by_term, linearise, transform
-from covimap.nodes.mapping.map.similarity import stepped
+from covimap.nodes.geometry.cameras.layout import FOCAL
+from covimap.nodes.geometry.cameras.projection import by_term, linearise
+from covimap.nodes.geometry.transforms import by_pose, stepped, transform
 
-_ITERATIONS = 10
+_ITERATIONS = 10  # a bound on the work; it stops once the steps are small
 
 
 def refine_pose(
@@ -41,13 +42,12 @@ def _normal_equations(
     system, rows = np.zeros((8, 8)), np.empty((2, 8))
     for n in range(len(xyz)):
         x, y, z = transform(pose, xyz[n, 0], xyz[n, 1], xyz[n, 2])
-        if not z > 1e-9:
+        valid, rows[0, 7], rows[1, 7], du, dv = linearise(lens, x, y, z, xy[n, 0], xy[n, 1])
+        if not valid:
             continue
-        rows[0, 7], rows[1, 7], du, dv = linearise(lens, x, y, z, xy[n, 0], xy[n, 1])
-        rows[0, 6], rows[1, 6] = by_term(lens, FOCAL, x / z, y / z)
+        rows[0, 6], rows[1, 6] = by_term(lens, FOCAL, x, y, z)
         for r, d in enumerate((du, dv)):
-            rows[r, 0], rows[r, 1], rows[r, 2] = y * d[2] - z * d[1], z * d[0] - x * d[2], x * d[1] - y * d[0]
-            rows[r, 3], rows[r, 4], rows[r, 5] = d
+            rows[r, 0], rows[r, 1], rows[r, 2], rows[r, 3], rows[r, 4], rows[r, 5] = by_pose(x, y, z, d)
         w = weight[n] ** 2
         w /= 1 + w * (rows[0, 7] ** 2 + rows[1, 7] ** 2) / scale_px**2
         for r in range(8):

@@ -1,0 +1,1 @@
+"""What is known beside the images: one kind a file, each a `problem.Prior`."""

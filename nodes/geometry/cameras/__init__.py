@@ -1,0 +1,1 @@
+"""Lens models: one a file, behind the functions of `projection`."""

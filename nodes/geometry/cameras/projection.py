@@ -1,0 +1,90 @@
+"""Between directions and pixels, for a lens of any model. A camera's frame has x right, y down and z forward."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from covimap.nodes.common.compilation.jit import inner, kernel
+from covimap.nodes.geometry.cameras.layout import ASPECT, CX, CY, FOCAL, KIND, Projected, Vector
+from covimap.nodes.geometry.cameras.models import MODELS
+from covimap.nodes.geometry.transforms import transform
+
+
+def _by_model(name: str, kind: int = 0) -> Callable[..., Any]:
+    """A compiled function that calls the one of this name in its lens's model."""
+    own = getattr(MODELS[kind], name)
+    if kind + 1 == len(MODELS):
+        return own
+    other = _by_model(name, kind + 1)
+
+    def chosen(lens: np.ndarray, *arguments: Any) -> Any:
+        return own(lens, *arguments) if lens[KIND] == kind else other(lens, *arguments)
+
+    chosen.__qualname__ = f"{name}_from_{kind}"  # numba names machine code after it
+    return inner(chosen)
+
+
+_project, _by_coefficient, _bearing = map(_by_model, ("project", "by_coefficient", "bearing"))
+
+
+@inner
+def linearise(lens: np.ndarray, x: float, y: float, z: float, u: float, v: float) -> Projected:
+    """Whether the lens sees (x, y, z); its pixel less (u, v); and the derivative of each by the point."""
+    valid, plane_u, plane_v, du, dv = _project(lens, x, y, z)
+    fx, fy = lens[FOCAL], lens[FOCAL] * lens[ASPECT]
+    by_u, by_v = (fx * du[0], fx * du[1], fx * du[2]), (fy * dv[0], fy * dv[1], fy * dv[2])
+    return valid, fx * plane_u + lens[CX] - u, fy * plane_v + lens[CY] - v, by_u, by_v
+
+
+@inner
+def by_term(lens: np.ndarray, term: int, x: float, y: float, z: float) -> tuple[float, float]:
+    """The derivative of a point's pixel by one term of the lens."""
+    if term <= ASPECT:
+        _, u, v, _, _ = _project(lens, x, y, z)
+        return (u, lens[ASPECT] * v) if term == FOCAL else (0.0, lens[FOCAL] * v)
+    if term <= CY:
+        return (1.0, 0.0) if term == CX else (0.0, 1.0)
+    u, v = _by_coefficient(lens, term, x, y, z)
+    return lens[FOCAL] * u, lens[FOCAL] * lens[ASPECT] * v
+
+
+@inner
+def squared_error(lens: np.ndarray, pose: np.ndarray, x: float, y: float, z: float, u: float, v: float) -> float:
+    """Of world point (x, y, z) against pixel (u, v). Infinite where the lens does not see it."""
+    x, y, z = transform(pose, x, y, z)
+    valid, ru, rv, _, _ = linearise(lens, x, y, z, u, v)
+    return ru * ru + rv * rv if valid else np.inf
+
+
+@inner
+def bearing(lens: np.ndarray, u: float, v: float) -> Vector:
+    return _bearing(lens, (u - lens[CX]) / lens[FOCAL], (v - lens[CY]) / (lens[FOCAL] * lens[ASPECT]))
+
+
+@kernel
+def bearings(lens: np.ndarray, xy: np.ndarray) -> np.ndarray:
+    """Pixels (n, 2) as unit vectors (n, 3) in the camera's frame."""
+    out = np.empty((len(xy), 3))
+    for n in range(len(xy)):
+        out[n, 0], out[n, 1], out[n, 2] = bearing(lens, xy[n, 0], xy[n, 1])
+    return out
+
+
+@kernel
+def pixels(lens: np.ndarray, xyz: np.ndarray) -> np.ndarray:
+    """Points (n, 3) in the camera's frame as pixels (n, 2), which are NaN where the lens does not see them."""
+    out = np.empty((len(xyz), 2))
+    for n in range(len(xyz)):
+        valid, u, v, _, _ = linearise(lens, xyz[n, 0], xyz[n, 1], xyz[n, 2], 0.0, 0.0)
+        out[n, 0], out[n, 1] = (u, v) if valid else (np.nan, np.nan)
+    return out
+
+
+@kernel
+def reprojection_errors(lens: np.ndarray, pose: np.ndarray, xyz: np.ndarray, xy: np.ndarray) -> np.ndarray:
+    """In pixels (n,), of world points (n, 3) seen from `cam_from_world`."""
+    out = np.empty(len(xy))
+    for n in range(len(xy)):
+        out[n] = np.sqrt(squared_error(lens, pose, xyz[n, 0], xyz[n, 1], xyz[n, 2], xy[n, 0], xy[n, 1]))
+    return out

@@ -1,0 +1,170 @@
+"""Global adjustment: a model's keyframes and their points, solved on a snapshot while the mapper goes on."""
+
+import time
+from collections import defaultdict
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from covimap.nodes.geometry.adjustment.solver import solve
+from covimap.nodes.geometry.transforms import Similarity, centres
+from covimap.nodes.mapping.adjustment.background import Background
+from covimap.nodes.mapping.adjustment.part import Part, gather
+from covimap.nodes.mapping.calibration.freedom import free_lenses
+from covimap.nodes.mapping.map.graph import ids
+from covimap.nodes.mapping.map.keyframes import promote_uncovered
+from covimap.nodes.mapping.map.scene import Scene
+from covimap.nodes.mapping.map.triangulation import filter_points, refit_points
+from covimap.nodes.mapping.options import MappingOptions
+
+_FEW_REDUNDANT = 0.5  # of the images; to leave so few out of a thorough adjustment costs accuracy and saves little
+
+
+@dataclass(frozen=True)
+class _Job:
+    model: int
+    epoch: int
+    part: Part
+    iterations: int
+    tolerance: float
+    whole: bool
+
+
+class GlobalAdjuster:
+    """`seconds` is the processor time of all snapshots and solutions."""
+
+    def __init__(self, scene: Scene, options: MappingOptions, background: Background | None = None) -> None:
+        self.seconds = 0.0
+        self.background = background or Background(repeatable=True)
+        self._scene = scene
+        self._options = options
+        self._recent: dict[int, set[int]] = defaultdict(set)  # by model: images that changed since it was adjusted
+
+    def is_due(self, model: int) -> bool:
+        grown = self._options.adjustment.global_growth * self._scene.models[model].adjusted_at
+        return len(self._scene.images(model)) >= grown
+
+    def note_change(self, image: int) -> None:
+        """Adjust the image's model if it has grown. In a large one that is rare, so what is new is adjusted between."""
+        scene, model = self._scene, self._scene.model_of(image)
+        self._recent[model].add(image)
+        if self.background.busy:
+            return
+        if self.is_due(model):
+            self.start(model)
+        elif len(self._recent[model]) >= self._options.adjustment.region_every_images:
+            recent = ids(self._recent.pop(model))
+            self.adjust(model, scene.with_partners(recent[scene.arrays.model[recent] == model]))
+
+    def start(
+        self,
+        model: int,
+        region: np.ndarray | None = None,
+        *,
+        loss_scale_px: float | None = None,
+        thorough: bool = False,
+    ) -> None:
+        """Begin in the background, which must be free. A `thorough` adjustment takes more points and iterations."""
+        job = self._snapshot(model, region, loss_scale_px, thorough)
+        size = len(self._scene.images(model) if region is None else region)
+        self.background.start(partial(self._solve, job), partial(self._finish, job), size)
+
+    def adjust(
+        self,
+        model: int,
+        region: np.ndarray | None = None,
+        *,
+        loss_scale_px: float | None = None,
+        thorough: bool = False,
+    ) -> None:
+        """Adjust at once."""
+        self._scene.disturb(model)
+        job = self._snapshot(model, region, loss_scale_px, thorough)
+        self._solve(job)
+        self._apply(job)
+
+    def _snapshot(self, model: int, region: np.ndarray | None, loss_scale_px: float | None, thorough: bool) -> _Job:
+        scene, options = self._scene, self._options.adjustment
+        images = scene.images(model) if region is None else region
+        if region is None:
+            scene.update_model(model, adjusted_at=len(images))
+            self._recent.pop(model, None)
+        promote_uncovered(scene, images, self._options.keyframes)
+        started = time.thread_time()
+        keyframes = images[scene.arrays.keyframe[images]]
+        moving = images if thorough and len(keyframes) >= (1 - _FEW_REDUNDANT) * len(images) else keyframes
+        per_image = options.final_points_per_image if thorough else options.points_per_image
+        part = gather(scene, moving, per_image, loss_scale_px or options.loss_scale_px)
+        centre_from_images = self._options.cameras.principal_point_min_images if thorough else 0
+        free_lenses(scene, part, centre_from_images, leading=region is None)
+        self.seconds += time.thread_time() - started
+        iterations, tolerance = (options.final_iterations, 1e-4) if thorough else (options.global_iterations, 1e-3)
+        return _Job(model, scene.models[model].epoch, part, iterations, tolerance, region is None)
+
+    def _solve(self, job: _Job) -> None:
+        started = time.thread_time()
+        if len(job.part.points):
+            solve(job.part.problem, job.iterations, job.tolerance)
+        self.seconds += time.thread_time() - started
+
+    def _finish(self, job: _Job) -> bool:
+        """A snapshot is dropped if its model was disturbed meanwhile."""
+        state = self._scene.models.get(job.model)
+        if state is None or state.epoch != job.epoch or (self._scene.arrays.model[job.part.images] != job.model).any():
+            return False
+        self._apply(job)
+        return True
+
+    def _apply(self, job: _Job) -> None:
+        """Take the solution, and carry its correction to the frames and points that were not in it."""
+        scene, part, scale_px = self._scene, job.part, job.part.problem.loss_scale
+        if not len(part.points):
+            return
+        if job.whole:
+            images, before = scene.images(job.model), scene.arrays.pose[part.images]
+            carry(scene, images, part.images, Similarity.between(before, part.problem.pose, _depth_ratios(scene, part)))
+        else:
+            images = scene.with_partners(part.moving)
+        part.write_back(scene)
+
+        a, points = scene.arrays, scene.points(images)
+        solved = np.zeros(len(a.xyz), bool)
+        solved[part.points] = True
+        for image in np.setdiff1d(images, part.images):
+            features = scene.observed(image)
+            anchored = features[solved[a.point[features]]]
+            features = anchored if len(anchored) >= self._options.keyframes.level_points else features
+            scene.set_poses(
+                image, scene.correspondences(features).refine(a.pose[image], scene.lens(image), scale_px)[0]
+            )
+        refit_points(scene, np.setdiff1d(points, part.points, assume_unique=True), scale_px)
+        filter_points(scene, points, self._options.triangulation)
+        if not self.background.busy:
+            scene.recycle_points()
+
+
+def carry(scene: Scene, images: np.ndarray, anchors: np.ndarray, corrections: Similarity) -> None:
+    """Move each of the sorted `anchors` by its correction, and the other `images` as the one nearest in view."""
+    rows = np.full(len(scene.arrays.model), -1)
+    rows[anchors] = np.arange(len(anchors))
+    for image in images[rows[images] < 0]:
+        others, _ = scene.covisible(image, stride=16)
+        known = others[rows[others] >= 0]
+        if len(known):
+            rows[image] = rows[known[0]]
+        else:
+            rows[image] = np.argmin(np.linalg.norm(centres(scene.arrays.pose[anchors]) - scene.centre(image), axis=1))
+    scene.move(images, corrections[rows[images]])
+
+
+def _depth_ratios(scene: Scene, part: Part) -> np.ndarray:
+    """By image, how much farther its points are in the solution than in the map."""
+    a, problem, sampled = scene.arrays, part.problem, slice(None, None, 4)
+    point = np.repeat(np.arange(len(part.points)), np.diff(problem.observations.start))[sampled]
+    image = problem.observations.image[sampled]
+    after = np.linalg.norm(problem.xyz[point] - centres(problem.pose)[image], axis=1)
+    before = np.linalg.norm(a.xyz[part.points[point]] - centres(a.pose[part.images])[image], axis=1)
+    logs = np.clip(np.log(after / before), -0.7, 0.7)
+    count = len(part.images)
+    return np.exp(np.bincount(image, logs, count) / np.maximum(np.bincount(image, minlength=count), 1))

@@ -1,0 +1,44 @@
+"""Try something on a scene, and take it back."""
+
+from collections.abc import Iterable
+from copy import copy
+
+import numpy as np
+
+from covimap.nodes.mapping.map.arrays import BY_CAMERA, BY_FEATURE, BY_IMAGE, BY_POINT, INPUT
+from covimap.nodes.mapping.map.scene import Scene
+
+
+class Checkpoint:
+    """Until `restore`, only these `models`, new ones, pending images and cameras may change, and no input may come.
+
+    Of features and points it copies only those models' own. Fields are found by their kind, so a new one is covered.
+    """
+
+    def __init__(self, scene: Scene, models: Iterable[int] = ()) -> None:
+        a, self._scene = scene.arrays, scene
+        self._images = np.flatnonzero(np.isin(a.model, list(models)))
+        self._points = scene.points(self._images)
+        self._model = a.model.copy()
+        rows: dict[str, np.ndarray | slice] = {
+            **dict.fromkeys(BY_IMAGE, slice(len(a.model))),
+            **dict.fromkeys(BY_CAMERA, slice(len(a.lens))),
+            **dict.fromkeys(set(BY_FEATURE) - set(INPUT), scene.features(self._images)),
+            **dict.fromkeys(BY_POINT, self._points),
+            "spare": slice(a.slots[1]),
+            "slots": slice(None),
+        }
+        self._arrays = {name: (kept, getattr(a, name)[kept].copy()) for name, kept in rows.items()}
+        self._fields = {name: copy(value) for name, value in vars(scene).items() if name not in ("arrays", "pairs")}
+
+    def restore(self) -> None:
+        scene, a = self._scene, self._scene.arrays
+        images = np.union1d(self._images, np.flatnonzero(a.model != self._model))
+        features, points = scene.features(images), scene.points(images)
+        a.point[features] = a.sibling[features] = a.head[points] = -1
+        a.length[points] = 0
+        for name, (rows, values) in self._arrays.items():
+            getattr(a, name)[rows] = values
+        vars(scene).update({name: copy(value) for name, value in self._fields.items()})
+        a.journal.placements[images] = a.journal.observations[images] = True
+        a.journal.points[points] = a.journal.points[self._points] = True

@@ -1,0 +1,153 @@
+"""The scene graph: cameras, images, their features and their matches. `Scene` adds the models."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from covimap.nodes.common.columns import grown
+from covimap.nodes.mapping.map import kernels
+from covimap.nodes.mapping.map.arrays import (
+    BY_CAMERA,
+    BY_EDGE,
+    BY_FEATURE,
+    BY_IMAGE,
+    STARTING_AT_NONE,
+    Journal,
+    empty_arrays,
+)
+from covimap.protocol.messages import Keypoints
+from covimap.protocol.tables import Calibration
+
+
+def ids(values: Iterable[int] | np.ndarray) -> np.ndarray:
+    """Ids in the one type that kernels are compiled for."""
+    return np.array(values if isinstance(values, np.ndarray) else list(values), np.int64)
+
+
+def blank_keypoints(count: int) -> Keypoints:
+    return Keypoints(np.zeros((count, 2), np.float32), np.ones(count, np.float32), np.zeros((count, 3), np.uint8))
+
+
+class SceneGraph:
+    """`arrays` is replaced when one of them grows, so do not keep it across a call that adds anything."""
+
+    def __init__(self) -> None:
+        self.arrays = empty_arrays()
+        self.pairs: dict[int, dict[int, slice]] = {}  # the edges of a pair, by both its images; a key for each image
+        self.calibrations: list[Calibration] = []  # by camera; `arrays.lens` holds the current parameters
+        self._features = 0
+        self._edges = 0
+        self._unused = 0  # features of removed images
+
+    def _grow(self, names: tuple[str, ...], rows: int) -> None:
+        a = self.arrays
+        if rows <= len(getattr(a, names[0])):
+            return
+        fills = {name: -1 if name in STARTING_AT_NONE else 0 for name in names}
+        longer: dict[str, Any] = {name: grown(getattr(a, name), rows, fill) for name, fill in fills.items()}
+        a = a._replace(**longer)
+        lengths = len(a.pose), len(a.pose), len(a.xyz)
+        journal = (np.pad(flags, (0, length - len(flags))) for flags, length in zip(a.journal, lengths, strict=True))
+        self.arrays = a._replace(journal=Journal(*journal))
+
+    def reserve_features(self, extra: int) -> None:
+        self._grow(BY_FEATURE, self._features + extra)
+
+    def reserve_matches(self, extra: int) -> None:
+        self._grow(BY_EDGE, self._edges + 2 * extra)
+
+    def add_camera(self, calibration: Calibration, lens: np.ndarray) -> int:
+        self.calibrations.append(calibration)
+        camera = len(self.calibrations) - 1
+        self._grow(BY_CAMERA, camera + 1)
+        self.set_camera(camera, calibration, lens)
+        return camera
+
+    def set_camera(self, camera: int, calibration: Calibration, lens: np.ndarray) -> None:
+        self.calibrations[camera] = calibration
+        self.arrays.lens[camera], self.arrays.size[camera] = lens, (calibration.width, calibration.height)
+
+    def assign_camera(self, image: int, camera: int) -> None:
+        self.arrays.camera[image] = camera
+        self.arrays.journal.placements[image] = True
+
+    def add_image(self, image: int, camera: int, keypoints: Keypoints, tracked: int = 0) -> None:
+        """`keypoints` are in the camera's pixels, and end with `tracked` points of a video."""
+        first, self._features = self._features, self._features + len(keypoints.xy)
+        self._grow(BY_IMAGE, image + 1)
+        self._grow(BY_FEATURE, self._features)
+        a, rows = self.arrays, slice(first, self._features)
+        a.first[image], a.end[image], a.tracked[image] = first, self._features, tracked
+        a.xy[rows], a.weight[rows], a.colour[rows] = keypoints.xy, 1 / keypoints.noise, keypoints.colours
+        a.image[rows] = image
+        self.assign_camera(image, camera)
+        self.pairs[image] = {}
+
+    def remove_image(self, image: int) -> None:
+        a = self.arrays
+        for other, edges in self.pairs.pop(image).items():
+            kernels.unlink_matches(a, edges.start, edges.stop)
+            del self.pairs[other][image]
+        self.assign_camera(image, -1)
+        self._unused += int(a.end[image] - a.first[image])
+        a.end[image], a.tracked[image] = a.first[image], 0
+        if 2 * self._unused > self._features:
+            self._compact()
+
+    def _compact(self) -> None:
+        """Close the gaps that removed images left among features and edges."""
+        a, images = self.arrays, ids(self.pairs)
+        pairs = [
+            (i, j, a.target[edges].reshape(-1, 2)) for i in self.pairs for j, edges in self.pairs[i].items() if j < i
+        ]
+        kept = self.features(images)
+        renumbered = np.full(self._features + 1, -1, np.int32)  # the last stands for "none"
+        renumbered[kept] = np.arange(len(kept))
+        counts = a.end[images] - a.first[images]
+        a.end[images] = np.cumsum(counts)
+        a.first[images] = a.end[images] - counts
+        a.head[:] = renumbered[a.head]
+        compacted = {name: getattr(a, name)[kept] for name in BY_FEATURE}
+        self.arrays = a = a._replace(target=np.empty_like(a.target), **compacted)
+        a.sibling[:], a.edge[:] = renumbered[a.sibling], -1
+        self._features, self._edges, self._unused = len(kept), 0, 0
+        for first, second, features in pairs:
+            self._link(first, second, renumbered[features].astype(np.int64))
+
+    def add_pair(self, first: int, second: int, matches: np.ndarray) -> None:
+        """`matches` (n, 2) are rows of each image's features."""
+        if second in self.pairs[first] or not len(matches):
+            return
+        features = matches.astype(np.int64, order="C")
+        features[:, 0] += self.arrays.first[first]
+        features[:, 1] += self.arrays.first[second]
+        self._link(first, second, features)
+
+    def _link(self, first: int, second: int, features: np.ndarray) -> None:
+        self.reserve_matches(len(features))
+        start, self._edges = self._edges, self._edges + 2 * len(features)
+        kernels.link_matches(self.arrays, start, features)
+        self.pairs[first][second] = self.pairs[second][first] = slice(start, self._edges)
+
+    def features(self, images: np.ndarray) -> np.ndarray:
+        return np.concatenate([np.arange(0), *map(np.arange, self.arrays.first[images], self.arrays.end[images])])
+
+    def first_tracked(self, image: int) -> int:
+        return int(self.arrays.end[image] - self.arrays.tracked[image])
+
+    def matches(self, first: int, second: int) -> tuple[np.ndarray, np.ndarray]:
+        """The matched features of `first` and of `second`."""
+        f, g = self.arrays.target[self.pairs[first][second]].reshape(-1, 2).T
+        return (ids(f), ids(g)) if self.arrays.image[f[0]] == first else (ids(g), ids(f))
+
+    def strength(self, first: int, second: int) -> int:
+        """The number of a pair's matches."""
+        edges = self.pairs[first][second]
+        return (edges.stop - edges.start) // 2
+
+    def lens(self, image: int) -> np.ndarray:
+        return self.arrays.lens[self.arrays.camera[image]]
+
+    def calibration(self, image: int) -> Calibration:
+        return self.calibrations[self.arrays.camera[image]]

@@ -22,21 +22,25 @@ _SEEDS = 5
 
 @dataclass(frozen=True)
 class Plan:
-    """How many `cuts` to make of a set, their least and greatest length, and the `steps` from frame to frame."""
+    """How many `cuts` to make of a set, their least and greatest length, and the `steps` from frame to frame.
+
+    A set without a camera of its own has its published `focal_px`.
+    """
 
     cuts: int
     lengths: tuple[int, int]
     steps: tuple[int, ...] = (1,)
     fps: float = 0.0
+    focal_px: float = 0.0
 
 
 PLANS = {
-    "kitchen": Plan(50, (40, 60), (2, 3, 4, 6), 30.0),
+    "kitchen": Plan(50, (40, 60), (2, 3, 4, 6), 30.0, 525.0),
     "corridor": Plan(20, (25, 50), fps=5.0),
     "kitti-00": Plan(15, (30, 50), (1, 1, 2), 10.0),
     "kitti-07": Plan(5, (30, 50), fps=10.0),
-    "castle": Plan(25, (6, 14)),
-    "fountain": Plan(5, (4, 8)),
+    "castle": Plan(25, (6, 14), focal_px=1380.0),
+    "fountain": Plan(5, (4, 8), focal_px=1380.0),
 }
 
 
@@ -63,6 +67,7 @@ class Source:
         self.plan = PLANS[folder.name]
         camera = folder / "camera.txt"
         self.camera = parse_camera(camera.read_text()) if camera.exists() else None
+        self.focal_px = self.camera.params[0] if self.camera else self.plan.focal_px
         self._cache = cache
         self._features: dict[str, Features] = {}
 

@@ -1,44 +1,87 @@
-"""Feature tracks across verified pairs, and the paper's graph of image patches that they imply."""
+"""Feature tracks across verified pairs, and the paper's region-based covisibility graph that they imply."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from covimap.nodes.common.columns import grown
 from covimap.nodes.common.compilation.jit import inner, kernel
 
-MAX_TRACK = 48  # longer tracks are not joined, which bounds the work for one image
+# The paper limits neither. Both bound the work for one image, and were chosen, not fitted.
+MAX_TRACK_LENGTH = 48  # tracks that would grow longer are not joined
+_MAX_EDGES = 2 * MAX_TRACK_LENGTH  # followed from one patch
 
 
 @dataclass(frozen=True)
-class Reach:
-    """By other image: the tracks shared with it, and the patches here that lie under three edges from one of its."""
+class Covisibility:
+    """What links one image to others. Both have the same keys: the images that a track or a short path leads to."""
 
-    tracks: dict[int, int]
-    patches: dict[int, int]
+    shared_tracks: dict[int, int]
+    patches: dict[int, int]  # how many of its own lie under three edges (the paper's sigma) from one of the other's
+
+
+class _Arrays(NamedTuple):
+    """The graph as kernels see it. Images have consecutive slots. Patches are numbered by slot, features by patch."""
+
+    patches_per_image: int
+    min_edge_tracks: int
+    # By feature:
+    next_in_track: np.ndarray  # a track is a ring
+    patch: np.ndarray
+    # By patch:
+    first_feature: np.ndarray  # with one more entry, which ends the last patch
+    patch_tracks: np.ndarray  # scratch, left zero
+    # By slot:
+    registrable: np.ndarray
+    image_tracks: np.ndarray  # scratch, left zero, as are the next two
+    linked_patches: np.ndarray
+    last_linked: np.ndarray  # one more than the patch last counted in `linked_patches`
+
+    def with_room(self, features: int, images: int) -> "_Arrays":
+        patches = images * self.patches_per_image + 1
+        return self._replace(
+            next_in_track=grown(self.next_in_track, features),
+            patch=grown(self.patch, features),
+            first_feature=grown(self.first_feature, patches),
+            patch_tracks=grown(self.patch_tracks, patches),
+            registrable=grown(self.registrable, images),
+            image_tracks=grown(self.image_tracks, images),
+            linked_patches=grown(self.linked_patches, images),
+            last_linked=grown(self.last_linked, images),
+        )
+
+
+class _Numbering(NamedTuple):
+    """An image's keypoint `k` is the graph's feature `first + offsets[k]`."""
+
+    first: int
+    offsets: np.ndarray
 
 
 class PatchGraph:
-    """Features of all images are numbered together, by image and patch. A track is a ring of `_next` links.
-
-    Edges are not stored: two patches are joined when enough tracks run through both.
-    """
+    """Edges are not stored: two patches have one when `min_tracks` tracks run through both."""
 
     def __init__(self, patches_per_side: int, min_tracks: int) -> None:
         self._side = patches_per_side
-        self._patches = patches_per_side**2
-        self._min_tracks = min_tracks
-        self._size = 0
+        self._feature_count = 0
         self._slot: dict[int, int] = {}
-        self._images: list[int] = []
-        self._place: dict[int, tuple[int, np.ndarray]] = {}  # by image: its first number, and its features' ranks
-        self._next = np.zeros(0, np.int32)
-        self._patch = np.zeros(0, np.int32)  # slot * patches + patch
-        self._start = np.zeros(1, np.int32)  # by patch, its first feature
-        self._registrable = np.zeros(0, np.bool_)
-        self._by_patch = np.zeros(0, np.int32)  # scratch, left zero
-        self._by_slot = np.zeros((0, 3), np.int32)  # scratch, left zero
-        _unlink(self._next, 0, 0)  # so that the first run compiles it, and not the first removal
+        self._images: list[int] = []  # by slot, removed ones too
+        self._numbering: dict[int, _Numbering] = {}
+        empty = np.zeros(0, np.int32)
+        self._arrays = _Arrays(
+            patches_per_image=patches_per_side**2,
+            min_edge_tracks=min_tracks,
+            next_in_track=empty,
+            patch=empty,
+            first_feature=np.zeros(1, np.int32),
+            patch_tracks=empty,
+            registrable=np.zeros(0, np.bool_),
+            image_tracks=empty,
+            linked_patches=empty,
+            last_linked=empty,
+        )
+        _unlink(empty, 0, 0)  # so that the first run compiles it, and not the first removal
 
     def __contains__(self, image: int) -> bool:
         return image in self._slot
@@ -46,206 +89,215 @@ class PatchGraph:
     def add_image(self, image: int, xy: np.ndarray) -> None:
         slot = self._slot[image] = len(self._images)
         self._images.append(image)
-        first, self._size = self._size, self._size + len(xy)
-        self._next, self._patch = grown(self._next, self._size), grown(self._patch, self._size)
-        end = (slot + 1) * self._patches + 1
-        self._start, self._by_patch = grown(self._start, end), grown(self._by_patch, end)
-        self._registrable, self._by_slot = grown(self._registrable, slot + 1), grown(self._by_slot, slot + 1)
-        positions = np.ascontiguousarray(xy, np.float32)
-        self._place[image] = first, _lay_out(self._next, self._patch, self._start, slot, self._side, positions)
+        first = self._feature_count
+        self._feature_count += len(xy)
+        self._arrays = self._arrays.with_room(self._feature_count, len(self._images))
+        cells = _grid_cells(np.ascontiguousarray(xy, np.float32), self._side)
+        self._numbering[image] = _Numbering(first, _number_features(self._arrays, slot, cells))
 
-    def _span(self, image: int) -> tuple[int, int]:
-        first, ranks = self._place[image]
-        return first, first + len(ranks)
+    def _feature_range(self, image: int) -> tuple[int, int]:
+        first, offsets = self._numbering[image]
+        return first, first + len(offsets)
 
     def add_matches(self, first: int, second: int, matches: np.ndarray) -> None:
-        rows, sides = np.ascontiguousarray(matches, np.uint16), (*self._place[first], *self._place[second])
-        _join(self._next, self._patch, self._patches, rows, *sides, self._by_slot)
+        _join(self._arrays, np.ascontiguousarray(matches, np.uint16), self._numbering[first], self._numbering[second])
 
     def remove_image(self, image: int) -> None:
-        _unlink(self._next, *self._span(image))
-        self._registrable[self._slot.pop(image)] = False
-        del self._place[image]
+        _unlink(self._arrays.next_in_track, *self._feature_range(image))
+        del self._slot[image], self._numbering[image]
         if 2 * len(self._slot) < len(self._images):  # an endless stream retires as many frames as it adds
             self._compact()
 
     def _compact(self) -> None:
         """Close the gaps that removed images left."""
-        slots = np.array(list(self._slot.values()), np.int64)
-        kept = np.concatenate([np.arange(0), *(np.arange(*self._span(image)) for image in self._slot)])
-        self._next = np.searchsorted(kept, self._next[kept]).astype(np.int32)
-        slot, patch = np.divmod(self._patch[kept], self._patches)
-        self._patch = (np.searchsorted(slots, slot) * self._patches + patch).astype(np.int32)
-        self._start = np.searchsorted(self._patch, np.arange(len(slots) * self._patches + 1)).astype(np.int32)
-        self._registrable, self._images, self._size = self._registrable[slots], list(self._slot), len(kept)
-        for row, image in enumerate(self._images):
-            self._slot[image], self._place[image] = row, (int(self._start[row * self._patches]), self._place[image][1])
+        old, per_image = self._arrays, self._arrays.patches_per_image
+        kept_slots = np.array(list(self._slot.values()), np.int64)
+        ranges = (np.arange(*self._feature_range(image)) for image in self._slot)
+        kept_features = np.concatenate([np.arange(0), *ranges])
+        old_slot, cell = np.divmod(old.patch[kept_features], per_image)
+        patch = np.searchsorted(kept_slots, old_slot) * per_image + cell
+        first_feature = np.searchsorted(patch, np.arange(len(kept_slots) * per_image + 1))
+        self._arrays = old._replace(
+            next_in_track=np.searchsorted(kept_features, old.next_in_track[kept_features]).astype(np.int32),
+            patch=patch.astype(np.int32),
+            first_feature=first_feature.astype(np.int32),
+            registrable=old.registrable[kept_slots],
+        )
+        self._images, self._feature_count = list(self._slot), len(kept_features)
+        for slot, image in enumerate(self._images):
+            self._slot[image] = slot
+            self._numbering[image] = _Numbering(int(first_feature[slot * per_image]), self._numbering[image].offsets)
 
     def set_registrable(self, image: int) -> None:
-        self._registrable[self._slot[image]] = True
+        self._arrays.registrable[self._slot[image]] = True
 
     def triangulated(self, image: int) -> int:
         """How many of the image's features are in a track with two registrable images."""
-        return _triangulated(self._next, self._patch, self._patches, self._registrable, *self._span(image))
+        return _count_triangulated(self._arrays, *self._feature_range(image))
 
-    def reach(self, image: int) -> Reach:
-        arrays = (self._next, self._patch, self._start, self._by_patch, self._by_slot)
-        rows = _reach(*arrays, self._patches, self._min_tracks, self._slot[image]).tolist()
-        return Reach(
+    def covisibility(self, image: int) -> Covisibility:
+        rows = _covisibility(self._arrays, self._slot[image]).tolist()
+        return Covisibility(
             {self._images[slot]: tracks for slot, tracks, _ in rows},
             {self._images[slot]: patches for slot, _, patches in rows},
         )
 
 
 @kernel
-def _lay_out(
-    following: np.ndarray, patch: np.ndarray, start: np.ndarray, slot: int, side: int, xy: np.ndarray
-) -> np.ndarray:
-    """Number an image's features in the order of their patches, each a track of its own. Returns their ranks."""
-    cells, ranks, base = np.zeros(len(xy), np.int64), np.empty(len(xy), np.uint16), slot * side * side
-    for axis in range(2 if len(xy) else 0):
+def _grid_cells(xy: np.ndarray, side: int) -> np.ndarray:
+    """Each keypoint's cell, counted row by row, in a grid over the keypoints' bounding box."""
+    cells = np.zeros(len(xy), np.int64)
+    if len(xy) == 0:
+        return cells
+    for axis, stride in enumerate((1, side)):
         low = high = xy[0, axis]
         for n in range(len(xy)):  # with an array's own `min`, loading this kernel would import scipy
             low, high = min(low, xy[n, axis]), max(high, xy[n, axis])
         for n in range(len(xy)):
-            cells[n] += min(int((xy[n, axis] - low) / (high - low + 1) * side), side - 1) * (side if axis else 1)
-    taken = np.zeros(side * side, np.int64)
+            share = (xy[n, axis] - low) / (high - low + 1)
+            cells[n] += min(int(share * side), side - 1) * stride
+    return cells
+
+
+@kernel
+def _number_features(graph: _Arrays, slot: int, cells: np.ndarray) -> np.ndarray:
+    """Number an image's features by a counting sort of their cells, each a track of its own. Returns the offsets."""
+    first_patch, first_feature = slot * graph.patches_per_image, graph.first_feature
+    counts = np.zeros(graph.patches_per_image, np.int64)
     for n in range(len(cells)):
-        taken[cells[n]] += 1
-    for cell in range(side * side):
-        start[base + cell + 1], taken[cell] = start[base + cell] + taken[cell], 0
+        counts[cells[n]] += 1
+    for cell in range(graph.patches_per_image):
+        first_feature[first_patch + cell + 1] = first_feature[first_patch + cell] + counts[cell]
+        counts[cell] = 0
+    offsets = np.empty(len(cells), np.uint16)
     for n in range(len(cells)):
         cell = int(cells[n])
-        feature, taken[cell] = start[base + cell] + taken[cell], taken[cell] + 1
-        following[feature], patch[feature], ranks[n] = feature, base + cell, feature - start[base]
-    return ranks
+        feature = first_feature[first_patch + cell] + counts[cell]
+        counts[cell] += 1
+        graph.next_in_track[feature] = feature
+        graph.patch[feature] = first_patch + cell
+        offsets[n] = feature - first_feature[first_patch]
+    return offsets
 
 
 @inner
-def _in_one_track(following: np.ndarray, a: int, b: int) -> bool:
-    feature = following[a]
+def _slot_of(graph: _Arrays, feature: int) -> int:
+    return graph.patch[feature] // graph.patches_per_image
+
+
+@inner
+def _in_one_track(graph: _Arrays, a: int, b: int) -> bool:
+    feature = graph.next_in_track[a]
     while feature != a and feature != b:
-        feature = following[feature]
+        feature = graph.next_in_track[feature]
     return feature == b
 
 
 @inner
-def _mark(following: np.ndarray, patch: np.ndarray, patches: int, start: int, marks: np.ndarray, value: int) -> int:
-    """Mark the images of a track, and return its length."""
+def _mark_images(graph: _Arrays, start: int, mark: int) -> int:
+    """Write `mark` into `image_tracks` for the images of a feature's track, and return the track's length."""
     feature, length = start, 0
     while length == 0 or feature != start:
-        marks[patch[feature] // patches, 0] = value
-        feature, length = following[feature], length + 1
+        graph.image_tracks[_slot_of(graph, feature)] = mark
+        feature, length = graph.next_in_track[feature], length + 1
     return length
 
 
+@inner
+def _can_join(graph: _Arrays, a: int, b: int) -> bool:
+    """Not if the joined track would be too long, or hold two features of one image: then a match is wrong."""
+    length = _mark_images(graph, a, 1)
+    feature, conflict = b, False
+    while True:
+        conflict |= graph.image_tracks[_slot_of(graph, feature)] == 1
+        feature, length = graph.next_in_track[feature], length + 1
+        if feature == b:
+            break
+    _mark_images(graph, a, 0)
+    return not conflict and length <= MAX_TRACK_LENGTH
+
+
 @kernel
-def _join(
-    following: np.ndarray,
-    patch: np.ndarray,
-    patches: int,
-    matches: np.ndarray,
-    first_a: int,
-    ranks_a: np.ndarray,
-    first_b: int,
-    ranks_b: np.ndarray,
-    marks: np.ndarray,
-) -> None:
-    """Join the tracks of each match, unless they pass through one image both: then they are one, or a mistake."""
+def _join(graph: _Arrays, matches: np.ndarray, image_a: _Numbering, image_b: _Numbering) -> None:
+    """Join the two tracks of each match. Exchanging two links makes one ring of two."""
+    links = graph.next_in_track
     for n in range(len(matches)):
-        a, b = first_a + ranks_a[matches[n, 0]], first_b + ranks_b[matches[n, 1]]
-        if _in_one_track(following, a, b):
-            continue
-        length = _mark(following, patch, patches, a, marks, 1)
-        feature, clash = b, False
-        while True:
-            clash |= marks[patch[feature] // patches, 0] == 1
-            feature, length = following[feature], length + 1
-            if feature == b:
-                break
-        _mark(following, patch, patches, a, marks, 0)
-        if not clash and length <= MAX_TRACK:
-            following[a], following[b] = following[b], following[a]
+        a = image_a.first + image_a.offsets[matches[n, 0]]
+        b = image_b.first + image_b.offsets[matches[n, 1]]
+        if not _in_one_track(graph, a, b) and _can_join(graph, a, b):
+            links[a], links[b] = links[b], links[a]
 
 
 @kernel
-def _unlink(following: np.ndarray, first: int, end: int) -> None:
+def _unlink(next_in_track: np.ndarray, first: int, end: int) -> None:
+    """Take the features from `first` to `end` out of their tracks."""
     for feature in range(first, end):
         before = feature
-        while following[before] != feature:
-            before = following[before]
-        following[before] = following[feature]
-        following[feature] = feature
+        while next_in_track[before] != feature:
+            before = next_in_track[before]
+        next_in_track[before] = next_in_track[feature]
+        next_in_track[feature] = feature
 
 
 @kernel
-def _triangulated(
-    following: np.ndarray, patch: np.ndarray, patches: int, registrable: np.ndarray, first: int, end: int
-) -> int:
+def _count_triangulated(graph: _Arrays, first: int, end: int) -> int:
     count = 0
     for feature in range(first, end):
-        other, seen = following[feature], 0
-        while other != feature and seen < 2:
-            seen += registrable[patch[other] // patches]
-            other = following[other]
-        count += seen == 2
+        other, registrable = graph.next_in_track[feature], 0
+        while other != feature and registrable < 2:
+            registrable += graph.registrable[_slot_of(graph, other)]
+            other = graph.next_in_track[other]
+        count += registrable == 2
     return count
 
 
 @inner
-def _edges(
-    following: np.ndarray, patch: np.ndarray, first: int, end: int, min_tracks: int, counts: np.ndarray, out: np.ndarray
-) -> int:
-    """Write the patches joined to the one with features `first` to `end`, and return their number."""
+def _adjacent_patches(graph: _Arrays, patch: int, out: np.ndarray) -> int:
+    """Write the patches that have an edge to this one, as many as fit, and return their number."""
     found = 0
-    for step in (1, -1):  # the second pass leaves `counts` zero again
-        for feature in range(first, end):
-            other = following[feature]
+    for step in (1, -1):  # the second pass leaves `patch_tracks` zero again
+        for feature in range(graph.first_feature[patch], graph.first_feature[patch + 1]):
+            other = graph.next_in_track[feature]
             while other != feature:
-                counts[patch[other]] += step
-                if step == 1 and counts[patch[other]] == min_tracks and found < len(out):
-                    out[found] = patch[other]
+                other_patch = graph.patch[other]
+                graph.patch_tracks[other_patch] += step
+                if step == 1 and graph.patch_tracks[other_patch] == graph.min_edge_tracks and found < len(out):
+                    out[found] = other_patch
                     found += 1
-                other = following[other]
+                other = graph.next_in_track[other]
     return found
 
 
 @kernel
-def _reach(
-    following: np.ndarray,
-    patch: np.ndarray,
-    start: np.ndarray,
-    by_patch: np.ndarray,
-    by_slot: np.ndarray,
-    patches: int,
-    min_tracks: int,
-    slot: int,
-) -> np.ndarray:
-    """Rows of slot, shared tracks and reaching patches. `by_slot` counts both, and notes the last patch counted."""
-    touched = []
-    for feature in range(start[slot * patches], start[(slot + 1) * patches]):
-        other = following[feature]
+def _covisibility(graph: _Arrays, slot: int) -> np.ndarray:
+    """A row for each image linked to the one in `slot`: its slot, and the two counts of `Covisibility`."""
+    first_patch, end_patch = slot * graph.patches_per_image, (slot + 1) * graph.patches_per_image
+    tracks, patches, last_linked = graph.image_tracks, graph.linked_patches, graph.last_linked
+    linked_slots = []
+    for feature in range(graph.first_feature[first_patch], graph.first_feature[end_patch]):
+        other = graph.next_in_track[feature]
         while other != feature:
-            if by_slot[patch[other] // patches, 0] == 0:
-                touched.append(patch[other] // patches)
-            by_slot[patch[other] // patches, 0] += 1
-            other = following[other]
+            other_slot = _slot_of(graph, other)
+            if tracks[other_slot] == 0:
+                linked_slots.append(other_slot)
+            tracks[other_slot] += 1
+            other = graph.next_in_track[other]
 
-    near, far = np.empty(2 * MAX_TRACK, np.int64), np.empty(2 * MAX_TRACK + 1, np.int64)
-    for own in range(slot * patches, (slot + 1) * patches):
-        for n in range(_edges(following, patch, start[own], start[own + 1], min_tracks, by_patch, near)):
-            far[0] = near[n]
-            beyond = _edges(following, patch, start[near[n]], start[near[n] + 1], min_tracks, by_patch, far[1:])
-            for reached in far[: 1 + beyond]:
-                counts = by_slot[reached // patches]
-                if reached // patches != slot and counts[2] != own + 1:
-                    if counts[0] == 0 and counts[1] == 0:
-                        touched.append(reached // patches)
-                    counts[1] += 1
-                    counts[2] = own + 1
+    adjacent = np.empty(_MAX_EDGES, np.int64)
+    reached = np.empty(1 + _MAX_EDGES, np.int64)  # an adjacent patch, and then those adjacent to it
+    for own in range(first_patch, end_patch):
+        for n in range(_adjacent_patches(graph, own, adjacent)):
+            reached[0] = adjacent[n]
+            for m in range(1 + _adjacent_patches(graph, adjacent[n], reached[1:])):
+                other_slot = reached[m] // graph.patches_per_image
+                if other_slot != slot and last_linked[other_slot] != own + 1:
+                    if tracks[other_slot] == 0 and patches[other_slot] == 0:
+                        linked_slots.append(other_slot)
+                    patches[other_slot] += 1
+                    last_linked[other_slot] = own + 1
 
-    rows = np.empty((len(touched), 3), np.int64)
-    for n, other_slot in enumerate(touched):
-        rows[n, 0], rows[n, 1], rows[n, 2] = other_slot, by_slot[other_slot, 0], by_slot[other_slot, 1]
-        by_slot[other_slot] = 0
+    rows = np.empty((len(linked_slots), 3), np.int64)
+    for n, other_slot in enumerate(linked_slots):
+        rows[n, 0], rows[n, 1], rows[n, 2] = other_slot, tracks[other_slot], patches[other_slot]
+        tracks[other_slot] = patches[other_slot] = last_linked[other_slot] = 0
     return rows

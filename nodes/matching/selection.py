@@ -1,6 +1,7 @@
 """Choose the pairs for a new image: the paper's iterative matching, online."""
 
 from collections.abc import Generator, Iterable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,16 +9,29 @@ from covimap.nodes.matching.view_graph import PairId, ViewGraph, pair_id
 from covimap.protocol.messages import Pair
 from covimap.protocol.tables import View
 
-# Yields pairs to try, and is sent their results.
+# Both yield pairs to try, and are sent their results. The second returns those that passed verification.
 Rounds = Generator[list[PairId], dict[PairId, Pair], None]
+_Round = Generator[list[PairId], dict[PairId, Pair], dict[PairId, Pair]]
 
+# From XRSfM, the authors' program: 15 of an image's ranks 6 to 25 must be registrable, or 35 of its ranks 6 to 50.
+_VOTES = ((25, 15), (50, 35))
+
+# The rest bound the work for one image, which the paper's batch program need not. They were chosen, not fitted.
 _ROUND_PAIRS = 4  # small rounds let the tracks from one make pairs of the next needless
-_PROBES = 2
+_PROBES = 2  # unlinked neighbours in a round
 _REVISITED_IMAGES = 3
-_FRAME_PAIRS = 2
-_VOTES = ((25, 15), (50, 35))  # up to this rank, if this many beyond the first neighbours are registrable
-_MEMBER_PAIRS = 2
-_WELL_CONNECTED = 3  # partners
+_FRAME_FIRST_NEIGHBOURS = 3
+_FRAME_COVISIBLE_PAIRS = 2
+_MEMBER_PAIRS = 2  # other clusters that a new member is matched with
+_LATEST_MEMBERS = 16  # of each cluster, that a new representative considers
+_ENOUGH_PARTNERS = 3  # an older image with fewer verified pairs is weakly connected, and gets more tries
+
+
+class _Candidates(NamedTuple):
+    """An image's untried neighbours."""
+
+    covisible: list[int]  # by the patch graph's prediction, likeliest first
+    unlinked: list[int]  # those that no track or short path leads to, most similar first
 
 
 class Search:
@@ -31,12 +45,10 @@ class Search:
         self._image = image
         self._affected: dict[int, None] = {}  # older images to which a path may have opened, in order
 
-    def _match(
-        self, image: int, others: Iterable[int]
-    ) -> Generator[list[PairId], dict[PairId, Pair], dict[PairId, Pair]]:
+    def _match(self, image: int, others: Iterable[int]) -> _Round:
         return self._match_pairs([pair_id(image, other) for other in self._graph.untried(image, others)])
 
-    def _match_pairs(self, pairs: list[PairId]) -> Generator[list[PairId], dict[PairId, Pair], dict[PairId, Pair]]:
+    def _match_pairs(self, pairs: list[PairId]) -> _Round:
         if not pairs:
             return {}
         results = yield pairs
@@ -49,49 +61,51 @@ class Search:
         for pair, result in verified.items():
             self._graph.add_pair(*pair, result.matches)
         self.verified |= verified
-        images = [image for pair in verified for image in pair]
-        self._affected |= dict.fromkeys(self._graph.simulate_registration(images) + images)
+        matched = [image for pair in verified for image in pair]
+        newly_registrable = self._graph.simulate_registration(matched)
+        self._affected |= dict.fromkeys(newly_registrable + matched)
 
-    def _try(self, image: int, others: Iterable[int]) -> Generator[list[PairId], dict[PairId, Pair], bool]:
+    def _try(self, image: int, others: Iterable[int]) -> _Round:
         verified = yield from self._match(image, others)
         self._absorb(verified)
-        return bool(verified)
+        return verified
 
-    def _grow(self, image: int) -> Rounds:
-        """Expand along predicted covisibility. Where it predicts nothing, probe: loops and other scenes lie there."""
-        yield from self._vote(image)
-        probing = self._options.rounds > 0
+    def _expand(self, image: int) -> Rounds:
+        """The paper's Algorithm 2. Where it predicts nothing, probe: loops and other scenes lie there."""
+        if self._options.vote:
+            yield from self._vote(image)
         for _ in range(self._options.rounds):
-            covisible, strangers = self._candidates(image)
+            covisible, unlinked = self._candidates(image)
             if covisible:
                 yield from self._try(image, covisible[:_ROUND_PAIRS])
-            elif not (probing and (yield from self._try(image, strangers[:_PROBES]))):
+                continue
+            verified_probes = yield from self._try(image, unlinked[:_PROBES])
+            if not verified_probes:
                 return
 
-    def _candidates(self, image: int) -> tuple[list[int], list[int]]:
-        """Untried neighbours: those predicted covisible (Algorithm 2), likeliest first, and those with no path."""
+    def _candidates(self, image: int) -> _Candidates:
         graph, options = self._graph, self._options
         untried = graph.untried(image, graph.views[image].neighbours)
         if not untried or not graph.views[image].registrable:
-            return [], untried
-        reach = graph.patches.reach(image)
+            return _Candidates([], untried)
+        links = graph.patches.covisibility(image)
         covisible = [
             other
             for other in untried
-            if reach.patches.get(other, 0) >= options.min_covisible_patches
-            and reach.tracks[other] <= options.enough_shared_tracks
+            if links.patches.get(other, 0) >= options.min_covisible_patches
+            and links.shared_tracks[other] <= options.enough_shared_tracks
         ]
-        strangers = [other for other in untried if other not in reach.patches]
-        return sorted(covisible, key=lambda other: -reach.patches[other]), strangers
+        covisible.sort(key=lambda other: -links.patches[other])
+        return _Candidates(covisible, [other for other in untried if other not in links.patches])
 
     def _vote(self, image: int) -> Rounds:
-        """An unconnected image that resembles many registrable ones gets more tries."""
+        """An image that is not registrable, but resembles many that are, gets more tries."""
         views, first = self._graph.views, self._options.first_neighbours
-        for depth, needed in _VOTES if self._options.vote else ():
-            ranks = views[image].neighbours[first:depth]
-            voters = [other for other in ranks if other in views and views[other].registrable]
-            # The paper's counts assume full lists, which a young map does not have.
-            if len(voters) * (depth - first) < needed * len(ranks):
+        for last_rank, needed in _VOTES:
+            ranked = views[image].neighbours[first:last_rank]
+            voters = [other for other in ranked if other in views and views[other].registrable]
+            # The count is taken as a share of the ranks, since a young map does not fill them.
+            if len(voters) * (last_rank - first) < needed * len(ranked):
                 continue
             while not views[image].registrable and (others := self._graph.untried(image, voters)):
                 yield from self._try(image, others[:_ROUND_PAIRS])
@@ -99,15 +113,12 @@ class Search:
     def _revisit(self) -> Rounds:
         """Expand once more from the older images that new matches have touched."""
         visited = {self._image}
-        while len(visited) <= _REVISITED_IMAGES:
-            older = next(
-                (image for image in self._affected if image not in visited and image in self._graph.patches), None
-            )
-            if older is None:
+        for _ in range(_REVISITED_IMAGES):
+            waiting = (image for image in self._affected if image not in visited and image in self._graph.patches)
+            if (older := next(waiting, None)) is None:
                 return
             visited.add(older)
-            covisible, _ = self._candidates(older)
-            yield from self._try(older, covisible[:_ROUND_PAIRS])
+            yield from self._try(older, self._candidates(older).covisible[:_ROUND_PAIRS])
 
 
 class Selection(Search):
@@ -123,13 +134,12 @@ class Selection(Search):
         self._frame = frame
         self._xy = xy
 
-        ranked: dict[int, float] = {}
+        self._similarities: dict[int, float] = {}  # a cluster ranks where its most similar image does
         for other, similarity in similarities.items():
             if other in graph.views:
-                ranked.setdefault(graph.views[other].representative, similarity)
-        count = self._options.neighbours
-        self._view = View(image, list(ranked)[:count], list(ranked.values())[:count])
-        self._similarities = ranked
+                self._similarities.setdefault(graph.views[other].representative, similarity)
+        neighbours = list(self._similarities)[: self._options.neighbours]
+        self._view = View(image, neighbours, [self._similarities[other] for other in neighbours])
         graph.add_view(image, self._view)
         graph.changed.add(image)
 
@@ -140,71 +150,89 @@ class Selection(Search):
             yield from self._try(image, self._plain_candidates())
             return
 
-        tiny = len(graph.views) <= options.exhaustive_up_to_images
-        count = _FRAME_PAIRS + 1 if self._frame else None if tiny else options.first_neighbours
-        first = yield from self._match(image, self._view.neighbours[:count])
-        if (representative := self._near_identical(first)) is not None:
+        initial = yield from self._match(image, self._first_neighbours())
+        if options.clusters and (representative := self._near_identical(initial)) is not None:
             graph.join_cluster(image, representative)
-            self._absorb(first)
+            self._absorb(initial)
             yield from self._try(image, self._connected_clusters(representative))
             return
 
         graph.represent(image, self._xy)
-        self._absorb(first)
-        needy = self._introduce()
+        self._absorb(initial)
+        ranks = self._enter_older_rankings() if options.revisit else {}
         if self._frame:
-            covisible, strangers = self._candidates(image)
-            yield from self._try(image, covisible[:_FRAME_PAIRS] + strangers[:_PROBES])
-            if any(pair_id(image, stranger) in self.verified for stranger in strangers[:_PROBES]):
-                yield from self._grow(image)
+            yield from self._expand_frame()
             return
-        yield from self._try(image, needy)
-        yield from self._grow(image)
+        yield from self._try(image, self._weak_reverse_neighbours(ranks))
+        yield from self._expand(image)
         if options.revisit:
             yield from self._revisit()
-        yield from self._try(image, self._lonely_members())
+        yield from self._try(image, self._weak_members())
 
     def _plain_candidates(self) -> list[int]:
         if len(self._xy) == 0:
             return []
         return list(self._graph.views) if self._options.strategy == "exhaustive" else self._view.neighbours
 
+    def _first_neighbours(self) -> list[int]:
+        neighbours = self._view.neighbours
+        if self._frame:
+            return neighbours[:_FRAME_FIRST_NEIGHBOURS]
+        if len(self._graph.views) <= self._options.exhaustive_up_to_images:
+            return neighbours
+        return neighbours[: self._options.first_neighbours]
+
+    def _expand_frame(self) -> Rounds:
+        """One small round. A probe that passes may have found a loop, which is worth a photo's expansion."""
+        covisible, unlinked = self._candidates(self._image)
+        probes = unlinked[:_PROBES]
+        verified = yield from self._try(self._image, covisible[:_FRAME_COVISIBLE_PAIRS] + probes)
+        if any(pair_id(self._image, probe) in verified for probe in probes):
+            yield from self._expand(self._image)
+
     def _near_identical(self, verified: dict[PairId, Pair]) -> int | None:
+        """The best-matched image of those that show nearly the same view."""
         options = self._options
-        twins = [
-            (len(result.matches), sum(pair) - self._image)
-            for pair, result in verified.items()
+        counts_and_images = [
+            (len(result.matches), second if first == self._image else first)
+            for (first, second), result in verified.items()
             if result.motion <= options.max_cluster_motion
             and len(result.matches) >= options.min_cluster_overlap * len(self._xy)
         ]
-        return max(twins)[1] if twins and options.clusters else None
+        return max(counts_and_images)[1] if counts_and_images else None
 
     def _connected_clusters(self, representative: int) -> list[int]:
-        """For a member: the best-connected clusters of its own that it has not met."""
-        partners = self._graph.partners[representative]
-        clusters = (other for other in sorted(partners, key=lambda o: -partners[o]) if other in self._graph.patches)
-        return self._graph.untried(self._image, clusters)[:_MEMBER_PAIRS]
+        """For a member: the other representatives that match its own best."""
+        match_counts = self._graph.partners[representative]
+        strongest_first = sorted(match_counts, key=lambda other: -match_counts[other])
+        representatives = (other for other in strongest_first if other in self._graph.patches)
+        return self._graph.untried(self._image, representatives)[:_MEMBER_PAIRS]
 
-    def _lonely_members(self) -> list[int]:
-        """For a representative: members of the clusters that it connected to, if they know few images yet."""
+    def _weak_members(self) -> list[int]:
+        """For a representative: the weakly connected members of the clusters that it matched."""
         graph = self._graph
-        latest = (member for other in graph.partners[self._image] for member in graph.members.get(other, [])[-16:])
-        lonely = (member for member in latest if len(graph.partners[member]) < _WELL_CONNECTED)
-        return graph.untried(self._image, lonely)[: self._options.neighbours // 2]
+        clusters = (graph.members.get(other, []) for other in graph.partners[self._image])
+        latest = (member for members in clusters for member in members[-_LATEST_MEMBERS:])
+        weak = (member for member in latest if len(graph.partners[member]) < _ENOUGH_PARTNERS)
+        return graph.untried(self._image, weak)[: self._options.neighbours // 2]
 
-    def _introduce(self) -> list[int]:
-        """Rank the image among older ones' neighbours. Returns the poorly connected that now rank it highly."""
-        if not self._options.revisit:
-            return []
+    def _enter_older_rankings(self) -> dict[int, int]:
+        """Put the image among older ones' neighbours. Returns its rank with each."""
+        return {
+            older: self._graph.offer_neighbour(older, self._image, similarity)
+            for older, similarity in self._similarities.items()
+        }
+
+    def _weak_reverse_neighbours(self, ranks: dict[int, int]) -> list[int]:
+        """Weakly connected older images that would have tried this one first, had it come before them."""
         graph, first = self._graph, self._options.first_neighbours
-        ranks = {other: graph.offer_neighbour(other, self._image, s) for other, s in self._similarities.items()}
-        needy = (
-            other for other in sorted(ranks, key=ranks.__getitem__) if ranks[other] < first and self._is_needy(other)
+        reverse_neighbours = sorted((older for older in ranks if ranks[older] < first), key=ranks.__getitem__)
+        weak = (
+            older
+            for older in reverse_neighbours
+            if not graph.views[older].registrable or len(graph.partners[older]) < _ENOUGH_PARTNERS
         )
-        return graph.untried(self._image, needy)[:first]
-
-    def _is_needy(self, image: int) -> bool:
-        return not self._graph.views[image].registrable or len(self._graph.partners[image]) < _WELL_CONNECTED
+        return graph.untried(self._image, weak)[:first]
 
 
 class Retrial(Search):
@@ -213,6 +241,6 @@ class Retrial(Search):
     def rounds(self, pairs: list[PairId]) -> Rounds:
         self._absorb((yield from self._match_pairs(pairs)))
         if self.verified and self._options.strategy == "covisibility" and self._image in self._graph.patches:
-            yield from self._grow(self._image)
+            yield from self._expand(self._image)
             if self._options.revisit:
                 yield from self._revisit()

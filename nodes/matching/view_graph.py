@@ -13,6 +13,10 @@ from covimap.protocol.tables import View
 
 PairId = tuple[int, int]  # the larger image first
 
+# Algorithm 1 leaves open which pair it starts from. Here it needs this many times the matches that make an image
+# registrable: a margin that was chosen, not fitted.
+_SEED_MARGIN = 2
+
 
 def pair_id(a: int, b: int) -> PairId:
     return (a, b) if a > b else (b, a)
@@ -25,7 +29,7 @@ class ViewGraph:
         self.options = options
         self.views: dict[int, View] = {}
         self.changed: set[int] = set()
-        self.partners: dict[int, dict[int, int]] = defaultdict(dict)  # verified matches, by both images
+        self.partners: dict[int, dict[int, int]] = defaultdict(dict)  # a verified pair's match count, by both images
         self.members: dict[int, list[int]] = defaultdict(list)  # by representative
         self.patches = PatchGraph(options.patches_per_side, options.min_patch_tracks)
 
@@ -71,24 +75,25 @@ class ViewGraph:
 
     def simulate_registration(self, images: Iterable[int]) -> list[int]:
         """The paper's Algorithm 1, going on from images with new matches. Returns those that became registrable."""
-        needed, reached = self.options.min_registration_matches, []
-        pending = sorted(images)
+        newly_registrable, pending = [], sorted(images)
         while pending:
             image = pending.pop()
             if image not in self.patches or self.views[image].registrable:
                 continue
-            for newcomer in [image] if self.patches.triangulated(image) >= needed else self._seed(image):
-                self.views[newcomer].registrable = True
-                self.patches.set_registrable(newcomer)
-                self.changed.add(newcomer)
-                reached.append(newcomer)
-                pending += self.partners[newcomer]
-        return reached
+            sees_enough_points = self.patches.triangulated(image) >= self.options.min_registration_matches
+            added = [image] if sees_enough_points else self._seed(image)
+            for registrable in added:
+                self.views[registrable].registrable = True
+                self.patches.set_registrable(registrable)
+                self.changed.add(registrable)
+                pending += self.partners[registrable]
+            newly_registrable += added
+        return newly_registrable
 
     def _seed(self, image: int) -> list[int]:
-        """A strong pair that no registrable image reaches starts a part of its own."""
+        """A strong pair needs no points to be registrable, since a map may hold several scenes. Returns who is new."""
         for other, matches in self.partners[image].items():
-            if other in self.patches and matches >= 2 * self.options.min_registration_matches:
+            if other in self.patches and matches >= _SEED_MARGIN * self.options.min_registration_matches:
                 return [image] if self.views[other].registrable else [image, other]
         return []
 

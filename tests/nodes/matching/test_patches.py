@@ -85,7 +85,7 @@ def test_a_removed_image_leaves_its_tracks_joined():
 def test_an_endless_exchange_of_images_leaves_the_patches_right_and_their_arrays_small():
     def add(graph, image, known):
         graph.add_image(image, np.random.default_rng(image).uniform(0, 99, (40 + image % 7, 2)))
-        if image % 3:
+        if image % 5 < 3:
             graph.set_registrable(image)
         if image - 1 in known:
             graph.add_matches(image, image - 1, np.column_stack([np.arange(30), np.arange(30) + 5]))

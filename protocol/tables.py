@@ -225,7 +225,7 @@ class Calibration(msgspec.Struct):
     cropped: bool = False  # so its principal point may lie anywhere
 
 
-class Model(msgspec.Struct):
+class ModelSummary(msgspec.Struct):
     """`images` includes every posed frame. `adjusted_at` counts the described ones at the last global adjustment."""
 
     images: int
@@ -238,7 +238,7 @@ class Model(msgspec.Struct):
 class MapperState(msgspec.Struct):
     """Images below `settled` hold their model's frame in place. `loops` holds the strongest pair of each loop."""
 
-    models: dict[int, Model] = {}
+    models: dict[int, ModelSummary] = {}
     next_model: int = 0
     settled: int = 0
     loops: list[tuple[int, int]] = []

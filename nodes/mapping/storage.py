@@ -68,7 +68,9 @@ class Storage:
         images, keyframes = _counts(a.model), _counts(a.model[a.keyframe])
         images += _counts(a.model[list(self._anchored)], np.array(list(self._anchored.values())))
         models = {
-            model: tables.Model(images[model], keyframes[model], self._points[model], state.adjusted_at, state.refined)
+            model: tables.ModelSummary(
+                images[model], keyframes[model], self._points[model], state.adjusted_at, state.refined
+            )
             for model, state in scene.models.items()
         }
         tables.MAPPER.put(txn, value=tables.MapperState(models, scene.next_model, scene.settled, scene.loops))

@@ -166,7 +166,7 @@ def write_large_map(path: Path, points: int = 10**6, images: int = 2000) -> MapF
     with ingest.write() as photos, mapping.write() as txn:
         camera = Camera("SIMPLE_PINHOLE", (500.0, 320.0, 240.0))
         tables.CALIBRATIONS.put(txn, 0, value=tables.Calibration(camera, 640, 480, "", "given", 500.0))
-        tables.MAPPER.put(txn, value=tables.MapperState({0: tables.Model(images, images, points, images, True)}))
+        tables.MAPPER.put(txn, value=tables.MapperState({0: tables.ModelSummary(images, images, points, images, True)}))
         for n in range(0, points, size):
             tables.POINTS.put(txn, n // size, value=tables.PointBlock(xyz[n : n + size], colours[n : n + size]))
         for image, pose in enumerate(orbit(images, 12, 5)):

@@ -1,0 +1,82 @@
+"""Every model of the table is covered, with some of each distortion that it has."""
+
+import numpy as np
+import pycolmap
+import pytest
+
+from covimap.nodes.geometry.cameras.layout import DISTORTION, KIND, TERMS
+from covimap.nodes.geometry.cameras.models import MODELS, plain_lens, terms_of, to_camera, to_lens
+from covimap.nodes.geometry.cameras.projection import bearings, by_term, linearise, pixels, reprojection_errors
+from covimap.nodes.geometry.transforms import unit
+from covimap.protocol import cameras
+from tests.nodes.geometry.truth import FISHEYE, SIZE, cloud, differences, from_python, in_world, pose_at
+
+NAMES = [name for model in MODELS for name in model.NAMES]
+POINTS = np.array([*cloud(12, (0, 40)), (0, 0, 3.0)])
+_SOME = {"f": 800.0, "fx": 800.0, "fy": 830.0, "cx": 510.0, "cy": 360.0, "k1": -0.08}
+by_point_of, by_term_of = from_python(linearise), from_python(by_term)
+
+
+def camera_of(name):
+    return cameras.Camera(name, tuple(_SOME.get(term, 0.03 / (n + 1)) for n, term in enumerate(cameras.MODELS[name])))
+
+
+@pytest.fixture(params=NAMES)
+def lens(request):
+    return to_lens(camera_of(request.param))
+
+
+def test_the_table_serves_each_model_of_the_protocol_once():
+    assert sorted(NAMES) == sorted(cameras.MODELS)
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_a_lens_is_colmaps_camera(name):
+    camera = camera_of(name)
+    theirs = pycolmap.Camera(model=name, width=SIZE[0], height=SIZE[1], params=camera.params)
+    np.testing.assert_allclose(pixels(to_lens(camera), POINTS), theirs.img_from_cam(POINTS), atol=1e-6)
+    assert to_camera(to_lens(camera), name).params == pytest.approx(camera.params)
+    assert len(set(terms_of(name))) == len(camera.params)
+
+
+def check_jacobians(lens, points):
+    for point in points:
+        valid, _, _, *by_point = by_point_of(lens, *point, 0.0, 0.0)
+        assert valid
+        np.testing.assert_allclose(by_point, differences(lambda at: pixels(lens, at[None])[0], point), atol=1e-4)
+        by_lens = differences(lambda terms, at=point: pixels(np.append(terms, lens[KIND]), at[None])[0], lens[:TERMS])
+        for term in range(DISTORTION + len(MODELS[int(lens[KIND])].COEFFICIENTS)):
+            np.testing.assert_allclose(by_term_of(lens, term, *point), by_lens[:, term], rtol=1e-6, atol=1e-4)
+
+
+def test_jacobians_equal_numerical_differences(lens):
+    check_jacobians(lens, POINTS)
+
+
+def test_bearings_undo_projection(lens):
+    np.testing.assert_allclose(bearings(lens, pixels(lens, POINTS)), unit(POINTS), atol=1e-7)
+
+
+def test_what_lies_straight_behind_is_not_seen(lens):
+    pose, local = pose_at([1, 2, 3], [0.2, 0.1, 0]), np.array([[0, 0, 3.0], [0, 0, -3.0]])
+    assert np.isnan(pixels(lens, local)[1]).all()
+    errors = reprojection_errors(lens, pose, in_world(pose, local), np.array([[513, 364]] * 2, np.float32))
+    assert errors == pytest.approx([5, np.inf])
+
+
+@pytest.mark.parametrize("name", [name for name in NAMES if "k1" in cameras.MODELS[name]])
+def test_a_lens_is_valid_up_to_where_its_distortion_folds_the_picture(name):
+    lens, angles = plain_lens(name, 800, *SIZE), np.radians(np.arange(0, 88, 0.25))
+    lens[terms_of(name)[cameras.MODELS[name].index("k1")]] = -0.3
+    x = pixels(lens, np.column_stack([np.sin(angles), 0 * angles, np.cos(angles)]))[:, 0]
+    steps = np.diff(x[: np.isfinite(x).sum()])
+    assert np.isnan(x[-1])
+    assert (steps > 0).all()
+    assert steps[-1] < 0.05 * steps[0]
+
+
+def test_a_fisheye_sees_past_90_degrees():
+    lens, points = FISHEYE.copy(), cloud(12, (90, 130))
+    lens[DISTORTION:KIND] = -0.02, 0.003, 1e-4, 1e-5
+    np.testing.assert_allclose(bearings(lens, pixels(lens, points)), unit(points), atol=1e-7)
+    check_jacobians(lens, points)

@@ -106,7 +106,8 @@ def start_model(scene: Scene, first: int, second: int, options: MappingOptions, 
     poses = relative_poses(scene, first, second, options.seed)
     if poses and len(poses[0].angles_deg) < needed:
         return "weak_pair"
-    if not poses or np.count_nonzero(poses[0].angles_deg >= angle_deg) < needed / 2:
+    wide = [np.count_nonzero(pose.angles_deg >= angle_deg) >= needed / 2 for pose in poses]
+    if not any(wide):
         return "no_parallax"
 
     before = Checkpoint(scene)
@@ -115,7 +116,9 @@ def start_model(scene: Scene, first: int, second: int, options: MappingOptions, 
         for pose in poses:
             costs.append(_build(scene, first, second, pose, options))
             before.restore()
-        poses = [poses[costs.index(min(costs))]]
+        if not wide[best := costs.index(min(costs))]:
+            return "no_parallax"
+        poses = [poses[best]]
     unconfirmed, _ = _build(scene, first, second, poses[0], options)
     if (sure and unconfirmed) or len(scene.observed(first)) < needed / 2:
         before.restore()

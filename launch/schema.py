@@ -25,6 +25,7 @@ from covimap.nodes.tracking.options import TrackingOptions
 from covimap.nodes.viewer.options import ViewerOptions
 from covimap.protocol.cameras import parse_camera
 from covimap.protocol.errors import CovimapError, UsageError
+from covimap.protocol.feeding.capture import parse_capture
 from covimap.protocol.feeding.sources import is_url
 
 DEFAULT_FILE = Path(__file__).with_name("default.toml")
@@ -38,17 +39,20 @@ class Source(Options, frozen=True):
     sequence: bool = False
     fps: Positive = 30.0
     watch: bool = False
+    capture: str | None = None  # of a device
 
     def __post_init__(self) -> None:
         if not self.path.strip() or "\0" in self.path:
             raise ValueError("`path` must name a file, folder, device or URL")
         if self.watch and (self.sequence or is_url(self.path)):
             raise ValueError("only a folder of photos and videos can be watched, not a sequence or a URL")
-        if self.camera is not None:
-            try:
-                parse_camera(self.camera)
-            except UsageError as error:
-                raise ValueError(str(error)) from None
+        if self.watch and self.capture is not None:
+            raise ValueError("`capture` is for a camera device, and `watch` for a folder")
+        try:
+            parse_camera(self.camera)
+            parse_capture(self.capture)
+        except UsageError as error:
+            raise ValueError(str(error)) from None
 
 
 class Launch(Options, frozen=True):
@@ -117,6 +121,7 @@ def read_launch_file(path: Path | None, quality: Quality = Quality.DEFAULT) -> L
     retrieval, pairs = launch.retrieval, launch.matching.pairs
     return replace(
         launch,
+        tracking=replace(launch.tracking, trusted_certificate=absolute(launch.tracking.trusted_certificate)),
         retrieval=replace(retrieval, weights=absolute(retrieval.weights), device=device(retrieval.device)),
         matching=replace(launch.matching, pairs=replace(pairs, device=device(pairs.device))),
         cluster=replace(launch.cluster, keys=absolute(launch.cluster.keys)),

@@ -11,6 +11,7 @@ import numpy as np
 from covimap.protocol.bus import POSES, Caller, endpoint
 from covimap.protocol.cameras import Camera, parse_camera
 from covimap.protocol.errors import CovimapError, UsageError
+from covimap.protocol.feeding.capture import parse_capture
 from covimap.protocol.feeding.feeds import Feed, Feeds
 from covimap.protocol.feeding.sources import find_sources
 from covimap.protocol.folder import MapFolder
@@ -45,9 +46,11 @@ class Client:
         realtime: bool = False,
         sequence: bool = False,
         fps: float = 30.0,
+        capture: str | None = None,
     ) -> list[Receipt]:
         """Feed photos, videos, folders, URLs and devices. Returns once files are stored and live sources are open."""
-        feed = Feed(find_sources(sources, sequence=sequence), parse_camera(camera), realtime, fps, patient=True)
+        found = find_sources(sources, sequence=sequence)
+        feed = Feed(found, parse_camera(camera), realtime, fps, patient=True, capture=parse_capture(capture))
         return list(self._feeds.feed([feed], to_the_end=False))
 
     def feed_bytes(self, data: bytes, name: str, *, camera: str | None = None) -> Receipt:

@@ -6,6 +6,7 @@ import msgspec
 import numpy as np
 
 from covimap.protocol.cameras import Camera
+from covimap.protocol.feeding.capture import Capture
 
 PHOTO_LANE = 0  # every other lane has the number of its stream
 PHOTO_TURN_S = 1.0  # while streams have work, photos get a turn this often
@@ -158,6 +159,7 @@ class VideoSource(msgspec.Struct, frozen=True):
     fps: float = 30.0  # of a sequence
     patient: bool = False
     stream: int = 0  # of an upload, whose stream exists before it is tracked
+    capture: Capture = Capture()  # of a device
 
 
 class Track(Request):
@@ -232,6 +234,8 @@ class Acknowledged(Reply):
 
 
 class StreamOpened(Reply):
+    """`ended` is for a file that was read to its end. A stream that has once been `live` stays so."""
+
     stream: int
     name: str
     width: int
@@ -240,6 +244,8 @@ class StreamOpened(Reply):
     next_track: int
     next_time: float
     ended: bool
+    live: bool = False
+    warning: str = ""
 
 
 class Localisation(msgspec.Struct):

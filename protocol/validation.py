@@ -76,7 +76,7 @@ def check_message(message: messages.Message) -> None:
         case messages.AwaitBarrier():
             _numbers([*message.lanes, message.number], "a lane or the barrier")
         case messages.Track(source=source):
-            _texts(source.name, source.location)
+            _texts(source.name, source.location, source.capture.format or "")
             _numbers([source.stream], "the stream")
             _require(source.location and 0 not in source.location, "the location is no path or URL")
             _require(0 < source.fps < math.inf, "the frame rate is not a positive number")

@@ -45,9 +45,12 @@ class Streams:
             self._catalogue.enter(unused, text_digest(request.key), -number)
         self._catalogue.forgive(name)
         s = self._stream(number)
+        if request.live and not s.live:
+            s.live = True
+            STREAMS.put(node.txn, number, value=s)
         position = s.next_index, s.next_track, s.next_time
         return messages.StreamOpened(
-            request.ticket, number, s.name, s.width, s.height, *position, s.ended and not s.live
+            request.ticket, number, s.name, s.width, s.height, *position, s.ended and not s.live, s.live, s.warning
         )
 
     def _stream(self, number: int) -> Stream:

@@ -2,10 +2,10 @@
 
 import hashlib
 import os
-import sys
 import time
+import zlib
+from collections import deque
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -14,6 +14,8 @@ import av
 import cv2
 import numpy as np
 
+from covimap.nodes.tracking.clocks import FileClock, LiveClock
+from covimap.nodes.tracking.opening import Connection, Trust, cause_of
 from covimap.protocol.errors import CovimapError
 from covimap.protocol.feeding.sources import find_sources, redact
 from covimap.protocol.messages import VideoSource
@@ -21,24 +23,26 @@ from covimap.protocol.messages import VideoSource
 Size = tuple[int, int]
 
 _MAX_PIXELS = 8192 * 4352
-# A file may not be a playlist, which could name other files or hosts.
-_FILE_FORMATS = "mov,matroska,avi,mpegts,mpeg,flv,asf,ogg,mxf,h264,hevc,ivf,yuv4mpegpipe,wav,mp3,flac,aac"
-_SCHEMES = ("rtsp", "rtsps", "rtmp", "rtmps", "http", "https")
-_NETWORK_PROTOCOLS = "rtsp,rtsps,rtmp,rtmps,rtp,udp,tcp,tls,http,https,httpproxy,crypto"
-_DEVICE_FORMATS = {"linux": "v4l2", "darwin": "avfoundation"}
+_COUNTED_FORMATS = ("mpjpeg", "mjpeg", "jpeg_pipe", "h264", "hevc")  # FFmpeg makes up their timestamps
+_SYSTEM_TRUST = Trust()
 _SAME_SHAPE = 0.02
 _BT709 = 1
+_MAX_REORDERED = 32  # packets that a decoder may hold
 _MAX_BAD_PACKETS = 100  # in a row
 
 
 @dataclass(frozen=True)
 class DecodedFrame:
-    """A frame whose pixels are converted on demand: `convert(size, grey)` gives them upright, grey or BGR."""
+    """A frame whose pixels are converted on demand: `convert(size, grey)` gives them upright, grey or BGR.
+
+    `mark` is the source's own timestamp and a checksum, by which a frame is known when a server sends it again.
+    """
 
     time: float
     captured: float
     size: Size
     convert: Callable[[Size, bool], np.ndarray]
+    mark: tuple[float, int] = (0.0, 0)
 
 
 def stream_key(source: VideoSource) -> str:
@@ -59,67 +63,110 @@ def stream_key(source: VideoSource) -> str:
 
 
 class Video:
-    """An open source. After `pictures` has ended, `damage` says what was wrong with it, if anything."""
+    """An open source. After `pictures` has ended, `damage` says what was wrong with it, if anything.
 
-    def __init__(self, source: VideoSource, timeout_s: float) -> None:
+    A `buffered` source is live, but its server hands out what it has stored: in bursts, and again on a new connection.
+    """
+
+    def __init__(self, source: VideoSource, timeout_s: float, trust: Trust = _SYSTEM_TRUST) -> None:
         self.damage = ""
-        self._container = _open(source, timeout_s)
-        streams = [s for s in self._container.streams.video if not s.disposition & av.stream.Disposition.attached_pic]
-        if not streams:
-            raise CovimapError("holds sound but no video" if self._container.streams.audio else "holds no video")
-        self._stream = stream = self._container.streams.best("video") if len(streams) > 1 else streams[0]
-        if stream.codec_context is None:
-            raise CovimapError("its video is in an unknown codec; convert it to H.264, HEVC or VP9")
-        if stream.codec_context.width * stream.codec_context.height > _MAX_PIXELS:
-            raise CovimapError("its frames are over the limit of 8K")
+        self._timeout_s, self._is_device = timeout_s, source.kind == "device"
+        self._connection = connection = Connection(source, timeout_s, trust)
+        self._container, self.distrust = connection.container, connection.distrust
+        self._stopped = False
+        try:
+            self._stream = stream = _video_stream(self._container)
+        except CovimapError:
+            self.close()
+            raise
         stream.codec_context.thread_count = 1
-        finite = (self._container.duration or 0) > 0 or (
-            b"http" in source.location[:4].lower() and self._container.size > 0
-        )
-        self.live = source.kind == "device" or (source.kind == "url" and not finite)
+        layout = self._container.format.name
+        if layout == "hls":  # or every variant would be fetched
+            for other in self._container.streams:
+                other.discard = av.stream.Discard.default if other is stream else av.stream.Discard.all
+        self.live = self._is_device or (source.kind == "url" and not self._has_an_end())
+        self._untimed = self.live and layout in _COUNTED_FORMATS
+        self.buffered = self.live and connection.is_http and not self._untimed
         self._period = 1 / float(stream.guessed_rate or stream.average_rate or 30)
+
+    def _has_an_end(self) -> bool:
+        layout = self._container.format.name
+        if self._connection.is_http and layout != "hls":  # a playlist's length says nothing
+            if self._container.size:
+                return True
+            if layout.startswith("mov") and not self._stream.frames:  # the duration is that of the first fragments
+                return False
+        return (self._container.duration or 0) > 0
+
+    def stop(self) -> None:
+        """Have `pictures` end soon. Unlike `close`, this is safe while another thread reads them."""
+        self._stopped = True
 
     def close(self) -> None:
         self._container.close()
 
     def pictures(self) -> Iterator[DecodedFrame]:
-        count, first, last, mirrored = 0, None, -self._period, False
+        clock = LiveClock(self._period) if self.live else FileClock(self._period)
+        count, mirrored = 0, False
         size: Size | None = None
-        for frame in self._frames():
+        for frame, checksum in self._frames():
             mirrored = mirrored if count else _is_mirrored(frame)
-            first = frame.time if first is None else first
-            stamp = None if frame.time is None or first is None else frame.time - first
-            last = stamp if stamp is not None and stamp > last else last + self._period
             count += 1
-            picture = self._picture(frame, last, mirrored)
+            seconds = clock.tick(None if self._untimed else frame.time, time.monotonic())
+            picture = replace(self._picture(frame, seconds, mirrored), mark=(frame.time or 0.0, checksum))
             size = size or picture.size
-            if not _has_shape(picture.size, size):  # squeezed to fit, it would get a false pose
+            if not has_shape(picture.size, size):  # squeezed to fit, it would get a false pose
                 self.damage, picture = _other_shape(picture.size, size), replace(picture, size=size, convert=_blank)
             yield picture
-        declared_s = float((self._stream.duration or 0) * self._stream.time_base)
-        if not declared_s and len(self._container.streams) == 1:
-            declared_s = (self._container.duration or 0) / av.time_base
-        if (
-            not self.live
-            and count != self._stream.frames
-            and last + self._period < declared_s - max(0.5, 3 * self._period)
-        ):
-            self.damage = f"the video is truncated: it ends after {count} frames, at {last:.1f} of {declared_s:.1f} s"
+        if isinstance(clock, FileClock) and count != self._stream.frames and (end := clock.shortfall(*self._span())):
+            self.damage = f"the video is truncated: it ends after {count} frames, {end}"
+        self.damage = self._connection.refusal or self.damage
 
-    def _frames(self) -> Iterator[av.VideoFrame]:
+    def _span(self) -> tuple[float, float]:
+        """The start and the duration that the file declares for its video. The duration is 0 if it declares none."""
+        stream, tick = self._stream, float(self._stream.time_base or 0)
+        duration = (stream.duration or 0) * tick
+        if not duration and len(self._container.streams) == 1:
+            duration = (self._container.duration or 0) / av.time_base
+        return (stream.start_time or 0) * tick, duration
+
+    def _frames(self) -> Iterator[tuple[av.VideoFrame, int]]:
+        """Each with the checksum of its packet, if the source is buffered."""
         failures = 0
+        checksums: deque[tuple[int | None, int]] = deque(maxlen=_MAX_REORDERED)
+        for packet in self._packets():
+            if self.buffered:
+                checksums.append((packet.pts, zlib.crc32(bytes(packet))))
+            try:
+                frames, failures = packet.decode(), 0
+            except av.FFmpegError:
+                frames, failures = [], failures + 1
+                self.damage = "the video is truncated or damaged: some frames could not be decoded"
+                if failures > _MAX_BAD_PACKETS:
+                    return
+            yield from ((frame, dict(checksums).get(frame.pts, 0)) for frame in frames)
+
+    def _packets(self) -> Iterator[av.Packet]:
+        """However the source ends, the last is the empty one that drains the decoder."""
+        silence = f"the source sent nothing for {self._timeout_s:g} s"
         try:
+            asked = time.monotonic()
             for packet in self._container.demux(self._stream):
-                try:
-                    frames, failures = packet.decode(), 0
-                except av.FFmpegError:
-                    frames, failures = [], failures + 1
-                    self.damage = "the video is truncated or damaged: some frames could not be decoded"
-                    if failures > _MAX_BAD_PACKETS:
-                        return
-                yield from frames
+                stalled = self.live and time.monotonic() - asked >= self._timeout_s  # HLS would just end
+                if packet.size:
+                    yield _copied(packet) if self._is_device else packet
+                if stalled:
+                    self.damage = silence
+                if stalled or self._stopped or self._connection.refusal:
+                    break
+                asked = time.monotonic()
+        except av.ExitError:
+            self.damage = silence
         except (av.FFmpegError, OSError) as error:
-            self.damage = f"the video broke off: {_cause(error)}"
+            self.damage = f"the video broke off: {cause_of(error)}"
+        end = av.Packet()
+        end.stream, end.time_base = self._stream, self._stream.time_base
+        yield end
 
     def _picture(self, frame: av.VideoFrame, stamp: float, mirrored: bool) -> DecodedFrame:
         turns = round(frame.rotation / 90) % 4 if abs(frame.rotation) <= 180 else 0  # a zero matrix has no angle
@@ -131,6 +178,26 @@ class Video:
             return np.ascontiguousarray(np.rot90(pixels[::-1] if mirrored else pixels, turns))
 
         return DecodedFrame(stamp, time.time(), stored[::-1] if turns % 2 else stored, convert)
+
+
+def _video_stream(container: av.container.InputContainer) -> av.VideoStream:
+    streams = [s for s in container.streams.video if not s.disposition & av.stream.Disposition.attached_pic]
+    if not streams:
+        raise CovimapError("holds sound but no video" if container.streams.audio else "holds no video")
+    stream = container.streams.best("video") if len(streams) > 1 else streams[0]
+    if stream.codec_context is None:
+        raise CovimapError("its video is in an unknown codec; convert it to H.264, HEVC or VP9")
+    if stream.codec_context.width * stream.codec_context.height > _MAX_PIXELS:
+        raise CovimapError("its frames are over the limit of 8K")
+    return stream
+
+
+def _copied(packet: av.Packet) -> av.Packet:
+    """A device's packet lies in the driver's memory, as would a raw frame made of it, which may outlive the device."""
+    copy = av.Packet(packet.size)
+    copy.update(bytes(packet))
+    copy.stream, copy.time_base, copy.pts, copy.dts = packet.stream, packet.time_base, packet.pts, packet.dts
+    return copy
 
 
 def _pixels(frame: av.VideoFrame, width: int, height: int, layout: str) -> np.ndarray:
@@ -150,7 +217,7 @@ def _is_mirrored(frame: av.VideoFrame) -> bool:
     return a * d < b * c
 
 
-def _has_shape(size: Size, other: Size) -> bool:
+def has_shape(size: Size, other: Size) -> bool:
     return abs(size[0] * other[1] / (size[1] * other[0]) - 1) < _SAME_SHAPE
 
 
@@ -162,46 +229,19 @@ def _other_shape(size: Size, first: Size) -> str:
     return f"frames of {size[0]} x {size[1]} pixels among those of {first[0]} x {first[1]} were left out"
 
 
-def _cause(error: Exception) -> str:
-    """PyAV's own text would repeat the URL."""
-    return str(getattr(error, "strerror", None) or type(error).__name__).rstrip(".")
-
-
-def _open(source: VideoSource, timeout_s: float) -> av.container.InputContainer:
-    location = os.fsdecode(source.location)
-    try:
-        if source.kind == "file":
-            options = {"format_whitelist": _FILE_FORMATS, "protocol_whitelist": "file"}
-            with suppress(ValueError):
-                return av.open(f"file:{location}", container_options=options, metadata_errors="replace")
-            # FFmpeg may have judged by a wrong extension. A file that is opened by its descriptor has no name.
-            file = os.fdopen(os.open(location, os.O_RDONLY), "rb")
-            return av.open(file, "r", container_options=options, metadata_errors="replace")
-        if source.kind == "device":
-            return av.open(location, format=_DEVICE_FORMATS.get(sys.platform))
-        if location.partition("://")[0].lower() not in _SCHEMES:
-            raise CovimapError(f"{redact(location)} is not a URL of {', '.join(_SCHEMES)}")
-        options = {"protocol_whitelist": _NETWORK_PROTOCOLS, "rtsp_transport": "tcp", "analyzeduration": "500000"}
-        return av.open(location, container_options=options, timeout=timeout_s, metadata_errors="replace")
-    except av.ExitError:
-        raise CovimapError(f"{redact(location)} gave no answer in {timeout_s:g} s") from None
-    except (av.FFmpegError, OSError, ValueError) as error:
-        if source.kind == "file":
-            cause = "not a video of a known format, or cut off before its index"
-            raise CovimapError(cause if isinstance(error, ValueError | EOFError) else _cause(error)) from None
-        subject = redact(location) if source.kind == "url" else f"{location} as a camera"
-        raise CovimapError(f"cannot open {subject}: {_cause(error)}") from None
-
-
 class Sequence:
     """A folder of numbered frames, read like a `Video`. A bad file is a blank frame, so that indices stay in step."""
 
-    live = False
+    live = buffered = False
+    distrust = ""
 
     def __init__(self, source: VideoSource) -> None:
         self.damage = ""
         self._files = find_sources([os.fsdecode(source.location)])
         self._fps = source.fps
+
+    def stop(self) -> None:
+        pass
 
     def close(self) -> None:
         pass
@@ -215,7 +255,7 @@ class Sequence:
             try:
                 picture = pictures.Picture(b"" if file.problem else Path(file.location).read_bytes(), file.name)
                 size = size or (picture.width, picture.height)
-                if not _has_shape((picture.width, picture.height), size):
+                if not has_shape((picture.width, picture.height), size):
                     raise CovimapError(_other_shape((picture.width, picture.height), size))
                 rgb = picture.pixels()
             except (CovimapError, OSError) as error:
@@ -231,5 +271,5 @@ class Sequence:
             yield DecodedFrame(number / self._fps, time.time(), (rgb.shape[1], rgb.shape[0]), convert)
 
 
-def open_source(source: VideoSource, timeout_s: float) -> Video | Sequence:
-    return Sequence(source) if source.kind == "sequence" else Video(source, timeout_s)
+def open_source(source: VideoSource, timeout_s: float, trust: Trust = _SYSTEM_TRUST) -> Video | Sequence:
+    return Sequence(source) if source.kind == "sequence" else Video(source, timeout_s, trust)

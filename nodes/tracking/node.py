@@ -3,14 +3,18 @@
 import logging
 import time
 from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import chain, islice
+from typing import Literal
 
 import cv2
 import numpy as np
+from msgspec.structs import replace
 
-from covimap.nodes.tracking.decoding import DecodedFrame, Sequence, Video, open_source, stream_key
+from covimap.nodes.tracking.decoding import DecodedFrame, Sequence, Video, has_shape, open_source, stream_key
+from covimap.nodes.tracking.opening import Trust
 from covimap.nodes.tracking.options import TrackingOptions
-from covimap.nodes.tracking.pacing import Lag, Numbered, every_frame, freshest_frames
+from covimap.nodes.tracking.pacing import Lag, Numbered, Repeats, evenly, every_frame, freshest_frames
 from covimap.nodes.tracking.tracker import TrackedFrame, Tracker
 from covimap.protocol import messages
 from covimap.protocol.errors import CovimapError
@@ -25,6 +29,8 @@ _BATCH_S = {False: 0.25, True: 0.05}  # by whether anyone waits for the poses; e
 _SHEDDING_REPORT_S = 0.5
 _BACK_OFF_S = (0.5, 30.0)
 _GIVE_UP_S = 7.0
+_RECONNECTION_GAP_S = 1.0  # in the stream's time, however long it took
+_BROADCAST_OVER = "was a live stream and is now a recording; to map the recording, remove the stream first"
 
 log = logging.getLogger(__name__)
 
@@ -32,18 +38,57 @@ log = logging.getLogger(__name__)
 class Session:
     """One connection to a source."""
 
-    def __init__(self, folder: MapFolder, requester: Requester, source: VideoSource, options: TrackingOptions) -> None:
-        self._requester, self._source, self._options = requester, source, options
+    def __init__(
+        self, folder: MapFolder, requester: Requester, source: VideoSource, options: TrackingOptions, repeats: Repeats
+    ) -> None:
+        self._requester, self._source, self._options, self._repeats = requester, source, options, repeats
         self._mapping = open_reader(folder.store("mapping"))
-        self.video: Video | Sequence = open_source(source, options.timeout_s)
-        pictures = self.video.pictures()
-        first = next(pictures, None)
-        if first is None:
-            raise CovimapError(self.video.damage or "holds no frame that can be decoded")
-        self._pictures = chain([first], pictures)
-        opening = stream_key(source), source.name, *first.size, self.video.live, source.camera, source.stream
-        self.stream: StreamOpened = requester.ask("ingest", messages.OpenStream, *opening)
+        trust = Trust(options.trusted_certificate, options.refuse_untrusted)
+        self.video: Video | Sequence = open_source(source, options.timeout_s, trust)
+        self._fresh: Numbered | None = None
         self.added = 0
+        try:
+            pictures = self.video.pictures()
+            if (first := next(pictures, None)) is None:
+                raise CovimapError(self.video.damage or "holds no frame that can be decoded")
+            self._pictures: Iterator[DecodedFrame] = chain([first], pictures)
+            if self.video.live:  # read while ingest is asked, or the first frames would seem to arrive all at once
+                live = evenly(repeats.unseen(self._pictures)) if self.video.buffered else self._pictures
+                self._fresh = freshest_frames(enumerate(live), options.max_delay_s / 2)
+            self.stream = self._open_stream(first.size)
+        except CovimapError:
+            self.close()
+            raise
+
+    def close(self) -> None:
+        self.video.stop()
+        for _ in self._fresh or ():  # until its thread has left the source
+            pass
+        self.video.close()
+
+    def _open_stream(self, size: tuple[int, int]) -> StreamOpened:
+        """A live source that now shows another part of its sensor is another camera, and so another stream."""
+        source, live = self._source, self.video.live
+        key, rest = stream_key(source), (source.name, *size, live, source.camera, source.stream)
+        stream: StreamOpened = self._requester.ask("ingest", messages.OpenStream, key, *rest)
+        known = stream.width, stream.height
+        if live and (size != known if source.kind == "device" else not has_shape(size, known)):
+            return self._requester.ask("ingest", messages.OpenStream, f"{key} {size[0]}x{size[1]}", *rest)
+        return stream
+
+    def note(self, ended: bool, trouble: str = "") -> str:
+        """Store the stream's state. Returns its warning."""
+        warning = "; ".join(filter(None, (trouble, self.video.distrust)))
+        self._requester.ask("ingest", messages.NoteStream, self.stream.stream, ended, warning)
+        return warning
+
+    def _new_pictures(self, lag: Lag) -> Numbered:
+        start = self.stream.next_index
+        if self._fresh is not None:
+            return ((start + number, picture) for number, picture in self._fresh)
+        if self.stream.live:  # a broadcast that is over
+            return every_frame(enumerate(self._repeats.rest(self._pictures), start), lag, realtime=False)
+        return every_frame(islice(enumerate(self._pictures), start, None), lag, self._source.realtime)
 
     def _mapped(self) -> int:
         with self._mapping.read() as txn:
@@ -51,16 +96,12 @@ class Session:
 
     def run(self) -> None:
         stream, options, live, lag = self.stream, self._options, self.video.live, Lag(self._mapped)
-        if live:
-            pictures = freshest_frames(enumerate(self._pictures, stream.next_index), options.max_delay_s / 2)
-        else:
-            pictures = every_frame(
-                islice(enumerate(self._pictures), stream.next_index, None), lag, self._source.realtime
-            )
         frames: list[messages.Frame] = []
         files: dict[int, bytes] = {}
         sent_at, reached, shedding, describe = 0.0, 0, False, False
-        for view, frame in self._track(pictures):
+        for view, frame in self._track(self._new_pictures(lag)):
+            if not reached:  # only now is the trouble over: a stalled server may well answer
+                self.note(False)
             if frame.index and frame.index % messages.TIDY_EVERY_FRAMES == 0 and not (live or self._source.realtime):
                 self._send(frames, files, reached, lag)
                 frames, files = [], {}
@@ -97,7 +138,7 @@ class Session:
             np.round(full * min(1.0, (self._options.megapixels * 1e6 / full.prod()) ** 0.5)).astype(int).tolist()
         )
         scale = full / (width, height)
-        offset = stream.next_time + 1.0 if self.video.live and stream.next_index else 0.0
+        offset = None if stream.live else 0.0
         tracker: Tracker[tuple[int, DecodedFrame]] = Tracker(self._options, stream.next_track)
         views = (
             view
@@ -106,6 +147,8 @@ class Session:
         )
         for view in chain(views, tracker.finish()):
             index, picture = view.payload
+            if offset is None:
+                offset = stream.next_time + _RECONNECTION_GAP_S - picture.time if stream.next_index else 0.0
             tracks, xy = (view.ids % TRACK_IDS).astype(np.int32), ((view.xy + 0.5) * scale).astype(np.float32)
             yield view, messages.Frame(index, offset + picture.time, picture.captured, tracks, xy, float(scale.mean()))
 
@@ -116,45 +159,54 @@ def track(
     """Follow a source until it ends, reconnecting to a live one. `opened` is told once frames can flow."""
     cv2.setNumThreads(1)
     requester = Requester(folder)
+    connect = partial(Session, folder, requester, options=options, repeats=Repeats())
     try:
-        session = Session(folder, requester, source, options)
+        session = connect(source)
     except CovimapError as error:
         return requester.ask("ingest", messages.Reject, source.name, str(error), source.stream)
     stream = session.stream
-    opened(Receipt(0, stream.name, "accepted", stream=stream.stream))
-    if stream.ended and source.kind != "sequence":  # a folder may have grown
+    opened(Receipt(0, stream.name, "accepted", cause=session.video.distrust, stream=stream.stream))
+    may_have_more = source.kind == "sequence" or (source.kind == "url" and stream.warning)
+    if stream.ended and not may_have_more:
         return Receipt(0, stream.name, "duplicate", stream=stream.stream)
     try:
-        warning = _follow(session, lambda: Session(folder, requester, source, options), requester, source)
-        requester.ask("ingest", messages.NoteStream, stream.stream, True, warning)
+        last, trouble = _follow(session, connect, source)
+        warning = last.note(True, trouble)
     except CovimapError as error:  # ingest has refused: the stream was removed, or the disk is full
         return Receipt(0, stream.name, "rejected", cause=str(error), stream=stream.stream)
-    return Receipt(
-        0, stream.name, "duplicate" if stream.ended and not session.added else "accepted", None, warning, stream.stream
-    )
+    if stream.live and not session.video.live:
+        return Receipt(0, stream.name, "duplicate", None, _BROADCAST_OVER, stream.stream)
+    outcome: Literal["duplicate", "accepted"] = "duplicate" if stream.ended and not session.added else "accepted"
+    return Receipt(0, last.stream.name, outcome, None, warning, last.stream.stream)
 
 
-def _follow(first: Session, connect: Callable[[], Session], requester: Requester, source: VideoSource) -> str:
-    """Returns a warning, or nothing."""
-    session: Session | None = first
-    number, cause, wait_s, waited_s = first.stream.stream, "", _BACK_OFF_S[0], 0.0
+def _follow(session: Session, connect: Callable[[VideoSource], Session], source: VideoSource) -> tuple[Session, str]:
+    """Returns the last session, and what went wrong in the end, if anything."""
+    wait_s, waited_s, distrust = _BACK_OFF_S[0], 0.0, ""
+    session.note(False)
     while True:
-        if session is not None:
-            requester.ask("ingest", messages.NoteStream, number, False, "")
-            session.run()
-            session.video.close()
-            if not session.video.live and not (source.kind == "url" and session.video.damage and session.added):
-                return session.video.damage
-            cause = session.video.damage or "the source closed the stream"
-            if session.added > 1:
-                wait_s, waited_s = _BACK_OFF_S[0], 0.0
-        if waited_s >= _GIVE_UP_S and not source.patient:
-            return cause
-        log.warning("%s: %s; trying again in %g s", source.name, cause, wait_s)
-        requester.ask("ingest", messages.NoteStream, number, False, f"{cause}; reconnecting")
-        time.sleep(wait_s)
-        wait_s, waited_s = min(2 * wait_s, _BACK_OFF_S[1]), waited_s + wait_s
-        try:
-            session = connect()
-        except CovimapError as error:
-            session, cause = None, str(error)
+        video = session.video
+        if video.live and video.distrust and video.distrust != distrust:
+            log.warning("%s: %s", source.name, video.distrust)
+        distrust = video.distrust
+        session.run()
+        session.close()
+        if not video.live and not (source.kind == "url" and video.damage and session.added):
+            return session, video.damage
+        cause = video.damage or "the source closed the stream"
+        if session.added > 1:
+            wait_s, waited_s = _BACK_OFF_S[0], 0.0
+        broken = session
+        while session is broken:
+            if waited_s >= _GIVE_UP_S and not source.patient:
+                return session, cause
+            log.warning("%s: %s; trying again in %g s", source.name, cause, wait_s)
+            session.note(False, f"{cause}; reconnecting")
+            time.sleep(wait_s)
+            wait_s, waited_s = min(2 * wait_s, _BACK_OFF_S[1]), waited_s + wait_s
+            try:
+                session = connect(replace(source, stream=broken.stream.stream))  # a removed stream stays so
+            except CovimapError as error:
+                cause = str(error)
+        if session.stream.stream != broken.stream.stream:
+            broken.note(True, f"the picture changed its size, and goes on as {session.stream.name}")

@@ -17,3 +17,5 @@ class TrackingOptions(Options, frozen=True):
     describe_parallax: Positive = 0.015  # of the frame's diagonal
     max_delay_s: Positive = 1.0  # behind which a live source sheds frames
     timeout_s: Positive = 10.0  # of silence from a network source
+    trusted_certificate: str = ""  # a file of cameras' or authorities' certificates, beside the system's
+    refuse_untrusted: bool = False  # a server whose certificate fails is refused, not just warned of

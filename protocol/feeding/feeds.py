@@ -4,11 +4,13 @@ import os
 import secrets
 import time
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from covimap.protocol.bus import MAX_FILE_BYTES, SUPERVISOR
 from covimap.protocol.cameras import Camera
+from covimap.protocol.errors import UsageError
+from covimap.protocol.feeding.capture import Capture
 from covimap.protocol.feeding.sources import Source
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.messages import AwaitBarrier, EndFeed, Receipt, Reject, Submit, Track, VideoSource
@@ -28,6 +30,11 @@ class Feed:
     realtime: bool = False
     fps: float = 30.0
     patient: bool = False
+    capture: Capture = field(default_factory=Capture)
+
+    def __post_init__(self) -> None:
+        if self.capture != Capture() and not any(source.kind == "device" for source in self.sources):
+            raise UsageError(f"the capture mode {self.capture} is for a camera device, and no source is one")
 
 
 class Feeds:
@@ -53,7 +60,14 @@ class Feeds:
         assert source.kind != "photo"
         location = os.fsencode(source.location if source.kind == "url" else Path(source.location).absolute())
         video = VideoSource(
-            source.kind, location, safe_name(source.name), feed.camera, feed.realtime, feed.fps, feed.patient
+            source.kind,
+            location,
+            safe_name(source.name),
+            feed.camera,
+            feed.realtime,
+            feed.fps,
+            feed.patient,
+            capture=feed.capture,
         )
         token = secrets.randbits(60)
         self.requester.ask(SUPERVISOR, Track, token, video, "queued")

@@ -3,13 +3,13 @@
 import signal
 
 from covimap.protocol.client import Client
-from tests.end_to_end.rtsp_server import RtspServer
+from tests.cameras.rtsp import Rtsp
 from tests.support import PATIENCE_S, children, read_frames, service, until
 
 
 def test_a_live_stream_sheds_and_counts_frames_while_the_mapper_stalls(mapped, video, tmp_path):
     frames = read_frames(video.path)
-    camera, folder = RtspServer([frames + frames[::-1]], rate=8, password="x"), tmp_path / "a.map"
+    camera, folder = Rtsp(frames + frames[::-1], rate=8, takes=[120]), tmp_path / "a.map"
     with service(folder) as process, Client(folder) as client:
         client.wait(PATIENCE_S)
         client.feed(camera.url)

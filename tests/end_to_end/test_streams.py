@@ -17,7 +17,7 @@ from covimap.protocol.store import reading
 from covimap.protocol.tables import KEYPOINTS
 from covimap.tools.evaluation import accuracy
 from covimap.tools.synthetic.paths import look_at
-from tests.end_to_end.rtsp_server import RtspServer
+from tests.cameras.rtsp import Rtsp
 from tests.support import (
     PATIENCE_S,
     children,
@@ -136,7 +136,7 @@ def test_a_stream_that_repeats_itself_retires_frames_and_keeps_their_poses(video
 
 
 def test_a_broken_rtsp_stream_is_reconnected_and_its_password_kept_secret(mapped, frames, tmp_path):
-    camera, folder = RtspServer([frames[:30], frames[30:]], rate=10, password="hunter2"), tmp_path / "a.map"
+    camera, folder = Rtsp(frames, takes=[30, 30]), tmp_path / "a.map"
     with service(folder), Client(folder) as client:
         client.wait(PATIENCE_S)
         done = covimap("feed", camera.url, "--map", folder, "--wait")

@@ -66,3 +66,35 @@ def test_a_frame_of_another_shape_is_left_out_and_reported(rgb, tmp_path, kind):
     frames, damage = decoded(path, kind)
     assert [frame.any() for frame in frames] == [True, False, True]
     assert "120 x 160 pixels among those of 160 x 120" in damage
+
+
+@pytest.mark.parametrize("start", [0, 25, 2500])
+@pytest.mark.parametrize(
+    ("name", "codec"),
+    [
+        *((f"a.{suffix}", "libx264") for suffix in ("mkv", "mp4", "ts", "flv", "avi")),
+        ("a.webm", "libvpx-vp9"),
+        ("a.asf", "wmv2"),
+    ],
+)
+def test_a_whole_video_is_not_truncated_wherever_its_clock_starts(rgb, tmp_path, name, codec, start):
+    write_video(tmp_path / name, [rgb] * 10, rate=25, codec=codec, ticks=range(start, start + 10))
+    frames, damage = decoded(tmp_path / name)
+    assert (len(frames), damage) == (10, "")
+
+
+@pytest.mark.parametrize("start", [0, 25, 2500])
+@pytest.mark.parametrize("name", ["a.mkv", "a.flv"])
+def test_a_cut_video_is_truncated_wherever_its_clock_starts(rgb, tmp_path, name, start):
+    write_video(tmp_path / name, [rgb] * 100, rate=25, ticks=range(start, start + 100))
+    os.truncate(tmp_path / name, (tmp_path / name).stat().st_size // 2)
+    assert "truncated: it ends after" in decoded(tmp_path / name)[1]
+
+
+def test_a_recording_that_starts_between_two_keyframes_is_not_truncated(rgb, tmp_path):
+    write_video(tmp_path / "a.ts", [rgb] * 30, rate=10)
+    with av.open(str(tmp_path / "a.ts")) as container:
+        second = [packet.pos for packet in container.demux()][1]
+    (tmp_path / "a.ts").write_bytes((tmp_path / "a.ts").read_bytes()[second:])
+    frames, damage = decoded(tmp_path / "a.ts")
+    assert len(frames) == 20 and "it ends after" not in damage

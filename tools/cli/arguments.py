@@ -8,10 +8,14 @@ import typer
 from covimap.launch.quality import Quality
 from covimap.nodes.exports.formats import Align, Format
 
-SOURCES = "Photos, videos, folders, camera devices and RTSP or HTTP URLs."
+SOURCES = "Photos, videos, folders, camera devices and RTSP, RTMP or HTTP URLs."
 Realtime = Annotated[bool, typer.Option("--realtime", help="Play videos at their own speed.")]
 Sequence = Annotated[bool, typer.Option("--sequence", help="Each folder holds the numbered frames of one video.")]
 Fps = Annotated[float, typer.Option("--fps", min=0.001, help="The frame rate of a --sequence.")]
+CaptureMode = Annotated[
+    str | None,
+    typer.Option("--capture", metavar="MODE", help="A camera device's size, rate or format, as in 1280x720,30,mjpeg."),
+]
 Map = Annotated[Path, typer.Option("--map", metavar="DIR", help="The map's folder.", readable=False)]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object on standard output.")]
 LaunchFile = Annotated[Path | None, typer.Option("--launch", metavar="FILE", help="A launch file with options.")]

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from covimap.protocol.errors import UsageError
-from covimap.tools.cli.arguments import SOURCES, CameraSpec, Fps, Json, Realtime, Sequence
+from covimap.tools.cli.arguments import SOURCES, CameraSpec, CaptureMode, Fps, Json, Realtime, Sequence
 from covimap.tools.terminal.signals import Stopped
 
 if TYPE_CHECKING:
@@ -28,6 +28,7 @@ def feed(
     realtime: Realtime = False,
     sequence: Sequence = False,
     fps: Fps = 30.0,
+    capture: CaptureMode = None,
     wait: Annotated[bool, typer.Option("--wait", help="Return only when they are mapped and refined.")] = False,
     watch: Annotated[bool, typer.Option("--watch", help="Follow folders, and feed files as they arrive.")] = False,
     as_json: Json = False,
@@ -39,9 +40,11 @@ def feed(
     if not target or (map_folder and to):
         raise UsageError("name the service with either --map DIR or --to URL")
     if not watch:
-        _feed(make_feed(sources, camera, realtime, sequence, fps), target, wait, as_json)
+        _feed(make_feed(sources, camera, realtime, sequence, fps, capture), target, wait, as_json)
     elif wait or sequence or as_json:
         raise UsageError("--watch goes on until Ctrl-C, so it cannot be combined with --wait, --sequence or --json")
+    elif capture is not None:
+        raise UsageError("--capture is for a camera device, and --watch for a folder")
     else:
         _feed_watching([make_watch(source, camera, realtime) for source in sources], target)
 

@@ -12,6 +12,7 @@ from covimap.protocol.errors import CovimapError, UsageError
 from covimap.tools.cli.arguments import (
     SOURCES,
     CameraSpec,
+    CaptureMode,
     DescribedOnly,
     ExportAlign,
     ExportFormat,
@@ -43,6 +44,7 @@ def run(
     realtime: Realtime = False,
     sequence: Sequence = False,
     fps: Fps = 30.0,
+    capture: CaptureMode = None,
     quality: Preset = Quality.DEFAULT,
     launch: LaunchFile = None,
     seed: Seed = 0,
@@ -62,7 +64,7 @@ def run(
     if out is None and options != ExportOptions():
         raise UsageError("--format, --no-images, --described-only, --align and --model need --export DIR")
     settings = read_launch_file(launch, quality)
-    feed = make_feed(inputs, camera, realtime, sequence, fps)
+    feed = make_feed(inputs, camera, realtime, sequence, fps, capture)
     if out is not None:
         check_export(out, options)
     status, folder = map_images(feed, map_folder, settings, seed), MapFolder.open(map_folder)

@@ -8,6 +8,7 @@ from covimap.launch.schema import Launch
 from covimap.launch.supervisor import Service
 from covimap.protocol.cameras import parse_camera
 from covimap.protocol.errors import CovimapError
+from covimap.protocol.feeding.capture import parse_capture
 from covimap.protocol.feeding.feeds import Feed
 from covimap.protocol.feeding.sources import find_sources
 from covimap.protocol.folder import MapFolder
@@ -22,10 +23,15 @@ if TYPE_CHECKING:
 
 
 def make_feed(
-    locations: list[str], camera: str | None, realtime: bool = False, sequence: bool = False, fps: float = 30
+    locations: list[str],
+    camera: str | None,
+    realtime: bool = False,
+    sequence: bool = False,
+    fps: float = 30,
+    capture: str | None = None,
 ) -> Feed:
     parsed = parse_camera(camera)
-    return Feed(find_sources(locations, sequence=sequence), parsed, realtime, fps)
+    return Feed(find_sources(locations, sequence=sequence), parsed, realtime, fps, capture=parse_capture(capture))
 
 
 def make_watch(location: str, camera: str | None, realtime: bool) -> Watch:
@@ -35,7 +41,9 @@ def make_watch(location: str, camera: str | None, realtime: bool) -> Watch:
 
 
 def listed_feeds(launch: Launch) -> list[Feed]:
-    return [make_feed([s.path], s.camera, s.realtime, s.sequence, s.fps) for s in launch.sources if not s.watch]
+    return [
+        make_feed([s.path], s.camera, s.realtime, s.sequence, s.fps, s.capture) for s in launch.sources if not s.watch
+    ]
 
 
 def tally(receipts: list[Receipt]) -> str:

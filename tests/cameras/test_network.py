@@ -104,8 +104,9 @@ def test_only_one_variant_of_a_playlist_is_fetched(frames, tmp_path):
 
 
 def test_every_kind_of_camera_comes_back_after_a_stall_and_after_a_break(frames, running, client):
+    dark = [rgb // 128 for rgb in frames]  # which leave the mapper nothing to do
     with ExitStack() as stack:
-        cameras = [stack.enter_context(kind(frames)) for kind in KINDS]
+        cameras = [stack.enter_context(kind(dark)) for kind in KINDS]
         receipts = [client.feed(camera.url)[0] for camera in cameras]
         assert [receipt.cause for receipt in receipts] == [""] * len(KINDS)
 
@@ -129,7 +130,7 @@ def test_every_kind_of_camera_comes_back_after_a_stall_and_after_a_break(frames,
             assert stream.live and not stream.ended and taken(stream) <= camera.sent
             assert (np.diff(times(running, stream)) > 0).all()
             assert f"{stream.name}: the source sent nothing for 3 s" in log
-            covimap("remove", stream.name, "--map", running)
+        covimap("remove", *(receipt.name for receipt in receipts), "--map", running)
     assert "Traceback" not in log
 
 

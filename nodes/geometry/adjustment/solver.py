@@ -1,67 +1,95 @@
 """Levenberg-Marquardt on a `Problem`. Damping holds whatever the gauge leaves free while it iterates."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from covimap.nodes.geometry.adjustment import schur
 from covimap.nodes.geometry.adjustment.blocks import add_residuals, find_pattern, solve_dense
 from covimap.nodes.geometry.adjustment.problem import FIXED, Problem, Residuals
-from covimap.nodes.geometry.adjustment.unknowns import Unknowns, arrange
+from covimap.nodes.geometry.adjustment.unknowns import arrange
 from covimap.nodes.geometry.cameras.layout import ASPECT, FOCAL
 from covimap.nodes.geometry.transforms import stepped
 
 _FIRST_DAMPING, _MIN_DAMPING = 1e-5, 1e-9  # problems start near their minimum, where Gauss-Newton is best
+_CORRECTING_DAMPING = 1e-4  # holds the soft directions, such as a focal length against depth, and leaves the stiff ones
 _DENSE_UP_TO = 1800  # unknowns of the cameras; beyond, iterating is faster than factoring
+
+
+@dataclass(frozen=True)
+class _State:
+    pose: np.ndarray
+    lens: np.ndarray
+    xyz: np.ndarray
+    priors: list[Residuals]
+    cost: float
 
 
 def solve(problem: Problem, iterations: int, tolerance: float = 1e-4) -> float:
     """Adjust the problem in place until the cost falls by less than `tolerance` of itself. Returns the cost."""
-    p, before, moving = problem, problem.pose, problem.gauge.moving
-    unknowns = arrange(len(p.pose), moving, p.owner)
-    layout = schur.Layout(*p.observations, p.camera, moving, unknowns.lens_nodes, unknowns.lens_terms, p.loss_scale**2)
+    stepper, before = _Stepper(problem), problem.pose
+    state, damping = stepper.start, _FIRST_DAMPING
+    while stepper.steps < iterations:
+        new = stepper.step(state, damping)
+        corrected = new is not None and not new.cost <= state.cost and stepper.steps < iterations
+        if new is not None and corrected:
+            # A long step along a curved valley ends up its side. Going down from there gains far more than short steps.
+            new = stepper.step(new, max(damping, _CORRECTING_DAMPING))
+        if new is None or not new.cost <= state.cost:
+            damping = max((10 if damping < _CORRECTING_DAMPING else 100) * damping, _FIRST_DAMPING)
+            continue
+        state, gain = new, state.cost - new.cost
+        if gain <= tolerance * state.cost and not corrected:
+            break
+        damping = max(damping / (2 if corrected else 10), _MIN_DAMPING)
+    problem.pose, problem.lens, problem.xyz = state.pose, state.lens, state.xyz
+    problem.restore_gauge(before)
+    return state.cost
 
-    def evaluate(pose: np.ndarray, lens: np.ndarray, xyz: np.ndarray) -> tuple[float, list[Residuals]]:
-        residuals = [prior.residuals(pose, lens) for prior in p.priors]
-        return schur.cost(layout, pose, lens, xyz) + sum(float(r.value @ r.value) for r in residuals), residuals
 
-    cost, priors = evaluate(p.pose, p.lens, p.xyz)
-    places = [(unknowns.node[prior.parameters], unknowns.place[prior.parameters]) for prior in priors]
-    joined = [nodes for nodes, _ in places]
-    pattern = find_pattern(layout.start, layout.image, moving, unknowns.lens_nodes[p.camera], joined, unknowns.width)
-    solve_system = solve_dense
-    if unknowns.width.sum() > _DENSE_UP_TO:
-        from covimap.nodes.geometry.adjustment.iterative import TwoLevelSolver  # most maps never need it
+class _Stepper:
+    """What no iteration changes."""
 
-        solve_system = TwoLevelSolver(pattern, p.pose[:moving]).solve
+    def __init__(self, problem: Problem) -> None:
+        p, moving = problem, problem.gauge.moving
+        unknowns = arrange(len(p.pose), moving, p.owner)
+        lenses = unknowns.lens_nodes, unknowns.lens_terms
+        self.steps = 0
+        self._priors = p.priors
+        self._layout = layout = schur.Layout(*p.observations, p.camera, moving, *lenses, p.loss_scale**2)
+        self.start = self._evaluate(p.pose, p.lens, p.xyz)
 
-    damping = _FIRST_DAMPING
-    for _ in range(iterations):
-        system, gradient, factors = schur.reduce(layout, pattern, p.pose, p.lens, p.xyz, damping)
-        for prior, place in zip(priors, places, strict=True):
-            add_residuals(pattern, *place, prior.value, prior.jacobian, system, gradient)
-        step = solve_system(pattern, system, -gradient)
+        self._places = [(unknowns.node[r.parameters], unknowns.place[r.parameters]) for r in self.start.priors]
+        joined, by_image = [nodes for nodes, _ in self._places], unknowns.lens_nodes[p.camera]
+        self._pattern = find_pattern(layout.start, layout.image, moving, by_image, joined, unknowns.width)
+        self._free = np.nonzero(p.owner != FIXED)
+        parameters = 6 * len(p.pose) + np.flatnonzero(p.owner != FIXED)
+        self._free_places = unknowns.node[parameters], unknowns.place[parameters]
+        self._solve_system = solve_dense
+        if unknowns.width.sum() > _DENSE_UP_TO:
+            from covimap.nodes.geometry.adjustment.iterative import TwoLevelSolver  # most maps never need it
+
+            self._solve_system = TwoLevelSolver(self._pattern, p.pose[:moving]).solve
+
+    def step(self, state: _State, damping: float) -> _State | None:
+        """None if the system has no solution, or a lens would turn inside out."""
+        self.steps += 1
+        layout, moving = self._layout, self._layout.moving
+        system, gradient, factors = schur.reduce(layout, self._pattern, state.pose, state.lens, state.xyz, damping)
+        for prior, place in zip(state.priors, self._places, strict=True):
+            add_residuals(self._pattern, *place, prior.value, prior.jacobian, system, gradient)
+        step = self._solve_system(self._pattern, system, -gradient)
         del system
-        if step is None:
-            damping *= 100
-            continue
-        if not np.isfinite(step).all():
-            break
-        pose, lens = _stepped_cameras(p, unknowns, step)
-        xyz = schur.substitute(layout, p.pose, p.lens, p.xyz, factors, step)
-        new_cost, new_priors = evaluate(pose, lens, xyz) if (lens[:, [FOCAL, ASPECT]] > 0).all() else (np.inf, [])
-        if not new_cost <= cost:
-            damping = max(30 * damping, _FIRST_DAMPING)
-            continue
-        p.pose, p.lens, p.xyz, gain, cost, priors = pose, lens, xyz, cost - new_cost, new_cost, new_priors
-        if gain <= tolerance * cost:
-            break
-        damping = max(damping / 10, _MIN_DAMPING)
-    p.restore_gauge(before)
-    return cost
+        if step is None or not np.isfinite(step).all():
+            return None
+        pose, lens = state.pose.copy(), state.lens.copy()
+        pose[:moving] = stepped(pose[:moving], step[:moving])
+        lens[self._free] += step[self._free_places]
+        if not (lens[:, [FOCAL, ASPECT]] > 0).all():
+            return None
+        return self._evaluate(pose, lens, schur.substitute(layout, state.pose, state.lens, state.xyz, factors, step))
 
-
-def _stepped_cameras(problem: Problem, unknowns: Unknowns, step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    pose, lens, moving = problem.pose.copy(), problem.lens.copy(), problem.gauge.moving
-    pose[:moving] = stepped(pose[:moving], step[:moving])
-    free = 6 * len(pose) + np.flatnonzero(problem.owner != FIXED)
-    lens[np.nonzero(problem.owner != FIXED)] += step[unknowns.node[free], unknowns.place[free]]
-    return pose, lens
+    def _evaluate(self, pose: np.ndarray, lens: np.ndarray, xyz: np.ndarray) -> _State:
+        priors = [prior.residuals(pose, lens) for prior in self._priors]
+        cost = schur.cost(self._layout, pose, lens, xyz) + sum(float(r.value @ r.value) for r in priors)
+        return _State(pose, lens, xyz, priors, cost)

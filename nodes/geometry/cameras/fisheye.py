@@ -8,6 +8,7 @@ from covimap.nodes.geometry.cameras.layout import DISTORTION, Projected, Vector
 NAMES = ("OPENCV_FISHEYE",)
 COEFFICIENTS = ("k1", "k2", "k3", "k4")
 K1, K2, K3, K4 = range(DISTORTION, DISTORTION + 4)
+PERIOD = 0.0
 
 
 @inner

@@ -5,7 +5,7 @@ that a camera lacks are zero.
 """
 
 FOCAL, ASPECT, CX, CY, DISTORTION = range(5)
-TERMS = 8  # that an adjustment can change
+TERMS = 12  # that an adjustment can change
 KIND = TERMS  # a row of `models.MODELS`
 SIZE = TERMS + 1
 

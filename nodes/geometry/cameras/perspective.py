@@ -1,20 +1,30 @@
-"""A pinhole with Brown's radial and tangential distortion."""
+"""A pinhole with Brown's radial and tangential distortion. The radial gain may be a ratio of polynomials."""
 
 import numpy as np
 
 from covimap.nodes.common.compilation.jit import inner
 from covimap.nodes.geometry.cameras.layout import DISTORTION, Projected, Vector
 
-NAMES = ("SIMPLE_PINHOLE", "PINHOLE", "SIMPLE_RADIAL", "RADIAL", "OPENCV")
-COEFFICIENTS = ("k1", "k2", "p1", "p2")
-K1, K2, P1, P2 = range(DISTORTION, DISTORTION + 4)
+NAMES = ("SIMPLE_PINHOLE", "PINHOLE", "SIMPLE_RADIAL", "RADIAL", "OPENCV", "FULL_OPENCV")
+COEFFICIENTS = ("k1", "k2", "p1", "p2", "k3", "k4", "k5", "k6")
+K1, K2, P1, P2, K3, K4, K5, K6 = range(DISTORTION, DISTORTION + 8)
+PERIOD = 0.0
+
+
+@inner
+def _polynomial(a: float, b: float, c: float, r2: float) -> tuple[float, float]:
+    """And twice its derivative by the squared radius."""
+    return 1 + r2 * (a + r2 * (b + r2 * c)), 2 * a + r2 * (4 * b + r2 * 6 * c)
 
 
 @inner
 def _distort(lens: np.ndarray, x: float, y: float) -> tuple[float, float, float, float, float]:
     """The distorted (x, y), and its derivatives dx/dx, dx/dy = dy/dx and dy/dy."""
     r2, p1, p2 = x * x + y * y, lens[P1], lens[P2]
-    gain, bend = 1 + r2 * (lens[K1] + r2 * lens[K2]), 2 * lens[K1] + 4 * lens[K2] * r2
+    gain, bend = _polynomial(lens[K1], lens[K2], lens[K3], r2)
+    if lens[K4] != 0 or lens[K5] != 0 or lens[K6] != 0:
+        below, below_bend = _polynomial(lens[K4], lens[K5], lens[K6], r2)
+        gain, bend = gain / below, (bend - gain / below * below_bend) / below
     return (
         x * gain + 2 * p1 * x * y + p2 * (r2 + 2 * x * x),
         y * gain + 2 * p2 * x * y + p1 * (r2 + 2 * y * y),
@@ -43,7 +53,9 @@ def by_coefficient(lens: np.ndarray, term: int, x: float, y: float, z: float) ->
         return 2 * x * y, r2 + 2 * y * y
     if term == P2:
         return r2 + 2 * x * x, 2 * x * y
-    gain = r2 if term == K1 else r2 * r2
+    below, _ = _polynomial(lens[K4], lens[K5], lens[K6], r2)
+    power = r2 if term in (K1, K4) else r2 * r2 if term in (K2, K5) else r2 * r2 * r2
+    gain = power / below if term <= K3 else -power * _polynomial(lens[K1], lens[K2], lens[K3], r2)[0] / below**2
     return x * gain, y * gain
 
 

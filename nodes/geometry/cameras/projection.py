@@ -26,15 +26,27 @@ def _by_model(name: str, kind: int = 0) -> Callable[..., Any]:
 
 
 _project, _by_coefficient, _bearing = map(_by_model, ("project", "by_coefficient", "bearing"))
+_PERIODS = tuple(model.PERIOD for model in MODELS)
+
+
+@inner
+def project(lens: np.ndarray, x: float, y: float, z: float) -> Projected:
+    """Whether the lens sees (x, y, z); its pixel; and the derivative of each coordinate by the point."""
+    valid, u, v, du, dv = _project(lens, x, y, z)
+    fx, fy = lens[FOCAL], lens[FOCAL] * lens[ASPECT]
+    by_u, by_v = (fx * du[0], fx * du[1], fx * du[2]), (fy * dv[0], fy * dv[1], fy * dv[2])
+    return valid, fx * u + lens[CX], fy * v + lens[CY], by_u, by_v
 
 
 @inner
 def linearise(lens: np.ndarray, x: float, y: float, z: float, u: float, v: float) -> Projected:
-    """Whether the lens sees (x, y, z); its pixel less (u, v); and the derivative of each by the point."""
-    valid, plane_u, plane_v, du, dv = _project(lens, x, y, z)
-    fx, fy = lens[FOCAL], lens[FOCAL] * lens[ASPECT]
-    by_u, by_v = (fx * du[0], fx * du[1], fx * du[2]), (fy * dv[0], fy * dv[1], fy * dv[2])
-    return valid, fx * plane_u + lens[CX] - u, fy * plane_v + lens[CY] - v, by_u, by_v
+    """As `project`, less the pixel (u, v). In a panorama that is the shorter way round."""
+    valid, projected_u, projected_v, by_u, by_v = project(lens, x, y, z)
+    across = projected_u - u
+    if lens[KIND] and _PERIODS[int(lens[KIND])]:
+        width = _PERIODS[int(lens[KIND])] * lens[FOCAL]
+        across -= width * np.floor(across / width + 0.5)
+    return valid, across, projected_v - v, by_u, by_v
 
 
 @inner
@@ -76,7 +88,7 @@ def pixels(lens: np.ndarray, xyz: np.ndarray) -> np.ndarray:
     """Points (n, 3) in the camera's frame as pixels (n, 2), which are NaN where the lens does not see them."""
     out = np.empty((len(xyz), 2))
     for n in range(len(xyz)):
-        valid, u, v, _, _ = linearise(lens, xyz[n, 0], xyz[n, 1], xyz[n, 2], 0.0, 0.0)
+        valid, u, v, _, _ = project(lens, xyz[n, 0], xyz[n, 1], xyz[n, 2])
         out[n, 0], out[n, 1] = (u, v) if valid else (np.nan, np.nan)
     return out
 

@@ -9,6 +9,7 @@ from covimap.nodes.geometry.adjustment.priors.lens_terms import LensTermsPrior
 from covimap.nodes.geometry.adjustment.problem import FIXED, Gauge, Observations, Problem, Residuals, pose_parameter
 from covimap.nodes.geometry.cameras.layout import CX, DISTORTION, FOCAL, TERMS
 from covimap.nodes.geometry.cameras.models import plain_lens, terms_of, to_lens
+from covimap.nodes.geometry.cameras.perspective import K4
 from covimap.nodes.geometry.transforms import centres, stepped
 from covimap.protocol.cameras import Camera
 from covimap.tools.synthetic.paths import orbit
@@ -98,7 +99,7 @@ def test_lenses_of_different_models_are_adjusted_together_even_past_90_degrees()
 
 
 @pytest.mark.parametrize("owner", [0, 2])
-@pytest.mark.parametrize("shared", [[DISTORTION], [CX, *range(DISTORTION, TERMS)], list(range(1, TERMS))])
+@pytest.mark.parametrize("shared", [[DISTORTION], [CX, *range(DISTORTION, K4)], list(range(1, K4))])
 def test_cameras_share_the_terms_that_one_of_them_owns(shared, owner):
     lenses = [to_lens(Camera("OPENCV", (f, f, 505, 370, -0.1, 0.02, 0.002, -0.001))) for f in (700, 800, 950)]
     problem = disturbed(lenses)

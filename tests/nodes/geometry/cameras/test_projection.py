@@ -13,7 +13,7 @@ from tests.nodes.geometry.truth import FISHEYE, SIZE, cloud, differences, from_p
 
 NAMES = [name for model in MODELS for name in model.NAMES]
 POINTS = np.array([*cloud(12, (0, 40)), (0, 0, 3.0)])
-_SOME = {"f": 800.0, "fx": 800.0, "fy": 830.0, "cx": 510.0, "cy": 360.0, "k1": -0.08}
+_SOME = {"f": 800.0, "fx": 800.0, "fy": 830.0, "cx": 510.0, "cy": 360.0, "k1": -0.08, "w": 1000.0, "h": 750.0}
 by_point_of, by_term_of = from_python(linearise), from_python(by_term)
 
 
@@ -36,7 +36,7 @@ def test_a_lens_is_colmaps_camera(name):
     theirs = pycolmap.Camera(model=name, width=SIZE[0], height=SIZE[1], params=camera.params)
     np.testing.assert_allclose(pixels(to_lens(camera), POINTS), theirs.img_from_cam(POINTS), atol=1e-6)
     assert to_camera(to_lens(camera), name).params == pytest.approx(camera.params)
-    assert len(set(terms_of(name))) == len(camera.params)
+    assert len(set(terms_of(name))) == len(set(camera.named()) - {"w", "h"})
 
 
 def check_jacobians(lens, points):
@@ -57,7 +57,9 @@ def test_bearings_undo_projection(lens):
     np.testing.assert_allclose(bearings(lens, pixels(lens, POINTS)), unit(POINTS), atol=1e-7)
 
 
-def test_what_lies_straight_behind_is_not_seen(lens):
+@pytest.mark.parametrize("name", [name for name in NAMES if name != "EQUIRECTANGULAR"])
+def test_what_lies_straight_behind_is_not_seen(name):
+    lens = to_lens(camera_of(name))
     pose, local = pose_at([1, 2, 3], [0.2, 0.1, 0]), np.array([[0, 0, 3.0], [0, 0, -3.0]])
     assert np.isnan(pixels(lens, local)[1]).all()
     errors = reprojection_errors(lens, pose, in_world(pose, local), np.array([[513, 364]] * 2, np.float32))
@@ -77,6 +79,14 @@ def test_a_lens_is_valid_up_to_where_its_distortion_folds_the_picture(name):
 
 def test_a_fisheye_sees_past_90_degrees():
     lens, points = FISHEYE.copy(), cloud(12, (90, 130))
-    lens[DISTORTION:KIND] = -0.02, 0.003, 1e-4, 1e-5
+    lens[DISTORTION : DISTORTION + 4] = -0.02, 0.003, 1e-4, 1e-5
     np.testing.assert_allclose(bearings(lens, pixels(lens, points)), unit(points), atol=1e-7)
     check_jacobians(lens, points)
+
+
+def test_a_panorama_sees_all_round_and_its_errors_cross_the_seam():
+    lens, points = plain_lens("EQUIRECTANGULAR", 0, 2000, 1000), cloud(12, (60, 170))
+    np.testing.assert_allclose(bearings(lens, pixels(lens, points)), unit(points), atol=1e-7)
+    check_jacobians(lens, points)
+    left_of_the_seam = bearings(lens, np.array([[1998.0, 400]]))
+    assert reprojection_errors(lens, np.eye(3, 4), left_of_the_seam, np.array([[1.0, 404]])) == pytest.approx([5])

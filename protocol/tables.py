@@ -78,6 +78,8 @@ class Photo(msgspec.Struct):
     gps: tuple[float, float, float | None] | None = None
     frame: FramePlace | None = None
     cropped: bool = False  # to another shape than EXIF records
+    lens_model: str = ""  # the COLMAP model to calibrate in, if the user or a panorama's tags name one
+    maker: Camera | None = None  # the calibration that the file brings, in the sensor's frame: a prior
 
 
 class Stream(msgspec.Struct):
@@ -223,6 +225,8 @@ class Calibration(msgspec.Struct):
     prior_focal_px: float
     alone: bool = False
     cropped: bool = False  # so its principal point may lie anywhere
+    reason: str = ""  # for its model and for what its group shares, in words for the user
+    images: int | None = None  # those with a pose that use it; unknown until a mapper has saved it
 
 
 class ModelSummary(msgspec.Struct):
@@ -236,12 +240,16 @@ class ModelSummary(msgspec.Struct):
 
 
 class MapperState(msgspec.Struct):
-    """Images below `settled` hold their model's frame in place. `loops` holds the strongest pair of each loop."""
+    """Images below `settled` hold their model's frame in place. `loops` holds the strongest pair of each loop.
+
+    Images below `reviewed` have been searched for signs of a wrong solution.
+    """
 
     models: dict[int, ModelSummary] = {}
     next_model: int = 0
     settled: int = 0
     loops: list[tuple[int, int]] = []
+    reviewed: int = 0
 
 
 PLACEMENTS: Table[Placement] = Table("placements", Placement)  # by image

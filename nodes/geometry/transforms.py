@@ -85,8 +85,8 @@ class Similarity:
         turned = cls(scale, rotation, np.zeros(3)).points(centres(before))
         return cls(scale, rotation, centres(after) - turned)
 
-    def __getitem__(self, rows: np.ndarray) -> "Similarity":
-        return Similarity(self.scale[rows], self.rotation[rows], self.translation[rows])
+    def __getitem__(self, rows: np.ndarray | int) -> "Similarity":
+        return Similarity(np.asarray(self.scale[rows]), self.rotation[rows], self.translation[rows])
 
     def points(self, xyz: np.ndarray) -> np.ndarray:
         return self.scale[..., None] * np.einsum("...ij,...j->...i", self.rotation, xyz) + self.translation

@@ -19,6 +19,7 @@ from covimap.nodes.mapping.map.triangulation import triangulate
 from covimap.nodes.mapping.options import MappingOptions
 from covimap.nodes.mapping.registration.initialisation import Initialiser
 from covimap.nodes.mapping.registration.next_image import Registrar
+from covimap.nodes.mapping.review.reviewer import Reviewer
 from covimap.protocol.cameras import turn_pixels
 from covimap.protocol.messages import Keypoints
 from covimap.protocol.tables import Photo
@@ -29,7 +30,7 @@ _SETTLE_ROUNDS = 3  # a bound on the work: refining can let more images register
 class Mapper:
     """Call `add_image` and `add_pairs` as input arrives, `advance` after them, and `settle` when it pauses.
 
-    While input flows the mapper takes only sure steps; the tentative ones wait. `events` counts loops and merges.
+    While input flows the mapper takes only sure steps; the tentative ones wait. `events` counts its corrections.
     """
 
     def __init__(self, options: MappingOptions) -> None:
@@ -42,6 +43,7 @@ class Mapper:
         self._registrar = Registrar(scene, options)
         self._young = YoungModels(scene, options, self.adjuster.adjust)
         self._reconciler = Reconciler(scene, self.adjuster, options, self.events)
+        self._reviewer = Reviewer(scene, self.adjuster, options, self._note_rebuilt)
         self._unchecked: set[int] = set()  # registered images with pairs that the map does not reflect yet
 
     def add_image(
@@ -67,7 +69,7 @@ class Mapper:
 
     def remove_image(self, image: int) -> None:
         partners = self.scene.partners(image)
-        for helper in (self.initialiser, self._registrar, self._young, self._reconciler):
+        for helper in (self.initialiser, self._registrar, self._young, self._reconciler, self._reviewer):
             helper.forget(image)
         self._unchecked.discard(image)
         self.scene.remove_image(image)
@@ -77,6 +79,7 @@ class Mapper:
         """Take every sure step that the input so far allows."""
         self.background.note_arrival()
         self._advance(sure=True)
+        self._reviewer.review_next()
 
     def advance_tentatively(self) -> None:
         """Take the less sure steps too, for every pending image."""
@@ -95,13 +98,16 @@ class Mapper:
         self._unchecked |= self._reconciler.unresolved()
         for _ in range(_SETTLE_ROUNDS):
             self.advance_tentatively()
+            while self._reviewer.review_next(final=True) or self.background.busy:
+                yield
+            self._advance(sure=False)
             changed = [model for model, state in scene.models.items() if not state.refined]
             for model in changed:
                 yield from self._refine(model)
             if not changed:
                 break
             self._registrar.forget_failures()
-        scene.settled = known
+        scene.settled = scene.reviewed = known
 
     def _consider(self, pending: Iterable[int]) -> None:
         self._registrar.consider(pending)
@@ -149,6 +155,7 @@ class Mapper:
             self._registrar.forget_failures()
         if (model := scene.model_of(image)) < 0:
             return
+        self._reviewer.note_change(image)
         young = len(scene.images(model)) < self.options.adjustment.background_from_images
         if not (young and self.adjuster.is_due(model)):
             self.adjuster.note_change(image)
@@ -156,6 +163,17 @@ class Mapper:
             self._consider(dissolved)
             self._registrar.forget_failures()
             self.initialiser.forget_failures()
+
+    def _note_rebuilt(self, images: list[int]) -> None:
+        """What failed under the old poses and lenses may succeed now."""
+        self.events["rebuilds"] += 1
+        self.scene.unrefined.update(images)
+        self._unchecked.update(image for image in images if image not in self.scene.pending)
+        self._consider(self.scene.pending.keys() & images)
+        self._registrar.consider_partners(images)
+        self._registrar.forget_failures()
+        self.initialiser.forget_failures()
+        self._advance(sure=True)
 
     def _refine(self, model: int) -> Iterator[None]:
         scene = self.scene

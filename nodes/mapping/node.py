@@ -37,7 +37,7 @@ class MappingNode(Stage):
         self._unsettled = False
         self._restore()
         self._announcer = Announcer(sockets, self._ingest, scene)
-        self._unsettled |= scene.settled <= max(scene.pairs, default=-1) or not all(
+        self._unsettled |= min(scene.settled, scene.reviewed) <= max(scene.pairs, default=-1) or not all(
             m.refined for m in scene.models.values()
         )
 

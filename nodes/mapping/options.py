@@ -64,6 +64,10 @@ class LoopOptions(Options, frozen=True):
     max_drift: Share = 0.3  # of the length of the path round a loop
 
 
+class ReviewOptions(Options, frozen=True):
+    enabled: bool = True  # solve young and suspect models afresh, and take the better solution
+
+
 class StreamOptions(Options, frozen=True):
     spare_frames: CountOrZero = 150  # redundant described frames that a stream keeps; older ones are retired
 
@@ -76,4 +80,5 @@ class MappingOptions(Seeded, frozen=True):
     adjustment: AdjustmentOptions = AdjustmentOptions()
     keyframes: KeyframeOptions = KeyframeOptions()
     loops: LoopOptions = LoopOptions()
+    review: ReviewOptions = ReviewOptions()
     streams: StreamOptions = StreamOptions()

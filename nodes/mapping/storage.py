@@ -22,7 +22,7 @@ class Storage:
         self._scene = scene
         self._anchored = anchored
         self._saved_anchored: Counter[int] = Counter()
-        self._cameras: dict[int, tuple[Calibration, bytes]] = {}  # as saved
+        self._cameras: dict[int, tuple[Calibration, bytes, int]] = {}  # as saved
         self._point_models = np.zeros(0, np.int32)
         self._points: Counter[int] = Counter()  # by model
 
@@ -35,6 +35,7 @@ class Storage:
     def load_models(self, txn: Transaction, placements: dict[int, tables.Placement]) -> None:
         scene, state = self._scene, tables.MAPPER.get(txn) or tables.MapperState()
         scene.next_model, scene.settled, scene.loops = state.next_model, state.settled, state.loops
+        scene.reviewed = state.reviewed
         scene.models = {model: ModelState(known.adjusted_at, known.refined) for model, known in state.models.items()}
         xyz, _ = read_points(txn)
         scene.load_points(xyz)
@@ -73,14 +74,17 @@ class Storage:
             )
             for model, state in scene.models.items()
         }
-        tables.MAPPER.put(txn, value=tables.MapperState(models, scene.next_model, scene.settled, scene.loops))
+        state = tables.MapperState(models, scene.next_model, scene.settled, scene.loops, scene.reviewed)
+        tables.MAPPER.put(txn, value=state)
 
     def _save_cameras(self, txn: Transaction) -> None:
+        a = self._scene.arrays
+        images = np.bincount(a.camera[a.model >= 0], minlength=len(self._scene.calibrations)).tolist()
         for camera, calibration in enumerate(self._scene.calibrations):
-            state = calibration, self._scene.arrays.lens[camera].tobytes()
+            state = calibration, a.lens[camera].tobytes(), images[camera]
             if self._cameras.get(camera) != state:
                 self._cameras[camera] = state
-                current = replace(calibration, camera=current_camera(self._scene, camera))
+                current = replace(calibration, camera=current_camera(self._scene, camera), images=images[camera])
                 tables.CALIBRATIONS.put(txn, camera, value=current)
 
     def _save_placement(self, txn: Transaction, image: int) -> None:

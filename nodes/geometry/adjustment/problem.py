@@ -59,6 +59,19 @@ class Observations(NamedTuple):
     xy: np.ndarray
     weight: np.ndarray
 
+    @property
+    def points(self) -> np.ndarray:
+        """By observation."""
+        return np.repeat(np.arange(len(self.start) - 1), np.diff(self.start))
+
+    def select(self, wanted: np.ndarray) -> tuple[np.ndarray, "Observations"]:
+        """The points with two or more of the `wanted` (n,) bool, and those observations of them."""
+        points = self.points
+        counts = np.bincount(points[wanted], minlength=len(self.start) - 1)
+        rows, kept = wanted & (counts[points] >= 2), np.flatnonzero(counts >= 2)
+        start = np.concatenate([[0], np.cumsum(counts[kept])])
+        return kept, Observations(start, self.image[rows], self.xy[rows], self.weight[rows])
+
 
 @dataclass
 class Problem:

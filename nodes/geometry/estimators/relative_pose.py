@@ -21,20 +21,27 @@ class RelativePose:
     angles_deg: np.ndarray
 
 
-def estimate_relative_poses(a: np.ndarray, b: np.ndarray, max_error_rad: float, seed: int = 0) -> list[RelativePose]:
-    """From bearings (n, 3) of each camera: the best pose and, for a plane, its rival if that explains as much."""
+def estimate_relative_poses(
+    a: np.ndarray, b: np.ndarray, max_error_rad: float, seed: int = 0, *, quick: bool = False
+) -> list[RelativePose]:
+    """From bearings (n, 3) of each camera: the best pose and, for a plane, its rival if that explains as much.
+
+    A `quick` estimate is wrong more often, and is for those who have many pairs to outvote it.
+    """
     sampled = evenly(len(a), _MAX_SAMPLED)
     _, planes, (view_from_first, view_from_second) = on_planes(a[sampled], b[sampled])
     limits = {"max_epipolar_error": max_error_rad, "max_reproj_error": 2 * max_error_rad}
-    ransac = limits | {"min_iterations": 50, "max_iterations": 500, "seed": seed}
-    refinement = {"loss_scale": max_error_rad / 2, "max_iterations": 15}
+    ransac = limits | {"min_iterations": 10 if quick else 50, "max_iterations": 30 if quick else 500, "seed": seed}
+    refinement = {"loss_scale": max_error_rad / 2, "max_iterations": 8 if quick else 15}
 
     pose, general = poselib.estimate_relative_pose(*planes, UNIT_CAMERA, UNIT_CAMERA, ransac, refinement)
     found = [pose]
     homography, planar = poselib.estimate_homography(*planes, ransac, refinement)
     if planar["num_inliers"] >= _PLANAR_SHARE * general["num_inliers"]:
-        for rival in poselib.motion_from_homography(homography)[0]:
-            if np.isfinite(rival.Rt).all() and np.linalg.norm(rival.t) > 1e-6:
+        for rival, normal in zip(*poselib.motion_from_homography(homography), strict=True):
+            # Each pose comes with its mirror image, which has the plane behind the first camera.
+            in_front = np.median(planes[0] @ normal[:2] + normal[2]) > 0
+            if in_front and np.isfinite(rival.Rt).all() and np.linalg.norm(rival.t) > 1e-6:
                 found.append(poselib.refine_relative_pose(*planes, rival, UNIT_CAMERA, UNIT_CAMERA, refinement)[0])
 
     matrices = [

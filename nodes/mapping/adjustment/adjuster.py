@@ -161,7 +161,7 @@ def carry(scene: Scene, images: np.ndarray, anchors: np.ndarray, corrections: Si
 def _depth_ratios(scene: Scene, part: Part) -> np.ndarray:
     """By image, how much farther its points are in the solution than in the map."""
     a, problem, sampled = scene.arrays, part.problem, slice(None, None, 4)
-    point = np.repeat(np.arange(len(part.points)), np.diff(problem.observations.start))[sampled]
+    point = problem.observations.points[sampled]
     image = problem.observations.image[sampled]
     after = np.linalg.norm(problem.xyz[point] - centres(problem.pose)[image], axis=1)
     before = np.linalg.norm(a.xyz[part.points[point]] - centres(a.pose[part.images])[image], axis=1)

@@ -7,10 +7,12 @@ to agree.
 import numpy as np
 from msgspec.structs import replace
 
+from covimap.nodes.geometry.adjustment.problem import FIXED
 from covimap.nodes.geometry.cameras.layout import CX, CY, FOCAL
 from covimap.nodes.geometry.cameras.models import with_focal
 from covimap.nodes.geometry.estimators.focal_length import focal_costs, plausible_focals
 from covimap.nodes.geometry.estimators.resection import Focal, with_other_focal
+from covimap.nodes.mapping.adjustment.part import Part
 from covimap.nodes.mapping.calibration.groups import USUAL_FOCAL, Group, shared_camera
 from covimap.nodes.mapping.map.scene import Scene
 
@@ -18,6 +20,8 @@ _SAME_FOCAL = 0.01  # in log scale: a third of the difference at which a photo l
 _MIN_OBSERVATIONS = 30  # about four for each unknown of a pose and a focal length
 _FOCAL_SAMPLES = 150  # 2% apart
 _FOCAL_IMAGES, _FOCAL_PAIRS = 4, 12  # bounds on the work
+_FRESH_FOCALS = (0.55, 0.9)  # times the longer side: an action camera's, and a phone's
+_REACH = 0.2  # in log scale; a fresh solution finds the focal length from this far
 
 
 def focal_knowledge(scene: Scene, image: int) -> Focal:
@@ -69,6 +73,24 @@ def review_cameras(scene: Scene, model: int) -> bool:
                 adopt_lens(scene, image, better[1])
                 changed = True
     return changed
+
+
+def lenses_to_try(scene: Scene, part: Part, *, widely: bool) -> list[np.ndarray]:
+    """Where a fresh solution should start. A focal length that a wrong model gave is itself wrong."""
+    lenses = part.problem.lens
+    doubtful = [
+        row
+        for row, camera in enumerate(part.cameras)
+        if part.problem.owner[row, FOCAL] != FIXED and scene.calibrations[camera].source != "exif"
+    ]
+    tries = [lenses]
+    for factor in _FRESH_FOCALS if widely and doubtful else ():
+        tries.append(lenses.copy())
+        for row in doubtful:
+            tries[-1][row] = with_focal(lenses[row], factor * scene.arrays.size[part.cameras[row]].max())
+        if np.abs(np.log(tries[-1][:, FOCAL] / lenses[:, FOCAL])).max() < _REACH:
+            tries.pop()
+    return tries
 
 
 def estimate_focal(scene: Scene, image: int, seed: int) -> None:

@@ -38,6 +38,7 @@ class Scene(SceneGraph):
         self.loops: list[tuple[int, int]] = []  # the strongest pair of each
         self.next_model = 0
         self.settled = 0  # images below this hold their model's frame in place
+        self.reviewed = 0  # images below this have been searched for symptoms
         self.posed: set[int] = set()  # images with a new or refined pose, until someone clears it
         self.lost: set[int] = set()  # images that lost their pose, likewise
         self.unrefined: set[int] = set()  # images whose surroundings changed since their model was refined
@@ -88,6 +89,11 @@ class Scene(SceneGraph):
             self.unregister(int(rest[0]))
         elif len(rest) == 0:
             del self.models[model]
+
+    def forget_observations(self, images: np.ndarray) -> None:
+        """The images keep their poses, so they are to be triangulated again."""
+        for image in images.tolist():
+            kernels.forget_observations(self.arrays, image)
 
     def set_poses(self, images: np.ndarray | int, cam_from_world: np.ndarray) -> None:
         self.arrays.pose[images], self.arrays.journal.placements[images] = cam_from_world, True

@@ -55,5 +55,6 @@ def test_the_operations_reach_every_field_that_input_does_not_set():
         operation(mapper)
         reached |= changed(before, mapper.scene)
         checkpoint.restore()
-    by_input = {*INPUT, *BY_EDGE, "first", "end", "tracked", "pairs", "settled", "_features", "_edges", "_unused"}
+    by_input = {*INPUT, *BY_EDGE, "first", "end", "tracked", "pairs", "_features", "_edges", "_unused"}
+    by_input |= {"settled", "reviewed"}
     assert before.keys() - reached == {"arrays", *by_input}

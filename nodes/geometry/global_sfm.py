@@ -1,0 +1,133 @@
+"""Solve for cameras from their tracks alone, with no first pair, and judge any solution on all of those tracks.
+
+The steps are those of Pan et al., "Global Structure-from-Motion Revisited", ECCV 2024: relative rotations, rotation
+averaging, positioning, and adjustment. Matrices are dense, so this is for some tens of images.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
+
+from covimap.nodes.geometry.adjustment.problem import FIXED, Observations, Problem
+from covimap.nodes.geometry.adjustment.solver import solve
+from covimap.nodes.geometry.cameras.layout import FOCAL
+from covimap.nodes.geometry.estimators.positioning import position
+from covimap.nodes.geometry.estimators.relative_pose import estimate_relative_poses
+from covimap.nodes.geometry.estimators.rotation_averaging import average_rotations
+from covimap.nodes.geometry.estimators.sampling import evenly
+from covimap.nodes.geometry.estimators.structure import Structure, misfit, triangulate_tracks, world_rays
+from covimap.nodes.geometry.transforms import centres
+
+_RANKS = (1, 4)  # of an image's neighbours by shared tracks, beside the spanning tree; far ones hold drift down
+_MIN_SHARED = 15  # tracks for a relative pose: as many as verify a pair
+_PAIR_TRACKS = 60  # a bound on the work for one
+_PAIR_ERROR_PX = 2.0  # half of the limit that verified the matches
+_MIN_PARALLAX = np.radians(0.5)  # a point with less drifts off to infinity, or through it, and stalls the adjustment
+# Times the problem's own loss scale, with the lens's freedom and the iterations of each stage.
+_STAGES = ((8.0, False, 3), (4.0, True, 8), (1.0, True, 12))
+_SIGNIFICANCE = 4.0  # standard deviations of the tracks' summed gain
+_MIN_GAIN = 0.02  # of the cost; two adjustments that end in one minimum differ by a tenth of that
+_INLIER_SCALES = 4.0  # triangulation's limit, at the usual loss scale
+_MIN_KEPT_SHARE = 0.8  # of any one image's inliers, as for a loop. A fold gains false matches by giving up true ones.
+
+
+@dataclass(frozen=True)
+class Solution:
+    """Cameras, with the best points for all tracks under them. `cost` is the `misfit` of all, plus the priors."""
+
+    pose: np.ndarray
+    lens: np.ndarray
+    structure: Structure
+    cost: float
+
+
+def evaluate(problem: Problem, pose: np.ndarray, lens: np.ndarray, scale_px: float | None = None) -> Solution:
+    seen, by_image, scale_px = problem.observations, lens[problem.camera], scale_px or problem.loss_scale
+    structure = triangulate_tracks(pose, centres(pose), by_image, seen, world_rays(pose, by_image, seen), scale_px)
+    priors = sum(float(np.sum(prior.residuals(pose, lens).value ** 2)) for prior in problem.priors)
+    return Solution(pose, lens, structure, scale_px**2 * float(misfit(structure.errors, scale_px).sum()) + priors)
+
+
+def adjust(problem: Problem, pose: np.ndarray, lens: np.ndarray, first_stage: int = 0) -> Solution:
+    """From cameras that may be far off, under a loss that narrows. Each stage triangulates anew."""
+    for widening, lens_free, iterations in _STAGES[first_stage:]:
+        scale_px = widening * problem.loss_scale
+        structure = evaluate(problem, pose, lens, scale_px).structure
+        usable = (structure.errors < 8 * scale_px) & np.repeat(
+            structure.parallax > _MIN_PARALLAX, np.diff(problem.observations.start)
+        )
+        points, seen = problem.observations.select(usable)
+        if not len(points):
+            break
+        owner = problem.owner if lens_free else np.full_like(problem.owner, FIXED)
+        stage = replace(problem, pose=pose, lens=lens, owner=owner, xyz=structure.xyz[points], observations=seen)
+        stage.loss_scale = scale_px
+        solve(stage, iterations, tolerance=1e-3 * widening)
+        pose, lens = stage.pose, stage.lens
+    return evaluate(problem, pose, lens)
+
+
+def solve_afresh(problem: Problem, lens: np.ndarray, seed: int = 0) -> Solution | None:
+    """With no regard to the problem's poses and points. None if the tracks do not connect its images."""
+    count, seen, by_image = len(problem.pose), problem.observations, lens[problem.camera]
+    pose = np.tile(np.eye(3, 4), (count, 1, 1))
+    bearings = world_rays(pose, by_image, seen)
+    pairs, rotations, weights = [], [], []
+    for first, second, a, b in view_pairs(seen, count):
+        noise = 1 / np.median(np.minimum(seen.weight[a], seen.weight[b]))
+        max_error = _PAIR_ERROR_PX * noise / np.sqrt(by_image[first, FOCAL] * by_image[second, FOCAL])
+        rivals = estimate_relative_poses(bearings[a], bearings[b], max_error, seed, quick=True)
+        for rival in rivals:
+            pairs.append((first, second))
+            rotations.append(rival.second_from_first[:, :3])
+            weights.append((1 + len(rival.angles_deg)) / len(rivals))
+    linked = np.zeros((count, count), bool)
+    linked[tuple(np.reshape(pairs, (-1, 2)).astype(int).T)] = True
+    if connected_components(linked, directed=False)[0] > 1:
+        return None
+    pose[:, :, :3] = average_rotations(count, np.array(pairs), np.array(rotations), np.array(weights))
+    places = position(count, seen.start, seen.image, world_rays(pose, by_image, seen))
+    pose[:, :, 3] = -np.einsum("nij,nj->ni", pose[:, :, :3], places)
+    return adjust(problem, pose, lens) if np.isfinite(pose).all() else None
+
+
+def second_opinion(problem: Problem, lenses: Sequence[np.ndarray], seed: int = 0) -> Solution | None:
+    """The best fresh solution from any of these lenses, if it is clearly better than the problem's own, adjusted."""
+    best = incumbent = adjust(problem, problem.pose, problem.lens, len(_STAGES) - 1)
+    for lens in lenses:
+        fresh = solve_afresh(problem, lens, seed)
+        if fresh is not None and is_better(problem, fresh, best):
+            best = fresh
+    return None if best is incumbent else best
+
+
+def is_better(problem: Problem, new: Solution, old: Solution) -> bool:
+    """Whether the tracks gain by more than chance would give them, and no image pays for that."""
+    seen, scale_px, count = problem.observations, problem.loss_scale, len(problem.pose)
+    gains = np.bincount(seen.points, misfit(old.structure.errors, scale_px) - misfit(new.structure.errors, scale_px))
+    inliers = [np.bincount(seen.image, s.structure.errors < _INLIER_SCALES * scale_px, count) for s in (new, old)]
+    return bool(
+        old.cost - new.cost > max(_MIN_GAIN * old.cost, _SIGNIFICANCE * scale_px**2 * np.linalg.norm(gains))
+        and (inliers[0] >= _MIN_KEPT_SHARE * inliers[1]).all()
+    )
+
+
+def view_pairs(seen: Observations, count: int) -> list[tuple[int, int, np.ndarray, np.ndarray]]:
+    """A few pairs for each image, each with some of the observations (n,) that its tracks have on either side."""
+    table = np.full((count, len(seen.start) - 1), -1)
+    table[seen.image, seen.points] = np.arange(len(seen.image))
+    sees = (table >= 0).astype(np.float32)
+    shared = sees @ sees.T
+    np.fill_diagonal(shared, 0)
+    chosen = minimum_spanning_tree(-shared * (shared >= _MIN_SHARED / 2)).toarray() != 0
+    ranked = np.argsort(-shared, axis=1, kind="stable")
+    for image, others in enumerate(ranked[:, [rank for rank in _RANKS if rank < count]]):
+        chosen[image, others] |= shared[image, others] >= _MIN_SHARED
+    pairs = []
+    for first, second in np.argwhere(np.triu(chosen | chosen.T)).tolist():
+        both = np.flatnonzero((table[first] >= 0) & (table[second] >= 0))
+        both = both[evenly(len(both), _PAIR_TRACKS)]
+        pairs.append((first, second, table[first, both], table[second, both]))
+    return pairs

@@ -1,0 +1,1 @@
+"""The second opinion: solve part of a model afresh, and take the better solution."""

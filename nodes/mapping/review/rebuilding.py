@@ -1,0 +1,104 @@
+"""Put a better solution for some images into the map, and bring the rest of their model along."""
+
+import numpy as np
+from scipy.cluster.hierarchy import DisjointSet
+
+from covimap.nodes.geometry.adjustment.problem import FIXED
+from covimap.nodes.geometry.estimators.similarity import align_poses
+from covimap.nodes.geometry.global_sfm import Solution, evaluate, is_better
+from covimap.nodes.geometry.transforms import Similarity, centres
+from covimap.nodes.mapping.adjustment.adjuster import GlobalAdjuster
+from covimap.nodes.mapping.adjustment.part import Part
+from covimap.nodes.mapping.map.checkpoint import Checkpoint
+from covimap.nodes.mapping.map.graph import ids
+from covimap.nodes.mapping.map.scene import Scene
+from covimap.nodes.mapping.map.triangulation import triangulate
+from covimap.nodes.mapping.options import MappingOptions
+from covimap.nodes.mapping.review.symptoms import contradicted_share
+
+_SAME_PLACE = 0.03  # of an image's depth: two degrees, XRSfM's limit for a pose that agrees
+_CHANCE_SHARE = 0.02  # of the matches: about what a sound map contradicts
+
+
+def rebuild(
+    scene: Scene, part: Part, solution: Solution, adjuster: GlobalAdjuster, options: MappingOptions, *, whole: bool
+) -> list[int]:
+    """Returns the images that moved: none if the map has changed or healed meanwhile, or cannot absorb the solution.
+
+    If the part was its `whole` model, the images that have joined that since are left pending.
+    """
+    a, images, problem = scene.arrays, part.images, part.problem
+    model, limit_px = scene.model_of(images[0]), options.triangulation.max_error_px
+    if model < 0 or (a.model[images] != model).any() or (a.camera[images] != part.cameras[problem.camera]).any():
+        return []
+    incumbent = evaluate(problem, a.pose[images], a.lens[part.cameras])
+    if not is_better(problem, solution, incumbent):
+        return []
+    before, others = Checkpoint(scene, [model]), np.setdiff1d(scene.images(model), images)
+    for image in others.tolist() if whole else ():
+        scene.unregister(image)
+    touched = scene.with_partners(images)
+    contradicted = contradicted_share(scene, touched, limit_px)
+
+    scene.forget_observations(images)
+    moved = _move(scene, part, solution, incumbent, [] if whole else _outer_parts(scene, images, others))
+    freed = (problem.owner != FIXED).any(axis=1)
+    scene.set_lenses(part.cameras[freed], solution.lens[freed])
+    scene.set_keyframes(images)
+    for loss_scale_px in (limit_px, None):
+        triangulate(scene, touched, options.triangulation)
+        adjuster.adjust(model, None if whole else touched, loss_scale_px=loss_scale_px)
+    if contradicted_share(scene, touched, limit_px) > contradicted + _CHANCE_SHARE:
+        before.restore()
+        return []
+    scene.posed.update(touched.tolist())
+    return np.union1d(touched, others if whole else moved).tolist()
+
+
+def _outer_parts(scene: Scene, region: np.ndarray, others: np.ndarray) -> list[tuple[np.ndarray, int]]:
+    """The connected parts of the model outside the region, each with the row of the image that it is most tied to."""
+    parts = DisjointSet(others.tolist())
+    for image in others.tolist():
+        for other in scene.pairs[image]:
+            if other in parts:
+                parts.merge(image, other)
+    ties: dict[int, np.ndarray] = {}
+    for row, image in enumerate(region.tolist()):
+        for other in scene.pairs[image]:
+            if other in parts:
+                ties.setdefault(parts[other], np.zeros(len(region)))[row] += scene.strength(image, other)
+    return [(ids(sorted(parts.subset(root))), int(strengths.argmax())) for root, strengths in ties.items()]
+
+
+def _move(
+    scene: Scene, part: Part, solution: Solution, incumbent: Solution, outer: list[tuple[np.ndarray, int]]
+) -> np.ndarray:
+    """Take the poses, in the frame that leaves most of the model in place. Returns the outer images that moved."""
+    old, depths = incumbent.pose, _depths(part, incumbent)
+    old_from_new = Similarity.between(solution.pose, old, depths / _depths(part, solution))
+    # Each image proposes the frame in which it stays as it is. One that was settled counts before any that was not.
+    weights = np.where(part.images < scene.settled, len(scene.pairs), 1)
+    for images, row in outer:
+        weights[row] += np.where(images < scene.settled, len(scene.pairs), 1).sum()
+    gaps = np.array([old_from_new[row].points(centres(solution.pose)) - centres(old) for row in range(len(old))])
+    agrees = np.linalg.norm(gaps, axis=2) < _SAME_PLACE * depths
+    chosen = int((agrees @ weights).argmax())
+    frame, sound = old_from_new[chosen], agrees[chosen]
+    if not outer and sound.sum() >= 3:
+        frame = align_poses(solution.pose[sound], old[sound], float(_depths(part, solution)[chosen]))
+
+    new = frame.poses(solution.pose)
+    corrections = Similarity.between(old, new, frame.scale / old_from_new.scale)
+    scene.move(part.images, corrections)
+    largest = max(outer, key=lambda found: len(found[0]), default=None)
+    moving = [found for found in outer if found is not largest or not sound[found[1]]]
+    for images, row in moving:
+        scene.move(images, corrections[row])
+    return np.concatenate([ids([]), *(images for images, _ in moving)])
+
+
+def _depths(part: Part, solution: Solution) -> np.ndarray:
+    """By image, the median distance of its points."""
+    seen = part.problem.observations
+    distances = np.linalg.norm(solution.structure.xyz[seen.points] - centres(solution.pose)[seen.image], axis=1)
+    return np.array([np.median(distances[seen.image == row]) for row in range(len(part.images))])

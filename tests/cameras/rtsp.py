@@ -41,7 +41,7 @@ class Rtsp(Server):
 
 
 def _fragments(unit):
-    if len(unit) <= 1400:
+    if len(unit) <= 1 + 1400:  # its header, and one fragment
         return [unit]
     parts = [unit[start : start + 1400] for start in range(1, len(unit), 1400)]
     flags = [0x80] + [0] * (len(parts) - 2) + [0x40]

@@ -47,3 +47,12 @@ def test_settling_poses_the_frames_round_the_images_that_it_registers():
     assert not video.poses()
     video.intake.settle()
     assert list(video.poses()) == list(range(5))
+
+
+def test_a_photo_joins_the_model_of_a_stream_and_is_no_frame_of_it():
+    site = Site.street(5)
+    video = Video(site, every=1).play(range(4))
+    video.intake.add_image(4, site.photo(4), site.keypoints(4))
+    assert video.intake.map_image(4, {(4, 3): site.pair(4, 3)[2]}) == []
+    assert site.error(video.scene) < 0.01
+    assert list(video.poses()) == list(range(4))

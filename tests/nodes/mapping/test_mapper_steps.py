@@ -93,3 +93,12 @@ def test_a_photo_that_was_taken_on_its_side_is_mapped_in_the_sensors_frame():
     mapper.settle()
     assert site.error(mapper.scene) < 0.01
     assert len(mapper.scene.calibrations) == 1
+
+
+def test_an_adjustment_in_the_background_is_taken_in_as_images_arrive():
+    mapper = Site.street(5).mapped(range(4), adjustment={"background_from_images": 3})
+    mapper.advance()
+    assert mapper.background.busy
+    mapper.advance()
+    mapper.advance()
+    assert not mapper.background.busy

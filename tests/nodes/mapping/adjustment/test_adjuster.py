@@ -52,15 +52,19 @@ def test_an_adjustment_takes_the_longest_tracks_of_every_part_of_the_picture():
     assert 20 <= np.count_nonzero(lengths == 4) <= 60
 
 
-def test_points_and_redundant_frames_that_were_left_out_follow_the_solution():
+@pytest.mark.parametrize("window", [False, True])
+def test_points_and_redundant_frames_that_were_left_out_follow_the_solution(window):
     mapper = SITE.mapped(adjustment={"points_per_image": 48})
     scene = mapper.scene
-    scene.set_keyframes([3, 8], False)
+    scene.set_keyframes([] if window else [3, 8], False)
     shake(scene, range(12))
     scene.set_points(points := scene.points(range(12)), scene.arrays.xyz[points] + (0, 0.1, 0))
     scene.set_points(points[::2], scene.arrays.xyz[points[::2]] - (0, 0.2, 0))
     observations = scene.arrays.length.sum()
-    mapper.adjuster.adjust(0)
+    if window:
+        adjust_window(scene, ids(range(12)), mapper.options)
+    else:
+        mapper.adjuster.adjust(0)
     assert SITE.error(scene) < 0.01
     assert max(median_error(scene, image) for image in range(12)) < 0.5
     assert scene.arrays.length.sum() > 0.98 * observations
@@ -143,3 +147,47 @@ def test_a_model_is_adjusted_each_time_that_it_has_grown_by_a_fifth(adjusted_at,
     mapper.adjuster.note_change(11)
     assert mapper.background.collect(wait=True) == due
     assert not mapper.adjuster.is_due(0)
+
+
+def test_a_model_that_is_due_waits_for_the_background():
+    mapper = SITE.mapped(range(8))
+    SITE.add_model(mapper, range(8, 12))
+    mapper.adjuster.start(0)
+    mapper.adjuster.note_change(11)
+    assert mapper.background.collect(wait=True)
+    assert mapper.adjuster.is_due(1)
+
+
+def test_between_global_adjustments_a_few_changes_are_adjusted_with_their_partners_alone():
+    site = Site.street(20, step=2.5)
+    mapper = site.mapped(pairs=site.pairs(reach=2), adjustment={"region_every_images": 2})
+    scene = mapper.scene
+    scene.update_model(0, adjusted_at=19)
+    shake(scene, [18, 19])
+    mapper.adjuster.note_change(18)
+    assert site.error(scene) > 0.005
+    mapper.adjuster.note_change(19)
+    assert site.error(scene) < 0.003
+    np.testing.assert_array_equal(scene.arrays.pose[:14], site.path[:14])
+    assert scene.models[0].adjusted_at == 19
+
+
+def test_a_thorough_adjustment_takes_more_points():
+    errors = []
+    for thorough in (False, True):
+        mapper = SITE.mapped(adjustment={"points_per_image": 16})
+        mapper.adjuster.adjust(0, thorough=thorough)
+        errors.append(SITE.error(mapper.scene))
+    assert errors[1] < errors[0] / 1.5
+
+
+@pytest.mark.parametrize("snapshot_out", [False, True])
+def test_an_adjustment_offers_unused_slots_again_unless_a_snapshot_may_name_them(snapshot_out):
+    mapper = SITE.mapped(range(8))
+    SITE.add_model(mapper, range(8, 12))
+    if snapshot_out:
+        mapper.adjuster.start(0)
+    for image in range(4):
+        mapper.scene.unregister(image)
+    mapper.adjuster.adjust(1)
+    assert (mapper.scene.arrays.slots[1] == 0) == snapshot_out

@@ -65,11 +65,14 @@ def test_a_repeatable_run_takes_a_job_in_at_a_set_image_whenever_it_ends(images,
         assert not background.overdue
         background.note_arrival()
     assert background.busy
-    if not early:
+    if early:
+        repeat_until(lambda: time.sleep(0.01), lambda: not background.overdue)
+    else:
         assert background.overdue
         threading.Timer(0.02, job.release.set).start()
     background.note_arrival()
     assert len(job.threads) == 2
+    assert not background.overdue
 
 
 def test_a_jobs_error_reaches_the_caller_and_nothing_is_taken_in():

@@ -1,17 +1,18 @@
+import numpy as np
 import pytest
 
 from covimap.nodes.geometry.transforms import Similarity
 from covimap.nodes.mapping.loops.detection import find_disagreeing_neighbours
-from tests.nodes.geometry.truth import pose_at
+from tests.nodes.geometry.truth import cloud, pose_at
 from tests.nodes.mapping.sites import Site
 
 PATH = [pose_at([x, 0, 0]) for x in (-1.5, -0.5, 0.5, 1.5)]
 WITH_POINTS, WITHOUT_POINTS = {(0, 1, 2, 3): 100}, {(0, 1): 100, (2, 3): 100, (1, 2): 100}
 
 
-def disagreeing(groups, shift, path=PATH, tied=0):
+def disagreeing(groups, shift, path=PATH, tied=0, xyz=None):
     """Images 2 and 3 stand off by `shift` when the pair of 1 and 2 comes, of whose matches `tied` share a track."""
-    site = Site.of_groups(groups, path=path)
+    site = Site.of_groups(groups, path=path, xyz=xyz)
     mapper = site.mapped(pairs=[site.pair(1, 0), site.pair(3, 2)])
     scene = mapper.scene
     scene.move(scene.images(0)[2:], Similarity.between(pose_at([0, 0, 0]), pose_at(shift), 1.0))
@@ -38,4 +39,5 @@ def test_a_pair_that_shares_enough_points_is_not_doubted(tied, expected):
 
 def test_images_at_one_place_have_no_baseline_to_be_judged_by():
     path = [PATH[0], PATH[1], pose_at([-0.41, 0, 0], [0, 0.1, 0]), PATH[3]]
-    assert not disagreeing(WITHOUT_POINTS, (-0.09, 0.001, 0), path)
+    xyz = np.concatenate([cloud(200), cloud(100, distances=(2, 3))])
+    assert not disagreeing(WITHOUT_POINTS, (-0.09, 0.001, 0), path, xyz=xyz)

@@ -24,7 +24,6 @@ def test_points_that_both_sides_have_give_the_similarity_and_the_matches_that_fi
     site.xy[3][:20] = np.roll(site.xy[3][:20], 1, axis=0)
     link = link_of(site, [(1, 4), (2, 3)])
     assert is_true(link, 0.1)
-    assert is_true(link.reversed().reversed(), 0.1)
     assert link.pairs == [(2, 3), (1, 4)]
     assert len(link.near) == len(link.far) == 210
 
@@ -32,7 +31,21 @@ def test_points_that_both_sides_have_give_the_similarity_and_the_matches_that_fi
 def test_a_pair_of_false_matches_does_not_support_a_link():
     site = Site.of_groups({NEAR + FAR: 100})
     site.xy[5][5:] = np.roll(site.xy[5][5:], 1, axis=0)
-    assert link_of(site, [(2, 3), (1, 5)]).pairs == [(2, 3)]
+    link = link_of(site, [(2, 3), (1, 5)])
+    assert link.pairs == [(2, 3)]
+    assert len(link.near) == 100
+
+
+def test_common_points_give_the_scale_even_between_views_from_one_place():
+    path = [pose_at([x, 0, 0]) for x in (-2, -1, 0, 0, 1, 2)]
+    assert is_true(link_of(Site.of_groups({NEAR + FAR: 100}, path=path)), 0.1)
+
+
+@pytest.mark.parametrize(("of_near", "of_far"), [(80, 14), (14, 80)])
+def test_a_link_is_found_from_whichever_side_can_be_posed_against_the_other(of_near, of_far):
+    link = link_of(Site.of_groups({NEAR: 50, FAR: 50, (*NEAR, 3): of_near, (2, *FAR): of_far}))
+    assert link.pairs == [(2, 3)]
+    assert is_true(link, 0.5)
 
 
 def one_sided(baseline):

@@ -1,10 +1,11 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 from covimap.nodes.geometry.transforms import Similarity, centres
-from covimap.nodes.mapping.loops.correction import could_be_drift
-from covimap.nodes.mapping.loops.link import Link
-from covimap.nodes.mapping.map.graph import ids
+from covimap.nodes.mapping.loops.link import Link, estimate_link
+from covimap.nodes.mapping.loops.merging import cut_weakest_pair, merge_models
 from tests.nodes.geometry.truth import SIMILARITY, pose_at
 from tests.nodes.mapping.sites import Site
 from tests.scenes import check_invariants
@@ -29,6 +30,18 @@ def test_models_merge_through_a_strong_link_at_once_and_through_a_weak_one_at_a_
     mapper.settle()
     assert len(mapper.scene.models) == at_a_pause == 2 - mapper.events["merges"]
     assert at_a_pause == 2 or site.error(mapper.scene) < 0.01
+
+
+@pytest.mark.parametrize(("wrong", "at_a_pause"), [(50, 1), (100, 2)])
+def test_it_is_a_links_inliers_that_count_and_not_its_matches(wrong, at_a_pause):
+    site = Site.of_groups({LEFT: 150, RIGHT: 150, LEFT + RIGHT: 100})
+    mapper, (*_, rows) = two_models(site), site.pair(3, 2)
+    rows[:wrong, 0] = np.roll(rows[:wrong, 0], 1)
+    mapper.add_pairs([(3, 2, rows)])
+    mapper.advance()
+    assert len(mapper.scene.models) == 2
+    mapper.settle()
+    assert len(mapper.scene.models) == at_a_pause
 
 
 @pytest.mark.parametrize("pair", [(3, 2), (2, 3)])
@@ -62,25 +75,35 @@ def test_a_false_pair_is_cut_when_a_clearly_stronger_one_contradicts_it(true_mat
     assert mapper.events["merges"] == 1
 
 
-@pytest.fixture(scope="module")
-def street():
-    return Site.street(30, step=2.5, per_metre=10).mapped()
+def test_a_merge_adjusts_the_joint_and_triangulates_across_it():
+    """No point lies on both sides, so the link's scale is rough."""
+    site = Site.of_groups({LEFT: 100, RIGHT: 100, (*LEFT, 3): 80, (2, *RIGHT): 80, (2, 3): 40})
+    mapper = two_models(site)
+    mapper.scene.add_pair(*site.pair(3, 2))
+    link = estimate_link(mapper.scene, [(3, 2)], mapper.options)
+    pose = mapper.scene.arrays.pose[3]
+    rough = Similarity.between(pose, link.far_from_near.poses(pose), 1.02 * link.far_from_near.scale)
+    merge_models(mapper.scene, replace(link, far_from_near=rough), mapper.options)
+    assert site.error(mapper.scene) < 0.004
+    assert len(mapper.scene.observed(3)) == 300
 
 
 @pytest.mark.parametrize(
-    ("far", "shift", "turn_deg", "scale", "expected"),
+    ("ties", "scale", "turn", "offset", "cut"),
     [
-        (29, 2, 3, 1.1, True),
-        (29, 30, 0, 1, False),
-        (29, 0, 30, 1, False),
-        (29, 0, 0, 2.5, False),
-        (12, 0.1, 0, 1, True),
-        (12, 8, 0, 1, False),
-        (3, 0.1, 0, 1, False),
+        (20, 1.5, 0, 0, True),
+        (40, 1.5, 0, 0, False),
+        (20, 1.02, 0, 0, False),
+        (20, 1.5, 0.1, 0, False),
+        (20, 1.5, 0, 4, False),
     ],
+    ids=["hinge", "well tied", "same scale", "turned", "about no image"],
 )
-def test_drift_explains_an_error_in_proportion_to_the_way_round(street, far, shift, turn_deg, scale, expected):
-    centre = street.scene.centre(0)
-    moved = pose_at(centre + np.array([shift, 0, 0]), [0, np.radians(turn_deg), 0])
-    link = Link(Similarity.between(pose_at(centre), moved, scale), [(0, far)], ids([]), ids([]))
-    assert could_be_drift(street.scene, link, street.options.loops) == expected
+def test_strong_pairs_are_cut_only_at_an_image_about_which_the_link_changes_the_scale(ties, scale, turn, offset, cut):
+    site = Site.of_groups({(0, 1, 2, 3): 150, (3, 4, 5, 6): 150, (1, 3, 5): ties, (2, 4): 40})
+    mapper = site.mapped(pairs=[pair for pair in site.pairs() if pair[:2] != (4, 2)])
+    scene, centre = mapper.scene, centres(site.path[3]) + np.array([0, offset, 0])
+    scene.add_pair(*site.pair(4, 2))
+    stretch = Similarity.between(pose_at(centre), pose_at(centre, [turn, 0, 0]), scale)
+    assert cut_weakest_pair(scene, Link(stretch, [(4, 2)], *scene.matches(4, 2)), mapper.options.loops) == cut
+    assert (scene.model_of(0) != scene.model_of(6)) == cut

@@ -19,7 +19,7 @@ def test_a_frames_level_is_one_above_that_of_enough_of_its_points(early_points, 
 
 
 def test_images_that_join_a_model_are_ranked_outwards_from_the_link():
-    scene = scene_of({(0, 1, 4): 60, (1, 3, 4): 60, (2, 3, 4): 60})
+    scene = scene_of({(0, 1, 4): 60, (1, 3, 4): 60, (2, 3, 4): 60, (1, 2, 3): 60})
     scene.set_levels(ids([2, 3, 4]), 0)
     assign_levels(scene, ids([2, 3, 4]), [4], OPTIONS)
     assert scene.arrays.level[:5].tolist() == [0, 0, 3, 2, 1]
@@ -46,10 +46,13 @@ def test_tracked_points_that_nothing_covers_do_not_keep_a_frame_of_a_second_visi
     assert demote_if_redundant(scene, 4, OPTIONS) == redundant
 
 
-def test_the_initial_pair_and_the_ends_of_a_loop_stay_keyframes():
+def test_frames_of_level_0_and_the_ends_of_a_loop_stay_keyframes():
     scene = scene_of({ALL: 150})
+    scene.set_levels(ids([2, 4]), 0)
+    assert not demote_if_redundant(scene, 4, OPTIONS)
+    scene.set_levels(ids([2, 4]), 1)
     scene.loops.append((4, 2))
-    assert [demote_if_redundant(scene, image, OPTIONS) for image in (0, 1, 2, 4, 3)] == [False] * 4 + [True]
+    assert [demote_if_redundant(scene, image, OPTIONS) for image in (2, 4, 3)] == [False, False, True]
 
 
 @pytest.mark.parametrize("limits", [{"min_keyframes": 5}, {"min_keyframes": 0, "enabled": False}])

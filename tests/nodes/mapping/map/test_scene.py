@@ -82,3 +82,31 @@ def test_covisible_keyframes_come_with_their_counts_and_the_most_first(mapper):
     assert sorted(others) == [0, 3, 4, 5]
     assert counts.tolist() == [len(np.intersect1d(scene.points([2]), scene.points([other]))) for other in others]
     assert (np.diff(counts) <= 0).all()
+
+
+@pytest.mark.parametrize(
+    ("operation", "unrefined", "disturbed"),
+    [
+        (OPERATIONS["register"], {6}, False),
+        (lambda m: m.scene.unregister(1), {0, 2}, False),
+        (lambda m: m.scene.unregister(0), {1, 2}, True),
+        (OPERATIONS["split a model"], set(), True),
+        (OPERATIONS["join models"], set(), True),
+    ],
+    ids=["register", "unregister a redundant frame", "unregister a keyframe", "split", "join"],
+)
+def test_an_operation_says_what_needs_refining_and_whether_a_snapshot_is_still_good(
+    mapper, operation, unrefined, disturbed
+):
+    scene = mapper.scene
+    scene.update_model(0, refined=True)
+    epoch = scene.models[0].epoch
+    operation(mapper)
+    assert scene.unrefined == unrefined
+    assert (scene.models[0].epoch != epoch) == disturbed
+    assert scene.models[0].refined == (not disturbed and 6 in scene.pending)
+
+
+def test_one_image_that_is_split_off_is_no_model(mapper):
+    mapper.scene.split_model(ids([5]))
+    assert 5 in mapper.scene.pending

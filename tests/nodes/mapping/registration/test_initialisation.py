@@ -86,5 +86,5 @@ def test_each_image_that_is_left_out_has_its_reason():
     site.xy[3][:30] = np.roll(site.xy[3][:30], 1, axis=0)
     mapper = site.mapper()
     mapper.settle()
-    reasons = ["no_parallax"] * 2 + ["weak_pair"] * 2 + ["no_matches", "few_features"]
-    assert [mapper.scene.pending[image] for image in range(6)] == reasons
+    reasons = ["no_parallax"] * 2 + ["weak_pair"] * 2 + ["no_matches", "few_features"] + ["weak_pair"] * 2
+    assert [mapper.scene.pending[image] for image in range(8)] == reasons

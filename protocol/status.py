@@ -26,9 +26,12 @@ _WELL_POSED = 0.95
 
 
 class ModelStatus(msgspec.Struct):
+    """`advice` says why it is apart from the larger models. It is empty for the largest."""
+
     images: int
     keyframes: int
     points: int
+    advice: str = ""
 
 
 class StreamStatus(msgspec.Struct):
@@ -95,6 +98,20 @@ def footage_advice(obstacle: str) -> str:
     return "the camera was lost in places; turn more slowly, keep textured things in view, and pass mapped places again"
 
 
+def _model_status(state: MapperState, order: list[int], model: int) -> ModelStatus:
+    known = state.models[model]
+    if model == order[0]:
+        advice = ""
+    elif known.touches in state.models:
+        advice = (
+            f"matches lead from it to model {order.index(known.touches)}, but do not carry the scale across: the "
+            "camera only turned there, or too little overlaps; add views of that place from two or more spots"
+        )
+    else:
+        advice = "no match is known between it and a larger model; if they show one place, add views between them"
+    return ModelStatus(known.images, known.keyframes, known.points, advice)
+
+
 def _stream_status(number: int, stream: Stream, mapped: StreamProgress, failed: FailedJob | None) -> StreamStatus:
     moving = time.time() - mapped.updated < _AT_REST_S
     lacking = mapped.posed < _WELL_POSED * stream.frames or mapped.obstacle == "no_parallax"
@@ -130,7 +147,8 @@ def read_status(folder: MapFolder) -> Status:
     def counter(node: str, name: str) -> int:
         return progress[node].counters.get(name, 0)
 
-    models = [state.models[model] for model in model_order(state)]
+    order = model_order(state)
+    models = [_model_status(state, order, model) for model in order]
     causes = Counter((node, job.cause) for node in PIPELINE for job in failed[node])
     by_lane = {job.lane: job for job in failed["extraction"]}
     return Status(
@@ -145,7 +163,7 @@ def read_status(folder: MapFolder) -> Status:
         pairs_verified=counter("matching", "pairs_verified"),
         loops_closed=counter("mapping", "loops_closed"),
         merges=counter("mapping", "merges"),
-        model_sizes=[ModelStatus(model.images, model.keyframes, model.points) for model in models],
+        model_sizes=models,
         streams=[
             _stream_status(n, stream, mapped.get(n, StreamProgress()), by_lane.get(n)) for n, stream in streams.items()
         ],

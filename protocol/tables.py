@@ -237,6 +237,7 @@ class ModelSummary(msgspec.Struct):
     points: int
     adjusted_at: int
     refined: bool
+    touches: int = -1  # a larger model that matches lead to, although they cannot join the two
 
 
 class MapperState(msgspec.Struct):

@@ -12,6 +12,7 @@ from covimap.nodes.mapping.adjustment.refinement import images_within, refine, r
 from covimap.nodes.mapping.adjustment.window import adjust_window, window_around
 from covimap.nodes.mapping.calibration.groups import camera_for
 from covimap.nodes.mapping.calibration.young import YoungModels
+from covimap.nodes.mapping.loops.contacts import note_contacts
 from covimap.nodes.mapping.loops.reconciler import Reconciler
 from covimap.nodes.mapping.map.keyframes import assign_level, demote_if_redundant
 from covimap.nodes.mapping.map.scene import Scene
@@ -107,6 +108,7 @@ class Mapper:
             if not changed:
                 break
             self._registrar.forget_failures()
+        note_contacts(scene)
         scene.settled = scene.reviewed = known
 
     def _consider(self, pending: Iterable[int]) -> None:

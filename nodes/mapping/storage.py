@@ -36,7 +36,9 @@ class Storage:
         scene, state = self._scene, tables.MAPPER.get(txn) or tables.MapperState()
         scene.next_model, scene.settled, scene.loops = state.next_model, state.settled, state.loops
         scene.reviewed = state.reviewed
-        scene.models = {model: ModelState(known.adjusted_at, known.refined) for model, known in state.models.items()}
+        scene.models = {
+            model: ModelState(known.adjusted_at, known.refined, known.touches) for model, known in state.models.items()
+        }
         xyz, _ = read_points(txn)
         scene.load_points(xyz)
         for image, known in placements.items():
@@ -70,7 +72,7 @@ class Storage:
         images += _counts(a.model[list(self._anchored)], np.array(list(self._anchored.values())))
         models = {
             model: tables.ModelSummary(
-                images[model], keyframes[model], self._points[model], state.adjusted_at, state.refined
+                images[model], keyframes[model], self._points[model], state.adjusted_at, state.refined, state.touches
             )
             for model, state in scene.models.items()
         }

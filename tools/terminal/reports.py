@@ -37,6 +37,7 @@ def status_lines(status: Status) -> list[str]:
     for number, model in enumerate(status.model_sizes):
         sizes = count(model.images, "image"), count(model.keyframes, "keyframe"), count(model.points, "point")
         lines.append(f"  model {number}: {', '.join(sizes)}")
+        lines += [f"    {model.advice}"] if model.advice else []
     for stream in status.streams:
         state = (
             "ended"
@@ -79,15 +80,17 @@ def localisation_line(place: Localisation) -> str:
 
 
 def advice_lines(status: Status, images: list[ImageStatus]) -> list[str]:
-    """What each stream lacks; and of the photos without a pose, the first few by name and the rest by reason."""
+    """What each stream lacks; why models are apart; the first few photos without a pose, and the rest by reason."""
     streams = {stream.name for stream in status.streams}
     missing = [
         image for image in images if image.state == "unregistered" and image.name.rpartition("/")[0] not in streams
     ]
     rest = Counter(image.reason for image in missing[_NAMED:])
     footage = [f"{stream.name}: {stream.advice}" for stream in status.streams if stream.advice]
+    apart = [f"model {n}: {model.advice}" for n, model in enumerate(status.model_sizes[:_NAMED]) if model.advice]
     return [
         *footage,
+        *apart,
         *map(image_line, missing[:_NAMED]),
         *(f"and {number} more: {reason}" for reason, number in rest.items()),
         *failure_lines(status),

@@ -25,6 +25,7 @@ class ModelState:
 
     adjusted_at: int = 0  # its size at the last global adjustment
     refined: bool = False
+    touches: int = -1  # a larger model that matches lead to
     epoch: int = field(default_factory=_epochs.__next__)
 
 

@@ -1,0 +1,59 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from covimap.nodes.geometry.adjustment.problem import FIXED, Gauge, Observations, Problem
+from covimap.nodes.geometry.cameras.layout import FOCAL, TERMS
+from covimap.nodes.geometry.cameras.models import with_focal
+from covimap.nodes.geometry.global_sfm import evaluate, is_better, second_opinion, solve_afresh
+from covimap.nodes.geometry.transforms import centres, stepped
+from covimap.tools.evaluation import position_rmse
+from covimap.tools.synthetic.paths import street
+from tests.nodes.geometry.truth import PINHOLE, cloud, seen
+
+PATH = street(8, 0.6)
+
+
+def problem_of(xyz, wrong=0):
+    xy = np.stack([seen(np.roll(xyz, 9 * n, 0), pose, wrong=wrong, seed=n) for n, pose in enumerate(PATH)])
+    xy = np.stack([np.roll(view, -9 * n, 0) for n, view in enumerate(xy)], axis=1).reshape(-1, 2).astype(np.float32)
+    image = np.tile(np.arange(8, dtype=np.int32), len(xyz))
+    tracks = Observations(8 * np.arange(len(xyz) + 1), image, xy, np.ones(len(xy), np.float32))
+    return Problem(PATH, np.zeros(8, int), PINHOLE[None], np.full((1, TERMS), FIXED), xyz, tracks, Gauge(8), 1.0)
+
+
+def test_poses_and_the_focal_length_come_from_the_tracks_alone():
+    problem = problem_of(cloud(150), wrong=8)
+    problem.pose, problem.owner[0, FOCAL] = np.full_like(PATH, np.nan), 0
+    found = solve_afresh(problem, with_focal(PINHOLE, 950)[None])
+    assert position_rmse(centres(found.pose), centres(PATH)) < 0.01
+    assert found.lens[0, FOCAL] == pytest.approx(800, rel=0.02)
+
+
+def test_images_that_no_track_connects_have_no_solution():
+    problem = problem_of(cloud(150))
+    tracks = problem.observations
+    _, problem.observations = tracks.select((tracks.image < 4) == (tracks.points < 75))
+    assert solve_afresh(problem, problem.lens) is None
+
+
+def test_every_track_is_judged_even_at_infinity_and_an_outlier_costs_a_bounded_amount():
+    far = problem_of(cloud(150, distances=(1e7, 2e7)))
+    assert evaluate(far, PATH, far.lens).structure.errors.max() < 2
+    clean, spoiled = problem_of(cloud(150)), problem_of(cloud(150), wrong=1)
+    assert 20 < evaluate(spoiled, PATH, clean.lens).cost - evaluate(clean, PATH, clean.lens).cost < 8 * np.log(65)
+
+
+def test_a_right_solution_is_not_replaced():
+    problem = problem_of(cloud(150))
+    assert second_opinion(problem, [problem.lens]) is None
+
+
+def test_a_gain_that_one_image_pays_for_is_not_better():
+    problem = problem_of(cloud(150))
+    right = evaluate(problem, PATH, problem.lens)
+    rough = evaluate(problem, stepped(PATH, np.random.default_rng(0).normal(0, 0.002, (8, 6))), problem.lens)
+    errors = np.where(problem.observations.image == 3, 100.0, right.structure.errors)
+    assert is_better(problem, right, rough)
+    assert not is_better(problem, replace(right, structure=right.structure._replace(errors=errors)), rough)

@@ -41,12 +41,10 @@ def test_a_model_begun_from_the_wrong_one_of_a_planes_two_poses_heals():
     assert site.error(healed) < 0.01
 
 
-def with_the_scale_halved(count, link, **tables):
+def with_the_scale_halved(count, link):
     """A settled model whose images after `link` are half as far from that one as they should be."""
     site = Site.street(count, step=2.5, depths=(9, 11))
-    mapper = site.mapper(
-        [pair for pair in site.pairs() if not pair[1] < link < pair[0]], loops={"enabled": False}, **tables
-    )
+    mapper = site.mapper([pair for pair in site.pairs() if not pair[1] < link < pair[0]], loops={"enabled": False})
     scene, model, hinge = mapper.scene, mapper.scene.new_model(), centres(site.path[link])
     halved = Similarity(np.asarray(0.5), np.eye(3), hinge / 2)
     for image, pose in enumerate(site.path):
@@ -62,6 +60,7 @@ def test_a_scale_that_slipped_at_one_link_heals_in_the_frame_of_the_larger_part(
     site, mapper = with_the_scale_halved(count, link)
     larger = np.arange(link) if 2 * link > count else np.arange(link + 1, count)
     before = centres(mapper.scene.arrays.pose[larger])
+    assert site.error(mapper.scene) > 1
     scene = settled(mapper)
     assert mapper.events["rebuilds"] == 1
     assert site.error(scene) < 0.001 * 2.5 * count
@@ -78,6 +77,7 @@ def test_a_rebuild_that_contradicts_more_matches_is_undone(monkeypatch):
         return moved
 
     monkeypatch.setattr(rebuilding, "_move", move_badly)
+    monkeypatch.setattr(mapper.adjuster, "adjust", lambda *_, **__: None)
     np.testing.assert_array_equal(settled(mapper).arrays.pose, before)
 
 

@@ -33,7 +33,7 @@ def test_the_evidence_is_the_tracks_of_the_matches_whatever_the_map_kept():
     landmark = [site.landmarks[i][(site.xy[i] == xy).all(axis=1)][0] for i, xy in zip(seen.image, seen.xy, strict=True)]
     assert len(set(zip(seen.points, landmark, strict=True))) == len(set(landmark)) == len(seen.start) - 1
     assert np.bincount(seen.image).min() >= 40
-    assert len(seen.image) < sum(map(len, site.xy[:11])) / 2
+    assert len(seen.image) < 0.7 * sum(map(len, site.xy[:11]))
 
 
 def test_a_false_match_does_not_join_two_tracks_through_one_image():

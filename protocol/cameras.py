@@ -7,6 +7,7 @@ import numpy as np
 
 from covimap.protocol.errors import UsageError
 
+FISHEYE, PANORAMA = "OPENCV_FISHEYE", "EQUIRECTANGULAR"
 MODELS: dict[str, tuple[str, ...]] = {
     "SIMPLE_PINHOLE": ("f", "cx", "cy"),
     "PINHOLE": ("fx", "fy", "cx", "cy"),
@@ -41,6 +42,10 @@ class Camera(msgspec.Struct, frozen=True):
 
     def turned(self, width: int, height: int, turns: int) -> "Camera":
         """This camera of `width` x `height` pixels, for its picture turned clockwise by quarter turns."""
+        if self.model == PANORAMA:
+            if turns % 2:
+                raise ValueError("no camera model describes a panorama on its side")
+            return self
         p = self.named()
         for _ in range(turns % 4):
             p["cx"], p["cy"] = height - p["cy"], p["cx"]

@@ -317,16 +317,30 @@ class Features(Message):
     descriptors: np.ndarray
 
 
+class Lens(msgspec.Struct, frozen=True):
+    """What the user or the file says of an upright picture: its size, and its `camera` or else perhaps its `model`."""
+
+    width: int = 0
+    height: int = 0
+    camera: Camera | None = None
+    model: str = ""
+
+
+UNKNOWN_LENSES = Lens(), Lens()
+
+
 class MatchingTask(Message):
     first: Features
     second: Features
     options: msgspec.Raw
+    lenses: tuple[Lens, Lens] = UNKNOWN_LENSES
 
 
 class Pair(Message):
     """Verified matches (n, 2) uint16 as rows of the first and the second image's features. Empty if they do not match.
 
     `motion` is the displacement that nine in ten matches stay under, as a share of the first image's extent.
+    Of a very wide image, only as much counts as a pinhole could show.
     """
 
     matches: np.ndarray

@@ -5,8 +5,8 @@ from typing import Literal
 import msgspec
 import numpy as np
 
-from covimap.protocol.cameras import Camera
-from covimap.protocol.messages import Frame, Keypoints, Pair, Record
+from covimap.protocol.cameras import PANORAMA, Camera, turn_size
+from covimap.protocol.messages import Frame, Keypoints, Lens, Pair, Record
 from covimap.protocol.store import Table, Transaction
 
 TRACK_IDS = 2**31  # a stream's track ids wrap round here
@@ -80,6 +80,13 @@ class Photo(msgspec.Struct):
     cropped: bool = False  # to another shape than EXIF records
     lens_model: str = ""  # the COLMAP model to calibrate in, if the user or a panorama's tags name one
     maker: Camera | None = None  # the calibration that the file brings, in the sensor's frame: a prior
+
+    def lens(self) -> Lens:
+        if known := self.camera or self.maker:
+            known = known.turned(*turn_size(self.width, self.height, self.turns), -self.turns)
+        elif self.lens_model == PANORAMA:
+            known = Camera(PANORAMA, (self.width, self.height))
+        return Lens(self.width, self.height, known, self.lens_model)
 
 
 class Stream(msgspec.Struct):

@@ -20,7 +20,7 @@ from covimap.protocol import tables
 from covimap.protocol.cameras import Camera, turn_pixels, turn_rotation, turn_size
 from covimap.protocol.errors import CovimapError
 from covimap.protocol.folder import MapFolder
-from covimap.protocol.messages import Features, Keypoints, Localisation
+from covimap.protocol.messages import Features, Keypoints, Lens, Localisation
 from covimap.protocol.status import model_order
 from covimap.protocol.store import Transaction, open_reader
 
@@ -28,6 +28,7 @@ from covimap.protocol.store import Transaction, open_reader
 class Locator:
     def __init__(self, folder: MapFolder, options: LocateOptions) -> None:
         self._extraction, self._mapping = (open_reader(folder.store(node)) for node in ("extraction", "mapping"))
+        self._ingest = open_reader(folder.store("ingest"))
         self._neighbours = Neighbours(open_reader(folder.store("retrieval")), options.retrieval)
         self._options = options
 
@@ -46,22 +47,25 @@ class Locator:
         if not (registered := self.registered()):
             return Localisation(name, "not found", "the map has no model yet")
         ranked = self._neighbours.find(data, features.descriptors, registered, self._options.max_neighbours)
-        if not (matches := self._match(features, ranked)):
+        if not (matches := self._match(features, photo.lens(), ranked)):
             return Localisation(name, "not found", "it matches no image of the map")
         with self._mapping.read() as txn:  # one transaction, so that poses and points are of one moment
             found = [self._pose(txn, photo, features.keypoints, *item) for item in _links(txn, matches).items()]
         nowhere = Localisation(name, "not found", "too few of its matches agree on a pose")
         return max(filter(None, found), key=lambda localisation: localisation.inliers, default=nowhere)
 
-    def _match(self, features: Features, images: list[int]) -> dict[int, np.ndarray]:
+    def _match(self, features: Features, lens: Lens, images: list[int]) -> dict[int, np.ndarray]:
         """Rows (n, 2) of the photo's and an image's features, by image, the best-matched first."""
         matches = {}
         for image in images:
             with self._extraction.read() as txn:
                 keypoints, descriptors = tables.KEYPOINTS.get(txn, image), tables.DESCRIPTORS.get(txn, image)
-            if keypoints is None or descriptors is None:
+            with self._ingest.read() as txn:
+                other = tables.PHOTOS.get(txn, image)
+            if keypoints is None or descriptors is None or other is None:
                 continue
-            if len(rows := match_pair(features, Features(keypoints, descriptors), self._options.pairs).matches):
+            pair = match_pair(features, Features(keypoints, descriptors), self._options.pairs, (lens, other.lens()))
+            if len(rows := pair.matches):
                 matches[image] = rows
             if len(matches) == self._options.enough_partners:
                 break

@@ -25,13 +25,14 @@ from covimap.protocol.messages import (
     Failure,
     Features,
     ImageRecord,
+    Lens,
     Matched,
     MatchingTask,
     Pair,
     Retrieved,
 )
 from covimap.protocol.node import Stage
-from covimap.protocol.tables import DESCRIPTORS, FAILED_JOBS, KEYPOINTS, MEMBERS, PAIRS, VIEWS, FailedJob
+from covimap.protocol.tables import DESCRIPTORS, FAILED_JOBS, KEYPOINTS, MEMBERS, PAIRS, PHOTOS, VIEWS, FailedJob
 
 _RETRIED_AT_ONCE = 8  # pairs; fewer than the crashes of a worker that the supervisor bears without progress
 
@@ -51,7 +52,7 @@ class _Work:
 class MatchingNode(Stage):
     def __init__(self, folder: MapFolder, sockets: Path, options: MatchingOptions) -> None:
         super().__init__("matching", folder, sockets)
-        self._extraction = self.peer("extraction")
+        self._ingest, self._extraction = self.peer("ingest"), self.peer("extraction")
         self._options = msgspec.Raw(pack(options.pairs))
         self._pool: Pool[PairId] = Pool(pool_endpoint(sockets, self.name), self._task, options.lease_s)
         self.poller.register(self._pool.server.socket, zmq.POLLIN)
@@ -95,7 +96,9 @@ class MatchingNode(Stage):
                 if keypoints is None or descriptors is None:
                     return Failure("an image was removed")
                 sides.append(Features(keypoints, descriptors))
-        return MatchingTask(sides[0], sides[1], self._options)
+        with self._ingest.read() as txn:
+            first, second = (photo.lens() if (photo := PHOTOS.get(txn, image)) else Lens() for image in pair)
+        return MatchingTask(sides[0], sides[1], self._options, (first, second))
 
     def work(self) -> float:
         self.progress.busy_seconds += self._pool.collect()

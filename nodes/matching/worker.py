@@ -19,7 +19,7 @@ def perform(task: MatchingTask) -> Pair:
         choose_device(options.device)
     except CovimapError as error:
         raise UnfitError(str(error)) from None
-    return match_pair(task.first, task.second, options)
+    return match_pair(task.first, task.second, options, task.lenses)
 
 
 def main(address: str, name: str) -> None:

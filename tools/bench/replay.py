@@ -57,7 +57,8 @@ class Collected:
         if (known := self.pairs.get((names[1], names[0]))) is not None:
             return Pair(known.matches[:, ::-1], known.motion)
         if names not in self.pairs:
-            self.pairs[names] = match_pair(self.features[first], self.features[second], settings.matching.pairs)
+            lenses = self.photos[first].lens(), self.photos[second].lens()
+            self.pairs[names] = match_pair(self.features[first], self.features[second], settings.matching.pairs, lenses)
         return self.pairs[names]
 
 

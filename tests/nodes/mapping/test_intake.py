@@ -56,3 +56,11 @@ def test_a_photo_joins_the_model_of_a_stream_and_is_no_frame_of_it():
     assert video.intake.map_image(4, {(4, 3): site.pair(4, 3)[2]}) == []
     assert site.error(video.scene) < 0.01
     assert list(video.poses()) == list(range(4))
+
+
+def test_an_image_without_a_pose_can_be_removed_whether_frame_or_photo():
+    video = Video(Site.street(2), every=1).play([0])
+    video.intake.add_image(1, video.site.photo(1), video.site.keypoints(1))
+    for image in (0, 1):
+        video.intake.remove(image, keep_pose=True)
+    assert not video.scene.pairs and not video.poses()

@@ -6,6 +6,8 @@ import pytest
 from covimap.nodes.geometry.transforms import stepped
 from covimap.nodes.mapping.map.graph import ids
 from covimap.nodes.mapping.mapper import Mapper
+from covimap.nodes.mapping.registration.initialisation import Initialiser
+from covimap.nodes.mapping.registration.next_image import Registrar
 from covimap.protocol.cameras import turn_pixels
 from tests.nodes.geometry.truth import SIZE
 from tests.nodes.mapping.sites import Site, options
@@ -102,3 +104,41 @@ def test_an_adjustment_in_the_background_is_taken_in_as_images_arrive():
     mapper.advance()
     mapper.advance()
     assert not mapper.background.busy
+
+
+def test_an_image_that_sees_too_little_of_each_of_two_models_registers_when_they_merge():
+    left, right = (0, 1, 2), (3, 4, 5)
+    site = Site.of_groups({left: 150, right: 150, left + right: 80, (0, 1, 6): 40, (4, 5, 6): 40})
+    mapper = site.mapped(left, [*site.pairs(left), *site.pairs(right), site.pair(6, 0), site.pair(6, 5)])
+    site.add_model(mapper, right)
+    mapper.advance()
+    assert 6 in mapper.scene.pending
+    mapper.add_pairs([site.pair(3, 2)])
+    mapper.advance()
+    assert site.error(mapper.scene) < 0.02
+
+
+def test_refining_says_which_poses_are_new_and_that_nothing_is_left_to_refine():
+    mapper = Site.street(5).mapped(review={"enabled": False})
+    mapper.scene.posed.clear()
+    mapper.settle()
+    assert mapper.scene.posed == set(range(5))
+    assert not mapper.scene.unrefined
+
+
+def test_removed_images_leave_nothing_behind_of_their_failures():
+    site = Site.of_groups({(0, 1, 2): 100, (1, 2, 3): 100, (4, 5): 100})
+    for image in (3, 5):
+        site.xy[image] = np.roll(site.xy[image], 1, axis=0)
+    mapper = site.mapped(range(3))
+    mapper.settle()
+    mapper.add_pairs([site.pair(5, 4)])
+
+    def remembered():
+        helpers = (helper for helper in vars(mapper).values() if isinstance(helper, Initialiser | Registrar))
+        return [kept for helper in helpers for kept in vars(helper).values() if isinstance(kept, dict | set) and kept]
+
+    assert remembered()
+    for image in range(6):
+        mapper.remove_image(image)
+    assert not remembered()

@@ -86,17 +86,22 @@ def test_the_journal_names_what_a_checkpoint_takes_back(saved, txn, name):
     check_stored(txn, mapper.scene)
 
 
+def test_an_empty_store_loads_as_an_empty_map(txn):
+    assert described(load(txn)[0]) == described(Scene())
+
+
 def test_a_loaded_map_goes_on_being_saved(saved, txn):
     scene, storage, _ = load(txn)
+    assert scene.arrays.slots[1] > 0, "unused slots are offered again"
     scene.unregister(3)
     scene.split_model(np.array([9, 10]))
     storage.save(txn)
     check_stored(txn, scene)
 
 
-def test_only_what_changed_is_written(saved, txn):
-    scene, storage, _ = load(txn)
-    storage.save(txn)
+@pytest.mark.parametrize("restarted", [False, True])
+def test_only_what_changed_is_written(saved, txn, restarted):
+    scene, storage = load(txn)[:2] if restarted else (saved[0].scene, saved[1])
     by_id = tables.PLACEMENTS, tables.OBSERVATIONS, tables.POINTS, tables.CALIBRATIONS
     for table in by_id:
         table.clear(txn)
@@ -104,7 +109,8 @@ def test_only_what_changed_is_written(saved, txn):
     scene.set_poses(4, SITE.path[5])
     scene.set_points(point, np.ones(3))
     storage.save(txn)
-    assert [list(table.by_id(txn)) for table in by_id] == [[4], [], [point[0] // tables.POINTS_PER_BLOCK], []]
+    assert [list(table.by_id(txn)) for table in by_id[:3]] == [[4], [], [point[0] // tables.POINTS_PER_BLOCK]]
+    assert restarted or not tables.CALIBRATIONS.by_id(txn)
 
 
 def test_a_point_is_stored_with_the_colour_of_its_features(saved, txn):

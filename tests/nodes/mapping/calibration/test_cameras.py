@@ -6,9 +6,10 @@ from msgspec.structs import replace
 
 from covimap.nodes.geometry.cameras.layout import CX, CY, FOCAL
 from covimap.nodes.geometry.cameras.models import with_focal
+from covimap.nodes.mapping.adjustment.window import adjust_window
 from covimap.nodes.mapping.mapper import Mapper
 from covimap.tools.synthetic.paths import orbit
-from tests.nodes.geometry.truth import PINHOLE, cloud
+from tests.nodes.geometry.truth import PINHOLE, cloud, pose_at
 from tests.nodes.mapping.sites import Site, options
 
 EXIF = {"device": "phone", "focal_px": 800.0}
@@ -77,3 +78,45 @@ def test_photos_share_a_camera_by_device_and_size_in_the_sensors_frame():
     for image, change in enumerate(changes * 2):
         mapper.add_image(image, replace(site.photo(0), **change), site.keypoints(0))
     np.testing.assert_array_equal(mapper.scene.arrays.camera[:14], [0, 0, 1, 2, 3, 4, 5] * 2)
+
+
+@pytest.mark.parametrize("device", ["", "other"], ids=["of the same size", "of another device"])
+def test_a_photo_with_another_focal_length_registers_with_it(device):
+    site = round_an_object(6)
+    zoom(site, 5, 1.5)
+    mapper = Mapper(options())
+    for image in range(6):
+        mapper.add_image(image, replace(site.photo(image), device=device * (image == 5)), site.keypoints(image))
+    mapper.add_pairs(site.pairs(range(5)))
+    mapper.settle()
+    mapper.add_pairs([site.pair(5, 4)])
+    mapper.advance()
+    assert mapper.scene.lens(5)[FOCAL] == pytest.approx(1200, rel=0.01)
+    assert len(mapper.scene.observed(5)) > 200
+
+
+def test_exif_holds_a_focal_length_of_which_the_motion_says_nothing():
+    site = Site.of_groups({tuple(range(5)): 200}, path=[pose_at([n - 2, 0, 0]) for n in range(5)])
+    site.declared = EXIF
+    mapper = site.mapped()
+    mapper.scene.arrays.lens[0, FOCAL] = 803
+    mapper.settle()
+    assert mapper.scene.lens(0)[FOCAL] == pytest.approx(800, abs=1)
+
+
+@pytest.mark.parametrize(
+    ("adjust", "calibrates"),
+    [
+        (lambda m: m.adjuster.adjust(0), True),
+        (lambda m: m.adjuster.adjust(1), False),
+        (lambda m: adjust_window(m.scene, np.arange(4), m.options), False),
+    ],
+    ids=["the largest model", "a smaller model", "a window"],
+)
+def test_only_the_model_with_most_of_a_cameras_images_calibrates_it(adjust, calibrates):
+    site = round_an_object(14, device="phone", focal_px=805.0)
+    mapper = site.mapped(range(6))
+    site.add_model(mapper, range(6, 10))
+    site.add_model(mapper, range(10, 14))
+    adjust(mapper)
+    assert mapper.scene.lens(0)[FOCAL] == (pytest.approx(800, abs=2) if calibrates else 805)

@@ -28,6 +28,7 @@ def test_only_a_wide_pair_that_a_third_image_confirms_starts_before_a_pause(grou
     mapper.advance()
     assert bool(mapper.scene.models) == at_once
     check_invariants(mapper.scene)
+    assert not at_once or sorted(mapper.scene.arrays.level[:3]) == [0, 0, 1]
     mapper.advance_tentatively()
     assert site.error(mapper.scene) < 0.02 if at_a_pause else not mapper.scene.models
 

@@ -106,3 +106,33 @@ def test_tracked_points_follow_the_features_with_the_nearest_ones_colour():
     assert joined.xy[:, 0].tolist() == [10, 500, 400, 100]
     assert joined.colours[:, 0].tolist() == [1, 2, 2, 1]
     assert joined.noise.tolist() == [1, 1, 3, 3]
+
+
+def test_frames_get_their_poses_back_with_their_anchor_and_keep_them(video):
+    video.scene.unregister(2)
+    video.intake.frames.update()
+    video.intake.settle()
+    video.intake.frames.update()
+    assert list(video.poses()) == list(range(21))
+
+
+def test_of_a_long_rest_only_the_last_frames_are_posed_again():
+    site = Site([*SITE.path[:13:4], *[SITE.path[12]] * 170], SITE.xyz[::2])
+    video = Video(site, every=1).play(range(4))
+    video.intake.settle()
+    frames = video.intake.frames
+    for index in range(5, 174):
+        frames.follow(STREAM, index)
+    before = dict(frames.store.poses)
+    video.scene.posed.add(3)
+    frames.update()
+    assert sorted(n for n, pose in frames.store.poses.items() if pose is not before.get(n)) == [4, *range(24, 174)]
+
+
+@pytest.mark.parametrize(
+    "change", [{"time": 0.0}, {"tracks": np.arange(100, 200, dtype=np.int32)}], ids=["same time", "a cut"]
+)
+def test_frames_that_tell_no_speed_have_no_skew(change):
+    video = Video(Site.of_groups({(0, 1): 100}), every=1)
+    video.frames[1] = replace(video.frames[1], **change)
+    assert not video.play().intake.mapper.initialiser.skew_px

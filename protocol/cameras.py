@@ -21,21 +21,27 @@ MODELS: dict[str, tuple[str, ...]] = {
 
 
 class Camera(msgspec.Struct, frozen=True):
-    """A model and its parameters, in the order of `MODELS`."""
+    """A model and its parameters, in the order of `MODELS`. Without any, it names the model to calibrate in."""
 
     model: str
-    params: tuple[float, ...]
+    params: tuple[float, ...] = ()
 
     def __post_init__(self) -> None:
         names = MODELS.get(self.model)
         if names is None:
             raise ValueError(f"unknown model {self.model!r}; choose from {', '.join(MODELS)}")
+        if not self.params:
+            return
         if len(self.params) != len(names):
-            raise ValueError(f"{self.model} takes {len(names)} numbers ({','.join(names)}), not {len(self.params)}")
+            raise ValueError(
+                f"{self.model} takes {len(names)} numbers ({','.join(names)}) or none, not {len(self.params)}"
+            )
         if not all(map(math.isfinite, self.params)):
             raise ValueError("every parameter must be a finite number")
         if any(value <= 0 for name, value in self.named().items() if name.startswith("f")):
             raise ValueError("the focal length must be positive")
+        if self.model == PANORAMA and min(self.params) <= 0:
+            raise ValueError("the size must be positive")
 
     def named(self) -> dict[str, float]:
         return dict(zip(MODELS[self.model], self.params, strict=True))
@@ -58,7 +64,7 @@ class Camera(msgspec.Struct, frozen=True):
 
 
 def parse_camera(spec: str | None) -> Camera | None:
-    """A camera from text such as `PINHOLE,707.09,707.09,602.39,183.61`."""
+    """A camera from text such as `PINHOLE,707.09,707.09,602.39,183.61`, or a model's name alone."""
     if spec is None:
         return None
     model, *numbers = (part.strip() for part in spec.strip("\ufeff \t\r\n").split(","))

@@ -5,9 +5,11 @@ from collections import Counter
 
 import msgspec
 
+from covimap.protocol.camera_status import CameraStatus, camera_statuses
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.store import reading
 from covimap.protocol.tables import (
+    CALIBRATIONS,
     FAILED_JOBS,
     MAPPER,
     PIPELINE,
@@ -80,6 +82,7 @@ class Status(msgspec.Struct):
     backlog: dict[str, int]  # by node, the accepted images that it has yet to finish
     busy_seconds: dict[str, float]  # by node, processor time with that of its workers
     failures: list[FailureStatus] = []
+    cameras: list[CameraStatus] = []
 
 
 def model_order(state: MapperState) -> list[int]:
@@ -133,7 +136,8 @@ def _stream_status(number: int, stream: Stream, mapped: StreamProgress, failed: 
     )
 
 
-def read_status(folder: MapFolder) -> Status:
+def read_status(folder: MapFolder, *, cameras: bool = True) -> Status:
+    """One who polls leaves the `cameras` out, since a map may have one for each image."""
     progress, failed = {}, {}
     for node in reversed(PIPELINE):  # so that no node seems ahead of the one that feeds it
         with reading(folder.store(node)) as txn:
@@ -141,6 +145,7 @@ def read_status(folder: MapFolder) -> Status:
             failed[node] = [job for _, job in FAILED_JOBS.items(txn)]
             if node == "mapping":
                 state, mapped = MAPPER.get(txn) or MapperState(), STREAM_PROGRESS.by_id(txn)
+                calibrations = CALIBRATIONS.by_id(txn) if cameras else {}
             elif node == "ingest":
                 streams = STREAMS.by_id(txn)
 
@@ -170,4 +175,5 @@ def read_status(folder: MapFolder) -> Status:
         backlog={node: counter("ingest", "images") - counter(node, "images") for node in PIPELINE[1:]},
         busy_seconds={node: round(progress[node].busy_seconds, 2) for node in PIPELINE},
         failures=[FailureStatus(node, cause, jobs) for (node, cause), jobs in causes.items()],
+        cameras=camera_statuses(calibrations.values()) if models else [],
     )

@@ -90,7 +90,10 @@ class Photo(msgspec.Struct):
 
 
 class Stream(msgspec.Struct):
-    """A video or a live source. Indices below `next_index` that are not among its `frames` were shed."""
+    """A video or a live source. Indices below `next_index` that are not among its `frames` were shed.
+
+    A `camera` without parameters becomes its frames' `lens_model`.
+    """
 
     name: str
     key: str

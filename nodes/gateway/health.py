@@ -54,7 +54,7 @@ class Monitor(Collector):
             time.sleep(_FIRST_SAMPLES_S if any(v.state == "starting" for v in self._nodes.values()) else _SAMPLE_S)
 
     def collect(self) -> Iterator[Metric]:
-        status, nodes = read_status(self._folder), self._nodes
+        status, nodes = read_status(self._folder, cameras=False), self._nodes
         gauge, counter = GaugeMetricFamily, CounterMetricFamily
         by_node = (
             (gauge, "up", "1 if the node answers and advances.", lambda n: nodes[n].state == "ok"),

@@ -88,7 +88,7 @@ def _video(folder: MapFolder, number: int) -> Record | None:
         stream = tables.STREAMS.get(txn, number)
     with reading(folder.store("mapping")) as txn:
         reached = (tables.STREAM_PROGRESS.get(txn, number) or tables.StreamProgress()).index
-    status = next((status for status in read_status(folder).streams if status.id == number), None)
+    status = next((status for status in read_status(folder, cameras=False).streams if status.id == number), None)
     if stream is None or status is None:
         return None
     record = Record(f"{_VIDEO}{number}", stream.name, "pending", "is being processed")

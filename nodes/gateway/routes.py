@@ -27,7 +27,10 @@ from covimap.protocol.folder import MapFolder
 from covimap.protocol.messages import Remove, RemoveStream
 from covimap.protocol.status import Status, read_status
 
-CameraSpec = Annotated[str | None, Query(description="Intrinsics to hold fixed, as in PINHOLE,707,707,602,184.")]
+CameraSpec = Annotated[
+    str | None,
+    Query(description="A model to calibrate in, or intrinsics to hold fixed, as in PINHOLE,707,707,602,184."),
+]
 _FILES = {"type": "object", "properties": {FIELD: {"type": "array", "items": {"type": "string", "format": "binary"}}}}
 _MULTIPART = {"requestBody": {"required": True, "content": {"multipart/form-data": {"schema": _FILES}}}}
 _OVER_A_LIMIT = "the limit of"  # in the cause, whether of bytes or of pixels
@@ -60,7 +63,7 @@ def api_routes(folder: MapFolder, backend: Backend, options: GatewayOptions) -> 
     async def upload(request: Request, camera: CameraSpec = None) -> Response:
         """Add photos and videos. Answers once they are on disk, with an outcome for each, in order. Safe to repeat."""
         parsed = parse_camera(camera)
-        if (backlog := read_status(folder).backlog["mapping"]) >= options.max_backlog:
+        if (backlog := read_status(folder, cameras=False).backlog["mapping"]) >= options.max_backlog:
             raise HTTPException(429, f"{backlog} images wait to be mapped; the limit is {options.max_backlog}", RETRY)
         if (videos := len(backend.videos.waiting())) >= options.max_videos:
             raise HTTPException(429, f"{videos} videos wait to be read, which is the limit", RETRY)

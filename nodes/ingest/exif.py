@@ -44,12 +44,16 @@ def device(tags: Tags) -> str:
     return ", ".join(filter(None, parts))
 
 
+def recorded_size(tags: Tags) -> tuple[float, float] | None:
+    width, height = _positive(tags, Base.ExifImageWidth), _positive(tags, Base.ExifImageHeight)
+    return (width, height) if width and height else None
+
+
 def is_cropped(tags: Tags, width: int, height: int) -> bool:
     """Whether the picture's shape differs from the recorded one. A crop that keeps the shape looks like a resize."""
-    recorded = _positive(tags, Base.ExifImageWidth), _positive(tags, Base.ExifImageHeight)
-    if recorded[0] is None or recorded[1] is None:
+    if (recorded := recorded_size(tags)) is None:
         return False
-    shape = min(recorded[0], recorded[1]) / max(recorded[0], recorded[1])
+    shape = min(recorded) / max(recorded)
     return abs(min(width, height) / max(width, height) - shape) > _SAME_SHAPE * shape
 
 

@@ -1,8 +1,8 @@
 """Decide whether a file is a usable photo, and describe it."""
 
 from covimap.nodes.common.decoding.pictures import Picture
-from covimap.nodes.ingest import exif
-from covimap.protocol.cameras import Camera
+from covimap.nodes.ingest import exif, xmp
+from covimap.protocol.cameras import PANORAMA, Camera, turn_size
 from covimap.protocol.errors import CovimapError
 from covimap.protocol.tables import Photo
 
@@ -19,20 +19,37 @@ def inspect(data: bytes, name: str, digest: str, camera: Camera | None) -> Photo
     width, height = picture.width, picture.height
     check_size(width, height)
     picture.pixels(scale=1 / 8)  # only decoding shows that a file is truncated
-    cropped = exif.is_cropped(picture.exif, width, height)  # to an unknown angle of view
+    if camera is None and xmp.is_panorama(picture.xmp, width, height):
+        camera = Camera(PANORAMA)
+    given, lens_model = as_stored(camera)
+    if panorama := camera is not None and camera.model == PANORAMA:
+        check_camera(given or Camera(PANORAMA), width, height)
+    cropped = not panorama and exif.is_cropped(picture.exif, width, height)  # to an unknown angle of view
+    turns = 0 if panorama else _turns(picture) if given is None else _turns_to_fit(picture, given)
+    focal_px, maker = None if cropped or panorama else exif.focal_px(picture.exif, width, height), None
+    if not (given or cropped or panorama):
+        sensor = turn_size(width, height, turns)
+        maker = xmp.maker_camera(picture.xmp, *sensor, exif.recorded_size(picture.exif), focal_px)
     return Photo(
         name=name,
         digest=digest,
         width=width,
         height=height,
-        turns=_turns(picture) if camera is None else _turns_to_fit(picture, camera),
+        turns=turns,
         plain=picture.plain,
         device="" if cropped else exif.device(picture.exif),
-        focal_px=None if cropped else exif.focal_px(picture.exif, width, height),
-        camera=camera,
+        focal_px=focal_px,
+        camera=given,
         gps=exif.position(picture.exif),
         cropped=cropped,
+        lens_model=lens_model,
+        maker=maker,
     )
+
+
+def as_stored(camera: Camera | None) -> tuple[Camera | None, str]:
+    """A photo's `camera` and `lens_model`."""
+    return (camera, "") if camera is None or camera.params else (None, camera.model)
 
 
 def _turns(picture: Picture) -> int:
@@ -61,6 +78,17 @@ def _offset(camera: Camera, width: int, height: int) -> float:
 
 
 def check_camera(camera: Camera, width: int, height: int) -> None:
+    if camera.model == PANORAMA:
+        if width <= height or camera.params not in ((), (width, height)):
+            raise CovimapError(
+                f"the camera does not fit {width} x {height} pixels; a panorama is wider than high, "
+                f"and its numbers are its size: give {PANORAMA} alone"
+            )
+    elif camera.params:
+        _check_intrinsics(camera, width, height)
+
+
+def _check_intrinsics(camera: Camera, width: int, height: int) -> None:
     named, longer = camera.named(), max(width, height)
     shift = max(abs(named["cx"] - width / 2), abs(named["cy"] - height / 2))
     if _offset(camera, width, height) > _MAX_CENTRE_OFFSET or shift > _MAX_CENTRE_SHIFT * longer:

@@ -5,7 +5,7 @@ from itertools import takewhile
 from msgspec.structs import replace
 
 from covimap.nodes.ingest.catalogue import Catalogue, text_digest
-from covimap.nodes.ingest.inspection import check_camera, check_size
+from covimap.nodes.ingest.inspection import as_stored, check_camera, check_size
 from covimap.protocol import messages, tables
 from covimap.protocol.errors import CovimapError
 from covimap.protocol.names import frame_name, safe_name
@@ -112,10 +112,9 @@ class Streams:
         else:
             name, digest = frame_name(stream.name, frame.index), text_digest(f"{number}/{frame.index}")
             place = FramePlace(number, frame.index, stream.last_described)
-            size = stream.width, stream.height
-            self._catalogue.add(
-                Photo(name, digest, *size, device=f"stream {number}", camera=stream.camera, frame=place), picture
-            )
+            photo = Photo(name, digest, stream.width, stream.height, device=f"stream {number}", frame=place)
+            photo.camera, photo.lens_model = as_stored(stream.camera)
+            self._catalogue.add(photo, picture)
             stream.last_described = frame.index
         FRAMES.put(self._node.txn, number, frame.index, value=frame)
         self._node.count("images")

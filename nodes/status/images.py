@@ -71,7 +71,7 @@ def read_images(folder: MapFolder) -> list[ImageStatus]:
         frames = list(tables.FRAMES.keys(txn))
         rejections = sorted((row for _, row in tables.REJECTIONS.items(txn)), key=lambda row: row.name)
     pending, failures = _pending(folder), read_failures(folder)
-    advice = {stream.id: stream.advice for stream in read_status(folder).streams}
+    advice = {stream.id: stream.advice for stream in read_status(folder, cameras=False).streams}
 
     def status(image: int) -> ImageStatus:
         return image_status(folder, image, photos[image], placements.get(image), order, failures)

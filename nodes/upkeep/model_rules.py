@@ -6,8 +6,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from covimap.nodes.upkeep.ledger_rules import some
-from covimap.protocol import tables
-from covimap.protocol.cameras import Camera
+from covimap.protocol import optics, tables
 from covimap.protocol.snapshot import read_points
 from covimap.protocol.store import Transaction
 
@@ -92,18 +91,8 @@ def _observation_flaw(seen: tables.Observations, features: int | None, points: i
 def _fits(placement: tables.Placement, calibration: tables.Calibration, xyz: np.ndarray, xy: np.ndarray) -> bool:
     pose = np.reshape(placement.cam_from_world, (3, 4))
     with np.errstate(all="ignore"):
-        errors = np.linalg.norm(_project(calibration.camera, xyz @ pose[:, :3].T + pose[:, 3]) - xy, axis=1)
+        errors = np.linalg.norm(optics.project(calibration.camera, xyz @ pose[:, :3].T + pose[:, 3]) - xy, axis=1)
     return bool(np.mean(errors < _MAX_MEDIAN_ERROR * max(calibration.width, calibration.height)) >= 0.5)
-
-
-def _project(camera: Camera, local: np.ndarray) -> np.ndarray:
-    """Without tangential distortion. The mapper's own projection is compiled, and slow to load."""
-    p, plane = camera.named(), local[:, :2] / local[:, 2:]
-    radius = np.maximum(np.linalg.norm(plane, axis=1, keepdims=True), 1e-12)
-    bent = np.arctan(radius) if camera.model == "OPENCV_FISHEYE" else radius
-    bent = bent * (1 + sum(p.get(f"k{n}", 0.0) * bent ** (2 * n) for n in range(1, 5)))
-    focal = (p["f"], p["f"]) if "f" in p else (p["fx"], p["fy"])
-    return plane * bent / radius * focal + (p["cx"], p["cy"])
 
 
 def _frame_problems(txn: Transaction, placements: dict[int, tables.Placement]) -> Iterator[str]:

@@ -32,7 +32,10 @@ class Source:
         with self._stores["mapping"].read() as mapping, self._stores["ingest"].read() as ingest:
             version, state = (mapping.id(), ingest.id()), tables.MAPPER.get(mapping) or tables.MapperState()
         if self._latest is None or self._latest[0] != version:
-            self._latest = version, Snapshot(read_models(self._folder), state.loops, read_status(self._folder))
+            self._latest = (
+                version,
+                Snapshot(read_models(self._folder), state.loops, read_status(self._folder, cameras=False)),
+            )
         return self._latest[1]
 
     def forget(self) -> None:

@@ -75,7 +75,7 @@ class Feeds:
 
     def _feed_photo(self, source: Source, camera: Camera | None) -> Receipt:
         self._on_wait()
-        while read_status(self._folder).backlog["mapping"] > _MAX_LAG:
+        while read_status(self._folder, cameras=False).backlog["mapping"] > _MAX_LAG:
             self.requester.require_space()
             time.sleep(TICK_S)
             self._on_wait()

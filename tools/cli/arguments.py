@@ -26,7 +26,9 @@ Port = Annotated[
 CameraSpec = Annotated[
     str | None,
     typer.Option(
-        "--camera", metavar="SPEC", help="Intrinsics to hold fixed, as in PINHOLE,707.09,707.09,602.39,183.61."
+        "--camera",
+        metavar="SPEC",
+        help="A model to calibrate in, or intrinsics to hold fixed: OPENCV_FISHEYE, or PINHOLE,707,707,602,184.",
     ),
 ]
 Seed = Annotated[int, typer.Option(metavar="N", min=0, max=2**31 - 1, help="Of the random samples.")]

@@ -10,6 +10,7 @@ from covimap.nodes.mapping.calibration.groups import Group, add_camera, current_
 from covimap.nodes.mapping.map.scene import Scene
 from covimap.nodes.mapping.mapper import Mapper
 from covimap.nodes.mapping.options import MappingOptions
+from covimap.protocol.cameras import PANORAMA
 from covimap.protocol.messages import Keypoints
 from covimap.protocol.snapshot import PosedImage, Reconstruction
 from covimap.protocol.tables import Photo
@@ -47,9 +48,10 @@ def _add_cameras(scene: Scene, database: Database, fixed: bool) -> dict[Database
     """COLMAP gives each image without EXIF a camera of its own. Those are left for the mapper to group."""
     added = {}
     for known, images in Counter(image.camera for image in database.images).items():
-        if fixed or known.focal_known or images > 1:
+        held = fixed or known.camera.model == PANORAMA  # which has nothing to calibrate
+        if held or known.focal_known or images > 1:
             group = Group(f"camera {known.id}", known.width, known.height)
-            added[known] = add_camera(scene, group, known.camera, fixed=fixed, focal_known=known.focal_known)
+            added[known] = add_camera(scene, group, known.camera, fixed=held, focal_known=known.focal_known)
     return added
 
 

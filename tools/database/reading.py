@@ -9,10 +9,10 @@ from pathlib import Path
 
 import numpy as np
 
-from covimap.protocol.cameras import Camera
+from covimap.protocol.cameras import MODELS, Camera
 from covimap.protocol.errors import CovimapError
 
-_MODELS = ("SIMPLE_PINHOLE", "PINHOLE", "SIMPLE_RADIAL", "RADIAL", "OPENCV", "OPENCV_FISHEYE")  # by COLMAP's number
+_MODELS = dict(zip((0, 1, 2, 3, 4, 5, 6, 17), MODELS, strict=True))  # by COLMAP's number
 _PAIR_BASE = 2**31 - 1
 _UNVERIFIED = (0, 1, 7)  # undefined, degenerate, watermark
 
@@ -65,9 +65,11 @@ def read_database(path: Path) -> Database:
 def _cameras(connection: sqlite3.Connection) -> Iterator[tuple[int, DatabaseCamera]]:
     columns = "camera_id, model, width, height, params, prior_focal_length"
     for number, model, width, height, params, known in connection.execute(f"SELECT {columns} FROM cameras"):
-        if not 0 <= model < len(_MODELS):
-            raise ValueError(f"camera {number} has COLMAP's model number {model}; use one of {', '.join(_MODELS)}")
+        if model not in _MODELS:
+            raise ValueError(f"camera {number} has COLMAP's model number {model}; use one of {', '.join(MODELS)}")
         camera = Camera(_MODELS[model], tuple(np.frombuffer(params, "<f8").tolist()))
+        if not camera.params:
+            raise ValueError(f"camera {number} has no parameters")
         yield number, DatabaseCamera(number, camera, width, height, bool(known))
 
 

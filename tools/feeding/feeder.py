@@ -35,7 +35,7 @@ class Feeder:
 
     def tick(self) -> None:
         self._check()
-        self.display.update(lambda: read_status(self._folder), self._unfed)
+        self.display.update(lambda: read_status(self._folder, cameras=False), self._unfed)
 
     def feed(self, feeds: list[Feed], *, to_the_end: bool) -> list[Receipt]:
         self._unfed, start = (

@@ -67,7 +67,9 @@ def map_images(feed: Feed, map_folder: Path, launch: Launch, seed: int = 0) -> S
         try:
             feeder.feed(feeds, to_the_end=True)
         except Stopped:
-            if not any(stream.live and not stream.ended for stream in read_status(service.folder).streams):
+            if not any(
+                stream.live and not stream.ended for stream in read_status(service.folder, cameras=False).streams
+            ):
                 raise
             stop_on_signals()
             feeder.display.say("finishing the map; press Ctrl-C again to stop at once")

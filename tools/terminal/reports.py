@@ -4,6 +4,7 @@ import sys
 from collections import Counter
 
 from covimap.nodes.status.images import ImageStatus
+from covimap.protocol.camera_status import CameraStatus
 from covimap.protocol.messages import Localisation, Receipt
 from covimap.protocol.status import AFTER_FAILURE, Status
 
@@ -32,12 +33,29 @@ def failure_lines(status: Status) -> list[str]:
     ]
 
 
+def camera_lines(cameras: list[CameraStatus]) -> list[str]:
+    def span(ends: tuple[float, float]) -> str:
+        return " to ".join(dict.fromkeys(f"{end:.0f}" for end in ends))
+
+    lines = []
+    for camera in cameras[:_NAMED]:
+        facts = (
+            f"{camera.model}, focal length {span(camera.focal_px)} px, {span(camera.field_of_view_deg)} degrees wide"
+        )
+        used = "" if camera.images is None else f", {count(camera.images, 'image')}"
+        lines += [f"camera {camera.name}: {facts}{used}", f"  {camera.reason}"]
+    if rest := cameras[_NAMED:]:
+        lines.append(f"and {count(len(rest), 'more camera')}; --json lists all")
+    return lines
+
+
 def status_lines(status: Status) -> list[str]:
     lines = [summary(status)]
     for number, model in enumerate(status.model_sizes):
         sizes = count(model.images, "image"), count(model.keyframes, "keyframe"), count(model.points, "point")
         lines.append(f"  model {number}: {', '.join(sizes)}")
         lines += [f"    {model.advice}"] if model.advice else []
+    lines += camera_lines(status.cameras)
     for stream in status.streams:
         state = (
             "ended"

@@ -93,6 +93,8 @@ class Picture:
             with _decoding():  # its EXIF may follow the pixels, and Pillow reports their damage only once
                 self._image.load()
         self.exif = _read_exif(self._image)
+        packet = self._image.info.get("xmp")
+        self.xmp = packet if isinstance(packet, bytes) else b""
 
         tag = self._image.info.get("original_orientation") or self.exif.get(Base.Orientation)
         self.orientation: int = tag if isinstance(tag, int) and tag in _UPRIGHT else 1

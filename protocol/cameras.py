@@ -24,7 +24,7 @@ class Camera(msgspec.Struct, frozen=True):
     """A model and its parameters, in the order of `MODELS`. Without any, it names the model to calibrate in."""
 
     model: str
-    params: tuple[float, ...] = ()
+    params: tuple[float, ...]
 
     def __post_init__(self) -> None:
         names = MODELS.get(self.model)

@@ -52,6 +52,14 @@ class Reconstruction:
     point_ids: np.ndarray | None = None
 
 
+def seen_by(model: Reconstruction, images: list[PosedImage]) -> Reconstruction:
+    """The model with these images, and the points that two of them still see."""
+    kept = np.bincount(np.concatenate([image.points for image in images]), minlength=len(model.xyz)) >= 2
+    rows = np.cumsum(kept) - 1
+    images = [replace(i, points=rows[i.points[kept[i.points]]], xy=i.xy[kept[i.points]]) for i in images]
+    return Reconstruction(images, model.xyz[kept], model.colours[kept], model.id)
+
+
 def read_models(folder: MapFolder) -> list[Reconstruction]:
     """Every model, largest first, as of one commit of the mapper."""
     with reading(folder.store("mapping")) as txn:

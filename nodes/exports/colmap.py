@@ -3,13 +3,17 @@
 import errno
 import hashlib
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pycolmap
 
+from covimap.protocol.cameras import FISHEYE
 from covimap.protocol.names import safe_name, shortened
-from covimap.protocol.snapshot import Reconstruction
+from covimap.protocol.snapshot import PosedImage, Reconstruction, seen_by
+
+_MIN_DEPTH = 1e-9
 
 
 def text_name(name: str) -> str:
@@ -20,7 +24,17 @@ def text_name(name: str) -> str:
     return f"{hashlib.sha256(name.encode()).hexdigest()[:16]}-{shortened(escaped.rpartition('/')[2], 200)}"  # too long
 
 
+def _in_front(image: PosedImage, xyz: np.ndarray) -> PosedImage:
+    """COLMAP's fisheye ends at 90 degrees off the axis, and one observation beyond makes its point's error infinite."""
+    if image.camera.model != FISHEYE:
+        return image
+    kept = xyz[image.points] @ image.cam_from_world[2, :3] + image.cam_from_world[2, 3] > _MIN_DEPTH
+    return replace(image, points=image.points[kept], xy=image.xy[kept])
+
+
 def write_colmap(model: Reconstruction, folder: Path, *, text: bool) -> None:
+    if any(image.camera.model == FISHEYE for image in model.images):
+        model = seen_by(model, [_in_front(image, model.xyz) for image in model.images])
     result = pycolmap.Reconstruction()
     cameras: dict[object, int] = {}
     for number, image in enumerate(model.images, 1):

@@ -6,7 +6,6 @@ from functools import partial
 from pathlib import Path
 
 import msgspec
-import numpy as np
 
 from covimap.nodes.exports.formats import Align, Format
 from covimap.nodes.exports.ply import write_ply
@@ -14,7 +13,7 @@ from covimap.nodes.exports.publishing import check_target, publishing
 from covimap.protocol import tables
 from covimap.protocol.errors import CovimapError
 from covimap.protocol.folder import MapFolder
-from covimap.protocol.snapshot import PosedImage, Reconstruction, read_models
+from covimap.protocol.snapshot import PosedImage, Reconstruction, read_models, seen_by
 from covimap.protocol.store import reading
 
 _FILE_SUFFIXES = {Format.PLY: (".ply",), Format.TUM: (".txt", ".tum"), Format.KITTI: (".txt", ".kitti")}
@@ -179,10 +178,6 @@ def _write_images(
 
 
 def _seen_by(model: Reconstruction, images: list[PosedImage]) -> Reconstruction:
-    """The model with these images, and the points that two of them still see."""
     if not images:
         raise CovimapError("a model was removed during the export; export again")
-    kept = np.bincount(np.concatenate([image.points for image in images]), minlength=len(model.xyz)) >= 2
-    rows = np.cumsum(kept) - 1
-    images = [replace(i, points=rows[i.points[kept[i.points]]], xy=i.xy[kept[i.points]]) for i in images]
-    return Reconstruction(images, model.xyz[kept], model.colours[kept], model.id)
+    return seen_by(model, images)

@@ -2,8 +2,10 @@
 
 import json
 import re
-from collections.abc import Callable
+from collections import defaultdict
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cache
 from itertools import count
 from pathlib import Path, PurePosixPath
 
@@ -11,8 +13,10 @@ import numpy as np
 
 from covimap.nodes.common.decoding.pictures import Picture, save_pixels
 from covimap.nodes.exports.colmap import write_colmap
+from covimap.nodes.exports.pinhole_views import PinholeView, pinhole_views
 from covimap.nodes.exports.ply import write_ply
 from covimap.nodes.exports.undistortion import Undistortion
+from covimap.protocol.cameras import Camera
 from covimap.protocol.snapshot import PosedImage, Reconstruction
 
 _OPENCV_FROM_OPENGL = np.diag([1.0, -1.0, -1.0])
@@ -21,25 +25,36 @@ _OPENCV_FROM_OPENGL = np.diag([1.0, -1.0, -1.0])
 def write_undistorted(
     model: Reconstruction, read: Callable[[PosedImage], bytes | None], folder: Path
 ) -> list[PosedImage]:
-    """Write the images whose files `read` can give, and return them as they are now."""
+    """Write the pinhole views of the images whose files `read` can give, and return those."""
     folder.mkdir()
+    seen = defaultdict(list)
+    for image in model.images:
+        seen[image.camera, image.width, image.height].append(image.xy)
+
+    @cache
+    def views_of(camera: Camera, width: int, height: int) -> Sequence[PinholeView | Undistortion]:
+        several = pinhole_views(camera, width, height, np.concatenate(seen[camera, width, height]))
+        return several or [Undistortion(camera, width, height)]
+
     images, stems = [], set[str]()
     for image in model.images:
         if (data := read(image)) is None:
             continue
-        new, name = Undistortion(image.camera, image.width, image.height), _flat_name(image.name, stems)
-        save_pixels(new.pixels(Picture(data).pixels()), folder / name)
-        xy = new.positions(image.xy)
-        inside = ((xy >= 0) & (xy <= (new.width, new.height))).all(axis=1)
-        resized = replace(image, name=name, camera=new.camera, width=new.width, height=new.height)
-        images.append(replace(resized, xy=xy[inside], points=image.points[inside]))
+        rgb = Picture(data).pixels()
+        for new in views_of(image.camera, image.width, image.height):
+            name, xy = _flat_name(image.name, new.name, stems), new.positions(image.xy)
+            save_pixels(new.pixels(rgb), folder / name)
+            inside = ((xy >= 0) & (xy <= (new.width, new.height))).all(axis=1)
+            resized = replace(image, name=name, camera=new.camera, width=new.width, height=new.height)
+            pose = new.view_from_cam @ image.cam_from_world
+            images.append(replace(resized, cam_from_world=pose, xy=xy[inside], points=image.points[inside]))
     return images
 
 
-def _flat_name(name: str, taken: set[str]) -> str:
+def _flat_name(name: str, view: str, taken: set[str]) -> str:
     """Versions of 3DGS drop a name's folders, and know an image by what comes before the first dot."""
     path = PurePosixPath(name)
-    base = re.sub(r"[^A-Za-z0-9~-]", "_", str(path.parent / path.stem))[-200:]
+    base = re.sub(r"[^A-Za-z0-9~-]", "_", str(path.parent / path.stem))[-200:] + (view and f"_{view}")
     stem = next(s for s in (f"{base}~{n}" if n > 1 else base for n in count(1)) if s.lower() not in taken)
     taken.add(stem.lower())
     return stem + (path.suffix if path.suffix.lower() in (".png", ".jpg", ".jpeg") else ".jpg")

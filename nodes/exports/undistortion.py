@@ -4,7 +4,7 @@ import cv2
 import numpy as np
 import pycolmap
 
-from covimap.protocol.cameras import Camera
+from covimap.protocol.cameras import FISHEYE, Camera
 
 _BORDER_SAMPLES = 65
 _STRIP_ROWS = 128  # maps of the whole image would be larger than it
@@ -14,10 +14,13 @@ _MAX_GROWTH = 1.25  # of each side; a fisheye's rim would stretch without end
 class Undistortion:
     """`camera`, `width` and `height` are those of the result: the largest centred window with no blank pixel."""
 
+    name = ""
+    view_from_cam = np.eye(3)
+
     def __init__(self, camera: Camera, width: int, height: int) -> None:
         self._source = pycolmap.Camera(model=camera.model, params=camera.params, width=width, height=height)
         self._named = camera.named()
-        self._fisheye = camera.model == "OPENCV_FISHEYE"
+        self._fisheye = camera.model == FISHEYE
         self._focal = np.array([self._source.focal_length_x, self._source.focal_length_y])
         size = np.array([width, height])
         self.width, self.height = (self._side(size, axis) for axis in (0, 1))
@@ -37,7 +40,7 @@ class Undistortion:
         after[:2, 2] = self.width / 2, self.height / 2 - top
         for matrix in (before, after):
             matrix[:2, 2] -= 0.5  # OpenCV has the first pixel's centre at zero
-        names = ("k1", "k2", "k3", "k4") if self._fisheye else ("k1", "k2", "p1", "p2")
+        names = ("k1", "k2", "k3", "k4") if self._fisheye else ("k1", "k2", "p1", "p2", "k3", "k4", "k5", "k6")
         terms = np.array([self._named.get(name, 0.0) for name in names])
         make = cv2.fisheye.initUndistortRectifyMap if self._fisheye else cv2.initUndistortRectifyMap
         return make(before, terms, np.eye(3), after, (self.width, rows), cv2.CV_32FC1)

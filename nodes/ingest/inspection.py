@@ -20,10 +20,10 @@ def inspect(data: bytes, name: str, digest: str, camera: Camera | None) -> Photo
     check_size(width, height)
     picture.pixels(scale=1 / 8)  # only decoding shows that a file is truncated
     if camera is None and xmp.is_panorama(picture.xmp, width, height):
-        camera = Camera(PANORAMA)
+        camera = Camera(PANORAMA, ())
     given, lens_model = as_stored(camera)
     if panorama := camera is not None and camera.model == PANORAMA:
-        check_camera(given or Camera(PANORAMA), width, height)
+        check_camera(given or Camera(PANORAMA, ()), width, height)
     cropped = not panorama and exif.is_cropped(picture.exif, width, height)  # to an unknown angle of view
     turns = 0 if panorama else _turns(picture) if given is None else _turns_to_fit(picture, given)
     focal_px, maker = None if cropped or panorama else exif.focal_px(picture.exif, width, height), None

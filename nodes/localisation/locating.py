@@ -11,13 +11,13 @@ from covimap.nodes.geometry.estimators.absolute_pose import Correspondences, Pos
 from covimap.nodes.geometry.estimators.resection import Focal
 from covimap.nodes.geometry.transforms import centres
 from covimap.nodes.ingest.inspection import inspect
+from covimap.nodes.localisation.cameras import possible_cameras
 from covimap.nodes.localisation.neighbours import Neighbours
 from covimap.nodes.localisation.options import LocateOptions
-from covimap.nodes.mapping.calibration.groups import likely_camera
 from covimap.nodes.mapping.registration.localisation import resection
 from covimap.nodes.matching.verification import match_pair
 from covimap.protocol import tables
-from covimap.protocol.cameras import Camera, turn_pixels, turn_rotation, turn_size
+from covimap.protocol.cameras import PANORAMA, Camera, turn_pixels, turn_rotation, turn_size
 from covimap.protocol.errors import CovimapError
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.messages import Features, Keypoints, Lens, Localisation
@@ -50,7 +50,12 @@ class Locator:
         if not (matches := self._match(features, photo.lens(), ranked)):
             return Localisation(name, "not found", "it matches no image of the map")
         with self._mapping.read() as txn:  # one transaction, so that poses and points are of one moment
-            found = [self._pose(txn, photo, features.keypoints, *item) for item in _links(txn, matches).items()]
+            cameras = possible_cameras(list(tables.CALIBRATIONS.by_id(txn).values()), photo)
+            found = [
+                self._pose(txn, photo, possible, features.keypoints, *item)
+                for item in _links(txn, matches).items()
+                for possible in cameras
+            ]
         nowhere = Localisation(name, "not found", "too few of its matches agree on a pose")
         return max(filter(None, found), key=lambda localisation: localisation.inliers, default=nowhere)
 
@@ -72,7 +77,13 @@ class Locator:
         return dict(sorted(matches.items(), key=lambda item: -len(item[1])))
 
     def _pose(
-        self, txn: Transaction, photo: tables.Photo, keypoints: Keypoints, model: int, links: list[np.ndarray]
+        self,
+        txn: Transaction,
+        photo: tables.Photo,
+        camera: Camera,
+        keypoints: Keypoints,
+        model: int,
+        links: list[np.ndarray],
     ) -> Localisation | None:
         options = self._options
         pairs, first = np.unique(np.concatenate(links), axis=0, return_index=True)
@@ -82,8 +93,8 @@ class Locator:
         xy = turn_pixels(keypoints.xy, photo.width, photo.height, photo.turns)[features].astype(np.float32)
         weight = 1 / keypoints.noise[features]
         found = Correspondences(features, points, _positions(txn, points), xy, weight)
-        camera = photo.camera or likely_camera(tables.CALIBRATIONS.by_id(txn).values(), photo)
-        focal, size = Focal.KNOWN if photo.camera else Focal.SHARED, turn_size(photo.width, photo.height, photo.turns)
+        focal = Focal.KNOWN if photo.camera or camera.model == PANORAMA else Focal.SHARED
+        size = turn_size(photo.width, photo.height, photo.turns)
         estimator = resection(to_lens(camera), focal, max(size), options.registration)
         if (location := estimator.localise(found, preferred=np.flatnonzero(first < len(links[0])))) is None:
             return None

@@ -2,11 +2,14 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import groupby
 
 import numpy as np
 
 from covimap.nodes.exports.upright import upright_from_world
+from covimap.protocol import optics
+from covimap.protocol.cameras import FISHEYE, PANORAMA, Camera
 from covimap.protocol.snapshot import PosedImage, Reconstruction
 
 COLOURS = {
@@ -18,6 +21,7 @@ COLOURS = {
 _POINTS_PER_LAYER = 32_768
 _IMAGES_PER_LAYER = 512
 _FRUSTUM_EDGES = [(0, 1), (0, 2), (0, 3), (0, 4), (1, 2), (2, 3), (3, 4), (4, 1)]
+_WIDEST_CORNER = np.radians(75)  # off the axis; a flatter pyramid would not show where a fisheye looks
 _MAX_GAP = 30  # frames without a pose that a trajectory still bridges
 _PICK_ANGLE = 0.02  # radians; a distant camera is as easy to hit as a fingertip is wide
 
@@ -57,14 +61,30 @@ def frame(model: Reconstruction) -> Framing:
 
 
 def frusta(images: list[PosedImage], size: float) -> np.ndarray:
-    """Segments (8 n, 2, 3) of pyramids whose longest edge is about `size`."""
-    corners = np.zeros((len(images), 5, 3))
-    for row, image in zip(corners, images, strict=True):
-        ray = np.array([image.width / 2, image.height / 2, image.camera.params[0]])
-        row[1:] = size * ray / np.linalg.norm(ray) * [(-1, -1, 1), (1, -1, 1), (1, 1, 1), (-1, 1, 1)]
-    poses = np.array([image.cam_from_world for image in images])
-    world = (corners - poses[:, None, :, 3]) @ poses[:, :, :3]
-    return world[:, _FRUSTUM_EDGES].reshape(-1, 2, 3).astype(np.float32)
+    """Segments (n, 2, 3) of the cameras' outlines, which reach `size` from their centres."""
+    outlines = [_outline(image.camera, image.width, image.height) for image in images]
+    poses = np.repeat([image.cam_from_world for image in images], list(map(len, outlines)), axis=0)
+    return ((size * np.concatenate(outlines) - poses[:, None, :, 3]) @ poses[:, :, :3]).astype(np.float32)
+
+
+@lru_cache(64)
+def _outline(camera: Camera, width: int, height: int) -> np.ndarray:
+    """A pyramid, or for a panorama a globe with a line to the middle of its picture."""
+    if camera.model == PANORAMA:
+        return np.concatenate([_rings(0.5), [[(0, 0, 0), (0, 0, 1)]]])
+    half = np.array([width, height]) / 2 / optics.focal_lengths(camera)
+    angle = np.hypot(*half)
+    angle = min(angle, _WIDEST_CORNER) if camera.model == FISHEYE else np.arctan(angle)
+    ray = np.append(np.sin(angle) * half / np.hypot(*half), np.cos(angle))
+    return (ray * [(0, 0, 0), (-1, -1, 1), (1, -1, 1), (1, 1, 1), (-1, 1, 1)])[_FRUSTUM_EDGES,]
+
+
+def _rings(radius: float) -> np.ndarray:
+    """Segments (n, 2, 3) of a circle round each axis."""
+    angles = np.linspace(0, 2 * np.pi, 25)
+    circle = radius * np.column_stack([np.cos(angles), np.sin(angles), np.zeros(25)])
+    ring = np.stack([circle[:-1], circle[1:]], axis=1)
+    return np.concatenate([np.roll(ring, axis, axis=2) for axis in range(3)])
 
 
 def point_layers(model: Reconstruction, max_points: int) -> dict[str, Layer]:
@@ -93,11 +113,7 @@ def camera_layers(model: Reconstruction, loops: list[tuple[int, int]], size: flo
 
 def _loop_marks(ends: np.ndarray, size: float) -> np.ndarray:
     """The two ends (n, 2, 3) of a loop are often at one place, so rings mark it besides the line between them."""
-    angles = np.linspace(0, 2 * np.pi, 25)
-    circle = 1.5 * size * np.column_stack([np.cos(angles), np.sin(angles), np.zeros(25)])
-    ring = np.stack([circle[:-1], circle[1:]], axis=1)
-    rings = np.concatenate([np.roll(ring, axis, axis=2) for axis in range(3)])
-    return np.concatenate([ends, (ends[:, :1, None] + rings).reshape(-1, 2, 3)]).astype(np.float32)
+    return np.concatenate([ends, (ends[:, :1, None] + _rings(1.5 * size)).reshape(-1, 2, 3)]).astype(np.float32)
 
 
 def _trajectories(model: Reconstruction) -> Iterator[np.ndarray]:

@@ -52,6 +52,11 @@ def test_flat_ground_corrects_a_wrong_exif_focal_length(exif_focal_px):
     assert path_error(mapper, images, path) < 0.05
 
 
+def test_flat_ground_does_not_keep_the_bend_that_a_wrong_focal_length_gave_it():
+    path, images = flight([(24, 0.5)], 250.0)
+    assert path_error(mapped(images), images, path) < 0.035
+
+
 def test_the_largest_of_several_models_calibrates_the_others():
     path, images = flight([(8, 0.1), (8, 0.1), (14, 2.0)], 2600.0)
     mapper = mapped(images)

@@ -6,6 +6,7 @@ import pytest
 from covimap.nodes.geometry.transforms import Similarity, centres
 from covimap.nodes.mapping.loops import reconciler
 from covimap.nodes.mapping.loops.correction import close_loop, could_be_drift
+from covimap.nodes.mapping.loops.detection import shared_points
 from covimap.nodes.mapping.loops.link import Link, estimate_link
 from covimap.nodes.mapping.map.graph import ids
 from covimap.nodes.mapping.map.triangulation import triangulate
@@ -68,6 +69,13 @@ def test_the_pose_graph_leaves_the_adjustment_little_to_do(monkeypatch):
     assert errors[0] < before / 3
 
 
+def test_the_adjustment_starts_with_the_links_tracks_joined(monkeypatch):
+    mapper, shared = open_loop(ring()), []
+    monkeypatch.setattr(mapper.adjuster, "adjust", lambda *_, **__: shared.append(shared_points(mapper.scene, 29, 0)))
+    close(mapper)
+    assert shared[0] > 0.5 * mapper.scene.strength(29, 0)
+
+
 def check_undone(mapper, link=None):
     a = mapper.scene.arrays
     before = a.pose.copy(), a.point.copy()
@@ -81,6 +89,13 @@ def test_a_loop_that_the_map_absorbs_only_with_larger_errors_is_undone():
     for image in range(24, 30):  # these see a twin of the start, which stands higher
         site.misplace(image, np.union1d(*site.landmarks[:2]), site.path[image] + np.outer([0, 1.0, 0], [0, 0, 0, 1]))
     mapper = open_loop(site, drift=0)
+    check_undone(mapper)
+
+
+def test_a_loop_that_costs_one_image_much_of_its_observations_is_undone():
+    mapper = open_loop(ring(), drift=0)
+    features = mapper.scene.observed(15)[::3]  # these are wrong, which the loop's adjustment brings out
+    mapper.scene.arrays.xy[features] += np.random.default_rng(0).choice([-30, 30], (len(features), 2))
     check_undone(mapper)
 
 
@@ -146,3 +161,13 @@ def test_drift_explains_an_error_in_proportion_to_the_way_round(street, far, shi
     moved = pose_at(centre + np.array([shift, 0, 0]), [0, np.radians(turn_deg), 0])
     link = Link(Similarity.between(pose_at(centre), moved, scale), [(0, far)], ids([]), ids([]))
     assert could_be_drift(street.scene, link, street.options.loops) == expected
+
+
+def test_the_way_round_may_end_at_a_redundant_frame_but_may_not_have_a_gap():
+    mapper = Site.street(20, step=2.5, per_metre=10).mapped()
+    link = Link(Similarity.between(np.eye(3, 4), np.eye(3, 4), 1.01), [(0, 19)], ids([]), ids([]))
+    mapper.scene.set_keyframes([19], False)
+    assert could_be_drift(mapper.scene, link, mapper.options.loops)
+    for image in range(7, 13):
+        mapper.scene.unregister(image)
+    assert not could_be_drift(mapper.scene, link, mapper.options.loops)

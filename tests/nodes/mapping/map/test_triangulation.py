@@ -86,3 +86,53 @@ def test_refitting_moves_points_to_the_cameras_as_they_stand():
     scene.set_poses(np.arange(3), np.array([pose_at([x, 0.02, 0.1]) for x in range(3)]))
     refit_points(scene, scene.points([0]), 4.0)
     np.testing.assert_allclose(positions(scene) - XYZ, [(0, 0.02, 0.1)] * 40, atol=1e-3)
+
+
+def posed(site, pairs=None):
+    """All images in one model, without points."""
+    scene = site.mapper(pairs).scene
+    model = scene.new_model()
+    for image, pose in enumerate(site.path):
+        scene.register(image, model, pose)
+    return scene
+
+
+def test_one_image_gathers_whole_tracks_and_fits_their_points_to_all_views():
+    site = site_at(0, 1, 2, 3)
+    for image, shift in enumerate((1, -1, -1, 1)):  # the outer pair alone would put every point a pixel off
+        site.xy[image][:, 1] += shift
+    scene = posed(site, [site.pair(1, 0), site.pair(2, 1), site.pair(3, 1)])
+    triangulate(scene, [0], OPTIONS)
+    assert lengths(scene) == [4] * 40
+    np.testing.assert_allclose(positions(scene), XYZ, atol=3e-3)
+
+
+def test_a_track_stays_within_its_model():
+    site = site_at(0, 1, 2, 3)
+    mapper = site.mapped([0, 1])
+    site.add_model(mapper, [2, 3])
+    assert lengths(mapper.scene) == [2] * 80
+
+
+@pytest.mark.parametrize("source", [0, 2], ids=["a new point", "an old point"])
+def test_a_track_takes_one_of_two_features_at_one_place(source):
+    site = site_at(0, 1, 2)
+    site.xy[2], site.landmarks[2] = np.tile(site.xy[2], (2, 1)), np.tile(site.landmarks[2], 2)
+    rows = np.column_stack([np.arange(40)] * 2)
+    scene = posed(site, [(1, 0, rows)])
+    triangulate(scene, [0] if source else [], OPTIONS)
+    scene.add_pair(2, 0, rows)
+    scene.add_pair(2, 1, rows + np.array([40, 0]))
+    triangulate(scene, [source], OPTIONS)
+    assert lengths(scene) == [3] * 40
+
+
+@pytest.mark.parametrize("has_point", [False, True])
+def test_a_long_track_stays_in_place_and_takes_only_what_fits_it(has_point):
+    site = site_at(*range(7))
+    site.xy[5 + has_point][:10, 0] += 10
+    scene = site.mapped(pairs=site.pairs(range(5)) + has_point * [site.pair(6, 5)]).scene
+    scene.add_pair(*site.pair(5, 4))
+    triangulate(scene, [5], OPTIONS)
+    assert sorted(lengths(scene)) == ([2] * 10 + [5] * 10 + [7] * 30 if has_point else [5] * 10 + [6] * 30)
+    np.testing.assert_allclose(positions(scene), XYZ, atol=1e-3)

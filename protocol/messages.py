@@ -5,7 +5,7 @@ from typing import Literal
 import msgspec
 import numpy as np
 
-from covimap.protocol.cameras import Camera
+from covimap.protocol.cameras import PANORAMA, Camera
 from covimap.protocol.feeding.capture import Capture
 
 PHOTO_LANE = 0  # every other lane has the number of its stream
@@ -324,6 +324,13 @@ class Lens(msgspec.Struct, frozen=True):
     height: int = 0
     camera: Camera | None = None
     model: str = ""
+
+    @classmethod
+    def of(cls, width: int, height: int, camera: Camera | None) -> "Lens":
+        """`camera` may only name a model."""
+        if camera is None or camera.params:
+            return cls(width, height, camera)
+        return cls(width, height, Camera(PANORAMA, (width, height)) if camera.model == PANORAMA else None, camera.model)
 
 
 UNKNOWN_LENSES = Lens(), Lens()

@@ -5,7 +5,7 @@ from typing import Literal
 import msgspec
 import numpy as np
 
-from covimap.protocol.cameras import PANORAMA, Camera, turn_size
+from covimap.protocol.cameras import Camera, turn_size
 from covimap.protocol.messages import Frame, Keypoints, Lens, Pair, Record
 from covimap.protocol.store import Table, Transaction
 
@@ -84,9 +84,9 @@ class Photo(msgspec.Struct):
     def lens(self) -> Lens:
         if known := self.camera or self.maker:
             known = known.turned(*turn_size(self.width, self.height, self.turns), -self.turns)
-        elif self.lens_model == PANORAMA:
-            known = Camera(PANORAMA, (self.width, self.height))
-        return Lens(self.width, self.height, known, self.lens_model)
+        elif self.lens_model:
+            known = Camera(self.lens_model, ())
+        return Lens.of(self.width, self.height, known)
 
 
 class Stream(msgspec.Struct):

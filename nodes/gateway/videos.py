@@ -7,7 +7,7 @@ from contextlib import closing
 from pathlib import Path
 
 from covimap.nodes.ingest.catalogue import digest_key, text_digest
-from covimap.nodes.tracking.decoding import open_source, stream_key
+from covimap.nodes.tracking.decoding import DecodedFrame, open_source, stream_key
 from covimap.protocol.bus import SUPERVISOR
 from covimap.protocol.cameras import Camera
 from covimap.protocol.errors import CovimapError, DiskFullError
@@ -42,7 +42,8 @@ class Videos:
         """Moves the file. A receipt that is no rejection means that it is on disk."""
         source = VideoSource("file", os.fsencode(path), name, camera)
         try:
-            key, size = stream_key(source), _size(source)
+            key, first = stream_key(source), _first_frame(source)
+            size, camera = first.size, first.camera(camera)
             with path.open("rb") as file:
                 os.fsync(file.fileno())
             with self._lock:
@@ -75,8 +76,8 @@ class Videos:
         requester.ask(SUPERVISOR, Track, *self._tracked[stream], "queued")
 
 
-def _size(source: VideoSource) -> tuple[int, int]:
+def _first_frame(source: VideoSource) -> DecodedFrame:
     with closing(open_source(source, _PROBE_TIMEOUT_S)) as video:
         if (first := next(video.pictures(), None)) is None:
             raise CovimapError(video.damage or "holds no frame that can be decoded")
-        return first.size
+        return first

@@ -5,8 +5,8 @@ from functools import partial
 import numpy as np
 
 from covimap.nodes.common.workers.devices import compute
+from covimap.nodes.geometry.estimators.two_lenses import Side, explain
 from covimap.nodes.matching.descriptors import match
-from covimap.nodes.matching.lenses import Side, explain
 from covimap.nodes.matching.options import PairOptions
 from covimap.protocol.messages import NO_PAIR, UNKNOWN_LENSES, Features, Lens, Pair
 

@@ -15,7 +15,9 @@ import cv2
 import numpy as np
 
 from covimap.nodes.tracking.clocks import FileClock, LiveClock
+from covimap.nodes.tracking.layout import first_field, projection
 from covimap.nodes.tracking.opening import Connection, Trust, cause_of
+from covimap.protocol.cameras import PANORAMA, Camera
 from covimap.protocol.errors import CovimapError
 from covimap.protocol.feeding.sources import find_sources, redact
 from covimap.protocol.messages import VideoSource
@@ -43,6 +45,17 @@ class DecodedFrame:
     size: Size
     convert: Callable[[Size, bool], np.ndarray]
     mark: tuple[float, int] = (0.0, 0)
+    projection: str = ""
+
+    def camera(self, given: Camera | None) -> Camera | None:
+        """That of a stream which begins with this frame. The user's word wins over the file's."""
+        if given is not None or not self.projection:
+            return given
+        if self.projection != "equirectangular":
+            raise CovimapError(
+                f"this 360 video is {self.projection}; export it as a whole equirectangular one for one eye"
+            )
+        return Camera(PANORAMA, ())
 
 
 def stream_key(source: VideoSource) -> str:
@@ -107,13 +120,16 @@ class Video:
 
     def pictures(self) -> Iterator[DecodedFrame]:
         clock = LiveClock(self._period) if self.live else FileClock(self._period)
-        count, mirrored = 0, False
+        count, mirrored, shown = 0, False, ""
         size: Size | None = None
         for frame, checksum in self._frames():
-            mirrored = mirrored if count else _is_mirrored(frame)
+            if not count:
+                mirrored, shown = _is_mirrored(frame), projection(frame)
             count += 1
             seconds = clock.tick(None if self._untimed else frame.time, time.monotonic())
-            picture = replace(self._picture(frame, seconds, mirrored), mark=(frame.time or 0.0, checksum))
+            picture = replace(
+                self._picture(frame, seconds, mirrored), mark=(frame.time or 0.0, checksum), projection=shown
+            )
             size = size or picture.size
             if not has_shape(picture.size, size):  # squeezed to fit, it would get a false pose
                 self.damage, picture = _other_shape(picture.size, size), replace(picture, size=size, convert=_blank)
@@ -171,10 +187,16 @@ class Video:
     def _picture(self, frame: av.VideoFrame, stamp: float, mirrored: bool) -> DecodedFrame:
         turns = round(frame.rotation / 90) % 4 if abs(frame.rotation) <= 180 else 0  # a zero matrix has no angle
         stored = round(frame.width * float(self._stream.sample_aspect_ratio or 1)), frame.height
+        field_order = self._stream.codec_context.field_order
 
         def convert(size: Size, grey: bool) -> np.ndarray:
             width, height = size[::-1] if turns % 2 else size
-            pixels = _pixels(frame, width, height, "gray" if grey else "bgr24")
+            layout = "gray" if grey else "bgr24"
+            if frame.interlaced_frame:  # scaling would mix the fields
+                whole = first_field(_pixels(frame, frame.width, frame.height, layout), field_order)
+                pixels = cv2.resize(whole, (width, height), interpolation=cv2.INTER_AREA)
+            else:
+                pixels = _pixels(frame, width, height, layout)
             return np.ascontiguousarray(np.rot90(pixels[::-1] if mirrored else pixels, turns))
 
         return DecodedFrame(stamp, time.time(), stored[::-1] if turns % 2 else stored, convert)

@@ -19,7 +19,7 @@ from covimap.nodes.tracking.tracker import TrackedFrame, Tracker
 from covimap.protocol import messages
 from covimap.protocol.errors import CovimapError
 from covimap.protocol.folder import MapFolder
-from covimap.protocol.messages import Receipt, StreamOpened, VideoSource
+from covimap.protocol.messages import Lens, Receipt, StreamOpened, VideoSource
 from covimap.protocol.requests import Requester
 from covimap.protocol.store import open_reader
 from covimap.protocol.tables import STREAM_PROGRESS, TRACK_IDS, StreamProgress
@@ -55,6 +55,7 @@ class Session:
             if self.video.live:  # read while ingest is asked, or the first frames would seem to arrive all at once
                 live = evenly(repeats.unseen(self._pictures)) if self.video.buffered else self._pictures
                 self._fresh = freshest_frames(enumerate(live), options.max_delay_s / 2)
+            self._camera = first.camera(source.camera)
             self.stream = self._open_stream(first.size)
         except CovimapError:
             self.close()
@@ -69,7 +70,7 @@ class Session:
     def _open_stream(self, size: tuple[int, int]) -> StreamOpened:
         """A live source that now shows another part of its sensor is another camera, and so another stream."""
         source, live = self._source, self.video.live
-        key, rest = stream_key(source), (source.name, *size, live, source.camera, source.stream)
+        key, rest = stream_key(source), (source.name, *size, live, self._camera, source.stream)
         stream: StreamOpened = self._requester.ask("ingest", messages.OpenStream, key, *rest)
         known = stream.width, stream.height
         if live and (size != known if source.kind == "device" else not has_shape(size, known)):
@@ -139,7 +140,8 @@ class Session:
         )
         scale = full / (width, height)
         offset = None if stream.live else 0.0
-        tracker: Tracker[tuple[int, DecodedFrame]] = Tracker(self._options, stream.next_track)
+        lens = Lens.of(stream.width, stream.height, self._camera)
+        tracker: Tracker[tuple[int, DecodedFrame]] = Tracker(self._options, stream.next_track, lens)
         views = (
             view
             for n, picture in pictures

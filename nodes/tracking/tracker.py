@@ -1,19 +1,23 @@
 """Follow corners with Lucas-Kanade, and choose the frames that are worth describing."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
 import cv2
 import numpy as np
 
+from covimap.nodes.geometry.estimators.two_lenses import Side, explain
 from covimap.nodes.tracking.flow import Pyramid, follow, pyramid
 from covimap.nodes.tracking.options import TrackingOptions
+from covimap.protocol.messages import Lens
 
 Payload = TypeVar("Payload")
 
 _ALL_LEVELS, _RETURN_LEVELS = 5, 2
 _MAX_RETURN_ERROR_PX = 0.7
+_MAX_EPIPOLAR_ERROR_PX = 2.0
 _MIN_TRACKS = 15
 _SHARP_ENOUGH = 0.9  # of the recent mean
 _OVERDUE = 1.4  # times the limits, when even a blurred frame is described
@@ -38,9 +42,10 @@ class TrackedFrame(Generic[Payload]):
 class Tracker(Generic[Payload]):
     """Tracks begin only in described frames, so that each can become a point. Views come out one frame late."""
 
-    def __init__(self, options: TrackingOptions, next_id: int = 0) -> None:
+    def __init__(self, options: TrackingOptions, next_id: int = 0, lens: Lens | None = None) -> None:
         self._options = options
         self._next_id = next_id
+        self._lens = lens or Lens()  # of the frames at their full size
         self._held: TrackedFrame[Payload] | None = None
         self._reference: TrackedFrame[Payload] | None = None  # the last described view
         self._flow = np.eye(3)  # the last motion of the picture, as a first guess of the next
@@ -123,10 +128,14 @@ class Tracker(Generic[Payload]):
         if self._reference is None or len(view.ids) < _MIN_TRACKS:
             return view.ids[:0], view.xy[:0]
         before = self._reference.xy[np.searchsorted(self._reference.ids, view.ids)]
-        try:
-            _, mask = cv2.findFundamentalMat(before, view.xy, cv2.USAC_DEFAULT, 2.0, 0.99, 200)
-        except cv2.error:  # USAC asserts on some degenerate sets
-            mask = None
+        scale = self._lens.width / view.grey.shape[1]
+        first, second = (Side((xy + 0.5) * scale, scale, self._lens) for xy in (before, view.xy))
+        mask: np.ndarray | None = None
+        if first.bent or first.may_be_panorama:
+            mask = explain(first, second, _MAX_EPIPOLAR_ERROR_PX).inliers
+        else:
+            with suppress(cv2.error):  # USAC asserts on some degenerate sets
+                _, mask = cv2.findFundamentalMat(before, view.xy, cv2.USAC_DEFAULT, _MAX_EPIPOLAR_ERROR_PX, 0.99, 200)
         kept = slice(None) if mask is None or mask.mean() < 0.5 else mask.ravel() > 0
         return view.ids[kept], view.xy[kept]
 

@@ -7,6 +7,7 @@ import numpy as np
 import pycolmap
 import pytest
 
+from covimap.protocol.cameras import Camera
 from covimap.protocol.errors import CovimapError
 from covimap.tools.database.reading import read_database
 from covimap.tools.evaluation import accuracy
@@ -68,3 +69,12 @@ def test_an_unusable_database_is_named_with_the_cause(database, tmp_path, statem
     copy = changed(database, tmp_path, statement)
     with pytest.raises(CovimapError, match=f"changed.db: .*{cause}"):
         read_database(Path(copy))
+
+
+@pytest.mark.parametrize(
+    ("model", "params"), [("FULL_OPENCV", [400, 400, 240, 180, *[0.01] * 8]), ("EQUIRECTANGULAR", [480, 360])]
+)
+def test_models_are_known_by_colmaps_numbers(database, tmp_path, model, params):
+    row = int(pycolmap.CameraModelId(model)), np.array(params, float).tobytes()
+    copy = changed(database, tmp_path, "UPDATE cameras SET model = ?, params = ?", row)
+    assert read_database(Path(copy)).images[0].camera.camera == Camera(model, tuple(params))

@@ -37,9 +37,10 @@ def test_a_false_match_gives_no_point(shift):
     np.testing.assert_allclose(positions(site.mapped().scene), XYZ[10:], atol=1e-3)
 
 
-def test_a_point_goes_where_most_of_its_matches_agree():
-    site = site_at(0, 1, 2, -3)
-    site.xy[3][:, 0] += 60  # along the epipolar line, and with the widest angle
+@pytest.mark.parametrize("places", [(0, 1, 2, -3), (0, -3, 1, 2)])
+def test_a_point_goes_where_most_of_its_matches_agree(places):
+    site = site_at(*places)
+    site.xy[places.index(-3)][:, 0] += 60  # along the epipolar line, and with the widest angle
     scene = site.mapped().scene
     assert lengths(scene) == [3] * 40
     np.testing.assert_allclose(positions(scene), XYZ, atol=1e-3)

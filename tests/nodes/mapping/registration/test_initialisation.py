@@ -33,6 +33,15 @@ def test_only_a_wide_pair_that_a_third_image_confirms_starts_before_a_pause(grou
     assert site.error(mapper.scene) < 0.02 if at_a_pause else not mapper.scene.models
 
 
+@pytest.mark.parametrize(("image", "wrong", "starts"), [(1, 40, True), (1, 70, False), (2, 200, False)])
+def test_false_matches_of_the_pair_or_of_the_third_image_do_not_make_a_start_sure(image, wrong, starts):
+    site = Site.of_groups({(0, 1, 2): 200}, step=1.2)
+    site.xy[image][:wrong] = np.roll(site.xy[image][:wrong], 1, axis=0)
+    mapper = site.mapper()
+    assert start_model(mapper.scene, 0, 1, mapper.options, sure=True) == ("" if starts else "weak_pair")
+    assert bool(mapper.scene.models) == starts
+
+
 @pytest.mark.parametrize("order", [1, -1])
 def test_a_third_image_chooses_between_the_two_poses_of_a_plane(order, monkeypatch):
     """Both fit every match, so which comes first is luck. Here the false one has too little parallax."""

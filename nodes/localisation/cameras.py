@@ -8,7 +8,7 @@ _USUAL_FISHEYE = 0.4  # focal length over the longer side: 143 degrees
 
 
 def possible_cameras(calibrations: list[Calibration], photo: Photo) -> list[Camera]:
-    """In the sensor's frame, the likeliest first. The one whose pose fits most matches is to win."""
+    """In the sensor's frame, the likeliest first."""
     width, height = turn_size(photo.width, photo.height, photo.turns)
     panorama = Camera(PANORAMA, (width, height))
     if photo.camera or photo.lens_model == PANORAMA:
@@ -23,8 +23,6 @@ def possible_cameras(calibrations: list[Calibration], photo: Photo) -> list[Came
         nominal = fisheye if photo.lens_model == FISHEYE else nominal_camera(photo, photo.lens_model)
         return [likely if calibrated else nominal]
     found = [likely if calibrated else photo.maker or likely]
-    if photo.width == 2 * photo.height:
-        found.append(panorama)
-    if not calibrated and any(known.camera.model == FISHEYE for known in fitting):  # such as a reduced copy
-        found.append(fisheye)
-    return found
+    if not (calibrated and photo.device):  # a size alone does not tell the kind of lens
+        found.append(nominal_camera(photo, "SIMPLE_RADIAL") if found[0].model == FISHEYE else fisheye)
+    return [*found, panorama] if photo.width == 2 * photo.height else found

@@ -24,6 +24,8 @@ from covimap.protocol.messages import Features, Keypoints, Lens, Localisation
 from covimap.protocol.status import model_order
 from covimap.protocol.store import Transaction, open_reader
 
+_MORE_INLIERS = 1.15  # for a less likely camera to win; one lens can mimic another over most of the picture
+
 
 class Locator:
     def __init__(self, folder: MapFolder, options: LocateOptions) -> None:
@@ -50,14 +52,15 @@ class Locator:
         if not (matches := self._match(features, photo.lens(), ranked)):
             return Localisation(name, "not found", "it matches no image of the map")
         with self._mapping.read() as txn:  # one transaction, so that poses and points are of one moment
-            cameras = possible_cameras(list(tables.CALIBRATIONS.by_id(txn).values()), photo)
-            found = [
-                self._pose(txn, photo, possible, features.keypoints, *item)
-                for item in _links(txn, matches).items()
-                for possible in cameras
-            ]
-        nowhere = Localisation(name, "not found", "too few of its matches agree on a pose")
-        return max(filter(None, found), key=lambda localisation: localisation.inliers, default=nowhere)
+            links, best = (
+                _links(txn, matches),
+                Localisation(name, "not found", "too few of its matches agree on a pose"),
+            )
+            for possible in possible_cameras(list(tables.CALIBRATIONS.by_id(txn).values()), photo):
+                poses = (self._pose(txn, photo, possible, features.keypoints, *item) for item in links.items())
+                found = max(filter(None, poses), key=lambda localisation: localisation.inliers, default=best)
+                best = found if found.inliers > _MORE_INLIERS * best.inliers else best
+        return best
 
     def _match(self, features: Features, lens: Lens, images: list[int]) -> dict[int, np.ndarray]:
         """Rows (n, 2) of the photo's and an image's features, by image, the best-matched first."""

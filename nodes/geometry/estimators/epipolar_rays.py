@@ -28,13 +28,16 @@ def ray_inliers(a: Rays, b: Rays, max_error_px: float, seed: int = 0) -> np.ndar
     found = np.zeros(len(a.directions), bool)
     if len(rows) >= _MIN_MATCHES:
         found[rows] = epipolar_inliers(first * a.focal_px, second * b.focal_px, max_error_px, seed)
-    return grown(a, b, found, max_error_px)
+    return grown_errors(a, b, found, max_error_px) < max_error_px
 
 
-def grown(a: Rays, b: Rays, inliers: np.ndarray, max_error_px: float, rounds: int = _MAX_ROUNDS) -> np.ndarray:
-    """Fit the geometry to a mask (n,) of inliers and take in what it explains, until that changes nothing."""
+def grown_errors(a: Rays, b: Rays, inliers: np.ndarray, max_error_px: float, rounds: int = _MAX_ROUNDS) -> np.ndarray:
+    """Fit the geometry to a mask (n,) of inliers and take in what it explains, until that changes nothing.
+
+    Returns every match's error in pixels.
+    """
     rows = (b.directions[:, :, None] * a.directions[:, None, :]).reshape(-1, 9)
-    weights = inliers.astype(float)
+    weights, errors = inliers.astype(float), np.full(len(inliers), np.inf)
     for _ in range(rounds):
         if inliers.sum() < _MIN_MATCHES:
             break
@@ -46,7 +49,7 @@ def grown(a: Rays, b: Rays, inliers: np.ndarray, max_error_px: float, rounds: in
             break
         # Matches just outside pull a little, which leads the fit towards the rim.
         weights = (errors < 3 * max_error_px) / (slopes * np.sqrt(1 + (4 * errors / max_error_px) ** 2))
-    return inliers
+    return errors
 
 
 def _sampson(matrix: np.ndarray, a: Rays, b: Rays) -> tuple[np.ndarray, np.ndarray]:

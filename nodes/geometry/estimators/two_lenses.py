@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from covimap.nodes.geometry.estimators.epipolar_rays import Rays, grown, ray_inliers
+from covimap.nodes.geometry.estimators.epipolar_rays import Rays, grown_errors, ray_inliers
 from covimap.nodes.geometry.estimators.fundamental import epipolar_inliers
 from covimap.nodes.geometry.transforms import unit
 from covimap.protocol import optics
@@ -17,6 +17,7 @@ from covimap.protocol.messages import Lens
 _WIDTHS_DEG = (150, 120, 185)  # of the equidistant lenses tried for an unknown one, over the longer side
 _MIN_GAIN = 0.1  # of the inliers, for a guessed fisheye to replace the pinhole
 _MIN_GAINED = 20
+_TIGHTER = 0.5  # of the pinhole's median error
 
 
 @dataclass(frozen=True)
@@ -86,14 +87,22 @@ def explain(a: Side, b: Side, max_error_px: float, seed: int = 0) -> Explained:
 
 
 def _widened(a: Side, b: Side, plain: Explained, max_error_px: float) -> Explained:
-    """What a fisheye explains, if that is clearly more. An ordinary pair is done after at most two linear fits."""
+    """What a fisheye explains, if that is clearly more. Most ordinary pairs are done after at most two linear fits."""
     enough = len(plain) + max(_MIN_GAINED, _MIN_GAIN * len(plain))
     if len(plain) < _MIN_GAINED or enough > len(plain.inliers):
         return plain
-    best = plain
+    sides = a.as_fisheye(_WIDTHS_DEG[0]), b.as_fisheye(_WIDTHS_DEG[0])
+    if (grown_errors(*sides, plain.inliers, max_error_px, rounds=2) < max_error_px).sum() <= len(plain):
+        return plain
+    best, least = plain, np.inf
     for width in _WIDTHS_DEG:
         sides = a.as_fisheye(width), b.as_fisheye(width)
-        if width == _WIDTHS_DEG[0] and grown(*sides, plain.inliers, max_error_px, rounds=2).sum() <= len(plain):
-            return plain
-        best = max(best, Explained(grown(*sides, best.inliers, max_error_px), sides[0].focal_px), key=len)
-    return best if len(best) >= enough else plain
+        errors = grown_errors(*sides, best.inliers, max_error_px)
+        best = max(best, Explained(errors < max_error_px, sides[0].focal_px), key=len)
+        least = min(least, np.median(errors[plain.inliers]))
+    if len(best) < enough:
+        return plain
+    # A false lens can also gain, by a loose compromise between two things that move. The true one fits more tightly.
+    sides = a.rays(a.lens.camera), b.rays(b.lens.camera)
+    straight = (grown_errors(*sides, start.inliers, max_error_px)[plain.inliers] for start in (plain, best))
+    return best if least < _TIGHTER * min(map(np.median, straight)) else plain

@@ -4,6 +4,9 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
+from covimap.nodes.extraction.features import extract
+from covimap.nodes.extraction.options import ExtractionOptions
+from covimap.nodes.ingest.inspection import inspect
 from covimap.nodes.matching.options import PairOptions
 from covimap.nodes.matching.verification import match_pair
 from covimap.protocol import optics
@@ -74,3 +77,13 @@ def test_panoramas_a_step_apart_are_not_near_identical():
 def test_a_turned_photos_lens_is_that_of_the_upright_picture():
     photo = Photo("", "", HEIGHT, WIDTH, turns=3, maker=Camera("PINHOLE", (500, 510, 610, 280)))
     assert photo.lens().camera == Camera("PINHOLE", (510, 500, 320, 610))
+
+
+def test_a_turntable_before_a_still_background_is_no_fisheye(data):
+    files = sorted(path for path in (data / "bronze-head" / "images").rglob("*") if path.is_file())[4:9:4]
+    photos = [inspect(path.read_bytes(), "", "", None) for path in files[::-1]]
+    features = [extract(path.read_bytes(), ExtractionOptions()) for path in files[::-1]]
+    plain, tried = (
+        match_pair(*features, PairOptions(), known) for known in (UNKNOWN_LENSES, [p.lens() for p in photos])
+    )
+    assert len(plain.matches) and np.array_equal(plain.matches, tried.matches)

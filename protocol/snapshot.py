@@ -118,6 +118,10 @@ def _followed(
     stream: tables.Stream, index: int, pose: tables.FramePose, anchor: tables.Placement, camera: Camera
 ) -> PosedImage:
     cam_from_world = pose.cam_from_world(np.reshape(anchor.cam_from_world, (3, 4)), anchor.unit)
+    if pose.zoom != 1:
+        camera = Camera(
+            camera.model, tuple(x * pose.zoom if name[0] == "f" else x for name, x in camera.named().items())
+        )
     view = stream.width, stream.height, camera, cam_from_world, False, np.zeros(0, int), np.zeros((0, 2))
     return PosedImage(None, frame_name(stream.name, index), *view, stream.name, index, pose.time)
 

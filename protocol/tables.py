@@ -189,6 +189,7 @@ class FramePose(msgspec.Struct):
     camera: int
     cam_from_anchor: list[float]
     time: float
+    zoom: float = 1.0  # its focal length over its camera's
 
     def cam_from_world(self, anchor_from_world: np.ndarray, unit: float) -> np.ndarray:
         relative = np.reshape(self.cam_from_anchor, (3, 4))
@@ -235,6 +236,10 @@ class Calibration(msgspec.Struct):
     prior_focal_px: float
     alone: bool = False
     cropped: bool = False  # so its principal point may lie anywhere
+    named: bool | None = None  # its model is not for the mapper to choose; None if it was stored before that could
+    extras: tuple[str, ...] = ()  # what is calibrated beside a focal length and one radial term
+    own: tuple[str, ...] = ()  # what an `alone` one does not share; on the group's, what new images will not
+    maker: Camera | None = None
     reason: str = ""  # for its model and for what its group shares, in words for the user
     images: int | None = None  # those with a pose that use it; unknown until a mapper has saved it
 

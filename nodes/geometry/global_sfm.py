@@ -4,14 +4,13 @@ The steps are those of Pan et al., "Global Structure-from-Motion Revisited", ECC
 averaging, positioning, and adjustment. Matrices are dense, so this is for some tens of images.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
 
+from covimap.nodes.geometry.adjustment import solver
 from covimap.nodes.geometry.adjustment.problem import FIXED, Observations, Problem
-from covimap.nodes.geometry.adjustment.solver import solve
 from covimap.nodes.geometry.cameras.layout import FOCAL
 from covimap.nodes.geometry.estimators.positioning import position
 from covimap.nodes.geometry.estimators.relative_pose import estimate_relative_poses
@@ -24,7 +23,7 @@ _RANKS = (1, 4)  # of an image's neighbours by shared tracks, beside the spannin
 _MIN_SHARED = 15  # tracks for a relative pose: as many as verify a pair
 _PAIR_TRACKS = 60  # a bound on the work for one
 _PAIR_ERROR_PX = 2.0  # half of the limit that verified the matches
-_MIN_PARALLAX = np.radians(0.5)  # a point with less drifts off to infinity, or through it, and stalls the adjustment
+MIN_PARALLAX = np.radians(0.5)  # a point with less drifts off to infinity, or through it, and stalls the adjustment
 # Times the problem's own loss scale, with the lens's freedom and the iterations of each stage.
 _STAGES = ((8.0, False, 3), (4.0, True, 8), (1.0, True, 12))
 _SIGNIFICANCE = 4.0  # standard deviations of the tracks' summed gain
@@ -50,23 +49,37 @@ def evaluate(problem: Problem, pose: np.ndarray, lens: np.ndarray, scale_px: flo
     return Solution(pose, lens, structure, scale_px**2 * float(misfit(structure.errors, scale_px).sum()) + priors)
 
 
-def adjust(problem: Problem, pose: np.ndarray, lens: np.ndarray, first_stage: int = 0) -> Solution:
+def adjustable(problem: Problem, solution: Solution, scale_px: float | None = None) -> Problem:
+    """The problem at this solution, without its outliers and the points that have no parallax."""
+    structure, scale_px = solution.structure, scale_px or problem.loss_scale
+    usable = (structure.errors < 8 * scale_px) & (structure.parallax > MIN_PARALLAX)[problem.observations.points]
+    points, seen = problem.observations.select(usable)
+    state = {"pose": solution.pose, "lens": solution.lens, "xyz": structure.xyz[points]}
+    return replace(problem, **state, observations=seen, loss_scale=scale_px)
+
+
+def expected_gain(stage: Problem, freedom: Problem) -> float:
+    """Of an `adjustable` problem, if it had the unknowns and priors of another."""
+    return solver.expected_gain(replace(stage, owner=freedom.owner, priors=freedom.priors))
+
+
+def adjust(problem: Problem, pose: np.ndarray, lens: np.ndarray, first_stage: int = 1) -> Solution:
     """From cameras that may be far off, under a loss that narrows. Each stage triangulates anew."""
     for widening, lens_free, iterations in _STAGES[first_stage:]:
         scale_px = widening * problem.loss_scale
-        structure = evaluate(problem, pose, lens, scale_px).structure
-        usable = (structure.errors < 8 * scale_px) & np.repeat(
-            structure.parallax > _MIN_PARALLAX, np.diff(problem.observations.start)
-        )
-        points, seen = problem.observations.select(usable)
-        if not len(points):
+        stage = adjustable(problem, evaluate(problem, pose, lens, scale_px), scale_px)
+        if not len(stage.xyz):
             break
-        owner = problem.owner if lens_free else np.full_like(problem.owner, FIXED)
-        stage = replace(problem, pose=pose, lens=lens, owner=owner, xyz=structure.xyz[points], observations=seen)
-        stage.loss_scale = scale_px
-        solve(stage, iterations, tolerance=1e-3 * widening)
+        if not lens_free:
+            stage.owner = np.full_like(problem.owner, FIXED)
+        solver.solve(stage, iterations, tolerance=1e-3 * widening)
         pose, lens = stage.pose, stage.lens
     return evaluate(problem, pose, lens)
+
+
+def polish(problem: Problem, pose: np.ndarray, lens: np.ndarray) -> Solution:
+    """From cameras that are at a minimum of nearly this problem."""
+    return adjust(problem, pose, lens, len(_STAGES) - 1)
 
 
 def solve_afresh(problem: Problem, lens: np.ndarray, seed: int = 0) -> Solution | None:
@@ -88,19 +101,12 @@ def solve_afresh(problem: Problem, lens: np.ndarray, seed: int = 0) -> Solution 
     if connected_components(linked, directed=False)[0] > 1:
         return None
     pose[:, :, :3] = average_rotations(count, np.array(pairs), np.array(rotations), np.array(weights))
-    places = position(count, seen.start, seen.image, world_rays(pose, by_image, seen))
+    try:
+        places = position(count, seen.start, seen.image, world_rays(pose, by_image, seen))
+    except np.linalg.LinAlgError:
+        return None
     pose[:, :, 3] = -np.einsum("nij,nj->ni", pose[:, :, :3], places)
-    return adjust(problem, pose, lens) if np.isfinite(pose).all() else None
-
-
-def second_opinion(problem: Problem, lenses: Sequence[np.ndarray], seed: int = 0) -> Solution | None:
-    """The best fresh solution from any of these lenses, if it is clearly better than the problem's own, adjusted."""
-    best = incumbent = adjust(problem, problem.pose, problem.lens, len(_STAGES) - 1)
-    for lens in lenses:
-        fresh = solve_afresh(problem, lens, seed)
-        if fresh is not None and is_better(problem, fresh, best):
-            best = fresh
-    return None if best is incumbent else best
+    return adjust(problem, pose, lens, 0) if np.isfinite(pose).all() else None
 
 
 def is_better(problem: Problem, new: Solution, old: Solution) -> bool:

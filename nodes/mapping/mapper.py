@@ -11,7 +11,6 @@ from covimap.nodes.mapping.adjustment.background import Background
 from covimap.nodes.mapping.adjustment.refinement import images_within, refine, region_to_refine
 from covimap.nodes.mapping.adjustment.window import adjust_window, window_around
 from covimap.nodes.mapping.calibration.groups import camera_for
-from covimap.nodes.mapping.calibration.young import YoungModels
 from covimap.nodes.mapping.loops.contacts import note_contacts
 from covimap.nodes.mapping.loops.reconciler import Reconciler
 from covimap.nodes.mapping.map.keyframes import assign_level, demote_if_redundant
@@ -42,7 +41,6 @@ class Mapper:
         self.adjuster = GlobalAdjuster(scene, options, self.background)
         self.initialiser = Initialiser(scene, options)
         self._registrar = Registrar(scene, options)
-        self._young = YoungModels(scene, options, self.adjuster.adjust)
         self._reconciler = Reconciler(scene, self.adjuster, options, self.events)
         self._reviewer = Reviewer(scene, self.adjuster, options, self._note_rebuilt)
         self._unchecked: set[int] = set()  # registered images with pairs that the map does not reflect yet
@@ -70,7 +68,7 @@ class Mapper:
 
     def remove_image(self, image: int) -> None:
         partners = self.scene.partners(image)
-        for helper in (self.initialiser, self._registrar, self._young, self._reconciler, self._reviewer):
+        for helper in (self.initialiser, self._registrar, self._reconciler, self._reviewer):
             helper.forget(image)
         self._unchecked.discard(image)
         self.scene.remove_image(image)
@@ -152,19 +150,13 @@ class Mapper:
         if moved := self._reconciler.reconcile(image, sure=sure):
             self._unchecked |= {other for other in moved if other not in scene.pending}
             scene.unrefined |= set(moved)
+            self._reviewer.note_moved(moved)
             self._registrar.consider(moved)
             self._registrar.consider_partners(moved)
             self._registrar.forget_failures()
-        if (model := scene.model_of(image)) < 0:
-            return
-        self._reviewer.note_change(image)
-        young = len(scene.images(model)) < self.options.adjustment.background_from_images
-        if not (young and self.adjuster.is_due(model)):
+        if image not in scene.pending:
+            self._reviewer.note_change(image)
             self.adjuster.note_change(image)
-        elif dissolved := self._young.calibrate(image):
-            self._consider(dissolved)
-            self._registrar.forget_failures()
-            self.initialiser.forget_failures()
 
     def _note_rebuilt(self, images: list[int]) -> None:
         """What failed under the old poses and lenses may succeed now."""

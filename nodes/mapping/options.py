@@ -1,17 +1,22 @@
 """Options of mapping. Pixel limits apply to a fine feature, and widen with a feature's noise."""
 
-from typing import Annotated, Literal
+from typing import Annotated
 
 import msgspec
 
 from covimap.nodes.common.options import Count, CountOrZero, Options, Positive, Seeded, Share
+from covimap.protocol.cameras import MODELS
 
 Inliers = Annotated[int, msgspec.Meta(ge=6)]
 
 
 class CameraOptions(Options, frozen=True):
-    model: Literal["SIMPLE_PINHOLE", "PINHOLE", "SIMPLE_RADIAL", "RADIAL", "OPENCV", "OPENCV_FISHEYE"] = "SIMPLE_RADIAL"
-    principal_point_min_images: CountOrZero = 8  # of one size, for their principal points to move; 0: only a crop's
+    model: str = "auto"  # or the COLMAP model that every unknown camera gets
+    principal_point_min_images: CountOrZero = 8  # of one size, for their principal points to move; 0: never
+
+    def __post_init__(self) -> None:
+        if self.model not in ("auto", *MODELS):
+            raise ValueError(f"unknown model {self.model!r}; choose from auto, {', '.join(MODELS)}")
 
 
 class RegistrationOptions(Options, frozen=True):

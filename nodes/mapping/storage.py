@@ -1,13 +1,16 @@
 """Save what changed in the map, and load it again."""
 
 from collections import Counter
+from operator import is_not
 
 import numpy as np
 from msgspec.structs import replace
 
 from covimap.nodes.common.columns import grown
+from covimap.nodes.geometry.cameras.layout import SIZE
 from covimap.nodes.geometry.cameras.models import to_lens
 from covimap.nodes.mapping.calibration.groups import current_camera
+from covimap.nodes.mapping.calibration.hypotheses import upgraded
 from covimap.nodes.mapping.map.scene import ModelState, Scene
 from covimap.protocol import tables
 from covimap.protocol.snapshot import read_points
@@ -22,14 +25,15 @@ class Storage:
         self._scene = scene
         self._anchored = anchored
         self._saved_anchored: Counter[int] = Counter()
-        self._cameras: dict[int, tuple[Calibration, bytes, int]] = {}  # as saved
+        self._calibrations: list[Calibration] = []  # as saved
+        self._camera_numbers = np.zeros((0, SIZE + 1))  # likewise, each lens and its images
         self._point_models = np.zeros(0, np.int32)
         self._points: Counter[int] = Counter()  # by model
 
     def load_cameras(self, txn: Transaction) -> dict[int, tables.Placement]:
         """The first step of loading. Add the returned images to the scene, then call `load_models`."""
         for _, calibration in tables.CALIBRATIONS.items(txn):
-            self._scene.add_camera(calibration, to_lens(calibration.camera))
+            self._scene.add_camera(upgraded(calibration), to_lens(calibration.camera))
         return tables.PLACEMENTS.by_id(txn)
 
     def load_models(self, txn: Transaction, placements: dict[int, tables.Placement]) -> None:
@@ -80,14 +84,18 @@ class Storage:
         tables.MAPPER.put(txn, value=state)
 
     def _save_cameras(self, txn: Transaction) -> None:
-        a = self._scene.arrays
-        images = np.bincount(a.camera[a.model >= 0], minlength=len(self._scene.calibrations)).tolist()
-        for camera, calibration in enumerate(self._scene.calibrations):
-            state = calibration, a.lens[camera].tobytes(), images[camera]
-            if self._cameras.get(camera) != state:
-                self._cameras[camera] = state
-                current = replace(calibration, camera=current_camera(self._scene, camera), images=images[camera])
-                tables.CALIBRATIONS.put(txn, camera, value=current)
+        a, calibrations = self._scene.arrays, self._scene.calibrations
+        images = np.bincount(a.camera[a.model >= 0], minlength=len(calibrations))
+        numbers, saved = np.column_stack([a.lens[: len(calibrations)], images]), len(self._calibrations)
+        changed = np.ones(len(calibrations), bool)
+        changed[:saved] = list(map(is_not, calibrations, self._calibrations))
+        changed[:saved] |= (numbers[:saved] != self._camera_numbers).any(axis=1)
+        self._calibrations, self._camera_numbers = list(calibrations), numbers
+        for camera in np.flatnonzero(changed).tolist():
+            current = replace(
+                calibrations[camera], camera=current_camera(self._scene, camera), images=int(images[camera])
+            )
+            tables.CALIBRATIONS.put(txn, camera, value=current)
 
     def _save_placement(self, txn: Transaction, image: int) -> None:
         scene, a = self._scene, self._scene.arrays

@@ -7,6 +7,7 @@ import numpy as np
 
 from covimap.nodes.extraction.features import noise_of
 from covimap.nodes.mapping.calibration.groups import Group, add_camera, current_camera
+from covimap.nodes.mapping.calibration.hypotheses import SIMPLEST
 from covimap.nodes.mapping.map.scene import Scene
 from covimap.nodes.mapping.mapper import Mapper
 from covimap.nodes.mapping.options import MappingOptions
@@ -51,7 +52,10 @@ def _add_cameras(scene: Scene, database: Database, fixed: bool) -> dict[Database
         held = fixed or known.camera.model == PANORAMA  # which has nothing to calibrate
         if held or known.focal_known or images > 1:
             group = Group(f"camera {known.id}", known.width, known.height)
-            added[known] = add_camera(scene, group, known.camera, fixed=held, focal_known=known.focal_known)
+            named = known.camera.model != SIMPLEST
+            added[known] = add_camera(
+                scene, group, known.camera, fixed=held, focal_known=known.focal_known, named=named
+            )
     return added
 
 

@@ -47,6 +47,13 @@ def solve(problem: Problem, iterations: int, tolerance: float = 1e-4) -> float:
     return state.cost
 
 
+def expected_gain(problem: Problem) -> float:
+    """By how much moving the cameras would lower the cost, with the points following, if the problem were linear."""
+    stepper = _Stepper(problem)
+    step, gradient, _ = stepper.solve_linear(stepper.start, _MIN_DAMPING)
+    return 0.0 if step is None else -float(np.vdot(gradient, step))
+
+
 class _Stepper:
     """What no iteration changes."""
 
@@ -71,15 +78,20 @@ class _Stepper:
 
             self._solve_system = TwoLevelSolver(self._pattern, p.pose[:moving]).solve
 
+    def solve_linear(self, state: _State, damping: float) -> tuple[np.ndarray | None, np.ndarray, np.ndarray]:
+        """The cameras' step and gradient, and the points' factors."""
+        system, gradient, factors = schur.reduce(
+            self._layout, self._pattern, state.pose, state.lens, state.xyz, damping
+        )
+        for prior, place in zip(state.priors, self._places, strict=True):
+            add_residuals(self._pattern, *place, prior.value, prior.jacobian, system, gradient)
+        return self._solve_system(self._pattern, system, -gradient), gradient, factors
+
     def step(self, state: _State, damping: float) -> _State | None:
         """None if the system has no solution, or a lens would turn inside out."""
         self.steps += 1
         layout, moving = self._layout, self._layout.moving
-        system, gradient, factors = schur.reduce(layout, self._pattern, state.pose, state.lens, state.xyz, damping)
-        for prior, place in zip(state.priors, self._places, strict=True):
-            add_residuals(self._pattern, *place, prior.value, prior.jacobian, system, gradient)
-        step = self._solve_system(self._pattern, system, -gradient)
-        del system
+        step, _, factors = self.solve_linear(state, damping)
         if step is None or not np.isfinite(step).all():
             return None
         pose, lens = state.pose.copy(), state.lens.copy()

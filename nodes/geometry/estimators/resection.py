@@ -22,6 +22,7 @@ class Focal(Enum):
 
     KNOWN = auto()
     SHARED = auto()  # calibrated on other images, from which this one may differ
+    OWN = auto()  # another image's, in a group whose images each have their own
     NOMINAL = auto()  # from the file, and not yet adjusted
     UNKNOWN = auto()
 
@@ -62,6 +63,8 @@ class Resection:
             free = estimator.estimate_with_focal(self.lens, plausible_focals(self.side_px, _FOCAL_SAMPLES))
             margin = _MORE_INLIERS if self.focal is Focal.SHARED else 1.0
             pose = free if len(free.inliers) >= margin * len(pose.inliers) else pose
+        if self.focal is Focal.OWN and len(pose.inliers) >= self.sure_inliers:
+            pose = estimator.score(*found[pose.inliers].refine(pose.cam_from_world, pose.lens, focal=True))
         if self.focal is Focal.SHARED and len(pose.inliers) >= self.sure_inliers:
             own = with_other_focal(found[pose.inliers], pose.cam_from_world, pose.lens)
             pose = estimator.score(*own) if own else pose

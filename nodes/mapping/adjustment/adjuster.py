@@ -41,19 +41,19 @@ class GlobalAdjuster:
         self._options = options
         self._recent: dict[int, set[int]] = defaultdict(set)  # by model: images that changed since it was adjusted
 
-    def is_due(self, model: int) -> bool:
-        grown = self._options.adjustment.global_growth * self._scene.models[model].adjusted_at
-        return len(self._scene.images(model)) >= grown
-
     def note_change(self, image: int) -> None:
         """Adjust the image's model if it has grown. In a large one that is rare, so what is new is adjusted between."""
         scene, model = self._scene, self._scene.model_of(image)
         self._recent[model].add(image)
-        if self.background.busy:
+        size, limits = len(scene.images(model)), self._options.adjustment
+        grown = size >= limits.global_growth * scene.models[model].adjusted_at
+        if grown and size < limits.background_from_images:
+            self.adjust(model)
+        elif self.background.busy:
             return
-        if self.is_due(model):
+        elif grown:
             self.start(model)
-        elif len(self._recent[model]) >= self._options.adjustment.region_every_images:
+        elif len(self._recent[model]) >= limits.region_every_images:
             recent = ids(self._recent.pop(model))
             self.adjust(model, scene.with_partners(recent[scene.arrays.model[recent] == model]))
 
@@ -97,7 +97,7 @@ class GlobalAdjuster:
         per_image = options.final_points_per_image if thorough else options.points_per_image
         part = gather(scene, moving, per_image, loss_scale_px or options.loss_scale_px)
         centre_from_images = self._options.cameras.principal_point_min_images if thorough else 0
-        free_lenses(scene, part, centre_from_images, leading=region is None)
+        free_lenses(scene, part, centre_from_images)
         self.seconds += time.thread_time() - started
         iterations, tolerance = (options.final_iterations, 1e-4) if thorough else (options.global_iterations, 1e-3)
         return _Job(model, scene.models[model].epoch, part, iterations, tolerance, region is None)

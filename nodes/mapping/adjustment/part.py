@@ -29,9 +29,8 @@ class Part:
         return self.images[: self.problem.gauge.moving]
 
     def write_back(self, scene: Scene) -> None:
-        freed = (self.problem.owner != FIXED).any(axis=1)
         scene.set_poses(self.images, self.problem.pose)
-        scene.set_lenses(self.cameras[freed], self.problem.lens[freed])
+        scene.set_lenses(self.cameras, self.problem.lens, self.problem.owner != FIXED)
         scene.set_points(self.points, self.problem.xyz)
 
 

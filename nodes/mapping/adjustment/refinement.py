@@ -5,7 +5,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from covimap.nodes.mapping.adjustment.adjuster import GlobalAdjuster
-from covimap.nodes.mapping.calibration.focal import review_cameras
 from covimap.nodes.mapping.map.graph import ids
 from covimap.nodes.mapping.map.scene import Scene
 from covimap.nodes.mapping.map.triangulation import triangulate
@@ -55,8 +54,6 @@ def refine(
             yield
 
     yield from adjust(thorough=False)
-    if region is None and review_cameras(scene, model):
-        yield from adjust(thorough=False)
     triangulate(scene, images_within(scene, model, region), options.triangulation)
     yield from adjust(thorough=True)
 

@@ -1,113 +1,111 @@
-"""An image's first focal length, and how far to trust the one that it has.
-
-A photo that proves to have another focal length than its group gets a camera of its own, and returns if the two come
-to agree.
-"""
+"""An image's first lens, and how far to trust the one that it has."""
 
 import numpy as np
 from msgspec.structs import replace
 
-from covimap.nodes.geometry.adjustment.problem import FIXED
 from covimap.nodes.geometry.cameras.layout import CX, CY, FOCAL
-from covimap.nodes.geometry.cameras.models import with_focal
+from covimap.nodes.geometry.cameras.models import plain_lens, to_camera, with_focal
+from covimap.nodes.geometry.cameras.projection import bearings
 from covimap.nodes.geometry.estimators.focal_length import focal_costs, plausible_focals
-from covimap.nodes.geometry.estimators.resection import Focal, with_other_focal
-from covimap.nodes.mapping.adjustment.part import Part
-from covimap.nodes.mapping.calibration.groups import USUAL_FOCAL, Group, shared_camera
+from covimap.nodes.geometry.estimators.relative_pose import estimate_relative_poses
+from covimap.nodes.geometry.estimators.resection import Focal
+from covimap.nodes.mapping.calibration.adoption import give_own_camera
+from covimap.nodes.mapping.calibration.groups import USUAL_FOCAL, Group
+from covimap.nodes.mapping.calibration.hypotheses import explained
 from covimap.nodes.mapping.map.scene import Scene
+from covimap.protocol.cameras import FISHEYE, PANORAMA
 
-_SAME_FOCAL = 0.01  # in log scale: a third of the difference at which a photo leaves its group
-_MIN_OBSERVATIONS = 30  # about four for each unknown of a pose and a focal length
 _FOCAL_SAMPLES = 150  # 2% apart
 _FOCAL_IMAGES, _FOCAL_PAIRS = 4, 12  # bounds on the work
-_FRESH_FOCALS = (0.55, 0.9)  # times the longer side: an action camera's, and a phone's
-_REACH = 0.2  # in log scale; a fresh solution finds the focal length from this far
+_FISHEYE_FOCALS = (0.25, 0.32, 0.4, 0.5, 0.63, 0.8)  # times the longer side: from 230 down to 72 degrees
+_ERROR_PX = 1.0  # tight, so that a wrong lens loses matches
+_PANORAMA_MARGIN = 1.15  # of the inliers; counts of a few hundred differ by half of that by chance
 
 
 def focal_knowledge(scene: Scene, image: int) -> Focal:
     calibration = scene.calibration(image)
-    if image not in scene.pending:
+    if image not in scene.pending or calibration.source == "given" or calibration.camera.model == PANORAMA:
         return Focal.KNOWN
     if not _is_calibrated(scene, image):
         return Focal.NOMINAL if calibration.source == "exif" else Focal.UNKNOWN
-    return Focal.SHARED if _may_differ(scene, image) else Focal.KNOWN
+    if "focal" in calibration.own:
+        return Focal.OWN
+    # Photos share a camera for no better reason than their size, or than EXIF, which an edit outdates.
+    return Focal.SHARED if calibration.source == "exif" or not Group.of_camera(calibration).device else Focal.KNOWN
+
+
+def likely_lens(scene: Scene, image: int) -> np.ndarray:
+    """Where each image has terms of its own, a pending one starts from those of the image that it matches best."""
+    a = scene.arrays
+    if image in scene.pending and scene.calibration(image).own:
+        for other in scene.partners(image):
+            if other not in scene.pending and a.group[a.camera[other]] == a.group[a.camera[image]]:
+                return scene.lens(other).copy()
+    return scene.lens(image).copy()
 
 
 def _is_calibrated(scene: Scene, image: int) -> bool:
-    """Whether the image's camera is given, or has been adjusted with other images."""
+    """Whether the image's group has been adjusted with other images."""
     a = scene.arrays
-    return scene.calibration(image).source == "given" or bool(((a.camera == a.camera[image]) & (a.model >= 0)).any())
-
-
-def _may_differ(scene: Scene, image: int) -> bool:
-    """Whether the image shares its camera for no better reason than its size, or than EXIF, which an edit outdates."""
-    calibration = scene.calibration(image)
-    return (calibration.source == "exif" or not Group.of_camera(calibration).device) and not calibration.alone
+    return bool((a.group[a.camera[a.model >= 0]] == a.group[a.camera[image]]).any())
 
 
 def adopt_lens(scene: Scene, image: int, lens: np.ndarray) -> None:
-    """Give the image this lens: in its camera if no posed image uses that, else in one of its own."""
-    calibration, in_use = scene.calibration(image), _is_calibrated(scene, image)
-    if calibration.source != "exif" or in_use:
-        calibration = replace(calibration, source="geometry", prior_focal_px=float(lens[FOCAL]))
-    if in_use:
-        scene.assign_camera(image, scene.add_camera(replace(calibration, alone=True), lens))
-    else:
-        scene.set_camera(scene.arrays.camera[image], calibration, lens)
+    """Before an image registers with this lens: it is its group's first, or else its own as far as it differs."""
+    calibration, group = scene.calibration(image), scene.arrays.group[scene.arrays.camera[image]]
+    other_focal = bool(lens[FOCAL] != scene.lens(image)[FOCAL])
+    if other_focal and not _is_calibrated(scene, image):
+        head = scene.calibrations[group]
+        if head.source != "exif":
+            head = replace(head, source="geometry", prior_focal_px=float(lens[FOCAL]))
+        scene.set_camera(group, head, lens)
+        scene.assign_camera(image, group)
+    elif own := {*calibration.own, *["focal"] * other_focal}:
+        give_own_camera(scene, image, tuple(sorted(own)), lens)
 
 
-def review_cameras(scene: Scene, model: int) -> bool:
-    """Regroup the images whose focal length may differ by the adjusted map. Returns whether any changed its camera."""
-    changed = False
-    for image in map(int, scene.images(model)):
-        calibration = scene.calibration(image)
-        shared = shared_camera(scene.calibrations, Group.of_camera(calibration))
-        if calibration.alone and shared is not None:
-            if abs(np.log(scene.lens(image)[FOCAL] / scene.arrays.lens[shared, FOCAL])) < _SAME_FOCAL:
-                scene.assign_camera(image, shared)
-                changed = True
-        elif _may_differ(scene, image) and len(features := scene.observed(image)) >= _MIN_OBSERVATIONS:
-            found = scene.correspondences(features)
-            if better := with_other_focal(found, scene.arrays.pose[image], scene.lens(image)):
-                scene.set_poses(image, better[0])
-                adopt_lens(scene, image, better[1])
-                changed = True
-    return changed
-
-
-def lenses_to_try(scene: Scene, part: Part, *, widely: bool) -> list[np.ndarray]:
-    """Where a fresh solution should start. A focal length that a wrong model gave is itself wrong."""
-    lenses = part.problem.lens
-    doubtful = [
-        row
-        for row, camera in enumerate(part.cameras)
-        if part.problem.owner[row, FOCAL] != FIXED and scene.calibrations[camera].source != "exif"
-    ]
-    tries = [lenses]
-    for factor in _FRESH_FOCALS if widely and doubtful else ():
-        tries.append(lenses.copy())
-        for row in doubtful:
-            tries[-1][row] = with_focal(lenses[row], factor * scene.arrays.size[part.cameras[row]].max())
-        if np.abs(np.log(tries[-1][:, FOCAL] / lenses[:, FOCAL])).max() < _REACH:
-            tries.pop()
-    return tries
-
-
-def estimate_focal(scene: Scene, image: int, seed: int) -> None:
-    """Give an unknown camera the focal length that its pairs' epipolar geometry asks for."""
-    if focal_knowledge(scene, image) is not Focal.UNKNOWN:
+def estimate_lens(scene: Scene, image: int, seed: int) -> None:
+    """Give a camera that no model has yet the lens that its pairs' epipolar geometry asks for."""
+    if focal_knowledge(scene, image) not in (Focal.UNKNOWN, Focal.NOMINAL):
         return
-    a, camera = scene.arrays, scene.arrays.camera[image]
+    a, camera, known = scene.arrays, scene.arrays.camera[image], scene.calibration(image)
     nearby = [image, *(other for other in scene.partners(image) if a.camera[other] == camera)][:_FOCAL_IMAGES]
-    pairs = {(max(i, j), min(i, j)): (i, j) for i in nearby for j in scene.partners(i)[:_FOCAL_IMAGES]}
+    pairs = list({(max(i, j), min(i, j)): (i, j) for i in nearby for j in scene.partners(i)[:_FOCAL_IMAGES]}.values())
+    alike = [pair for pair in pairs if a.camera[pair[1]] == camera][:_FOCAL_IMAGES]
+    if known.source != "exif" and known.camera.model == FISHEYE and alike:
+        lenses = [with_focal(scene.lens(image), factor * a.size[camera].max()) for factor in _FISHEYE_FOCALS]
+        adopt_lens(scene, image, max(lenses, key=lambda lens: _inliers(scene, alike, lens, seed)))
+    elif known.source != "exif":
+        adopt_lens(scene, image, with_focal(scene.lens(image), _best_focal(scene, image, pairs[:_FOCAL_PAIRS], seed)))
+    if known.width == 2 * known.height and not (known.named or Group.of_camera(known).portrait):
+        panorama = plain_lens(PANORAMA, 0, known.width, known.height)
+        if _inliers(scene, alike, panorama, seed) > _PANORAMA_MARGIN * _inliers(scene, alike, scene.lens(image), seed):
+            scene.set_camera(
+                camera, explained(replace(known, camera=to_camera(panorama, PANORAMA), extras=())), panorama
+            )
+
+
+def _best_focal(scene: Scene, image: int, pairs: list[tuple[int, int]], seed: int) -> float:
+    a, camera = scene.arrays, scene.arrays.camera[image]
     side = a.size[camera].max()
     focals = plausible_focals(side, _FOCAL_SAMPLES)
     cost = 0.01 * np.log(focals / (USUAL_FOCAL * side)) ** 2  # decides where the motion does not
-    for first, second in list(pairs.values())[:_FOCAL_PAIRS]:
+    for first, second in pairs:
         shared = a.camera[second] == camera
         if shared or scene.calibration(second).source != "guess":
             others = focals if shared else np.full_like(focals, scene.lens(second)[FOCAL])
             f, g = scene.matches(first, second)
             centred = a.xy[f] - scene.lens(first)[[CX, CY]], a.xy[g] - scene.lens(second)[[CX, CY]]
             cost += focal_costs(*centred, focals, others, 1 / float(np.median(a.weight[f])), seed)
-    adopt_lens(scene, image, with_focal(scene.lens(image), focals[np.argmin(cost)]))
+    return float(focals[np.argmin(cost)])
+
+
+def _inliers(scene: Scene, pairs: list[tuple[int, int]], lens: np.ndarray, seed: int) -> int:
+    """Of the pairs' best relative poses, if both images have this lens."""
+    a, total = scene.arrays, 0
+    for pair in pairs:
+        f, g = scene.matches(*pair)
+        max_error = _ERROR_PX / lens[FOCAL] / float(np.median(a.weight[f]))
+        poses = estimate_relative_poses(bearings(lens, a.xy[f]), bearings(lens, a.xy[g]), max_error, seed)
+        total += len(poses[0].angles_deg) if poses else 0
+    return total

@@ -1,68 +1,131 @@
-"""Which intrinsics an adjustment may change, and what holds them where the images say little."""
+"""Which intrinsics an adjustment may change, which of them cameras share, and what holds them."""
 
 from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
+from covimap.nodes.geometry.adjustment.priors.lens_steps import LensStepsPrior
 from covimap.nodes.geometry.adjustment.priors.lens_terms import LensTermsPrior
-from covimap.nodes.geometry.adjustment.problem import FIXED
+from covimap.nodes.geometry.adjustment.problem import FIXED, Prior
 from covimap.nodes.geometry.cameras.layout import ASPECT, CX, CY, DISTORTION, FOCAL, TERMS
-from covimap.nodes.geometry.cameras.models import terms_of
+from covimap.nodes.geometry.cameras.models import to_lens
 from covimap.nodes.mapping.adjustment.part import Part
+from covimap.nodes.mapping.calibration.hypotheses import free_terms, own_terms
 from covimap.nodes.mapping.map.scene import Scene
+from covimap.protocol.cameras import PANORAMA
 from covimap.protocol.tables import Calibration
 
 # Standard deviations, against observations that count as good to a pixel. They are what real cameras lead one to
 # expect, and were not fitted.
 _FOCAL_SPREAD = {"exif": 0.03, "geometry": 0.2, "guess": 0.5}  # of the focal length
-_TRUSTED_SPREADS = 3
 _ASPECT_SPREAD = 0.01
+_FREE_ASPECT_SPREAD = 0.2  # once it is in question
 _CENTRE_SPREAD = 0.005  # of the longer side
-_CROP_CENTRE_SPREAD = 0.1
+_FREE_CENTRE_SPREAD = 0.1
 _DISTORTION_SPREAD = 0.1
-_MIN_LEADING_KEYFRAMES = 5  # three views only just fix a focal length
+_MAKER_SHARE = 0.3  # of those spreads, round a maker's calibration
+# Between two images with a focal length of their own, which mostly were taken at one setting.
+_FOCAL_STEP, _DISTORTION_STEP = 0.006, 0.01
+_TAIL = 1.0  # times that, from where a step is a real one
 
 
-def free_lenses(scene: Scene, part: Part, centre_from_images: int = 0, *, leading: bool = False) -> None:
-    """Free each unknown camera of which the part moves most keyframes, or if `leading`, as many as any model has.
+@dataclass(frozen=True)
+class Cameras:
+    """A problem's lenses, by row. Rows of one `group` share all but their own terms.
 
-    A principal point is freed once `centre_from_images` such keyframes have the camera's size, and never in a video,
-    where it would take up the skew of a rolling shutter, and bend the map. That of a crop is always free.
+    `shared_free` and `own_free` say where those may change. `turn` orders the frames of a stream, and is -1 for photos.
+    """
+
+    calibrations: Sequence[Calibration]
+    group: np.ndarray
+    shared_free: np.ndarray
+    own_free: np.ndarray
+    turn: np.ndarray
+
+    def owner(self) -> np.ndarray:
+        owner, first = np.full((len(self.group), TERMS), FIXED), dict[int, np.ndarray]()
+        for row, calibration in enumerate(self.calibrations):
+            own = own_terms(calibration)
+            if self.own_free[row]:
+                owner[row, own] = row
+            if self.shared_free[row]:
+                shared, owners = (
+                    free_terms(calibration) & ~own,
+                    first.setdefault(self.group[row], np.full(TERMS, FIXED)),
+                )
+                owners[shared & (owners == FIXED)] = row
+                owner[row, shared] = owners[shared]
+        return owner
+
+    def expectations(self, owner: np.ndarray) -> list[Prior]:
+        rows, terms = np.nonzero(owner == np.arange(len(owner))[:, None])
+        if not len(rows):
+            return []
+        mean, deviation = np.zeros((2, len(owner), TERMS))
+        for row in set(rows.tolist()):
+            mean[row], deviation[row] = _expected(self.calibrations[row])
+        return [LensTermsPrior(rows, terms, mean[rows, terms], deviation[rows, terms])]
+
+    def ties(self, lens: np.ndarray) -> list[Prior]:
+        """Each focal length of an image's own is tied to that of the frame before, or to the next in size."""
+        own = np.array([calibration.alone and "focal" in calibration.own for calibration in self.calibrations])
+        if not (own & self.own_free).any():
+            return []
+        order = np.lexsort((lens[:, FOCAL], self.turn, self.group))
+        pairs = np.column_stack([order[:-1], order[1:]])
+        pairs = pairs[(self.group[pairs[:, 0]] == self.group[pairs[:, 1]]) & (own & self.own_free)[pairs].any(axis=1)]
+        deviation = np.append(_FOCAL_STEP * lens[pairs[:, 0], FOCAL], np.full(len(pairs), _DISTORTION_STEP))
+        return [LensStepsPrior(np.tile(pairs, (2, 1)), np.repeat([FOCAL, DISTORTION], len(pairs)), deviation, _TAIL)]
+
+
+def leading_groups(scene: Scene, images: np.ndarray) -> set[int]:
+    """The groups of which these images are as many as any model has keyframes: nothing else knows those better."""
+    a, leading = scene.arrays, set()
+    groups, models = a.group[a.camera[a.keyframe]], a.model[a.keyframe]
+    for group, count in Counter(a.group[a.camera[images]].tolist()).items():
+        if scene.calibrations[group].source != "given" and count >= np.bincount(models[groups == group]).max(initial=0):
+            leading.add(group)
+    return leading
+
+
+def free_lenses(scene: Scene, part: Part, centre_from_images: int = 0) -> None:
+    """Free the own terms of the part's moving images, and the shared ones of the groups that it leads.
+
+    A principal point is also freed, closely held, once `centre_from_images` such images have the camera's size. That is
+    never so in a video, where it would take up the skew of a rolling shutter, and bend the map.
     """
     a, problem = scene.arrays, part.problem
-    moving = np.bincount(problem.camera[: len(part.moving)], minlength=len(part.cameras))
-    keyframes = np.bincount(a.camera[np.union1d(np.flatnonzero(a.keyframe), part.moving)])[part.cameras]
-    filmed = set(a.camera[a.tracked > 0].tolist()) if centre_from_images else set()
-    of_size = Counter(map(tuple, a.size[a.camera[part.moving]].tolist()))
-    mean, deviation = np.zeros((2, len(part.cameras), TERMS))
-    for row, camera in enumerate(part.cameras):
-        calibration = scene.calibrations[camera]
-        if calibration.source == "given":
-            continue
-        whole_model = len(part.moving) == len(part.images)
-        enough = 2 * moving[row] > keyframes[row] if whole_model else moving[row] >= keyframes[row]
-        if leading and not enough:
-            by_model = np.bincount(a.model[a.keyframe & (a.camera == camera)])
-            enough = moving[row] >= by_model.max(initial=_MIN_LEADING_KEYFRAMES)
-        if not enough:
-            continue
-        problem.owner[row, terms_of(calibration.camera.model)] = row
-        many = 0 < centre_from_images <= of_size[calibration.width, calibration.height]
-        if not (calibration.cropped or (many and camera not in filmed)):
-            problem.owner[row, [CX, CY]] = FIXED
-        mean[row], deviation[row] = _expected(calibration, problem.lens[row, FOCAL])
-    if len((free := np.nonzero(problem.owner != FIXED))[0]):
-        problem.priors.append(LensTermsPrior(free[0], free[1], mean[free], deviation[free]))
+    calibrations, group = [scene.calibrations[camera] for camera in part.cameras], a.group[part.cameras]
+    turn = np.full(len(group), -1)
+    np.maximum.at(turn, problem.camera, np.where(a.tracked[part.images] > 0, part.images, -1))
+    moving = np.bincount(problem.camera[: len(part.moving)], minlength=len(group)) > 0
+    cameras = Cameras(calibrations, group, np.isin(group, list(leading_groups(scene, part.moving))), moving, turn)
+    problem.owner = cameras.owner()
+    if centre_from_images:
+        of_size = Counter(map(tuple, a.size[a.camera[part.moving]].tolist()))
+        held = cameras.shared_free & (turn < 0) & (problem.owner[:, CX] == FIXED)
+        for row, known in enumerate(calibrations):
+            held[row] &= of_size[known.width, known.height] >= centre_from_images and known.camera.model != PANORAMA
+            held[row] &= not own_terms(known)[CX]
+            if held[row]:
+                problem.owner[row, [CX, CY]] = np.flatnonzero(held & (group == group[row]))[0]
+    problem.priors += cameras.expectations(problem.owner) + cameras.ties(problem.lens)
 
 
-def _expected(calibration: Calibration, focal_px: float) -> tuple[np.ndarray, np.ndarray]:
+def _expected(calibration: Calibration) -> tuple[np.ndarray, np.ndarray]:
     """Means and standard deviations by term."""
     mean, deviation = np.zeros(TERMS), np.full(TERMS, _DISTORTION_SPREAD)
     mean[:DISTORTION] = calibration.prior_focal_px, 1.0, calibration.width / 2, calibration.height / 2
-    # EXIF that the images contradict gives way, until it counts no more than an estimate from geometry.
-    departure = abs(np.log(focal_px / calibration.prior_focal_px)) / _TRUSTED_SPREADS
-    spread = max(_FOCAL_SPREAD[calibration.source], min(departure, _FOCAL_SPREAD["geometry"]))
-    deviation[FOCAL], deviation[ASPECT] = spread * calibration.prior_focal_px, _ASPECT_SPREAD
-    spread = _CROP_CENTRE_SPREAD if calibration.cropped else _CENTRE_SPREAD
-    deviation[[CX, CY]] = spread * max(calibration.width, calibration.height)
+    deviation[FOCAL], deviation[ASPECT] = _FOCAL_SPREAD[calibration.source] * mean[FOCAL], _ASPECT_SPREAD
+    deviation[[CX, CY]] = _CENTRE_SPREAD * max(calibration.width, calibration.height)
+    if calibration.maker is not None:
+        mean, deviation = to_lens(calibration.maker)[:TERMS], _MAKER_SHARE * deviation
+    if own_terms(calibration)[CX] or ("centre" in calibration.extras and calibration.maker is None):
+        deviation[[CX, CY]] = _FREE_CENTRE_SPREAD * max(calibration.width, calibration.height)
+    if "aspect" in calibration.extras:
+        deviation[ASPECT] = _FREE_ASPECT_SPREAD
+    if own_terms(calibration)[FOCAL] or "focal" in calibration.extras:
+        deviation[FOCAL] = _FOCAL_SPREAD["guess"] * mean[FOCAL]
     return mean, deviation

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 from covimap.nodes.geometry.cameras.layout import FOCAL
 from covimap.nodes.geometry.cameras.models import plain_lens, to_camera, to_lens
+from covimap.nodes.mapping.calibration.hypotheses import SIMPLEST, explained
 from covimap.nodes.mapping.map.scene import Scene
 from covimap.nodes.mapping.options import CameraOptions
 from covimap.protocol.cameras import Camera, turn_size
@@ -17,7 +18,7 @@ from covimap.protocol.tables import Calibration, Photo
 
 USUAL_FOCAL = 1.0  # times the longer side: between a phone's 0.8 and COLMAP's default of 1.2
 _UNKNOWN = "unknown"
-_NAME = re.compile(r"(.*) (\d+)x(\d+)( cropped)?( upside down)?", re.DOTALL)
+_NAME = re.compile(r"(.*) (\d+)x(\d+)( cropped)?( upside down)?( portrait)?", re.DOTALL)
 
 
 @dataclass(frozen=True)
@@ -29,47 +30,58 @@ class Group:
     height: int
     cropped: bool = False
     upside_down: bool = False
+    portrait: bool = False  # noted only at the shape of a panorama, which a portrait cannot be
 
     @classmethod
     def of_photo(cls, photo: Photo) -> "Group":
         size = turn_size(photo.width, photo.height, photo.turns)
         if photo.camera is not None:
             return cls(str(photo.camera), *size)
-        return cls(photo.device, *size, photo.cropped, photo.turns == 2)
+        device = f"{photo.device}, as {photo.lens_model}" if photo.lens_model else photo.device
+        return cls(device, *size, photo.cropped, photo.turns == 2, photo.height == 2 * photo.width)
 
     @classmethod
     def of_camera(cls, calibration: Calibration) -> "Group":
         parts = _NAME.fullmatch(calibration.group)
         assert parts is not None
         device = "" if parts[1] == _UNKNOWN else parts[1]
-        return cls(device, int(parts[2]), int(parts[3]), bool(parts[4]), bool(parts[5]))
+        return cls(device, int(parts[2]), int(parts[3]), *map(bool, parts.groups()[3:]))
 
     @property
     def name(self) -> str:
-        marks = " cropped" * self.cropped + " upside down" * self.upside_down
+        marks = " cropped" * self.cropped + " upside down" * self.upside_down + " portrait" * self.portrait
         return f"{self.device or _UNKNOWN} {self.width}x{self.height}{marks}"
-
-
-def shared_camera(calibrations: Iterable[Calibration], group: Group) -> int | None:
-    name = group.name
-    return next((n for n, known in enumerate(calibrations) if known.group == name and not known.alone), None)
 
 
 def camera_for(scene: Scene, photo: Photo, options: CameraOptions) -> int:
     group = Group.of_photo(photo)
-    if (shared := shared_camera(scene.calibrations, group)) is not None:
+    if (shared := scene.groups.get(group.name)) is not None:
         return shared
     if photo.camera is not None:
         return add_camera(scene, group, photo.camera, fixed=True)
-    return add_camera(scene, group, nominal_camera(photo, options.model), focal_known=bool(photo.focal_px))
+    named = photo.lens_model or options.model.removeprefix("auto")
+    if photo.maker is not None and not named:
+        return add_camera(scene, group, photo.maker, focal_known=True, maker=True)
+    camera = nominal_camera(photo, named or SIMPLEST)
+    return add_camera(scene, group, camera, focal_known=bool(photo.focal_px), named=bool(named))
 
 
-def add_camera(scene: Scene, group: Group, camera: Camera, *, fixed: bool = False, focal_known: bool = False) -> int:
+def add_camera(
+    scene: Scene,
+    group: Group,
+    camera: Camera,
+    *,
+    fixed: bool = False,
+    focal_known: bool = False,
+    named: bool = True,
+    maker: bool = False,
+) -> int:
     lens = to_lens(camera)
-    calibration = Calibration(camera, group.width, group.height, group.name, "guess", float(lens[FOCAL]))
+    calibration = Calibration(camera, group.width, group.height, group.name, "guess", float(lens[FOCAL]), named=named)
     calibration.source = "given" if fixed else "exif" if focal_known else "guess"
-    calibration.cropped = group.cropped
-    return scene.add_camera(calibration, lens)
+    calibration.cropped, calibration.maker = group.cropped, camera if maker else None
+    calibration.extras = ("centre",) if group.cropped or maker else ()
+    return scene.add_camera(explained(calibration), lens)
 
 
 def nominal_camera(photo: Photo, model: str) -> Camera:
@@ -79,12 +91,17 @@ def nominal_camera(photo: Photo, model: str) -> Camera:
 
 
 def likely_camera(calibrations: Iterable[Calibration], photo: Photo) -> Camera:
-    """For a photo outside the map: the map's camera for its device, else EXIF's, else one of the same size."""
+    """For a photo outside the map: the map's camera for its device, else EXIF's, else one of the same size.
+
+    Where each image has its own, it is the one of middling focal length.
+    """
     size = turn_size(photo.width, photo.height, photo.turns)
-    alike = [known for known in calibrations if (known.width, known.height) == size and not known.alone]
-    if photo.device and (own := [known for known in alike if Group.of_camera(known).device == photo.device]):
-        return own[0].camera
-    return alike[0].camera if alike and photo.focal_px is None else nominal_camera(photo, CameraOptions().model)
+    alike = [known for known in calibrations if (known.width, known.height) == size and known.images != 0]
+    own = [known for known in alike if photo.device and Group.of_photo(photo).device == Group.of_camera(known).device]
+    if not (known_ones := own or (alike if photo.focal_px is None else [])):
+        return nominal_camera(photo, photo.lens_model or SIMPLEST)
+    group = sorted((known for known in known_ones if known.group == known_ones[0].group), key=lambda k: k.camera.params)
+    return next((known for known in group if not known.alone), group[len(group) // 2]).camera
 
 
 def current_camera(scene: Scene, camera: int) -> Camera:

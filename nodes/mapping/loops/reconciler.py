@@ -34,6 +34,9 @@ class Reconciler:
     def forget(self, image: int) -> None:
         if self._open is not None:
             self._open.discard(image)
+        for other in self._scene.pairs[image]:
+            self._tried.discard(pair := frozenset((image, other)))
+            self._cuts.pop(pair, None)
 
     def reconcile(self, image: int, *, sure: bool) -> list[int]:
         """Merge, close a loop or cut a false pair for a registered image. Returns the images to look at again."""

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from covimap.nodes.geometry.cameras.layout import SIZE
+from covimap.nodes.geometry.cameras.layout import SIZE, TERMS
 
 
 class Journal(NamedTuple):
@@ -30,6 +30,8 @@ class Arrays(NamedTuple):
     # By camera.
     lens: np.ndarray  # see geometry/cameras/layout.py
     size: np.ndarray  # width and height
+    group: np.ndarray  # the first camera of its group
+    own: np.ndarray  # (TERMS,) what it does not share with that
 
     # By feature, numbered across all images.
     xy: np.ndarray
@@ -74,6 +76,7 @@ def empty_arrays() -> Arrays:
         "keyframe": np.zeros(0, np.bool_),
         "lens": np.zeros((0, SIZE)),
         "size": np.zeros((0, 2), np.int32),
+        "own": np.zeros((0, TERMS), np.bool_),
         "xy": np.zeros((0, 2), np.float32),
         "weight": np.zeros(0, np.float32),
         "colour": np.zeros((0, 3), np.uint8),

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from covimap.nodes.common.columns import grown
+from covimap.nodes.mapping.calibration.hypotheses import own_terms
 from covimap.nodes.mapping.map import kernels
 from covimap.nodes.mapping.map.arrays import (
     BY_CAMERA,
@@ -36,6 +37,7 @@ class SceneGraph:
         self.arrays = empty_arrays()
         self.pairs: dict[int, dict[int, slice]] = {}  # the edges of a pair, by both its images; a key for each image
         self.calibrations: list[Calibration] = []  # by camera; `arrays.lens` holds the current parameters
+        self.groups: dict[str, int] = {}  # the first camera of each, by its name
         self._features = 0
         self._edges = 0
         self._unused = 0  # features of removed images
@@ -61,12 +63,14 @@ class SceneGraph:
         self.calibrations.append(calibration)
         camera = len(self.calibrations) - 1
         self._grow(BY_CAMERA, camera + 1)
+        self.arrays.group[camera] = self.groups.setdefault(calibration.group, camera)
         self.set_camera(camera, calibration, lens)
         return camera
 
     def set_camera(self, camera: int, calibration: Calibration, lens: np.ndarray) -> None:
         self.calibrations[camera] = calibration
         self.arrays.lens[camera], self.arrays.size[camera] = lens, (calibration.width, calibration.height)
+        self.arrays.own[camera] = own_terms(calibration)
 
     def assign_camera(self, image: int, camera: int) -> None:
         self.arrays.camera[image] = camera

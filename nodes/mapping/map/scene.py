@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from covimap.nodes.geometry.cameras.layout import TERMS
 from covimap.nodes.geometry.cameras.projection import bearings
 from covimap.nodes.geometry.estimators.absolute_pose import Correspondences
 from covimap.nodes.geometry.transforms import Similarity, centres
@@ -179,8 +180,17 @@ class Scene(SceneGraph):
         """Put each two features into one track, whatever its error: an adjustment is to follow."""
         kernels.fuse(self.arrays, first, second)
 
-    def set_lenses(self, cameras: np.ndarray, lenses: np.ndarray) -> None:
-        self.arrays.lens[cameras] = lenses
+    def set_lenses(self, cameras: np.ndarray, lenses: np.ndarray, changed: np.ndarray) -> None:
+        """Take the terms that have `changed` (n, TERMS). One that is not a camera's own changes for its whole group."""
+        a = self.arrays
+        for camera, lens, terms in zip(cameras, lenses, changed & a.own[cameras], strict=True):
+            a.lens[camera, :TERMS][terms] = lens[:TERMS][terms]
+        rows, terms = np.nonzero(changed & ~a.own[cameras])
+        for (group, term), row in dict(zip(zip(a.group[cameras[rows]], terms, strict=True), rows, strict=True)).items():
+            a.lens[
+                np.flatnonzero((a.group == group)[: len(self.calibrations)] & ~a.own[: len(self.calibrations), term]),
+                term,
+            ] = lenses[row, term]
 
     # Saving and loading.
 

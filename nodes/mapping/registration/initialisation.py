@@ -7,7 +7,7 @@ import numpy as np
 
 from covimap.nodes.geometry.estimators.relative_pose import RelativePose
 from covimap.nodes.mapping.adjustment.window import adjust_window
-from covimap.nodes.mapping.calibration.focal import estimate_focal
+from covimap.nodes.mapping.calibration.focal import adopt_lens, estimate_lens
 from covimap.nodes.mapping.map.checkpoint import Checkpoint
 from covimap.nodes.mapping.map.graph import ids
 from covimap.nodes.mapping.map.scene import Scene
@@ -102,7 +102,7 @@ def start_model(scene: Scene, first: int, second: int, options: MappingOptions, 
     needed = limits.start_sure_points if sure else limits.start_min_points
     angle_deg = limits.start_sure_angle_deg if sure else limits.start_min_angle_deg
     for image in (first,) if scene.arrays.camera[first] == scene.arrays.camera[second] else (first, second):
-        estimate_focal(scene, image, options.seed)
+        estimate_lens(scene, image, options.seed)
     poses = relative_poses(scene, first, second, options.seed)
     if poses and len(poses[0].angles_deg) < needed:
         return "weak_pair"
@@ -129,8 +129,9 @@ def start_model(scene: Scene, first: int, second: int, options: MappingOptions, 
 def _build(scene: Scene, first: int, second: int, pose: RelativePose, options: MappingOptions) -> tuple[bool, float]:
     """Make the model. Returns whether no third image fits it, and how badly the rest does."""
     model = scene.new_model()
-    scene.register(first, model, np.eye(3, 4))
-    scene.register(second, model, pose.second_from_first)
+    for image, cam_from_world in ((first, np.eye(3, 4)), (second, pose.second_from_first)):
+        adopt_lens(scene, image, scene.lens(image))
+        scene.register(image, model, cam_from_world)
     triangulate(scene, [first], options.triangulation)
     cost = adjust_window(scene, ids([first, second]), options, _ITERATIONS)
     triangulate(scene, [first], options.triangulation)

@@ -4,7 +4,7 @@ import numpy as np
 
 from covimap.nodes.geometry.estimators.absolute_pose import AbsolutePose, Correspondences
 from covimap.nodes.geometry.estimators.resection import Focal, Resection
-from covimap.nodes.mapping.calibration.focal import adopt_lens, focal_knowledge
+from covimap.nodes.mapping.calibration.focal import adopt_lens, focal_knowledge, likely_lens
 from covimap.nodes.mapping.map import kernels
 from covimap.nodes.mapping.map.graph import ids
 from covimap.nodes.mapping.map.scene import Scene
@@ -30,7 +30,7 @@ def resection(lens: np.ndarray, focal: Focal, side_px: int, options: Registratio
 def localise(
     scene: Scene, image: int, found: Correspondences, options: MappingOptions, preferred: np.ndarray | None = None
 ) -> AbsolutePose | None:
-    lens, side_px = scene.lens(image).copy(), int(scene.arrays.size[scene.arrays.camera[image]].max())
+    lens, side_px = likely_lens(scene, image), int(scene.arrays.size[scene.arrays.camera[image]].max())
     estimator = resection(lens, focal_knowledge(scene, image), side_px, options.registration, options.seed)
     return estimator.localise(found, preferred)
 
@@ -44,6 +44,5 @@ def best_partners_rows(scene: Scene, image: int, model: int, found: Corresponden
 
 
 def register(scene: Scene, image: int, model: int, pose: AbsolutePose, found: Correspondences) -> None:
-    if not np.array_equal(pose.lens, scene.lens(image)):
-        adopt_lens(scene, image, pose.lens)
+    adopt_lens(scene, image, pose.lens)
     scene.register(image, model, pose.cam_from_world, found[pose.inliers])

@@ -10,6 +10,7 @@ from covimap.nodes.geometry.estimators.relative_pose import RelativePose, estima
 from covimap.nodes.mapping.map.scene import Scene
 from covimap.nodes.mapping.options import MappingOptions
 
+_FOCAL_DOUBT = {"given": 1.2, "exif": 1.5, "geometry": 3.0, "guess": 3.0}  # factors by which it is seldom further off
 _ERROR_PX = 2.0  # half of the limit that verified the matches
 # What a rolling shutter can fake: relief, as a share of its skew and at most; and the parallax of a flat scene, in
 # multiples of its skew and, under a wrong focal length, at least. With these, a hand-held camera that only turns
@@ -44,4 +45,5 @@ def shows_depth(scene: Scene, first: int, second: int, skew_px: Mapping[int, flo
         faked_deg = max(_FAKED_ANGLE_SKEWS * skew_deg, _MIN_FAKED_ANGLE_DEG)
         if not poses or np.count_nonzero(poses[0].angles_deg > faked_deg) < needed:
             return False
-    return not is_pure_rotation(a, b, max_error, options.seed)
+    focal_doubt = _FOCAL_DOUBT[scene.calibration(first).source]
+    return not is_pure_rotation(a, b, max_error, options.seed, focal_doubt)

@@ -3,12 +3,13 @@
 import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 
-from covimap.nodes.geometry.adjustment.problem import FIXED
 from covimap.nodes.geometry.estimators.similarity import align_poses
-from covimap.nodes.geometry.global_sfm import Solution, evaluate, is_better
+from covimap.nodes.geometry.global_sfm import MIN_PARALLAX, Solution, evaluate, is_better
 from covimap.nodes.geometry.transforms import Similarity, centres
 from covimap.nodes.mapping.adjustment.adjuster import GlobalAdjuster
 from covimap.nodes.mapping.adjustment.part import Part
+from covimap.nodes.mapping.calibration.adoption import adopt
+from covimap.nodes.mapping.calibration.choice import Choice, Hypothesis
 from covimap.nodes.mapping.map.checkpoint import Checkpoint
 from covimap.nodes.mapping.map.graph import ids
 from covimap.nodes.mapping.map.scene import Scene
@@ -21,33 +22,40 @@ _CHANCE_SHARE = 0.02  # of the matches: about what a sound map contradicts
 
 
 def rebuild(
-    scene: Scene, part: Part, solution: Solution, adjuster: GlobalAdjuster, options: MappingOptions, *, whole: bool
+    scene: Scene,
+    part: Part,
+    old: Hypothesis,
+    choice: Choice,
+    adjuster: GlobalAdjuster,
+    options: MappingOptions,
+    *,
+    whole: bool,
 ) -> list[int]:
-    """Returns the images that moved: none if the map has changed or healed meanwhile, or cannot absorb the solution.
+    """Returns the images that moved: none if the map has changed or healed meanwhile, or cannot absorb the choice.
 
     If the part was its `whole` model, the images that have joined that since are left pending.
     """
-    a, images, problem = scene.arrays, part.images, part.problem
+    a, images = scene.arrays, part.images
     model, limit_px = scene.model_of(images[0]), options.triangulation.max_error_px
-    if model < 0 or (a.model[images] != model).any() or (a.camera[images] != part.cameras[problem.camera]).any():
+    if model < 0 or (a.model[images] != model).any() or (a.camera[images] != part.cameras[part.problem.camera]).any():
         return []
-    incumbent = evaluate(problem, a.pose[images], a.lens[part.cameras])
-    if not is_better(problem, solution, incumbent):
+    incumbent = evaluate(old.problem, a.pose[images], a.lens[a.camera[images]])
+    if choice.hypothesis.equals(old) and not is_better(old.problem, choice.solution, incumbent):
         return []
     before, others = Checkpoint(scene, [model]), np.setdiff1d(scene.images(model), images)
     for image in others.tolist() if whole else ():
         scene.unregister(image)
-    touched = scene.with_partners(images)
+    everywhere = whole or bool(old.cameras.shared_free.any())
+    touched = scene.images(model) if everywhere else scene.with_partners(images)
     contradicted = contradicted_share(scene, touched, limit_px)
 
     scene.forget_observations(images)
-    moved = _move(scene, part, solution, incumbent, [] if whole else _outer_parts(scene, images, others))
-    freed = (problem.owner != FIXED).any(axis=1)
-    scene.set_lenses(part.cameras[freed], solution.lens[freed])
+    moved = _move(scene, part, choice.solution, incumbent, [] if whole else _outer_parts(scene, images, others))
+    adopt(scene, images, choice)
     scene.set_keyframes(images)
     for loss_scale_px in (limit_px, None):
         triangulate(scene, touched, options.triangulation)
-        adjuster.adjust(model, None if whole else touched, loss_scale_px=loss_scale_px)
+        adjuster.adjust(model, None if everywhere else touched, loss_scale_px=loss_scale_px)
     if contradicted_share(scene, touched, limit_px) > contradicted + _CHANCE_SHARE:
         before.restore()
         return []
@@ -74,8 +82,8 @@ def _move(
     scene: Scene, part: Part, solution: Solution, incumbent: Solution, outer: list[tuple[np.ndarray, int]]
 ) -> np.ndarray:
     """Take the poses, in the frame that leaves most of the model in place. Returns the outer images that moved."""
-    old, depths = incumbent.pose, _depths(part, incumbent)
-    old_from_new = Similarity.between(solution.pose, old, depths / _depths(part, solution))
+    old, (depths, new_depths) = incumbent.pose, _depths(part, incumbent, solution)
+    old_from_new = Similarity.between(solution.pose, old, depths / new_depths)
     # Each image proposes the frame in which it stays as it is. One that was settled counts before any that was not.
     weights = np.where(part.images < scene.settled, len(scene.pairs), 1)
     for images, row in outer:
@@ -85,7 +93,7 @@ def _move(
     chosen = int((agrees @ weights).argmax())
     frame, sound = old_from_new[chosen], agrees[chosen]
     if not outer and sound.sum() >= 3:
-        frame = align_poses(solution.pose[sound], old[sound], float(_depths(part, solution)[chosen]))
+        frame = align_poses(solution.pose[sound], old[sound], float(new_depths[chosen]))
 
     new = frame.poses(solution.pose)
     corrections = Similarity.between(old, new, frame.scale / old_from_new.scale)
@@ -97,8 +105,15 @@ def _move(
     return np.concatenate([ids([]), *(images for images, _ in moving)])
 
 
-def _depths(part: Part, solution: Solution) -> np.ndarray:
-    """By image, the median distance of its points."""
+def _depths(part: Part, *solutions: Solution) -> np.ndarray:
+    """By solution and image, the median distance of its points: of those with parallax in all, if it has any."""
     seen = part.problem.observations
-    distances = np.linalg.norm(solution.structure.xyz[seen.points] - centres(solution.pose)[seen.image], axis=1)
-    return np.array([np.median(distances[seen.image == row]) for row in range(len(part.images))])
+    points, depths = seen.points, np.empty((len(solutions), len(part.images)))
+    distances = np.array(
+        [np.linalg.norm(s.structure.xyz[points] - centres(s.pose)[seen.image], axis=1) for s in solutions]
+    )
+    measured = np.all([s.structure.parallax[points] > MIN_PARALLAX for s in solutions], axis=0)
+    for row in range(len(part.images)):
+        rows = next(rows for rows in (measured & (seen.image == row), measured, seen.image >= 0) if rows.any())
+        depths[:, row] = np.median(distances[:, rows], axis=1)
+    return depths

@@ -1,15 +1,17 @@
 """When to ask for a second opinion, and on which images."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable
+from dataclasses import dataclass
 from heapq import heappop, heappush
 
 import numpy as np
 
-from covimap.nodes.geometry.global_sfm import Solution, second_opinion
+from covimap.nodes.geometry.cameras.layout import FOCAL
 from covimap.nodes.mapping.adjustment.adjuster import GlobalAdjuster
-from covimap.nodes.mapping.calibration.focal import lenses_to_try
-from covimap.nodes.mapping.calibration.freedom import free_lenses
+from covimap.nodes.mapping.calibration.adoption import current_hypothesis
+from covimap.nodes.mapping.calibration.choice import Choice
+from covimap.nodes.mapping.calibration.selection import Doubt, choose
 from covimap.nodes.mapping.map.graph import ids
 from covimap.nodes.mapping.map.scene import Scene
 from covimap.nodes.mapping.options import MappingOptions
@@ -23,13 +25,23 @@ _BATCH_IMAGES = 32  # at most, between two searches for symptoms
 _REGION_IMAGES = 32  # of a model too large to be solved whole: two windows to either side of a symptom
 # Symptoms that a review has found harmless count again once they are this much worse, or the model this much larger.
 _WORSE, _GROWTH = 1.25, 1.5
+_REFUTED_FOCAL = 0.2  # in log scale; the spread of an estimate from geometry
 _TRACKS_PER_IMAGE = 160  # ten in each cell; they only have to find the right minimum
 
 
-class Reviewer:
-    """A model is reviewed once while it is young. After that, its new images are searched for symptoms in batches.
+@dataclass(frozen=True)
+class _Request:
+    """A review that is due round an image. `afresh` asks for new poses, beside the test of the cameras."""
 
-    A review covers a bounded region, and clears all of that, so the cost for an image does not grow with the map.
+    figure: float
+    afresh: bool
+
+
+class Reviewer:
+    """A model's new images are searched for symptoms in batches, and a region round the worst is reviewed.
+
+    Without symptoms a model is solved afresh once, while it is young, and its cameras are tested as it grows. A review
+    covers a bounded region, and clears all of that, so the cost for an image does not grow with the map.
     """
 
     def __init__(
@@ -39,17 +51,23 @@ class Reviewer:
         self._fresh: set[int] = set()  # registered since the last search
         self._known = False  # whether `_fresh` includes those from before a restart
         self._searched: set[int] = set()
-        self._suspects: dict[int, float] = {}
+        self._requests: dict[int, _Request] = {}
         self._cleared: dict[int, tuple[float, int]] = {}  # by reviewed image, the worst figure and the model's size
+        self._tested_at: dict[int, int] = {}  # by group of cameras, its images when it was last tested
+        self._focal: dict[int, tuple[int, float]] = {}  # by model, an image and its focal length when last looked at
 
     def note_change(self, image: int) -> None:
-        if image >= self._scene.reviewed and image not in self._searched:
+        if image not in self._searched:
             self._fresh.add(image)
+
+    def note_moved(self, images: list[int]) -> None:
+        """By a merge or a loop, which may itself be wrong."""
+        self._searched.difference_update(images)
 
     def forget(self, image: int) -> None:
         self._fresh.discard(image)
         self._searched.discard(image)
-        self._suspects.pop(image, None)
+        self._requests.pop(image, None)
         self._cleared.pop(image, None)
 
     def review_next(self, *, final: bool = False) -> bool:
@@ -59,54 +77,97 @@ class Reviewer:
         scene = self._scene
         if final and not self._known:
             self._known = True
-            for image in scene.pairs:
-                self.note_change(image)
+            self._fresh.update(image for image in scene.pairs.keys() - self._searched if image >= scene.reviewed)
+        self._note_new_focals()
         self._fresh -= scene.pending.keys()
         by_model: dict[int, list[int]] = defaultdict(list)
         for image in sorted(self._fresh):
             by_model[scene.model_of(image)].append(image)
         for model, fresh in by_model.items():
-            self._search(model, ids(fresh), final=final)
-        self._suspects = {image: figure for image, figure in self._suspects.items() if image not in scene.pending}
-        if not self._suspects:
+            if final or len(fresh) >= _YOUNG_IMAGES:
+                self._search(model, ids(fresh), final=final)
+        self._requests = {image: request for image, request in self._requests.items() if image not in scene.pending}
+        if not self._requests:
             return False
-        worst = max(self._suspects, key=self._suspects.__getitem__)
-        figure, size = self._suspects[worst], len(images := scene.images(scene.model_of(worst)))
+        worst = max(self._requests, key=lambda image: self._requests[image].figure)
+        request, model = self._requests[worst], scene.model_of(worst)
+        size = len(images := scene.images(model))
+        counts = self._group_sizes(images)
         images = images if size <= MAX_IMAGES else region_around(scene, worst, _REGION_IMAGES)
+        covered = self._group_sizes(images)
+        open_groups = {
+            group for group in covered if group not in self._tested_at or 2 * covered[group] >= counts[group]
+        }
+        self._tested_at |= {group: counts[group] for group in covered}
+        first = not self._cleared.keys() & images.tolist()
         for image in images.tolist():
-            self._suspects.pop(image, None)
-            self._cleared[image] = figure, size
-        self._start(images, whole=len(images) == size, suspect=figure > 1)
+            self._requests.pop(image, None)
+            if request.afresh:
+                self._cleared[image] = request.figure, size
+        self._start(images, request, open_groups, widely=first or size <= 2 * _YOUNG_IMAGES)
         return True
+
+    def _group_sizes(self, images: np.ndarray) -> Counter[int]:
+        return Counter(self._scene.arrays.group[self._scene.arrays.camera[images]].tolist())
+
+    def _note_new_focals(self) -> None:
+        """A model that grew under a focal length which has since proved wrong is looked at as if it were new."""
+        scene, before = self._scene, self._focal
+        self._focal = {}
+        for model in scene.models:
+            image, focal = before.get(model, (-1, 0.0))
+            if image not in scene.pairs or scene.model_of(image) != model:
+                image, focal = int(scene.images(model)[0]), 0.0
+            if focal and abs(np.log(scene.lens(image)[FOCAL] / focal)) > _REFUTED_FOCAL:
+                self._reopen(scene.images(model).tolist())
+                focal = 0.0
+            self._focal[model] = image, focal or scene.lens(image)[FOCAL]
+
+    def _reopen(self, images: list[int]) -> None:
+        self._fresh.update(images)
+        self._scene.update_model(self._scene.model_of(images[0]), refined=False)
+        for image in images:
+            self._cleared.pop(image, None)
 
     def _search(self, model: int, fresh: np.ndarray, *, final: bool) -> None:
         scene, size = self._scene, len(self._scene.images(model))
         young = len(fresh) == size <= MAX_IMAGES
-        if len(fresh) < (_YOUNG_IMAGES if young else min(_BATCH_IMAGES, 2 * (size - len(fresh)))) and not final:
-            return
-        if size < _MIN_IMAGES:
+        batch = _YOUNG_IMAGES if young else min(_BATCH_IMAGES, 2 * (size - len(fresh)))
+        if size < _MIN_IMAGES or (len(fresh) < batch and not final):
             return
         self._fresh.difference_update(fresh.tolist())
         self._searched.update(fresh.tolist())
         images = scene.images(model) if size <= MAX_IMAGES else fresh
         figures = suspicion(scene, images, self._options.triangulation.max_error_px)
-        cleared = [self._cleared.get(image, (0.0, 0)) for image in images.tolist()]
-        due = figures > [max(1, _WORSE * figure * (size < _GROWTH * then)) for figure, then in cleared]
-        due[figures.argmax()] |= young
-        self._suspects.update(zip(images[due].tolist(), figures[due].tolist(), strict=True))
+        for image, figure in zip(images.tolist(), figures.tolist(), strict=True):
+            cleared_figure, then = self._cleared.get(image, (0.0, 0))
+            if figure > max(1, _WORSE * cleared_figure * (size < _GROWTH * then)):
+                self._requests[image] = _Request(figure, afresh=True)
+        if young:
+            self._requests.setdefault(int(images[figures.argmax()]), _Request(float(figures.max()), afresh=True))
+        groups, growth = scene.arrays.group[scene.arrays.camera[images]], 1 if final and size <= MAX_IMAGES else 2
+        for group, count in self._group_sizes(scene.images(model)).items():
+            tested_at, rows = self._tested_at.get(group, 0), np.flatnonzero(groups == group)
+            if (
+                len(rows)
+                and growth * tested_at <= min(count, MAX_IMAGES)
+                and scene.calibrations[group].source != "given"
+            ):
+                worst = rows[figures[rows].argmax()]
+                self._requests.setdefault(int(images[worst]), _Request(float(figures[worst]), afresh=False))
 
-    def _start(self, images: np.ndarray, *, whole: bool, suspect: bool) -> None:
-        scene, options, found = self._scene, self._options, list[Solution | None]()
+    def _start(self, images: np.ndarray, request: _Request, open_groups: set[int], *, widely: bool) -> None:
+        scene, options, found = self._scene, self._options, list[Choice | None]()
         part = gather_evidence(scene, images, _TRACKS_PER_IMAGE, options.adjustment.loss_scale_px)
-        if whole:
-            free_lenses(scene, part, leading=True)
-        lenses = lenses_to_try(scene, part, widely=suspect or len(images) < 2 * _YOUNG_IMAGES)
+        hypothesis, suspect = current_hypothesis(scene, part, open_groups), request.figure > 1
+        whole = len(images) == len(scene.images(scene.model_of(images[0])))
+        doubt = Doubt(request.afresh, suspect, widely and suspect and request.afresh, options.seed)
 
         def work() -> None:
-            found.append(second_opinion(part.problem, lenses, options.seed))
+            found.append(choose(hypothesis, doubt))
 
         def finish() -> bool:
-            moved = rebuild(scene, part, found[0], self._adjuster, options, whole=whole) if found[0] else []
+            moved = found[0] and rebuild(scene, part, hypothesis, found[0], self._adjuster, options, whole=whole)
             if moved:
                 for image in moved:
                     self._cleared.pop(image, None)

@@ -8,6 +8,7 @@ from typing import Protocol
 
 import numpy as np
 
+from covimap.nodes.geometry.cameras.layout import FOCAL
 from covimap.nodes.geometry.estimators.absolute_pose import Correspondences, PoseEstimator
 from covimap.nodes.mapping.map.scene import Scene
 from covimap.nodes.mapping.options import MappingOptions
@@ -166,16 +167,22 @@ class Frames:
             for anchors in choices:
                 if last is None and (before := self.store.pose(stream, max(frame.index - 1, 0))) is not None:
                     last = self.cam_from_world(before)
-                pose = self._measure(frame, anchors, a.pose[anchors.images[0]] if last is None else last)
+                image, zoom = anchors.images[0], self._zoom(anchors, frame.index)
+                pose = self._measure(frame, anchors, zoom, a.pose[image] if last is None else last)
                 if pose is not None:
-                    last, image = pose, anchors.images[0]
-                    relative = self.relative(pose, image, int(a.camera[image]), frame.time)
+                    last, relative = pose, self.relative(pose, image, int(a.camera[image]), frame.time, zoom)
                     self.set_pose(stream, frame.index, relative)
                     if known is None:
                         self.fresh.append((stream, frame, relative))
                     break
 
-    def _measure(self, frame: Frame, anchors: _Anchors, guess: np.ndarray) -> np.ndarray | None:
+    def _zoom(self, anchors: _Anchors, index: int) -> float:
+        """A frame's focal length over its nearest anchor's. Where those around it differ, it lies between theirs."""
+        images = sorted(anchors.images)
+        focals = [self._scene.lens(image)[FOCAL] / self._scene.lens(anchors.images[0])[FOCAL] for image in images]
+        return float(np.interp(index, [self.places[image].index for image in images], focals))
+
+    def _measure(self, frame: Frame, anchors: _Anchors, zoom: float, guess: np.ndarray) -> np.ndarray | None:
         _, seen, rows = np.intersect1d(frame.tracks, anchors.tracks, True, return_indices=True)
         if len(seen) < _MIN_INLIERS:
             return None
@@ -183,17 +190,20 @@ class Frames:
         weight = np.full(len(seen), 1 / (_TRACK_NOISE * frame.noise), np.float32)
         found = Correspondences(seen, points, scene.arrays.xyz[points], frame.xy[seen], weight)
         estimator = PoseEstimator(found, self._options.triangulation.max_error_px, self._options.seed)
-        lens, needed = scene.lens(anchors.images[0]), max(_MIN_INLIERS, _MIN_INLIER_SHARE * len(seen))
+        lens, needed = scene.lens(anchors.images[0]).copy(), max(_MIN_INLIERS, _MIN_INLIER_SHARE * len(seen))
+        lens[FOCAL] *= zoom
         pose = estimator.estimate_near(guess, lens)
         if len(pose.inliers) < max(needed, 0.8 * len(seen)):
             pose = max(pose, estimator.estimate(lens), key=lambda other: len(other.inliers))
         return pose.cam_from_world if len(pose.inliers) >= needed else None
 
-    def relative(self, cam_from_world: np.ndarray, anchor: int, camera: int, time: float) -> FramePose:
+    def relative(
+        self, cam_from_world: np.ndarray, anchor: int, camera: int, time: float, zoom: float = 1.0
+    ) -> FramePose:
         a = self._scene.arrays
         rotation = cam_from_world[:, :3] @ a.pose[anchor, :, :3].T
         translation = (cam_from_world[:, 3] - rotation @ a.pose[anchor, :, 3]) / a.scale[anchor]
-        return FramePose(anchor, camera, np.column_stack([rotation, translation]).ravel().tolist(), time)
+        return FramePose(anchor, camera, np.column_stack([rotation, translation]).ravel().tolist(), time, zoom)
 
     def cam_from_world(self, pose: FramePose) -> np.ndarray:
         return pose.cam_from_world(self._scene.arrays.pose[pose.anchor], float(self._scene.arrays.scale[pose.anchor]))

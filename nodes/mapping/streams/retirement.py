@@ -26,7 +26,7 @@ def hand_over(scene: Scene, frames: Frames, image: int, *, own_pose: bool) -> No
     heir = int(keyframes[0])
     for stream, index in frames.store.anchored(image):
         if pose := frames.store.pose(stream, index):
-            moved = frames.relative(frames.cam_from_world(pose), heir, pose.camera, pose.time)
+            moved = frames.relative(frames.cam_from_world(pose), heir, pose.camera, pose.time, pose.zoom)
             frames.set_pose(stream, index, moved)
     if own_pose and (place := frames.places.get(image)):
         for frame in frames.store.frames(place.stream, place.index, place.index + 1):

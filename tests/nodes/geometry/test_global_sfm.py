@@ -6,7 +6,7 @@ import pytest
 from covimap.nodes.geometry.adjustment.problem import FIXED, Gauge, Observations, Problem
 from covimap.nodes.geometry.cameras.layout import FOCAL, TERMS
 from covimap.nodes.geometry.cameras.models import with_focal
-from covimap.nodes.geometry.global_sfm import evaluate, is_better, second_opinion, solve_afresh
+from covimap.nodes.geometry.global_sfm import evaluate, is_better, polish, solve_afresh
 from covimap.nodes.geometry.transforms import centres, stepped
 from covimap.tools.evaluation import position_rmse
 from covimap.tools.synthetic.paths import street
@@ -45,9 +45,9 @@ def test_every_track_is_judged_even_at_infinity_and_an_outlier_costs_a_bounded_a
     assert 20 < evaluate(spoiled, PATH, clean.lens).cost - evaluate(clean, PATH, clean.lens).cost < 8 * np.log(65)
 
 
-def test_a_right_solution_is_not_replaced():
+def test_a_fresh_solution_is_no_better_than_a_right_one():
     problem = problem_of(cloud(150))
-    assert second_opinion(problem, [problem.lens]) is None
+    assert not is_better(problem, solve_afresh(problem, problem.lens), polish(problem, PATH, problem.lens))
 
 
 def test_a_gain_that_one_image_pays_for_is_not_better():

@@ -6,6 +6,8 @@ from msgspec.structs import replace
 from covimap.nodes.geometry.cameras.models import with_focal
 from covimap.nodes.geometry.transforms import Similarity
 from covimap.nodes.mapping.adjustment.window import adjust_window
+from covimap.nodes.mapping.calibration.adoption import give_own_camera
+from covimap.nodes.mapping.calibration.groups import Group, add_camera
 from covimap.nodes.mapping.loops.link import estimate_link
 from covimap.nodes.mapping.loops.merging import merge_models
 from covimap.nodes.mapping.map.graph import ids
@@ -54,6 +56,11 @@ def _filter(m):
     filter_points(m.scene, m.scene.points([4]), m.options.triangulation)
 
 
+def _other_group(m):
+    m.scene.assign_camera(15, add_camera(m.scene, Group("other", 1000, 750), m.scene.calibration(0).camera))
+    give_own_camera(m.scene, 15, ("focal",), PINHOLE)
+
+
 def _own_camera(m):
     calibration = replace(m.scene.calibration(3), alone=True)
     m.scene.assign_camera(3, m.scene.add_camera(calibration, with_focal(PINHOLE, 900)))
@@ -98,8 +105,13 @@ ON_MODELS = {
     "refit": lambda m: (m.scene.set_poses(4, SITE.path[5]), refit_points(m.scene, m.scene.points([4]), 1.0)),
     "adjust a window": lambda m: adjust_window(m.scene, ids([3, 4]), m.options),
     "adjust a model": lambda m: m.adjuster.adjust(0, thorough=True),
-    "set a lens": lambda m: m.scene.set_lenses(ids([0]), m.scene.lens(0) * [1.1, *[1] * (len(PINHOLE) - 1)]),
+    "set a lens": lambda m: m.scene.set_lenses(ids([0]), 1.1 * PINHOLE[None], np.arange(len(PINHOLE) - 1)[None] == 0),
+    "triangulate afresh": lambda m: (
+        m.scene.forget_observations(ids([3, 4])),
+        triangulate(m.scene, [3, 4], m.options.triangulation),
+    ),
     "add a camera": _own_camera,
+    "add a group": _other_group,
     "note a loop": lambda m: m.scene.loops.append((5, 0)),
     "reuse slots": _recycle,
     "outgrow the arrays": _grow,

@@ -52,8 +52,9 @@ def test_flat_ground_corrects_a_wrong_exif_focal_length(exif_focal_px):
     assert path_error(mapper, images, path) < 0.05
 
 
-def test_flat_ground_does_not_keep_the_bend_that_a_wrong_focal_length_gave_it():
-    path, images = flight([(24, 0.5)], 250.0)
+@pytest.mark.parametrize(("strips", "exif_focal_px"), [([(12, 0.3)], 250.0), ([(6, 0.05), (10, 1.5)], 4000.0)])
+def test_flat_ground_does_not_keep_the_bend_that_a_wrong_focal_length_gave_it(strips, exif_focal_px):
+    path, images = flight(strips, exif_focal_px)
     assert path_error(mapped(images), images, path) < 0.035
 
 

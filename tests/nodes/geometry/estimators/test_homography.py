@@ -38,3 +38,10 @@ def test_relief_is_the_parallax_between_near_and_far():
     a, b = pair(xyz, [0.5, 0, 0])
     assert not is_pure_rotation(a, b, 2e-3)
     assert relief_deg(a, b) == pytest.approx(np.degrees(0.5 / 10 - 0.5 / 20) / 2, rel=0.2)
+
+
+@pytest.mark.parametrize("turn", [(0, -0.03, 0), (0, 0.1, 0), (0, 0, 0.15)])
+def test_a_move_along_a_wall_is_no_turn_although_the_camera_also_turns(turn):
+    wall = plane(200)
+    sides = rays(wall, pose_at([0, 0, 0])), rays(wall, pose_at([1, 0, 0], turn), seed=1)
+    assert not is_pure_rotation(*sides, 2e-3, focal_doubt=1.5)

@@ -140,22 +140,23 @@ def test_a_snapshot_is_dropped_if_its_model_was_disturbed(meanwhile, kept):
     check_invariants(mapper.scene)
 
 
+@pytest.mark.parametrize("background_from_images", [1, 40])
 @pytest.mark.parametrize(("adjusted_at", "due"), [(10, True), (11, False)])
-def test_a_model_is_adjusted_each_time_that_it_has_grown_by_a_fifth(adjusted_at, due):
-    mapper = SITE.mapped()
+def test_a_model_is_adjusted_each_time_that_it_has_grown_by_a_fifth(adjusted_at, due, background_from_images):
+    mapper = SITE.mapped(adjustment={"background_from_images": background_from_images})
     mapper.scene.update_model(0, adjusted_at=adjusted_at)
     mapper.adjuster.note_change(11)
-    assert mapper.background.collect(wait=True) == due
-    assert not mapper.adjuster.is_due(0)
+    assert mapper.background.collect(wait=True) == (due and background_from_images == 1)
+    assert mapper.scene.models[0].adjusted_at == (12 if due else adjusted_at)
 
 
 def test_a_model_that_is_due_waits_for_the_background():
-    mapper = SITE.mapped(range(8))
+    mapper = SITE.mapped(range(8), adjustment={"background_from_images": 1})
     SITE.add_model(mapper, range(8, 12))
     mapper.adjuster.start(0)
     mapper.adjuster.note_change(11)
     assert mapper.background.collect(wait=True)
-    assert mapper.adjuster.is_due(1)
+    assert mapper.scene.models[1].adjusted_at == 0
 
 
 def test_between_global_adjustments_a_few_changes_are_adjusted_with_their_partners_alone():

@@ -7,6 +7,7 @@ from msgspec.structs import replace
 from covimap.nodes.geometry.cameras.layout import CX, CY, FOCAL
 from covimap.nodes.geometry.cameras.models import with_focal
 from covimap.nodes.mapping.adjustment.window import adjust_window
+from covimap.nodes.mapping.calibration.adoption import give_own_camera
 from covimap.nodes.mapping.mapper import Mapper
 from covimap.tools.synthetic.paths import orbit
 from tests.nodes.geometry.truth import PINHOLE, cloud, pose_at
@@ -52,14 +53,15 @@ def test_a_zoomed_photo_gets_its_own_focal_length(declared, factor, first_matche
 def test_a_photo_with_a_camera_of_its_own_returns_to_its_group_if_the_two_agree():
     mapper = round_an_object(6, **EXIF).mapped()
     scene = mapper.scene
-    scene.assign_camera(4, scene.add_camera(replace(scene.calibration(4), alone=True), scene.lens(4).copy()))
+    give_own_camera(scene, 4, ("focal",), scene.lens(4))
+    assert len(set(scene.arrays.camera[:6])) == 2
     mapper.settle()
     assert len(set(scene.arrays.camera[:6])) == 1
 
 
 @pytest.mark.parametrize(
     ("count", "declared", "tracked", "off_px", "found"),
-    [(10, {}, 0, 6, True), (5, {}, 0, 6, False), (10, {}, 1, 6, False), (7, {"cropped": True}, 0, 60, True)],
+    [(10, {}, 0, 1, True), (5, {}, 0, 1, False), (10, {}, 1, 1, False), (7, {"cropped": True}, 0, 60, True)],
     ids=["many photos", "few photos", "video", "crop"],
 )
 def test_the_principal_point_moves_for_many_photos_and_for_crops(count, declared, tracked, off_px, found):

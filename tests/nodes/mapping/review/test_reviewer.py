@@ -82,8 +82,8 @@ def test_a_rebuild_that_contradicts_more_matches_is_undone(monkeypatch):
 
 
 def test_a_sound_model_is_reviewed_once_and_stays_as_it_is(monkeypatch):
-    asked, second_opinion = [], reviewer.second_opinion
-    monkeypatch.setattr(reviewer, "second_opinion", lambda *given: asked.append(1) or second_opinion(*given))
+    asked, choose = [], reviewer.choose
+    monkeypatch.setattr(reviewer, "choose", lambda *given: asked.append(1) or choose(*given))
     mapper = Site.street(12).mapped()
     mapper.scene.update_model(0, adjusted_at=12, refined=True)
     before = mapper.scene.arrays.pose.copy()
@@ -93,10 +93,8 @@ def test_a_sound_model_is_reviewed_once_and_stays_as_it_is(monkeypatch):
 
 
 def test_the_work_of_a_review_does_not_grow_with_the_model(monkeypatch):
-    sizes, second_opinion = [], reviewer.second_opinion
-    monkeypatch.setattr(
-        reviewer, "second_opinion", lambda p, *rest: sizes.append(len(p.pose)) or second_opinion(p, *rest)
-    )
+    sizes, choose = [], reviewer.choose
+    monkeypatch.setattr(reviewer, "choose", lambda p, *rest: sizes.append(len(p.tracks.pose)) or choose(p, *rest))
     settled(with_the_scale_halved(200, 120)[1])
     assert 0 < sum(sizes) <= 64
 

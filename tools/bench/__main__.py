@@ -3,6 +3,7 @@
 import tempfile
 from collections.abc import Iterable, Iterator
 from pathlib import Path
+from statistics import median
 from typing import Annotated
 
 import typer
@@ -14,8 +15,8 @@ from covimap.tools.bench import peer as peers
 from covimap.tools.bench import plots
 from covimap.tools.bench import scale as scaling
 from covimap.tools.bench import streams as stream_benchmarks
-from covimap.tools.bench.datasets import DataSet
-from covimap.tools.bench.running import run
+from covimap.tools.bench.datasets import DataSet, Score
+from covimap.tools.bench.running import Run, run
 from covimap.tools.bench.startup import start_up
 
 app = typer.Typer(help=__doc__, add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
@@ -33,23 +34,31 @@ def _print(rows: Iterable[tuple[str, ...]], *header: str) -> None:
 
 
 @app.command()
-def sets(data: Data, names: Names = None, quality: Quality = Quality.DEFAULT) -> None:
-    """The whole command on each set: accuracy, time and memory."""
+def sets(
+    data: Data,
+    names: Names = None,
+    quality: Quality = Quality.DEFAULT,
+    seeds: Annotated[int, typer.Option(min=1, help="Runs of each set.")] = 1,
+) -> None:
+    """The whole command on each set: the median and the worst accuracy, and the median time and memory."""
 
-    def rows(work: Path) -> Iterator[tuple[str, ...]]:
+    def once(dataset: DataSet, seed: int) -> tuple[Score, list[int], Run]:
+        with tempfile.TemporaryDirectory() as work:
+            places = "--map", Path(work, "a.map"), "--export", Path(work, "out")
+            done = run(*dataset.arguments(), "--quality", quality, "--seed", seed, *places)
+            models = Client(places[1]).models()
+        poses = {image.name: image.cam_from_world for model in models[:1] for image in model.images}
+        return dataset.score(poses), [len(model.images) for model in models], done
+
+    def rows() -> Iterator[tuple[str, ...]]:
         for dataset in map(DataSet, [data / name for name in names] if names else sorted(data.glob("*/"))):
             if dataset.video or (dataset.folder / "images").is_dir():
-                name = dataset.folder.name
-                done = run(*dataset.arguments(), "--quality", quality, "--map", work / name, "--export", work / "out")
-                models = Client(work / name).models()
-                sizes = f"{' + '.join(str(len(model.images)) for model in models) or 0} of {done.status['images']}"
-                score = (
-                    dataset.score({image.name: image.cam_from_world for image in models[0].images}) if models else ""
-                )
-                yield name, sizes, score, f"{done.seconds:.1f}", f"{done.peak_mb:.0f}"
+                scores, sizes, runs = zip(*(once(dataset, seed) for seed in range(seeds)), strict=True)
+                fewest = f"{' + '.join(map(str, min(sizes))) or 0} of {runs[0].status['images']}"
+                cost = f"{median(r.seconds for r in runs):.1f}", f"{median(r.peak_mb for r in runs):.0f}"
+                yield dataset.folder.name, fewest, str(Score.median(scores)), str(Score.worst(scores)), *cost
 
-    with tempfile.TemporaryDirectory() as work:
-        _print(rows(Path(work)), "set", "registered", "accuracy", "seconds", "peak MB")
+    _print(rows(), "set", "registered, at worst", "median", "worst", "seconds", "peak MB")
 
 
 @app.command()

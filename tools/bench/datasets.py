@@ -1,12 +1,13 @@
 """A reference set: `images/` or `<name>.mp4`, with an optional `truth.txt` and `camera.txt`."""
 
 import io
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 
 import av
 import numpy as np
+from pyproj import Transformer
 
 from covimap.nodes.extraction.features import extract
 from covimap.nodes.extraction.options import ExtractionOptions
@@ -17,7 +18,6 @@ from covimap.tools.evaluation import accuracy, position_rmse
 from covimap.tools.synthetic.paths import read_trajectory
 
 RATE = 30  # of the videos that benchmarks write
-_METRES_PER_DEGREE = 111_200
 
 
 def write_video(path: Path, frames: Iterable[np.ndarray], *, lossless: bool = False) -> Path:
@@ -32,6 +32,33 @@ def write_video(path: Path, frames: Iterable[np.ndarray], *, lossless: bool = Fa
             container.mux(stream.encode(av.VideoFrame.from_ndarray(rgb, format="rgb24")))
         container.mux(stream.encode())
     return path
+
+
+@dataclass(frozen=True)
+class Score:
+    """The error of the positions against `what`, which is empty where there is nothing to compare with."""
+
+    what: str = ""
+    error_m: float = 0.0
+    auc_3: float | None = None
+
+    def __str__(self) -> str:
+        area = "" if self.auc_3 is None else f"AUC@3 {self.auc_3:.1f}, "
+        return f"{area}{self.what} {self.error_m:.3g} m" if self.what else ""
+
+    @staticmethod
+    def median(scores: Sequence["Score"]) -> "Score":
+        return Score._ranked(scores, len(scores) // 2)
+
+    @staticmethod
+    def worst(scores: Sequence["Score"]) -> "Score":
+        return Score._ranked(scores, len(scores) - 1)
+
+    @staticmethod
+    def _ranked(scores: Sequence["Score"], rank: int) -> "Score":
+        """Each figure by itself, from the best."""
+        areas = sorted((score.auc_3 for score in scores if score.auc_3 is not None), reverse=True)
+        return Score(scores[0].what, sorted(score.error_m for score in scores)[rank], areas[rank] if areas else None)
 
 
 @dataclass(frozen=True)
@@ -60,7 +87,8 @@ class DataSet:
     def files(self) -> Iterator[tuple[str, bytes]]:
         """Its photos, or its frames as photos."""
         if self.video is None:
-            yield from ((path.name, path.read_bytes()) for path in sorted((self.folder / "images").iterdir()))
+            paths = sorted(path for path in (self.folder / "images").rglob("*") if path.is_file())
+            yield from ((str(path.relative_to(self.folder / "images")), path.read_bytes()) for path in paths)
             return
         for index, frame in enumerate(self.frames()):
             frame.to_image().save(file := io.BytesIO(), "JPEG", quality=95)
@@ -70,20 +98,17 @@ class DataSet:
         pairs = [(inspect(data, name, "", None), extract(data, ExtractionOptions())) for name, data in self.files()]
         return Collected([photo for photo, _ in pairs], [features for _, features in pairs])
 
-    def score(self, poses: Mapping[str, np.ndarray]) -> str:
+    def score(self, poses: Mapping[str, np.ndarray]) -> Score:
         """Against the truth, else against the photos' GPS. Poses are named as in an export."""
         if (self.folder / "truth.txt").exists():
-            by_stem = {PurePosixPath(name).stem: pose for name, pose in poses.items()}
-            result = accuracy(by_stem, self.truth())
-            return f"ATE {result.ate:.4f} m" + ("" if self.video else f", AUC@3 {result.auc_3:.1f}")
+            truth = self.truth()
+            paths = {PurePosixPath(name).with_suffix(""): pose for name, pose in poses.items()}
+            result = accuracy({str(p) if str(p) in truth else p.name: pose for p, pose in paths.items()}, truth)
+            return Score("ATE", result.ate, None if self.video else result.auc_3)
         photos = [] if self.video else [inspect(data, name, "", None) for name, data in self.files() if name in poses]
         fixes = {photo.name: photo.gps for photo in photos if photo.gps}
         if len(fixes) < 3:
-            return ""
-        degrees = np.array([(east, north, up or 0.0) for north, east, up in fixes.values()])
-        metres = (degrees - degrees[0]) * (
-            _METRES_PER_DEGREE * np.cos(np.radians(degrees[0, 1])),
-            _METRES_PER_DEGREE,
-            1,
-        )
-        return f"GPS {position_rmse(centres(np.array([poses[name] for name in fixes])), metres):.2f} m"
+            return Score()
+        north, east, up = np.array([(north, east, up or 0.0) for north, east, up in fixes.values()]).T
+        metres = np.column_stack(Transformer.from_crs("EPSG:4979", "EPSG:4978").transform(north, east, up))
+        return Score("GPS", position_rmse(centres(np.array([poses[name] for name in fixes])), metres))

@@ -128,5 +128,5 @@ def _score(dataset: DataSet, sparse: Path) -> tuple[str, str]:
         return "0", ""
     poses = {image.name: image.cam_from_world().matrix() for image in models[0].images.values() if image.has_pose}
     models[0].update_point_3d_errors()
-    accuracy = filter(None, (dataset.score(poses), f"{models[0].compute_mean_reprojection_error():.2f} px"))
+    accuracy = filter(None, (str(dataset.score(poses)), f"{models[0].compute_mean_reprojection_error():.2f} px"))
     return " + ".join(str(model.num_reg_images()) for model in models), ", ".join(accuracy)

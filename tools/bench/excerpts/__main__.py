@@ -16,6 +16,7 @@ def main(
     data: Annotated[Path, typer.Argument(exists=True, file_okay=False, help="The folder of the reference sets.")],
     names: Annotated[list[str] | None, typer.Argument(help="Only these sets.")] = None,
     draw: Annotated[int, typer.Option(help="Another number gives other excerpts.")] = 0,
+    review: Annotated[bool, typer.Option(help="Ask for second opinions, as by default.")] = True,
     cache: Annotated[Path | None, typer.Option(metavar="DIR", help="Keep the matches here for next time.")] = None,
 ) -> None:
     print("| set | excerpts | failed | median error over the reference's |\n|---|---|---|---|")
@@ -24,7 +25,7 @@ def main(
         (folder := cache or Path(scratch)).mkdir(parents=True, exist_ok=True)
         for name in names or PLANS:
             source = Source(data / name, folder)
-            outcomes = [judge(source, excerpt) for excerpt in source.excerpts(draw)]
+            outcomes = [judge(source, excerpt, review=review) for excerpt in source.excerpts(draw)]
             failures += (failed := [outcome for outcome in outcomes if outcome.failure])
             causes = "; ".join(f"{n} {cause}" for cause, n in Counter(outcome.failure for outcome in failed).items())
             ratio = np.nanmedian([outcome.error / outcome.reference_error for outcome in outcomes])

@@ -35,12 +35,12 @@ class Plan:
 
 
 PLANS = {
-    "kitchen": Plan(50, (40, 60), (2, 3, 4, 6), 30.0, 525.0),
-    "corridor": Plan(20, (25, 50), fps=5.0),
-    "kitti-00": Plan(15, (30, 50), (1, 1, 2), 10.0),
-    "kitti-07": Plan(5, (30, 50), fps=10.0),
-    "castle": Plan(25, (6, 14), focal_px=1380.0),
-    "fountain": Plan(5, (4, 8), focal_px=1380.0),
+    "kitchen": Plan(35, (30, 60), (2, 3, 4, 6, 9), 30.0, 525.0),
+    "corridor": Plan(30, (18, 30), (1, 1, 2), 5.0),
+    "kitti-00": Plan(12, (30, 50), (1, 1, 2), 10.0),
+    "kitti-07": Plan(4, (30, 50), fps=10.0),
+    "castle": Plan(20, (6, 14), focal_px=1380.0),
+    "fountain": Plan(4, (4, 8), focal_px=1380.0),
 }
 
 

@@ -16,7 +16,7 @@ from covimap.nodes.mapping.calibration.focal import adopt_lens
 from covimap.nodes.mapping.intake import Intake
 from covimap.nodes.mapping.map.scene import Scene
 from covimap.nodes.mapping.map.triangulation import triangulate
-from covimap.nodes.mapping.options import MappingOptions
+from covimap.nodes.mapping.options import MappingOptions, ReviewOptions
 from covimap.tools.bench.excerpts.cutting import Excerpt, Source
 from covimap.tools.bench.replay import Collected, FramesInMemory, Matching, map_all
 from covimap.tools.evaluation import position_rmse
@@ -48,12 +48,12 @@ class Outcome:
         return "split" if self.posed < _WHOLE_SHARE * self.possible else ""
 
 
-def judge(source: Source, excerpt: Excerpt) -> Outcome:
+def judge(source: Source, excerpt: Excerpt, *, review: bool = True) -> Outcome:
     images, matching = source.matched(excerpt)
     options, by_name = Launch().seeded(excerpt.seed, repeatable=True).mapping, source.dataset.truth()
     truth = np.array([by_name[PurePosixPath(photo.name).stem] for photo in images.photos])
     started = time.process_time()
-    ours = map_all(images, matching, options).scene
+    ours = map_all(images, matching, replace(options, review=ReviewOptions(enabled=review))).scene
     seconds = time.process_time() - started
     reference = from_truth(images, matching, truth, source.focal_px, options)
     possible = rigid_part(reference, options.registration.min_inliers)

@@ -8,10 +8,13 @@ from covimap.nodes.geometry.transforms import Similarity, angle_deg, centres
 from covimap.nodes.mapping.map.triangulation import triangulate
 from covimap.nodes.mapping.registration.two_view import matched_bearings
 from covimap.nodes.mapping.review import rebuilding, reviewer
+from covimap.protocol.store import reading
+from covimap.protocol.tables import MAPPER, PLACEMENTS
 from covimap.tools.synthetic.paths import look_at
 from tests.nodes.geometry.truth import pose_at
 from tests.nodes.mapping.sites import Site
 from tests.scenes import check_invariants
+from tests.support import covimap
 
 
 def settled(mapper):
@@ -128,3 +131,16 @@ def test_a_turn_on_the_spot_carries_no_scale_and_the_smaller_model_says_so():
 def test_a_turn_with_some_parallax_does():
     site, scene = turning_on_the_spot(1.0)
     assert site.error(scene) < 0.1
+
+
+def test_a_released_map_is_searched_at_its_next_refinement(stored, photos):
+    def state():
+        with reading(stored.store("mapping")) as txn:
+            return MAPPER.get(txn), PLACEMENTS.by_id(txn)
+
+    before, placements = state()
+    covimap("run", photos.path / "view-000.jpg", "--map", stored.path)
+    after, _ = state()
+    assert before.reviewed == 0
+    assert after.reviewed > max(placements)
+    assert [model.images for model in after.models.values()] >= [model.images for model in before.models.values()]

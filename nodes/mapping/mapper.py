@@ -97,8 +97,7 @@ class Mapper:
         self._unchecked |= self._reconciler.unresolved()
         for _ in range(_SETTLE_ROUNDS):
             self.advance_tentatively()
-            while self._reviewer.review_next(final=True) or self.background.busy:
-                yield
+            yield from self._review()
             self._advance(sure=False)
             changed = [model for model, state in scene.models.items() if not state.refined]
             for model in changed:
@@ -168,6 +167,16 @@ class Mapper:
         self._registrar.forget_failures()
         self.initialiser.forget_failures()
         self._advance(sure=True)
+
+    def _review(self) -> Iterator[None]:
+        """A live stream may keep asking for more, so there are at most as many reviews as there could be models."""
+        for _ in range(1 + len(self.scene.pairs) // 3):
+            while self.background.busy:
+                yield
+            if not self._reviewer.review_next(final=True):
+                return
+        while self.background.busy:
+            yield
 
     def _refine(self, model: int) -> Iterator[None]:
         scene = self.scene

@@ -15,6 +15,7 @@ class _Running:
     work: Future[None]
     finish: Callable[[], bool]
     arrivals_left: int
+    names_points: bool
 
 
 class Background:
@@ -33,10 +34,17 @@ class Background:
         running = self._running
         return self._repeatable and running is not None and running.arrivals_left <= 1 and not running.work.done()
 
-    def start(self, work: Callable[[], None], finish: Callable[[], bool], images: int) -> None:
-        """`work` touches only its snapshot of so many `images`. `finish` takes that in, and says if the map changed."""
+    def start(
+        self, work: Callable[[], None], finish: Callable[[], bool], images: int, *, names_points: bool = True
+    ) -> None:
+        """`work` touches only its snapshot of so many `images`. `finish` takes that in, and says if the map changed.
+
+        A snapshot that `names_points` is worthless once those have been merged or moved.
+        """
         assert self._running is None
-        self._running = _Running(self._thread.submit(work), finish, max(_MIN_WAIT_IMAGES, images // _WAIT_SHARE))
+        self._running = _Running(
+            self._thread.submit(work), finish, max(_MIN_WAIT_IMAGES, images // _WAIT_SHARE), names_points
+        )
 
     def note_arrival(self) -> None:
         """Take in a job as soon as it is done, or in a repeatable run after a set number of images."""
@@ -44,6 +52,11 @@ class Background:
             self._running.arrivals_left -= 1
             if not self._repeatable or self._running.arrivals_left <= 0:
                 self.collect(wait=self._repeatable)
+
+    def collect_points(self) -> None:
+        """Before tracks are merged: take in a job that would be lost by that. Any other would upset the caller."""
+        if self._running is not None and self._running.names_points:
+            self.collect(wait=True)
 
     def collect(self, *, wait: bool = False) -> bool:
         """Returns whether the map changed."""

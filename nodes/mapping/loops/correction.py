@@ -85,7 +85,7 @@ def close_loop(scene: Scene, link: Link, adjuster: GlobalAdjuster, options: Mapp
 
     A short loop in a large model is first tried within regions round it, at a cost that does not depend on the rest.
     """
-    adjuster.background.collect(wait=True)
+    adjuster.background.collect_points()
     for region in _regions(scene, link, options.adjustment.whole_up_to_keyframes):
         if _close_within(scene, link, region, adjuster, options):
             scene.unrefined.update(region.tolist())

@@ -21,6 +21,16 @@ _SAME_PLACE = 0.03  # of an image's depth: two degrees, XRSfM's limit for a pose
 _CHANCE_SHARE = 0.02  # of the matches: about what a sound map contradicts
 
 
+def is_outdated(scene: Scene, part: Part, *, whole: bool) -> bool:
+    """Whether its images have parted or changed cameras, or what was a `whole` model has become part of another."""
+    a, images = scene.arrays, part.images
+    model = scene.model_of(images[0])
+    if model < 0 or (a.model[images] != model).any() or (a.camera[images] != part.cameras[part.problem.camera]).any():
+        return True
+    others = np.setdiff1d(scene.images(model), images)
+    return whole and (len(others) > len(images) or bool((others < scene.settled).any()))
+
+
 def rebuild(
     scene: Scene,
     part: Part,
@@ -31,14 +41,12 @@ def rebuild(
     *,
     whole: bool,
 ) -> list[int]:
-    """Returns the images that moved: none if the map has changed or healed meanwhile, or cannot absorb the choice.
+    """Returns the images that moved: none if the map has healed meanwhile, or cannot absorb the choice.
 
     If the part was its `whole` model, the images that have joined that since are left pending.
     """
     a, images = scene.arrays, part.images
     model, limit_px = scene.model_of(images[0]), options.triangulation.max_error_px
-    if model < 0 or (a.model[images] != model).any() or (a.camera[images] != part.cameras[part.problem.camera]).any():
-        return []
     incumbent = evaluate(old.problem, a.pose[images], a.lens[a.camera[images]])
     if choice.hypothesis.equals(old) and not is_better(old.problem, choice.solution, incumbent):
         return []

@@ -16,7 +16,7 @@ from covimap.nodes.mapping.map.graph import ids
 from covimap.nodes.mapping.map.scene import Scene
 from covimap.nodes.mapping.options import MappingOptions
 from covimap.nodes.mapping.review.evidence import MAX_IMAGES, gather_evidence
-from covimap.nodes.mapping.review.rebuilding import rebuild
+from covimap.nodes.mapping.review.rebuilding import is_outdated, rebuild
 from covimap.nodes.mapping.review.symptoms import suspicion
 
 _MIN_IMAGES = 3  # of two, the start has tried every solution
@@ -49,7 +49,7 @@ class Reviewer:
     ) -> None:
         self._scene, self._adjuster, self._options, self._on_rebuilt = scene, adjuster, options, on_rebuilt
         self._fresh: set[int] = set()  # registered since the last search
-        self._known = False  # whether `_fresh` includes those from before a restart
+        self._resumed = False
         self._searched: set[int] = set()
         self._requests: dict[int, _Request] = {}
         self._cleared: dict[int, tuple[float, int]] = {}  # by reviewed image, the worst figure and the model's size
@@ -75,9 +75,8 @@ class Reviewer:
         if not self._options.review.enabled or self._adjuster.background.busy:
             return False
         scene = self._scene
-        if final and not self._known:
-            self._known = True
-            self._fresh.update(image for image in scene.pairs.keys() - self._searched if image >= scene.reviewed)
+        if not self._resumed:
+            self._resume()
         self._note_new_focals()
         self._fresh -= scene.pending.keys()
         by_model: dict[int, list[int]] = defaultdict(list)
@@ -107,6 +106,12 @@ class Reviewer:
         self._start(images, request, open_groups, widely=first or size <= 2 * _YOUNG_IMAGES)
         return True
 
+    def _resume(self) -> None:
+        """Go on from what a stored map says has been reviewed."""
+        self._resumed, posed = True, np.flatnonzero(self._scene.arrays.model >= 0)
+        self._fresh.update(posed[posed >= self._scene.reviewed].tolist())
+        self._tested_at = dict(self._group_sizes(posed[posed < self._scene.reviewed]))
+
     def _group_sizes(self, images: np.ndarray) -> Counter[int]:
         return Counter(self._scene.arrays.group[self._scene.arrays.camera[images]].tolist())
 
@@ -120,12 +125,12 @@ class Reviewer:
                 image, focal = int(scene.images(model)[0]), 0.0
             if focal and abs(np.log(scene.lens(image)[FOCAL] / focal)) > _REFUTED_FOCAL:
                 self._reopen(scene.images(model).tolist())
+                scene.update_model(model, refined=False)
                 focal = 0.0
             self._focal[model] = image, focal or scene.lens(image)[FOCAL]
 
     def _reopen(self, images: list[int]) -> None:
         self._fresh.update(images)
-        self._scene.update_model(self._scene.model_of(images[0]), refined=False)
         for image in images:
             self._cleared.pop(image, None)
 
@@ -167,14 +172,18 @@ class Reviewer:
             found.append(choose(hypothesis, doubt))
 
         def finish() -> bool:
-            moved = found[0] and rebuild(scene, part, hypothesis, found[0], self._adjuster, options, whole=whole)
-            if moved:
+            if found[0] is None:
+                return False
+            if is_outdated(scene, part, whole=whole):
+                self._reopen([image for image in images.tolist() if image in scene.pairs])
+                return False
+            if moved := rebuild(scene, part, hypothesis, found[0], self._adjuster, options, whole=whole):
                 for image in moved:
                     self._cleared.pop(image, None)
                 self._on_rebuilt(moved)
             return bool(moved)
 
-        self._adjuster.background.start(work, finish, len(images))
+        self._adjuster.background.start(work, finish, len(images), names_points=False)
 
 
 def region_around(scene: Scene, image: int, size: int) -> np.ndarray:

@@ -44,17 +44,17 @@ def test_a_model_begun_from_the_wrong_one_of_a_planes_two_poses_heals():
     assert site.error(healed) < 0.01
 
 
-def with_the_scale_halved(count, link):
+def with_the_scale_halved(count, link, registered=None):
     """A settled model whose images after `link` are half as far from that one as they should be."""
     site = Site.street(count, step=2.5, depths=(9, 11))
     mapper = site.mapper([pair for pair in site.pairs() if not pair[1] < link < pair[0]], loops={"enabled": False})
     scene, model, hinge = mapper.scene, mapper.scene.new_model(), centres(site.path[link])
     halved = Similarity(np.asarray(0.5), np.eye(3), hinge / 2)
-    for image, pose in enumerate(site.path):
+    for image, pose in enumerate(site.path[:registered]):
         scene.register(image, model, pose if image <= link else halved.poses(pose))
-    triangulate(scene, range(count), mapper.options.triangulation)
+    triangulate(scene, range(registered or count), mapper.options.triangulation)
     scene.update_model(model, adjusted_at=count, refined=True)
-    scene.settled = count
+    scene.settled = 0 if registered else count
     return site, mapper
 
 
@@ -144,3 +144,32 @@ def test_a_released_map_is_searched_at_its_next_refinement(stored, photos):
     assert before.reviewed == 0
     assert after.reviewed > max(placements)
     assert [model.images for model in after.models.values()] >= [model.images for model in before.models.values()]
+
+
+def test_a_review_of_a_model_that_has_merged_meanwhile_is_dropped_and_asked_for_again():
+    site, mapper = with_the_scale_halved(60, 6, registered=10)
+    scene, rest = mapper.scene, range(20, 60)
+    assert mapper._reviewer.review_next(final=True)
+    scene.join_models(site.add_model(mapper, rest), 0, Similarity(np.asarray(1.0), np.eye(3), np.zeros(3)))
+    before = scene.arrays.pose.copy()
+    assert not mapper.background.collect(wait=True)
+    np.testing.assert_array_equal(scene.arrays.pose, before)
+    assert mapper._reviewer.review_next(final=True)
+
+
+def test_closing_a_loop_leaves_a_review_running():
+    _, mapper = with_the_scale_halved(16, 10)
+    assert mapper._reviewer.review_next(final=True)
+    mapper.background.collect_points()
+    assert mapper.background.busy
+    assert mapper.background.collect(wait=True)
+
+
+def test_the_camera_of_a_large_stored_map_is_not_put_in_question_again(monkeypatch):
+    site, asked = Site.street(102, step=2.5), []
+    site.declared = {"device": "phone", "focal_px": 800.0}
+    monkeypatch.setattr(reviewer, "choose", lambda *given: asked.append(given))
+    mapper = site.mapped()
+    mapper.scene.reviewed = mapper.scene.settled = 100
+    settled(mapper)
+    assert not asked

@@ -45,7 +45,8 @@ def adopt(scene: Scene, images: np.ndarray, choice: Choice) -> None:
             c.alone and (cameras.turn[row] >= 0 or _differs(c, lenses[row], common))
             for c, row in zip(chosen, rows, strict=True)
         ]
-        # New images start with terms of their own if most of these have them.
+        if varies := 2 * sum(apart) > len(rows):  # then an image that is like the median is so by chance
+            apart = [calibration.alone for calibration in chosen]
         own = max((c.own for c, alone in zip(chosen, apart, strict=True) if alone), key=len, default=())
         shape = {"camera": chosen[0].camera, "extras": chosen[0].extras}
         if head.source != "exif" and cameras.shared_free[rows].all():
@@ -53,7 +54,7 @@ def adopt(scene: Scene, images: np.ndarray, choice: Choice) -> None:
         for camera in np.flatnonzero(scene.arrays.group[: len(scene.calibrations)] == group).tolist():
             known = msgspec.structs.replace(scene.calibrations[camera], **shape)
             if camera == group:
-                known = msgspec.structs.replace(known, own=own if 2 * sum(apart) > len(rows) else ())
+                known = msgspec.structs.replace(known, own=own if varies else ())  # for new images
             scene.set_camera(camera, explained(known), _with_own_terms(common, known, scene.arrays.lens[camera]))
         for image, row, calibration, alone in zip(images[rows].tolist(), rows, chosen, apart, strict=True):
             if alone:

@@ -83,6 +83,7 @@ def test_each_scan_gets_its_own_principal_point_and_they_share_the_rest():
     lenses = scene.arrays.lens[scene.arrays.camera[:10]]
     np.testing.assert_allclose(lenses[:, [CX, CY]], CENTRE + shifts, atol=5)
     assert len(set(lenses[:, FOCAL])) == 1
+    assert all(scene.calibration(image).alone for image in range(10))
     assert site.error(scene) < 0.01
 
 

@@ -12,6 +12,7 @@ from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
 from covimap.nodes.geometry.adjustment import solver
 from covimap.nodes.geometry.adjustment.problem import FIXED, Observations, Problem
 from covimap.nodes.geometry.cameras.layout import FOCAL
+from covimap.nodes.geometry.estimators.absolute_pose import Correspondences, PoseEstimator
 from covimap.nodes.geometry.estimators.positioning import position
 from covimap.nodes.geometry.estimators.relative_pose import estimate_relative_poses
 from covimap.nodes.geometry.estimators.rotation_averaging import average_rotations
@@ -106,7 +107,28 @@ def solve_afresh(problem: Problem, lens: np.ndarray, seed: int = 0) -> Solution 
     except np.linalg.LinAlgError:
         return None
     pose[:, :, 3] = -np.einsum("nij,nj->ni", pose[:, :, :3], places)
-    return adjust(problem, pose, lens, 0) if np.isfinite(pose).all() else None
+    return with_strays_posed(problem, adjust(problem, pose, lens, 0), seed) if np.isfinite(pose).all() else None
+
+
+def with_strays_posed(problem: Problem, solution: Solution, seed: int = 0) -> Solution:
+    """Pose the images that fit far worse than most from the others' points. A false pair can win at a path's end."""
+    seen, count, limit_px = problem.observations, len(solution.pose), _INLIER_SCALES * problem.loss_scale
+    inliers = np.bincount(seen.image, solution.structure.errors < limit_px, count)
+    shares = inliers / np.maximum(np.bincount(seen.image, minlength=count), 1)
+    strays = np.flatnonzero(shares < _MIN_KEPT_SHARE * np.median(shares))
+    points, others = seen.select(~np.isin(seen.image, strays))
+    if not len(strays) or not len(points):
+        return solution
+    xyz = evaluate(replace(problem, observations=others), solution.pose, solution.lens).structure.xyz
+    pose, known = solution.pose.copy(), np.isin(seen.points, points)
+    for image in strays:
+        if len(rows := np.flatnonzero(known & (seen.image == image))) >= _MIN_SHARED:
+            shown = np.searchsorted(points, seen.points[rows])
+            estimator = PoseEstimator(
+                Correspondences(rows, shown, xyz[shown], seen.xy[rows], seen.weight[rows]), limit_px, seed
+            )
+            pose[image] = estimator.estimate(solution.lens[problem.camera[image]]).cam_from_world
+    return min(solution, adjust(problem, pose, solution.lens), key=lambda found: found.cost)
 
 
 def is_better(problem: Problem, new: Solution, old: Solution) -> bool:

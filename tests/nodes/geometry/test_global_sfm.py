@@ -6,7 +6,7 @@ import pytest
 from covimap.nodes.geometry.adjustment.problem import FIXED, Gauge, Observations, Problem
 from covimap.nodes.geometry.cameras.layout import FOCAL, TERMS
 from covimap.nodes.geometry.cameras.models import with_focal
-from covimap.nodes.geometry.global_sfm import evaluate, is_better, polish, solve_afresh
+from covimap.nodes.geometry.global_sfm import evaluate, is_better, polish, solve_afresh, with_strays_posed
 from covimap.nodes.geometry.transforms import centres, stepped
 from covimap.tools.evaluation import position_rmse
 from covimap.tools.synthetic.paths import street
@@ -57,3 +57,11 @@ def test_a_gain_that_one_image_pays_for_is_not_better():
     errors = np.where(problem.observations.image == 3, 100.0, right.structure.errors)
     assert is_better(problem, right, rough)
     assert not is_better(problem, replace(right, structure=right.structure._replace(errors=errors)), rough)
+
+
+def test_an_image_that_averaging_left_astray_is_posed_from_the_others_points():
+    problem, steps = problem_of(cloud(150)), np.zeros((8, 6))
+    steps[7] = 0.3, 0, 0.2, 2, 0, 1
+    astray = polish(problem, stepped(PATH, steps), problem.lens)
+    assert position_rmse(centres(astray.pose), centres(PATH)) > 0.3
+    assert position_rmse(centres(with_strays_posed(problem, astray).pose), centres(PATH)) < 0.01

@@ -189,6 +189,7 @@ class Frame(msgspec.Struct):
     """Rising track ids (n,) int32 and their positions (n, 2) float32, good to `noise` pixels.
 
     `time` is in seconds of the stream. `captured` is when the frame was read or due, in seconds since 1970.
+    A described frame may have `attached` (m, 2) float32: positions of what moves with the camera, and has no track.
     """
 
     index: int
@@ -197,6 +198,7 @@ class Frame(msgspec.Struct):
     tracks: np.ndarray
     xy: np.ndarray
     noise: float
+    attached: np.ndarray | None = None
 
 
 class AddFrames(Request):

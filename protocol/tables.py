@@ -125,8 +125,22 @@ REJECTIONS: Table[Rejection] = Table("rejections", Rejection)  # by the SHA-256 
 
 # Extraction, by image.
 
+
+class Withheld(msgspec.Struct):
+    """The features that an image's keypoints leave out.
+
+    Those with `credit` (n,) uint8 move with its camera. The others lie next to them.
+    """
+
+    xy: np.ndarray
+    descriptors: np.ndarray
+    credit: np.ndarray
+
+
 KEYPOINTS: Table[Keypoints] = Table("keypoints", Keypoints)
 DESCRIPTORS: Table[np.ndarray] = Table("descriptors", np.ndarray)
+WITNESSES: Table[list[int]] = Table("witnesses", list[int])  # by camera: the images that its next is compared with
+WITHHELD: Table[Withheld] = Table("withheld", Withheld)  # of those images only
 EXTRACTOR: Table[str] = Table("extractor", str)  # one row: descriptors of two extractors cannot be matched
 
 # Retrieval.

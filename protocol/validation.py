@@ -53,6 +53,8 @@ def _frame(frame: messages.Frame) -> None:
     _require(count <= _MAX_TRACKS, f"a frame has more than {_MAX_TRACKS} tracks")
     _array(frame.tracks, "<i4", (count,), "track ids")
     _positions(frame.xy, count)
+    if frame.attached is not None:
+        _positions(frame.attached, _rows(frame.attached))
     _require((frame.tracks >= 0).all() and np.diff(np.sort(frame.tracks)).all(), "a track id is negative or doubled")
     _require(1e-3 < frame.noise < 1e3, "a frame's noise is out of range")
     _require(abs(frame.time) < _MAX_SECONDS and abs(frame.captured) < _MAX_SECONDS, "a frame's time is out of range")

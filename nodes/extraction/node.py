@@ -2,10 +2,12 @@
 
 from pathlib import Path
 
+import cv2
 import msgspec
 import zmq
 from msgspec.structs import replace
 
+from covimap.nodes.extraction import witnesses
 from covimap.nodes.extraction.options import ExtractionOptions
 from covimap.protocol.bus import pool_endpoint
 from covimap.protocol.codec import pack
@@ -23,7 +25,7 @@ from covimap.protocol.messages import (
     Tracked,
 )
 from covimap.protocol.node import Stage
-from covimap.protocol.tables import DESCRIPTORS, EXTRACTOR, FAILED_JOBS, KEYPOINTS, PHOTOS, FailedJob, Photo
+from covimap.protocol.tables import DESCRIPTORS, EXTRACTOR, FAILED_JOBS, FRAMES, KEYPOINTS, PHOTOS, FailedJob, Photo
 
 
 class ExtractionNode(Stage):
@@ -82,10 +84,18 @@ class ExtractionNode(Stage):
             FAILED_JOBS.put(self.txn, image, value=FailedJob(lane, result.cause))
             return False
         assert isinstance(result, Features)
-        KEYPOINTS.put(self.txn, image, value=result.keypoints)
-        DESCRIPTORS.put(self.txn, image, value=result.descriptors)
+        features = self._of_the_scene(image, result)
+        KEYPOINTS.put(self.txn, image, value=features.keypoints)
+        DESCRIPTORS.put(self.txn, image, value=features.descriptors)
         FAILED_JOBS.delete(self.txn, image)
         return True
+
+    def _of_the_scene(self, image: int, features: Features) -> Features:
+        with self._ingest.read() as txn:
+            if (photo := PHOTOS.get(txn, image)) is None:  # its tombstone is on the way
+                return features
+            frame = FRAMES.get(txn, photo.frame.stream, photo.frame.index) if photo.frame else None
+        return witnesses.scene_features(self.txn, image, photo, features, frame.attached if frame else None)
 
     def _take_retried(self) -> None:
         """In the order of their arrival, which the frames of a stream need."""
@@ -101,8 +111,10 @@ class ExtractionNode(Stage):
     def purge(self, image: int) -> bool:
         for table in (KEYPOINTS, DESCRIPTORS, FAILED_JOBS):
             table.delete(self.txn, image)
+        witnesses.forget(self.txn, image)
         return True
 
 
 def main(folder: MapFolder, sockets: Path, options: ExtractionOptions) -> None:
+    cv2.setNumThreads(1)
     ExtractionNode(folder, sockets, options).run()

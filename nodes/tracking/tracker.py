@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Generic, TypeVar
 
 import cv2
 import numpy as np
 
 from covimap.nodes.geometry.estimators.two_lenses import Side, explain
+from covimap.nodes.tracking.attached import Attached
 from covimap.nodes.tracking.flow import Pyramid, follow, pyramid
 from covimap.nodes.tracking.options import TrackingOptions
 from covimap.protocol.messages import Lens
@@ -25,6 +26,7 @@ _COLLAPSE = 1.9  # times the limits, when the frame before is described too
 _MIN_CORNER = 2e-5  # in OpenCV's measure
 _MIN_CONTRAST = 1.5  # grey levels in a thumbnail, where the noise of a covered lens averages out
 _RETRY_SHARE = 0.85
+_LOOK_EVERY = 16  # frames in which none is described: a backdrop may hide that something turns before it
 
 
 @dataclass
@@ -37,6 +39,12 @@ class TrackedFrame(Generic[Payload]):
     ids: np.ndarray
     xy: np.ndarray
     described: bool = False
+    attached: Attached = field(default_factory=Attached)
+
+    def attached_xy(self, scale: np.ndarray) -> np.ndarray | None:
+        """For a `Frame` whose picture is `scale` times as large."""
+        xy = self.attached.xy
+        return ((xy + 0.5) * scale).astype(np.float32) if self.described and len(xy) else None
 
 
 class Tracker(Generic[Payload]):
@@ -50,6 +58,7 @@ class Tracker(Generic[Payload]):
         self._reference: TrackedFrame[Payload] | None = None  # the last described view
         self._flow = np.eye(3)  # the last motion of the picture, as a first guess of the next
         self._sharpness = 0.0
+        self._undescribed = 0  # frames in a row
 
     def add(self, grey: np.ndarray, payload: Payload) -> Iterator[TrackedFrame[Payload]]:
         held, levels = self._held, pyramid(grey)
@@ -62,7 +71,8 @@ class Tracker(Generic[Payload]):
             yield held
         sharpness = float(cv2.norm(cv2.Laplacian(grey[::2, ::2], cv2.CV_16S), cv2.NORM_L1))
         self._sharpness += (sharpness - self._sharpness) / 4
-        if change >= (1 if sharpness >= _SHARP_ENOUGH * self._sharpness else _OVERDUE):
+        self._undescribed += 1
+        if change >= (1 if sharpness >= _SHARP_ENOUGH * self._sharpness else _OVERDUE) or self._is_held_back(view):
             self._describe(view)
         self._held = view
 
@@ -77,8 +87,10 @@ class Tracker(Generic[Payload]):
     def _follow(
         self, last: TrackedFrame[Payload] | None, grey: np.ndarray, levels: Pyramid, payload: Payload
     ) -> TrackedFrame[Payload]:
+        attached = Attached() if last is None else last.attached.followed(last.pyramid, levels)
         if last is None or not len(last.ids):
-            return TrackedFrame(payload, grey, levels, np.zeros(0, np.int64), np.zeros((0, 2), np.float32))
+            nothing = np.zeros(0, np.int64), np.zeros((0, 2), np.float32)
+            return TrackedFrame(payload, grey, levels, *nothing, attached=attached)
         xy, good = _lucas_kanade(last, levels, last.xy, self._flow)
         if good.mean() < 0.5:  # the motion has changed abruptly
             other_xy, other_good = _lucas_kanade(last, levels, last.xy, _shift(last.grey, grey))
@@ -86,7 +98,18 @@ class Tracker(Generic[Payload]):
         self._flow = _motion(last.xy[good], xy[good])
         if _MIN_TRACKS / 2 <= good.sum() < _RETRY_SHARE * len(good):
             xy[~good], good[~good] = _lucas_kanade(last, levels, last.xy[~good], self._flow)
-        return TrackedFrame(payload, grey, levels, last.ids[good], xy[good])
+        good[good] = ~attached.covers(xy[good])
+        return TrackedFrame(payload, grey, levels, last.ids[good], xy[good], attached=attached)
+
+    def _judge(self, view: TrackedFrame[Payload]) -> Attached:
+        if (reference := self._reference) is None:
+            return view.attached
+        before = reference.xy[np.searchsorted(reference.ids, view.ids)]
+        return view.attached.judged(view.ids, before, view.xy, reference.xy, float(np.hypot(*view.grey.shape)))
+
+    def _is_held_back(self, view: TrackedFrame[Payload]) -> bool:
+        """Whether the view seems unchanged because most of its tracks move with the camera."""
+        return self._undescribed % _LOOK_EVERY == 0 and 2 * self._judge(view).covers(view.xy).sum() > len(view.xy)
 
     def _change(self, view: TrackedFrame[Payload]) -> float:
         """How far the view is from the last described one; 1 at the first limit."""
@@ -112,16 +135,20 @@ class Tracker(Generic[Payload]):
         """Keep the tracks that one camera motion explains, and fill the gaps. False if the frame shows too little."""
         if cv2.resize(view.grey, (32, 32), interpolation=cv2.INTER_AREA).std() < _MIN_CONTRAST:
             return False
+        attached = self._judge(view)
+        free = ~attached.covers(view.xy)
+        view.ids, view.xy = view.ids[free], view.xy[free]
         ids, xy = self._rigid(view)
         spacing = 0.45 * np.sqrt(view.grey.size / self._options.points)
         strength = cv2.cornerMinEigenVal(view.grey, 5)
-        corners = _new_corners(strength, xy, spacing, self._options.points - len(xy))
+        corners = _new_corners(strength, xy, spacing)
+        corners = corners[~attached.covers(corners)][: max(self._options.points - len(xy), 0)]
         if len(xy) + len(corners) < 2 * _MIN_TRACKS:
             return False
         view.ids = np.concatenate([ids, self._next_id + np.arange(len(corners))])
         view.xy, view.described = np.concatenate([xy, corners]), True
         self._next_id += len(corners)
-        self._reference = view
+        self._reference, view.attached, self._undescribed = view, attached, 0
         return True
 
     def _rigid(self, view: TrackedFrame[Payload]) -> tuple[np.ndarray, np.ndarray]:
@@ -170,11 +197,11 @@ def _shift(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return np.array([[1, 0, 4 * x], [0, 1, 4 * y], [0, 0, 1]])
 
 
-def _new_corners(strength: np.ndarray, taken: np.ndarray, spacing: float, count: int) -> np.ndarray:
-    """The strongest local maxima that keep their distance from each other and from the tracks."""
+def _new_corners(strength: np.ndarray, taken: np.ndarray, spacing: float) -> np.ndarray:
+    """The local maxima that keep their distance from each other and from the tracks, strongest first."""
     reach = np.ones((2 * int(spacing * 0.7) + 1,) * 2, np.uint8)
     strength[tuple(np.round(taken[:, ::-1]).astype(int).T)] = np.finfo(np.float32).max
     peaks = (strength == cv2.dilate(strength, reach)) & (strength > _MIN_CORNER) & (strength < 1e30)
     y, x = np.nonzero(peaks[6:-6, 6:-6])
-    best = np.argsort(-strength[y + 6, x + 6], kind="stable")[: max(count, 0)]
+    best = np.argsort(-strength[y + 6, x + 6], kind="stable")
     return np.column_stack([x[best] + 6, y[best] + 6]).astype(np.float32)

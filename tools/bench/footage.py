@@ -1,6 +1,6 @@
 """Track and describe a video in this process, as the nodes before retrieval would."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from itertools import chain
 
 import av
@@ -10,6 +10,7 @@ from msgspec.structs import replace
 
 from covimap.launch.schema import Launch
 from covimap.nodes.extraction.features import extract
+from covimap.nodes.extraction.sifting import Sifted, sift, still_needed
 from covimap.nodes.tracking.tracker import Tracker
 from covimap.protocol.cameras import Camera
 from covimap.protocol.messages import Features, Frame
@@ -36,14 +37,30 @@ def describe_video(
         size = picture.width, picture.height
         scale = np.divide(size, view.grey.shape[::-1])
         xy = ((view.xy + 0.5) * scale).astype(np.float32)
-        frames[name] = Frame(index, index / fps, 0.0, view.ids.astype(np.int32), xy, float(scale.mean()))
+        frames[name] = Frame(
+            index, index / fps, 0.0, view.ids.astype(np.int32), xy, float(scale.mean()), view.attached_xy(scale)
+        )
         if view.described:
             place, previous = FramePlace(STREAM, index, previous), index
             photos.append(Photo(name, "", *size, device=f"stream {STREAM}", camera=camera, frame=place))
             if name not in known:
                 file = cv2.imencode(".jpg", picture.to_ndarray(format="bgr24", interpolation="AREA"), _JPEG)[1]
                 known[name] = extract(file.tobytes(), options)
-    return Collected(photos, [known[photo.name] for photo in photos], frames=frames)
+    features = sift_all(photos, [known[photo.name] for photo in photos], [frames[p.name].attached for p in photos])
+    return Collected(photos, features, frames=frames)
+
+
+def sift_all(
+    photos: Sequence[Photo], features: Sequence[Features], tracked: Sequence[np.ndarray | None]
+) -> list[Features]:
+    """The scene's features in the images of one camera."""
+    witnesses: list[Sifted] = []
+    scenes = []
+    for photo, own, points in zip(photos, features, tracked, strict=True):
+        witnesses.insert(0, sift(own, photo, witnesses, points))
+        scenes.append(witnesses[0].scene)
+        witnesses = [witnesses[row] for row in still_needed(witnesses, photo)]
+    return scenes
 
 
 def _grey(picture: av.VideoFrame, megapixels: float) -> np.ndarray:

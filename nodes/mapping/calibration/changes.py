@@ -27,6 +27,8 @@ class Change:
         if self.kind == "model":
             return _in_model(self.name, calibration, tuple(e for e in calibration.extras if e in _OF_ANY_MODEL))
         extras = self._toggled(calibration.extras)
+        if self.name == "tangential" and self.present:  # or it would stand in for that, and turn every camera a little
+            extras = tuple(sorted({*extras, "centre"}))
         if calibration.named:
             return replace(calibration, extras=extras)
         return _in_model(calibration.camera.model, calibration, extras)

@@ -163,7 +163,8 @@ def _simpler(best: Choice) -> Choice | None:
         for name in OWN:
             rows = bloc.rows & [c.alone and name in c.own for c in hypothesis.cameras.calibrations]
             changes += [(Bloc(rows, shape=False), Change("own", name, False))] if rows.any() else []
-        changes += [(bloc, Change("extra", name, False)) for name in known.extras if bloc.shape and known.maker is None]
+        if bloc.shape and known.maker is None:  # backwards, which tries the tangential terms before the centre
+            changes += [(bloc, Change("extra", name, False)) for name in reversed(known.extras)]
         for affected, change in changes:
             candidate = hypothesis.changed(affected, change)
             simpler = Choice(candidate, global_sfm.adjust(candidate.problem, *best.start_under(candidate)))

@@ -121,11 +121,11 @@ def points_of(a: Arrays, images: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def covisible(a: Arrays, image: int, stride: int) -> np.ndarray:
+def covisible(a: Arrays, image: int, stride: int, min_length: int) -> np.ndarray:
     """Rows of a keyframe and the points shared with it, counting one point in `stride`."""
     others, shared, seen = [], np.zeros(len(a.pose), np.int32), 0
     for feature in range(a.first[image], a.end[image]):
-        if a.point[feature] < 0:
+        if a.point[feature] < 0 or a.length[a.point[feature]] < min_length:
             continue
         other = a.head[a.point[feature]] if seen % stride == 0 else -1
         seen += 1

@@ -269,9 +269,9 @@ class Scene(SceneGraph):
             return np.full(len(points), -1)
         return np.where(a.length[points] > 0, a.model[a.image[a.head[points]]], -1)
 
-    def covisible(self, image: int, stride: int = 1) -> tuple[np.ndarray, np.ndarray]:
-        """Keyframes that share points with this one, and how many of one point in `stride`, most first."""
-        rows = kernels.covisible(self.arrays, image, stride)
+    def covisible(self, image: int, stride: int = 1, min_length: int = 2) -> tuple[np.ndarray, np.ndarray]:
+        """Keyframes that share points of so many views with this one, and how many of one in `stride`, most first."""
+        rows = kernels.covisible(self.arrays, image, stride, min_length)
         order = np.lexsort((rows[:, 0], -rows[:, 1]))
         return rows[order, 0], rows[order, 1]
 

@@ -13,16 +13,17 @@ MAX_IMAGES = 64  # a track's images are the bits of one word
 _CELLS = 4  # per side of an image, over which the tracks are spread
 
 
-def gather_evidence(scene: Scene, images: np.ndarray, per_image: int, loss_scale: float) -> Part:
-    """A problem in which all the sorted `images` move, with about so many tracks in each. It has no points yet."""
+def gather_evidence(
+    scene: Scene, images: np.ndarray, pairs: list[tuple[int, int]], per_image: int, loss_scale: float
+) -> Part:
+    """A problem in which all the sorted `images` move, with about so many tracks of the `pairs` in each."""
     a, features, known = scene.arrays, scene.features(images), set(images.tolist())
     counts = a.end[images] - a.first[images]
     row = np.repeat(np.arange(len(images), dtype=np.int32), counts)
     shift = np.zeros(len(a.first), np.int64)  # from a feature's number in the scene to its place in `features`
     shift[images] = np.cumsum(counts) - counts - a.first[images]
 
-    pairs = [(i, j) for i in images.tolist() for j in scene.pairs[i] if j < i and j in known]
-    pairs.sort(key=lambda pair: -scene.strength(*pair))
+    pairs = sorted(filter(known.issuperset, pairs), key=lambda pair: -scene.strength(*pair))
     matched = np.concatenate([ids([]), *(a.target[scene.pairs[i][j]] for i, j in pairs)])
     track = _join(row, matched + shift[a.image[matched]])
 

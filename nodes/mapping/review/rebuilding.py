@@ -15,6 +15,7 @@ from covimap.nodes.mapping.map.graph import ids
 from covimap.nodes.mapping.map.scene import Scene
 from covimap.nodes.mapping.map.triangulation import triangulate
 from covimap.nodes.mapping.options import MappingOptions
+from covimap.nodes.mapping.review.locality import Locality
 from covimap.nodes.mapping.review.symptoms import contradicted_share
 
 _SAME_PLACE = 0.03  # of an image's depth: two degrees, XRSfM's limit for a pose that agrees
@@ -55,32 +56,36 @@ def rebuild(
         scene.unregister(image)
     everywhere = whole or bool(old.cameras.shared_free.any())
     touched = scene.images(model) if everywhere else scene.with_partners(images)
-    contradicted = contradicted_share(scene, touched, limit_px)
+    locality = Locality(scene)
+    pairs, outer = locality.pairs(touched), [] if whole else _outer_parts(scene, locality, images, others)
+    contradicted = contradicted_share(scene, pairs, limit_px)
 
     scene.forget_observations(images)
-    moved = _move(scene, part, choice.solution, incumbent, [] if whole else _outer_parts(scene, images, others))
+    moved = _move(scene, part, choice.solution, incumbent, outer)
     adopt(scene, images, choice)
     scene.set_keyframes(images)
     for loss_scale_px in (limit_px, None):
         triangulate(scene, touched, options.triangulation)
         adjuster.adjust(model, None if everywhere else touched, loss_scale_px=loss_scale_px)
-    if contradicted_share(scene, touched, limit_px) > contradicted + _CHANCE_SHARE:
+    if contradicted_share(scene, pairs, limit_px) > contradicted + _CHANCE_SHARE:
         before.restore()
         return []
     scene.posed.update(touched.tolist())
     return np.union1d(touched, others if whole else moved).tolist()
 
 
-def _outer_parts(scene: Scene, region: np.ndarray, others: np.ndarray) -> list[tuple[np.ndarray, int]]:
+def _outer_parts(
+    scene: Scene, locality: Locality, region: np.ndarray, others: np.ndarray
+) -> list[tuple[np.ndarray, int]]:
     """The connected parts of the model outside the region, each with the row of the image that it is most tied to."""
     parts = DisjointSet(others.tolist())
     for image in others.tolist():
-        for other in scene.pairs[image]:
+        for other in locality.partners(image):
             if other in parts:
                 parts.merge(image, other)
     ties: dict[int, np.ndarray] = {}
     for row, image in enumerate(region.tolist()):
-        for other in scene.pairs[image]:
+        for other in locality.partners(image):
             if other in parts:
                 ties.setdefault(parts[other], np.zeros(len(region)))[row] += scene.strength(image, other)
     return [(ids(sorted(parts.subset(root))), int(strengths.argmax())) for root, strengths in ties.items()]

@@ -3,7 +3,6 @@
 from collections import Counter, defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
-from heapq import heappop, heappush
 
 import numpy as np
 
@@ -16,6 +15,7 @@ from covimap.nodes.mapping.map.graph import ids
 from covimap.nodes.mapping.map.scene import Scene
 from covimap.nodes.mapping.options import MappingOptions
 from covimap.nodes.mapping.review.evidence import MAX_IMAGES, gather_evidence
+from covimap.nodes.mapping.review.locality import Locality
 from covimap.nodes.mapping.review.rebuilding import is_outdated, rebuild
 from covimap.nodes.mapping.review.symptoms import suspicion
 
@@ -92,7 +92,7 @@ class Reviewer:
         request, model = self._requests[worst], scene.model_of(worst)
         size = len(images := scene.images(model))
         counts = self._group_sizes(images)
-        images = images if size <= MAX_IMAGES else region_around(scene, worst, _REGION_IMAGES)
+        images = images if size <= MAX_IMAGES else Locality(scene).region(worst, _REGION_IMAGES)
         covered = self._group_sizes(images)
         open_groups = {
             group for group in covered if group not in self._tested_at or 2 * covered[group] >= counts[group]
@@ -163,7 +163,9 @@ class Reviewer:
 
     def _start(self, images: np.ndarray, request: _Request, open_groups: set[int], *, widely: bool) -> None:
         scene, options, found = self._scene, self._options, list[Choice | None]()
-        part = gather_evidence(scene, images, _TRACKS_PER_IMAGE, options.adjustment.loss_scale_px)
+        part = gather_evidence(
+            scene, images, Locality(scene).pairs(images), _TRACKS_PER_IMAGE, options.adjustment.loss_scale_px
+        )
         hypothesis, suspect = current_hypothesis(scene, part, open_groups), request.figure > 1
         whole = len(images) == len(scene.images(scene.model_of(images[0])))
         doubt = Doubt(request.afresh, suspect, widely and suspect and request.afresh, options.seed)
@@ -184,16 +186,3 @@ class Reviewer:
             return bool(moved)
 
         self._adjuster.background.start(work, finish, len(images), names_points=False)
-
-
-def region_around(scene: Scene, image: int, size: int) -> np.ndarray:
-    """So many images of its model, sorted: those at the least distance, to which a weak pair adds more."""
-    model, region, queue = scene.model_of(image), set[int](), [(0.0, image)]
-    while queue and len(region) < size:
-        distance, nearest = heappop(queue)
-        if nearest not in region:
-            region.add(nearest)
-            for other in scene.pairs[nearest].keys() - region:
-                if scene.model_of(other) == model:
-                    heappush(queue, (distance + 1 / np.sqrt(scene.strength(nearest, other)), other))
-    return ids(sorted(region))

@@ -8,6 +8,7 @@ from covimap.nodes.geometry.estimators.epipolar_fit import essential_matrices, m
 from covimap.nodes.mapping.map.arrays import Arrays
 from covimap.nodes.mapping.map.scene import Scene
 from covimap.nodes.mapping.map.tracks import error2, position
+from covimap.nodes.mapping.review.locality import Locality
 
 _SAMPLED = 48  # matches of a pair: six for each freedom of its own geometry
 # Of an image's pairs on average. On excerpts of the reference sets every bent model had an image beyond one of these,
@@ -18,7 +19,9 @@ _MAX_CONTRADICTED = 0.15
 
 def suspicion(scene: Scene, images: np.ndarray, max_error_px: float) -> np.ndarray:
     """For each of these images of one model, a figure that is over 1 if its pairs speak against its pose."""
-    pairs, strength, bearings, (tested, contradicted) = _sampled_pairs(scene, images, max_error_px)
+    pairs, strength, bearings, (tested, contradicted) = _sampled_pairs(
+        scene, Locality(scene).pairs(images), max_error_px
+    )
     poses = scene.arrays.pose[pairs]
     given, own = median_errors(essential_matrices(poses[:, 0], poses[:, 1]), bearings[0], bearings[1])
     excess = np.log((given + 1e-5) / (own + 1e-5))  # a hundredth of a pixel, so that exact copies show none
@@ -30,22 +33,18 @@ def suspicion(scene: Scene, images: np.ndarray, max_error_px: float) -> np.ndarr
     return np.maximum(*map(by_image, signs)) / np.maximum(by_image(np.ones(len(pairs))), 1)
 
 
-def contradicted_share(scene: Scene, images: np.ndarray, max_error_px: float) -> float:
-    """Of the matches of these images of one model, the share whose point on one side misses the other side."""
-    _, strength, _, (_, contradicted) = _sampled_pairs(scene, images, max_error_px)
+def contradicted_share(scene: Scene, pairs: list[tuple[int, int]], max_error_px: float) -> float:
+    """Of the matches of these pairs, the share whose point on one side misses the other side."""
+    _, strength, _, (_, contradicted) = _sampled_pairs(scene, pairs, max_error_px)
     return float(strength @ contradicted) / _SAMPLED / max(strength.sum(), 1)
 
 
 def _sampled_pairs(
-    scene: Scene, images: np.ndarray, max_error_px: float
+    scene: Scene, wanted: list[tuple[int, int]], max_error_px: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    a, model = scene.arrays, scene.model_of(images[0])
-    found = {(max(i, j), min(i, j)) for i in images.tolist() for j in scene.pairs[i] if a.model[j] == model}
-    edges = np.array([(e.start, e.stop) for e in (scene.pairs[i][j] for i, j in sorted(found))], np.int64).reshape(
-        -1, 2
-    )
+    edges = np.array([(scene.pairs[i][j].start, scene.pairs[i][j].stop) for i, j in wanted], np.int64).reshape(-1, 2)
     edges = edges[edges[:, 1] - edges[:, 0] >= 2 * _SAMPLED]
-    pairs, bearings, counts = _sample(a, edges, max_error_px)
+    pairs, bearings, counts = _sample(scene.arrays, edges, max_error_px)
     return pairs, (edges[:, 1] - edges[:, 0]) // 2, bearings, counts
 
 

@@ -28,7 +28,7 @@ def test_a_pose_that_slid_along_its_baselines_is_suspect_by_its_points_alone():
 def test_the_evidence_is_the_tracks_of_the_matches_whatever_the_map_kept():
     site = Site.street(12)
     scene = site.mapper().scene
-    seen = gather_evidence(scene, IMAGES[:11], 64, 1.0).problem.observations
+    seen = gather_evidence(scene, IMAGES[:11], [pair[:2] for pair in site.pairs()], 64, 1.0).problem.observations
     assert not scene.arrays.length.any()
     landmark = [site.landmarks[i][(site.xy[i] == xy).all(axis=1)][0] for i, xy in zip(seen.image, seen.xy, strict=True)]
     assert len(set(zip(seen.points, landmark, strict=True))) == len(set(landmark)) == len(seen.start) - 1
@@ -39,5 +39,7 @@ def test_the_evidence_is_the_tracks_of_the_matches_whatever_the_map_kept():
 def test_a_false_match_does_not_join_two_tracks_through_one_image():
     site = Site.of_groups({(0, 1, 2): 30})
     false = (2, 0, np.array([[0, 1]]))
-    seen = gather_evidence(site.mapper([site.pair(1, 0), site.pair(2, 1), false]).scene, IMAGES[:3], 999, 1.0)
+    seen = gather_evidence(
+        site.mapper([site.pair(1, 0), site.pair(2, 1), false]).scene, IMAGES[:3], [(2, 0), (1, 0), (2, 1)], 999, 1.0
+    )
     assert seen.problem.observations.image.tolist() == [0, 1, 2] * 30

@@ -1,0 +1,48 @@
+"""The pairs that a review may go by.
+
+A pair between images that the map holds far apart is a loop, or two things that look alike. Only the way between its
+ends tells which, and a region may not hold that way, so such pairs are left to the reconciler.
+"""
+
+from functools import cache
+from heapq import heappop, heappush
+
+import numpy as np
+
+from covimap.nodes.mapping.map.graph import ids
+from covimap.nodes.mapping.map.scene import Scene
+
+_MIN_SHARED = 5  # a third of what an image registers with, which its neighbours share among them
+
+
+class Locality:
+    """Of the scene as it stands. Two matched images are near if they share points, or do so with one keyframe."""
+
+    def __init__(self, scene: Scene) -> None:
+        self._scene = scene
+        self._in_view = cache(self._find_in_view)
+
+    def _find_in_view(self, image: int) -> set[int]:
+        """Only points of three views count: two images of twins along a street make points that fit both."""
+        others, shared = self._scene.covisible(image, min_length=3)
+        return {image, *others[shared >= _MIN_SHARED].tolist()}
+
+    def partners(self, image: int) -> list[int]:
+        scene, in_view = self._scene, self._in_view(image)
+        same_model = (other for other in scene.pairs[image] if scene.model_of(other) == scene.model_of(image))
+        return [other for other in same_model if other in in_view or not in_view.isdisjoint(self._in_view(other))]
+
+    def pairs(self, images: np.ndarray) -> list[tuple[int, int]]:
+        """Those that any of the images has, the later image first."""
+        return sorted({(max(i, j), min(i, j)) for i in images.tolist() for j in self.partners(i)})
+
+    def region(self, image: int, size: int) -> np.ndarray:
+        """So many images round this one, sorted: those at the least distance, to which a weak pair adds more."""
+        region, queue = set[int](), [(0.0, image)]
+        while queue and len(region) < size:
+            distance, nearest = heappop(queue)
+            if nearest not in region:
+                region.add(nearest)
+                for other in set(self.partners(nearest)) - region:
+                    heappush(queue, (distance + 1 / np.sqrt(self._scene.strength(nearest, other)), other))
+        return ids(sorted(region))

@@ -150,8 +150,9 @@ def test_the_demo_reports_its_error_and_draws_the_map(tmp_path):
     assert len(np.unique(np.asarray(Image.open(result["picture"])))) > 100
 
 
-@pytest.mark.parametrize(("name", "count", "auc_3"), [("fountain", 11, 90), ("castle", 30, 73)])
-def test_surveyed_photos_are_mapped_as_accurately_as_by_colmap(data, tmp_path, name, count, auc_3):
+@pytest.mark.parametrize(("name", "count", "auc_3"), [("fountain", 11, 97.3), ("castle", 30, 96.4)])
+def test_surveyed_photos_keep_their_accuracy(data, tmp_path, name, count, auc_3):
+    """Each floor is just under the worst of five seeds."""
     covimap("run", data / name / "images", "--map", tmp_path / "a.map")
     (model,) = Client(tmp_path / "a.map").models()
     truth = {f"{stem}.jpg": pose for stem, pose in read_trajectory(data / name / "truth.txt").items()}

@@ -5,6 +5,7 @@ import shutil
 import socket
 import threading
 
+import av
 import numpy as np
 import pycolmap
 import pytest
@@ -16,7 +17,7 @@ from covimap.protocol.folder import MapFolder
 from covimap.protocol.store import reading
 from covimap.protocol.tables import KEYPOINTS
 from covimap.tools.evaluation import accuracy
-from covimap.tools.synthetic.paths import look_at
+from covimap.tools.synthetic.paths import look_at, read_trajectory
 from tests.cameras.rtsp import Rtsp
 from tests.support import (
     PATIENCE_S,
@@ -173,3 +174,18 @@ def test_a_rolling_shutter_that_turns_fast_starts_no_model(data, tmp_path):
     status = covimap_json("run", clip, "--map", tmp_path / "map", status=1)
     assert (status["images"], status["points"]) == (130, 0)
     assert "parallax" in status["streams"][0]["advice"]
+
+
+@pytest.mark.parametrize(
+    ("name", "rows", "ate"), [("corridor", range(60), 0.042), ("kitchen", range(760, 960, 4), 0.028)]
+)
+def test_a_real_video_that_starts_badly_is_mapped_right(data, tmp_path, name, rows, ate):
+    with av.open(str(data / name / f"{name}.mp4")) as source:
+        kept = [frame.to_ndarray(format="rgb24") for n, frame in enumerate(source.decode(video=0)) if n in rows]
+    write_video(clip := tmp_path / "clip.mp4", kept, rate=6)
+    covimap("run", clip, "--map", tmp_path / "a.map")
+    (model,) = Client(tmp_path / "a.map").models()
+    truth = read_trajectory(data / name / "truth.txt")
+    result = accuracy(poses_of(model), {image.name: truth[f"{rows[image.index]:06d}"] for image in model.images})
+    assert result.posed == len(rows)
+    assert result.ate < ate

@@ -25,7 +25,7 @@ CHOICES = {
     "retrieval.device": ["auto", "cpu", "cuda"],
     "matching.pairs.device": ["auto", "cpu", "cuda"],
     "matching.selection.strategy": ["covisibility", "top-k", "exhaustive"],
-    "mapping.cameras.model": MODELS,
+    "mapping.cameras.model": [*MODELS, "FULL_OPENCV", "EQUIRECTANGULAR", "auto"],
 }
 
 

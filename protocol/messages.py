@@ -7,6 +7,7 @@ import numpy as np
 
 from covimap.protocol.cameras import PANORAMA, Camera
 from covimap.protocol.feeding.capture import Capture
+from covimap.protocol.positions import GpsTrack, Position
 
 PHOTO_LANE = 0  # every other lane has the number of its stream
 PHOTO_TURN_S = 1.0  # while streams have work, photos get a turn this often
@@ -73,8 +74,14 @@ class Tombstone(Message):
     image: int
 
 
+class Repositioned(Message):
+    """These images have other positions than they were stored with. Ingest's rows hold the new ones."""
+
+    images: list[int]
+
+
 ImageRecord = Stored | Described | Retrieved | Matched
-Record = ImageRecord | Tracked | Deferred | Barrier | Tombstone
+Record = ImageRecord | Tracked | Deferred | Barrier | Tombstone | Repositioned
 
 
 # Between a log and its consumer.
@@ -105,6 +112,7 @@ class Submit(Request):
     name: str
     data: bytes
     camera: Camera | None = None
+    position: Position | None = None  # wins over the file's own, also if the map holds it already
 
 
 class Reject(Request):
@@ -116,6 +124,13 @@ class Reject(Request):
     name: str
     cause: str
     stream: int = 0
+
+
+class SetPositions(Request):
+    """For photos, by image, and for streams that the map holds."""
+
+    photos: dict[int, Position] = {}
+    tracks: dict[int, GpsTrack] = {}
 
 
 class Remove(Request):
@@ -392,5 +407,17 @@ class Presence(Message):
     for_s: float
 
 
-ToNode = Pull | Submit | Reject | Remove | RemoveStream | EndFeed | AwaitBarrier | OpenStream | AddFrames | NoteStream
+ToNode = (
+    Pull
+    | SetPositions
+    | Submit
+    | Reject
+    | Remove
+    | RemoveStream
+    | EndFeed
+    | AwaitBarrier
+    | OpenStream
+    | AddFrames
+    | NoteStream
+)
 ToClient = Receipt | Acknowledged | StreamOpened | Located | Refused

@@ -19,6 +19,7 @@ from covimap.protocol.messages import (
     Record,
     Refused,
     Reply,
+    Repositioned,
     Request,
     Tombstone,
     ToNode,
@@ -187,6 +188,9 @@ class Stage(Node):
         """Forget a removed image. Return False to be called again."""
         raise NotImplementedError
 
+    def reposition(self, images: list[int]) -> None:
+        """Read these images' positions again. Some may have been removed, or not have reached this node."""
+
     def follow(self, lane: int, record: Tracked) -> None:
         self.emit(lane, record)
 
@@ -215,6 +219,9 @@ class Stage(Node):
         elif isinstance(record, Deferred):
             self.emit(lane, record)
             self.count("images")
+        elif isinstance(record, Repositioned):
+            self.reposition(record.images)
+            self.emit(lane, record)
         elif isinstance(record, Tombstone):
             if not self.purge(record.image):
                 return False

@@ -4,9 +4,11 @@ from typing import Literal
 
 import msgspec
 import numpy as np
+from msgspec.structs import replace
 
 from covimap.protocol.cameras import Camera, turn_size
 from covimap.protocol.messages import Frame, Keypoints, Lens, Pair, Record
+from covimap.protocol.positions import Datum, GpsTrack, Position, PositionSource
 from covimap.protocol.store import Table, Transaction
 
 TRACK_IDS = 2**31  # a stream's track ids wrap round here
@@ -58,6 +60,16 @@ class FramePlace(msgspec.Struct, frozen=True):
     previous: int
 
 
+class Fix(msgspec.Struct, frozen=True):
+    """The fields of a `Position` after its coordinates."""
+
+    horizontal_m: float | None = None
+    vertical_m: float | None = None
+    source: PositionSource = "exif"
+    datum: Datum = ""
+    gimbal: tuple[float, float, float] | None = None
+
+
 class Photo(msgspec.Struct):
     """An accepted image. Its size and `focal_px` are those of the upright picture.
 
@@ -80,6 +92,20 @@ class Photo(msgspec.Struct):
     cropped: bool = False  # to another shape than EXIF records
     lens_model: str = ""  # the COLMAP model to calibrate in, if the user or a panorama's tags name one
     maker: Camera | None = None  # the calibration that the file brings, in the sensor's frame: a prior
+    fix: Fix = Fix()  # what else is known of `gps`
+
+    def position(self) -> Position | None:
+        """That of a described frame is interpolated in its stream's track."""
+        return None if self.gps is None else Position(*self.gps, *msgspec.structs.astuple(self.fix))
+
+    def at(self, position: Position | None) -> "Photo":
+        if position is None:
+            return replace(self, gps=None, fix=Fix())
+        return replace(self, gps=position.coordinates, fix=Fix(*msgspec.structs.astuple(position)[3:]))
+
+    def corrected(self, position: Position) -> "Photo":
+        """A better position leaves the gimbal's angles as true as they were."""
+        return self.at(replace(position, gimbal=position.gimbal or self.fix.gimbal))
 
     def lens(self) -> Lens:
         if known := self.camera or self.maker:
@@ -119,6 +145,7 @@ PHOTOS: Table[Photo] = Table("photos", Photo)  # by image
 BY_CONTENT: Table[int] = Table("by_content", int)  # image or minus stream, by the SHA-256 of the file or the key
 STREAMS: Table[Stream] = Table("streams", Stream)  # by stream, from 1
 FRAMES: Table[Frame] = Table("frames", Frame)  # by stream and index
+GPS_TRACKS: Table[GpsTrack] = Table("gps_tracks", GpsTrack)  # by stream
 BY_NAME: Table[int] = Table("by_name", int)  # image or minus stream, by the SHA-256 of its case-folded name
 FOLDERS: Table[bool] = Table("folders", bool)  # the folders that names have had, keyed like BY_NAME
 REJECTIONS: Table[Rejection] = Table("rejections", Rejection)  # by the SHA-256 of the name

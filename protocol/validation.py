@@ -7,6 +7,7 @@ import numpy as np
 
 from covimap.protocol import messages
 from covimap.protocol.errors import BadMessageError
+from covimap.protocol.positions import GpsTrack, Position
 
 _MAX_NUMBER = 1 << 53
 _MAX_TEXT = 65_536
@@ -16,6 +17,7 @@ _MAX_POSITION_PX = 1e7
 _MAX_TRACKS = 10_000
 _MAX_FEATURES = 1 << 16  # matches are uint16
 _MAX_SECONDS = 1e12
+_MAX_METRES = 1e7
 
 
 def _require(condition: object, flaw: str) -> None:
@@ -60,6 +62,28 @@ def _frame(frame: messages.Frame) -> None:
     _require(abs(frame.time) < _MAX_SECONDS and abs(frame.captured) < _MAX_SECONDS, "a frame's time is out of range")
 
 
+def _fixes(fixes: np.ndarray) -> None:
+    _require((np.abs(fixes[:, :2]) <= (90, 180)).all(), "a latitude or a longitude is out of range")
+    _require(not (np.abs(fixes[:, 2:]) > _MAX_METRES).any(), "an altitude or an accuracy is out of range")
+    _require(not (fixes[:, 3:] <= 0).any(), "an accuracy is not positive")
+
+
+def _place(position: Position) -> None:
+    numbers = *position.coordinates, position.horizontal_m, position.vertical_m
+    given = [number for number in (*numbers, *(position.gimbal or ())) if number is not None]
+    _require(all(map(math.isfinite, given)), "a position is not a number")
+    _fixes(np.array([numbers], float))
+
+
+def _gps_track(track: GpsTrack) -> None:
+    count = _rows(track.at)
+    _array(track.at, "<f8", (count,), "a track's times")
+    _array(track.fixes, "<f8", (count, 5), "a track's fixes")
+    _require(count and (np.abs(track.at) < _MAX_SECONDS).all(), "a track is empty, or its times are out of range")
+    _require((np.diff(track.at) > 0).all(), "a track's times do not rise")
+    _fixes(track.fixes)
+
+
 def check_message(message: messages.Message) -> None:
     """Raises BadMessageError with the flaw. A worker's result is left to `check_result`."""
     match message:
@@ -68,6 +92,14 @@ def check_message(message: messages.Message) -> None:
             _require(0 < window <= _MAX_WINDOW, f"the window is not 1 to {_MAX_WINDOW} records")
         case messages.Submit() | messages.Locate():
             _texts(message.name)
+            if isinstance(message, messages.Submit) and message.position is not None:
+                _place(message.position)
+        case messages.SetPositions():
+            _numbers([*message.photos, *message.tracks], "an image or a stream")
+            for position in message.photos.values():
+                _place(position)
+            for track in message.tracks.values():
+                _gps_track(track)
         case messages.Reject():
             _texts(message.name, message.cause)
             _numbers([message.stream], "the stream")

@@ -7,6 +7,7 @@ from pathlib import Path
 from covimap.nodes.ingest.catalogue import Catalogue
 from covimap.nodes.ingest.inspection import inspect
 from covimap.nodes.ingest.leftovers import leftovers
+from covimap.nodes.ingest.placing import Placing
 from covimap.nodes.ingest.streams import Streams
 from covimap.nodes.ingest.suspects import decoding
 from covimap.protocol import messages, pulse
@@ -23,7 +24,8 @@ class IngestNode(Node):
     def __init__(self, folder: MapFolder, sockets: Path) -> None:
         super().__init__("ingest", folder, sockets)
         self._catalogue = Catalogue(self)
-        self._streams = Streams(self, self._catalogue)
+        self._placing = Placing(self)
+        self._streams = Streams(self, self._catalogue, self._placing)
         self._sockets = sockets
         with self.store.read() as txn:
             for path in leftovers(folder, txn):
@@ -55,6 +57,10 @@ class IngestNode(Node):
                 self._streams.add(request)
             case messages.NoteStream():
                 self._streams.note(request)
+            case messages.SetPositions():
+                self._placing.move_photos(request.photos)
+                for stream, track in request.tracks.items():
+                    self._placing.set_track(stream, track)
             case messages.Remove():
                 self._remove(request.image)
             case messages.RemoveStream():
@@ -68,12 +74,16 @@ class IngestNode(Node):
         catalogue, name, digest = self._catalogue, safe_name(request.name), hashlib.sha256(request.data).hexdigest()
         if (image := catalogue.find(digest)) is not None and image >= 0 and (known := PHOTOS.get(self.txn, image)):
             catalogue.forgive(name)
+            if request.position is not None:
+                self._placing.move_photos({image: request.position})
             return Receipt(request.ticket, known.name, "duplicate", image)
         try:
             with decoding(self._sockets, digest):
                 photo = inspect(request.data, catalogue.unused(name), digest, request.camera)
         except CovimapError as error:
             return catalogue.reject(request.ticket, name, str(error))
+        if request.position is not None:
+            photo = photo.corrected(request.position)
         image = catalogue.add(photo, request.data)
         self.count("images")
         catalogue.forgive(name)

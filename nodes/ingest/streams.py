@@ -6,6 +6,7 @@ from msgspec.structs import replace
 
 from covimap.nodes.ingest.catalogue import Catalogue, text_digest
 from covimap.nodes.ingest.inspection import as_stored, check_camera, check_size
+from covimap.nodes.ingest.placing import Placing
 from covimap.protocol import messages, tables
 from covimap.protocol.errors import CovimapError
 from covimap.protocol.names import frame_name, safe_name
@@ -17,9 +18,10 @@ _REMOVED = "the stream has been removed from the map"
 
 
 class Streams:
-    def __init__(self, node: Node, catalogue: Catalogue) -> None:
+    def __init__(self, node: Node, catalogue: Catalogue, placing: Placing) -> None:
         self._node = node
         self._catalogue = catalogue
+        self._placing = placing
         self._mapping = node.peer("mapping")
         self._thinned_to: dict[int, int] = {}  # by stream
 
@@ -114,7 +116,7 @@ class Streams:
             place = FramePlace(number, frame.index, stream.last_described)
             photo = Photo(name, digest, stream.width, stream.height, device=f"stream {number}", frame=place)
             photo.camera, photo.lens_model = as_stored(stream.camera)
-            self._catalogue.add(photo, picture)
+            self._catalogue.add(photo.at(self._placing.of_frame(number, frame)), picture)
             stream.last_described = frame.index
         FRAMES.put(self._node.txn, number, frame.index, value=frame)
         self._node.count("images")
@@ -147,6 +149,7 @@ class Streams:
         for key in list(FRAMES.keys(txn, number)):
             FRAMES.delete(txn, *key)
         STREAMS.delete(txn, number)
+        self._placing.forget(number)
         self._catalogue.strike(stream.name, text_digest(stream.key))
         self._node.count("removed", stream.frames)
         self._discard_upload(number)

@@ -1,0 +1,53 @@
+"""Store the positions of photos and the GPS tracks of streams, and announce those that change."""
+
+from covimap.protocol.codec import pack
+from covimap.protocol.messages import PHOTO_LANE, Frame, Repositioned
+from covimap.protocol.node import Node
+from covimap.protocol.positions import GpsTrack, Position
+from covimap.protocol.tables import FRAMES, GPS_TRACKS, PHOTOS, STREAMS
+
+
+class Placing:
+    def __init__(self, node: Node) -> None:
+        self._node = node
+        self._tracks: dict[int, GpsTrack | None] = {}  # by stream: a long one takes megabytes to read
+
+    def move_photos(self, positions: dict[int, Position]) -> None:
+        """By image. One that has been removed is passed over."""
+        txn, moved = self._node.txn, []
+        for image, position in sorted(positions.items()):
+            if (photo := PHOTOS.get(txn, image)) and photo.frame is None and photo.corrected(position) != photo:
+                PHOTOS.put(txn, image, value=photo.corrected(position))
+                moved.append(image)
+        if moved:
+            self._node.emit(PHOTO_LANE, Repositioned(moved))
+
+    def set_track(self, stream: int, track: GpsTrack) -> None:
+        """One that the user named gives way only to another such."""
+        txn, held = self._node.txn, self._track(stream)
+        if not STREAMS.has(txn, stream):
+            return
+        if held is not None and (pack(held) == pack(track) or held.source == "file" != track.source):
+            return
+        GPS_TRACKS.put(txn, stream, value=track)
+        self._tracks[stream] = track
+        moved = []
+        for (image,), photo in list(PHOTOS.items(txn)):
+            if photo.frame and photo.frame.stream == stream and (frame := FRAMES.get(txn, stream, photo.frame.index)):
+                PHOTOS.put(txn, image, value=photo.at(self.of_frame(stream, frame)))
+                moved.append(image)
+        if moved:
+            self._node.emit(stream, Repositioned(moved))
+
+    def of_frame(self, stream: int, frame: Frame) -> Position | None:
+        track = self._track(stream)
+        return None if track is None else track.position(frame.index, frame.time)
+
+    def forget(self, stream: int) -> None:
+        GPS_TRACKS.delete(self._node.txn, stream)
+        self._tracks.pop(stream, None)
+
+    def _track(self, stream: int) -> GpsTrack | None:
+        if stream not in self._tracks:
+            self._tracks[stream] = GPS_TRACKS.get(self._node.txn, stream)
+        return self._tracks[stream]

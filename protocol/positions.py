@@ -1,0 +1,73 @@
+"""Where a photo or a frame was taken, and how well that is known."""
+
+import math
+from typing import Literal
+
+import msgspec
+import numpy as np
+
+# `file` is one that the user named. It wins over the others, which come with the photo or the video.
+PositionSource = Literal["exif", "xmp", "srt", "gpx", "file"]
+Datum = Literal["", "sea", "ellipsoid", "takeoff"]  # what an altitude is counted from; empty if that is not known
+
+_LONG_GAP = 5.0  # times a track's usual step: the receiver had lost its fix
+_SHORT_GAP_S = 2.5  # bridged in any track
+_REACH_S = 0.05  # beyond a fix at the end of a track or of a gap: a frame's rounding
+
+
+class Position(msgspec.Struct, frozen=True):
+    """Degrees on WGS 84, and metres. What is None is not known.
+
+    `horizontal_m` is the standard deviation along each level axis, and `vertical_m` that of the altitude.
+    `gimbal` is yaw clockwise from north, pitch up from the horizon, and roll with the right side down, in degrees.
+    """
+
+    latitude: float
+    longitude: float
+    altitude: float | None = None
+    horizontal_m: float | None = None
+    vertical_m: float | None = None
+    source: PositionSource = "exif"
+    datum: Datum = ""
+    gimbal: tuple[float, float, float] | None = None
+
+    @property
+    def coordinates(self) -> tuple[float, float, float | None]:
+        return self.latitude, self.longitude, self.altitude
+
+
+class GpsTrack(msgspec.Struct):
+    """A video's positions. `at` (n,) float64 rises, in seconds from its first frame, or in frames if `by_index`.
+
+    `fixes` (n, 5) float64 holds the first five fields of `Position`, with NaN for None.
+    """
+
+    at: np.ndarray
+    fixes: np.ndarray
+    source: PositionSource
+    datum: Datum = ""
+    by_index: bool = False
+
+    def interpolate(self, indices: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """Rows (m, 5) like `fixes`, for these frames. They are all NaN outside the track and in its gaps."""
+        wanted = np.asarray(indices if self.by_index else times, float)
+        steps = np.diff(self.at)
+        longest = max(_LONG_GAP * np.median(steps) if len(steps) else 0.0, 0.0 if self.by_index else _SHORT_GAP_S)
+        after = np.searchsorted(self.at, wanted).clip(max=len(self.at) - 1)
+        before = (after - 1).clip(min=0)
+        since, until = wanted - self.at[before], self.at[after] - wanted
+        bridged = (since > 0) & (until > 0) & (since + until <= longest)
+        change = self.fixes[after] - self.fixes[before]
+        change[:, 1] = (change[:, 1] + 180) % 360 - 180
+        between = self.fixes[before] + change * (since / np.where(bridged, since + until, 1.0))[:, None]
+        between[:, 1] -= 360 * np.round(between[:, 1] / 360)
+        nearest = np.where(np.abs(since) < np.abs(until), before, after)
+        reached = np.abs(self.at[nearest] - wanted) <= _REACH_S
+        return np.where(bridged[:, None], between, np.where(reached[:, None], self.fixes[nearest], np.nan))
+
+    def position(self, index: int, time: float) -> Position | None:
+        latitude, longitude, *rest = self.interpolate(np.array([index]), np.array([time]))[0].tolist()
+        if math.isnan(latitude):
+            return None
+        altitude, horizontal_m, vertical_m = (None if math.isnan(value) else value for value in rest)
+        return Position(latitude, longitude, altitude, horizontal_m, vertical_m, self.source, self.datum)

@@ -10,9 +10,17 @@ import numpy as np
 PositionSource = Literal["exif", "xmp", "srt", "gpx", "file"]
 Datum = Literal["", "sea", "ellipsoid", "takeoff"]  # what an altitude is counted from; empty if that is not known
 
+MAX_METRES = 1e7  # of an altitude or an accuracy
+METRES_PER_DOP = 2.0  # a receiver's error along one axis when its dilution of precision is 1
+
 _LONG_GAP = 5.0  # times a track's usual step: the receiver had lost its fix
 _SHORT_GAP_S = 2.5  # bridged in any track
 _REACH_S = 0.05  # beyond a fix at the end of a track or of a gap: a frame's rounding
+
+
+def is_place(latitude: float, longitude: float) -> bool:
+    """Two zeros are what a receiver without a fix writes."""
+    return abs(latitude) <= 90 and abs(longitude) <= 180 and (latitude, longitude) != (0, 0)
 
 
 class Position(msgspec.Struct, frozen=True):

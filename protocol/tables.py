@@ -93,6 +93,7 @@ class Photo(msgspec.Struct):
     lens_model: str = ""  # the COLMAP model to calibrate in, if the user or a panorama's tags name one
     maker: Camera | None = None  # the calibration that the file brings, in the sensor's frame: a prior
     fix: Fix = Fix()  # what else is known of `gps`
+    taken: float | None = None  # a photo's time in seconds, by its camera's clock
 
     def position(self) -> Position | None:
         """That of a described frame is interpolated in its stream's track."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from covimap.protocol import messages
 from covimap.protocol.errors import BadMessageError
-from covimap.protocol.positions import GpsTrack, Position
+from covimap.protocol.positions import MAX_METRES, GpsTrack, Position
 
 _MAX_NUMBER = 1 << 53
 _MAX_TEXT = 65_536
@@ -17,7 +17,6 @@ _MAX_POSITION_PX = 1e7
 _MAX_TRACKS = 10_000
 _MAX_FEATURES = 1 << 16  # matches are uint16
 _MAX_SECONDS = 1e12
-_MAX_METRES = 1e7
 
 
 def _require(condition: object, flaw: str) -> None:
@@ -64,7 +63,7 @@ def _frame(frame: messages.Frame) -> None:
 
 def _fixes(fixes: np.ndarray) -> None:
     _require((np.abs(fixes[:, :2]) <= (90, 180)).all(), "a latitude or a longitude is out of range")
-    _require(not (np.abs(fixes[:, 2:]) > _MAX_METRES).any(), "an altitude or an accuracy is out of range")
+    _require(not (np.abs(fixes[:, 2:]) > MAX_METRES).any(), "an altitude or an accuracy is out of range")
     _require(not (fixes[:, 3:] <= 0).any(), "an accuracy is not positive")
 
 

@@ -1,10 +1,14 @@
 """What EXIF says of a photo's camera and place. A missing, zero or malformed tag says nothing."""
 
 import math
+import re
 from collections.abc import Mapping
+from datetime import UTC, datetime
 from typing import Any
 
 from PIL.ExifTags import GPS, IFD, Base
+
+from covimap.protocol.positions import MAX_METRES, METRES_PER_DOP, is_place
 
 Tags = Mapping[int, Any]
 
@@ -75,18 +79,40 @@ def focal_px(tags: Tags, width: int, height: int) -> float | None:
 def position(tags: Tags) -> tuple[float, float, float | None] | None:
     """Latitude and longitude in degrees, and altitude in metres."""
     gps = tags.get(IFD.GPSInfo)
-    if not isinstance(gps, Mapping) or _code(gps, GPS.GPSStatus) == "V":  # void: the receiver had lost its fix
+    if not isinstance(gps, Mapping) or is_void(tags):
         return None
     latitude = _degrees(gps.get(GPS.GPSLatitude), _code(gps, GPS.GPSLatitudeRef) == "S")
     longitude = _degrees(gps.get(GPS.GPSLongitude), _code(gps, GPS.GPSLongitudeRef) == "W")
-    if latitude is None or longitude is None or not (abs(latitude) <= 90 and abs(longitude) <= 180):
-        return None
-    if latitude == longitude == 0:  # what a receiver without a fix writes
+    if latitude is None or longitude is None or not is_place(latitude, longitude):
         return None
     altitude = _number(gps.get(GPS.GPSAltitude))
     if altitude is not None and _code(gps, GPS.GPSAltitudeRef) in _BELOW:
         altitude = -abs(altitude)
     return latitude, longitude, altitude
+
+
+def is_void(tags: Tags) -> bool:
+    """Whether the receiver had lost its fix."""
+    gps = tags.get(IFD.GPSInfo)
+    return isinstance(gps, Mapping) and _code(gps, GPS.GPSStatus) == "V"
+
+
+def horizontal_error_m(tags: Tags) -> float | None:
+    """Of a photo that has a position."""
+    gps = tags[IFD.GPSInfo]
+    metres = _positive(gps, GPS.GPSHPositioningError) or METRES_PER_DOP * (_positive(gps, GPS.GPSDOP) or 0)
+    return metres if 0 < metres < MAX_METRES else None
+
+
+def taken(tags: Tags) -> float | None:
+    """Seconds since 1970 by the camera's own clock, whatever its zone."""
+    fields = re.findall(r"[0-9]{1,4}", _text(tags, Base.DateTimeOriginal))[:6]
+    try:
+        year, month, day, hour, minute, second = map(int, fields)
+        whole = datetime(year, month, day, hour, minute, second, tzinfo=UTC).timestamp()
+    except ValueError:
+        return None
+    return whole + (_number("0." + _text(tags, Base.SubsecTimeOriginal)) or 0.0) % 1
 
 
 def _code(tags: Tags, tag: int) -> str:

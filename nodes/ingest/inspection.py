@@ -1,7 +1,7 @@
 """Decide whether a file is a usable photo, and describe it."""
 
 from covimap.nodes.common.decoding.pictures import Picture
-from covimap.nodes.ingest import exif, xmp
+from covimap.nodes.ingest import exif, geotags, xmp
 from covimap.protocol.cameras import PANORAMA, Camera, turn_size
 from covimap.protocol.errors import CovimapError
 from covimap.protocol.tables import Photo
@@ -40,11 +40,11 @@ def inspect(data: bytes, name: str, digest: str, camera: Camera | None) -> Photo
         device="" if cropped else exif.device(picture.exif),
         focal_px=focal_px,
         camera=given,
-        gps=exif.position(picture.exif),
         cropped=cropped,
         lens_model=lens_model,
         maker=maker,
-    )
+        taken=exif.taken(picture.exif),
+    ).at(geotags.position(picture.exif, picture.xmp))
 
 
 def as_stored(camera: Camera | None) -> tuple[Camera | None, str]:

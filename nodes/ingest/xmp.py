@@ -1,4 +1,4 @@
-"""What XMP says of a photo's lens. A missing or malformed property says nothing."""
+"""What XMP says of a photo's lens, and how to read a property. A missing or malformed property says nothing."""
 
 import math
 import re
@@ -10,22 +10,29 @@ _SAME = 0.01  # of a side or a shape: rounding after a resize
 _FOCAL_AGREEMENT = 1.3  # between a maker's focal length and EXIF's; more is a calibration for other pixels
 
 
-def _text(packet: bytes, name: str) -> str:
+def text(packet: bytes, name: str) -> str:
     """A simple property, which writers store as an attribute or as an element."""
     found = re.search(rb"[\s<]%b(?:\s*=\s*[\"']|>)([^\"'<]*)" % name.encode(), packet)
     return found[1].decode("latin-1").strip() if found else ""
 
 
-def _numbers(text: str) -> list[float]:
+def number(packet: bytes, name: str) -> float | None:
+    """A decimal number or a fraction."""
+    above, slash, below = text(packet, name).partition("/")
+    parts = _numbers(f"{above},{below if slash else 1}")
+    return parts[0] / parts[1] if len(parts) == 2 and parts[1] >= 1 else None
+
+
+def _numbers(words: str) -> list[float]:
     try:
-        numbers = [float(word) for word in text.split(",")]
+        numbers = [float(word) for word in words.split(",")]
     except ValueError:
         return []
     return numbers if all(map(math.isfinite, numbers)) else []
 
 
 def _size(packet: bytes, across: str, down: str) -> tuple[float, float] | None:
-    sides = _numbers(f"{_text(packet, across)},{_text(packet, down)}")
+    sides = _numbers(f"{text(packet, across)},{text(packet, down)}")
     return (sides[0], sides[1]) if len(sides) == 2 and min(sides) > 0 else None
 
 
@@ -38,7 +45,7 @@ def is_panorama(packet: bytes, width: int, height: int) -> bool:
 
     Raises CovimapError for a part of a sphere, which no camera model of COLMAP's describes.
     """
-    if _text(packet, "GPano:ProjectionType").lower() != "equirectangular":
+    if text(packet, "GPano:ProjectionType").lower() != "equirectangular":
         return False
     whole = _size(packet, "GPano:FullPanoWidthPixels", "GPano:FullPanoHeightPixels")
     part = _size(packet, "GPano:CroppedAreaImageWidthPixels", "GPano:CroppedAreaImageHeightPixels") or whole
@@ -59,8 +66,8 @@ def maker_camera(
 
     `recorded` and `focal_px` are EXIF's size and focal length. The principal point is stored relative to the centre.
     """
-    numbers = _numbers(_text(packet, "drone-dji:DewarpData").rpartition(";")[2])
-    if len(numbers) != 9 or min(numbers[:2]) <= 0 or _text(packet, "drone-dji:DewarpFlag") != "0":
+    numbers = _numbers(text(packet, "drone-dji:DewarpData").rpartition(";")[2])
+    if len(numbers) != 9 or min(numbers[:2]) <= 0 or text(packet, "drone-dji:DewarpFlag") != "0":
         return None
     centre = _size(packet, "drone-dji:CalibratedOpticalCenterX", "drone-dji:CalibratedOpticalCenterY")
     # An editor that resizes the photo may update EXIF's size, but leaves DJI's own numbers.

@@ -3,19 +3,21 @@ import pytest
 import torch
 from scipy.spatial.distance import cdist
 
-from covimap.nodes.matching import descriptors, nearest_torch, nearest_vnni
+from covimap.nodes.matching import descriptors, nearest_torch, nearest_x86
 
 
-@pytest.fixture(params=["vnni", "int8", "float32", "the GPU's code on the processor", "cuda"])
+@pytest.fixture(params=["vnni", "avx2", "portable", "the GPU's code on the processor", "cuda"])
 def device(request, monkeypatch):
-    if request.param == "vnni" and not nearest_vnni.AVAILABLE:
-        pytest.skip("this processor lacks AVX-512 VNNI")
-    if request.param == "cuda" and not torch.cuda.is_available():
-        pytest.skip("no GPU is here")
-    if request.param in ("int8", "float32"):
-        monkeypatch.setattr(nearest_vnni, "AVAILABLE", False)
-        monkeypatch.setattr(nearest_torch, "_number_type", lambda: getattr(torch, request.param))
-    monkeypatch.setattr(nearest_torch, "_GPU_ROWS", 166)
+    lacking = {
+        "vnni": not nearest_x86.HAS_VNNI,
+        "avx2": not nearest_x86.HAS_AVX2,
+        "cuda": not torch.cuda.is_available(),
+    }
+    if lacking.get(request.param):
+        pytest.skip(f"this machine lacks {request.param}")
+    monkeypatch.setattr(nearest_x86, "HAS_VNNI", request.param == "vnni")
+    monkeypatch.setattr(nearest_x86, "HAS_AVX2", request.param in ("vnni", "avx2"))
+    monkeypatch.setattr(nearest_torch, "_ROWS", 166)
     return {"the GPU's code on the processor": "cpu:0", "cuda": "cuda"}.get(request.param, "cpu")
 
 

@@ -10,6 +10,7 @@ from covimap.protocol.folder import MapFolder
 from covimap.protocol.names import frame_name
 from covimap.protocol.status import model_order
 from covimap.protocol.store import Transaction, reading
+from covimap.protocol.world import Georeference
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,8 @@ class PosedImage:
 class Reconstruction:
     """One model: its photos, then its frames in order; its points (n, 3) float64, and their RGB (n, 3) uint8.
 
-    `id` and the rising `point_ids` (n,) are the mapper's, and tell what is the same in two snapshots.
+    `id` and the rising `point_ids` (n,) are the mapper's, and tell what is the same in two snapshots. `world` takes
+    the map's own frame to the Earth, if positions or control points place the model.
     """
 
     images: list[PosedImage]
@@ -50,6 +52,7 @@ class Reconstruction:
     colours: np.ndarray
     id: int = 0
     point_ids: np.ndarray | None = None
+    world: Georeference | None = None
 
 
 def seen_by(model: Reconstruction, images: list[PosedImage]) -> Reconstruction:
@@ -57,7 +60,7 @@ def seen_by(model: Reconstruction, images: list[PosedImage]) -> Reconstruction:
     kept = np.bincount(np.concatenate([image.points for image in images]), minlength=len(model.xyz)) >= 2
     rows = np.cumsum(kept) - 1
     images = [replace(i, points=rows[i.points[kept[i.points]]], xy=i.xy[kept[i.points]]) for i in images]
-    return Reconstruction(images, model.xyz[kept], model.colours[kept], model.id)
+    return Reconstruction(images, model.xyz[kept], model.colours[kept], model.id, world=model.world)
 
 
 def read_models(folder: MapFolder) -> list[Reconstruction]:
@@ -98,7 +101,7 @@ def read_models(folder: MapFolder) -> list[Reconstruction]:
             if placements[pose.anchor].model == model and stream in streams
         ]
         posed.sort(key=lambda image: (image.stream or "", image.index or 0))
-        models.append(Reconstruction(posed, xyz[points], colours[points], model, points))
+        models.append(Reconstruction(posed, xyz[points], colours[points], model, points, state.models[model].world))
     return models
 
 

@@ -10,6 +10,7 @@ from covimap.protocol.cameras import Camera, turn_size
 from covimap.protocol.messages import Frame, Keypoints, Lens, Pair, Record
 from covimap.protocol.positions import Datum, GpsTrack, Position, PositionSource
 from covimap.protocol.store import Table, Transaction
+from covimap.protocol.world import Georeference
 
 TRACK_IDS = 2**31  # a stream's track ids wrap round here
 PIPELINE = ("ingest", "extraction", "retrieval", "matching", "mapping")
@@ -295,6 +296,7 @@ class ModelSummary(msgspec.Struct):
     adjusted_at: int
     refined: bool
     touches: int = -1  # a larger model that matches lead to, although they cannot join the two
+    world: Georeference | None = None
 
 
 class MapperState(msgspec.Struct):

@@ -77,6 +77,12 @@ class StreamOptions(Options, frozen=True):
     spare_frames: CountOrZero = 150  # redundant described frames that a stream keeps; older ones are retired
 
 
+class PositionOptions(Options, frozen=True):
+    priors: bool = True  # positions shape the map; without, they only place the finished one on Earth
+    horizontal_m: Positive = 3.0  # the standard deviations of a position that states none
+    vertical_m: Positive = 6.0
+
+
 class MappingOptions(Seeded, frozen=True):
     pause_s: Positive = 1.0  # without input, after which the map is refined
     cameras: CameraOptions = CameraOptions()
@@ -87,3 +93,4 @@ class MappingOptions(Seeded, frozen=True):
     loops: LoopOptions = LoopOptions()
     review: ReviewOptions = ReviewOptions()
     streams: StreamOptions = StreamOptions()
+    positions: PositionOptions = PositionOptions()

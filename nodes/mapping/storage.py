@@ -41,7 +41,8 @@ class Storage:
         scene.next_model, scene.settled, scene.loops = state.next_model, state.settled, state.loops
         scene.reviewed = state.reviewed
         scene.models = {
-            model: ModelState(known.adjusted_at, known.refined, known.touches) for model, known in state.models.items()
+            model: ModelState(known.adjusted_at, known.refined, known.touches, known.world)
+            for model, known in state.models.items()
         }
         xyz, _ = read_points(txn)
         scene.load_points(xyz)
@@ -76,7 +77,13 @@ class Storage:
         images += _counts(a.model[list(self._anchored)], np.array(list(self._anchored.values())))
         models = {
             model: tables.ModelSummary(
-                images[model], keyframes[model], self._points[model], state.adjusted_at, state.refined, state.touches
+                images[model],
+                keyframes[model],
+                self._points[model],
+                state.adjusted_at,
+                state.refined,
+                state.touches,
+                state.world,
             )
             for model, state in scene.models.items()
         }

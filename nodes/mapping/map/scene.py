@@ -16,6 +16,7 @@ from covimap.nodes.mapping.map.arrays import BY_POINT, Journal
 from covimap.nodes.mapping.map.graph import SceneGraph, ids
 from covimap.protocol.messages import Keypoints
 from covimap.protocol.tables import POINTS_PER_BLOCK, Obstacle
+from covimap.protocol.world import Georeference
 
 _epochs = count()
 
@@ -27,6 +28,7 @@ class ModelState:
     adjusted_at: int = 0  # its size at the last global adjustment
     refined: bool = False
     touches: int = -1  # a larger model that matches lead to
+    world: Georeference | None = None
     epoch: int = field(default_factory=_epochs.__next__)
 
 

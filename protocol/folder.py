@@ -82,6 +82,11 @@ class MapFolder:
         """The gateway's files in transit. Nothing here outlives a request."""
         return self.path / "scratch"
 
+    @property
+    def verdict(self) -> Path:
+        """The last judgement of the map, which can be made again."""
+        return self.path / "verdict"
+
     @contextmanager
     def keeping_files(self) -> Iterator[None]:
         """Ingest deletes no original and no upload during this block."""

@@ -7,6 +7,7 @@ import msgspec
 
 from covimap.protocol.camera_status import CameraStatus, camera_statuses
 from covimap.protocol.folder import MapFolder
+from covimap.protocol.quality import ModelQuality
 from covimap.protocol.store import reading
 from covimap.protocol.tables import (
     CALIBRATIONS,
@@ -21,6 +22,7 @@ from covimap.protocol.tables import (
     StreamProgress,
     read_progress,
 )
+from covimap.protocol.verdicts import stored_quality
 
 AFTER_FAILURE = "the next `covimap run` or `covimap launch` tries again"
 _AT_REST_S = 3.0
@@ -63,7 +65,7 @@ class FailureStatus(msgspec.Struct):
 class Status(msgspec.Struct):
     """Counts over the map's whole life. An image is a photo or a frame.
 
-    `model_sizes` is in the order of an export, largest first.
+    `model_sizes` and `quality` are in the order of an export, largest first.
     """
 
     running: bool
@@ -83,6 +85,7 @@ class Status(msgspec.Struct):
     busy_seconds: dict[str, float]  # by node, processor time with that of its workers
     failures: list[FailureStatus] = []
     cameras: list[CameraStatus] = []
+    quality: list[ModelQuality] = []
 
 
 def model_order(state: MapperState) -> list[int]:
@@ -137,7 +140,7 @@ def _stream_status(number: int, stream: Stream, mapped: StreamProgress, failed: 
 
 
 def read_status(folder: MapFolder, *, cameras: bool = True) -> Status:
-    """One who polls leaves the `cameras` out, since a map may have one for each image."""
+    """One who polls leaves the `cameras` out, and `quality` with them, since a map may have one for each image."""
     progress, failed = {}, {}
     for node in reversed(PIPELINE):  # so that no node seems ahead of the one that feeds it
         with reading(folder.store(node)) as txn:
@@ -176,4 +179,5 @@ def read_status(folder: MapFolder, *, cameras: bool = True) -> Status:
         busy_seconds={node: round(progress[node].busy_seconds, 2) for node in PIPELINE},
         failures=[FailureStatus(node, cause, jobs) for (node, cause), jobs in causes.items()],
         cameras=camera_statuses(calibrations.values()) if models else [],
+        quality=stored_quality(folder, order) if cameras else [],
     )

@@ -8,18 +8,25 @@ from covimap.nodes.status.advice import FOR_PHOTOS
 from covimap.protocol import tables
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.names import frame_name
+from covimap.protocol.quality import Uncertainty
 from covimap.protocol.status import footage_advice, model_order, read_status
 from covimap.protocol.store import reading
+from covimap.protocol.verdicts import stored_judgements
 
 
 class ImageStatus(msgspec.Struct):
-    """`model` numbers models as an export does. `reason` is empty for a registered image."""
+    """`model` numbers models as an export does. `reason` is empty for a registered image.
+
+    `uncertainty` and `weak` are as the map was last judged. A frame that is not described has those of its anchor.
+    """
 
     id: int | None
     name: str
     state: Literal["registered", "unregistered", "pending", "rejected"]
     model: int | None = None
     reason: str = ""
+    uncertainty: Uncertainty | None = None
+    weak: str = ""
 
 
 def _pending(folder: MapFolder) -> str:
@@ -73,15 +80,23 @@ def read_images(folder: MapFolder) -> list[ImageStatus]:
     pending, failures = _pending(folder), read_failures(folder)
     advice = {stream.id: stream.advice for stream in read_status(folder, cameras=False).streams}
 
+    judged = {image.id: image for model in stored_judgements(folder) for image in model.images}
+
+    def with_quality(known: ImageStatus, image: int) -> ImageStatus:
+        if known.state == "registered" and image in judged:
+            known.uncertainty, known.weak = judged[image].uncertainty, judged[image].weak
+        return known
+
     def status(image: int) -> ImageStatus:
-        return image_status(folder, image, photos[image], placements.get(image), order, failures)
+        return with_quality(image_status(folder, image, photos[image], placements.get(image), order, failures), image)
 
     described = {(photo.frame.stream, photo.frame.index): image for image, photo in photos.items() if photo.frame}
 
     def frame_status(stream: int, index: int) -> ImageStatus:
         name, progress = frame_name(streams[stream].name, index), mapped.get(stream, tables.StreamProgress())
         if (stream, index) in anchors:
-            return ImageStatus(None, name, "registered", order.index(placements[anchors[stream, index]].model))
+            anchor = anchors[stream, index]
+            return with_quality(ImageStatus(None, name, "registered", order.index(placements[anchor].model)), anchor)
         if (stream, index) in described:
             return status(described[stream, index])
         if index > progress.index:

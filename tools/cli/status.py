@@ -13,15 +13,17 @@ def status(
     images: Annotated[bool, typer.Option("--images", help="Say what became of each image.")] = False,
     as_json: Json = False,
 ) -> None:
-    """Show a map's counts and models."""
+    """Show a map's models, whether they can be believed, and what they lack."""
     import msgspec
 
+    from covimap.nodes.quality.judging import refresh
     from covimap.nodes.status.images import read_images
     from covimap.protocol.folder import MapFolder
     from covimap.protocol.status import read_status
     from covimap.tools.terminal.reports import image_line, status_lines
 
     folder = MapFolder.open(map_folder)
+    refresh(folder)
     counts, listed = read_status(folder), read_images(folder) if images else []
     if as_json:
         print(json.dumps(msgspec.to_builtins(counts) | ({"image_list": msgspec.to_builtins(listed)} if images else {})))

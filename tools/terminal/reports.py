@@ -6,9 +6,11 @@ from collections import Counter
 from covimap.nodes.status.images import ImageStatus
 from covimap.protocol.camera_status import CameraStatus
 from covimap.protocol.messages import Localisation, Receipt
+from covimap.protocol.quality import Finding, ModelQuality
 from covimap.protocol.status import AFTER_FAILURE, Status
 
 _NAMED = 10
+_NAMED_IN_FINDING = 3
 
 
 def say(*lines: str) -> None:
@@ -49,11 +51,41 @@ def camera_lines(cameras: list[CameraStatus]) -> list[str]:
     return lines
 
 
+def _finding_lines(finding: Finding) -> list[str]:
+    named, more = ", ".join(finding.images[:_NAMED_IN_FINDING]), len(finding.images) > _NAMED_IN_FINDING
+    lines = [f"  - {'note: ' * (finding.severity == 'good')}{finding.message}"]
+    return lines + [f"    see {named}{' and more' * more}"] * bool(named)
+
+
+def _verdict(quality: ModelQuality) -> str:
+    if quality.reprojection_px is None:
+        return quality.verdict
+    return (
+        f"{quality.verdict}{' when last judged' * quality.stale}, reprojection error {quality.reprojection_px:.2f} px"
+    )
+
+
+def verdict_lines(status: Status) -> list[str]:
+    """The largest model comes last, where a run ends."""
+    lines = (
+        [f"and {count(len(rest), 'smaller model')}; `covimap status` shows all"]
+        if (rest := status.quality[_NAMED:])
+        else []
+    )
+    for number, quality in reversed(list(enumerate(status.quality[:_NAMED]))):
+        lines.append(f"verdict{f' on model {number}' * (status.models > 1)}: {_verdict(quality)}")
+        lines += [line for finding in quality.findings for line in _finding_lines(finding)]
+    return lines
+
+
 def status_lines(status: Status) -> list[str]:
     lines = [summary(status)]
     for number, model in enumerate(status.model_sizes):
         sizes = count(model.images, "image"), count(model.keyframes, "keyframe"), count(model.points, "point")
         lines.append(f"  model {number}: {', '.join(sizes)}")
+        if number < len(status.quality):
+            lines.append(f"    verdict: {_verdict(status.quality[number])}")
+            lines += [f"  {line}" for finding in status.quality[number].findings for line in _finding_lines(finding)]
         lines += [f"    {model.advice}"] if model.advice else []
     lines += camera_lines(status.cameras)
     for stream in status.streams:

@@ -1,0 +1,124 @@
+"""One model with all that speaks for or against it, as arrays. Pixels and poses are in the sensor's frame."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from covimap.nodes.geometry.adjustment.problem import Observations
+from covimap.nodes.geometry.transforms import centres
+from covimap.protocol.quality import Finding, Verdict
+from covimap.protocol.tables import Calibration, Photo
+
+SAMPLED = 48  # matches of a pair: six for each freedom of its own geometry
+_NAMED = 500  # images of a finding
+
+
+class Pairs(NamedTuple):
+    """Verified pairs of rows `images` (p, 2) with `matches` (p,) each, of which `SAMPLED` are taken, some twice if few.
+
+    Those have pixels `xy` (p, 2, SAMPLED, 2), and `noise` and the model's `points` or -1 (p, 2, SAMPLED).
+    """
+
+    images: np.ndarray
+    matches: np.ndarray
+    xy: np.ndarray
+    noise: np.ndarray
+    points: np.ndarray
+
+
+class Outsider(NamedTuple):
+    """An image that the model lacks, with the most `matches` that it has with any one of the model's."""
+
+    name: str
+    matches: int
+    placed: bool  # in another model
+
+
+class Footage(NamedTuple):
+    """A stream's `frames`, of which `posed` are in this model, and `placed` in any."""
+
+    name: str
+    frames: int
+    posed: int
+    placed: int
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """Its photos and described frames are rows, in their order of arrival. `camera` gives a row of `calibrations`."""
+
+    model: int
+    ids: np.ndarray
+    photos: list[Photo]
+    pose: np.ndarray
+    keyframe: np.ndarray
+    time: np.ndarray  # seconds of its stream; NaN for a photo
+    camera: np.ndarray
+    calibrations: list[Calibration]
+    lens: np.ndarray
+    xyz: np.ndarray
+    observations: Observations
+    pairs: Pairs
+    outsiders: list[Outsider]
+    footage: list[Footage]
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    @cached_property
+    def centres(self) -> np.ndarray:
+        return centres(self.pose)
+
+    @cached_property
+    def point(self) -> np.ndarray:
+        """By observation."""
+        return self.observations.points
+
+    @cached_property
+    def seen(self) -> np.ndarray:
+        """By image, how many points."""
+        return np.bincount(self.observations.image, minlength=len(self))
+
+    @cached_property
+    def size(self) -> np.ndarray:
+        """By image, its width and height."""
+        return np.array([(known.width, known.height) for known in self.calibrations], float)[self.camera]
+
+    @cached_property
+    def group(self) -> np.ndarray:
+        """By image, the number of the group that it is calibrated with. The most used is first."""
+        names = np.array([known.group for known in self.calibrations])[self.camera]
+        _, group, counts = np.unique(names, return_inverse=True, return_counts=True)
+        return np.argsort(np.argsort(-counts, kind="stable"))[group]
+
+    @cached_property
+    def stream(self) -> np.ndarray:
+        """By image; 0 for a photo."""
+        return np.array([photo.frame.stream if photo.frame else 0 for photo in self.photos])
+
+    @cached_property
+    def depth(self) -> np.ndarray:
+        """By image, the geometric mean of the distances to its points."""
+        rows = slice(None, None, 1 + len(self.point) // (100 * len(self)))
+        image = self.observations.image[rows]
+        logs = np.log(np.linalg.norm(self.xyz[self.point[rows]] - self.centres[image], axis=1) + 1e-30)
+        counts = np.bincount(image, minlength=len(self))
+        usual = logs.mean() if len(logs) else 0.0
+        return np.exp(np.where(counts > 0, np.bincount(image, logs, len(self)) / np.maximum(counts, 1), usual))
+
+    def finding(self, code: str, severity: Verdict, message: str, rows: np.ndarray) -> Finding:
+        return Finding(code, message, [self.photos[row].name for row in rows[:_NAMED]], severity)
+
+
+def mean_by(rows: np.ndarray, values: np.ndarray, count: int, weights: np.ndarray | None = None) -> np.ndarray:
+    """The mean (count,) of the values of each row, or 0 if it has none."""
+    total = np.bincount(rows, values if weights is None else weights * values, count)
+    return total / np.maximum(np.bincount(rows, weights, count), 1e-30)
+
+
+def worst_first(score: np.ndarray, limit: float) -> np.ndarray:
+    """The rows whose score is over the limit."""
+    rows = np.flatnonzero(score > limit)
+    return rows[np.argsort(-score[rows], kind="stable")]

@@ -40,6 +40,8 @@ class Source(Options, frozen=True):
     fps: Positive = 30.0
     watch: bool = False
     capture: str | None = None  # of a device
+    masks: str | None = None  # a folder
+    mask: str | None = None  # a file
 
     def __post_init__(self) -> None:
         if not self.path.strip() or "\0" in self.path:
@@ -125,7 +127,10 @@ def read_launch_file(path: Path | None, quality: Quality = Quality.DEFAULT) -> L
         retrieval=replace(retrieval, weights=absolute(retrieval.weights), device=device(retrieval.device)),
         matching=replace(launch.matching, pairs=replace(pairs, device=device(pairs.device))),
         cluster=replace(launch.cluster, keys=absolute(launch.cluster.keys)),
-        sources=tuple(replace(source, path=absolute(source.path)) for source in launch.sources),
+        sources=tuple(
+            replace(s, path=absolute(s.path), masks=s.masks and absolute(s.masks), mask=s.mask and absolute(s.mask))
+            for s in launch.sources
+        ),
     )
 
 

@@ -1,6 +1,7 @@
 """The Python client: feed a running service, wait for it, and read its map."""
 
 import io
+import logging
 import os
 import time
 from collections.abc import Iterator
@@ -13,14 +14,37 @@ from covimap.protocol.cameras import Camera, parse_camera
 from covimap.protocol.errors import CovimapError, UsageError
 from covimap.protocol.feeding.capture import parse_capture
 from covimap.protocol.feeding.feeds import Feed, Feeds
-from covimap.protocol.feeding.sources import find_sources
+from covimap.protocol.feeding.masks import find_masked, load_masks, parse_masking
 from covimap.protocol.folder import MapFolder
-from covimap.protocol.messages import PoseUpdate, Receipt
+from covimap.protocol.messages import Mask, PoseUpdate, Receipt
 from covimap.protocol.requests import TICK_S
 from covimap.protocol.snapshot import PosedImage, Reconstruction, read_models
 from covimap.protocol.status import Status, read_status
 
 __all__ = ["Camera", "Client", "CovimapError", "PoseUpdate", "PosedImage", "Receipt", "Reconstruction", "Status"]
+
+
+log = logging.getLogger(__name__)
+
+_MaskValue = str | os.PathLike[str] | bytes | np.ndarray | None
+
+
+def _png(pixels: np.ndarray) -> bytes:
+    from PIL import Image
+
+    file = io.BytesIO()
+    Image.fromarray(pixels).save(file, "PNG", compress_level=1)
+    return file.getvalue()
+
+
+def _masks(mask: _MaskValue, name: str) -> tuple[Mask, ...]:
+    if isinstance(mask, np.ndarray):
+        if mask.ndim != 2 or not mask.size or mask.dtype.kind not in "buif":
+            raise UsageError(f"{name}: a mask must be (h, w) of booleans or numbers, not {mask.dtype} {mask.shape}")
+        mask = _png(mask != 0)
+    if isinstance(mask, bytes):
+        return (Mask("that was given", mask),)
+    return () if mask is None else load_masks([os.fspath(mask)])
 
 
 class Client:
@@ -47,25 +71,31 @@ class Client:
         sequence: bool = False,
         fps: float = 30.0,
         capture: str | None = None,
+        masks: str | os.PathLike[str] | None = None,
+        mask: str | os.PathLike[str] | None = None,
     ) -> list[Receipt]:
-        """Feed photos, videos, folders, URLs and devices. Returns once files are stored and live sources are open."""
-        found = find_sources(sources, sequence=sequence)
-        feed = Feed(found, parse_camera(camera), realtime, fps, patient=True, capture=parse_capture(capture))
+        """Feed photos, videos, folders, URLs and devices. Returns once files are stored and live sources are open.
+
+        `masks` is a folder of masks that are named after the images, and `mask` one file for all of them.
+        """
+        masking = parse_masking(masks, mask)
+        found, remarks = find_masked(sources, masking, sequence=sequence)
+        feed = Feed(found, parse_camera(camera), realtime, fps, True, parse_capture(capture), masking, remarks)
+        for remark in feed.remarks:
+            log.warning("%s", remark)
         return list(self._feeds.feed([feed], to_the_end=False))
 
-    def feed_bytes(self, data: bytes, name: str, *, camera: str | None = None) -> Receipt:
-        """Feed the contents of an image file."""
-        return self._feeds.submit(data, name, parse_camera(camera))
+    def feed_bytes(self, data: bytes, name: str, *, camera: str | None = None, mask: _MaskValue = None) -> Receipt:
+        """Feed the contents of an image file. `mask` is a file's path or contents, or (h, w) with 0 where ignored."""
+        return self._feeds.submit(data, name, parse_camera(camera), masks=_masks(mask, name))
 
-    def feed_array(self, pixels: np.ndarray, name: str, *, camera: str | None = None) -> Receipt:
+    def feed_array(
+        self, pixels: np.ndarray, name: str, *, camera: str | None = None, mask: _MaskValue = None
+    ) -> Receipt:
         """Feed uint8 pixels, (height, width) grey or (height, width, 3) RGB. They are stored as a PNG."""
-        from PIL import Image
-
         if pixels.dtype != np.uint8 or pixels.ndim < 2 or pixels.shape[2:] not in ((), (3,)) or not pixels.size:
             raise UsageError(f"{name}: pixels must be uint8, (h, w) or (h, w, 3), not {pixels.dtype} {pixels.shape}")
-        file = io.BytesIO()
-        Image.fromarray(pixels).save(file, "PNG", compress_level=1)
-        return self.feed_bytes(file.getvalue(), name, camera=camera)
+        return self.feed_bytes(_png(pixels), name, camera=camera, mask=mask)
 
     def wait(self, timeout_s: float | None = None) -> Status:
         """Return once all that was fed so far is mapped and refined. Raises TimeoutError after `timeout_s`."""

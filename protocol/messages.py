@@ -108,11 +108,26 @@ class Request(Message):
     ticket: int
 
 
+class Mask(msgspec.Struct, frozen=True):
+    """An image file whose black pixels are to be ignored. `name` is for messages."""
+
+    name: str
+    data: bytes
+
+
+class Masking(msgspec.Struct, frozen=True):
+    """The paths that the user gave, or empty: a `folder` of masks named after images, and one `file` for all."""
+
+    folder: bytes = b""
+    file: bytes = b""
+
+
 class Submit(Request):
     name: str
     data: bytes
     camera: Camera | None = None
     position: Position | None = None  # wins over the file's own, also if the map holds it already
+    masks: tuple[Mask, ...] = ()  # a photo that the map holds with others, or with none, is mapped anew
 
 
 class Reject(Request):
@@ -175,6 +190,7 @@ class VideoSource(msgspec.Struct, frozen=True):
     patient: bool = False
     stream: int = 0  # of an upload, whose stream exists before it is tracked
     capture: Capture = Capture()  # of a device
+    masking: Masking = Masking()
 
 
 class Track(Request):
@@ -189,6 +205,7 @@ class OpenStream(Request):
     """`key` tells the stream from all others, so that it goes on where it stopped.
 
     A request that names its `stream` is refused once that has been removed, and never opens a new one.
+    `masks` are for all frames, and `frame_masks` is a digest of those that single ones have.
     """
 
     key: str
@@ -198,6 +215,8 @@ class OpenStream(Request):
     live: bool
     camera: Camera | None = None
     stream: int = 0
+    masks: tuple[Mask, ...] = ()
+    frame_masks: str = ""
 
 
 class Frame(msgspec.Struct):
@@ -217,12 +236,16 @@ class Frame(msgspec.Struct):
 
 
 class AddFrames(Request):
-    """`pictures` holds a JPEG file, by index, for the frames to describe. Other frames below `shed_to` were shed."""
+    """`pictures` holds a JPEG file, by index, for the frames to describe. Other frames below `shed_to` were shed.
+
+    Those of them that have `masks` have them as the map stores them.
+    """
 
     stream: int
     frames: list[Frame]
     pictures: dict[int, bytes] = {}
     shed_to: int = 0
+    masks: dict[int, bytes] = {}
 
 
 class NoteStream(Request):
@@ -263,6 +286,7 @@ class StreamOpened(Reply):
     ended: bool
     live: bool = False
     warning: str = ""
+    mask: bytes = b""  # of all its frames, as stored
 
 
 class Localisation(msgspec.Struct):
@@ -312,6 +336,7 @@ class PoseUpdate(Message):
 class ExtractionTask(Message):
     data: bytes
     options: msgspec.Raw
+    mask: bytes = b""  # as stored
 
 
 class Keypoints(msgspec.Struct):

@@ -138,6 +138,13 @@ class Stream(msgspec.Struct):
     warning: str = ""
 
 
+class StreamMasks(msgspec.Struct):
+    """The mask of the `whole` stream, like a row of MASKS or empty, and a digest of those of single `frames`."""
+
+    whole: bytes = b""
+    frames: str = ""
+
+
 class Rejection(msgspec.Struct):
     name: str
     cause: str
@@ -148,6 +155,8 @@ BY_CONTENT: Table[int] = Table("by_content", int)  # image or minus stream, by t
 STREAMS: Table[Stream] = Table("streams", Stream)  # by stream, from 1
 FRAMES: Table[Frame] = Table("frames", Frame)  # by stream and index
 GPS_TRACKS: Table[GpsTrack] = Table("gps_tracks", GpsTrack)  # by stream
+MASKS: Table[bytes] = Table("masks", bytes)  # by image: a 1-bit PNG of the upright picture, at any scale; white is used
+STREAM_MASKS: Table[StreamMasks] = Table("stream_masks", StreamMasks)  # by stream
 BY_NAME: Table[int] = Table("by_name", int)  # image or minus stream, by the SHA-256 of its case-folded name
 FOLDERS: Table[bool] = Table("folders", bool)  # the folders that names have had, keyed like BY_NAME
 REJECTIONS: Table[Rejection] = Table("rejections", Rejection)  # by the SHA-256 of the name

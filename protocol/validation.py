@@ -90,7 +90,7 @@ def check_message(message: messages.Message) -> None:
             _numbers([*received, *received.values(), *committed, *committed.values()], "a lane or a cursor")
             _require(0 < window <= _MAX_WINDOW, f"the window is not 1 to {_MAX_WINDOW} records")
         case messages.Submit() | messages.Locate():
-            _texts(message.name)
+            _texts(message.name, *(mask.name for mask in getattr(message, "masks", ())))
             if isinstance(message, messages.Submit) and message.position is not None:
                 _place(message.position)
         case messages.SetPositions():
@@ -109,12 +109,14 @@ def check_message(message: messages.Message) -> None:
         case messages.AwaitBarrier():
             _numbers([*message.lanes, message.number], "a lane or the barrier")
         case messages.Track(source=source):
+            _texts(source.masking.folder, source.masking.file)
+            _require(0 not in source.masking.folder + source.masking.file, "a mask's location is no path")
             _texts(source.name, source.location, source.capture.format or "")
             _numbers([source.stream], "the stream")
             _require(source.location and 0 not in source.location, "the location is no path or URL")
             _require(0 < source.fps < math.inf, "the frame rate is not a positive number")
         case messages.OpenStream():
-            _texts(message.key, message.name)
+            _texts(message.key, message.name, message.frame_masks, *(mask.name for mask in message.masks))
             _numbers([message.stream], "the stream")
             _require(
                 all(0 < side <= _MAX_SIDE_PX for side in (message.width, message.height)), "no video has this size"

@@ -25,7 +25,17 @@ from covimap.protocol.messages import (
     Tracked,
 )
 from covimap.protocol.node import Stage
-from covimap.protocol.tables import DESCRIPTORS, EXTRACTOR, FAILED_JOBS, FRAMES, KEYPOINTS, PHOTOS, FailedJob, Photo
+from covimap.protocol.tables import (
+    DESCRIPTORS,
+    EXTRACTOR,
+    FAILED_JOBS,
+    FRAMES,
+    KEYPOINTS,
+    MASKS,
+    PHOTOS,
+    FailedJob,
+    Photo,
+)
 
 
 class ExtractionNode(Stage):
@@ -49,11 +59,13 @@ class ExtractionNode(Stage):
             return PHOTOS.get(txn, image)
 
     def _task(self, image: int) -> ExtractionTask | Failure:
-        if (photo := self._photo(image)) is None:
+        with self._ingest.read() as txn:
+            photo, mask = PHOTOS.get(txn, image), MASKS.get(txn, image)
+        if photo is None:
             return Failure("was removed")
         try:
             data = self.folder.original(photo.digest).read_bytes()
-            return ExtractionTask(data, self._frame_options if photo.frame else self._options)
+            return ExtractionTask(data, self._frame_options if photo.frame else self._options, mask or b"")
         except OSError as error:
             return Failure(f"its stored copy cannot be read: {error.strerror}")
 

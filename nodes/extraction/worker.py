@@ -11,7 +11,7 @@ from covimap.protocol.messages import ExtractionTask, Features
 
 
 def perform(task: ExtractionTask) -> Features:
-    return extract(task.data, read_options(task.options, ExtractionOptions))
+    return extract(task.data, read_options(task.options, ExtractionOptions), task.mask)
 
 
 def main(address: str, name: str) -> None:

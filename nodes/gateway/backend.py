@@ -1,7 +1,7 @@
 """What the gateway asks of the other nodes. Each call blocks a thread, and each kind of call has threads of its own."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import closing
 from typing import TypeVar
 
@@ -9,13 +9,14 @@ from anyio import CapacityLimiter, to_thread
 from fastapi import HTTPException
 
 from covimap.nodes.gateway.options import GatewayOptions
-from covimap.nodes.gateway.receiving import RETRY, Received
+from covimap.nodes.gateway.receiving import MASKS, RETRY, Received
 from covimap.nodes.gateway.videos import Videos
 from covimap.protocol.bus import LOCATOR
 from covimap.protocol.cameras import Camera
 from covimap.protocol.feeding.feeds import Feeds
+from covimap.protocol.feeding.sources import is_mask_folder
 from covimap.protocol.folder import MapFolder
-from covimap.protocol.messages import Localisation, Locate, Receipt, Reject, Remove, RemoveStream, Submit
+from covimap.protocol.messages import Localisation, Locate, Mask, Receipt, Reject, Remove, RemoveStream, Submit
 from covimap.protocol.requests import Requester
 
 Result = TypeVar("Result")
@@ -46,15 +47,20 @@ class Backend:
         limit = self._options.max_photo_mb
         return f"larger than the limit of {limit} MB for a photo" if file.size > limit << 20 else ""
 
-    async def store(self, file: Received, camera: Camera | None) -> Receipt:
+    async def store(self, file: Received, camera: Camera | None, mask_files: Sequence[Received] = ()) -> Receipt:
         def store(requester: Requester) -> Receipt:
+            if any(map(is_mask_folder, file.name.split("/")[:-1])):
+                return Receipt(0, file.name, "rejected", cause=f"lies among masks; send those in the field `{MASKS}`")
+            if mask := next(filter(self._excess, mask_files), None):
+                return requester.ask("ingest", Reject, file.name, f"the mask {mask.name} is {self._excess(mask)}")
+            masks = tuple(Mask(mask.name, mask.path.read_bytes()) for mask in mask_files)
             if file.is_video:
-                return self.videos.add(requester, file.path, file.name, camera)
+                return self.videos.add(requester, file.path, file.name, camera, masks)
             if cause := self._excess(file):
                 return requester.ask("ingest", Reject, file.name, cause)
             data = file.path.read_bytes()
             file.path.unlink()  # so that a large request does not need its room twice
-            return requester.ask("ingest", Submit, file.name, data, camera)
+            return requester.ask("ingest", Submit, file.name, data, camera, None, masks)
 
         return await self._ask(self._storing, store)
 

@@ -3,7 +3,7 @@
 import asyncio
 import shutil
 import tempfile
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Container
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -20,6 +20,7 @@ from covimap.protocol.feeding.sources import is_video
 from covimap.protocol.names import safe_name
 
 FIELD = "files"
+MASKS, MASK = "masks", "mask"  # the fields of masks that are named after files, and of those for all files
 RETRY = {"Retry-After": "5"}
 _MAX_HEADER_BYTES = 16_384
 _HOW = f"send multipart/form-data with files in the field `{FIELD}`, as `curl -F {FIELD}=@photo.jpg` does"
@@ -31,6 +32,7 @@ class Received:
 
     name: str
     path: Path
+    field: str = FIELD
     size: int = 0
     start: bytes = b""
 
@@ -46,7 +48,8 @@ def too_large(detail: str) -> HTTPException:
 class _Spool:
     """The callbacks of a multipart parser."""
 
-    def __init__(self, folder: Path, boundary: bytes, options: GatewayOptions) -> None:
+    def __init__(self, folder: Path, boundary: bytes, options: GatewayOptions, fields: Container[str]) -> None:
+        self._fields = fields
         self.files: list[Received] = []
         self.complete = False
         self._folder, self._options = folder, options
@@ -75,12 +78,14 @@ class _Spool:
         _, fields = parse_options_header(
             next((line[len(key) :] for line in lines if line.lower().startswith(key)), b"")
         )
-        if fields.get(b"name") != FIELD.encode() or b"filename" not in fields:
+        if (
+            field := fields.get(b"name", b"").decode(errors="replace")
+        ) not in self._fields or b"filename" not in fields:
             return
         if len(self.files) == self._options.max_files:
             raise too_large(f"more than the limit of {self._options.max_files} files in one request")
         name = safe_name(fields[b"filename"].decode(errors="surrogateescape"))
-        self.files.append(Received(name, self._folder / str(len(self.files))))
+        self.files.append(Received(name, self._folder / str(len(self.files)), field))
         self._file = self.files[-1].path.open("wb")
 
     def _write(self, data: bytes, start: int, end: int) -> None:
@@ -106,7 +111,9 @@ class Receiver:
         self._active = 0
 
     @asynccontextmanager
-    async def files(self, request: Request, max_mb: int) -> AsyncIterator[list[Received]]:
+    async def files(
+        self, request: Request, max_mb: int, fields: Container[str] = (FIELD,)
+    ) -> AsyncIterator[list[Received]]:
         """The request's files, which are deleted at the end of the block. A request that breaks off yields none."""
         kind, parameters = parse_options_header(request.headers.get("content-type", ""))
         declared = int(request.headers.get("content-length", 0))
@@ -118,7 +125,7 @@ class Receiver:
         self._active += 1
         try:
             with tempfile.TemporaryDirectory(dir=self._scratch) as folder:
-                yield await self._read(request, Path(folder), parameters[b"boundary"], max_mb)
+                yield await self._read(request, Path(folder), parameters[b"boundary"], max_mb, fields)
         except OSError as error:
             raise HTTPException(507, f"cannot store any more: {error.strerror}") from None
         finally:
@@ -130,10 +137,12 @@ class Receiver:
         if shutil.disk_usage(self._scratch).free - to_come < self._options.min_free_mb << 20:
             raise HTTPException(507, "the map's disk is too full for this upload")
 
-    async def _read(self, request: Request, folder: Path, boundary: bytes, max_mb: int) -> list[Received]:
+    async def _read(
+        self, request: Request, folder: Path, boundary: bytes, max_mb: int, fields: Container[str]
+    ) -> list[Received]:
         size, chunks, spool = 0, request.stream(), None
         try:
-            spool = _Spool(folder, boundary, self._options)
+            spool = _Spool(folder, boundary, self._options, fields)
             while chunk := await asyncio.wait_for(anext(chunks, b""), self._options.stall_s):
                 size += len(chunk)
                 self._check_size(size, max_mb, len(chunk))
@@ -147,6 +156,6 @@ class Receiver:
                 spool.close()
         if not spool.complete:
             raise HTTPException(400, "the body ends before its last boundary")
-        if not spool.files:
+        if not any(file.field == FIELD for file in spool.files):
             raise HTTPException(400, f"the request holds no file; {_HOW}")
         return spool.files

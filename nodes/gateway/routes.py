@@ -17,8 +17,9 @@ from covimap.nodes.exports.formats import Align, Format
 from covimap.nodes.gateway.access import VIEWER_PATH, viewer_cookie
 from covimap.nodes.gateway.archive import make_archive
 from covimap.nodes.gateway.backend import Backend
+from covimap.nodes.gateway.masks import with_masks
 from covimap.nodes.gateway.options import GatewayOptions
-from covimap.nodes.gateway.receiving import FIELD, RETRY, Receiver
+from covimap.nodes.gateway.receiving import FIELD, MASK, MASKS, RETRY, Receiver
 from covimap.nodes.gateway.records import Locations, Outcome, Outcomes, Record, read_record, stream_number
 from covimap.protocol import pulse
 from covimap.protocol.cameras import parse_camera
@@ -31,9 +32,14 @@ CameraSpec = Annotated[
     str | None,
     Query(description="A model to calibrate in, or intrinsics to hold fixed, as in PINHOLE,707,707,602,184."),
 ]
-_FILES = {"type": "object", "properties": {FIELD: {"type": "array", "items": {"type": "string", "format": "binary"}}}}
-_MULTIPART = {"requestBody": {"required": True, "content": {"multipart/form-data": {"schema": _FILES}}}}
+_FILES = {"type": "array", "items": {"type": "string", "format": "binary"}}
+_UPLOADED = FIELD, MASKS, MASK
 _OVER_A_LIMIT = "the limit of"  # in the cause, whether of bytes or of pixels
+
+
+def _multipart(*fields: str) -> dict[str, Any]:
+    schema = {"type": "object", "properties": dict.fromkeys(fields, _FILES)}
+    return {"requestBody": {"required": True, "content": {"multipart/form-data": {"schema": schema}}}}
 
 
 def answer(value: msgspec.Struct, status: int = 200, headers: dict[str, str] | None = None) -> Response:
@@ -59,17 +65,20 @@ def api_routes(folder: MapFolder, backend: Backend, options: GatewayOptions) -> 
             raise HTTPException(404, "no image has this id")
         return record
 
-    @router.post("/images", responses=gives(Outcomes), openapi_extra=_MULTIPART)
+    @router.post("/images", responses=gives(Outcomes), openapi_extra=_multipart(*_UPLOADED))
     async def upload(request: Request, camera: CameraSpec = None) -> Response:
-        """Add photos and videos. Answers once they are on disk, with an outcome for each, in order. Safe to repeat."""
+        """Add photos and videos. Answers once they are on disk, with an outcome for each, in order. Safe to repeat.
+
+        `masks` are named after their files, as `a.jpg.png` or `a.png`, and `mask` is for all. Black is ignored.
+        """
         parsed = parse_camera(camera)
         if (backlog := read_status(folder, cameras=False).backlog["mapping"]) >= options.max_backlog:
             raise HTTPException(429, f"{backlog} images wait to be mapped; the limit is {options.max_backlog}", RETRY)
         if (videos := len(backend.videos.waiting())) >= options.max_videos:
             raise HTTPException(429, f"{videos} videos wait to be read, which is the limit", RETRY)
         with pulse.doing("upload"):
-            async with receiver.files(request, options.max_body_mb) as files:
-                outcomes = [Outcome.of(await backend.store(file, parsed)) for file in files]
+            async with receiver.files(request, options.max_body_mb, _UPLOADED) as files:
+                outcomes = [Outcome.of(await backend.store(file, parsed, masks)) for file, masks in with_masks(files)]
         return _per_file(Outcomes(outcomes), [outcome.cause for outcome in outcomes])
 
     @router.get("/images/{id}", responses=gives(Record))
@@ -96,7 +105,7 @@ def api_routes(folder: MapFolder, backend: Backend, options: GatewayOptions) -> 
         await backend.wait()
         return answer(read_status(folder))
 
-    @router.post("/locate", responses=gives(Locations), openapi_extra=_MULTIPART)
+    @router.post("/locate", responses=gives(Locations), openapi_extra=_multipart(FIELD))
     async def locate(request: Request, camera: CameraSpec = None) -> Response:
         """The poses of photos. The map does not change, and they are not kept."""
         parsed = parse_camera(camera)

@@ -12,7 +12,7 @@ from covimap.protocol.bus import SUPERVISOR
 from covimap.protocol.cameras import Camera
 from covimap.protocol.errors import CovimapError, DiskFullError
 from covimap.protocol.folder import MapFolder, sync_folder
-from covimap.protocol.messages import OpenStream, Receipt, Reject, StreamOpened, Track, VideoSource
+from covimap.protocol.messages import Mask, OpenStream, Receipt, Reject, StreamOpened, Track, VideoSource
 from covimap.protocol.requests import Requester
 from covimap.protocol.store import reading
 from covimap.protocol.tables import BY_CONTENT, STREAMS
@@ -38,7 +38,9 @@ class Videos:
             if stream is not None and not stream.ended:
                 self._track(requester, number, stream.name, stream.camera)
 
-    def add(self, requester: Requester, path: Path, name: str, camera: Camera | None) -> Receipt:
+    def add(
+        self, requester: Requester, path: Path, name: str, camera: Camera | None, masks: tuple[Mask, ...] = ()
+    ) -> Receipt:
         """Moves the file. A receipt that is no rejection means that it is on disk."""
         source = VideoSource("file", os.fsencode(path), name, camera)
         try:
@@ -48,8 +50,8 @@ class Videos:
                 os.fsync(file.fileno())
             with self._lock:
                 with reading(self._folder.store("ingest")) as txn:
-                    known = BY_CONTENT.has(txn, *digest_key(text_digest(key)))
-                stream: StreamOpened = requester.ask("ingest", OpenStream, key, name, *size, False, camera)
+                    known = BY_CONTENT.get(txn, *digest_key(text_digest(key)))
+                stream: StreamOpened = requester.ask("ingest", OpenStream, key, name, *size, False, camera, 0, masks)
                 if not stream.ended:
                     path.replace(self._path(stream.stream))
                     sync_folder(self._folder.uploads)
@@ -58,7 +60,7 @@ class Videos:
             raise
         except CovimapError as error:
             return requester.ask("ingest", Reject, name, str(error))
-        return Receipt(0, stream.name, "duplicate" if known else "accepted", stream=stream.stream)
+        return Receipt(0, stream.name, "duplicate" if known == -stream.stream else "accepted", stream=stream.stream)
 
     def wait(self, requester: Requester) -> None:
         """Until the videos that are here now have been read."""

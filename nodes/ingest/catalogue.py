@@ -9,7 +9,7 @@ from covimap.protocol.folder import sync_folder, write_durably
 from covimap.protocol.messages import PHOTO_LANE, Receipt, Stored, Tombstone
 from covimap.protocol.names import shortened
 from covimap.protocol.node import Node
-from covimap.protocol.tables import BY_CONTENT, BY_NAME, FOLDERS, PHOTOS, REJECTIONS, Photo, Rejection
+from covimap.protocol.tables import BY_CONTENT, BY_NAME, FOLDERS, MASKS, PHOTOS, REJECTIONS, Photo, Rejection
 
 
 def digest_key(digest: str) -> tuple[int, ...]:
@@ -29,17 +29,29 @@ class Catalogue:
         self._node = node
         self._unwanted: set[Path] = set()
 
-    def add(self, photo: Photo, data: bytes) -> int:
+    def add(self, photo: Photo, data: bytes, mask: bytes = b"") -> int:
         """The file is on disk before any row names it. Raises OSError, with nothing changed, if it cannot be."""
-        node, path = self._node, self._node.folder.original(photo.digest)
+        path = self._node.folder.original(photo.digest)
         self._unwanted.discard(path)
         for folder in (path.parent.parent, path.parent):
             if not folder.exists():
                 folder.mkdir()
                 sync_folder(folder.parent)
         write_durably(path, data)
+        return self._announce(photo, mask)
+
+    def renew(self, image: int, photo: Photo, mask: bytes) -> int:
+        """Have a photo mapped afresh with this mask. It keeps its name and its file, and gets a new id."""
+        self.delete(image, photo)
+        self._unwanted.discard(self._node.folder.original(photo.digest))
+        return self._announce(photo, mask)
+
+    def _announce(self, photo: Photo, mask: bytes) -> int:
+        node = self._node
         image = node.count("ids") - 1
         PHOTOS.put(node.txn, image, value=photo)
+        if mask:
+            MASKS.put(node.txn, image, value=mask)
         if photo.frame is None:
             self.enter(photo.name, photo.digest, image)
         node.emit(_lane(photo), Stored(image))
@@ -47,6 +59,7 @@ class Catalogue:
 
     def delete(self, image: int, photo: Photo) -> None:
         PHOTOS.delete(self._node.txn, image)
+        MASKS.delete(self._node.txn, image)
         if photo.frame is None:
             self.strike(photo.name, photo.digest)
         self._node.emit(_lane(photo), Tombstone(image))

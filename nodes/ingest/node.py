@@ -4,6 +4,7 @@ import hashlib
 from contextlib import suppress
 from pathlib import Path
 
+from covimap.nodes.common.decoding.masks import photo_mask
 from covimap.nodes.ingest.catalogue import Catalogue
 from covimap.nodes.ingest.inspection import inspect
 from covimap.nodes.ingest.leftovers import leftovers
@@ -17,7 +18,7 @@ from covimap.protocol.messages import PHOTO_LANE, Acknowledged, Receipt, Refused
 from covimap.protocol.names import safe_name
 from covimap.protocol.node import Node
 from covimap.protocol.space import lacks_space
-from covimap.protocol.tables import PHOTOS
+from covimap.protocol.tables import MASKS, PHOTOS
 
 
 class IngestNode(Node):
@@ -76,18 +77,36 @@ class IngestNode(Node):
             catalogue.forgive(name)
             if request.position is not None:
                 self._placing.move_photos({image: request.position})
+            if request.masks:
+                return self._mask_again(request, image, name)
             return Receipt(request.ticket, known.name, "duplicate", image)
         try:
             with decoding(self._sockets, digest):
                 photo = inspect(request.data, catalogue.unused(name), digest, request.camera)
+                mask = photo_mask(request.masks, name, request.data)
         except CovimapError as error:
             return catalogue.reject(request.ticket, name, str(error))
         if request.position is not None:
             photo = photo.corrected(request.position)
-        image = catalogue.add(photo, request.data)
+        image = catalogue.add(photo, request.data, mask)
         self.count("images")
         catalogue.forgive(name)
         return Receipt(request.ticket, photo.name, "accepted", image)
+
+    def _mask_again(self, request: messages.Submit, image: int, name: str) -> Receipt:
+        """If the mask is bad, the map keeps the photo as it is."""
+        photo = PHOTOS.get(self.txn, image)
+        assert photo is not None
+        try:
+            with decoding(self._sockets, photo.digest):
+                mask = photo_mask(request.masks, name, request.data)
+        except CovimapError as error:
+            return Receipt(request.ticket, photo.name, "rejected", cause=f"{error}; the map keeps the photo as it was")
+        if mask == MASKS.get(self.txn, image):
+            return Receipt(request.ticket, photo.name, "duplicate", image)
+        self.count("removed")
+        self.count("images")
+        return Receipt(request.ticket, photo.name, "accepted", self._catalogue.renew(image, photo, mask))
 
     def _end_feed(self, request: messages.EndFeed) -> Acknowledged:
         if not request.streams:  # they have drained by now

@@ -4,6 +4,7 @@ from itertools import takewhile
 
 from msgspec.structs import replace
 
+from covimap.nodes.common.decoding.masks import stream_mask
 from covimap.nodes.ingest.catalogue import Catalogue, text_digest
 from covimap.nodes.ingest.inspection import as_stored, check_camera, check_size
 from covimap.nodes.ingest.placing import Placing
@@ -37,23 +38,42 @@ class Streams:
         if self.was_removed(request.stream):
             raise CovimapError(_REMOVED)
         number = -(self._catalogue.find(text_digest(request.key)) or 0)
+        size = request.width, request.height
+        masks = tables.StreamMasks(stream_mask(request.masks, name, size), request.frame_masks)
         if number <= 0:
-            check_size(request.width, request.height)
+            check_size(*size)
             if request.camera is not None:
-                check_camera(request.camera, request.width, request.height)
-            number, unused = node.count("streams"), self._catalogue.unused(name)
-            stream = Stream(unused, request.key, request.width, request.height, request.live, request.camera)
-            STREAMS.put(node.txn, number, value=stream)
-            self._catalogue.enter(unused, text_digest(request.key), -number)
+                check_camera(request.camera, *size)
+            number = self._begin(Stream(self._catalogue.unused(name), request.key, *size, request.live, request.camera))
+        if masks != tables.StreamMasks():
+            number = self._mask(number, masks, request)
         self._catalogue.forgive(name)
         s = self._stream(number)
         if request.live and not s.live:
             s.live = True
             STREAMS.put(node.txn, number, value=s)
         position = s.next_index, s.next_track, s.next_time
-        return messages.StreamOpened(
-            request.ticket, number, s.name, s.width, s.height, *position, s.ended and not s.live, s.live, s.warning
-        )
+        state = s.ended and not s.live, s.live, s.warning
+        mask = (tables.STREAM_MASKS.get(node.txn, number) or masks).whole
+        return messages.StreamOpened(request.ticket, number, s.name, s.width, s.height, *position, *state, mask)
+
+    def _begin(self, stream: Stream) -> int:
+        number = self._node.count("streams")
+        STREAMS.put(self._node.txn, number, value=stream)
+        self._catalogue.enter(stream.name, text_digest(stream.key), -number)
+        return number
+
+    def _mask(self, number: int, masks: tables.StreamMasks, request: messages.OpenStream) -> int:
+        """A recording that was read with other masks begins again, as a new stream. A live one goes on with these."""
+        txn, s = self._node.txn, self._stream(number)
+        if masks != tables.STREAM_MASKS.get(txn, number) and s.next_index and not (s.live or request.live):
+            track = tables.GPS_TRACKS.get(txn, number)
+            self.remove(number)
+            number = self._begin(Stream(s.name, s.key, s.width, s.height, False, s.camera))
+            if track is not None:
+                self._placing.set_track(number, track)
+        tables.STREAM_MASKS.put(txn, number, value=masks)
+        return number
 
     def _stream(self, number: int) -> Stream:
         stream = STREAMS.get(self._node.txn, number) if number > 0 else None
@@ -69,7 +89,9 @@ class Streams:
                 if frame.index >= stream.next_index:
                     if not stream.live and frame.index % messages.TIDY_EVERY_FRAMES == 0:
                         self._tidy(number, stream)
-                    self._add(number, stream, frame, request.pictures.get(frame.index))
+                    self._add(
+                        number, stream, frame, request.pictures.get(frame.index), request.masks.get(frame.index, b"")
+                    )
             stream.next_index = max(stream.next_index, request.shed_to)
         finally:
             STREAMS.put(node.txn, number, value=stream)
@@ -107,7 +129,7 @@ class Streams:
             if len(frame.tracks):
                 FRAMES.put(txn, *key, value=replace(frame, tracks=frame.tracks[:0], xy=frame.xy[:0]))
 
-    def _add(self, number: int, stream: Stream, frame: messages.Frame, picture: bytes | None) -> None:
+    def _add(self, number: int, stream: Stream, frame: messages.Frame, picture: bytes | None, mask: bytes) -> None:
         tracks = frame.tracks
         if picture is None:
             self._node.emit(number, messages.Tracked(frame.index))
@@ -116,7 +138,7 @@ class Streams:
             place = FramePlace(number, frame.index, stream.last_described)
             photo = Photo(name, digest, stream.width, stream.height, device=f"stream {number}", frame=place)
             photo.camera, photo.lens_model = as_stored(stream.camera)
-            self._catalogue.add(photo.at(self._placing.of_frame(number, frame)), picture)
+            self._catalogue.add(photo.at(self._placing.of_frame(number, frame)), picture, mask)
             stream.last_described = frame.index
         FRAMES.put(self._node.txn, number, frame.index, value=frame)
         self._node.count("images")
@@ -149,6 +171,7 @@ class Streams:
         for key in list(FRAMES.keys(txn, number)):
             FRAMES.delete(txn, *key)
         STREAMS.delete(txn, number)
+        tables.STREAM_MASKS.delete(txn, number)
         self._placing.forget(number)
         self._catalogue.strike(stream.name, text_digest(stream.key))
         self._node.count("removed", stream.frames)

@@ -39,7 +39,7 @@ class RetrievalNode(Stage):
     def pixels(self, image: int, longer_side: int) -> np.ndarray | None:
         if not len(self.descriptors(image)):  # what broke a worker must not break this node
             return None
-        return reduced_original(self.folder, image, longer_side)
+        return reduced_original(self.folder, image, longer_side, masked=True)
 
     def vector(self, image: int) -> np.ndarray | None:
         if (unsaved := self._retriever.edition.unsaved.get(image)) is not None:

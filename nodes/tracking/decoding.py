@@ -19,7 +19,8 @@ from covimap.nodes.tracking.layout import first_field, projection
 from covimap.nodes.tracking.opening import Connection, Trust, cause_of
 from covimap.protocol.cameras import PANORAMA, Camera
 from covimap.protocol.errors import CovimapError
-from covimap.protocol.feeding.sources import find_sources, redact
+from covimap.protocol.feeding.masks import MaskFinder
+from covimap.protocol.feeding.sources import Source, redact
 from covimap.protocol.messages import VideoSource
 
 Size = tuple[int, int]
@@ -38,6 +39,7 @@ class DecodedFrame:
     """A frame whose pixels are converted on demand: `convert(size, grey)` gives them upright, grey or BGR.
 
     `mark` is the source's own timestamp and a checksum, by which a frame is known when a server sends it again.
+    `opaque` (h, w) bool is there if some of its pixels are transparent.
     """
 
     time: float
@@ -46,6 +48,7 @@ class DecodedFrame:
     convert: Callable[[Size, bool], np.ndarray]
     mark: tuple[float, int] = (0.0, 0)
     projection: str = ""
+    opaque: np.ndarray | None = None
 
     def camera(self, given: Camera | None) -> Camera | None:
         """That of a stream which begins with this frame. The user's word wins over the file's."""
@@ -68,11 +71,15 @@ def stream_key(source: VideoSource) -> str:
         digest = hashlib.pbkdf2_hmac("sha256", os.fsencode(rest.rpartition("@")[2]), scheme.encode(), 20_000)
         return f"url {redact(location)} {digest.hex()[:4]}"
     try:
-        first = Path(location if source.kind == "file" else find_sources([location])[0].location)
+        first = Path(location if source.kind == "file" else _frame_files(source)[0].location)
         with first.open("rb") as file:
             return f"{source.kind} {hashlib.file_digest(file, 'sha256').hexdigest()}"
     except OSError as error:
         raise CovimapError(f"cannot be read: {error.strerror}") from None
+
+
+def _frame_files(source: VideoSource) -> list[Source]:
+    return MaskFinder(source.masking).frames(Source(os.fsdecode(source.location), source.name, "sequence"))
 
 
 class Video:
@@ -259,7 +266,7 @@ class Sequence:
 
     def __init__(self, source: VideoSource) -> None:
         self.damage = ""
-        self._files = find_sources([os.fsdecode(source.location)])
+        self._files = _frame_files(source)
         self._fps = source.fps
 
     def stop(self) -> None:
@@ -269,7 +276,7 @@ class Sequence:
         pass
 
     def pictures(self) -> Iterator[DecodedFrame]:
-        from covimap.nodes.common.decoding import pictures  # Pillow is slow to import, and videos do without it
+        from covimap.nodes.common.decoding import masks, pictures  # videos do without Pillow, which is slow to import
 
         rgb = None
         size: Size | None = None
@@ -279,18 +286,18 @@ class Sequence:
                 size = size or (picture.width, picture.height)
                 if not has_shape((picture.width, picture.height), size):
                     raise CovimapError(_other_shape((picture.width, picture.height), size))
-                rgb = picture.pixels()
+                opaque, rgb = masks.opaque(picture), picture.pixels()
             except (CovimapError, OSError) as error:
                 self.damage = f"{file.name}: {file.problem or error}"
                 if rgb is None:
                     raise CovimapError(self.damage) from None
-                rgb = np.zeros_like(rgb)
+                opaque, rgb = None, np.zeros_like(rgb)
 
             def convert(size: Size, grey: bool, rgb: np.ndarray = rgb) -> np.ndarray:
                 pixels = cv2.cvtColor(rgb, cv2.COLOR_RGB2GRAY if grey else cv2.COLOR_RGB2BGR)
                 return cv2.resize(pixels, size, interpolation=cv2.INTER_AREA)
 
-            yield DecodedFrame(number / self._fps, time.time(), (rgb.shape[1], rgb.shape[0]), convert)
+            yield DecodedFrame(number / self._fps, time.time(), (rgb.shape[1], rgb.shape[0]), convert, opaque=opaque)
 
 
 def open_source(source: VideoSource, timeout_s: float, trust: Trust = _SYSTEM_TRUST) -> Video | Sequence:

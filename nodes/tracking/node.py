@@ -5,13 +5,14 @@ import time
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import chain, islice
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import cv2
 import numpy as np
 from msgspec.structs import replace
 
 from covimap.nodes.tracking.decoding import DecodedFrame, Sequence, Video, has_shape, open_source, stream_key
+from covimap.nodes.tracking.masking import FrameMasks, MaskFiles
 from covimap.nodes.tracking.opening import Trust
 from covimap.nodes.tracking.options import TrackingOptions
 from covimap.nodes.tracking.pacing import Lag, Numbered, Repeats, evenly, every_frame, freshest_frames
@@ -35,11 +36,23 @@ _BROADCAST_OVER = "was a live stream and is now a recording; to map the recordin
 log = logging.getLogger(__name__)
 
 
+class _Shown(NamedTuple):
+    number: int
+    picture: DecodedFrame
+    mask: np.ndarray | None
+
+
 class Session:
     """One connection to a source."""
 
     def __init__(
-        self, folder: MapFolder, requester: Requester, source: VideoSource, options: TrackingOptions, repeats: Repeats
+        self,
+        folder: MapFolder,
+        requester: Requester,
+        source: VideoSource,
+        options: TrackingOptions,
+        repeats: Repeats,
+        masks: MaskFiles,
     ) -> None:
         self._requester, self._source, self._options, self._repeats = requester, source, options, repeats
         self._mapping = open_reader(folder.store("mapping"))
@@ -56,7 +69,10 @@ class Session:
                 live = evenly(repeats.unseen(self._pictures)) if self.video.buffered else self._pictures
                 self._fresh = freshest_frames(enumerate(live), options.max_delay_s / 2)
             self._camera = first.camera(source.camera)
-            self.stream = self._open_stream(first.size)
+            if masks.frames:  # a folder of the wrong masks shows before there is a stream
+                masks.of_frame(min(masks.frames), source.name, first.size)
+            self.stream = self._open_stream(first.size, masks)
+            self._masks = FrameMasks(masks, self.stream.mask, source.name, first.size)
         except CovimapError:
             self.close()
             raise
@@ -67,10 +83,11 @@ class Session:
             pass
         self.video.close()
 
-    def _open_stream(self, size: tuple[int, int]) -> StreamOpened:
+    def _open_stream(self, size: tuple[int, int], masks: MaskFiles) -> StreamOpened:
         """A live source that now shows another part of its sensor is another camera, and so another stream."""
         source, live = self._source, self.video.live
-        key, rest = stream_key(source), (source.name, *size, live, self._camera, source.stream)
+        key = stream_key(source)
+        rest = source.name, *size, live, self._camera, source.stream, masks.whole, masks.frames_digest
         stream: StreamOpened = self._requester.ask("ingest", messages.OpenStream, key, *rest)
         known = stream.width, stream.height
         if live and (size != known if source.kind == "device" else not has_shape(size, known)):
@@ -79,7 +96,7 @@ class Session:
 
     def note(self, ended: bool, trouble: str = "") -> str:
         """Store the stream's state. Returns its warning."""
-        warning = "; ".join(filter(None, (trouble, self.video.distrust)))
+        warning = "; ".join(filter(None, (trouble, self._masks.damage, self.video.distrust)))
         self._requester.ask("ingest", messages.NoteStream, self.stream.stream, ended, warning)
         return warning
 
@@ -98,7 +115,7 @@ class Session:
     def run(self) -> None:
         stream, options, live, lag = self.stream, self._options, self.video.live, Lag(self._mapped)
         frames: list[messages.Frame] = []
-        files: dict[int, bytes] = {}
+        files: dict[int, tuple[bytes, bytes]] = {}  # the picture and the mask
         sent_at, reached, shedding, describe = 0.0, 0, False, False
         for view, frame in self._track(self._new_pictures(lag)):
             if not reached:  # only now is the trouble over: a stalled server may well answer
@@ -113,8 +130,9 @@ class Session:
                 frames.append(frame)
                 if describe:
                     describe = False
-                    colour = view.payload[1].convert((stream.width, stream.height), False)
-                    files[frame.index] = cv2.imencode(".jpg", colour, _JPEG)[1].tobytes()
+                    colour = view.payload.picture.convert((stream.width, stream.height), False)
+                    mask = b"" if view.payload.mask is None else self._masks.stored(view.payload.mask)
+                    files[frame.index] = cv2.imencode(".jpg", colour, _JPEG)[1].tobytes(), mask
             reached = frame.index + 1
             batch_s = _SHEDDING_REPORT_S if shedding else _BATCH_S[live or self._source.realtime]
             if files or time.monotonic() - sent_at >= batch_s:
@@ -126,13 +144,17 @@ class Session:
         barrier = self._requester.ask("ingest", messages.EndFeed, True)
         self._requester.ask("mapping", messages.AwaitBarrier, [self.stream.stream], barrier.number)
 
-    def _send(self, frames: list[messages.Frame], files: dict[int, bytes], reached: int, lag: Lag) -> None:
-        self._requester.ask("ingest", messages.AddFrames, self.stream.stream, frames, files, reached)
+    def _send(
+        self, frames: list[messages.Frame], files: dict[int, tuple[bytes, bytes]], reached: int, lag: Lag
+    ) -> None:
+        pictures = {index: picture for index, (picture, _) in files.items()}
+        masks = {index: mask for index, (_, mask) in files.items() if mask}
+        self._requester.ask("ingest", messages.AddFrames, self.stream.stream, frames, pictures, reached, masks)
         self.added += len(frames)
         for frame in frames:
             lag.note(frame.index, frame.captured)
 
-    def _track(self, pictures: Numbered) -> Iterator[tuple[TrackedFrame[tuple[int, DecodedFrame]], messages.Frame]]:
+    def _track(self, pictures: Numbered) -> Iterator[tuple[TrackedFrame[_Shown], messages.Frame]]:
         stream = self.stream
         full = np.array([stream.width, stream.height])
         width, height = (
@@ -141,14 +163,11 @@ class Session:
         scale = full / (width, height)
         offset = None if stream.live else 0.0
         lens = Lens.of(stream.width, stream.height, self._camera)
-        tracker: Tracker[tuple[int, DecodedFrame]] = Tracker(self._options, stream.next_track, lens)
-        views = (
-            view
-            for n, picture in pictures
-            for view in tracker.add(picture.convert((width, height), True), (n, picture))
-        )
+        tracker: Tracker[_Shown] = Tracker(self._options, stream.next_track, lens)
+        shown = (_Shown(n, picture, self._masks.of(n, picture)) for n, picture in pictures)
+        views = (view for s in shown for view in tracker.add(s.picture.convert((width, height), True), s, s.mask))
         for view in chain(views, tracker.finish()):
-            index, picture = view.payload
+            index, picture, _ = view.payload
             if offset is None:
                 offset = stream.next_time + _RECONNECTION_GAP_S - picture.time if stream.next_index else 0.0
             tracks, xy = (view.ids % TRACK_IDS).astype(np.int32), ((view.xy + 0.5) * scale).astype(np.float32)
@@ -162,8 +181,8 @@ def track(
     """Follow a source until it ends, reconnecting to a live one. `opened` is told once frames can flow."""
     cv2.setNumThreads(1)
     requester = Requester(folder)
-    connect = partial(Session, folder, requester, options=options, repeats=Repeats())
     try:
+        connect = partial(Session, folder, requester, options=options, repeats=Repeats(), masks=MaskFiles(source))
         session = connect(source)
     except CovimapError as error:
         return requester.ask("ingest", messages.Reject, source.name, str(error), source.stream)

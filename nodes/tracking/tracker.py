@@ -26,12 +26,17 @@ _COLLAPSE = 1.9  # times the limits, when the frame before is described too
 _MIN_CORNER = 2e-5  # in OpenCV's measure
 _MIN_CONTRAST = 1.5  # grey levels in a thumbnail, where the noise of a covered lens averages out
 _RETRY_SHARE = 0.85
+_MIN_USABLE_SHARE = 0.25  # corners move together into what a mask leaves, down to this share of the picture
+_WINDOW = np.ones((17, 17), np.uint8)  # what a track sees round it, of which no pixel may be masked
 _LOOK_EVERY = 16  # frames in which none is described: a backdrop may hide that something turns before it
 
 
 @dataclass
 class TrackedFrame(Generic[Payload]):
-    """A frame with its tracks' ids (n,) and positions (n, 2), where the first pixel's centre is at 0."""
+    """A frame with its tracks' ids (n,) and positions (n, 2), where the first pixel's centre is at 0.
+
+    Tracks lie only where `usable` (h, w) bool is true.
+    """
 
     payload: Payload
     grey: np.ndarray
@@ -40,6 +45,7 @@ class TrackedFrame(Generic[Payload]):
     xy: np.ndarray
     described: bool = False
     attached: Attached = field(default_factory=Attached)
+    usable: np.ndarray | None = None
 
     def attached_xy(self, scale: np.ndarray) -> np.ndarray | None:
         """For a `Frame` whose picture is `scale` times as large."""
@@ -59,9 +65,16 @@ class Tracker(Generic[Payload]):
         self._flow = np.eye(3)  # the last motion of the picture, as a first guess of the next
         self._sharpness = 0.0
         self._undescribed = 0  # frames in a row
+        self._mask: np.ndarray | None = None
+        self._usable: np.ndarray | None = None
 
-    def add(self, grey: np.ndarray, payload: Payload) -> Iterator[TrackedFrame[Payload]]:
+    def add(
+        self, grey: np.ndarray, payload: Payload, mask: np.ndarray | None = None
+    ) -> Iterator[TrackedFrame[Payload]]:
+        """`mask` is (h, w) bool at any scale, and false where the picture is ignored."""
         held, levels = self._held, pyramid(grey)
+        if mask is not self._mask:
+            self._mask, self._usable = mask, None if mask is None else _usable(mask, grey)
         view = self._follow(held, grey, levels, payload)
         change = self._change(view)
         if held is not None and not held.described and change >= _COLLAPSE and self._describe(held):
@@ -90,7 +103,7 @@ class Tracker(Generic[Payload]):
         attached = Attached() if last is None else last.attached.followed(last.pyramid, levels)
         if last is None or not len(last.ids):
             nothing = np.zeros(0, np.int64), np.zeros((0, 2), np.float32)
-            return TrackedFrame(payload, grey, levels, *nothing, attached=attached)
+            return TrackedFrame(payload, grey, levels, *nothing, attached=attached, usable=self._usable)
         xy, good = _lucas_kanade(last, levels, last.xy, self._flow)
         if good.mean() < 0.5:  # the motion has changed abruptly
             other_xy, other_good = _lucas_kanade(last, levels, last.xy, _shift(last.grey, grey))
@@ -99,7 +112,9 @@ class Tracker(Generic[Payload]):
         if _MIN_TRACKS / 2 <= good.sum() < _RETRY_SHARE * len(good):
             xy[~good], good[~good] = _lucas_kanade(last, levels, last.xy[~good], self._flow)
         good[good] = ~attached.covers(xy[good])
-        return TrackedFrame(payload, grey, levels, last.ids[good], xy[good], attached=attached)
+        if self._usable is not None:
+            good[good] = self._usable[tuple(np.round(xy[good, ::-1]).astype(int).T)]
+        return TrackedFrame(payload, grey, levels, last.ids[good], xy[good], attached=attached, usable=self._usable)
 
     def _judge(self, view: TrackedFrame[Payload]) -> Attached:
         if (reference := self._reference) is None:
@@ -141,6 +156,9 @@ class Tracker(Generic[Payload]):
         ids, xy = self._rigid(view)
         spacing = 0.45 * np.sqrt(view.grey.size / self._options.points)
         strength = cv2.cornerMinEigenVal(view.grey, 5)
+        if view.usable is not None:
+            strength *= view.usable
+            spacing *= np.sqrt(max(view.usable.mean(), _MIN_USABLE_SHARE))
         corners = _new_corners(strength, xy, spacing)
         corners = corners[~attached.covers(corners)][: max(self._options.points - len(xy), 0)]
         if len(xy) + len(corners) < 2 * _MIN_TRACKS:
@@ -165,6 +183,11 @@ class Tracker(Generic[Payload]):
                 _, mask = cv2.findFundamentalMat(before, view.xy, cv2.USAC_DEFAULT, _MAX_EPIPOLAR_ERROR_PX, 0.99, 200)
         kept = slice(None) if mask is None or mask.mean() < 0.5 else mask.ravel() > 0
         return view.ids[kept], view.xy[kept]
+
+
+def _usable(mask: np.ndarray, grey: np.ndarray) -> np.ndarray:
+    scaled = cv2.resize(mask.astype(np.uint8), grey.shape[::-1], interpolation=cv2.INTER_NEAREST_EXACT)
+    return cv2.erode(scaled, _WINDOW) > 0
 
 
 def _lucas_kanade(

@@ -7,6 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from covimap.nodes.ingest.catalogue import digest_key
+from covimap.nodes.upkeep.mask_rules import mask_problems
 from covimap.protocol import tables
 from covimap.protocol.messages import Deferred, ImageRecord, Tombstone, Tracked
 from covimap.protocol.store import Table, Transaction
@@ -28,6 +29,7 @@ def some(ids: Iterable[object]) -> str:
 def ledger_problems(views: Mapping[str, Transaction]) -> Iterator[str]:
     """`views` are of one instant, by node."""
     yield from _catalogue(views["ingest"])
+    yield from mask_problems(views["ingest"])
     yield from _flow(views)
     yield from _features(views["extraction"], views["retrieval"], views["matching"])
     yield from _failed_jobs(views["extraction"], views["matching"])

@@ -9,11 +9,12 @@ from pathlib import Path
 
 from covimap.protocol.bus import MAX_FILE_BYTES, SUPERVISOR
 from covimap.protocol.cameras import Camera
-from covimap.protocol.errors import UsageError
+from covimap.protocol.errors import CovimapError, UsageError
 from covimap.protocol.feeding.capture import Capture
+from covimap.protocol.feeding.masks import load_masks
 from covimap.protocol.feeding.sources import Source
 from covimap.protocol.folder import MapFolder
-from covimap.protocol.messages import AwaitBarrier, EndFeed, Receipt, Reject, Submit, Track, VideoSource
+from covimap.protocol.messages import AwaitBarrier, EndFeed, Mask, Masking, Receipt, Reject, Submit, Track, VideoSource
 from covimap.protocol.names import safe_name
 from covimap.protocol.requests import TICK_S, Requester
 from covimap.protocol.status import read_status
@@ -23,7 +24,10 @@ _MAX_LAG = 400  # images and frames by which files may be ahead of the mapper
 
 @dataclass(frozen=True)
 class Feed:
-    """Sources, and how to take them. See `VideoSource` for the fields that concern videos."""
+    """Sources, and how to take them. See `VideoSource` for the fields that concern videos.
+
+    `remarks` are lines for the user, on what listing the sources has shown.
+    """
 
     sources: list[Source]
     camera: Camera | None = None
@@ -31,6 +35,8 @@ class Feed:
     fps: float = 30.0
     patient: bool = False
     capture: Capture = field(default_factory=Capture)
+    masking: Masking = field(default_factory=Masking)
+    remarks: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         if self.capture != Capture() and not any(source.kind == "device" for source in self.sources):
@@ -68,6 +74,7 @@ class Feeds:
             feed.fps,
             feed.patient,
             capture=feed.capture,
+            masking=feed.masking,
         )
         token = secrets.randbits(60)
         self.requester.ask(SUPERVISOR, Track, token, video, "queued")
@@ -84,14 +91,17 @@ class Feeds:
         try:
             with Path(source.location).open("rb") as file:
                 data = file.read(min(os.fstat(file.fileno()).st_size, MAX_FILE_BYTES) + 1)
+            masks = load_masks(source.masks)
+        except CovimapError as error:
+            return self.reject(source.name, str(error))
         except OSError as error:
             return self.reject(source.name, f"cannot be read: {error.strerror}")
-        return self.submit(data, source.name, camera)
+        return self.submit(data, source.name, camera, masks=masks)
 
-    def submit(self, data: bytes, name: str, camera: Camera | None) -> Receipt:
-        if len(data) > MAX_FILE_BYTES:
+    def submit(self, data: bytes, name: str, camera: Camera | None, *, masks: tuple[Mask, ...] = ()) -> Receipt:
+        if len(data) + sum(len(mask.data) for mask in masks) > MAX_FILE_BYTES:
             return self.reject(name, f"larger than the limit of {MAX_FILE_BYTES >> 20} MB for a photo")
-        return self.requester.ask("ingest", Submit, safe_name(name), data, camera)
+        return self.requester.ask("ingest", Submit, safe_name(name), data, camera, None, masks)
 
     def reject(self, name: str, cause: str) -> Receipt:
         return self.requester.ask("ingest", Reject, safe_name(name), cause)

@@ -22,6 +22,7 @@ _SIDECAR = re.compile(
     r"|xm[lp]|ya?ml)|:zone\.identifier)$",
     re.I,
 )
+_MASK_FOLDER = re.compile(r"masks?(_[0-9]+)?", re.I)  # nerfstudio numbers its reduced copies
 _LIVE_PHOTO_KEY = b"com.apple.quicktime.content.identifier"
 _LIVE_PHOTO_REACH = 1 << 16  # from either end of the clip, where its metadata lies
 _PHOTO_MARKS = (b"\xff\xd8\xff", b"\x89PNG", b"II*", b"MM\0*", b"BM")
@@ -41,12 +42,23 @@ class Source:
     name: str
     kind: Kind = "photo"
     problem: str = ""
+    masks: tuple[str, ...] = ()  # paths
 
 
 def find_sources(locations: Iterable[str | os.PathLike[str]], *, sequence: bool = False) -> list[Source]:
     """Folders are listed in natural order, or are each a `sequence`. A missing path or an empty folder is an error."""
-    sources = []
-    for location in map(str, locations):
+    return list_sources(locations, sequence=sequence)[0]
+
+
+def list_sources(
+    locations: Iterable[str | os.PathLike[str]], *, sequence: bool = False
+) -> tuple[list[Source], list[Path]]:
+    """As `find_sources`, and the folders of masks that it passes over. One that is all that is named is not."""
+    sources: list[Source] = []
+    mask_folders: list[Path] = []
+    named = list(map(str, locations))
+    only_masks = all(is_mask_folder(Path(location).name) for location in named)
+    for location in named:
         if is_url(location):
             sources.append(
                 Source(location, re.sub(r"[:/]+", "_", redact(location).partition("://")[2]).strip("_"), "url")
@@ -60,11 +72,25 @@ def find_sources(locations: Iterable[str | os.PathLike[str]], *, sequence: bool 
         if stat.S_ISCHR(mode):
             sources.append(Source(location, path.name, "device"))
             continue
-        found = list(_walk(path)) if path.is_dir() else [file_source(path, path.name)]
+        if path.is_dir() and is_mask_folder(path.name) and not only_masks:
+            mask_folders.append(path)
+            continue
+        before = len(mask_folders)
+        found = list(_walk(path, mask_folders)) if path.is_dir() else [file_source(path, path.name)]
         if not found:
-            raise CovimapError(f"{path}: the folder holds no images")
+            but = f", except in {mask_folders[-1]}, which is taken for masks" if mask_folders[before:] else ""
+            raise CovimapError(f"{path}: the folder holds no images{but}")
         sources += [Source(location, path.resolve().name, "sequence")] if sequence and path.is_dir() else found
-    return sources
+    return sources, mask_folders
+
+
+def is_mask_folder(name: str) -> bool:
+    return bool(_MASK_FOLDER.fullmatch(name))
+
+
+def files_below(folder: Path) -> dict[str, Path]:
+    """By relative name. Clutter is passed over as among photos, and masks are not."""
+    return {source.name: Path(source.location) for source in _walk(folder, None)}
 
 
 def is_url(location: str) -> bool:
@@ -100,7 +126,8 @@ def _natural(path: Path) -> list[tuple[int, str]]:
     return [(int(digits or -1), text) for digits, text in re.findall(r"([0-9]+)|([^0-9]+)", path.name)]
 
 
-def _walk(root: Path) -> Iterator[Source]:
+def _walk(root: Path, mask_folders: list[Path] | None) -> Iterator[Source]:
+    """Given a list, it passes over the folders of masks, and adds them to it."""
     visited: set[Path] = set()
     passed_over: set[Path] = set()
     pending = [(root, "")]  # not by recursion, which a deep tree would exhaust
@@ -109,6 +136,9 @@ def _walk(root: Path) -> Iterator[Source]:
         if not os.path.isdir(path):  # noqa: PTH112  (unlike Path.is_dir, it never raises)
             if path not in passed_over and not _SIDECAR.search(name):
                 yield file_source(path, name)
+            continue
+        if name and mask_folders is not None and is_mask_folder(path.name):
+            mask_folders.append(path)
             continue
         real = path.resolve()
         leads_up = name and any(below.resolve().is_relative_to(real) for below in (root, path.parent))

@@ -31,6 +31,11 @@ CameraSpec = Annotated[
         help="A model to calibrate in, or intrinsics to hold fixed: OPENCV_FISHEYE, or PINHOLE,707,707,602,184.",
     ),
 ]
+MaskFolder = Annotated[
+    str | None,
+    typer.Option("--masks", metavar="DIR", help="A mask for each image, as a.jpg.png or a.png. Black is ignored."),
+]
+MaskFile = Annotated[str | None, typer.Option("--mask", metavar="FILE", help="One mask for every photo and frame.")]
 Seed = Annotated[int, typer.Option(metavar="N", min=0, max=2**31 - 1, help="Of the random samples.")]
 
 ExportFormat = Annotated[Format, typer.Option("--format", help="What to export.")]

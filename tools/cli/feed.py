@@ -8,7 +8,17 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from covimap.protocol.errors import UsageError
-from covimap.tools.cli.arguments import SOURCES, CameraSpec, CaptureMode, Fps, Json, Realtime, Sequence
+from covimap.tools.cli.arguments import (
+    SOURCES,
+    CameraSpec,
+    CaptureMode,
+    Fps,
+    Json,
+    MaskFile,
+    MaskFolder,
+    Realtime,
+    Sequence,
+)
 from covimap.tools.terminal.signals import Stopped
 
 if TYPE_CHECKING:
@@ -25,6 +35,8 @@ def feed(
         str | None, typer.Option(metavar="URL", help="Upload to this service, with the token in COVIMAP_TOKEN.")
     ] = None,
     camera: CameraSpec = None,
+    masks: MaskFolder = None,
+    mask: MaskFile = None,
     realtime: Realtime = False,
     sequence: Sequence = False,
     fps: Fps = 30.0,
@@ -40,13 +52,15 @@ def feed(
     if not target or (map_folder and to):
         raise UsageError("name the service with either --map DIR or --to URL")
     if not watch:
-        _feed(make_feed(sources, camera, realtime, sequence, fps, capture), target, wait, as_json)
+        _feed(
+            make_feed(sources, camera, realtime, sequence, fps, capture, masks=masks, mask=mask), target, wait, as_json
+        )
     elif wait or sequence or as_json:
         raise UsageError("--watch goes on until Ctrl-C, so it cannot be combined with --wait, --sequence or --json")
     elif capture is not None:
         raise UsageError("--capture is for a camera device, and --watch for a folder")
     else:
-        _feed_watching([make_watch(source, camera, realtime) for source in sources], target)
+        _feed_watching([make_watch(source, camera, realtime, masks=masks, mask=mask) for source in sources], target)
 
 
 def _feed(feed: "Feed", target: Path | str, wait: bool, as_json: bool) -> None:

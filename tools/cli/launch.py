@@ -45,7 +45,9 @@ def launch(
 
     settings = read_launch_file(file, quality)
     feeds = [replace(feed, patient=True) for feed in listed_feeds(settings)]
-    watches = [make_watch(s.path, s.camera, s.realtime) for s in settings.sources if s.watch]
+    watches = [
+        make_watch(s.path, s.camera, s.realtime, masks=s.masks, mask=s.mask) for s in settings.sources if s.watch
+    ]
     gateway = settle(settings.gateway, host, port) if settings.gateway.enabled else settings.gateway
     settings = msgspec.structs.replace(settings, gateway=gateway)
     try:

@@ -22,6 +22,8 @@ from covimap.tools.cli.arguments import (
     Json,
     LaunchFile,
     Map,
+    MaskFile,
+    MaskFolder,
     Preset,
     Realtime,
     Seed,
@@ -41,6 +43,8 @@ def run(
     align: ExportAlign = Align.NONE,
     model: ExportModel = None,
     camera: CameraSpec = None,
+    masks: MaskFolder = None,
+    mask: MaskFile = None,
     realtime: Realtime = False,
     sequence: Sequence = False,
     fps: Fps = 30.0,
@@ -64,7 +68,7 @@ def run(
     if out is None and options != ExportOptions():
         raise UsageError("--format, --no-images, --described-only, --align and --model need --export DIR")
     settings = read_launch_file(launch, quality)
-    feed = make_feed(inputs, camera, realtime, sequence, fps, capture)
+    feed = make_feed(inputs, camera, realtime, sequence, fps, capture, masks=masks, mask=mask)
     if out is not None:
         check_export(out, options)
     status, folder = map_images(feed, map_folder, settings, seed), MapFolder.open(map_folder)

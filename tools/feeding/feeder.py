@@ -38,6 +38,8 @@ class Feeder:
         self.display.update(lambda: read_status(self._folder, cameras=False), self._unfed)
 
     def feed(self, feeds: list[Feed], *, to_the_end: bool) -> list[Receipt]:
+        for remark in (remark for feed in feeds for remark in feed.remarks):
+            self.say(remark)
         self._unfed, start = (
             sum(source.kind == "photo" for feed in feeds for source in feed.sources),
             len(self.receipts),

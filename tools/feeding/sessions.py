@@ -10,9 +10,9 @@ from covimap.protocol.cameras import parse_camera
 from covimap.protocol.errors import CovimapError
 from covimap.protocol.feeding.capture import parse_capture
 from covimap.protocol.feeding.feeds import Feed
-from covimap.protocol.feeding.sources import find_sources
+from covimap.protocol.feeding.masks import find_masked, load_masks, parse_masking
 from covimap.protocol.folder import MapFolder
-from covimap.protocol.messages import Receipt
+from covimap.protocol.messages import Masking, Receipt
 from covimap.protocol.status import Status, read_status
 from covimap.tools.feeding.feeder import Feeder
 from covimap.tools.feeding.watching import Watch, check_watchable, watch
@@ -29,20 +29,38 @@ def make_feed(
     sequence: bool = False,
     fps: float = 30,
     capture: str | None = None,
+    *,
+    masks: str | None = None,
+    mask: str | None = None,
 ) -> Feed:
-    parsed = parse_camera(camera)
-    return Feed(find_sources(locations, sequence=sequence), parsed, realtime, fps, capture=parse_capture(capture))
+    parsed, masking = parse_camera(camera), _masking(masks, mask)
+    sources, remarks = find_masked(locations, masking, sequence=sequence)
+    return Feed(sources, parsed, realtime, fps, capture=parse_capture(capture), masking=masking, remarks=remarks)
 
 
-def make_watch(location: str, camera: str | None, realtime: bool) -> Watch:
-    feed = Feed([], parse_camera(camera), realtime)
+def _masking(folder: str | None, file: str | None) -> Masking:
+    """A `file` that no image could be used with is an error here, and not one for each of them."""
+    masking = parse_masking(folder, file)
+    if file is not None:
+        from covimap.nodes.common.decoding.masks import check_mask
+
+        check_mask(*load_masks([file]))
+    return masking
+
+
+def make_watch(
+    location: str, camera: str | None, realtime: bool, *, masks: str | None = None, mask: str | None = None
+) -> Watch:
+    feed = Feed([], parse_camera(camera), realtime, masking=_masking(masks, mask))
     check_watchable(Path(location))
     return Path(location), feed
 
 
 def listed_feeds(launch: Launch) -> list[Feed]:
     return [
-        make_feed([s.path], s.camera, s.realtime, s.sequence, s.fps, s.capture) for s in launch.sources if not s.watch
+        make_feed([s.path], s.camera, s.realtime, s.sequence, s.fps, s.capture, masks=s.masks, mask=s.mask)
+        for s in launch.sources
+        if not s.watch
     ]
 
 
@@ -83,8 +101,8 @@ def follow(feeder: "Feeder | Uploader", watches: list[Watch]) -> None:
     """Until a signal comes."""
     for feeds in watch(watches):
         feeder.tick()
-        if feeds:
-            feeder.say(tally(feeder.feed(feeds, to_the_end=False)))
+        if feeds and (receipts := feeder.feed(feeds, to_the_end=False)):
+            feeder.say(tally(receipts))
             feeder.receipts.clear()
 
 

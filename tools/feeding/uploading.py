@@ -12,6 +12,7 @@ import msgspec
 
 from covimap.protocol.errors import CovimapError, UsageError
 from covimap.protocol.feeding.feeds import Feed
+from covimap.protocol.feeding.masks import MaskFinder, load_masks
 from covimap.protocol.feeding.sources import Source, redact
 from covimap.protocol.messages import Receipt
 from covimap.protocol.names import safe_name
@@ -67,6 +68,9 @@ class Uploader:
 
     def feed(self, feeds: list[Feed], *, to_the_end: bool) -> list[Receipt]:
         pairs = [(feed, source) for feed in feeds for source in feed.sources]
+        for feed in feeds:
+            for remark in feed.remarks:
+                self.say(remark)
         start, due = len(self.receipts), time.monotonic() + _PROGRESS_S
         for number, (feed, source) in enumerate(pairs, 1):
             self.receipts.append(receipt := self._upload(source, feed))
@@ -85,11 +89,17 @@ class Uploader:
         name = safe_name(source.name)
         if source.problem:
             return Receipt(0, name, "rejected", cause=source.problem)
+        if source.kind == "file" and MaskFinder(feed.masking).of_frames(source):
+            return Receipt(0, name, "rejected", cause="masks of single frames cannot be uploaded; feed it with --map")
+        try:
+            masks = [("mask", (mask.name, mask.data)) for mask in load_masks(source.masks)]
+        except CovimapError as error:
+            return Receipt(0, name, "rejected", cause=str(error))
         query = {"camera": ",".join([feed.camera.model, *map(str, feed.camera.params)])} if feed.camera else {}
 
         def post() -> httpx.Response:
             with Path(source.location).open("rb") as file:
-                return self._client.post("/v1/images", params=query, files={"files": (name, file)})
+                return self._client.post("/v1/images", params=query, files=[("files", (name, file)), *masks])
 
         try:
             response = self._insist(post)

@@ -1,5 +1,6 @@
 """Follow folders, and tell when a file in them is complete."""
 
+import os
 import re
 import time
 from collections.abc import Iterator
@@ -10,7 +11,8 @@ import watchfiles
 
 from covimap.protocol.errors import CovimapError
 from covimap.protocol.feeding.feeds import Feed
-from covimap.protocol.feeding.sources import Source, find_sources
+from covimap.protocol.feeding.masks import MaskFinder, unused_folder_remarks
+from covimap.protocol.feeding.sources import Source, list_sources
 from covimap.protocol.system import is_open_for_writing
 from covimap.tools.terminal.signals import Stopped
 
@@ -21,6 +23,7 @@ _RESCAN_S = 30.0  # a network file system sends no events
 _UNFINISHED = re.compile(r"\.(part|partial|filepart|tmp|crdownload|download)$", re.I)
 
 Watch = tuple[Path, Feed]  # a folder, and how to take its files
+_State = list[tuple[int, int]]  # the size and the time of change of a file, and of its masks
 
 
 def check_watchable(folder: Path) -> None:
@@ -31,9 +34,13 @@ def check_watchable(folder: Path) -> None:
 
 
 def watch(watches: list[Watch]) -> Iterator[list[Feed]]:
-    """About twice a second, until a signal: the files that have become complete. One that changes comes again."""
-    arrivals = [(_Arrivals(folder), feed) for folder, feed in watches]
+    """About twice a second, until a signal: the files that have become complete.
+
+    One that changes comes again, as does one whose mask arrives or changes.
+    """
+    arrivals = [_Arrivals(folder, feed) for folder, feed in watches]
     folders = [folder for folder, _ in watches]
+    folders += [Path(os.fsdecode(feed.masking.folder)) for _, feed in watches if feed.masking.folder]
     scanned = -_RESCAN_S
     for changes in watchfiles.watch(
         *folders,
@@ -45,38 +52,45 @@ def watch(watches: list[Watch]) -> Iterator[list[Feed]]:
         raise_interrupt=False,
     ):
         ready = []
-        if changes or time.monotonic() > scanned + _RESCAN_S or any(folder.unsettled for folder, _ in arrivals):
-            ready = [replace(feed, sources=found) for folder, feed in arrivals if (found := folder.scan())]
+        if changes or time.monotonic() > scanned + _RESCAN_S or any(folder.unsettled for folder in arrivals):
+            ready = [feed for folder in arrivals if (feed := folder.scan()).sources or feed.remarks]
             scanned = time.monotonic()
         yield ready
     raise Stopped  # watchfiles has swallowed the one that the signal raised
 
 
 class _Arrivals:
-    def __init__(self, folder: Path) -> None:
-        self._folder = folder
-        self._fed: dict[str, tuple[int, int]] = {}  # size and time of change, by path
-        self.unsettled: dict[str, tuple[tuple[int, int], float]] = {}  # the same, and since when
+    def __init__(self, folder: Path, feed: Feed) -> None:
+        self._folder, self._feed = folder, feed
+        self._fed: dict[str, _State] = {}  # by path
+        self.unsettled: dict[str, tuple[_State, float]] = {}  # the same, and since when
+        self._said: set[str] = set()
 
-    def scan(self) -> list[Source]:
+    def scan(self) -> Feed:
+        masking = self._feed.masking
         try:
-            sources = find_sources([self._folder])
+            sources, passed_over = list_sources([self._folder])
         except CovimapError:  # it is empty, or gone for now
-            sources = []
+            sources, passed_over = [], []
+        remarks = sorted(set(unused_folder_remarks([self._folder], passed_over, masking)) - self._said)
+        self._said.update(remarks)
+        return replace(self._feed, sources=self._complete(MaskFinder(masking).assign(sources)), remarks=tuple(remarks))
+
+    def _complete(self, sources: list[Source]) -> list[Source]:
         now, ready, before = time.monotonic(), [], self.unsettled
         self.unsettled, fed, self._fed = {}, self._fed, {}
         for source in sources:
+            path, files = source.location, (source.location, *source.masks)
             try:
-                status = Path(source.location).stat()
+                state = [(status.st_size, status.st_ctime_ns) for status in map(os.stat, files)]
             except OSError:
                 continue
-            if not status.st_size or _UNFINISHED.search(source.name):
+            if not all(size for size, _ in state) or _UNFINISHED.search(source.name):
                 continue
-            path, state = source.location, (status.st_size, status.st_ctime_ns)
             since = before[path][1] if path in before and before[path][0] == state else now
             if fed.get(path) == state:
                 self._fed[path] = state
-            elif now - since < _QUIET_S or (now - since < _MAX_PAUSE_S and is_open_for_writing(path)):
+            elif now - since < _QUIET_S or (now - since < _MAX_PAUSE_S and any(map(is_open_for_writing, files))):
                 self.unsettled[path] = state, since
             else:
                 self._fed[path] = state

@@ -74,6 +74,18 @@ def _open(data: bytes, name: str) -> Image.Image:
     raise CovimapError("not an image of a known format (JPEG, PNG, TIFF, WebP, HEIC, AVIF, BMP)")
 
 
+def may_be_transparent(data: bytes) -> bool:
+    """By its header alone."""
+    return _open(data, "").has_transparency_data
+
+
+def upright(pixels: np.ndarray, orientation: int) -> np.ndarray:
+    """Pixels (h, w) that lie as they do in a file of this EXIF orientation."""
+    if orientation not in _UPRIGHT:
+        return pixels
+    return np.asarray(Image.fromarray(pixels).transpose(_UPRIGHT[orientation]))
+
+
 class Picture:
     """An image file whose header has been read. `width` and `height` are upright. Decode it once.
 
@@ -114,6 +126,25 @@ class Picture:
         """The whole picture, upright, as RGB (h, w, 3) uint8, reduced to no less than `scale` where that is cheap."""
         image = self._upright(scale)
         return np.asarray(image if image.mode == "RGB" else image.convert("RGB"))
+
+    def alpha(self) -> np.ndarray | None:
+        """Upright opacity (h, w) uint8, if the file has any. Call it before the decoding of the rest."""
+        if not self._image.has_transparency_data:
+            return None
+        with _decoding():
+            image = self._image if "A" in self._image.getbands() else self._image.convert("RGBA")
+            return self._turned(image.getchannel("A"))
+
+    def levels(self) -> np.ndarray:
+        """Each pixel's brightest channel, upright (h, w). Grey values stay as they are, so that only black is zero."""
+        if not self._image.mode.startswith(("1", "I", "F")) and self._image.mode != "L":
+            red, green, blue = self.pixels().transpose(2, 0, 1)
+            return np.maximum(np.maximum(red, green), blue)
+        with _decoding():
+            return self._turned(self._image.convert("L") if self._image.mode == "1" else self._image)
+
+    def _turned(self, image: Image.Image) -> np.ndarray:
+        return np.asarray(image if self._to_upright is None else image.transpose(self._to_upright))
 
     def save(self, path: Path) -> None:
         """Write the upright picture, as `save_pixels` does."""

@@ -60,11 +60,14 @@ def _tables() -> _Tables:
 _TABLES = _tables()
 
 
-def detect(grey: np.ndarray, zoom: float, options: ExtractionOptions) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def detect(
+    grey: np.ndarray, zoom: float, options: ExtractionOptions, mask: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     height, width = grey.shape
     size = round(width * zoom), round(height * zoom)
     octaves = _scale_space(grey, size)
-    darkest, brightest = np.percentile(grey[::4, ::4], (0.5, 99.5))
+    sample = grey[::4, ::4] if mask is None or not mask[::4, ::4].any() else grey[::4, ::4][mask[::4, ::4]]
+    darkest, brightest = np.percentile(sample, (0.5, 99.5))
     threshold = options.min_contrast * max(brightest - darkest, 64.0)
 
     found = [_find_extrema(octave, threshold) for octave in octaves]
@@ -73,7 +76,7 @@ def detect(grey: np.ndarray, zoom: float, options: ExtractionOptions) -> tuple[n
     xy = (extrema[:, :2] * 2.0 ** octave_of[:, None] + 0.5) * (width / size[0], height / size[1])
     scales = _BASE_BLUR * 2.0 ** (octave_of + extrema[:, 2] / _LEVELS) / zoom
     # A coarse feature is found again from farther away than a fine one of the same contrast.
-    kept = spread(xy, extrema[:, 3] * np.sqrt(scales), grey.shape, options.max_features)
+    kept = spread(xy, extrema[:, 3] * np.sqrt(scales), grey.shape, options.max_features, mask)
 
     ranks, descriptors = [], []
     for number, octave in enumerate(octaves):

@@ -1,0 +1,192 @@
+"""Find the mask files of photos, videos and frames. Reading their pixels is left to the nodes."""
+
+import os
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property
+from pathlib import Path, PurePath
+
+from covimap.protocol.errors import CovimapError, UsageError
+from covimap.protocol.feeding.sources import Source, files_below, find_sources, is_mask_folder, list_sources
+from covimap.protocol.messages import Mask, Masking
+from covimap.protocol.names import safe_name
+
+_MAX_BYTES = 256 << 20
+_IMAGE = re.compile(r"\.(png|bmp|gif|jpe?g|p[bgp]m|tiff?|webp)$", re.I)
+_FRAME = re.compile(r"([0-9]{1,9})(\.jpg)?")
+
+
+def parse_masking(folder: str | os.PathLike[str] | None, file: str | os.PathLike[str] | None) -> Masking:
+    """From the values of `--masks` and `--mask`."""
+    for path, wanted, other in ((folder, "folder", "--mask"), (file, "file", "--masks")):
+        if path is None:
+            continue
+        if not os.path.exists(path):  # noqa: PTH110  (never raises)
+            raise CovimapError(f"{path}: there is no such mask {wanted}")
+        if not (Path(path).is_dir() if wanted == "folder" else Path(path).is_file()):
+            raise UsageError(f"{path}: not a {wanted}; did you mean {other}?")
+    return Masking(*(b"" if path is None else os.fsencode(Path(path).absolute()) for path in (folder, file)))
+
+
+def load_masks(paths: Iterable[str]) -> tuple[Mask, ...]:
+    masks = []
+    for path in paths:
+        name = "/" * path.startswith("/") + safe_name(path)
+        try:
+            if Path(path).stat().st_size > _MAX_BYTES:
+                raise CovimapError(f"the mask {name} is larger than the limit of {_MAX_BYTES >> 20} MB; save it as PNG")
+            masks.append(Mask(name, Path(path).read_bytes()))
+        except OSError as error:
+            raise CovimapError(f"the mask {name} cannot be read: {error.strerror}") from None
+    return tuple(masks)
+
+
+class MaskNames:
+    """The relative names of mask files. Case counts only between two that differ in nothing else."""
+
+    def __init__(self, names: Iterable[str]) -> None:
+        self._by_stem = defaultdict(list)
+        for name in sorted(names, key=lambda name: (not name.lower().endswith(".png"), name)):
+            if _IMAGE.search(name):
+                self._by_stem[name.rpartition(".")[0].casefold()].append(name)
+
+    def of(self, image: str) -> Iterator[str]:
+        """Best first."""
+        stem = image.removesuffix(PurePath(image).suffix)
+        for wanted in (image, stem, f"{image}.mask", f"{stem}.mask", f"{stem}_mask"):
+            yield from sorted(self._by_stem.get(wanted.casefold(), ()), key=lambda name: not name.startswith(wanted))
+
+    def of_frames(self, video: str) -> dict[int, str]:
+        """By index."""
+        folders = video.casefold(), video.removesuffix(PurePath(video).suffix).casefold()
+        return next(filter(None, map(self._frames.get, folders)), {})
+
+    @cached_property
+    def _frames(self) -> dict[str, dict[int, str]]:
+        frames: dict[str, dict[int, str]] = defaultdict(dict)
+        for stem, names in self._by_stem.items():
+            folder, _, last = stem.rpartition("/")
+            if index := _FRAME.fullmatch(last):
+                frames[folder][int(index[1])] = names[0]
+        return frames
+
+
+class MaskFinder:
+    """The masks that the user has given, as they are on disk now."""
+
+    def __init__(self, masking: Masking) -> None:
+        self.folder, self.file = (Path(os.fsdecode(path)) if path else None for path in (masking.folder, masking.file))
+        self.files = files_below(self.folder) if self.folder else {}
+        self._names = MaskNames(self.files)
+
+    def assign(self, sources: list[Source]) -> list[Source]:
+        """Each with its `masks`. Those that are masks themselves are left out."""
+        if not (self.folder or self.file):
+            return sources
+        common = [str(self.file)] if self.file else []
+        masked = [replace(source, masks=(*self._own(source), *common)) for source in sources]
+        masks = {Path(mask).resolve() for source in masked for mask in source.masks}
+        return [source for source in masked if _path(source).resolve() not in masks and not self._lies_among(source)]
+
+    def of_frames(self, source: Source) -> dict[int, str]:
+        """The masks of single frames of a video file or a sequence, by index."""
+        if self.folder and source.kind == "sequence":
+            return {index: own[0] for index, frame in enumerate(self.frames(source)) if (own := self._own(frame))}
+        found = map(self._names.of_frames, _tails(source)) if source.kind == "file" else ()
+        return {index: str(self.files[name]) for index, name in next(filter(None, found), {}).items()}
+
+    def frames(self, sequence: Source) -> list[Source]:
+        if not (frames := self.assign(find_sources([sequence.location]))):
+            raise CovimapError(f"{sequence.location}: the folder holds no images but masks")
+        return frames
+
+    def _lies_among(self, source: Source) -> bool:
+        """Whether the source was found in the folder of masks, and that lies below the folder that was fed."""
+        parents = _path(source).parents[: source.name.count("/")]
+        return self.folder is not None and self.folder.resolve() in (parent.resolve() for parent in parents)
+
+    def _own(self, source: Source) -> list[str]:
+        path = _path(source)
+        for tail in _tails(source) if self.files else ():
+            for name in self._names.of(tail):
+                mask = self.files[name]
+                beside = mask.parent.resolve() == path.parent.resolve()
+                if not beside or (mask.name != path.name and (mask.suffix.lower() == ".png" or "mask." in mask.name)):
+                    return [str(mask)]
+        return []
+
+
+def _path(source: Source) -> Path:
+    return Path(source.name) if source.kind == "url" else Path(os.path.abspath(source.location))  # noqa: PTH100
+
+
+def _tails(source: Source) -> Iterator[str]:
+    """The ends of a source's path, longest first: the masks' folder may mirror one above or below the one fed.
+
+    One that names another file of the feed is that file's.
+    """
+    path, depth = _path(source), source.name.count("/") + 1
+    parts = path.relative_to(path.anchor).parts
+    for count in range(len(parts), 0, -1):
+        tail = "/".join(parts[-count:])
+        if count < depth and any(os.path.lexists(folder / tail) for folder in path.parents[count:depth]):
+            return
+        yield tail
+
+
+def find_masked(
+    locations: Sequence[str | os.PathLike[str]], masking: Masking, *, sequence: bool = False
+) -> tuple[list[Source], tuple[str, ...]]:
+    """As `find_sources`, with their masks, and with a line for each thing that the user should know of these."""
+    finder = MaskFinder(masking)
+    listed, passed_over = list_sources(locations, sequence=sequence)
+    if not (sources := finder.assign(listed)):
+        raise CovimapError(f"{locations[0]}: there is nothing to feed but masks")
+    if finder.folder is None:
+        return sources, unused_folder_remarks(locations, passed_over, masking)
+    return sources, (*unused_folder_remarks(locations, passed_over, masking), *_coverage(finder, sources))
+
+
+def unused_folder_remarks(
+    locations: Sequence[str | os.PathLike[str]], passed_over: Sequence[Path], masking: Masking
+) -> tuple[str, ...]:
+    given = [Path(os.fsdecode(path)).resolve() for path in (masking.folder, masking.file) if path]
+    unused = [path for path in passed_over if not any(mask.is_relative_to(path.resolve()) for mask in given)]
+    if unused:
+        return tuple(
+            f"passed over {path}; to use what it holds as masks add `--masks {path}`, or feed it alone as photos"
+            for path in unused
+        )
+    folders = [] if given else [Path(location) for location in locations if not is_mask_folder(Path(location).name)]
+    beside = {path.parent / "masks" for path in folders if os.path.isdir(path)}  # noqa: PTH112  (never raises)
+    return tuple(
+        f"{path} is not used; to use it add `--masks {path}`" for path in sorted(filter(os.path.isdir, beside))
+    )
+
+
+def _coverage(finder: MaskFinder, sources: list[Source]) -> Iterator[str]:
+    used, bare, lines = set[str](), [], []
+    for source in sources:
+        frames = finder.of_frames(source)
+        own = {*source.masks, *frames.values()} - {str(finder.file)}
+        used |= own
+        if not own:
+            bare.append(source.name)
+        elif source.kind == "sequence" and frames and len(frames) < (count := len(finder.frames(source))):
+            lines.append(f"{count - len(frames)} of {count} frames of {source.name} have no mask in {finder.folder}")
+    if not used:
+        raise CovimapError(
+            f"{finder.folder}: no mask is named after what is fed; that of {bare[0]} would be {bare[0]}.png"
+        )
+    if bare:
+        lines.append(f"{len(bare)} of {len(sources)} files have no mask in {finder.folder}: {_some(bare)}")
+    known = {*used, str(finder.file), *(str(_path(source)) for source in sources)}
+    if spare := [name for name, path in finder.files.items() if _IMAGE.search(name) and str(path) not in known]:
+        lines.append(f"{len(spare)} of the masks in {finder.folder} belong to nothing that is fed: {_some(spare)}")
+    yield from lines
+
+
+def _some(names: list[str]) -> str:
+    return ", ".join(map(safe_name, names[:3])) + ", ..." * (len(names) > 3)

@@ -52,6 +52,7 @@ def run(
     quality: Preset = Quality.DEFAULT,
     launch: LaunchFile = None,
     seed: Seed = 0,
+    strict: Annotated[bool, typer.Option("--strict", help="Exit with 1 unless the largest model is good.")] = False,
     as_json: Json = False,
 ) -> None:
     """Map photos and videos, then stop. An existing map is added to."""
@@ -59,10 +60,12 @@ def run(
 
     from covimap.launch.schema import read_launch_file
     from covimap.nodes.exports.export import ExportOptions, check_export, export
+    from covimap.nodes.quality.judging import refresh
     from covimap.nodes.status.images import read_images
     from covimap.protocol.folder import MapFolder
+    from covimap.protocol.status import read_status
     from covimap.tools.feeding.sessions import make_feed, map_images
-    from covimap.tools.terminal.reports import advice_lines, say, summary
+    from covimap.tools.terminal.reports import advice_lines, say, summary, verdict_lines
 
     options = ExportOptions(kind, images, described_only, align, model)
     if out is None and options != ExportOptions():
@@ -71,13 +74,19 @@ def run(
     feed = make_feed(inputs, camera, realtime, sequence, fps, capture, masks=masks, mask=mask)
     if out is not None:
         check_export(out, options)
-    status, folder = map_images(feed, map_folder, settings, seed), MapFolder.open(map_folder)
+    map_images(feed, map_folder, settings, seed)
+    refresh(folder := MapFolder.open(map_folder))
+    status = read_status(folder)
     say(summary(status), *advice_lines(status, read_images(folder)))
     if status.models and out is not None:
         export(folder, out, options, say)
         say(f"exported to {out}")
+    if status.models:
+        say(*verdict_lines(status))
     if as_json:
         print(json.dumps(msgspec.to_builtins(status)))
     if not status.models:
         remedy = "mend what the workers failed at" if status.failures else "add more"
         raise CovimapError(f"{map_folder}: no model could be made; the images are kept, so {remedy} and run again")
+    if strict and (verdict := status.quality[0].verdict) != "good":
+        raise CovimapError(f"{map_folder}: the largest model is {verdict}, and --strict asks for a good one")

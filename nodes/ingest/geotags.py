@@ -5,7 +5,8 @@ import re
 
 from msgspec.structs import replace
 
-from covimap.nodes.ingest import exif, xmp
+from covimap.nodes.ingest import xmp
+from covimap.protocol import exif
 from covimap.protocol.positions import MAX_METRES, Position, is_place
 
 _METRES_PER_DEGREE = 111_000

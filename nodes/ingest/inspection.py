@@ -1,7 +1,8 @@
 """Decide whether a file is a usable photo, and describe it."""
 
 from covimap.nodes.common.decoding.pictures import Picture
-from covimap.nodes.ingest import exif, geotags, xmp
+from covimap.nodes.ingest import geotags, xmp
+from covimap.protocol import exif
 from covimap.protocol.cameras import PANORAMA, Camera, turn_size
 from covimap.protocol.errors import CovimapError
 from covimap.protocol.tables import Photo

@@ -8,8 +8,8 @@ from PIL import Image
 from PIL.ExifTags import GPS, IFD, Base
 from PIL.TiffImagePlugin import IFDRational
 
-from covimap.nodes.ingest import exif
 from covimap.nodes.ingest.inspection import inspect
+from covimap.protocol import exif
 from covimap.protocol.cameras import parse_camera
 from covimap.protocol.codec import pack, unpack
 from covimap.protocol.errors import CovimapError

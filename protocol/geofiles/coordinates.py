@@ -1,0 +1,108 @@
+"""The coordinates of a table's rows on WGS 84, and the slips that people make in them."""
+
+import math
+from collections.abc import Callable, Mapping
+from statistics import median
+
+from covimap.protocol.geofiles.crs import FORMS, System
+from covimap.protocol.geofiles.sheet import Row, Sheet
+from covimap.protocol.geofiles.text import quoted
+from covimap.protocol.positions import MAX_METRES
+
+Place = tuple[float, float, float | None]  # latitude, longitude, height
+
+_EARTH_RADIUS_M = 6.371e6
+_FAR_M = 1000.0  # beyond any error of a receiver that has a fix
+_FAR_NEARER = 20.0  # times; a slip must bring a row this much closer, and the row be this far out among the others
+
+
+def distance_m(first: Place, second: Place) -> float:
+    north, east = math.radians(first[0] - second[0]), math.radians(first[1] - second[1])
+    across = math.cos(math.radians(first[0])) * math.cos(math.radians(second[0]))
+    return 2 * _EARTH_RADIUS_M * math.asin(min(1.0, math.sin(north / 2) ** 2 + across * math.sin(east / 2) ** 2) ** 0.5)
+
+
+def _middle(places: list[Place]) -> Place:
+    return median(place[0] for place in places), median(place[1] for place in places), None
+
+
+class Coordinates:
+    """`places` holds, by line, those of the rows that have coordinates."""
+
+    def __init__(self, sheet: Sheet) -> None:
+        self._sheet = sheet
+        named, angles = sheet.system, {"latitude", "longitude"} <= sheet.columns.keys()
+        if angles and (named is None or named.in_degrees or not {"x", "y"} <= sheet.columns.keys()):
+            self._roles, self._system = ("longitude", "latitude"), named if named and named.in_degrees else System()
+        else:
+            self._roles, self._system = ("x", "y"), named or System()
+        self.datum = (sheet.columns["z"].datum if "z" in sheet.columns else "") or self._system.datum
+        self._given: dict[int, tuple[float, float, float | None]] = {}
+        self.places: dict[int, Place] = {}
+        for row in sheet.rows:
+            if any(map(row.has, self._roles)):
+                if named is None and not angles:
+                    cause = f"x and y need a system of coordinates in a line above them, {FORMS}"
+                    raise sheet.file.error(cause, sheet.header_line or row.line)
+                self._add(row)
+
+    def _add(self, row: Row) -> None:
+        sheet, system = self._sheet, self._system
+        if system.in_degrees:
+            x = sheet.read(row, self._roles[0], "longitude", lambda cell: sheet.numbers.angle(cell, "EW"))
+            y = sheet.read(row, self._roles[1], "latitude", lambda cell: sheet.numbers.angle(cell, "NS"))
+        else:
+            x, y = (sheet.length(row, *names, system.unit_m) for names in (("x", "easting"), ("y", "northing")))
+        if x is None or y is None:
+            raise sheet.file.error("a coordinate is missing", row.line)
+        if x == y == 0:  # what is written for a photo without a fix
+            return
+        x, y, height_m = x / system.unit_m, y / system.unit_m, sheet.length(row, "z", "height", system.height_unit_m)
+        if abs(height_m or 0) >= MAX_METRES:
+            raise sheet.file.error(f"the height {quoted(row.cells['z'])} is not on the Earth", row.line)
+        if not system.in_degrees and abs(x) <= 180 and abs(y) <= 90 and self._all_small():
+            raise sheet.file.error(f"{x:g}, {y:g} look like degrees, but the system is {quoted(system.text)}", row.line)
+        if (place := system.to_wgs84(x, y, height_m)) is None:
+            words, swapped = next(iter(system.slips(x, y).items()))
+            cause = f"{words}{self._order()}" if system.to_wgs84(*swapped, height_m) else "is that the right system?"
+            raise sheet.file.error(f"{x:.10g}, {y:.10g} lies outside {quoted(system.text)}: {cause}", row.line)
+        self._given[row.line], self.places[row.line] = (x, y, height_m), place
+
+    def _all_small(self) -> bool:
+        """A projection that is centred on the site has small numbers too, but they differ by metres."""
+        sheet = self._sheet
+        values = [sheet.length(row, "x", "easting") for row in sheet.rows if row.has("x")]
+        given = [value for value in values if value]
+        return len(set(given)) > 1 and max(given) - min(given) < 0.5
+
+    def _order(self) -> str:
+        first = "longitude" if self._system.in_degrees else "easting"
+        return "" if self._sheet.header_line else f" (the {first} comes first)"
+
+    def check(self, tagged: Mapping[int, Place], note: Callable[[str], None]) -> None:
+        """Raises CovimapError if a slip explains why a row is far from its photo's own position, or from the others.
+
+        `tagged` holds, for some lines, the position in the photo that they name.
+        """
+        file = self._sheet.file
+        apart_m = {line: distance_m(self.places[line], own) for line, own in tagged.items() if line in self.places}
+        for line in apart_m:
+            self._refuse_slip(line, tagged[line], _FAR_M, "its photo's own position")
+        if len(self.places) > 2:
+            middle = _middle(list(self.places.values()))
+            spread_m = median(distance_m(place, middle) for place in self.places.values())
+            for line in self.places:
+                self._refuse_slip(line, middle, max(_FAR_M, _FAR_NEARER * spread_m), "the other rows")
+        if apart_m and (typical_m := median(apart_m.values())) > _FAR_M:
+            note(file.say(f"the rows lie {typical_m / 1000:,.0f} km from their photos' own positions; they are used"))
+
+    def _refuse_slip(self, line: int, expected: Place, far_m: float, what: str) -> None:
+        if (apart_m := distance_m(self.places[line], expected)) <= far_m:
+            return
+        x, y, height_m = self._given[line]
+        for words, meant in self._system.slips(x, y).items():
+            place = self._system.to_wgs84(*meant, height_m)
+            if place and distance_m(place, expected) < min(apart_m / _FAR_NEARER, _FAR_NEARER * far_m):
+                order = self._order() if meant == (y, x) else ""
+                cause = f"{x:.10g}, {y:.10g} lies {apart_m / 1000:,.0f} km from {what}: {words}{order}"
+                raise self._sheet.file.error(cause, line)

@@ -1,0 +1,213 @@
+"""Split a typed table into rows of named cells, whatever its separator and whatever stands above it."""
+
+import csv
+import re
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+from covimap.protocol.errors import CovimapError
+from covimap.protocol.geofiles.columns import Column, find_columns
+from covimap.protocol.geofiles.crs import FORMS, System, bare, is_crs, mentioned_crs
+from covimap.protocol.geofiles.numbers import Numbers, is_blank, is_numeric
+from covimap.protocol.geofiles.text import TextFile, quoted
+
+# Those that no number holds come first. A space stands for any run of white space.
+_SEPARATORS = (";", "|", "\t", ", ", " ", ",")
+_IMAGE_FILE = re.compile(
+    r"\.(jpe?g|png|tiff?|dng|hei[cf]|avif|webp|bmp|raw|arw|cr[23]|nef|raf|orf|rw2|mp4|mov)\b", re.I
+)
+_NO_SYSTEM = ("none", "local")
+_TEXT_ROLES = ("name", "point", "time")
+
+
+@dataclass(frozen=True)
+class Row:
+    """`cells` by role, and the `rest`, which follow the last role in a file without a header."""
+
+    line: int
+    cells: dict[str, str]
+    rest: list[str]
+
+    def has(self, role: str) -> bool:
+        return not is_blank(self.cells.get(role, ""))
+
+
+def split(line: str, separator: str, name_at: int | None = None) -> list[str]:
+    """Between spaces, a file's name at index `name_at` runs up to its extension."""
+    if separator == " ":
+        cells = re.findall(r"\"[^\"]*\"(?!\S)|\S+", line)
+        if name_at is not None:
+            end = next((i for i in range(name_at, len(cells)) if _IMAGE_FILE.search(cells[i])), name_at)
+            if end > name_at:
+                cells[name_at : end + 1] = [" ".join(cells[name_at : end + 1])]
+    else:
+        if separator == ", ":
+            line, separator = re.sub(r",\s+", "\x1f", line), "\x1f"
+        try:
+            cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+        except csv.Error:
+            cells = [line]
+    return [re.sub(r"^=?[\"'\u201c](.*)[\"'\u201d]$|^'(.*)", r"\1\2", cell.strip()).strip() for cell in cells]
+
+
+def is_comment(line: str) -> bool:
+    return line.lstrip(' \t"').startswith(("#", "//"))
+
+
+class Sheet:
+    """Below a header, cells have the roles that it names. Without one they have those of `order`.
+
+    `order` has `x` and `y`. Lines that `aside` accepts are the caller's to read. `system` is None if the file
+    names none; it is `local` if it says that it has none.
+    """
+
+    def __init__(self, file: TextFile, order: Sequence[str], aside: Callable[[str], object] = lambda _: False) -> None:
+        self.file = file
+        self.columns = {role: Column(index) for index, role in enumerate(order)}
+        self.system: System | None = None
+        self.local = False
+        self.header_line = 0
+        self._titles: list[str] = []
+        self._separator = ""
+        self._lines = {number: line for number, line in file.lines.items() if not aside(line)}
+        self.rows = list(self._rows(self._read_top()))
+        self.numbers = Numbers(c for row in self.rows for role, c in row.cells.items() if role not in _TEXT_ROLES)
+
+    def _read_top(self) -> int:
+        """Returns the number of the last line that is no row. A title may look like one, above the real top."""
+        top, first_row, mentions = 0, 0, []
+        for number, line in self._lines.items():
+            if is_crs(line):
+                self._take_system(number, line)
+            elif bare(line).lower() in _NO_SYSTEM:
+                self.local = True
+            elif not self._take_header(number, line):
+                if not is_comment(line) and self._cells(line) is not None:
+                    if top:
+                        break
+                    first_row = first_row or (number if _IMAGE_FILE.search(line) else 0)
+                elif code := mentioned_crs(line):
+                    mentions.append((number, code))
+                    top = number
+                continue
+            top = number
+            if first_row:
+                raise self.file.error(f"a row stands above the header in line {number}", first_row)
+        for number, code in mentions if self.system is None else ():
+            self._take_system(number, code)
+        if not (self.system or self.local or self.header_line):
+            number, line = next(iter(self._lines.items()), (0, ""))
+            raise self.file.error(
+                f"{quoted(line)} is neither a system of coordinates, {FORMS}, nor a header that names "
+                "latitude and longitude; one of them must stand above the rows",
+                number,
+            )
+        return top
+
+    def _take_system(self, number: int, text: str) -> None:
+        try:
+            system = System(text)
+        except CovimapError as error:
+            raise self.file.error(str(error), number) from None
+        if self.system is not None and not self.system.same_as(system):
+            raise self.file.error(f"a second system of coordinates, after {quoted(self.system.text)}", number)
+        self.system = self.system or system
+
+    def _take_header(self, number: int, line: str) -> bool:
+        readings = []
+        for separator in ";|\t, ":
+            text = line.strip(" ").lstrip("#/ ")
+            titles = split(re.sub(r"\s+(?=[(\[])", "_", text) if separator == " " else text, separator)
+            if not any(map(is_numeric, titles)) and len(titles) > 1:
+                found = find_columns(titles)
+                if {"x", "y"} <= found.keys() or {"latitude", "longitude"} <= found.keys():
+                    readings.append((separator, titles, found))
+        if not readings:
+            return False
+        separator, titles, found = readings[0]
+        if not found.keys() & {"name", "time", "frame"} and (separator == " " or is_comment(line)):
+            return False  # a sentence about the coordinates
+        if separator == " " and 2 * len(found) < len(titles) and is_comment(line):
+            return False
+        for first, *others in found.values():
+            if others:
+                raise self.file.error(
+                    f"the columns {quoted(first.title)} and {quoted(others[0].title)} say the same; rename one", number
+                )
+        self.columns = {role: first for role, (first,) in found.items()}
+        self.header_line, self._titles, self._separator = number, titles, separator
+        return True
+
+    def _coordinate_cells(self, cells: list[str]) -> list[str]:
+        roles = [role for role in ("x", "y", "longitude", "latitude") if role in self.columns]
+        return [cells[i] if (i := self.columns[role].index) < len(cells) else "" for role in roles]
+
+    def _split(self, line: str, separator: str) -> list[str]:
+        return split(line, separator, self.columns["name"].index if "name" in self.columns else None)
+
+    def _cells(self, line: str) -> list[str] | None:
+        """By the first separator that puts numbers, or marks for none, where the coordinates belong."""
+        for separator in filter(None, (self._separator, *_SEPARATORS)):
+            cells = self._split(line, separator)
+            wanted = self._coordinate_cells(cells)
+            unplaced = all(map(is_blank, wanted)) and any(map(is_numeric, cells)) and separator in line + " "
+            if sum(map(is_numeric, wanted)) >= 2 or (unplaced and len(cells) > 2):
+                return cells
+        return None
+
+    def _rows(self, top: int) -> Iterator[Row]:
+        lines = iter(self._lines.items())
+        for number, line in lines:
+            if number <= top or (is_comment(line) and not is_crs(line)):
+                continue
+            while line.count('"') % 2 and re.search(r'(^|[,;\t]) ?"([^"]|"")*$', line):  # a cell of several lines
+                if (following := next(lines, None)) is None:
+                    raise self.file.error("a quotation mark is never closed", number)
+                line += " " + following[1]
+            line = re.sub(r"\s#\s.*", "", line)
+            if (cells := self._cells(line)) is not None:
+                self._check_width(number, line, cells)
+                named = {role: cells[c.index] for role, c in self.columns.items() if c.index < len(cells)}
+                yield Row(number, named, [] if self.header_line else list(filter(None, cells[len(self.columns) :])))
+            elif is_crs(line):
+                self._take_system(number, line)
+            elif not self._take_header(number, line) or self.header_line != number:
+                self._pass_over(number, line)
+
+    def _check_width(self, number: int, line: str, cells: list[str]) -> None:
+        """Decimal commas between commas shift every cell, and leave numbers where numbers belong."""
+        beyond = cells[len(self._titles) :] if self.header_line else []
+        if any(map(is_numeric, beyond)):
+            advice = "; with decimal commas, separate them by semicolons" if self._separator == "," else ""
+            raise self.file.error(f"{len(cells)} cells under a header of {len(self._titles)}{advice}", number)
+        numeric = list(filter(is_numeric, cells))
+        whole = len(numeric) > 3 and all(re.fullmatch(r"[-+]?\d+", cell) for cell in numeric)
+        if whole and not self.header_line and re.search(r"\d,\d+,[-+]?\d", line):
+            raise self.file.error("commas seem to part both cells and decimals; separate cells by semicolons", number)
+
+    def _pass_over(self, number: int, line: str) -> None:
+        """A note, or a photo that has no position, is harmless. A row that cannot be read is not."""
+        words = [word for word in re.split(r"[\s,;|\"]+", line) if not is_blank(word)]
+        names_a_photo = bool(_IMAGE_FILE.search(line))
+        if names_a_photo and _IMAGE_FILE.search(words[-1]) and not any(map(is_numeric, words)):
+            return
+        separator = self._separator or next((s for s in ";|\t" if s in line), " " if " " in line.strip() else ",")
+        wanted = self._coordinate_cells(self._split(line, separator))
+        if self.header_line and all(map(is_blank, wanted)) and separator in line:
+            return
+        if names_a_photo or sum(map(is_numeric, words)) >= max(2, len(words) / 2):
+            wrong = next((cell for cell in wanted if not is_numeric(cell)), "")
+            cause = f"{quoted(wrong)} is not a coordinate" if wrong else "a coordinate is missing"
+            raise self.file.error(f"{cause}, in {quoted(line)}", number)
+
+    def read(self, row: Row, role: str, what: str, reader: Callable[[str], float]) -> float | None:
+        """None for a blank cell."""
+        try:
+            return reader(row.cells[role]) if row.has(role) else None
+        except ValueError as error:
+            raise self.file.error(f"the {what} {quoted(row.cells[role])} {error}", row.line) from None
+
+    def length(self, row: Row, role: str, what: str, unit_m: float = 1.0) -> float | None:
+        """In metres. `unit_m` is for a cell and a title that name no unit."""
+        unit_m = (self.columns[role].unit if role in self.columns else None) or unit_m
+        return self.read(row, role, what, lambda cell: self.numbers.length(cell, unit_m))

@@ -1,21 +1,58 @@
-"""Nearest neighbours between two sets of descriptors, with the ratio test and the mutual check."""
+"""Nearest neighbours between two sets of descriptors, with the ratio test and the mutual check.
+
+Short codes choose a few candidates for each descriptor, and only those are compared in full.
+"""
 
 import numpy as np
 
-from covimap.nodes.matching import nearest_portable, nearest_x86
+from covimap.nodes.common.compilation.jit import kernel
+from covimap.nodes.matching.nearest import avx2, portable
+from covimap.nodes.matching.nearest.codes import LANES, shorten
+
+_CANDIDATES = 6
 
 
 def match(first: np.ndarray, second: np.ndarray, max_ratio: float, device: str = "cpu") -> np.ndarray:
     """Rows (m, 2) of uint8 descriptors that are each other's nearest, and clearly nearer than the next."""
     if min(len(first), len(second)) < 2:
         return np.zeros((0, 2), np.int64)
-    if device != "cpu":
-        from covimap.nodes.matching import nearest_torch  # takes as long to import as 300 pairs to match
+    codes = shorten(first, second)
+    first, second = first.copy(), second.copy()  # read-only arrays would each need a kernel of their own
+    nearest = _clear_nearest(first, second, shortlists(*codes, device), max_ratio)
+    rows = np.flatnonzero(nearest >= 0)
+    columns = nearest[rows]
+    back = _clear_nearest(second[columns], first, shortlists(codes[1][columns], codes[0], device), max_ratio)
+    return np.column_stack([rows, columns])[back == rows]
 
-        nearest, rows, columns = nearest_torch.two_nearest(first, second, device)
-    else:
-        nearest, rows, columns = (nearest_x86 if nearest_x86.HAS_AVX2 else nearest_portable).two_nearest(first, second)
-    found = np.flatnonzero(rows[0] < max_ratio**2 * rows[1])
-    best, runner_up = columns[:, nearest[found]]
-    found = found[(best == rows[0, found]) & (best < max_ratio**2 * runner_up)]
-    return np.column_stack([found, nearest[found]])
+
+def shortlists(rows: np.ndarray, columns: np.ndarray, device: str) -> np.ndarray:
+    if not len(rows):
+        return np.zeros((0, LANES), np.int32)
+    if device == "cpu":
+        return (avx2 if avx2.AVAILABLE else portable).shortlists(rows, columns)
+    from covimap.nodes.matching.nearest import gpu  # torch takes as long to import as 500 pairs to match
+
+    return gpu.shortlists(rows, columns, device)
+
+
+@kernel
+def _clear_nearest(own: np.ndarray, others: np.ndarray, lists: np.ndarray, max_ratio: float) -> np.ndarray:
+    """For each of `own`, its nearest among `others`, or -1 where the next is nearly as near."""
+    nearest = np.full(len(own), -1, np.int64)
+    for row in range(len(own)):
+        least = runner_up = taken = np.int32(2**31 - 1)
+        for _ in range(min(_CANDIDATES, len(others))):
+            entry = lowest = np.int32(-(2**31))
+            for lane in range(lists.shape[1]):
+                entry = max(entry, lists[row, lane] if lists[row, lane] < taken else lowest)
+            taken, column = entry, entry & 0xFFFF
+            distance = np.int32(0)
+            for n in range(own.shape[1]):  # the casts keep the sum in narrow lanes
+                difference = np.int32(np.int16(np.int16(own[row, n]) - np.int16(others[column, n])))
+                distance = np.int32(distance + np.int32(difference * difference))
+            if distance < least:
+                nearest[row] = column
+            least, runner_up = min(least, distance), min(runner_up, max(least, distance))
+        if least >= max_ratio**2 * runner_up:
+            nearest[row] = -1
+    return nearest

@@ -1,37 +1,76 @@
 import numpy as np
 import pytest
-import torch
 from scipy.spatial.distance import cdist
 
-from covimap.nodes.matching import descriptors, nearest_torch, nearest_x86
+from covimap.nodes.extraction.features import extract
+from covimap.nodes.extraction.options import ExtractionOptions
+from covimap.nodes.matching import descriptors
+from covimap.nodes.matching.nearest import avx2, codes
 
 
-@pytest.fixture(params=["vnni", "avx2", "portable", "the GPU's code on the processor", "cuda"])
+@pytest.fixture(params=["avx2", "portable", "the GPU's code on the processor", "cuda"])
 def device(request, monkeypatch):
-    lacking = {
-        "vnni": not nearest_x86.HAS_VNNI,
-        "avx2": not nearest_x86.HAS_AVX2,
-        "cuda": not torch.cuda.is_available(),
-    }
-    if lacking.get(request.param):
-        pytest.skip(f"this machine lacks {request.param}")
-    monkeypatch.setattr(nearest_x86, "HAS_VNNI", request.param == "vnni")
-    monkeypatch.setattr(nearest_x86, "HAS_AVX2", request.param in ("vnni", "avx2"))
-    monkeypatch.setattr(nearest_torch, "_ROWS", 166)
-    return {"the GPU's code on the processor": "cpu:0", "cuda": "cuda"}.get(request.param, "cpu")
+    if request.param in ("avx2", "portable"):
+        if request.param == "avx2" and not avx2.AVAILABLE:
+            pytest.skip("this machine lacks AVX2")
+        monkeypatch.setattr(avx2, "AVAILABLE", request.param == "avx2")
+        return "cpu"
+    from covimap.nodes.matching.nearest import gpu
+
+    if request.param == "cuda" and not gpu.torch.cuda.is_available():
+        pytest.skip("this machine lacks CUDA")
+    monkeypatch.setattr(gpu, "_ROWS", 166)
+    return "cuda" if request.param == "cuda" else "cpu:0"
 
 
-@pytest.mark.parametrize("size", [128, 61])
-def test_the_matcher_equals_brute_force(device, size):
-    random = np.random.default_rng(0)
-    a = random.integers(0, 120, (333, size), np.uint8)
-    b = a[random.integers(0, 333, 401)] + (random.random((401, size)) * random.uniform(0, 135, (401, 1))).astype("u1")
+def brute_force(a, b):
     d = cdist(a, b)
     rows, columns = np.sort(d, axis=1), np.sort(d, axis=0)
-    expected = [
-        [i, j]
+    return {
+        (i, j)
         for i, j in enumerate(d.argmin(axis=1))
         if d[:, j].argmin() == i and rows[i, 0] < 0.8 * rows[i, 1] and columns[0, j] < 0.8 * columns[1, j]
-    ]
-    assert 50 < len(expected) < 250
-    assert descriptors.match(a, b, 0.8, device).tolist() == expected
+    }
+
+
+def matched(a, b, device="cpu"):
+    return set(map(tuple, descriptors.match(a, b, 0.8, device).tolist()))
+
+
+@pytest.mark.parametrize("count", [5, 64, 701])
+def test_each_processor_lists_the_best_of_each_lane_at_the_limits_of_the_codes(device, count):
+    random = np.random.default_rng(0)
+    both = random.normal(size=(333 + count, codes.SIZE)) ** 3  # some elements reach the limit
+    both = np.rint(120 * both / np.linalg.norm(both, axis=1, keepdims=True)).clip(-63, 63).astype(np.int8)
+    rows, columns = both[:333], both[333:]
+    rows[:2], columns[-1] = (columns[0], -columns[0]), columns[(count - 1) % codes.LANES]  # the extremes, and a tie
+    scores = rows.astype(int) @ columns.T - (columns.astype(int) ** 2).sum(axis=1) // 2
+
+    found = descriptors.shortlists(rows, columns, device)
+
+    for lane in range(min(count, codes.LANES)):
+        own = scores[:, lane :: codes.LANES]
+        assert (found[:, lane] == own.max(axis=1) * 2**16 + own.argmax(axis=1) * codes.LANES + lane).all()
+    assert (found[:, count:] >> 16 == codes.EMPTY).all()
+
+
+def test_short_codes_find_the_matches_of_a_full_search(photos):
+    files = sorted(photos.path.iterdir())
+    a, b = (extract(file.read_bytes(), ExtractionOptions()).descriptors for file in (files[0], files[2]))
+    expected, found = brute_force(a, b), matched(a, b)
+    assert len(expected) > 100
+    assert len(expected - found) <= 0.01 * len(expected) and len(found - expected) <= 0.03 * len(expected)
+
+
+@pytest.mark.parametrize("size", [256, 61, 8])
+def test_descriptors_of_any_size_are_matched(size):
+    random = np.random.default_rng(0)
+    a = random.integers(0, 200, (333, size), np.uint8)
+    order = random.permutation(333)[:201]
+    b = a[order] + random.integers(0, 12, (201, size), np.uint8)
+    assert matched(a, b) == brute_force(a, b) == {(row, column) for column, row in enumerate(order)}
+
+
+def test_descriptors_that_are_all_alike_match_nothing():
+    same = np.full((70, 128), 9, np.uint8)
+    assert matched(same, same) == matched(same[:2], same[:1]) == set()

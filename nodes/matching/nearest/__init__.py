@@ -1,0 +1,1 @@
+"""Shortlists of near descriptors, found by their short codes. Each kind of processor has a file, and all agree."""

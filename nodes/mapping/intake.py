@@ -36,6 +36,7 @@ class Intake:
             self.frames.enter(image, photo.frame, frame.tracks)
         else:
             self.mapper.add_image(image, photo, keypoints, camera)
+        self.mapper.world.tag(image, photo, frame.time if frame else None)
 
     def with_tracked(self, verified: Matches, described: Iterable[int]) -> list[tuple[int, int, np.ndarray]]:
         """The verified matches, together with those that tracks give these described frames."""

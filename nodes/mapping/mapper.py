@@ -39,6 +39,7 @@ class Mapper:
         self.events: Counter[str] = Counter()
         self.background = Background(repeatable=options.repeatable)
         self.adjuster = GlobalAdjuster(scene, options, self.background)
+        self.world = self.adjuster.world
         self.initialiser = Initialiser(scene, options)
         self._registrar = Registrar(scene, options)
         self._reconciler = Reconciler(scene, self.adjuster, options, self.events)
@@ -68,7 +69,7 @@ class Mapper:
 
     def remove_image(self, image: int) -> None:
         partners = self.scene.partners(image)
-        for helper in (self.initialiser, self._registrar, self._reconciler, self._reviewer):
+        for helper in (self.initialiser, self._registrar, self._reconciler, self._reviewer, self.world):
             helper.forget(image)
         self._unchecked.discard(image)
         self.scene.remove_image(image)
@@ -106,6 +107,7 @@ class Mapper:
                 break
             self._registrar.forget_failures()
         note_contacts(scene)
+        self.world.place_all()
         scene.settled = scene.reviewed = known
 
     def _consider(self, pending: Iterable[int]) -> None:

@@ -36,6 +36,9 @@ class MappingNode(Stage):
         self._at_barrier: Iterator[None] | None = None  # the settling that a barrier waits for
         self._unsettled = False
         self._restore()
+        for model in [model for model, state in scene.models.items() if state.world is None]:
+            if self._mapper.world.place(model):  # it was stored before models had a transform
+                self.touch()
         self._announcer = Announcer(sockets, self._ingest, scene)
         self._unsettled |= min(scene.settled, scene.reviewed) <= max(scene.pairs, default=-1) or not all(
             m.refined for m in scene.models.values()
@@ -96,6 +99,15 @@ class MappingNode(Stage):
         self._frames.follow(lane, record.index)
         self._frame_storage.note_arrival(lane, record.index)
         self._input_at = time.monotonic()
+
+    def reposition(self, images: list[int]) -> None:
+        with self._ingest.read() as txn:
+            for image in filter(self._scene.pairs.__contains__, images):
+                if photo := tables.PHOTOS.get(txn, image):
+                    frame = tables.FRAMES.get(txn, photo.frame.stream, photo.frame.index) if photo.frame else None
+                    self._mapper.world.tag(image, photo, frame.time if frame else None)
+        self._mapper.world.note_change(images)
+        self._changed(by_input=True)
 
     def purge(self, image: int) -> bool:
         tables.RETIRED.delete(self.txn, image)

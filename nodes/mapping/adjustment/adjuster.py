@@ -17,6 +17,7 @@ from covimap.nodes.mapping.map.keyframes import promote_uncovered
 from covimap.nodes.mapping.map.scene import Scene
 from covimap.nodes.mapping.map.triangulation import filter_points, refit_points
 from covimap.nodes.mapping.options import MappingOptions
+from covimap.nodes.mapping.world.placer import Placer
 
 _FEW_REDUNDANT = 0.5  # of the images; to leave so few out of a thorough adjustment costs accuracy and saves little
 
@@ -37,6 +38,7 @@ class GlobalAdjuster:
     def __init__(self, scene: Scene, options: MappingOptions, background: Background | None = None) -> None:
         self.seconds = 0.0
         self.background = background or Background(repeatable=True)
+        self.world = Placer(scene, options.positions)
         self._scene = scene
         self._options = options
         self._recent: dict[int, set[int]] = defaultdict(set)  # by model: images that changed since it was adjusted
@@ -94,10 +96,13 @@ class GlobalAdjuster:
         started = time.thread_time()
         keyframes = images[scene.arrays.keyframe[images]]
         moving = images if thorough and len(keyframes) >= (1 - _FEW_REDUNDANT) * len(images) else keyframes
+        if region is None:
+            moving = np.union1d(moving, self.world.marked(model))
         per_image = options.final_points_per_image if thorough else options.points_per_image
         part = gather(scene, moving, per_image, loss_scale_px or options.loss_scale_px)
         centre_from_images = self._options.cameras.principal_point_min_images if thorough else 0
         free_lenses(scene, part, centre_from_images)
+        part.problem.priors += self.world.priors(model, part)
         self.seconds += time.thread_time() - started
         iterations, tolerance = (options.final_iterations, 1e-4) if thorough else (options.global_iterations, 1e-3)
         return _Job(model, scene.models[model].epoch, part, iterations, tolerance, region is None)
@@ -140,6 +145,7 @@ class GlobalAdjuster:
             )
         refit_points(scene, np.setdiff1d(points, part.points, assume_unique=True), scale_px)
         filter_points(scene, points, self._options.triangulation)
+        self.world.place(job.model)
         if not self.background.busy:
             scene.recycle_points()
 

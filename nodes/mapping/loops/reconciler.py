@@ -60,7 +60,9 @@ class Reconciler:
         if sum(self._scene.strength(*pair) for pair in pairs) < needed:
             return None
         link = estimate_link(self._scene, pairs, self._options)
-        return link if link is not None and link.inliers >= needed else None
+        if link is None or link.inliers < needed or self._adjuster.world.forbids(*link.pairs[0], link.far_from_near):
+            return None
+        return link
 
     def _merge(self, image: int, sure: bool) -> list[int]:
         scene, own = self._scene, self._scene.model_of(image)

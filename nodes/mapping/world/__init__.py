@@ -1,0 +1,1 @@
+"""Where models lie on Earth, and what that says about their shape."""

@@ -79,6 +79,9 @@ class Launch(Options, frozen=True):
             mapping=replace(self.mapping, seed=seed, repeatable=repeatable),
         )
 
+    def without_position_priors(self) -> "Launch":
+        return replace(self, mapping=replace(self.mapping, positions=replace(self.mapping.positions, priors=False)))
+
     def locating(self) -> LocateOptions:
         """A photo is located with the features and limits that the map's own photos get."""
         return LocateOptions(

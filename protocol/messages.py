@@ -293,6 +293,7 @@ class Localisation(msgspec.Struct):
     """Where a photo was taken, in the frame of an unaligned export's `model` and the pixels of the upright photo.
 
     `cam_from_world` is 3 rows of 4 numbers. `cause` says why a photo is not `found`; one is `rejected` if unreadable.
+    The fields from `latitude` on are there if the model has a place on Earth. `enu_m` counts from that place's origin.
     """
 
     name: str
@@ -303,6 +304,11 @@ class Localisation(msgspec.Struct):
     cam_from_world: list[list[float]] | None = None
     centre: list[float] | None = None
     camera: Camera | None = None
+    latitude: float | None = None
+    longitude: float | None = None
+    height_m: float | None = None
+    heading_deg: float | None = None
+    enu_m: list[float] | None = None
 
 
 class Located(Reply):

@@ -8,11 +8,12 @@ import msgspec
 from covimap.protocol.camera_status import CameraStatus, camera_statuses
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.quality import ModelQuality
-from covimap.protocol.store import reading
+from covimap.protocol.store import Transaction, reading
 from covimap.protocol.tables import (
     CALIBRATIONS,
     FAILED_JOBS,
     MAPPER,
+    PHOTOS,
     PIPELINE,
     STREAM_PROGRESS,
     STREAMS,
@@ -23,19 +24,25 @@ from covimap.protocol.tables import (
     read_progress,
 )
 from covimap.protocol.verdicts import stored_quality
+from covimap.protocol.world import Georeference, Place
 
 AFTER_FAILURE = "the next `covimap run` or `covimap launch` tries again"
 _AT_REST_S = 3.0
 _WELL_POSED = 0.95
+_NAMED_FALSE = 20
 
 
 class ModelStatus(msgspec.Struct):
-    """`advice` says why it is apart from the larger models. It is empty for the largest."""
+    """`advice` says why it is apart from the larger models. It is empty for the largest.
+
+    A model has a `place` on Earth if positions or control points give it one.
+    """
 
     images: int
     keyframes: int
     points: int
     advice: str = ""
+    place: Place | None = None
 
 
 class StreamStatus(msgspec.Struct):
@@ -104,7 +111,12 @@ def footage_advice(obstacle: str) -> str:
     return "the camera was lost in places; turn more slowly, keep textured things in view, and pass mapped places again"
 
 
-def _model_status(state: MapperState, order: list[int], model: int) -> ModelStatus:
+def _place(ingest: Transaction, world: Georeference) -> Place:
+    false = (PHOTOS.get(ingest, image) for image in world.outliers[:_NAMED_FALSE])
+    return Place.of(world, [photo.name for photo in false if photo])
+
+
+def _model_status(state: MapperState, order: list[int], model: int, place: Place | None) -> ModelStatus:
     known = state.models[model]
     if model == order[0]:
         advice = ""
@@ -115,7 +127,7 @@ def _model_status(state: MapperState, order: list[int], model: int) -> ModelStat
         )
     else:
         advice = "no match is known between it and a larger model; if they show one place, add views between them"
-    return ModelStatus(known.images, known.keyframes, known.points, advice)
+    return ModelStatus(known.images, known.keyframes, known.points, advice, place)
 
 
 def _stream_status(number: int, stream: Stream, mapped: StreamProgress, failed: FailedJob | None) -> StreamStatus:
@@ -151,12 +163,13 @@ def read_status(folder: MapFolder, *, cameras: bool = True) -> Status:
                 calibrations = CALIBRATIONS.by_id(txn) if cameras else {}
             elif node == "ingest":
                 streams = STREAMS.by_id(txn)
+                places = {model: _place(txn, known.world) for model, known in state.models.items() if known.world}
 
     def counter(node: str, name: str) -> int:
         return progress[node].counters.get(name, 0)
 
     order = model_order(state)
-    models = [_model_status(state, order, model) for model in order]
+    models = [_model_status(state, order, model, places.get(model)) for model in order]
     causes = Counter((node, job.cause) for node in PIPELINE for job in failed[node])
     by_lane = {job.lane: job for job in failed["extraction"]}
     return Status(

@@ -46,6 +46,41 @@ class Georeference(msgspec.Struct, frozen=True):
         """Latitude, longitude and height of points (..., 3) of the model."""
         return from_enu(self.enu(xyz), self.origin)
 
+    def heading_deg(self, cam_from_world: np.ndarray) -> float:
+        """Clockwise from north, of an upright picture's view, or of its top if it looks straight down."""
+        right, down, forward = cam_from_world[:, :3] @ np.array(self.enu_from_map)[:, :3].T / self.metres_per_unit
+        east, north, _ = forward + forward[2] * down if abs(right[2]) < 0.5 else forward
+        return float(np.degrees(np.arctan2(east, north)) % 360)
+
+
+class Place(msgspec.Struct):
+    """What `status` says of a `Georeference`, at the middle of the cameras. `false_images` names the first few."""
+
+    latitude: float
+    longitude: float
+    height_m: float | None
+    extent_m: float
+    metres_per_unit: float
+    positions: int
+    control_points: int
+    false_positions: int
+    false_images: list[str]
+    median_residual_m: float
+    deviation_m: float
+    scale_deviation: float
+    tilt_deviation_deg: float
+    origin: Geodetic
+    enu_from_map: list[list[float]]
+
+    @classmethod
+    def of(cls, world: Georeference, false_images: list[str]) -> "Place":
+        latitude, longitude, height = world.centre
+        same = {name: getattr(world, name) for name in cls.__struct_fields__ if hasattr(world, name)}
+        height_m = height if world.heights else None
+        return cls(
+            latitude, longitude, height_m, false_positions=len(world.outliers), false_images=false_images, **same
+        )
+
 
 def to_enu(geodetic: np.ndarray, origin: Geodetic) -> np.ndarray:
     """Of latitudes, longitudes and heights (..., 3). A height of NaN is taken as the origin's."""

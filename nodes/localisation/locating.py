@@ -23,6 +23,7 @@ from covimap.protocol.folder import MapFolder
 from covimap.protocol.messages import Features, Keypoints, Lens, Localisation
 from covimap.protocol.status import model_order
 from covimap.protocol.store import Transaction, open_reader
+from covimap.protocol.world import Georeference
 
 _MORE_INLIERS = 1.15  # for a less likely camera to win; one lens can mimic another over most of the picture
 
@@ -105,15 +106,29 @@ class Locator:
         if len(location.inliers) < options.min_inliers:
             return None
         pose = turn_rotation(-photo.turns) @ location.cam_from_world
-        return Localisation(
+        state = tables.MAPPER.get(txn) or tables.MapperState()
+        located = Localisation(
             photo.name,
             "found",
             inliers=len(location.inliers),
-            model=model_order(tables.MAPPER.get(txn) or tables.MapperState()).index(model),
+            model=model_order(state).index(model),
             cam_from_world=pose.tolist(),
             centre=centres(pose).tolist(),
             camera=to_camera(location.lens, camera.model).turned(*size, -photo.turns),
         )
+        return _on_earth(located, pose, world) if (world := state.models[model].world) else located
+
+
+def _on_earth(located: Localisation, cam_from_world: np.ndarray, world: Georeference) -> Localisation:
+    latitude, longitude, height = world.geodetic(centre := centres(cam_from_world)).tolist()
+    return replace(
+        located,
+        latitude=latitude,
+        longitude=longitude,
+        height_m=height if world.heights else None,
+        heading_deg=world.heading_deg(cam_from_world),
+        enu_m=world.enu(centre).tolist(),
+    )
 
 
 def _links(txn: Transaction, matches: dict[int, np.ndarray]) -> dict[int, list[np.ndarray]]:

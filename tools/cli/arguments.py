@@ -36,6 +36,9 @@ MaskFolder = Annotated[
     typer.Option("--masks", metavar="DIR", help="A mask for each image, as a.jpg.png or a.png. Black is ignored."),
 ]
 MaskFile = Annotated[str | None, typer.Option("--mask", metavar="FILE", help="One mask for every photo and frame.")]
+NoPositionPriors = Annotated[
+    bool, typer.Option("--no-position-priors", help="Let GPS place the map on Earth, but not shape it.")
+]
 Seed = Annotated[int, typer.Option(metavar="N", min=0, max=2**31 - 1, help="Of the random samples.")]
 
 ExportFormat = Annotated[Format, typer.Option("--format", help="What to export.")]

@@ -24,6 +24,7 @@ from covimap.tools.cli.arguments import (
     Map,
     MaskFile,
     MaskFolder,
+    NoPositionPriors,
     Preset,
     Realtime,
     Seed,
@@ -45,6 +46,7 @@ def run(
     camera: CameraSpec = None,
     masks: MaskFolder = None,
     mask: MaskFile = None,
+    no_position_priors: NoPositionPriors = False,
     realtime: Realtime = False,
     sequence: Sequence = False,
     fps: Fps = 30.0,
@@ -71,6 +73,7 @@ def run(
     if out is None and options != ExportOptions():
         raise UsageError("--format, --no-images, --described-only, --align and --model need --export DIR")
     settings = read_launch_file(launch, quality)
+    settings = settings.without_position_priors() if no_position_priors else settings
     feed = make_feed(inputs, camera, realtime, sequence, fps, capture, masks=masks, mask=mask)
     if out is not None:
         check_export(out, options)

@@ -8,6 +8,7 @@ from covimap.protocol.camera_status import CameraStatus
 from covimap.protocol.messages import Localisation, Receipt
 from covimap.protocol.quality import Finding, ModelQuality
 from covimap.protocol.status import AFTER_FAILURE, Status
+from covimap.protocol.world import Place
 
 _NAMED = 10
 _NAMED_IN_FINDING = 3
@@ -78,11 +79,35 @@ def verdict_lines(status: Status) -> list[str]:
     return lines
 
 
+def _coordinates(latitude: float, longitude: float, height_m: float | None) -> str:
+    return (
+        f"latitude {latitude:.7f}, longitude {longitude:.7f}{'' if height_m is None else f', height {height_m:.2f} m'}"
+    )
+
+
+def place_lines(place: Place) -> list[str]:
+    held = [count(place.control_points, "control point")] * bool(place.control_points)
+    held += [f"{count(place.positions, 'position')} (median residual {place.median_residual_m:.2f} m)"] * bool(
+        place.positions
+    )
+    lines = [
+        f"at {_coordinates(place.latitude, place.longitude, place.height_m)}; "
+        f"{place.extent_m:,.1f} m across, {place.metres_per_unit:.4g} m a unit",
+        f"placed by {' and '.join(held)}, to {place.deviation_m:.2f} m, {place.scale_deviation:.2%} in scale and "
+        f"{place.tilt_deviation_deg:.2f} degrees in tilt",
+    ]
+    if place.false_positions:
+        named, more = ", ".join(place.false_images[:_NAMED_IN_FINDING]), place.false_positions > _NAMED_IN_FINDING
+        lines.append(f"{count(place.false_positions, 'position')} left out as false: {named}{' and more' * more}")
+    return lines
+
+
 def status_lines(status: Status) -> list[str]:
     lines = [summary(status)]
     for number, model in enumerate(status.model_sizes):
         sizes = count(model.images, "image"), count(model.keyframes, "keyframe"), count(model.points, "point")
         lines.append(f"  model {number}: {', '.join(sizes)}")
+        lines += [f"    {line}" for line in place_lines(model.place)] if model.place else []
         if number < len(status.quality):
             lines.append(f"    verdict: {_verdict(status.quality[number])}")
             lines += [f"  {line}" for finding in status.quality[number].findings for line in _finding_lines(finding)]
@@ -126,11 +151,14 @@ def localisation_line(place: Localisation) -> str:
     if place.centre is None or place.cam_from_world is None:
         return f"{place.name}: {place.outcome}: {place.cause}"
     centre, forward = (" ".join(f"{x:.4f}" for x in row[:3]) for row in (place.centre, place.cam_from_world[2]))
-    return f"{place.name}: model {place.model}, {count(place.inliers, 'inlier')}, at {centre}, facing {forward}"
+    line = f"{place.name}: model {place.model}, {count(place.inliers, 'inlier')}, at {centre}, facing {forward}"
+    if place.latitude is None or place.longitude is None:
+        return line
+    return f"{line}; {_coordinates(place.latitude, place.longitude, place.height_m)}, heading {place.heading_deg:.0f}"
 
 
 def advice_lines(status: Status, images: list[ImageStatus]) -> list[str]:
-    """What each stream lacks; why models are apart; the first few photos without a pose, and the rest by reason."""
+    """What each stream lacks; why models are apart; where the largest lies; the photos without a pose, by reason."""
     streams = {stream.name for stream in status.streams}
     missing = [
         image for image in images if image.state == "unregistered" and image.name.rpartition("/")[0] not in streams
@@ -141,6 +169,7 @@ def advice_lines(status: Status, images: list[ImageStatus]) -> list[str]:
     return [
         *footage,
         *apart,
+        *(line for model in status.model_sizes[:1] if model.place for line in place_lines(model.place)),
         *map(image_line, missing[:_NAMED]),
         *(f"and {number} more: {reason}" for reason, number in rest.items()),
         *failure_lines(status),

@@ -13,6 +13,7 @@ from covimap.protocol.client import Client
 from covimap.tools.bench import ablation as ablations
 from covimap.tools.bench import peer as peers
 from covimap.tools.bench import plots
+from covimap.tools.bench import positions as georeferencing
 from covimap.tools.bench import scale as scaling
 from covimap.tools.bench import streams as stream_benchmarks
 from covimap.tools.bench.datasets import DataSet, Score
@@ -45,7 +46,7 @@ def sets(
     def once(dataset: DataSet, seed: int) -> tuple[Score, list[int], Run]:
         with tempfile.TemporaryDirectory() as work:
             places = "--map", Path(work, "a.map"), "--export", Path(work, "out")
-            done = run(*dataset.arguments(), "--quality", quality, "--seed", seed, *places)
+            done = run(*dataset.arguments(), "--quality", quality, "--seed", seed, "--no-position-priors", *places)
             models = Client(places[1]).models()
         poses = {image.name: image.cam_from_world for model in models[:1] for image in model.images}
         return dataset.score(poses), [len(model.images) for model in models], done
@@ -107,6 +108,23 @@ def startup(data: Data) -> None:
 def ablation(data: Data, names: Names = None) -> None:
     """The method's parts, on and off: selection, orders, keyframes, loops."""
     _print(row for name in names or ablations.PARTS for row in ablations.PARTS[name](data))
+
+
+@app.command()
+def positions(
+    data: Data,
+    names: Names = None,
+    seeds: Annotated[int, typer.Option(min=1, help="Draws of the noise that is added.")] = 1,
+    maps: Annotated[Path | None, typer.Option(metavar="DIR", help="Keep each set's map here, and reuse it.")] = None,
+) -> None:
+    """Positions as priors, scored on what the mapper was not given: rtk, kitti-00, castle, seneca."""
+
+    def rows(work: Path) -> Iterator[tuple[str, ...]]:
+        for name in names or georeferencing.CASES:
+            yield from ((name, *row) for row in georeferencing.measure(DataSet(data / name), work, seeds))
+
+    with tempfile.TemporaryDirectory() as work:
+        _print(rows(maps or Path(work)))
 
 
 @app.command()

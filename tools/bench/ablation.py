@@ -28,6 +28,7 @@ Rows = Iterator[tuple[str, str, str]]
 
 _DRIVING = Conditions(focal_error=0.005, distortion=-0.002)
 _BLOCK_FRAMES = 50
+_UNHELPED = Launch().without_position_priors().mapping  # some sets are scored against their GPS
 _SELECTIONS: dict[str, dict[str, Any]] = {
     "top 50": {"strategy": "top-k"},
     "covisibility": {},
@@ -42,7 +43,7 @@ def _shuffled(images: Collected, seed: int) -> Collected:
 
 
 def _mapped(images: Collected) -> Mapper:
-    return map_all(images, match_all(images, Launch()), Launch().mapping)
+    return map_all(images, match_all(images, Launch()), _UNHELPED)
 
 
 def _outcome(mapper: Mapper, images: Collected, dataset: DataSet) -> str:
@@ -55,7 +56,7 @@ def selection(data: Path) -> Rows:
     images = dataset.described()
     for setting, options in _SELECTIONS.items():
         matching = match_all(images, launch(matching={"selection": options}))
-        mapper = map_all(images, matching, Launch().mapping)
+        mapper = map_all(images, matching, _UNHELPED)
         strong = covisibility(mapper.scene, np.arange(len(images.photos))).toarray() >= 30
         reference = strong if reference is None else reference
         pairs = f"{matching.tried} pairs tried, {sum(map(len, matching.steps))} verified"
@@ -83,7 +84,7 @@ def orders(data: Path) -> Rows:
     ):
         counts.clear()
         matching = match_all(ordered, Launch())
-        mapper = map_all(ordered, matching, Launch().mapping, pauses, lambda m: counts.append(len(m.scene.models)))
+        mapper = map_all(ordered, matching, _UNHELPED, pauses, lambda m: counts.append(len(m.scene.models)))
         yield "castle", setting, f"models at each pause {counts}; " * bool(counts) + _outcome(mapper, ordered, dataset)
 
     parts = {name: DataSet(data / name).described() for name in ("fountain", "lund", "sacre-coeur")}

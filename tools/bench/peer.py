@@ -64,7 +64,7 @@ def compare(dataset: DataSet, case: Case, work: Path) -> Iterator[Result]:
         source = str(write_video(work / f"{name}.mp4", pixels, lossless=True))
 
     run(source, *flags, "--map", work / "warm.map")  # so that kernels are compiled, and files are in memory for both
-    done = run(source, *flags, "--map", work / "ours.map", "--export", work / "ours")
+    done = run(source, *flags, "--no-position-priors", "--map", work / "ours.map", "--export", work / "ours")
     with reading(MapFolder.open(work / "ours.map").store("extraction")) as txn:
         features, pairs = round(np.mean([len(row.xy) for _, row in KEYPOINTS.items(txn)])), done.status["pairs_tried"]
     scores = _score(dataset, work / "ours" / "sparse")

@@ -206,6 +206,7 @@ class OpenStream(Request):
 
     A request that names its `stream` is refused once that has been removed, and never opens a new one.
     `masks` are for all frames, and `frame_masks` is a digest of those that single ones have.
+    `length` is about how many frames it will have, or 0 if that is not known.
     """
 
     key: str
@@ -217,6 +218,7 @@ class OpenStream(Request):
     stream: int = 0
     masks: tuple[Mask, ...] = ()
     frame_masks: str = ""
+    length: int = 0
 
 
 class Frame(msgspec.Struct):

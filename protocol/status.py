@@ -59,6 +59,7 @@ class StreamStatus(msgspec.Struct):
     delay_s: float
     warning: str
     advice: str
+    length: int = 0  # the frames that its file declares
 
 
 class FailureStatus(msgspec.Struct):
@@ -148,6 +149,7 @@ def _stream_status(number: int, stream: Stream, mapped: StreamProgress, failed: 
         delay_s=round(mapped.delay_s * moving, 3),
         warning=stream.warning,
         advice=advice if lacking else "",
+        length=stream.length,
     )
 
 

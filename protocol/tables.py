@@ -136,6 +136,7 @@ class Stream(msgspec.Struct):
     last_described: int = -1
     ended: bool = False
     warning: str = ""
+    length: int = 0  # the frames that its file declares
 
 
 class StreamMasks(msgspec.Struct):

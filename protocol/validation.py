@@ -117,7 +117,7 @@ def check_message(message: messages.Message) -> None:
             _require(0 < source.fps < math.inf, "the frame rate is not a positive number")
         case messages.OpenStream():
             _texts(message.key, message.name, message.frame_masks, *(mask.name for mask in message.masks))
-            _numbers([message.stream], "the stream")
+            _numbers([message.stream, message.length], "the stream or its length")
             _require(
                 all(0 < side <= _MAX_SIDE_PX for side in (message.width, message.height)), "no video has this size"
             )

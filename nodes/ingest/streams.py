@@ -49,9 +49,8 @@ class Streams:
             number = self._mask(number, masks, request)
         self._catalogue.forgive(name)
         s = self._stream(number)
-        if request.live and not s.live:
-            s.live = True
-            STREAMS.put(node.txn, number, value=s)
+        s.live, s.length = s.live or request.live, request.length or s.length
+        STREAMS.put(node.txn, number, value=s)
         position = s.next_index, s.next_track, s.next_time
         state = s.ended and not s.live, s.live, s.warning
         mask = (tables.STREAM_MASKS.get(node.txn, number) or masks).whole

@@ -26,6 +26,7 @@ from covimap.protocol.messages import VideoSource
 Size = tuple[int, int]
 
 _MAX_PIXELS = 8192 * 4352
+_MAX_LENGTH = 2**30  # frames; a damaged header may declare any number
 _COUNTED_FORMATS = ("mpjpeg", "mjpeg", "jpeg_pipe", "h264", "hevc")  # FFmpeg makes up their timestamps
 _SYSTEM_TRUST = Trust()
 _SAME_SHAPE = 0.02
@@ -86,6 +87,7 @@ class Video:
     """An open source. After `pictures` has ended, `damage` says what was wrong with it, if anything.
 
     A `buffered` source is live, but its server hands out what it has stored: in bursts, and again on a new connection.
+    `length` is about how many frames it has, or 0 if that is not known.
     """
 
     def __init__(self, source: VideoSource, timeout_s: float, trust: Trust = _SYSTEM_TRUST) -> None:
@@ -108,6 +110,8 @@ class Video:
         self._untimed = self.live and layout in _COUNTED_FORMATS
         self.buffered = self.live and connection.is_http and not self._untimed
         self._period = 1 / float(stream.guessed_rate or stream.average_rate or 30)
+        seconds = self._span()[1] or (self._container.duration or 0) / av.time_base
+        self.length = 0 if self.live else min(max(stream.frames or round(seconds / self._period), 0), _MAX_LENGTH)
 
     def _has_an_end(self) -> bool:
         layout = self._container.format.name
@@ -267,7 +271,7 @@ class Sequence:
     def __init__(self, source: VideoSource) -> None:
         self.damage = ""
         self._files = _frame_files(source)
-        self._fps = source.fps
+        self._fps, self.length = source.fps, len(self._files)
 
     def stop(self) -> None:
         pass

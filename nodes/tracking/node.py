@@ -87,7 +87,16 @@ class Session:
         """A live source that now shows another part of its sensor is another camera, and so another stream."""
         source, live = self._source, self.video.live
         key = stream_key(source)
-        rest = source.name, *size, live, self._camera, source.stream, masks.whole, masks.frames_digest
+        rest = (
+            source.name,
+            *size,
+            live,
+            self._camera,
+            source.stream,
+            masks.whole,
+            masks.frames_digest,
+            self.video.length,
+        )
         stream: StreamOpened = self._requester.ask("ingest", messages.OpenStream, key, *rest)
         known = stream.width, stream.height
         if live and (size != known if source.kind == "device" else not has_shape(size, known)):

@@ -49,6 +49,7 @@ def test_a_video_and_photos_make_one_map_that_exports_every_frame(video, photos,
     status = covimap_json("run", video.path, photos.path, "--map", folder, "--export", out)
     assert (status["images"], status["registered"], status["models"]) == (72, 72, 1)
     assert [(s["frames"], s["posed"], s["dropped"], s["advice"]) for s in status["streams"]] == [(60, 60, 0, "")]
+    assert status["streams"][0]["length"] == 60
     (model,) = Client(folder).models()
     assert accuracy(poses_of(model), video.truth | photos.truth).ate < MAX_ERROR
 

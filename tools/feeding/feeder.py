@@ -21,6 +21,7 @@ class Feeder:
         self._folder = folder
         self._check = check
         self._unfed = 0
+        self._waiting = False
 
     def __enter__(self) -> Self:
         self.display.__enter__()
@@ -35,7 +36,7 @@ class Feeder:
 
     def tick(self) -> None:
         self._check()
-        self.display.update(lambda: read_status(self._folder, cameras=False), self._unfed)
+        self.display.update(lambda: read_status(self._folder, cameras=False), self._unfed, refining=self._waiting)
 
     def feed(self, feeds: list[Feed], *, to_the_end: bool) -> list[Receipt]:
         for remark in (remark for feed in feeds for remark in feed.remarks):
@@ -52,7 +53,9 @@ class Feeder:
         return self.receipts[start:]
 
     def wait(self) -> Status:
+        self._waiting = True
         self.feeds.wait()
+        self._waiting = False
         status = read_status(self._folder)
         self.display.update(lambda: status, now=True)
         return status

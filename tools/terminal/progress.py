@@ -1,62 +1,106 @@
-"""Progress by stage on standard error: live bars on a terminal, plain lines otherwise."""
+"""How far a feed has come and how long it will take, on standard error: a bar on a terminal, plain lines otherwise."""
 
 import time
+from collections import deque
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Self
 
 from rich.console import Console
-from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn
+from rich.progress import BarColumn, Progress, TextColumn
 
 from covimap.protocol.status import Status
-from covimap.tools.terminal.reports import count, summary
+from covimap.tools.terminal.reports import count
 
-_STAGES = {"extraction": "described", "retrieval": "ranked", "matching": "matched", "mapping": "mapped"}
 _BAR_INTERVAL_S = 0.2
 _LINE_INTERVAL_S = 2.0
+_PACE_WINDOW_S = (2.0, 60.0)  # the least time that gives a pace, and the most that is remembered
+
+
+@dataclass(frozen=True)
+class Tally:
+    """`total` is None while a source of unknown length is open."""
+
+    mapped: int
+    total: int | None
+
+    @classmethod
+    def of(cls, status: Status, unfed: int) -> Self:
+        playing = [stream for stream in status.streams if not stream.ended]
+        coming = sum(max(stream.length - stream.frames - stream.dropped, 0) for stream in playing)
+        total = status.images + unfed + coming if all(stream.length for stream in playing) else None
+        return cls(max(status.images - status.backlog["mapping"], 0), total)
+
+
+class Pace:
+    """Later images cost more than the first, and start-up is no guide, so only recent work counts."""
+
+    def __init__(self) -> None:
+        self._seen: deque[tuple[float, int]] = deque()
+
+    def seconds_left(self, now: float, tally: Tally) -> float | None:
+        seen = self._seen
+        if len(seen) == 1 and seen[0][1] == tally.mapped:  # nothing has moved yet
+            seen.clear()
+        seen.append((now, tally.mapped))
+        while now - seen[0][0] > _PACE_WINDOW_S[1]:
+            seen.popleft()
+        seconds, work = now - seen[0][0], tally.mapped - seen[0][1]
+        if tally.total is None or seconds < _PACE_WINDOW_S[0] or work <= 0:
+            return None
+        return (tally.total - tally.mapped) * seconds / work
+
+
+def progress_line(tally: Tally, registered: int, seconds_left: float | None) -> str:
+    amount = (
+        count(tally.mapped, "image") if tally.total is None else f"{tally.mapped:,} of {count(tally.total, 'image')}"
+    )
+    line = f"{amount} done, {registered:,} with a pose"
+    if seconds_left is None or tally.mapped == tally.total:
+        return line
+    if seconds_left < 90:
+        return f"{line}; about {5 * max(round(seconds_left / 5), 1)} s left"
+    hours, minutes = divmod(round(seconds_left / 60), 60)
+    return f"{line}; about {f'{hours} h ' if hours else ''}{minutes} min left"
 
 
 class ProgressDisplay:
     def __init__(self) -> None:
         self._console = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
-        columns = (
-            TextColumn("{task.description:<11}"),
-            BarColumn(),
-            MofNCompleteColumn(),
-            TextColumn("{task.fields[note]}"),
-        )
-        self._bars = Progress(*columns, console=self._console, auto_refresh=False, redirect_stdout=False)
-        self._rows = {name: self._bars.add_task(name, note="") for name in ("ingest", *_STAGES)}
+        columns = BarColumn(bar_width=20), TextColumn("{task.description}")
+        self._bar = Progress(*columns, console=self._console, auto_refresh=False, redirect_stdout=False)
+        self._row = self._bar.add_task("starting", total=None)
         self._live = self._console.is_terminal and not self._console.is_dumb_terminal
         self._due = time.monotonic() + _BAR_INTERVAL_S
+        self._pace = Pace()
         self._last_line = ""
 
     def __enter__(self) -> Self:
         if self._live:
-            self._bars.start()
+            self._bar.start()
         return self
 
     def __exit__(self, *_: object) -> None:
         if self._live:
-            self._bars.stop()
+            self._bar.stop()
 
     def say(self, line: str) -> None:
         self._console.print(line)
 
-    def update(self, read: Callable[[], Status], unfed: int = 0, *, now: bool = False) -> None:
+    def update(self, read: Callable[[], Status], unfed: int = 0, *, refining: bool = False, now: bool = False) -> None:
         """Show the status, if it is time to. `unfed` files are still to be handed over."""
         if not now and time.monotonic() < self._due:
             return
         self._due = time.monotonic() + (_BAR_INTERVAL_S if self._live else _LINE_INTERVAL_S)
         status = read()
-        done = {"ingest": status.images} | {node: max(status.images - status.backlog[node], 0) for node in _STAGES}
+        tally = Tally.of(status, unfed)
+        line = progress_line(tally, status.registered, self._pace.seconds_left(time.monotonic(), tally))
+        if refining and tally.mapped == tally.total:
+            line += "; refining the map"
         if self._live:
-            notes = {"matching": count(status.pairs_verified, "pair"), "mapping": summary(status)}
-            for name, row in self._rows.items():
-                self._bars.update(row, completed=done[name], total=status.images + unfed, note=notes.get(name, ""))
-            self._bars.refresh()
-            return
-        stages = ", ".join(f"{done[node]} {word}" for node, word in _STAGES.items())
-        line = f"{status.images} stored, {stages}; {status.registered} registered"
-        if status.images and line != self._last_line:
+            self._bar.update(
+                self._row, completed=tally.mapped, total=tally.total or None, description=line, refresh=True
+            )
+        elif status.images and line != self._last_line:
             self._last_line = line
             self.say(line)

@@ -1,0 +1,1 @@
+"""One self-contained page about a map, to send to a colleague."""

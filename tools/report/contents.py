@@ -1,0 +1,143 @@
+"""What a report says, gathered from a stored map."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+
+import numpy as np
+
+from covimap.nodes.common.decoding.thumbnails import thumbnail
+from covimap.nodes.quality.judging import judge
+from covimap.nodes.status.coverage import coverage
+from covimap.nodes.status.images import ImageStatus, read_images
+from covimap.protocol.folder import MapFolder
+from covimap.protocol.quality import CameraQuality, Finding, Judgement, ModelQuality, Uncertainty
+from covimap.protocol.snapshot import Reconstruction, read_models
+from covimap.protocol.status import ModelStatus, Status, read_status
+from covimap.tools.report import figures
+from covimap.tools.report.figures import Figure
+from covimap.tools.report.views import plan_and_side
+
+# These keep the page of any map small enough to send.
+_DRAWN_MODELS = 6
+_DRAWN_CAMERAS = 8
+_OF_A_FINDING, _OF_A_LIST = 6, 18  # thumbnails
+_NAMED = 300
+_THUMBNAIL_PX = 200
+
+
+@dataclass(frozen=True)
+class Card:
+    name: str
+    jpeg: bytes | None
+    note: str = ""
+
+
+@dataclass(frozen=True)
+class Gallery:
+    """Of `count` images, the first have `cards`, and the next are listed by their `names`."""
+
+    count: int
+    cards: list[Card]
+    names: list[str]
+
+
+@dataclass(frozen=True)
+class Drawings:
+    """`residuals` has, for the most used cameras, their arrows and the error of one that is a cell long."""
+
+    plan: Figure
+    side: Figure
+    graph: Figure
+    residuals: list[tuple[CameraQuality, Figure, float]]
+    edges: Gallery
+
+
+@dataclass(frozen=True)
+class ModelSection:
+    """`uncertainty` is the median over the images; `pictures` shows what a model without `drawings` is of."""
+
+    size: ModelStatus
+    quality: ModelQuality
+    findings: list[tuple[Finding, Gallery]]
+    pairs: int
+    uncertainty: Uncertainty | None
+    weak: Gallery
+    pictures: Gallery
+    drawings: Drawings | None
+
+
+@dataclass(frozen=True)
+class Contents:
+    """`unplaced` is by reason, the commonest first."""
+
+    name: str
+    status: Status
+    models: list[ModelSection]
+    unplaced: list[tuple[str, Gallery]]
+
+
+class _Galleries:
+    def __init__(self, folder: MapFolder, ids: dict[str, int]) -> None:
+        self._folder, self._ids = folder, ids
+
+    def of(self, names: list[str], most: int, notes: dict[str, str] | None = None) -> Gallery:
+        """A frame that was not described has no picture, and neither has a rejected file."""
+        shown, notes = [name for name in names if name in self._ids][:most], notes or {}
+        cards = [Card(n, thumbnail(self._folder, self._ids[n], _THUMBNAIL_PX), notes.get(n, "")) for n in shown]
+        return Gallery(len(names), cards, [name for name in names if name not in shown][:_NAMED])
+
+
+def gather(folder: MapFolder) -> Contents:
+    """A running service may change the map between these readings. A model that only some of them have is left out."""
+    judgements = {judgement.model: judgement for judgement in judge(folder)}
+    models, status, images = read_models(folder), read_status(folder), read_images(folder)
+    ids = {image.name: image.id for image in images if image.id is not None}
+    ids |= {image.name: image.id for model in models for image in model.images if image.id is not None}
+    galleries = _Galleries(folder, ids)
+    sections = [
+        _section(model, size, judgements[model.id], galleries, drawn=number < _DRAWN_MODELS)
+        for number, (model, size) in enumerate(zip(models, status.model_sizes, strict=False))
+        if model.id in judgements
+    ]
+    return Contents(folder.path.resolve().name, status, sections, _unplaced(images, galleries))
+
+
+def _section(
+    model: Reconstruction, size: ModelStatus, judgement: Judgement, galleries: _Galleries, *, drawn: bool
+) -> ModelSection:
+    weak = {image.name: image.weak for image in judgement.images if image.weak}
+    names = [image.name for image in judgement.images]
+    bounds = [(u.position, u.position_share, u.rotation_deg) for i in judgement.images if (u := i.uncertainty)]
+    return ModelSection(
+        size,
+        judgement.quality,
+        [(finding, galleries.of(finding.images, _OF_A_FINDING * drawn)) for finding in judgement.quality.findings],
+        len(judgement.links),
+        Uncertainty(*np.median(bounds, axis=0).tolist()) if bounds else None,
+        galleries.of(list(weak), _OF_A_LIST * drawn, weak),
+        galleries.of(names[:: -(-len(names) // _OF_A_FINDING)], _OF_A_FINDING if drawn else 1),
+        _drawings(model, judgement, galleries) if drawn else None,
+    )
+
+
+def _drawings(model: Reconstruction, judgement: Judgement, galleries: _Galleries) -> Drawings:
+    plan, side = plan_and_side(model)
+    names = {image.id: image.name for image in model.images}
+    edges = {names[edge.image]: f"go on {edge.way}" for edge in coverage(model).edges}
+    grids = zip(judgement.quality.cameras[:_DRAWN_CAMERAS], judgement.grids, strict=False)
+    return Drawings(
+        figures.scene(model, judgement, plan),
+        figures.scene(model, judgement, side),
+        figures.match_graph(model, judgement, plan),
+        [(camera, *figures.residual_arrows(grid)) for camera, grid in grids],
+        galleries.of(list(edges), _OF_A_LIST, edges),
+    )
+
+
+def _unplaced(images: list[ImageStatus], galleries: _Galleries) -> list[tuple[str, Gallery]]:
+    by_reason = defaultdict(list)
+    for image in images:
+        if image.state != "registered":
+            by_reason[f"rejected: {image.reason}" if image.state == "rejected" else image.reason].append(image.name)
+    commonest = sorted(by_reason.items(), key=lambda item: -len(item[1]))
+    return [(reason, galleries.of(names, _OF_A_LIST)) for reason, names in commonest]

@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from covimap.nodes.mapping.adjustment.adjuster import GlobalAdjuster
 from covimap.nodes.mapping.adjustment.background import Background
-from covimap.nodes.mapping.adjustment.refinement import images_within, refine, region_to_refine
+from covimap.nodes.mapping.adjustment.refinement import Followers, images_within, refine, region_to_refine
 from covimap.nodes.mapping.adjustment.window import adjust_window, window_around
 from covimap.nodes.mapping.calibration.groups import camera_for
 from covimap.nodes.mapping.loops.contacts import note_contacts
@@ -44,6 +44,7 @@ class Mapper:
         self._registrar = Registrar(scene, options)
         self._reconciler = Reconciler(scene, self.adjuster, options, self.events)
         self._reviewer = Reviewer(scene, self.adjuster, options, self._note_rebuilt)
+        self._followers = Followers(scene)
         self._unchecked: set[int] = set()  # registered images with pairs that the map does not reflect yet
 
     def add_image(
@@ -101,8 +102,9 @@ class Mapper:
             yield from self._review()
             self._advance(sure=False)
             changed = [model for model, state in scene.models.items() if not state.refined]
-            for model in changed:
-                yield from self._refine(model)
+            for model in sorted(scene.models, key=lambda model: -len(scene.images(model))):  # it may set others' lenses
+                if model in scene.models and not scene.models[model].refined:
+                    yield from self._refine(model)
             if not changed:
                 break
             self._registrar.forget_failures()
@@ -189,6 +191,7 @@ class Mapper:
             refined = images_within(scene, model, region)
             scene.update_model(model, refined=np.array_equal(before, scene.images(model)))
             scene.posed |= set(refined.tolist())
+            self._followers.note_refined(model)
             self._drop_unsupported(refined)
 
     def _drop_unsupported(self, images: Iterable[int]) -> None:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from covimap.nodes.mapping.adjustment.adjuster import GlobalAdjuster
+from covimap.nodes.mapping.calibration.freedom import leading_groups
 from covimap.nodes.mapping.map.graph import ids
 from covimap.nodes.mapping.map.scene import Scene
 from covimap.nodes.mapping.map.triangulation import triangulate
@@ -14,6 +15,7 @@ _LOSS_PER_MEDIAN = 2.0  # about where a Cauchy loss keeps 95% of the efficiency 
 _SAMPLED_IMAGES = 50  # for the median error; a bound on the work
 _MARGIN_IMAGES = 30  # at least, round a change: about four windows
 _MARGIN_PARTNERS = 6  # of each image: its window
+_UPSET = 1.1  # times the error that a model was refined to
 
 
 def region_to_refine(scene: Scene, model: int, options: MappingOptions) -> np.ndarray | None:
@@ -56,6 +58,26 @@ def refine(
     yield from adjust(thorough=False)
     triangulate(scene, images_within(scene, model, region), options.triangulation)
     yield from adjust(thorough=True)
+
+
+class Followers:
+    """A model that shares a lens with a larger one is refined again once that has changed the lens under it."""
+
+    def __init__(self, scene: Scene) -> None:
+        self._scene = scene
+        self._errors: dict[int, float] = {}  # by model, as it was refined
+
+    def note_refined(self, model: int) -> None:
+        scene, a, images = self._scene, self._scene.arrays, self._scene.images(model)
+        self._errors = {known: error for known, error in self._errors.items() if known in scene.models}
+        self._errors[model] = median_error(scene, images)
+        led = list(leading_groups(scene, images))
+        for other in [other for other, state in scene.models.items() if other != model and state.refined]:
+            theirs = scene.images(other)
+            theirs = theirs[np.isin(a.group[a.camera[theirs]], led)]
+            if len(theirs) and median_error(scene, scene.images(other)) > _UPSET * self._errors.get(other, 0.0):
+                scene.update_model(other, refined=False)
+                scene.unrefined.update(theirs.tolist())
 
 
 def median_error(scene: Scene, images: np.ndarray) -> float:

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from msgspec.structs import replace as replace_field
 
 from covimap.nodes.geometry.transforms import centres
+from covimap.nodes.mapping.adjustment.refinement import median_error
 from covimap.nodes.mapping.loops import link, reconciler
 from covimap.nodes.mapping.mapper import Mapper
 from covimap.tools.bench.replay import Collected, match_all, twin_facades
@@ -65,6 +66,13 @@ def test_the_largest_of_several_models_calibrates_the_others():
     assert mapper.scene.lens(0)[0] == pytest.approx(800, rel=0.02)
     for strip in (slice(8), slice(8, 16), slice(16, 30)):
         assert position_rmse(centres(mapper.scene.arrays.pose[strip]), centres(path[strip])) < 0.02
+
+
+def test_a_small_model_follows_the_lens_that_a_larger_one_finds_later():
+    _, images = flight([(4, 0.1), (14, 2.0)], 880.0)
+    scene = mapped(images, pauses=[4]).scene
+    errors = [median_error(scene, scene.images(model)) for model in scene.models]
+    assert len(errors) == 2 and errors[0] < 1.2 * errors[1]
 
 
 def test_a_given_camera_is_held_fixed():

@@ -15,6 +15,7 @@ from covimap.protocol.errors import CovimapError, UsageError
 from covimap.protocol.feeding.capture import parse_capture
 from covimap.protocol.feeding.feeds import Feed, Feeds
 from covimap.protocol.feeding.masks import find_masked, load_masks, parse_masking
+from covimap.protocol.feeding.positions import with_positions
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.messages import Mask, PoseUpdate, Receipt
 from covimap.protocol.requests import TICK_S
@@ -73,14 +74,18 @@ class Client:
         capture: str | None = None,
         masks: str | os.PathLike[str] | None = None,
         mask: str | os.PathLike[str] | None = None,
+        positions: str | os.PathLike[str] | None = None,
+        clock_offset: str | None = None,
     ) -> list[Receipt]:
         """Feed photos, videos, folders, URLs and devices. Returns once files are stored and live sources are open.
 
         `masks` is a folder of masks that are named after the images, and `mask` one file for all of them.
+        `positions` and `clock_offset` are as on the command line.
         """
         masking = parse_masking(masks, mask)
         found, remarks = find_masked(sources, masking, sequence=sequence)
         feed = Feed(found, parse_camera(camera), realtime, fps, True, parse_capture(capture), masking, remarks)
+        feed = with_positions(feed, positions, clock_offset, self._folder.path)
         for remark in feed.remarks:
             log.warning("%s", remark)
         return list(self._feeds.feed([feed], to_the_end=False))

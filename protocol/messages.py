@@ -191,6 +191,7 @@ class VideoSource(msgspec.Struct, frozen=True):
     stream: int = 0  # of an upload, whose stream exists before it is tracked
     capture: Capture = Capture()  # of a device
     masking: Masking = Masking()
+    track: bytes = b""  # the packed `GpsTrack` that the user gave
 
 
 class Track(Request):

@@ -1,6 +1,7 @@
 """Where a photo or a frame was taken, and how well that is known."""
 
 import math
+from collections.abc import Sequence
 from typing import Literal
 
 import msgspec
@@ -11,6 +12,7 @@ PositionSource = Literal["exif", "xmp", "srt", "gpx", "file"]
 Datum = Literal["", "sea", "ellipsoid", "takeoff"]  # what an altitude is counted from; empty if that is not known
 
 MAX_METRES = 1e7  # of an altitude or an accuracy
+METRES_PER_DEGREE = 111_200  # of latitude, to half a percent
 METRES_PER_DOP = 2.0  # a receiver's error along one axis when its dilution of precision is 1
 
 _LONG_GAP = 5.0  # times a track's usual step: the receiver had lost its fix
@@ -56,8 +58,20 @@ class GpsTrack(msgspec.Struct):
     datum: Datum = ""
     by_index: bool = False
 
+    @classmethod
+    def of(
+        cls, rows: Sequence[Sequence[float]], source: PositionSource, datum: Datum = "", *, by_index: bool = False
+    ) -> "GpsTrack":
+        """From rows of a time and a fix, in any order. Of those with one time, the first counts."""
+        table = np.array(rows, float)
+        at, first = np.unique(table[:, 0], return_index=True)
+        return cls(at, table[first, 1:], source, datum, by_index)
+
     def interpolate(self, indices: np.ndarray, times: np.ndarray) -> np.ndarray:
-        """Rows (m, 5) like `fixes`, for these frames. They are all NaN outside the track and in its gaps."""
+        """Rows (m, 5) like `fixes`, for these frames. They are all NaN outside the track and in its gaps.
+
+        Between two fixes, a stated accuracy widens by how far the track's bend there may lead from a straight line.
+        """
         wanted = np.asarray(indices if self.by_index else times, float)
         steps = np.diff(self.at)
         longest = max(_LONG_GAP * np.median(steps) if len(steps) else 0.0, 0.0 if self.by_index else _SHORT_GAP_S)
@@ -69,9 +83,21 @@ class GpsTrack(msgspec.Struct):
         change[:, 1] = (change[:, 1] + 180) % 360 - 180
         between = self.fixes[before] + change * (since / np.where(bridged, since + until, 1.0))[:, None]
         between[:, 1] -= 360 * np.round(between[:, 1] / 360)
+        astray_m = np.maximum(self._bend(before), self._bend(after)) * (since * until)[:, None] / 2
+        between[:, 3:] = np.hypot(between[:, 3:], astray_m).clip(max=MAX_METRES)
         nearest = np.where(np.abs(since) < np.abs(until), before, after)
         reached = np.abs(self.at[nearest] - wanted) <= _REACH_S
         return np.where(bridged[:, None], between, np.where(reached[:, None], self.fixes[nearest], np.nan))
+
+    def _bend(self, rows: np.ndarray) -> np.ndarray:
+        """The level and the vertical acceleration (m, 2) at these fixes, in metres by the unit of `at`."""
+        if len(self.at) < 3:
+            return np.zeros((len(rows), 2))
+        around = rows.clip(1, len(self.at) - 2)[:, None] + np.arange(-1, 2)
+        steps, moves = np.diff(self.at[around]), np.diff(self.fixes[around, :3], axis=1)
+        moves[..., 1] = ((moves[..., 1] + 180) % 360 - 180) * np.cos(np.radians(self.fixes[rows, :1]))
+        change = np.diff(moves / steps[..., None], axis=1)[:, 0] / steps.mean(axis=1, keepdims=True)
+        return np.c_[np.hypot(change[:, 0], change[:, 1]) * METRES_PER_DEGREE, np.nan_to_num(np.abs(change[:, 2]))]
 
     def position(self, index: int, time: float) -> Position | None:
         latitude, longitude, *rest = self.interpolate(np.array([index]), np.array([time]))[0].tolist()

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from covimap.protocol import messages
+from covimap.protocol.codec import unpack
 from covimap.protocol.errors import BadMessageError
 from covimap.protocol.positions import MAX_METRES, GpsTrack, Position
 
@@ -115,6 +116,8 @@ def check_message(message: messages.Message) -> None:
             _numbers([source.stream], "the stream")
             _require(source.location and 0 not in source.location, "the location is no path or URL")
             _require(0 < source.fps < math.inf, "the frame rate is not a positive number")
+            if source.track:
+                _gps_track(unpack(source.track, GpsTrack))
         case messages.OpenStream():
             _texts(message.key, message.name, message.frame_masks, *(mask.name for mask in message.masks))
             _numbers([message.stream, message.length], "the stream or its length")

@@ -17,6 +17,7 @@ from covimap.protocol.feeding.feeds import Feeds
 from covimap.protocol.feeding.sources import is_mask_folder
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.messages import Localisation, Locate, Mask, Receipt, Reject, Remove, RemoveStream, Submit
+from covimap.protocol.positions import GpsTrack, Position
 from covimap.protocol.requests import Requester
 
 Result = TypeVar("Result")
@@ -47,7 +48,13 @@ class Backend:
         limit = self._options.max_photo_mb
         return f"larger than the limit of {limit} MB for a photo" if file.size > limit << 20 else ""
 
-    async def store(self, file: Received, camera: Camera | None, mask_files: Sequence[Received] = ()) -> Receipt:
+    async def store(
+        self,
+        file: Received,
+        camera: Camera | None,
+        mask_files: Sequence[Received] = (),
+        place: Position | GpsTrack | None = None,
+    ) -> Receipt:
         def store(requester: Requester) -> Receipt:
             if any(map(is_mask_folder, file.name.split("/")[:-1])):
                 return Receipt(0, file.name, "rejected", cause=f"lies among masks; send those in the field `{MASKS}`")
@@ -55,12 +62,13 @@ class Backend:
                 return requester.ask("ingest", Reject, file.name, f"the mask {mask.name} is {self._excess(mask)}")
             masks = tuple(Mask(mask.name, mask.path.read_bytes()) for mask in mask_files)
             if file.is_video:
-                return self.videos.add(requester, file.path, file.name, camera, masks)
+                track = place if isinstance(place, GpsTrack) else None
+                return self.videos.add(requester, file.path, file.name, camera, masks, track)
             if cause := self._excess(file):
                 return requester.ask("ingest", Reject, file.name, cause)
             data = file.path.read_bytes()
             file.path.unlink()  # so that a large request does not need its room twice
-            return requester.ask("ingest", Submit, file.name, data, camera, None, masks)
+            return requester.ask("ingest", Submit, file.name, data, camera, place, masks)
 
         return await self._ask(self._storing, store)
 

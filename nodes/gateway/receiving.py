@@ -21,6 +21,7 @@ from covimap.protocol.names import safe_name
 
 FIELD = "files"
 MASKS, MASK = "masks", "mask"  # the fields of masks that are named after files, and of those for all files
+POSITIONS = "positions"
 RETRY = {"Retry-After": "5"}
 _MAX_HEADER_BYTES = 16_384
 _HOW = f"send multipart/form-data with files in the field `{FIELD}`, as `curl -F {FIELD}=@photo.jpg` does"

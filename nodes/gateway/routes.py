@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import msgspec
+from anyio import to_thread
 from fastapi import APIRouter, Depends, HTTPException, Query, Request, Response
 from fastapi.responses import FileResponse
 from fastapi.security import HTTPBearer
@@ -19,7 +20,8 @@ from covimap.nodes.gateway.archive import make_archive
 from covimap.nodes.gateway.backend import Backend
 from covimap.nodes.gateway.masks import with_masks
 from covimap.nodes.gateway.options import GatewayOptions
-from covimap.nodes.gateway.receiving import FIELD, MASK, MASKS, RETRY, Receiver
+from covimap.nodes.gateway.positions import read_uploaded
+from covimap.nodes.gateway.receiving import FIELD, MASK, MASKS, POSITIONS, RETRY, Receiver
 from covimap.nodes.gateway.records import Locations, Outcome, Outcomes, Record, read_record, stream_number
 from covimap.protocol import pulse
 from covimap.protocol.cameras import parse_camera
@@ -33,7 +35,7 @@ CameraSpec = Annotated[
     Query(description="A model to calibrate in, or intrinsics to hold fixed, as in PINHOLE,707,707,602,184."),
 ]
 _FILES = {"type": "array", "items": {"type": "string", "format": "binary"}}
-_UPLOADED = FIELD, MASKS, MASK
+_UPLOADED = FIELD, MASKS, MASK, POSITIONS
 _OVER_A_LIMIT = "the limit of"  # in the cause, whether of bytes or of pixels
 
 
@@ -70,6 +72,7 @@ def api_routes(folder: MapFolder, backend: Backend, options: GatewayOptions) -> 
         """Add photos and videos. Answers once they are on disk, with an outcome for each, in order. Safe to repeat.
 
         `masks` are named after their files, as `a.jpg.png` or `a.png`, and `mask` is for all. Black is ignored.
+        `positions` is a JSON file that has, by name, a photo's position or a list of a video's.
         """
         parsed = parse_camera(camera)
         if (backlog := read_status(folder, cameras=False).backlog["mapping"]) >= options.max_backlog:
@@ -78,7 +81,11 @@ def api_routes(folder: MapFolder, backend: Backend, options: GatewayOptions) -> 
             raise HTTPException(429, f"{videos} videos wait to be read, which is the limit", RETRY)
         with pulse.doing("upload"):
             async with receiver.files(request, options.max_body_mb, _UPLOADED) as files:
-                outcomes = [Outcome.of(await backend.store(file, parsed, masks)) for file, masks in with_masks(files)]
+                places = await to_thread.run_sync(read_uploaded, files)
+                outcomes = [
+                    Outcome.of(await backend.store(file, parsed, masks, places.get(file.name)))
+                    for file, masks in with_masks(files)
+                ]
         return _per_file(Outcomes(outcomes), [outcome.cause for outcome in outcomes])
 
     @router.get("/images/{id}", responses=gives(Record))

@@ -12,7 +12,8 @@ from covimap.protocol.bus import SUPERVISOR
 from covimap.protocol.cameras import Camera
 from covimap.protocol.errors import CovimapError, DiskFullError
 from covimap.protocol.folder import MapFolder, sync_folder
-from covimap.protocol.messages import Mask, OpenStream, Receipt, Reject, StreamOpened, Track, VideoSource
+from covimap.protocol.messages import Mask, OpenStream, Receipt, Reject, SetPositions, StreamOpened, Track, VideoSource
+from covimap.protocol.positions import GpsTrack
 from covimap.protocol.requests import Requester
 from covimap.protocol.store import reading
 from covimap.protocol.tables import BY_CONTENT, STREAMS
@@ -39,7 +40,13 @@ class Videos:
                 self._track(requester, number, stream.name, stream.camera)
 
     def add(
-        self, requester: Requester, path: Path, name: str, camera: Camera | None, masks: tuple[Mask, ...] = ()
+        self,
+        requester: Requester,
+        path: Path,
+        name: str,
+        camera: Camera | None,
+        masks: tuple[Mask, ...] = (),
+        track: GpsTrack | None = None,
     ) -> Receipt:
         """Moves the file. A receipt that is no rejection means that it is on disk."""
         source = VideoSource("file", os.fsencode(path), name, camera)
@@ -52,6 +59,8 @@ class Videos:
                 with reading(self._folder.store("ingest")) as txn:
                     known = BY_CONTENT.get(txn, *digest_key(text_digest(key)))
                 stream: StreamOpened = requester.ask("ingest", OpenStream, key, name, *size, False, camera, 0, masks)
+                if track is not None:
+                    requester.ask("ingest", SetPositions, {}, {stream.stream: track})
                 if not stream.ended:
                     path.replace(self._path(stream.stream))
                     sync_folder(self._folder.uploads)

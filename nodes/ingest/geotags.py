@@ -7,9 +7,8 @@ from msgspec.structs import replace
 
 from covimap.nodes.ingest import xmp
 from covimap.protocol import exif
-from covimap.protocol.positions import MAX_METRES, Position, is_place
+from covimap.protocol.positions import MAX_METRES, METRES_PER_DEGREE, Position, is_place
 
-_METRES_PER_DEGREE = 111_000
 _SAME_M = 0.05  # between the two copies of one position, which are rounded differently
 _RTK_FIXED, _RTK_FLOAT = 50, 32  # of DJI's flag; lower values are solutions without corrections, and 0 is none
 # Until it has fixed the carrier's ambiguities, a receiver states its noise and leaves out its bias.
@@ -47,7 +46,7 @@ def _altitude(packet: bytes, name: str) -> float | None:
 
 
 def _same(tagged: tuple[float, float, float | None], drone: Position) -> bool:
-    level_m = math.dist(tagged[:2], drone.coordinates[:2]) * _METRES_PER_DEGREE
+    level_m = math.dist(tagged[:2], drone.coordinates[:2]) * METRES_PER_DEGREE
     up_m = 0.0 if tagged[2] is None or drone.altitude is None else tagged[2] - drone.altitude
     return math.hypot(level_m, up_m) <= _SAME_M
 

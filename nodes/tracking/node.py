@@ -1,10 +1,12 @@
 """A tracking process: read one source to its end, and hand its frames to ingest."""
 
 import logging
+import os
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import chain, islice
+from pathlib import Path
 from typing import Literal, NamedTuple
 
 import cv2
@@ -18,9 +20,12 @@ from covimap.nodes.tracking.options import TrackingOptions
 from covimap.nodes.tracking.pacing import Lag, Numbered, Repeats, evenly, every_frame, freshest_frames
 from covimap.nodes.tracking.tracker import TrackedFrame, Tracker
 from covimap.protocol import messages
+from covimap.protocol.codec import unpack
 from covimap.protocol.errors import CovimapError
 from covimap.protocol.folder import MapFolder
+from covimap.protocol.geofiles.videos import own_track
 from covimap.protocol.messages import Lens, Receipt, StreamOpened, VideoSource
+from covimap.protocol.positions import GpsTrack
 from covimap.protocol.requests import Requester
 from covimap.protocol.store import open_reader
 from covimap.protocol.tables import STREAM_PROGRESS, TRACK_IDS, StreamProgress
@@ -72,6 +77,7 @@ class Session:
             if masks.frames:  # a folder of the wrong masks shows before there is a stream
                 masks.of_frame(min(masks.frames), source.name, first.size)
             self.stream = self._open_stream(first.size, masks)
+            self.unplaced = self._give_track()
             self._masks = FrameMasks(masks, self.stream.mask, source.name, first.size)
         except CovimapError:
             self.close()
@@ -103,9 +109,19 @@ class Session:
             return self._requester.ask("ingest", messages.OpenStream, f"{key} {size[0]}x{size[1]}", *rest)
         return stream
 
+    def _give_track(self) -> str:
+        """Before the first frame, so that each is stored with its position. Returns what the user should know."""
+        source, remarks = self._source, list[str]()
+        found = unpack(source.track, GpsTrack) if source.track else None
+        if found is None and source.kind == "file":
+            found = own_track(Path(os.fsdecode(source.location)), remarks.append)
+        if found is not None:
+            self._requester.ask("ingest", messages.SetPositions, {}, {self.stream.stream: found})
+        return "; ".join(remarks).encode(errors="replace").decode()
+
     def note(self, ended: bool, trouble: str = "") -> str:
         """Store the stream's state. Returns its warning."""
-        warning = "; ".join(filter(None, (trouble, self._masks.damage, self.video.distrust)))
+        warning = "; ".join(filter(None, (trouble, self._masks.damage, self.video.distrust, self.unplaced)))
         self._requester.ask("ingest", messages.NoteStream, self.stream.stream, ended, warning)
         return warning
 
@@ -199,7 +215,7 @@ def track(
     opened(Receipt(0, stream.name, "accepted", cause=session.video.distrust, stream=stream.stream))
     may_have_more = source.kind == "sequence" or (source.kind == "url" and stream.warning)
     if stream.ended and not may_have_more:
-        return Receipt(0, stream.name, "duplicate", stream=stream.stream)
+        return Receipt(0, stream.name, "duplicate", None, session.unplaced, stream.stream)
     try:
         last, trouble = _follow(session, connect, source)
         warning = last.note(True, trouble)

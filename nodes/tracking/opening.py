@@ -13,11 +13,10 @@ from covimap.nodes.tracking.tls import UntrustedError, open_checked
 from covimap.nodes.tracking.webcam import choose_mode
 from covimap.protocol.errors import CovimapError
 from covimap.protocol.feeding.sources import redact
+from covimap.protocol.feeding.video_files import FILE_FORMATS, open_file
 from covimap.protocol.messages import VideoSource
 
-# A file may not be a playlist, which could name other files or hosts.
-_FILE_FORMATS = "mov,matroska,avi,mpegts,mpeg,flv,asf,ogg,mxf,h264,hevc,ivf,yuv4mpegpipe,wav,mp3,flac,aac"
-_ONE_CONNECTION_FORMATS = f"{_FILE_FORMATS},live_flv,m4v,mjpeg,mpjpeg,mxg,jpeg_pipe"
+_ONE_CONNECTION_FORMATS = f"{FILE_FORMATS},live_flv,m4v,mjpeg,mpjpeg,mxg,jpeg_pipe"
 _SCHEMES = ("rtsp", "rtsps", "rtmp", "rtmps", "http", "https")
 _NETWORK_OPTIONS = {
     "protocol_whitelist": "rtsp,rtsps,rtmp,rtmps,rtp,udp,tcp,tls,http,https,httpproxy,crypto",
@@ -50,7 +49,7 @@ class Connection:
         self.is_http = source.kind == "url" and location.lower().startswith("http")
         try:
             if source.kind == "file":
-                self.container = _open_file(location)
+                self.container = open_file(location)
             elif source.kind == "device":
                 self.container = _open_device(location, source)
             else:
@@ -117,15 +116,6 @@ class Connection:
     def _connect(self, url: str, options: dict[str, str], layout: str | None = None) -> InputContainer:
         options = options | _NETWORK_OPTIONS
         return av.open(url, "r", layout, container_options=options, timeout=self._timeout_s, metadata_errors="replace")
-
-
-def _open_file(path: str) -> InputContainer:
-    options = {"format_whitelist": _FILE_FORMATS, "protocol_whitelist": "file"}
-    with suppress(ValueError):
-        return av.open(f"file:{path}", container_options=options, metadata_errors="replace")
-    # FFmpeg may have judged by a wrong extension. A file that is opened by its descriptor has no name.
-    file = os.fdopen(os.open(path, os.O_RDONLY), "rb")
-    return av.open(file, "r", container_options=options, metadata_errors="replace")
 
 
 def _open_device(path: str, source: VideoSource) -> InputContainer:

@@ -9,17 +9,40 @@ from pathlib import Path
 
 from covimap.protocol.bus import MAX_FILE_BYTES, SUPERVISOR
 from covimap.protocol.cameras import Camera
+from covimap.protocol.codec import pack, unpack
 from covimap.protocol.errors import CovimapError, UsageError
 from covimap.protocol.feeding.capture import Capture
 from covimap.protocol.feeding.masks import load_masks
 from covimap.protocol.feeding.sources import Source
 from covimap.protocol.folder import MapFolder
-from covimap.protocol.messages import AwaitBarrier, EndFeed, Mask, Masking, Receipt, Reject, Submit, Track, VideoSource
+from covimap.protocol.messages import (
+    AwaitBarrier,
+    EndFeed,
+    Mask,
+    Masking,
+    Receipt,
+    Reject,
+    SetPositions,
+    Submit,
+    Track,
+    VideoSource,
+)
 from covimap.protocol.names import safe_name
+from covimap.protocol.positions import GpsTrack, Position
 from covimap.protocol.requests import TICK_S, Requester
 from covimap.protocol.status import read_status
 
 _MAX_LAG = 400  # images and frames by which files may be ahead of the mapper
+
+
+@dataclass(frozen=True)
+class Placements:
+    """The positions that the user gave: for a feed's sources, and by number for what the map holds."""
+
+    photos: dict[Source, Position] = field(default_factory=dict)
+    videos: dict[Source, GpsTrack] = field(default_factory=dict)
+    images: dict[int, Position] = field(default_factory=dict)
+    streams: dict[int, GpsTrack] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -37,6 +60,7 @@ class Feed:
     capture: Capture = field(default_factory=Capture)
     masking: Masking = field(default_factory=Masking)
     remarks: tuple[str, ...] = ()
+    placements: Placements = field(default_factory=Placements)
 
     def __post_init__(self) -> None:
         if self.capture != Capture() and not any(source.kind == "device" for source in self.sources):
@@ -51,16 +75,21 @@ class Feeds:
 
     def feed(self, feeds: Iterable[Feed], *, to_the_end: bool) -> Iterator[Receipt]:
         """Photos first, then videos, which are tracked meanwhile. A live source is awaited only `to_the_end`."""
-        pairs = [(feed, source) for feed in feeds for source in feed.sources]
+        pairs = []
+        for feed in feeds:
+            pairs += [(feed, source) for source in feed.sources]
+            if feed.placements.images or feed.placements.streams:
+                self.requester.ask("ingest", SetPositions, feed.placements.images, feed.placements.streams)
         videos = [self.start_video(feed, source) for feed, source in pairs if source.kind != "photo"]
         for feed, source in pairs:
             if source.kind == "photo":
-                yield self._feed_photo(source, feed.camera)
+                yield self._feed_photo(source, feed.camera, feed.placements.photos.get(source))
         for token, video in videos:
-            if to_the_end or video.kind in ("file", "sequence"):
-                yield self.requester.ask(SUPERVISOR, Track, token, video, "ended")
-            else:
-                yield self.requester.ask(SUPERVISOR, Track, token, video, "opened")
+            until = "ended" if to_the_end or video.kind in ("file", "sequence") else "opened"
+            receipt: Receipt = self.requester.ask(SUPERVISOR, Track, token, video, until)
+            if video.track and receipt.stream:  # a process that was reading the video already has not heard of it
+                self.requester.ask("ingest", SetPositions, {}, {receipt.stream: unpack(video.track, GpsTrack)})
+            yield receipt
 
     def start_video(self, feed: Feed, source: Source) -> tuple[int, VideoSource]:
         assert source.kind != "photo"
@@ -75,12 +104,13 @@ class Feeds:
             feed.patient,
             capture=feed.capture,
             masking=feed.masking,
+            track=pack(track) if (track := feed.placements.videos.get(source)) else b"",
         )
         token = secrets.randbits(60)
         self.requester.ask(SUPERVISOR, Track, token, video, "queued")
         return token, video
 
-    def _feed_photo(self, source: Source, camera: Camera | None) -> Receipt:
+    def _feed_photo(self, source: Source, camera: Camera | None, position: Position | None) -> Receipt:
         self._on_wait()
         while read_status(self._folder, cameras=False).backlog["mapping"] > _MAX_LAG:
             self.requester.require_space()
@@ -96,12 +126,20 @@ class Feeds:
             return self.reject(source.name, str(error))
         except OSError as error:
             return self.reject(source.name, f"cannot be read: {error.strerror}")
-        return self.submit(data, source.name, camera, masks=masks)
+        return self.submit(data, source.name, camera, masks=masks, position=position)
 
-    def submit(self, data: bytes, name: str, camera: Camera | None, *, masks: tuple[Mask, ...] = ()) -> Receipt:
+    def submit(
+        self,
+        data: bytes,
+        name: str,
+        camera: Camera | None,
+        *,
+        masks: tuple[Mask, ...] = (),
+        position: Position | None = None,
+    ) -> Receipt:
         if len(data) + sum(len(mask.data) for mask in masks) > MAX_FILE_BYTES:
             return self.reject(name, f"larger than the limit of {MAX_FILE_BYTES >> 20} MB for a photo")
-        return self.requester.ask("ingest", Submit, safe_name(name), data, camera, None, masks)
+        return self.requester.ask("ingest", Submit, safe_name(name), data, camera, position, masks)
 
     def reject(self, name: str, cause: str) -> Receipt:
         return self.requester.ask("ingest", Reject, safe_name(name), cause)

@@ -38,12 +38,13 @@ _ROLES: dict[str, tuple[str, ...]] = {
     "vertical": (_error_of("v|ver|vert|vertical|z|u|up|alt|altitude|hgt|height|elevation") + "|epv",),
     "dop": ("hdop", "dop"),
     "frame": ("frame(index|number|no|id)?",),
+    "date": ("date|datum",),
     "time": ("datetime|timestamp", "(video|elapsed)?time|zeit", "t|seconds|sec"),
     "pixel_x": ("(im|img|image|pixel|p)x|xpixel", "u|col|column"),
     "pixel_y": ("(im|img|image|pixel|p)y|ypixel", "v|row"),
     "point": ("(gcp|point|marker|target)(name|label|id)?",),
 }
-_UNITS = METRES | {"meter": 1.0, "meters": 1.0, "metre": 1.0, "metres": 1.0, "s": 1.0, "ms": 0.001}
+_UNITS = METRES | {"meter": 1.0, "meters": 1.0, "metre": 1.0, "metres": 1.0, "s": 1.0, "seconds": 1.0, "ms": 0.001}
 _FILLERS = {"gps", "gnss", "deg", "degree", "degrees", "dd", "decimal", "wgs", "wgs84", "utc", "in", "px", "seconds"}
 
 

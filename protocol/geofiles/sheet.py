@@ -13,11 +13,9 @@ from covimap.protocol.geofiles.text import TextFile, quoted
 
 # Those that no number holds come first. A space stands for any run of white space.
 _SEPARATORS = (";", "|", "\t", ", ", " ", ",")
-_IMAGE_FILE = re.compile(
-    r"\.(jpe?g|png|tiff?|dng|hei[cf]|avif|webp|bmp|raw|arw|cr[23]|nef|raf|orf|rw2|mp4|mov)\b", re.I
-)
+IMAGE_FILE = re.compile(r"\.(jpe?g|png|tiff?|dng|hei[cf]|avif|webp|bmp|raw|arw|cr[23]|nef|raf|orf|rw2|mp4|mov)\b", re.I)
 _NO_SYSTEM = ("none", "local")
-_TEXT_ROLES = ("name", "point", "time")
+_TEXT_ROLES = ("name", "point", "date")
 
 
 @dataclass(frozen=True)
@@ -37,7 +35,7 @@ def split(line: str, separator: str, name_at: int | None = None) -> list[str]:
     if separator == " ":
         cells = re.findall(r"\"[^\"]*\"(?!\S)|\S+", line)
         if name_at is not None:
-            end = next((i for i in range(name_at, len(cells)) if _IMAGE_FILE.search(cells[i])), name_at)
+            end = next((i for i in range(name_at, len(cells)) if IMAGE_FILE.search(cells[i])), name_at)
             if end > name_at:
                 cells[name_at : end + 1] = [" ".join(cells[name_at : end + 1])]
     else:
@@ -85,7 +83,7 @@ class Sheet:
                 if not is_comment(line) and self._cells(line) is not None:
                     if top:
                         break
-                    first_row = first_row or (number if _IMAGE_FILE.search(line) else 0)
+                    first_row = first_row or (number if IMAGE_FILE.search(line) else 0)
                 elif code := mentioned_crs(line):
                     mentions.append((number, code))
                     top = number
@@ -188,8 +186,8 @@ class Sheet:
     def _pass_over(self, number: int, line: str) -> None:
         """A note, or a photo that has no position, is harmless. A row that cannot be read is not."""
         words = [word for word in re.split(r"[\s,;|\"]+", line) if not is_blank(word)]
-        names_a_photo = bool(_IMAGE_FILE.search(line))
-        if names_a_photo and _IMAGE_FILE.search(words[-1]) and not any(map(is_numeric, words)):
+        names_a_photo = bool(IMAGE_FILE.search(line))
+        if names_a_photo and IMAGE_FILE.search(words[-1]) and not any(map(is_numeric, words)):
             return
         separator = self._separator or next((s for s in ";|\t" if s in line), " " if " " in line.strip() else ",")
         wanted = self._coordinate_cells(self._split(line, separator))

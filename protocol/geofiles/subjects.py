@@ -28,7 +28,7 @@ _NO_MASKS = Masking()
 class Subject:
     """One that is being fed has its `source`. One that the map holds has its image's or its stream's `number`.
 
-    `path` is its file, if there is one. `frames` and `duration_s` are those of a stream that the map holds.
+    `path` is its file, if there is one. `duration_s` is there for a sequence, and a stream that the map holds.
     """
 
     name: str
@@ -36,7 +36,6 @@ class Subject:
     path: Path | None = None
     source: Source | None = None
     number: int | None = None
-    frames: int | None = None
     duration_s: float | None = None
 
     def tags(self) -> dict[int, Any]:
@@ -52,30 +51,30 @@ class Subject:
                 pillow_heif.register_heif_opener()
             with Image.open(self.path) as image:
                 main, directory = image.getexif(), ExifTags.IFD
-                return {**main.get_ifd(directory.Exif), directory.GPSInfo: main.get_ifd(directory.GPSInfo)}
+                return {**main, **main.get_ifd(directory.Exif), directory.GPSInfo: main.get_ifd(directory.GPSInfo)}
         return {}
 
 
 class Subjects:
     """A name means what is being fed rather than what the map holds: cameras number their files alike."""
 
-    def __init__(self, sources: Iterable[Source], map_folder: Path | None = None, masking: Masking = _NO_MASKS) -> None:
-        self.fed = [
-            Subject(s.name, s.kind != "photo", None if s.kind in ("url", "device") else Path(s.location), s)
-            for s in dict.fromkeys(sources)
-            if not s.problem
-        ]
+    def __init__(
+        self, sources: Iterable[Source], map_folder: Path | None = None, masking: Masking = _NO_MASKS, fps: float = 30.0
+    ) -> None:
+        self.fed: list[Subject] = []
+        files = []
+        for source in dict.fromkeys(source for source in sources if not source.problem):
+            path = None if source.kind in ("url", "device") else Path(source.location)
+            frames = MaskFinder(masking).frames(source) if source.kind == "sequence" else []
+            subject = Subject(source.name, source.kind != "photo", path, source, duration_s=len(frames) / fps or None)
+            self.fed.append(subject)
+            files += [(f"{source.name}/{file.name}", "", (subject, index)) for index, file in enumerate(frames)]
+        self._sequence_files = Names(files)
         self.held = _held(MapFolder.open(map_folder)) if map_folder and (map_folder / MARKER).exists() else []
         self._names = {
             video: [_names(subject for subject in group if subject.video == video) for group in (self.fed, self.held)]
             for video in (False, True)
         }
-        self._sequence_files = Names(
-            (f"{video.name}/{file.name}", "", (video, index))
-            for video in self.fed
-            if video.source and video.source.kind == "sequence"
-            for index, file in enumerate(MaskFinder(masking).frames(video.source))
-        )
 
     def videos(self) -> list[Subject]:
         return [s for s in self.fed if s.video] or [s for s in self.held if s.video]
@@ -113,7 +112,7 @@ def _held(folder: MapFolder) -> list[Subject]:
         photos, streams = tables.PHOTOS.by_id(txn), tables.STREAMS.by_id(txn)
     return [
         *(Subject(p.name, path=folder.original(p.digest), number=i) for i, p in photos.items() if p.frame is None),
-        *(Subject(s.name, True, number=n, frames=s.next_index, duration_s=s.next_time) for n, s in streams.items()),
+        *(Subject(s.name, True, number=n, duration_s=s.next_time) for n, s in streams.items()),
     ]
 
 

@@ -39,6 +39,14 @@ MaskFile = Annotated[str | None, typer.Option("--mask", metavar="FILE", help="On
 NoPositionPriors = Annotated[
     bool, typer.Option("--no-position-priors", help="Let GPS place the map on Earth, but not shape it.")
 ]
+PositionsFile = Annotated[
+    str | None,
+    typer.Option("--positions", metavar="FILE", help="Positions that win over EXIF: geo.txt, CSV, GPX or DJI's SRT."),
+]
+ClockOffset = Annotated[
+    str | None,
+    typer.Option("--clock-offset", metavar="TIME", help="How far the camera's clock is ahead of a track's: 12, +2:00."),
+]
 Seed = Annotated[int, typer.Option(metavar="N", min=0, max=2**31 - 1, help="Of the random samples.")]
 
 ExportFormat = Annotated[Format, typer.Option("--format", help="What to export.")]

@@ -12,10 +12,12 @@ from covimap.tools.cli.arguments import (
     SOURCES,
     CameraSpec,
     CaptureMode,
+    ClockOffset,
     Fps,
     Json,
     MaskFile,
     MaskFolder,
+    PositionsFile,
     Realtime,
     Sequence,
 )
@@ -37,6 +39,8 @@ def feed(
     camera: CameraSpec = None,
     masks: MaskFolder = None,
     mask: MaskFile = None,
+    positions: PositionsFile = None,
+    clock_offset: ClockOffset = None,
     realtime: Realtime = False,
     sequence: Sequence = False,
     fps: Fps = 30.0,
@@ -46,14 +50,18 @@ def feed(
     as_json: Json = False,
 ) -> None:
     """Add photos and videos to a running service."""
+    from covimap.protocol.feeding.positions import with_positions
     from covimap.tools.feeding.sessions import make_feed, make_watch
 
     target = map_folder or to
     if not target or (map_folder and to):
         raise UsageError("name the service with either --map DIR or --to URL")
     if not watch:
-        _feed(
-            make_feed(sources, camera, realtime, sequence, fps, capture, masks=masks, mask=mask), target, wait, as_json
+        found = make_feed(sources, camera, realtime, sequence, fps, capture, masks=masks, mask=mask)
+        _feed(with_positions(found, positions, clock_offset, map_folder), target, wait, as_json)
+    elif positions is not None or clock_offset is not None:
+        raise UsageError(
+            "--positions is read once, so it cannot be combined with --watch; feed the folder with it later"
         )
     elif wait or sequence or as_json:
         raise UsageError("--watch goes on until Ctrl-C, so it cannot be combined with --wait, --sequence or --json")

@@ -13,6 +13,7 @@ from covimap.tools.cli.arguments import (
     SOURCES,
     CameraSpec,
     CaptureMode,
+    ClockOffset,
     DescribedOnly,
     ExportAlign,
     ExportFormat,
@@ -25,6 +26,7 @@ from covimap.tools.cli.arguments import (
     MaskFile,
     MaskFolder,
     NoPositionPriors,
+    PositionsFile,
     Preset,
     Realtime,
     Seed,
@@ -46,6 +48,8 @@ def run(
     camera: CameraSpec = None,
     masks: MaskFolder = None,
     mask: MaskFile = None,
+    positions: PositionsFile = None,
+    clock_offset: ClockOffset = None,
     no_position_priors: NoPositionPriors = False,
     realtime: Realtime = False,
     sequence: Sequence = False,
@@ -64,6 +68,7 @@ def run(
     from covimap.nodes.exports.export import ExportOptions, check_export, export
     from covimap.nodes.quality.judging import refresh
     from covimap.nodes.status.images import read_images
+    from covimap.protocol.feeding.positions import with_positions
     from covimap.protocol.folder import MapFolder
     from covimap.protocol.status import read_status
     from covimap.tools.feeding.sessions import make_feed, map_images
@@ -75,6 +80,7 @@ def run(
     settings = read_launch_file(launch, quality)
     settings = settings.without_position_priors() if no_position_priors else settings
     feed = make_feed(inputs, camera, realtime, sequence, fps, capture, masks=masks, mask=mask)
+    feed = with_positions(feed, positions, clock_offset, map_folder)
     if out is not None:
         check_export(out, options)
     map_images(feed, map_folder, settings, seed)

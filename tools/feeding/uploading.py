@@ -17,6 +17,7 @@ from covimap.protocol.feeding.sources import Source, redact
 from covimap.protocol.messages import Receipt
 from covimap.protocol.names import safe_name
 from covimap.protocol.status import Status
+from covimap.protocol.uploaded_positions import to_points
 from covimap.tools.terminal.reports import receipt_line
 
 TOKEN_VARIABLE = "COVIMAP_TOKEN"
@@ -95,11 +96,12 @@ class Uploader:
             masks = [("mask", (mask.name, mask.data)) for mask in load_masks(source.masks)]
         except CovimapError as error:
             return Receipt(0, name, "rejected", cause=str(error))
+        parts = [*masks, *self._positions(source, feed)]
         query = {"camera": ",".join([feed.camera.model, *map(str, feed.camera.params)])} if feed.camera else {}
 
         def post() -> httpx.Response:
             with Path(source.location).open("rb") as file:
-                return self._client.post("/v1/images", params=query, files=[("files", (name, file)), *masks])
+                return self._client.post("/v1/images", params=query, files=[("files", (name, file)), *parts])
 
         try:
             response = self._insist(post)
@@ -116,6 +118,17 @@ class Uploader:
         if response.status_code == 413:
             return Receipt(0, name, "rejected", cause=_detail(response))
         raise CovimapError(f"{self._name}: {name} was not taken: {_detail(response)}")
+
+    def _positions(self, source: Source, feed: Feed) -> list[tuple[str, tuple[str, bytes]]]:
+        """The service cannot see what lies beside a video."""
+        place = feed.placements.photos.get(source) or feed.placements.videos.get(source)
+        if place is None and source.kind == "file":
+            from covimap.protocol.geofiles.videos import own_track  # FFmpeg is slow to load
+
+            place = own_track(Path(source.location), lambda remark: self.say(f"{source.name}: {remark}"))
+        if place is None:
+            return []
+        return [("positions", ("positions.json", msgspec.json.encode({safe_name(source.name): to_points(place)})))]
 
     def _status(self, response: httpx.Response) -> Status:
         try:

@@ -1,0 +1,41 @@
+"""Give the files of an upload the positions that came with them."""
+
+import msgspec
+from fastapi import HTTPException
+
+from covimap.nodes.gateway.receiving import FIELD, POSITIONS, Received, too_large
+from covimap.protocol.errors import BadMessageError
+from covimap.protocol.messages import SetPositions
+from covimap.protocol.names import safe_name
+from covimap.protocol.positions import GpsTrack, Position
+from covimap.protocol.uploaded_positions import Point, from_points
+from covimap.protocol.validation import check_message
+
+_MAX_MB = 32
+
+
+def read_uploaded(received: list[Received]) -> dict[str, Position | GpsTrack]:
+    """By the names of the files. A fault is one that the answer has no place for, so nothing is stored."""
+    files = {file.name: file for file in received if file.field == FIELD}
+    found: dict[str, Position | GpsTrack] = {}
+    for part in (file for file in received if file.field == POSITIONS):
+        if part.size > _MAX_MB << 20:
+            raise too_large(f"`{POSITIONS}` is larger than the limit of {_MAX_MB} MB")
+        try:
+            for name, points in msgspec.json.decode(
+                part.path.read_bytes(), type=dict[str, Point | list[Point]]
+            ).items():
+                found[safe_name(name)] = _checked(safe_name(name), points, files)
+        except (ValueError, BadMessageError) as error:
+            raise HTTPException(400, f"`{POSITIONS}` is JSON that gives files their positions: {error}") from None
+    return found
+
+
+def _checked(name: str, points: Point | list[Point], files: dict[str, Received]) -> Position | GpsTrack:
+    if name not in files:
+        raise ValueError(f"{name} is no file of this request")
+    if files[name].is_video != isinstance(points, list):
+        raise ValueError(f"{name}: a photo has one position, and a video a list of them")
+    place = from_points(points)
+    check_message(SetPositions(0, {0: place}) if isinstance(place, Position) else SetPositions(0, {}, {0: place}))
+    return place

@@ -1,0 +1,39 @@
+"""Give a feed the positions in the file that the user has named."""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+
+from covimap.protocol.errors import UsageError
+from covimap.protocol.feeding.feeds import Feed, Placements
+
+
+def with_positions(
+    feed: Feed, file: str | os.PathLike[str] | None, clock_offset: str | None, map_folder: Path | None
+) -> Feed:
+    """From the values of `--positions` and `--clock-offset`. The file may also name what `map_folder` holds."""
+    if file is None:
+        if clock_offset is not None:
+            raise UsageError("--clock-offset needs --positions FILE")
+        return replace(feed, remarks=(*feed.remarks, *_unused_lists(feed)))
+
+    from covimap.protocol.geofiles.clocks import parse_offset
+    from covimap.protocol.geofiles.given import read_positions
+    from covimap.protocol.geofiles.subjects import Subjects
+
+    remarks, offset_s = list(feed.remarks), parse_offset(clock_offset)
+    given = read_positions(file, Subjects(feed.sources, map_folder, feed.masking, feed.fps), remarks.append, offset_s)
+    placements = Placements(
+        {photo.source: position for photo, position in given.photos.items() if photo.source},
+        {video.source: track for video, track in given.tracks.items() if video.source},
+        {photo.number: position for photo, position in given.photos.items() if photo.number is not None},
+        {video.number: track for video, track in given.tracks.items() if video.number is not None},
+    )
+    return replace(feed, placements=placements, remarks=tuple(remarks))
+
+
+def _unused_lists(feed: Feed) -> list[str]:
+    """OpenDroneMap finds its geo.txt by itself, among the photos or above them."""
+    folders = {Path(source.location).parent for source in feed.sources if source.kind == "photo"}
+    lists = {place / "geo.txt" for folder in folders for place in (folder, folder.parent)}
+    return [f"{path} is not used; to use it add `--positions {path}`" for path in sorted(filter(os.path.isfile, lists))]

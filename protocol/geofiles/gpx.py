@@ -1,0 +1,82 @@
+"""A GPX file's track."""
+
+import math
+from collections.abc import Callable
+from xml.parsers import expat
+
+from covimap.protocol.geofiles.text import TextFile, quoted
+from covimap.protocol.geofiles.times import date_s
+from covimap.protocol.positions import MAX_METRES, METRES_PER_DOP, GpsTrack, is_place
+
+_POINTS = ("trkpt", "rtept", "wpt")  # the first kind that has times is read
+_Point = dict[str, str]  # attributes and inner elements
+
+
+def is_gpx(file: TextFile) -> bool:
+    return file.text.lstrip().startswith("<")
+
+
+def read_gpx(file: TextFile, note: Callable[[str], None]) -> GpsTrack:
+    """Its times count from 1970. Raises CovimapError with the line and the cause."""
+    points = _points(file, note)
+    for kind in _POINTS:
+        timed = [(line, point) for name, line, point in points if name == kind and point.get("time")]
+        if rows := [row for line, point in timed if (row := _row(file, line, point))]:
+            return GpsTrack.of(rows, "gpx")
+    raise file.error("its points have no times, so they cannot be matched" if points else "holds no GPX track")
+
+
+def _points(file: TextFile, note: Callable[[str], None]) -> list[tuple[str, int, _Point]]:
+    parser, text = expat.ParserCreate(), file.text.lstrip()
+    above = file.text[: len(file.text) - len(text)].count("\n")
+    points: list[tuple[str, int, _Point]] = []
+    begun: list[tuple[str, int, _Point]] = []
+    words: list[str] = []
+
+    def start(tag: str, attributes: dict[str, str]) -> None:
+        words.clear()
+        if (name := tag.rpartition(":")[2]) in _POINTS:
+            begun.append((name, above + parser.CurrentLineNumber, attributes))
+
+    def end(tag: str) -> None:
+        if (name := tag.rpartition(":")[2]) in _POINTS:
+            points.append(begun.pop())
+        elif begun:
+            begun[-1][2].setdefault(name.lower(), "".join(words).strip())
+
+    def refuse(*_: object) -> None:
+        raise file.error("GPX declares no entities", above + parser.CurrentLineNumber)
+
+    parser.StartElementHandler, parser.EndElementHandler = start, end
+    parser.CharacterDataHandler, parser.EntityDeclHandler = words.append, refuse
+    try:
+        parser.Parse(text, False)
+    except expat.ExpatError as error:
+        raise file.error(f"not GPX: {expat.ErrorString(error.code)}", above + error.lineno) from None
+    try:
+        parser.Parse("", True)
+    except expat.ExpatError as error:  # a logger whose battery ran out
+        note(file.say(f"it is cut off; the {len(points)} points before are used", above + error.lineno))
+    return points
+
+
+def _row(file: TextFile, line: int, point: _Point) -> tuple[float, ...] | None:
+    def number(name: str) -> float:
+        try:
+            return float(point.get(name, "").replace(",", ".") or "nan")
+        except ValueError:
+            raise file.error(f"{name} {quoted(point[name])} is not a number", line) from None
+
+    latitude, longitude, height = number("lat"), number("lon"), number("ele")
+    if point.get("fix") == "none" or latitude == longitude == 0:
+        return None
+    if not is_place(latitude, longitude):
+        cause = "latitude and longitude are swapped" if is_place(longitude, latitude) else "that is not on the Earth"
+        raise file.error(f"lat {latitude:.10g}, lon {longitude:.10g}: {cause}", line)
+    try:
+        time = date_s(point["time"])
+    except ValueError as error:
+        raise file.error(f"the time {quoted(point['time'])} {error}", line) from None
+    errors = (METRES_PER_DOP * number(name) for name in ("hdop", "vdop"))
+    accuracies = (metres if 0 < metres < MAX_METRES else math.nan for metres in errors)
+    return time, latitude, longitude, height if abs(height) < MAX_METRES else math.nan, *accuracies

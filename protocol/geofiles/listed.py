@@ -1,0 +1,129 @@
+"""A table of positions: OpenDroneMap's geo.txt, or a CSV with a header. Rows go by names, times or frames."""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable
+
+from covimap.protocol.geofiles.coordinates import Coordinates
+from covimap.protocol.geofiles.names import Fit
+from covimap.protocol.geofiles.sheet import IMAGE_FILE, Row, Sheet
+from covimap.protocol.geofiles.subjects import Subject, Subjects, own_positions, report_unmatched
+from covimap.protocol.geofiles.text import TextFile, quoted
+from covimap.protocol.geofiles.times import DATED_S, time_s
+from covimap.protocol.positions import MAX_METRES, METRES_PER_DOP, GpsTrack, Position
+
+_ORDER = ("name", "x", "y", "z", "yaw", "pitch", "roll", "horizontal", "vertical")
+
+
+class Listed:
+    """`tracks` holds, under None, that of a table which names nothing. Their times may be dated.
+
+    `has_unit` says whether the header names the unit of the times.
+    """
+
+    def __init__(self, file: TextFile, subjects: Subjects, note: Callable[[str], None]) -> None:
+        self._sheet = sheet = Sheet(file, _ORDER)
+        self._subjects, self._coordinates = subjects, Coordinates(sheet)
+        self._clock = next((role for role in ("frame", "time") if role in sheet.columns), None)
+        self.has_unit = self._clock == "time" and sheet.columns["time"].unit is not None
+        if not (self._clock or "name" in sheet.columns):
+            raise file.error("the header needs a column `name` for photos, or `time` for a video", sheet.header_line)
+        if not (rows := [row for row in sheet.rows if row.line in self._coordinates.places]):
+            raise file.error("holds no positions")
+        self._photo_rows: dict[Subject, list[tuple[Fit, Row]]] = defaultdict(list)
+        self._track_rows: dict[Subject | None, dict[int, tuple[float, Row]]] = defaultdict(dict)
+        self._by_index: set[Subject | None] = set()
+        named = not self._clock or any(self._is_a_name(row) for row in rows)
+        unmatched = [row for row in rows if not (self._take_named(row) if named else self._take_timed(None, row))]
+        photos = {photo: self._choose(fits, unmatched) for photo, fits in self._photo_rows.items()}
+        names = {row.line: row.cells.get("name", "") for row in unmatched}
+        report_unmatched(file, names, len(unmatched) < len(rows), note)
+        self._coordinates.check(own_positions({row.line: photo for photo, row in photos.items()}), note)
+        self.photos = {photo: self._position(row) for photo, row in photos.items()}
+        self.tracks = {video: self._track(video) for video in self._track_rows}
+
+    def _is_a_name(self, row: Row) -> bool:
+        """A logger's rows have numbers or labels too."""
+        name = row.cells.get("name", "")
+        try:
+            return bool(
+                name and (IMAGE_FILE.search(name) or any(self._subjects.find(name, video=v) for v in (False, True)))
+            )
+        except ValueError:
+            return True
+
+    def _take_named(self, row: Row) -> bool:
+        if not (name := row.cells.get("name", "")):
+            raise self._sheet.file.error("the name is missing", row.line)
+        try:
+            photo, video = self._subjects.find(name), self._subjects.find(name, video=True)
+            if video and self._clock and not (photo and photo[1] >= video[1]):
+                return self._take_timed(video[0], row)
+            if photo:
+                self._photo_rows[photo[0]].append((photo[1], row))
+            elif frame := self._subjects.find_frame(name):
+                self._by_index.add(frame[0])
+                self._track_rows[frame[0]][row.line] = frame[1], row
+            elif video:
+                raise ValueError(f"{quoted(name)} is a video, whose rows need a column `time` or `frame`")
+            else:
+                return False
+        except ValueError as error:
+            raise self._sheet.file.error(str(error), row.line) from None
+        return True
+
+    def _take_timed(self, video: Subject | None, row: Row) -> bool:
+        sheet = self._sheet
+        if self._clock == "frame":
+            self._by_index.add(video)
+            at = sheet.read(row, "frame", "frame", sheet.numbers.number)
+            if at is not None and not (0 <= at < DATED_S and at % 1 == 0):
+                raise sheet.file.error(f"the frame {quoted(row.cells['frame'])} is not an index from 0", row.line)
+        else:
+            date, unit_s = f"{row.cells['date']} " if row.has("date") else "", sheet.columns["time"].unit
+
+            def read(cell: str) -> float:
+                return time_s(date + cell if ":" in cell[:3] else cell, sheet.numbers, unit_s)
+
+            at = sheet.read(row, "time", "time", read)
+        if at is None:
+            raise sheet.file.error(f"the {self._clock} is missing", row.line)
+        self._track_rows[video][row.line] = at, row
+        return True
+
+    def _choose(self, fits: list[tuple[Fit, Row]], unmatched: list[Row]) -> Row:
+        """A list may also hold a photo's namesakes, in other folders or formats."""
+        best, chosen = max(fits, key=lambda entry: entry[0])
+        for fit, row in fits:
+            if fit < best:
+                unmatched.append(row)
+            elif self._position(row) != self._position(chosen):
+                cause = f"{quoted(row.cells['name'])} has another position in line {chosen.line}"
+                raise self._sheet.file.error(cause, row.line)
+        return chosen
+
+    def _accuracy_m(self, row: Row, role: str) -> float:
+        """Zero if it is not known, which is also what programs write then."""
+        metres = self._sheet.length(row, role, "accuracy") or 0.0
+        if not 0 <= metres < MAX_METRES / METRES_PER_DOP:
+            raise self._sheet.file.error(f"the accuracy {quoted(row.cells[role])} is not a distance", row.line)
+        return metres
+
+    def _position(self, row: Row) -> Position:
+        stated_m = max(self._accuracy_m(row, role) for role in ("east_error", "north_error"))
+        horizontal_m = stated_m or self._accuracy_m(row, "horizontal") or METRES_PER_DOP * self._accuracy_m(row, "dop")
+        accuracies = horizontal_m or None, self._accuracy_m(row, "vertical") or None
+        return Position(*self._coordinates.places[row.line], *accuracies, "file", self._coordinates.datum)
+
+    def _track(self, video: Subject | None) -> GpsTrack:
+        timed, rows, by_index = list(self._track_rows[video].values()), [], video in self._by_index
+        seen: dict[float, Row] = {}
+        for at, row in timed:
+            position, twin = self._position(row), seen.setdefault(at, row)
+            if (at > DATED_S) != (timed[0][0] > DATED_S):
+                raise self._sheet.file.error(f"its time is of another kind than line {timed[0][1].line}'s", row.line)
+            if by_index and twin is not row and position != self._position(twin):
+                raise self._sheet.file.error(f"frame {at:.0f} has another position in line {twin.line}", row.line)
+            numbers = *position.coordinates, position.horizontal_m, position.vertical_m
+            rows.append((at, *(math.nan if number is None else number for number in numbers)))
+        return GpsTrack.of(rows, "file", self._coordinates.datum, by_index=by_index)

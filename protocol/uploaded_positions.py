@@ -1,0 +1,45 @@
+"""Positions as the JSON of an upload has them."""
+
+import math
+from typing import Annotated
+
+import msgspec
+import numpy as np
+
+from covimap.protocol.positions import Datum, GpsTrack, Position
+
+
+class Point(msgspec.Struct, omit_defaults=True, forbid_unknown_fields=True):
+    """See `Position`. One of a video has its `time`, in seconds from the first frame, or else its `frame`."""
+
+    latitude: float
+    longitude: float
+    altitude: float | None = None
+    horizontal_m: float | None = None
+    vertical_m: float | None = None
+    datum: Datum = ""
+    time: float | None = None
+    frame: Annotated[int, msgspec.Meta(ge=0, lt=1 << 31)] | None = None
+
+
+def to_points(place: Position | GpsTrack) -> Point | list[Point]:
+    if isinstance(place, Position):
+        return Point(*place.coordinates, place.horizontal_m, place.vertical_m, place.datum)
+    points = []
+    for at, (latitude, longitude, *rest) in zip(place.at.tolist(), place.fixes.tolist(), strict=True):
+        altitude, horizontal_m, vertical_m = (None if math.isnan(number) else number for number in rest)
+        when = (None, int(at)) if place.by_index else (at, None)
+        points.append(Point(latitude, longitude, altitude, horizontal_m, vertical_m, place.datum, *when))
+    return points
+
+
+def from_points(points: Point | list[Point]) -> Position | GpsTrack:
+    """Raises ValueError with the cause."""
+    if isinstance(points, Point):
+        p = points
+        return Position(p.latitude, p.longitude, p.altitude, p.horizontal_m, p.vertical_m, "file", p.datum)
+    by_index = all(point.time is None for point in points)
+    rows = np.array([(p.frame if by_index else p.time, *msgspec.structs.astuple(p)[:5]) for p in points], float)
+    if not points or np.isnan(rows[:, 0]).any():
+        raise ValueError("each position of a video needs a `time`, or each a `frame`")
+    return GpsTrack.of(rows.tolist(), "file", points[0].datum, by_index=by_index)

@@ -35,7 +35,7 @@ class _Originals:
     def __init__(self, folder: MapFolder) -> None:
         self._folder = folder
         with reading(folder.store("ingest")) as txn:
-            self.photos = tables.PHOTOS.by_id(txn)
+            self.photos, self.masks = tables.PHOTOS.by_id(txn), tables.MASKS.by_id(txn)
 
     def read(self, image: PosedImage) -> bytes | None:
         if image.id is None or image.id not in self.photos:
@@ -82,7 +82,7 @@ def export(
         if options.kind in _FOR_TRAINING:
             _write_for_training(models[0], originals, staging, options.kind)
         else:
-            remarks = _write_colmap(models, originals, staging, options)
+            remarks = _write_colmap(models, originals, staging, out, options)
         if report:
             (staging / "alignment.json").write_bytes(report)
     for remark in remarks:
@@ -126,22 +126,30 @@ def _export_files(models: list[Reconstruction], out: Path, kind: Format, report:
 
 
 def _write_for_training(model: Reconstruction, originals: _Originals, out: Path, kind: Format) -> None:
+    from covimap.nodes.exports.mask_files import Masks
     from covimap.nodes.exports.training import write_nerfstudio, write_splat, write_undistorted
 
-    model = _seen_by(model, write_undistorted(model, originals.read, out / "images"))
+    model = _seen_by(model, write_undistorted(model, originals.read, Masks(originals.masks, model.images), out))
     (write_splat if kind is Format.SPLAT else write_nerfstudio)(model, out)
 
 
-def _write_colmap(models: list[Reconstruction], originals: _Originals, out: Path, options: ExportOptions) -> list[str]:
-    """Returns a line for each way in which `images/` differs from the map."""
-    from covimap.nodes.exports.colmap import write_colmap
+def _write_colmap(
+    models: list[Reconstruction], originals: _Originals, staging: Path, out: Path, options: ExportOptions
+) -> list[str]:
+    """Returns a line for each way in which `images/` and `masks/` differ from the map."""
+    from covimap.nodes.exports.colmap import text_name, write_colmap
 
     text = options.kind is Format.COLMAP_TEXT
     remarks: list[str] = []
     if options.images:
-        models, remarks = _write_images(models, originals, out / "images", text=text)
+        from covimap.nodes.exports.mask_files import Masks, write_colmap_masks
+
+        models, remarks = _write_images(models, originals, staging / "images", text=text)
+        files = {text_name(i.name) if text else i.name: i for m in models for i in m.images if i.id is not None}
+        if masks := Masks(originals.masks, files.values()):
+            remarks += write_colmap_masks(masks, files, staging, out)
     for number, model in enumerate(models):
-        write_colmap(model, out / "sparse" / str(number), text=text)
+        write_colmap(model, staging / "sparse" / str(number), text=text)
     return remarks
 
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from covimap.nodes.common.decoding.pictures import Picture, save_pixels
 from covimap.nodes.exports.colmap import write_colmap
+from covimap.nodes.exports.mask_files import FOLDER, Masks, stem_path
 from covimap.nodes.exports.pinhole_views import PinholeView, pinhole_views
 from covimap.nodes.exports.ply import write_ply
 from covimap.nodes.exports.undistortion import Undistortion
@@ -23,10 +24,15 @@ _OPENCV_FROM_OPENGL = np.diag([1.0, -1.0, -1.0])
 
 
 def write_undistorted(
-    model: Reconstruction, read: Callable[[PosedImage], bytes | None], folder: Path
+    model: Reconstruction, read: Callable[[PosedImage], bytes | None], masks: Masks, out: Path
 ) -> list[PosedImage]:
-    """Write the pinhole views of the images whose files `read` can give, and return those."""
-    folder.mkdir()
+    """Write the pinhole views of the images whose files `read` can give, with their masks, and return those views.
+
+    One of which its mask leaves nothing is left out: a trainer could draw no ray from it.
+    """
+    (out / "images").mkdir()
+    if masks:
+        (out / FOLDER).mkdir()
     seen = defaultdict(list)
     for image in model.images:
         seen[image.camera, image.width, image.height].append(image.xy)
@@ -40,10 +46,17 @@ def write_undistorted(
     for image in model.images:
         if (data := read(image)) is None:
             continue
-        rgb = Picture(data).pixels()
+        layers = Picture(data).pixels()
+        if masks:
+            layers = np.dstack([layers, masks.pixels(image)])  # so that both are resampled in one pass
         for new in views_of(image.camera, image.width, image.height):
+            resampled = new.pixels(layers)
+            if masks and not (kept := resampled[..., 3] > 127).any():
+                continue
             name, xy = _flat_name(image.name, new.name, stems), new.positions(image.xy)
-            save_pixels(new.pixels(rgb), folder / name)
+            save_pixels(resampled[..., :3], out / "images" / name)
+            if masks:
+                save_pixels(kept * np.uint8(255), out / stem_path(name))
             inside = ((xy >= 0) & (xy <= (new.width, new.height))).all(axis=1)
             resized = replace(image, name=name, camera=new.camera, width=new.width, height=new.height)
             pose = new.view_from_cam @ image.cam_from_world
@@ -67,14 +80,16 @@ def write_splat(model: Reconstruction, out: Path) -> None:
 
 
 def write_nerfstudio(model: Reconstruction, out: Path) -> None:
+    """After `write_undistorted`."""
     write_ply(model, out / "sparse_pc.ply")
-    frames = []
+    frames, masked = [], (out / FOLDER).exists()
     for image in model.images:
         world_from_cam = np.eye(4)
         world_from_cam[:3, :3] = image.cam_from_world[:, :3].T @ _OPENCV_FROM_OPENGL
         world_from_cam[:3, 3] = image.centre
         frames.append(
             {"file_path": f"images/{image.name}", "w": image.width, "h": image.height}
+            | ({"mask_path": stem_path(image.name)} if masked else {})
             | dict(zip(("fl_x", "fl_y", "cx", "cy"), image.camera.params, strict=True))
             | {"transform_matrix": world_from_cam.tolist()}
         )

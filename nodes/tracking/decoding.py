@@ -200,6 +200,9 @@ class Video:
         stored = round(frame.width * float(self._stream.sample_aspect_ratio or 1)), frame.height
         field_order = self._stream.codec_context.field_order
 
+        def upright(pixels: np.ndarray) -> np.ndarray:
+            return np.ascontiguousarray(np.rot90(pixels[::-1] if mirrored else pixels, turns))
+
         def convert(size: Size, grey: bool) -> np.ndarray:
             width, height = size[::-1] if turns % 2 else size
             layout = "gray" if grey else "bgr24"
@@ -208,9 +211,14 @@ class Video:
                 pixels = cv2.resize(whole, (width, height), interpolation=cv2.INTER_AREA)
             else:
                 pixels = _pixels(frame, width, height, layout)
-            return np.ascontiguousarray(np.rot90(pixels[::-1] if mirrored else pixels, turns))
+            return upright(pixels)
 
-        return DecodedFrame(stamp, time.time(), stored[::-1] if turns % 2 else stored, convert)
+        opaque = None
+        if any(component.is_alpha for component in frame.format.components):
+            from covimap.nodes.common.decoding import masks  # most videos do without Pillow, which is slow to import
+
+            opaque = masks.opaque(upright(_pixels(frame, *stored, "rgba")[..., 3]))
+        return DecodedFrame(stamp, time.time(), stored[::-1] if turns % 2 else stored, convert, opaque=opaque)
 
 
 def _video_stream(container: av.container.InputContainer) -> av.VideoStream:
@@ -290,7 +298,7 @@ class Sequence:
                 size = size or (picture.width, picture.height)
                 if not has_shape((picture.width, picture.height), size):
                     raise CovimapError(_other_shape((picture.width, picture.height), size))
-                opaque, rgb = masks.opaque(picture), picture.pixels()
+                opaque, rgb = masks.opaque(picture.alpha()), picture.pixels()
             except (CovimapError, OSError) as error:
                 self.damage = f"{file.name}: {file.problem or error}"
                 if rgb is None:

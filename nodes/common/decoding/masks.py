@@ -28,7 +28,7 @@ def photo_mask(masks: Sequence[Mask], name: str, data: bytes) -> bytes:
         return b""
     picture = Picture(data)
     layers = [fitted(mask, name, (picture.width, picture.height), picture.orientation) for mask in masks]
-    return _stored(layers if (seen := opaque(picture)) is None else [*layers, seen], masks, name)
+    return _stored(layers if (seen := opaque(picture.alpha())) is None else [*layers, seen], masks, name)
 
 
 def stream_mask(masks: Sequence[Mask], name: str, size: Size) -> bytes:
@@ -74,7 +74,7 @@ def read_mask(mask: Mask) -> np.ndarray:
     """Black and transparent pixels are ignored. Compression blurs black, so there the darker half is."""
     try:
         picture = Picture(mask.data, mask.name)
-        seen, levels = opaque(picture), picture.levels()
+        seen, levels = opaque(picture.alpha()), picture.levels()
     except CovimapError as error:
         raise CovimapError(f"the mask {mask.name} cannot be used: {error}") from None
     black = 0
@@ -85,9 +85,8 @@ def read_mask(mask: Mask) -> np.ndarray:
     return levels > black if seen is None else seen & (levels > black)
 
 
-def opaque(picture: Picture) -> np.ndarray | None:
+def opaque(alpha: np.ndarray | None) -> np.ndarray | None:
     """None if all is. An alpha channel that is the same everywhere says nothing, even if it is zero."""
-    alpha = picture.alpha()
     return None if alpha is None or 2 * int(alpha.min()) >= alpha.max() else alpha >= (int(alpha.max()) + 1) // 2
 
 

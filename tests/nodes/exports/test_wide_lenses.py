@@ -9,7 +9,9 @@ import pytest
 from PIL import Image
 from scipy.spatial.transform import Rotation
 
+from covimap.nodes.common.decoding.masks import packed
 from covimap.nodes.exports.colmap import write_colmap
+from covimap.nodes.exports.mask_files import Masks
 from covimap.nodes.exports.pinhole_views import pinhole_views
 from covimap.nodes.exports.training import write_nerfstudio, write_splat, write_undistorted
 from covimap.nodes.geometry.transforms import unit
@@ -81,7 +83,7 @@ def test_a_point_across_a_panoramas_seam_has_a_small_error(tmp_path):
 )
 def test_trainers_get_pinhole_views_whose_pixels_fit_their_poses(tmp_path, cameras, views, share):
     model = model_of(cameras)
-    images = write_undistorted(model, picture, tmp_path / "images")
+    images = write_undistorted(model, picture, Masks({}, []), tmp_path)
     assert len({image.name for image in images}) == views
     assert len(np.unique(np.concatenate([image.points for image in images]))) >= share * len(model.xyz)
     for image in images:
@@ -92,6 +94,24 @@ def test_trainers_get_pinhole_views_whose_pixels_fit_their_poses(tmp_path, camer
     write_nerfstudio(seen_by(model, images), tmp_path)
     assert worst_error(tmp_path / "sparse" / "0") < 0.01
     assert len(json.loads((tmp_path / "transforms.json").read_text())["frames"]) == views
+
+
+@pytest.mark.parametrize("camera", [PANORAMA, FISHEYE, RATIONAL], ids=lambda camera: camera.model)
+def test_a_trainers_masks_are_resampled_with_their_views(tmp_path, camera):
+    model = model_of([camera] * 2)
+    floor = 150  # what lies more than 10 degrees below the horizon is masked, in the first image alone
+    masks = Masks({0: packed(colours(model.images[0], camera)[..., 1] < floor)}, model.images)
+    images = write_undistorted(model, picture, masks, tmp_path)
+    write_nerfstudio(seen_by(model, images), tmp_path)
+    frames = json.loads((tmp_path / "transforms.json").read_text())["frames"]
+    for image, frame in zip(images, frames, strict=True):
+        assert frame["mask_path"] == f"masks/{image.name}"
+        mask, down = np.asarray(Image.open(tmp_path / frame["mask_path"])), colours(image, image.camera)[..., 1]
+        assert mask.dtype == np.uint8 and mask.shape == (frame["h"], frame["w"]) and mask.any()
+        wanted = 255 * ((down < floor) | (image.id == 1))
+        assert (mask == wanted)[np.abs(down - floor) > 2].all()
+    if camera is PANORAMA:
+        assert len(images) == 11 and not (tmp_path / "images" / "0_down.png").exists()
 
 
 def test_no_view_reaches_outside_the_image_circle():

@@ -8,9 +8,10 @@ from msgspec.structs import replace
 from covimap.launch.processes import Process
 from covimap.protocol.bus import SUPERVISOR, Server, endpoint
 from covimap.protocol.codec import unpack
-from covimap.protocol.messages import Acknowledged, Receipt, Track, VideoSource
+from covimap.protocol.messages import Acknowledged, Masking, Receipt, Refused, Track, VideoSource
 
 _REMEMBERED = 1000  # ended sources, whose clients may yet ask for the outcome
+_OTHER_MASKS = "is being read without these masks; feed it again once it has ended, or the service was restarted"
 
 
 def report_file(sockets: Path, name: str) -> Path:
@@ -57,7 +58,9 @@ class Trackers:
         """Take requests and answer those that are due. Returns the processes to start."""
         for peer, request in self.server.receive():
             source = self.add(request.token, request.source)
-            if request.until == "queued":
+            if request.source.masking not in (Masking(), source.video.masking):
+                self.server.send(peer, Refused(request.ticket, f"{source.video.name}: {_OTHER_MASKS}"))
+            elif request.until == "queued":
                 self.server.send(peer, Acknowledged(request.ticket))
             else:
                 source.waiters[peer] = request

@@ -99,7 +99,9 @@ class Client:
     ) -> Receipt:
         """Feed uint8 pixels, (h, w) grey, (h, w, 3) RGB or (h, w, 4) RGBA. They are stored as a PNG."""
         if pixels.dtype != np.uint8 or pixels.ndim < 2 or pixels.shape[2:] not in ((), (3,), (4,)) or not pixels.size:
-            raise UsageError(f"{name}: pixels must be uint8, (h, w) or (h, w, 3 or 4), not {pixels.dtype} {pixels.shape}")
+            raise UsageError(
+                f"{name}: pixels must be uint8, (h, w) or (h, w, 3 or 4), not {pixels.dtype} {pixels.shape}"
+            )
         return self.feed_bytes(_png(pixels), name, camera=camera, mask=mask)
 
     def wait(self, timeout_s: float | None = None) -> Status:

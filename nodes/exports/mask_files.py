@@ -20,7 +20,8 @@ class Masks:
     """Those of the `images` of an export, from the `stored` ones by id. False if none has one."""
 
     def __init__(self, stored: Mapping[int, bytes], images: Iterable[PosedImage]) -> None:
-        self._stored: dict[int | None, bytes] = {i.id: stored[i.id] for i in images if i.id in stored}
+        ids = {image.id for image in images}
+        self._stored: dict[int | None, bytes] = {image: mask for image, mask in stored.items() if image in ids}
 
     def __bool__(self) -> bool:
         return bool(self._stored)

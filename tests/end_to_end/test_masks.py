@@ -21,6 +21,7 @@ from covimap.protocol.snapshot import read_models
 from covimap.protocol.store import reading
 from covimap.tools.bench.variants import oriented
 from covimap.tools.evaluation import accuracy
+from tests.release.surface import assert_kept, json_lines
 from tests.service.helpers import noise, served
 from tests.support import covimap, lean_launch, poses_of, read_frames, until, write_video
 
@@ -80,11 +81,16 @@ def test_colmap_reads_the_masks_of_an_export(ran, tmp_path):
 def test_each_format_names_its_masks_as_its_reader_does(ran, tmp_path):
     def written(kind, **options):
         export(ran.folder, tmp_path, ExportOptions(kind, **options))
-        return sorted(path.name for path in tmp_path.glob("masks/*"))
+        names = sorted(path.name for path in tmp_path.glob("masks/*"))
+        surface.extend(f"{kind} masks/{name}" for name in names)
+        return names
 
+    surface = [f"colmap masks/{path.name}" for path in ran.root.glob("out/masks/*")]
     assert written(Format.COLMAP_TEXT) == ["1.jpg.png", "2.jpg.png", "3.png.png", "4.jpg.png", "a%200.jpg.png"]
     assert written(Format.SPLAT) == written(Format.NERFSTUDIO) == ["1.png", "2.png", "3.png", "4.png", "a_0.png"]
-    for frame in json.loads((tmp_path / "transforms.json").read_text())["frames"]:
+    scene = json.loads((tmp_path / "transforms.json").read_text())
+    assert_kept("masked export", [*surface, *json_lines(scene, "nerfstudio transforms.json ")])
+    for frame in scene["frames"]:
         mask = np.asarray(Image.open(tmp_path / frame["mask_path"]))
         assert mask.shape == (frame["h"], frame["w"]) and mask[-1, -1] == 255
         assert mask[-1, 0] == 255 * (frame["file_path"] == "images/4.jpg")

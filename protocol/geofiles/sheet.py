@@ -14,6 +14,8 @@ from covimap.protocol.geofiles.text import TextFile, quoted
 # Those that no number holds come first. A space stands for any run of white space.
 _SEPARATORS = (";", "|", "\t", ", ", " ", ",")
 IMAGE_FILE = re.compile(r"\.(jpe?g|png|tiff?|dng|hei[cf]|avif|webp|bmp|raw|arw|cr[23]|nef|raf|orf|rw2|mp4|mov)\b", re.I)
+_FORMULA_ERROR = re.compile(r'\s*"?#([A-Z/0]+[!?]|N/A|NV)"?[\s,;|]')
+_TOTAL = re.compile(r'\W*(total|sum|summe|gesamt|average|mean):?"?[\s,;|]', re.I)
 _NO_SYSTEM = ("none", "local")
 _TEXT_ROLES = ("name", "point", "date")
 
@@ -49,7 +51,7 @@ def split(line: str, separator: str, name_at: int | None = None) -> list[str]:
 
 
 def is_comment(line: str) -> bool:
-    return line.lstrip(' \t"').startswith(("#", "//"))
+    return line.lstrip(' \t"').startswith(("#", "//")) and not _FORMULA_ERROR.match(line)
 
 
 class Sheet:
@@ -68,6 +70,7 @@ class Sheet:
         self._titles: list[str] = []
         self._separator = ""
         self._lines = {number: line for number, line in file.lines.items() if not aside(line)}
+        self._full_tabs = {line.count("\t") for line in self._lines.values() if all(line.split("\t"))} - {0}
         self.rows = list(self._rows(self._read_top()))
         self.numbers = Numbers(c for row in self.rows for role, c in row.cells.items() if role not in _TEXT_ROLES)
 
@@ -144,8 +147,12 @@ class Sheet:
         return split(line, separator, self.columns["name"].index if "name" in self.columns else None)
 
     def _cells(self, line: str) -> list[str] | None:
-        """By the first separator that puts numbers, or marks for none, where the coordinates belong."""
-        for separator in filter(None, (self._separator, *_SEPARATORS)):
+        """By the first separator that puts numbers, or marks for none, where the coordinates belong.
+
+        Two tabs may only align a cell. In a line with as many as a full one has, they enclose an empty cell.
+        """
+        has_gap = line.count("\t") in self._full_tabs and not all(line.split("\t"))
+        for separator in ["\t"] if has_gap else filter(None, (self._separator, *_SEPARATORS)):
             cells = self._split(line, separator)
             wanted = self._coordinate_cells(cells)
             unplaced = all(map(is_blank, wanted)) and any(map(is_numeric, cells)) and separator in line + " "
@@ -157,6 +164,8 @@ class Sheet:
         lines = iter(self._lines.items())
         for number, line in lines:
             if number <= top or (is_comment(line) and not is_crs(line)):
+                continue
+            if _TOTAL.match(line) and not IMAGE_FILE.search(line):
                 continue
             while line.count('"') % 2 and re.search(r'(^|[,;\t]) ?"([^"]|"")*$', line):  # a cell of several lines
                 if (following := next(lines, None)) is None:

@@ -4,6 +4,7 @@ import codecs
 import os
 import re
 import stat
+import unicodedata
 from contextlib import suppress
 from pathlib import Path
 
@@ -26,7 +27,7 @@ class TextFile:
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path)
-        self.text = _INVISIBLE.sub("", self._decode(self._read()))
+        self.text = unicodedata.normalize("NFC", _INVISIBLE.sub("", self._decode(self._read())))
         if "\0" in self.text:
             raise self.error("not a text file")
         lines = enumerate(re.split(r"\r*\n|\r", self.text), 1)

@@ -83,6 +83,7 @@ def test_check_points_and_distances(read):
         ("EPSG:32654\n500000 4000000 100.5 200.5 a.jpg", "line 2: "),
         ("EPSG:32654\n" + ROWS + "5OOOOO 4000000 1 2 3 c.jpg", "line 5: '5OOOOO' is not a coordinate"),
         ("EPSG:32654\n" + ROWS + "500041 4000010 13 1 2 c.jpg well", "line 5: 'well' has other coordinates in line 4"),
+        ("EPSG:32654\n" + ROWS + "#REF! 4000000 1 2 3 c.jpg", "line 5: '#REF!' is not a coordinate"),
         ("EPSG:32654\n" + ROWS + "distance well gate 3", "line 5: no mark has the label 'gate'"),
     ],
 )

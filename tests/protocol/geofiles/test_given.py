@@ -51,6 +51,7 @@ def photo(path, taken="", zone="", at=None):
         "img_1.jpg;11,5;48,125;520,25\r\n;;;\r\nTÜR 2;11,5005;48,1255;521",
         "Lat\tLon\tAlt [cm]\tFile\n48°7'30\"N\t11°30'E\t52025\tC:\\DCIM\\IMG_1.dng\n"
         '48.1255\t11.5005\t52100\t"Tür 2.jpg"',
+        "EPSG:4326\nIMG_1.JPG\t\t11.5\t48.125\t520.25\nTür 2.jpg\t11.5005\t48.1255\t521\nTotal\t23\t96\t1041",
         "#Label,X/Longitude,Y/Latitude,Z/Altitude\nIMG_1.JPG,11.5,48.125,520.25\nTür 2.jpg,11.5005,48.1255,521",
         "id,image,time,lat,lng,ele\n1,IMG_1.JPG,1/2/24 9:00,48.125,11.5,520.25\n2,Tür 2.jpg,,48.1255,11.5005,521",
     ],
@@ -95,6 +96,7 @@ def test_folders_tell_namesakes_apart(read):
         ("name,lat,lon\nIMG_1.JPG,48,11\nimg_1.JPG,48,11\nIMG_1.JPG,48.1,11", "line 4: .* another position in line 2"),
         ("name,lat,lon\nDSC_1.JPG,48,11", "line 2: 'DSC_1.JPG' matches no photo"),
         ("name,lat,lon,accuracy\nIMG_1.JPG,48,11,-2", "line 2: the accuracy '-2'"),
+        ("EPSG:4326\nIMG_1.JPG\t\t48.1\t52\nTür 2.jpg\t11.5\t48.1\t52", "line 2: a coordinate is missing"),
         ("lat,lon\n48,11", "line 1: the header needs a column `name`"),
         ("time,lat,lon\n0,48,11\n1,48,11", "the track of a video, and there is none"),
         ("time,lat,lon\n01/02/2024 10:00:00,48,11", "line 2: .* its day or its month first"),

@@ -7,7 +7,7 @@ from covimap.nodes.status.images import ImageStatus
 from covimap.protocol.camera_status import CameraStatus
 from covimap.protocol.messages import Localisation, Receipt
 from covimap.protocol.quality import Finding, ModelQuality
-from covimap.protocol.status import AFTER_FAILURE, Status
+from covimap.protocol.status import AFTER_FAILURE, Status, StreamStatus
 from covimap.protocol.world import Place
 
 _NAMED = 10
@@ -103,43 +103,48 @@ def place_lines(place: Place) -> list[str]:
 
 
 def status_lines(status: Status) -> list[str]:
-    lines = [summary(status)]
-    for number, model in enumerate(status.model_sizes):
-        sizes = count(model.images, "image"), count(model.keyframes, "keyframe"), count(model.points, "point")
-        lines.append(f"  model {number}: {', '.join(sizes)}")
-        lines += [f"    {line}" for line in place_lines(model.place)] if model.place else []
-        if number < len(status.quality):
-            lines.append(f"    verdict: {_verdict(status.quality[number])}")
-            lines += [f"  {line}" for finding in status.quality[number].findings for line in _finding_lines(finding)]
-        lines += [f"    {model.advice}"] if model.advice else []
-    lines += camera_lines(status.cameras)
-    for stream in status.streams:
-        state = (
-            "ended"
-            if stream.ended
-            else f"{stream.rate:.1f} frames/s, delay {stream.delay_s:.2f} s"
-            if stream.rate
-            else "at rest"
-        )
-        lines.append(
-            f"stream {stream.name}: {stream.posed} of {stream.frames} frames posed, {stream.dropped} dropped, {state}"
-        )
-        lines += [f"  {note}" for note in (stream.warning, stream.advice) if note]
+    """What a user must know or do comes first, and how the map was made last."""
     busy = ", ".join(f"{node} {seconds:.1f}" for node, seconds in status.busy_seconds.items())
     return [
-        *lines,
+        summary(status),
+        *(line for number in range(status.models) for line in _model_lines(status, number)),
+        *_lacking_lines(status),
+        *(line for stream in status.streams for line in _stream_lines(stream)),
+        *camera_lines(status.cameras),
         f"service: {'running' if status.running else 'stopped'}, {count(status.backlog['mapping'], 'image')} pending",
-        *failure_lines(status),
-        f"rejected files: {status.rejected}",
+        "",
         f"pairs: {status.pairs_tried:,} tried, {status.pairs_verified:,} verified",
-        f"loops closed: {status.loops_closed}, merges: {status.merges}",
+        f"keyframes: {status.keyframes:,}, loops closed: {status.loops_closed}, merges: {status.merges}",
         f"busy seconds: {busy}",
     ]
 
 
+def _model_lines(status: Status, number: int) -> list[str]:
+    model, judged = status.model_sizes[number], status.quality[number : number + 1]
+    facts = *map(_verdict, judged), count(model.images, "image"), count(model.points, "point")
+    lines = [f"model {number}: {', '.join(facts)}"]
+    lines += [line for quality in judged for finding in quality.findings for line in _finding_lines(finding)]
+    lines += [f"  {model.advice}"] if model.advice else []
+    return lines + ([f"  {line}" for line in place_lines(model.place)] if model.place else [])
+
+
+def _lacking_lines(status: Status) -> list[str]:
+    unplaced = status.images - status.registered - status.backlog["mapping"]
+    kinds = {"images without a pose": unplaced, "rejected files": status.rejected}
+    lines = [f"{kind}: {number:,}; `covimap status --images` says why" for kind, number in kinds.items() if number > 0]
+    return lines + failure_lines(status)
+
+
+def _stream_lines(stream: StreamStatus) -> list[str]:
+    pace = f"{stream.rate:.1f} frames/s, delay {stream.delay_s:.2f} s" if stream.rate else "at rest"
+    frames = f"{stream.posed} of {stream.frames} frames posed, {stream.dropped} dropped"
+    notes = (f"  {note}" for note in (stream.warning, stream.advice) if note)
+    return [f"stream {stream.name}: {frames}, {'ended' if stream.ended else pace}", *notes]
+
+
 def image_line(image: ImageStatus) -> str:
     if image.state == "registered":
-        return f"{image.name}: registered in model {image.model}"
+        return f"{image.name}: registered in model {image.model}{f'; weak: {image.weak}' * bool(image.weak)}"
     return f"{image.name}: {image.state}: {image.reason}"
 
 

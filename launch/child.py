@@ -17,6 +17,7 @@ from pathlib import Path
 import lmdb
 import msgspec
 
+from covimap.launch import judging
 from covimap.launch.glog import keep_sigterm
 from covimap.launch.schema import Launch
 from covimap.launch.trackers import report_file
@@ -64,8 +65,10 @@ def _run(name: str, brief: Brief, folder: MapFolder, sockets: Path) -> None:
     if brief.node == "cluster":
         importlib.import_module(f"covimap.launch.cluster.{brief.role}").main(sockets, brief.launch)
         return
+    if brief.node == "mapping":
+        judging.listen(folder, sockets)
     module = importlib.import_module(f"covimap.nodes.{brief.node}.{brief.role}")
-    if brief.source is not None or brief.role == "locator" or brief.node == VIEWER:
+    if brief.source is not None or brief.role in ("locator", "judge") or brief.node == VIEWER:
         _beat_aside()
     if brief.source is not None:
 

@@ -13,12 +13,13 @@ _MAX_DEFAULT_WORKERS = 8
 _SLOW_TO_LOAD_IMAGES = 2000
 _WORKER_NICENESS = 5  # the nodes are serial, so they get a core first
 _VIEWER_NICENESS = 10
+_JUDGE_NICENESS = 19
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
 
 
 @dataclass(frozen=True)
 class Process:
-    """`role` is `node`, `worker` or `locator`, the module of package `nodes.<node>` whose `main` runs.
+    """`role` is `node`, `worker`, `locator` or `judge`, the module of package `nodes.<node>` whose `main` runs.
 
     For the node `cluster` it is `relay` or `placer`, a module of `launch.cluster`.
     """
@@ -64,7 +65,10 @@ def first_to_start(mapped_images: int) -> tuple[str, ...]:
 
 def plan_front(launch: Launch) -> list[Process]:
     """The processes that serve users and store nothing. `launch` has them, and `run` does not."""
-    processes = [Process(LOCATOR, "localisation", "locator")]
+    processes = [
+        Process(LOCATOR, "localisation", "locator"),
+        Process("judge", "quality", "judge", niceness=_JUDGE_NICENESS),
+    ]
     if launch.gateway.enabled:
         processes.append(Process("gateway", "gateway", "node"))
         if launch.viewer.enabled:

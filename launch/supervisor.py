@@ -14,6 +14,7 @@ from typing import Self
 
 from msgspec.structs import replace
 
+from covimap.launch import judging
 from covimap.launch.child import CANNOT_RUN, CHECK_ADVICE, NO_SPACE, Brief
 from covimap.launch.deaths import Deaths
 from covimap.launch.processes import Process, first_to_start, plan, plan_front
@@ -47,8 +48,8 @@ def _was_killed(status: int | None) -> bool:
 class Service:
     """The node graph on one map, for the length of a `with` block. Call `check` now and then.
 
-    With `front`, the locator runs too, and the gateway and the viewer as the launch file says, and a full disk is
-    waited out. The gateway serves `listener`, which outlives it, so that connections wait while it restarts.
+    With `front`, the locator and the judge run too, and the gateway and the viewer as the launch file says, and a full
+    disk is waited out. The gateway serves `listener`, which outlives it, so that connections wait while it restarts.
     A process that shows no life for `hung_s` is replaced.
     """
 
@@ -107,6 +108,12 @@ class Service:
         """Raises CovimapError once the service cannot go on."""
         if self._failure is not None:
             raise CovimapError(self._failure)
+
+    def judge(self) -> None:
+        """Once the graph has drained. If this fails, the next reader judges the map."""
+        for process, child in list(self._children.items()):
+            if process.node == "mapping":
+                judging.ask(child.popen, self._sockets.path)
 
     def stop_tracking(self) -> None:
         self._tracking_stopped = True

@@ -14,15 +14,15 @@ from covimap.protocol.quality import Finding, Judgement, ModelQuality
 from covimap.protocol.store import Transaction, open_reader, reading_at_one_instant
 from covimap.protocol.tables import MAPPER, read_progress
 
-_METHOD = 1  # rises whenever the same map would be judged otherwise
-_NOT_JUDGED = "it has not been judged yet, since the map is changing; ask again once it is at rest"
+_METHOD = 2  # rises whenever the same map would be judged otherwise
+_NOT_JUDGED = "it has not been judged yet; run `covimap status` once the map is at rest"
 
 
 class MapState(msgspec.Struct, frozen=True):
     """Differs for any two states of a map that could be judged differently."""
 
     method: int
-    commits: tuple[int, int]  # of ingest and of the mapper
+    commit: int  # of the mapper
     checksum: int  # a backup numbers its commits afresh
     removed: int
 
@@ -49,7 +49,7 @@ def viewing(folder: MapFolder, *nodes: str) -> Iterator[dict[str, Transaction]]:
 def state_of(views: Mapping[str, Transaction]) -> MapState:
     ingest, mapping = views["ingest"], views["mapping"]
     checksum = zlib.crc32(pack([read_progress(mapping), MAPPER.get(mapping)]))
-    return MapState(_METHOD, (ingest.id(), mapping.id()), checksum, read_progress(ingest).counters.get("removed", 0))
+    return MapState(_METHOD, mapping.id(), checksum, read_progress(ingest).counters.get("removed", 0))
 
 
 def keep(folder: MapFolder, state: MapState, judgements: list[Judgement]) -> None:

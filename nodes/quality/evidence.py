@@ -1,5 +1,6 @@
 """One model with all that speaks for or against it, as arrays. Pixels and poses are in the sensor's frame."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -12,11 +13,13 @@ from covimap.protocol.quality import Finding, Verdict
 from covimap.protocol.tables import Calibration, Photo
 
 SAMPLED = 48  # matches of a pair: six for each freedom of its own geometry
-_NAMED = 500  # images of a finding
+_ALWAYS_SOLVED = 40  # images
+_MANY_SHARE, _MANY = 0.15, 50  # images
+NAMED = 500  # images of a finding
 
 
 class Pairs(NamedTuple):
-    """Verified pairs of rows `images` (p, 2) with `matches` (p,) each, of which `SAMPLED` are taken, some twice if few.
+    """Rows `images` (p, 2) with verified or tracked `matches` (p,), of which `SAMPLED` are taken, some twice if few.
 
     Those have pixels `xy` (p, 2, SAMPLED, 2), and `noise` and the model's `points` or -1 (p, 2, SAMPLED).
     """
@@ -29,20 +32,18 @@ class Pairs(NamedTuple):
 
 
 class Outsider(NamedTuple):
-    """An image that the model lacks, with the most `matches` that it has with any one of the model's."""
+    """An image without a pose, with the most `matches` that it has with any one of the model's, and why it has none."""
 
     name: str
     matches: int
-    placed: bool  # in another model
+    obstacle: str
 
 
-class Footage(NamedTuple):
-    """A stream's `frames`, of which `posed` are in this model, and `placed` in any."""
+class Described(NamedTuple):
+    """All that was extracted from an image: pixels (n, 2) and descriptors (n, d)."""
 
-    name: str
-    frames: int
-    posed: int
-    placed: int
+    xy: np.ndarray
+    descriptors: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -54,15 +55,15 @@ class Evidence:
     photos: list[Photo]
     pose: np.ndarray
     keyframe: np.ndarray
-    time: np.ndarray  # seconds of its stream; NaN for a photo
     camera: np.ndarray
     calibrations: list[Calibration]
     lens: np.ndarray
     xyz: np.ndarray
     observations: Observations
+    feature: np.ndarray  # by observation, its row among the image's described features and then its tracked points
     pairs: Pairs
     outsiders: list[Outsider]
-    footage: list[Footage]
+    described: Callable[[int], Described]  # by row; read on demand, since descriptors are large
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -80,6 +81,21 @@ class Evidence:
     def seen(self) -> np.ndarray:
         """By image, how many points."""
         return np.bincount(self.observations.image, minlength=len(self))
+
+    @cached_property
+    def _by_image(self) -> list[np.ndarray]:
+        keys = self.observations.image.astype(np.uint16 if len(self) <= 2**16 else np.int32)  # short ones sort faster
+        return np.split(np.argsort(keys, kind="stable"), np.cumsum(self.seen)[:-1])
+
+    def observed(self, row: int) -> np.ndarray:
+        """An image's observations."""
+        return self._by_image[row]
+
+    @cached_property
+    def solved(self) -> np.ndarray:
+        """By image, whether it is taken into linear systems: the keyframes, or all if the rest are few."""
+        few = len(self) <= max(2 * self.keyframe.sum(), _ALWAYS_SOLVED) or self.keyframe.sum() < 2
+        return self.keyframe | few
 
     @cached_property
     def size(self) -> np.ndarray:
@@ -108,8 +124,12 @@ class Evidence:
         usual = logs.mean() if len(logs) else 0.0
         return np.exp(np.where(counts > 0, np.bincount(image, logs, len(self)) / np.maximum(counts, 1), usual))
 
+    def severity_of(self, rows: np.ndarray) -> Verdict:
+        """A fault of a few images is a remark on a large model."""
+        return "doubtful" if len(rows) >= min(_MANY_SHARE * len(self), _MANY) else "good"
+
     def finding(self, code: str, severity: Verdict, message: str, rows: np.ndarray) -> Finding:
-        return Finding(code, message, [self.photos[row].name for row in rows[:_NAMED]], severity)
+        return Finding(code, message, [self.photos[row].name for row in rows[:NAMED]], severity)
 
 
 def mean_by(rows: np.ndarray, values: np.ndarray, count: int, weights: np.ndarray | None = None) -> np.ndarray:

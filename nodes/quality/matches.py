@@ -1,6 +1,7 @@
 """What a model makes of the verified matches between its images, most of which its adjustment never saw."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -28,10 +29,21 @@ class Matches:
     def of(cls, e: Evidence) -> "Matches":
         return cls(*_measure(e.pairs, e.lens[e.camera], e.pose, e.centres, e.xyz))
 
-    @property
+    @cached_property
+    def fits(self) -> np.ndarray:
+        """By pair and sampled match."""
+        return (self.epipolar <= _EXPLAINED_PX) & ~(self.transfer > 2 * _EXPLAINED_PX)
+
+    @cached_property
     def explained(self) -> np.ndarray:
         """By pair, a share."""
-        return ((self.epipolar <= _EXPLAINED_PX) & ~(self.transfer > 2 * _EXPLAINED_PX)).mean(axis=1)
+        return self.fits.mean(axis=1)
+
+    @cached_property
+    def parallax_deg(self) -> np.ndarray:
+        """By pair, the median angle between two rays."""
+        chords = np.linalg.norm(self.rays[:, 0] - self.rays[:, 1], axis=2)
+        return np.degrees(2 * np.arcsin(np.minimum(np.median(chords, axis=1) / 2, 1)))
 
 
 @kernel

@@ -4,43 +4,59 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from covimap.nodes.geometry.adjustment.problem import Gauge, Problem
+from covimap.nodes.geometry.adjustment.problem import FIXED, Gauge, Observations, Problem
+from covimap.nodes.geometry.cameras.layout import CX, CY
 from covimap.nodes.mapping.calibration.freedom import Cameras
 from covimap.nodes.quality.evidence import Evidence
-
-_LOSS_SCALE = 4.0  # standard deviations
+from covimap.nodes.quality.residuals import LOSS_SCALE
 
 
 @dataclass(frozen=True)
 class Part:
-    """The problem's images are the model's `rows`, and its lenses the model's `cameras`."""
+    """The problem's observations are the model's `observed`. Each of its points had this `chance` of being taken."""
 
-    rows: np.ndarray
-    cameras: np.ndarray
     problem: Problem
+    observed: np.ndarray
+    chance: np.ndarray
 
 
 def gather(e: Evidence, rows: np.ndarray, per_image: int, noise: float) -> Part:
-    """With about `per_image` points of each of the rising `rows`, weighted so that errors have variance 1.
+    """With at least about `per_image` points of each of the rising `rows`, weighted so that errors have variance 1.
 
     All poses are free, and so are the terms of the lenses that the mapper calibrates.
     """
-    place = np.full(len(e), -1, np.int32)
-    place[rows] = np.arange(len(rows))
-    image = e.observations.image
-    lot = np.arange(len(e.xyz)) * 0.6180339887498949 % 1
-    inside, chosen = (place >= 0)[image], np.zeros(len(e.xyz), bool)
-    chosen[e.point[inside & (lot[e.point] * e.seen[image] < per_image)]] = True
-    points, seen = e.observations.select(inside & chosen[e.point])
-    seen = seen._replace(image=place[seen.image], weight=seen.weight / np.float32(noise))
+    observed = np.sort(np.concatenate([e.observed(row) for row in rows]))
+    _, first, views = np.unique(e.point[observed], return_index=True, return_counts=True)
+    points, image = e.point[observed[first]], e.observations.image[observed]
+    chance = np.minimum(per_image / np.minimum.reduceat(e.seen[image], first), 1) if len(first) else np.zeros(0)
+    taken = (points * 0.6180339887498949 % 1 < chance) & (views >= 2)
+    observed = observed[np.repeat(taken, views)]
+    seen = Observations(
+        np.concatenate([[0], np.cumsum(views[taken])]),
+        np.searchsorted(rows, e.observations.image[observed]).astype(np.int32),
+        e.observations.xy[observed],
+        e.observations.weight[observed] / np.float32(noise),
+    )
 
     cameras, first, camera = np.unique(e.camera[rows], return_index=True, return_inverse=True)
     free = np.ones(len(cameras), bool)
     lenses = Cameras([e.calibrations[c] for c in cameras], e.group[rows[first]], free, free, np.full(len(cameras), -1))
-    owner, gauge = lenses.owner(), Gauge(len(rows), np.arange(len(rows)), float(np.median(e.depth[rows])))
-    priors = lenses.expectations(owner)
-    return Part(
-        rows,
-        cameras,
-        Problem(e.pose[rows], camera, e.lens[cameras], owner, e.xyz[points], seen, gauge, _LOSS_SCALE, priors),
+    owner, gauge = (
+        _owner(lenses, e.lens[cameras]),
+        Gauge(len(rows), np.arange(len(rows)), float(np.median(e.depth[rows]))),
     )
+    priors = lenses.expectations(owner)
+    problem = Problem(
+        e.pose[rows], camera, e.lens[cameras], owner, e.xyz[points[taken]], seen, gauge, LOSS_SCALE, priors
+    )
+    return Part(problem, observed, chance[taken])
+
+
+def _owner(lenses: Cameras, lens: np.ndarray) -> np.ndarray:
+    """A last refinement may also have moved a group's principal point, which is not stored but shows."""
+    owner = lenses.owner()
+    for row, known in enumerate(lenses.calibrations):
+        if known.source != "given" and owner[row, CX] == FIXED and abs(lens[row, CX] - known.width / 2) > 1e-6:
+            owner[row, [CX, CY]] = np.argmax(lenses.group == lenses.group[row])
+            owner[owner[row, CX], [CX, CY]] = owner[row, CX]
+    return owner

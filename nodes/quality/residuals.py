@@ -10,8 +10,13 @@ from covimap.nodes.geometry.transforms import transform
 from covimap.nodes.quality.evidence import Evidence, mean_by
 from covimap.protocol.quality import ResidualGrid
 
+LOSS_SCALE = 4.0  # standard deviations, of a Cauchy loss
+
 _UNSEEN_PX = 100.0  # stands for the error of a point that the lens does not see
 _CELLS = 8  # along the longer side of a picture
+_PATTERN_CELLS = 6  # each way
+_MAX_SAY = 30  # observations of a cell, so that a crowded one does not outvote the rest
+_VISIBLE = 4e-4  # of the picture's diagonal
 _MIN_NOISE = 0.02  # below it, errors are those of rounding
 _RAYLEIGH_MEDIAN = np.sqrt(2 * np.log(2))
 
@@ -81,3 +86,31 @@ def grids(e: Evidence, residuals: Residuals) -> list[ResidualGrid]:
         )
         for n, (columns, rows) in enumerate(shape)
     ]
+
+
+@dataclass(frozen=True)
+class Pattern:
+    """By image, the `whole` error, and the part of it that neighbours in the picture have `shared`, both in pixels.
+
+    Noise shares nothing, however large it is. A `visible` pattern is stronger than hand-held cameras usually leave.
+    """
+
+    shared: np.ndarray
+    whole: np.ndarray
+    visible: np.ndarray
+
+    @classmethod
+    def of(cls, e: Evidence, residuals: Residuals) -> "Pattern":
+        seen, cells = e.observations, _PATTERN_CELLS**2
+        places = seen.xy * (_PATTERN_CELLS / e.size).astype(np.float32)[seen.image]
+        column, row = places.astype(np.int32).clip(0, _PATTERN_CELLS - 1).T
+        cell, count = seen.image * cells + row * _PATTERN_CELLS + column, len(e) * cells
+        weight = seen.weight**2 / (1 + (residuals.length * seen.weight / (LOSS_SCALE * residuals.noise)) ** 2)
+        sums2 = sum(np.bincount(cell, weight * residuals.xy[:, axis], count) ** 2 for axis in (0, 1))
+        squares = np.bincount(cell, (weight * residuals.length) ** 2, count)
+        total, weight2 = np.bincount(cell, weight, count), np.bincount(cell, weight**2, count)
+        products = (sums2 - squares) / np.maximum(total**2 - weight2, 1e-9)  # the mean over two different errors
+        say, image = (np.bincount(cell, minlength=count) - 1).clip(0, _MAX_SAY), np.arange(count) // cells
+        shared = np.sqrt(mean_by(image, products, len(e), say).clip(0))
+        whole = np.sqrt(mean_by(image, squares / np.maximum(weight2, 1e-30), len(e), say))
+        return cls(shared, np.maximum(whole, 1e-9), shared > _VISIBLE * np.hypot(*e.size.T))

@@ -1,46 +1,50 @@
 """How firmly a model's observations hold its poses and focal lengths."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from covimap.nodes.geometry.adjustment.covariance import Deviations, bound_95, deviations
+from covimap.nodes.geometry.adjustment.covariance import bound_95, deviations
+from covimap.nodes.geometry.adjustment.problem import Problem
 from covimap.nodes.geometry.cameras.layout import FOCAL
 from covimap.nodes.quality.evidence import Evidence
-from covimap.nodes.quality.parts import gather
+from covimap.nodes.quality.parts import Part, gather
+from covimap.nodes.quality.residuals import LOSS_SCALE, Residuals
 
-_OBSERVATIONS = 600_000  # at most, unless images would keep fewer than the next; leaving some out widens the bounds
-_MIN_PER_IMAGE = 100
-_ALL_UP_TO = 200  # images; in a larger model only the keyframes are solved for
+_POINTS, _MIN_PER_IMAGE = 6000, 60  # that are sampled, summed over the images and for each
 
 
 @dataclass(frozen=True)
 class Bounds:
     """95% bounds, by image. Of a `focal_px` that is not calibrated it is 0.
 
-    Each image has the `deviations` of row `stand_in`: its own, or those of the keyframe that it matches best.
+    An image that is not solved for has those of the one that it matches best.
     """
 
     position: np.ndarray
     rotation_deg: np.ndarray
     focal_px: np.ndarray
     spread: float  # the root mean square distance of the cameras from their middle
-    deviations: Deviations
-    stand_in: np.ndarray
 
     @classmethod
-    def of(cls, e: Evidence, noise: float) -> "Bounds":
-        rows = np.arange(len(e)) if len(e) <= _ALL_UP_TO or e.keyframe.sum() < 2 else np.flatnonzero(e.keyframe)
-        part = gather(e, rows, max(_OBSERVATIONS // len(rows), _MIN_PER_IMAGE), noise)
-        found, stand_in = deviations(part.problem), _stand_ins(e, rows)
+    def of(cls, e: Evidence, residuals: Residuals) -> "Bounds":
+        rows = np.flatnonzero(e.solved)
+        part = gather(e, rows, max(_POINTS // len(rows), _MIN_PER_IMAGE), residuals.noise)
+        found, stand_in = deviations(_standing_for_all(part, residuals)), _stand_ins(e, rows)
         return cls(
             position=bound_95(found.shift)[stand_in],
             rotation_deg=np.minimum(np.degrees(bound_95(found.turn)), 180)[stand_in],
             focal_px=1.96 * found.of_term(FOCAL)[part.problem.camera][stand_in],
             spread=max(float(np.linalg.norm(e.centres.std(axis=0))), 1e-30),
-            deviations=found,
-            stand_in=stand_in,
         )
+
+
+def _standing_for_all(part: Part, residuals: Residuals) -> Problem:
+    """Each sampled point weighs as much as those that it stands for, and no loss takes that for a large error."""
+    seen = part.problem.observations
+    loss = 1 + (residuals.length[part.observed] * seen.weight / LOSS_SCALE) ** 2
+    weight = seen.weight / np.sqrt(loss * part.chance[seen.points])
+    return replace(part.problem, observations=seen._replace(weight=weight.astype(np.float32)), loss_scale=1e9)
 
 
 def _stand_ins(e: Evidence, rows: np.ndarray) -> np.ndarray:

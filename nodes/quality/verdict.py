@@ -5,49 +5,92 @@ from typing import get_args
 import numpy as np
 
 from covimap.nodes.geometry.cameras.layout import FOCAL
-from covimap.nodes.quality.evidence import Evidence, mean_by, worst_first
-from covimap.nodes.quality.matches import Matches
-from covimap.nodes.quality.residuals import Residuals, grids
-from covimap.nodes.quality.uncertainty import Bounds
+from covimap.nodes.quality.evidence import Evidence, mean_by
+from covimap.nodes.quality.findings import attached, contradictions, lenses, patterns, positions, support
+from covimap.nodes.quality.measures import Measures
+from covimap.nodes.quality.residuals import grids
 from covimap.protocol import optics
-from covimap.protocol.quality import CameraQuality, ImageQuality, Judgement, Link, ModelQuality, Uncertainty, Verdict
+from covimap.protocol.quality import (
+    CameraQuality,
+    Finding,
+    ImageQuality,
+    Judgement,
+    Link,
+    ModelQuality,
+    Uncertainty,
+    Verdict,
+)
 
 _VERDICTS: tuple[Verdict, ...] = get_args(Verdict)
+_TESTS = attached, lenses, support, contradictions, positions, patterns  # causes before their symptoms
+_BENDING = "residual_pattern", "unexplained_matches", "odd_images", "open_loop", "folded", "impossible_lens"
+_LENSES = "wrong_camera", "wrong_lens_model", "lens_varies", "warped_images"
+# By cause, the findings that it brings about, and whose advice would then mislead.
+_SYMPTOMS = {"fixed_to_camera": (*_LENSES[1:], *_BENDING)} | dict.fromkeys(_LENSES, _BENDING[:4])
 
 
 def judge_model(e: Evidence) -> Judgement:
-    residuals, matches = Residuals.of(e), Matches.of(e)
-    bounds, explained = Bounds.of(e, residuals.noise), matches.explained
-    missed = mean_by(e.pairs.images.ravel(), np.repeat(1 - explained, 2), len(e), np.repeat(e.pairs.matches, 2))
-    findings = []
-    if len(rows := worst_first(missed, 0.3)):
-        message = f"the poses of {len(rows)} images contradict their verified matches; add photos round them"
-        findings.append(e.finding("unexplained_matches", "doubtful", message, rows))
-    verdict = max((finding.severity for finding in findings), key=_VERDICTS.index, default=_VERDICTS[0])
-    quality = ModelQuality(verdict, findings, _rounded(residuals.length.mean()), _cameras(e, residuals, bounds))
-    images = [
-        ImageQuality(
-            int(e.ids[row]),
-            photo.name,
-            int(e.seen[row]),
-            _rounded(residuals.by_image[row]),
-            Uncertainty(
-                *map(_rounded, (bounds.position[row], bounds.position[row] / bounds.spread, bounds.rotation_deg[row]))
-            ),
-            "it sees few points" if e.seen[row] < 30 else "",
-        )
-        for row, photo in enumerate(e.photos)
-    ]
-    columns = *e.ids[e.pairs.images].T, e.pairs.matches, explained.round(2)
-    links = [Link(*row) for row in zip(*(column.tolist() for column in columns), strict=True)]
-    return Judgement(e.model, quality, images, links, grids(e, residuals))
+    if not len(e.xyz):
+        return _unmeasured(e, "too_few_images", "its images share no points; add photos of this place, or remove these")
+    try:
+        with np.errstate(all="ignore"):
+            return _judged(Measures(e))
+    except np.linalg.LinAlgError:
+        return _unmeasured(e, "degenerate", "its numbers are not finite; map the images again into a new map")
+
+
+def _unmeasured(e: Evidence, code: str, message: str) -> Judgement:
+    findings = [e.finding(code, "bad", message, np.arange(len(e)))]
+    return Judgement(e.model, ModelQuality("bad", findings, None, []), [], [], [])
+
+
+def _judged(m: Measures) -> Judgement:
+    e = m.e
+    findings = _causes([finding for test in _TESTS for finding in test.find(m)])
+    quality = ModelQuality(_worst(findings), findings, _rounded(m.residuals.length.mean()), _cameras(m))
+    return Judgement(e.model, quality, _images(m), _links(m), grids(e, m.residuals))
+
+
+def _causes(findings: list[Finding]) -> list[Finding]:
+    """With remarks last. A cause takes on the severity of the symptoms that it stands for."""
+    kept: list[Finding] = []
+    for finding in findings:
+        causes = (other for other in kept if other.severity != "good")
+        if cause := next((other for other in causes if finding.code in _SYMPTOMS.get(other.code, ())), None):
+            cause.severity = _worst([cause, finding])
+        else:
+            kept.append(finding)
+    return sorted(kept, key=lambda finding: finding.severity == "good")
+
+
+def _worst(findings: list[Finding]) -> Verdict:
+    return max((finding.severity for finding in findings), key=_VERDICTS.index, default=_VERDICTS[0])
 
 
 def _rounded(value: float) -> float:
     return float(f"{value:.3g}")
 
 
-def _cameras(e: Evidence, residuals: Residuals, bounds: Bounds) -> list[CameraQuality]:
+def _images(m: Measures) -> list[ImageQuality]:
+    e, bounds = m.e, m.bounds
+    limits = np.column_stack([bounds.position, bounds.position / bounds.spread, bounds.rotation_deg]).tolist()
+    rows = zip(
+        e.ids.tolist(), e.photos, e.seen.tolist(), m.residuals.by_image, limits, support.weaknesses(m), strict=True
+    )
+    return [
+        ImageQuality(image, photo.name, points, _rounded(error), Uncertainty(*map(_rounded, limit)), weak)
+        for image, photo, points, error, limit, weak in rows
+    ]
+
+
+def _links(m: Measures) -> list[Link]:
+    weak = np.isin(np.arange(len(m.e.pairs.matches)), [cut.pair for cut in support.weak_cuts(m)])
+    columns = *m.e.ids[m.e.pairs.images].T, m.e.pairs.matches, m.matches.explained.round(2), weak
+    return [Link(*row) for row in zip(*(column.tolist() for column in columns), strict=True)]
+
+
+def _cameras(m: Measures) -> list[CameraQuality]:
+    e, residuals, bounds = m.e, m.residuals, m.bounds
     found, errors = [], mean_by(e.group, residuals.by_image, e.group.max() + 1, e.seen)
     by_group = np.lexsort((e.lens[e.camera, FOCAL], e.group))
     for rows, error in zip(np.split(by_group, np.cumsum(np.bincount(e.group))[:-1]), errors, strict=True):

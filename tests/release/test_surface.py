@@ -76,7 +76,9 @@ def test_export_layouts(stored, tmp_path):
 def test_what_a_stopped_map_answers(stored, photos, tmp_path):
     where = "--map", stored.path
     assert_kept("status", json_lines(covimap_json("status", *where)))
-    listed = covimap_json("status", "--images", *where)["image_list"]
+    answer = covimap_json("status", "--images", *where)
+    assert_kept("verdict", json_lines(answer["quality"]))
+    listed = answer["image_list"]
     assert_kept("status image_list", json_lines(listed))
     assert_kept("check", json_lines(covimap_json("check", *where)))
     status = Client(stored.path).status()

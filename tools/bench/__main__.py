@@ -11,8 +11,8 @@ import typer
 from covimap.launch.quality import Quality
 from covimap.protocol.client import Client
 from covimap.tools.bench import ablation as ablations
+from covimap.tools.bench import alarms, plots
 from covimap.tools.bench import peer as peers
-from covimap.tools.bench import plots
 from covimap.tools.bench import positions as georeferencing
 from covimap.tools.bench import scale as scaling
 from covimap.tools.bench import streams as stream_benchmarks
@@ -95,6 +95,24 @@ def scale(images: Annotated[int, typer.Option(min=100)] = 10_000, plot: Plot = N
     print(f"a restarted service had mapped a new image after {growth.restart_s:.1f} s")
     if plot:
         plots.against_size(growth, images, plot)
+
+
+@app.command()
+def verdict(
+    maps: Annotated[list[Path], typer.Argument(help="Maps named NAME.map or NAME-variant.map, or folders of them.")],
+    inputs: Annotated[list[Path], typer.Option(help="A folder that holds sets or cases by NAME. May be repeated.")],
+) -> None:
+    """Missed and false alarms of the verdict on stored maps, which are judged afresh and left as they are."""
+    done: list[alarms.Trial] = []
+
+    def rows() -> Iterator[tuple[str, ...]]:
+        for trial in alarms.trials(maps, inputs):
+            done.append(trial)
+            yield trial.row()
+
+    _print(rows(), "map", "truth", "accuracy", "verdict", "findings, with remarks in brackets", "cost")
+    print()
+    _print(alarms.rates(done), "rate", "result")
 
 
 @app.command()

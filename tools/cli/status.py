@@ -20,10 +20,10 @@ def status(
     from covimap.nodes.status.images import read_images
     from covimap.protocol.folder import MapFolder
     from covimap.protocol.status import read_status
-    from covimap.tools.terminal.reports import image_line, status_lines
+    from covimap.tools.terminal.reports import image_line, say, status_lines
 
     folder = MapFolder.open(map_folder)
-    refresh(folder)
+    refresh(folder, say)
     counts, listed = read_status(folder), read_images(folder) if images else []
     if as_json:
         print(json.dumps(msgspec.to_builtins(counts) | ({"image_list": msgspec.to_builtins(listed)} if images else {})))

@@ -94,6 +94,7 @@ def map_images(feed: Feed, map_folder: Path, launch: Launch, seed: int = 0) -> S
             service.stop_tracking()
         require_an_image(feeder.receipts)
         feeder.wait()
+        service.judge()
     return read_status(service.folder)
 
 

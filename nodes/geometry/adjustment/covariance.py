@@ -14,7 +14,7 @@ from covimap.nodes.geometry.cameras.layout import TERMS
 from covimap.nodes.geometry.transforms import centres
 
 _EXACT_UP_TO = 1500  # unknowns; beyond, the covariance is that of random draws
-_DRAWS = 128  # which give a standard deviation to 6%
+_DRAWS = 96  # which give a standard deviation to 7%
 _FLOOR = 1e-11  # of the diagonal: makes finite what nothing holds
 _NORMAL_95 = 1.6449
 

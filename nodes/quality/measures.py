@@ -1,0 +1,57 @@
+"""All that is measured of one model, each at most once."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from covimap.nodes.quality.evidence import Evidence, mean_by
+from covimap.nodes.quality.graph import Cut, Graph
+from covimap.nodes.quality.matches import Matches
+from covimap.nodes.quality.refits import Refit, refit
+from covimap.nodes.quality.residuals import Pattern, Residuals
+from covimap.nodes.quality.uncertainty import Bounds
+
+_WINDOW = 32  # keyframes that are refitted together; the work grows with the cube
+_MAX_WINDOWS = 40
+
+
+@dataclass(frozen=True)
+class Measures:
+    e: Evidence
+
+    @cached_property
+    def residuals(self) -> Residuals:
+        return Residuals.of(self.e)
+
+    @cached_property
+    def pattern(self) -> Pattern:
+        return Pattern.of(self.e, self.residuals)
+
+    @cached_property
+    def matches(self) -> Matches:
+        return Matches.of(self.e)
+
+    @cached_property
+    def bounds(self) -> Bounds:
+        return Bounds.of(self.e, self.residuals)
+
+    @cached_property
+    def graph(self) -> Graph:
+        return Graph.of(self.e, self.matches.explained)
+
+    @cached_property
+    def cuts(self) -> list[Cut]:
+        return self.graph.cuts(self.e, least=2)
+
+    @cached_property
+    def refits(self) -> list[list[Refit]]:
+        """By window, under each freedom."""
+        windows = self.graph.windows(self.e.solved, _WINDOW)
+        found = (refit(self.e, rows, self.residuals.noise) for rows in windows[:: 1 + len(windows) // _MAX_WINDOWS])
+        return [window for window in found if window]
+
+    def by_image(self, by_pair: np.ndarray) -> np.ndarray:
+        """The mean over each image's matches."""
+        pairs = self.e.pairs
+        return mean_by(pairs.images.ravel(), np.repeat(by_pair, 2), len(self.e), np.repeat(pairs.matches, 2))

@@ -1,0 +1,140 @@
+"""Would the observations fit better with a freedom that the mapper did not allow, and how far would the poses move?
+
+This is Rao's score test. One linear system, in which each image has a lens of its own, answers for every freedom.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import cho_solve, solve_triangular
+
+from covimap.nodes.geometry.adjustment import solver
+from covimap.nodes.geometry.adjustment.covariance import Deviations, factor, hold_gauge, linear_system
+from covimap.nodes.geometry.adjustment.problem import FIXED
+from covimap.nodes.geometry.cameras.layout import ASPECT, CX, CY, DISTORTION, FOCAL, TERMS
+from covimap.nodes.geometry.transforms import centres, unit
+from covimap.nodes.mapping.calibration.hypotheses import own_terms
+from covimap.nodes.quality.evidence import Evidence
+from covimap.nodes.quality.parts import gather
+from covimap.nodes.quality.residuals import offsets
+from covimap.protocol.cameras import PANORAMA
+
+_TERMS = 8  # the first of a lens: its affine terms, and four of distortion
+_POINTS_PER_IMAGE = 100
+_ROUNDS, _ITERATIONS, _SETTLED = 8, 8, 0.01
+_COUNTED_UP_TO_DEG = 3.0  # so that a few close pairs do not decide a mean
+
+_USUAL = FOCAL, DISTORTION
+_CENTRE = CX, CY
+# By name, the terms that a group shares and those of each image's own. The simpler come first.
+FREEDOMS: dict[str, tuple[tuple[int, ...], tuple[int, ...]]] = {
+    "focal": ((FOCAL,), ()),
+    "radial": ((*_USUAL, DISTORTION + 1), ()),
+    "aspect": ((*_USUAL, ASPECT), ()),
+    "centre": ((*_USUAL, *_CENTRE), ()),
+    "lens": (tuple(range(_TERMS)), ()),
+    "own focal": (_USUAL, (FOCAL,)),
+    "own aspect": (_USUAL, (ASPECT,)),
+    "own centre": (_USUAL, _CENTRE),
+    "own crop": (_USUAL, (FOCAL, *_CENTRE)),
+    "own lens": (tuple(range(_TERMS)), (FOCAL, ASPECT, *_CENTRE, DISTORTION)),
+}
+
+
+@dataclass(frozen=True)
+class Refit:
+    """Of the model's `rows` under one freedom.
+
+    `gain` is the share of the squared error that it removes beyond what chance would, and `deviations` is that in
+    standard deviations. The usual focal length would change by `focal_share`, and the images at `pose` be `moved`.
+    """
+
+    freedom: str
+    rows: np.ndarray
+    gain: float
+    deviations: float
+    focal_share: float
+    pose: np.ndarray
+    moved: Deviations
+
+    @cached_property
+    def moved_deg(self) -> np.ndarray:
+        """By image, the mean over the others of the larger of the changes to their rotation and to their direction."""
+        turn, shift, baseline = (
+            self.moved.turn[:, :, 0],
+            self.moved.shift[:, :, 0],
+            centres(self.pose) - centres(self.pose)[:, None],
+        )
+        length, along = np.linalg.norm(baseline, axis=2, keepdims=True), unit(baseline)
+        sideways = np.cross(along, (shift - shift[:, None]) / (length + 1e-30) - np.cross(turn[:, None], along))
+        angles = np.maximum(np.linalg.norm(sideways, axis=2), np.linalg.norm(turn - turn[:, None], axis=2))
+        return np.minimum(np.degrees(angles), _COUNTED_UP_TO_DEG).sum(axis=1) / (len(self.pose) - 1)
+
+
+def refit(e: Evidence, rows: np.ndarray, noise: float) -> list[Refit]:
+    """Under each of the `FREEDOMS`, in their order."""
+    problem, count = gather(e, rows, _POINTS_PER_IMAGE, noise).problem, len(rows)
+    known = [e.calibrations[camera] for camera in e.camera[rows]]
+    free = np.array([calibration.camera.model != PANORAMA for calibration in known])
+    if not free.any() or len(problem.xyz) < count:
+        return []
+    owner = np.full((count, TERMS), FIXED)
+    owner[:, :_TERMS] = np.arange(count)[:, None]
+    problem = replace(problem, camera=np.arange(count), lens=e.lens[e.camera[rows]], owner=owner, priors=[])
+    system = hold_gauge(linear_system(problem), problem.pose)
+
+    matrix, posed = system.dense(), 6 * count
+    lower = factor(matrix[:posed, :posed])
+    whitened = solve_triangular(
+        lower, np.column_stack([matrix[:posed, posed:], system.gradient[:posed]]), lower=True, check_finite=False
+    )
+    coupling, pull = whitened[:, :-1], whitened[:, -1]
+    stiffness, gradient = matrix[posed:, posed:] - coupling.T @ coupling, system.gradient[posed:] - coupling.T @ pull
+
+    seen = problem.observations
+    errors2 = np.sum(
+        offsets(problem.lens, problem.pose, problem.xyz, seen.image, seen.points.astype(np.int32), seen.xy) ** 2, axis=1
+    )
+    errors2 *= seen.weight**2
+    cost = float(np.sum(errors2 / (1 + errors2 / problem.loss_scale**2))) + 1e-9
+
+    spread = np.full((count, _TERMS), 0.2)  # wide beside what any real lens differs by, but finite
+    spread[:, FOCAL], spread[:, _CENTRE] = 0.5 * problem.lens[:, FOCAL], 0.15 * e.size[rows].max(axis=1, keepdims=True)
+    had = np.array([own_terms(calibration)[:_TERMS] for calibration in known])
+    groups = np.unique(e.group[rows], return_inverse=True)[1]
+    found = []
+    for name, (shared, own) in FREEDOMS.items():
+        alone = (had | np.isin(range(_TERMS), own)) & free[:, None]
+        terms = np.flatnonzero(alone | (np.isin(range(_TERMS), shared) & free[:, None]))
+        keys = np.where(alone, count + np.arange(count)[:, None], groups[:, None]) * _TERMS + np.arange(_TERMS)
+        terms = terms[np.argsort(keys.ravel()[terms], kind="stable")]
+        _, starts, unknown = np.unique(keys.ravel()[terms], return_index=True, return_inverse=True)
+        scale = spread.ravel()[terms[starts]]
+        normal = np.add.reduceat(np.add.reduceat(stiffness[np.ix_(terms, terms)], starts, 0), starts, 1)
+        slope = np.add.reduceat(gradient[terms], starts) * scale
+        step = -cho_solve(
+            (factor(normal * np.outer(scale, scale) + np.eye(len(scale))), True), slope, check_finite=False
+        )
+        change = np.zeros(count * _TERMS)
+        change[terms] = (step * scale)[unknown]
+        poses = -solve_triangular(lower, coupling @ change, lower=True, trans="T", check_finite=False)
+        moved = Deviations.of_steps(problem.pose, poses[:, None], system.lens)
+        gain = -float(slope @ step) - len(step)
+        focal_share = float(np.median(np.abs(change[FOCAL::_TERMS]) / problem.lens[:, FOCAL]))
+        found.append(Refit(name, rows, gain / cost, gain / np.sqrt(2 * len(step)), focal_share, problem.pose, moved))
+    return found
+
+
+def calibrated_focal(e: Evidence, rows: np.ndarray, row: int, noise: float) -> float:
+    """Of one of the `rows`, after adjusting them with a focal length and a radial term for each camera."""
+    problem = gather(e, rows, _POINTS_PER_IMAGE, noise).problem
+    problem.owner[:, _USUAL], problem.priors = np.arange(len(problem.lens))[:, None], []
+    problem.loss_scale *= 10  # the way there leads through larger errors
+    camera = problem.camera[np.searchsorted(rows, row)]
+    for _ in range(_ROUNDS):  # each starts undamped, and so tries a leap along the valley
+        before = problem.lens[camera, FOCAL]
+        solver.solve(problem, _ITERATIONS, tolerance=1e-4)
+        if abs(problem.lens[camera, FOCAL] / before - 1) < _SETTLED:
+            break
+    return float(problem.lens[camera, FOCAL])

@@ -19,7 +19,12 @@ _MIN_ONE_SIDEDNESS = 0.55  # 1 at the end of a row, 2 / pi on the side of a bloc
 _SAME_SPOT = 0.02  # of the distance to the scene
 _SAME_EDGE_SHARE = 0.05  # of the points that an image sees
 _MAX_EDGES = 8
-_WAYS = (("to the left", "to the right"), ("up", "down"), ("backward", "forward"))
+_BEYOND_DEG = 45.0  # off the way out, within which a neighbour has gone on already
+_WAYS = (
+    ("to the left", "to the right"),
+    ("toward the top of the picture", "toward the bottom of the picture"),
+    ("backward", "forward"),
+)
 
 
 @dataclass(frozen=True)
@@ -125,6 +130,11 @@ def _edges(shared: sparse.csr_array, images: list[PosedImage], centres: np.ndarr
     away = np.column_stack([np.bincount(pairs.row, weights * axis, len(images)) for axis in offsets.T])
     size = np.linalg.norm(away, axis=1)
     one_sidedness = size / np.maximum(np.bincount(pairs.row, weights * lengths, len(images)), 1e-12)
+    # At a sharp turn most of an image's points are shared with one side, although the model goes on.
+    ahead = (
+        -np.einsum("ij,ij->i", offsets, away[pairs.row]) > np.cos(np.radians(_BEYOND_DEG)) * lengths * size[pairs.row]
+    )
+    one_sidedness[pairs.row[ahead & (pairs.data >= MIN_TIE_POINTS) & (lengths > _SAME_SPOT * depths[pairs.row])]] = 0
     seen = np.array([len(image.points) for image in images])
     edges: list[Edge] = []
     while len(edges) < _MAX_EDGES and one_sidedness[n := int(np.argmax(one_sidedness))] >= _MIN_ONE_SIDEDNESS:

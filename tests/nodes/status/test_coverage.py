@@ -42,6 +42,11 @@ def test_a_row_is_well_covered_in_its_middle_and_goes_on_from_both_ends(scale):
     assert {link.second for link in found.neighbours(110)[:2]} == {109, 111}
 
 
+def test_a_row_does_not_end_where_its_photos_only_thin_out():
+    model = wall(row([*np.linspace(0, 5, 11), 11, 17, 23]))
+    assert {edge.image for edge in coverage(model).edges} == {100, 113}
+
+
 def test_many_views_from_one_spot_cover_little():
     assert coverage(wall(row(np.linspace(0, 0.3, 30)))).viewpoints.max() < THIN
 

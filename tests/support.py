@@ -37,11 +37,11 @@ def covimap_json(*arguments, status=0):
     return json.loads(covimap(*arguments, "--json", status=status).stdout)
 
 
-def until(condition, timeout_s=PATIENCE_S):
+def until(condition, timeout_s=PATIENCE_S, every_s=0.05):
     deadline = time.monotonic() + timeout_s
     while not (result := condition()):
         assert time.monotonic() < deadline, "the condition never came true"
-        time.sleep(0.05)
+        time.sleep(every_s)
     return result
 
 

@@ -62,30 +62,30 @@ class Guard:
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         async def send_with_headers(message: Message) -> None:
             if message["type"] == "http.response.start":
-                MutableHeaders(scope=message).update(_HEADERS)
+                headers = MutableHeaders(scope=message)
+                headers.update(_HEADERS)
+                headers.setdefault("Cache-Control", "no-cache")
             await send(message)
 
-        refusal = None if scope["type"] == "lifespan" else self._refusal(HTTPConnection(scope))
-        if refusal is not None and scope["type"] == "websocket":
-            await send({"type": "websocket.close", "code": 1008})
-        else:
-            await (refusal or self._app)(scope, receive, send_with_headers)
+        request = HTTPConnection(scope)
+        request.state.role = self._role(request)
+        await (self._refusal(request) or self._app)(scope, receive, send_with_headers)
 
     def _refusal(self, request: HTTPConnection) -> Response | None:
-        method, path = request.scope.get("method", "WEBSOCKET"), request.scope["path"]
+        method, path = request.scope["method"], request.scope["path"]
         # Without this, a site could point its own name at loopback and count as the same origin.
         if not self._options.admin_token and not _names_loopback(request.headers.get("host", "localhost")):
             return JSONResponse({"detail": "a service without tokens answers only to localhost"}, 403)
-        needed, role = _needed(method, path), self._role(request)
-        is_page = method in ("GET", "HEAD") and needed <= Role.VIEWER  # anyone may link to one
-        if not is_page and _is_foreign(request):
+        needed, role = _needed(method, path), request.state.role
+        is_page = method in ("GET", "HEAD") and (needed == Role.STRANGER or path.rstrip("/") == VIEWER_PATH)
+        if not is_page and _is_foreign(request):  # anyone may link to a page
             return JSONResponse({"detail": "a page of another origin may not use this service"}, 403)
         if role >= needed:
             return None
         if role == Role.CONTRIBUTOR:
             return JSONResponse({"detail": "only the admin token may delete and export"}, 403)
         if is_page and "text/html" in request.headers.get("accept", ""):
-            return RedirectResponse("/", 303)  # which asks for the token
+            return RedirectResponse("/?map", 303)  # which asks for the token
         detail = "this needs a valid token, sent as `Authorization: Bearer TOKEN`"
         return JSONResponse({"detail": detail}, 401, {"WWW-Authenticate": "Bearer"})
 

@@ -9,18 +9,18 @@ from pathlib import Path
 import msgspec
 import prometheus_client
 import uvicorn
-from fastapi import FastAPI, Request, Response
-from fastapi.responses import FileResponse, JSONResponse, RedirectResponse
-from fastapi.staticfiles import StaticFiles
+from fastapi import APIRouter, FastAPI, Request, Response
+from fastapi.responses import JSONResponse
 from fastapi_offline import FastAPIOffline
 
-from covimap.nodes.gateway.access import VIEWER_PATH, Guard
+from covimap.nodes.gateway.access import Guard
 from covimap.nodes.gateway.backend import Backend
 from covimap.nodes.gateway.health import Health, Monitor
 from covimap.nodes.gateway.options import GatewayOptions
+from covimap.nodes.gateway.pages import ACTIONS, add_pages
 from covimap.nodes.gateway.receiving import RETRY
 from covimap.nodes.gateway.records import Locations, Outcomes, Record
-from covimap.nodes.gateway.relay import viewer_routes
+from covimap.nodes.gateway.relay import relay_routes
 from covimap.nodes.gateway.routes import answer, api_routes, gives
 from covimap.protocol import pulse
 from covimap.protocol.bus import VIEWER
@@ -28,9 +28,6 @@ from covimap.protocol.errors import CovimapError, DiskFullError, UsageError
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.requests import Requester
 from covimap.protocol.status import Status
-
-_PAGE = Path(__file__).with_name("page")
-_MAX_BROWSER_MESSAGE_BYTES = 1 << 20
 
 
 def create_app(
@@ -45,12 +42,8 @@ def create_app(
     )
     app.include_router(api_routes(folder, backend, options))
     if viewer is not None:
-        app.include_router(viewer_routes(viewer))
-    app.mount("/page", StaticFiles(directory=_PAGE))
-
-    @app.get("/", include_in_schema=False)
-    async def page() -> Response:
-        return FileResponse(_PAGE / "index.html", headers={"Content-Security-Policy": "default-src 'self' data:"})
+        app.include_router(relay_routes(viewer), include_in_schema=False)
+    add_pages(app, folder, options, ACTIONS if viewer else ACTIONS - {"view"})
 
     @app.get("/healthz", responses=gives(Health))
     async def health() -> Response:
@@ -89,8 +82,7 @@ def _serve(app: FastAPI, options: GatewayOptions, listener: socket.socket) -> No
         log_level="error",
         lifespan="off",
         server_header=False,
-        ws_max_size=_MAX_BROWSER_MESSAGE_BYTES,
-        ws_per_message_deflate=False,
+        ws="none",
         timeout_graceful_shutdown=1,
         callback_notify=_beat,
         timeout_notify=0,
@@ -98,11 +90,11 @@ def _serve(app: FastAPI, options: GatewayOptions, listener: socket.socket) -> No
     uvicorn.Server(config).run([listener])
 
 
-def serve_viewer(viewer: Path, options: GatewayOptions, listener: socket.socket) -> None:
+def serve_viewer(folder: MapFolder, viewer: APIRouter, options: GatewayOptions, listener: socket.socket) -> None:
     """The viewer alone, until a signal comes."""
     app = FastAPI(openapi_url=None)
-    app.include_router(viewer_routes(viewer))
-    app.add_api_route("/", lambda: RedirectResponse(VIEWER_PATH + "/"))
+    app.include_router(viewer)
+    add_pages(app, folder, options, frozenset({"view"}))
     _serve(app, options, listener)
 
 

@@ -6,6 +6,7 @@ from typing import Literal
 import msgspec
 import numpy as np
 
+from covimap.nodes.status.contributions import VIDEO
 from covimap.nodes.status.images import image_status, read_failures
 from covimap.protocol import tables
 from covimap.protocol.cameras import Camera, turn_rotation
@@ -13,8 +14,6 @@ from covimap.protocol.folder import MapFolder
 from covimap.protocol.messages import Localisation, Receipt
 from covimap.protocol.status import model_order, read_status
 from covimap.protocol.store import reading
-
-_VIDEO = "video-"
 
 
 class Outcome(msgspec.Struct):
@@ -27,7 +26,7 @@ class Outcome(msgspec.Struct):
 
     @classmethod
     def of(cls, receipt: Receipt) -> "Outcome":
-        number = receipt.image if receipt.stream is None else f"{_VIDEO}{receipt.stream}"
+        number = receipt.image if receipt.stream is None else f"{VIDEO}{receipt.stream}"
         return cls(receipt.name, number, receipt.outcome, receipt.cause)
 
 
@@ -55,11 +54,11 @@ class Record(msgspec.Struct):
 
 
 def stream_number(record: Record) -> int | None:
-    return int(record.id.removeprefix(_VIDEO)) if isinstance(record.id, str) else None
+    return int(record.id.removeprefix(VIDEO)) if isinstance(record.id, str) else None
 
 
 def read_record(folder: MapFolder, text: str) -> Record | None:
-    if not (found := re.fullmatch(f"({_VIDEO})?([0-9]{{1,18}})", text)):
+    if not (found := re.fullmatch(f"({VIDEO})?([0-9]{{1,18}})", text)):
         return None
     return (_video if found[1] else _photo)(folder, int(found[2]))
 
@@ -91,7 +90,7 @@ def _video(folder: MapFolder, number: int) -> Record | None:
     status = next((status for status in read_status(folder, cameras=False).streams if status.id == number), None)
     if stream is None or status is None:
         return None
-    record = Record(f"{_VIDEO}{number}", stream.name, "pending", "is being processed")
+    record = Record(f"{VIDEO}{number}", stream.name, "pending", "is being processed")
     if stream.ended and reached + 1 >= stream.next_index:
         record.state, record.reason = "registered" if status.posed else "unregistered", status.advice or status.warning
     record.frames, record.posed = status.frames, status.posed

@@ -1,1 +1,1 @@
-"""The live 3D page."""
+"""What the page draws of a map."""

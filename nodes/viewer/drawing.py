@@ -1,34 +1,35 @@
 """A model as layers of points and lines, cut so that a local change touches few of them."""
 
+import hashlib
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from itertools import groupby
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from covimap.nodes.exports.upright import upright_from_world
+from covimap.nodes.status.coverage import THIN, WELL_COVERED, Edge, Link
 from covimap.protocol import optics
 from covimap.protocol.cameras import FISHEYE, PANORAMA, Camera
 from covimap.protocol.snapshot import PosedImage, Reconstruction
 
-COLOURS = {
-    "keyframes": (255, 120, 50),
-    "other cameras": (120, 170, 255),
-    "trajectories": (255, 220, 80),
-    "loops": (60, 230, 130),
-}
 _POINTS_PER_LAYER = 32_768
 _IMAGES_PER_LAYER = 512
 _FRUSTUM_EDGES = [(0, 1), (0, 2), (0, 3), (0, 4), (1, 2), (2, 3), (3, 4), (4, 1)]
 _WIDEST_CORNER = np.radians(75)  # off the axis; a flatter pyramid would not show where a fisheye looks
 _MAX_GAP = 30  # frames without a pose that a trajectory still bridges
-_PICK_ANGLE = 0.02  # radians; a distant camera is as easy to hit as a fingertip is wide
+_FRAMING_SAMPLE = 1200  # points, and a quarter as many cameras
+_NEAR_SHARE = 0.93  # of the points, by distance from the cameras; the rest are background, or strays
+_SHADES = 15  # of coverage; with more, every adjustment would change some colour in every layer
+_ARROW_LENGTH = 3.0  # camera sizes
+_MAX_TILT_DEVIATION_DEG = 3.0
 
 
 @dataclass(frozen=True)
 class Layer:
-    """Points (n, 3) float32 with `colours` (n, 3) uint8, or segments (n, 2, 3) in the colour of their `kind`."""
+    """Segments (n, 2, 3) float32 of one `kind`, or points (n, 3) whose `colours` (n, 4) uint8 are RGB and coverage."""
 
     kind: str
     xyz: np.ndarray
@@ -39,25 +40,46 @@ class Layer:
             return False
         return self.colours is None or other.colours is None or np.array_equal(self.colours, other.colours)
 
+    @cached_property
+    def digest(self) -> str:
+        return hashlib.blake2b(self.encoded(), digest_size=8).hexdigest()
+
+    def encoded(self) -> bytes:
+        return self.xyz.astype("<f4").tobytes() + (b"" if self.colours is None else self.colours.tobytes())
+
 
 @dataclass(frozen=True)
 class Framing:
-    """How to look at a model: `upright` (3, 3) turns it z up; the rest is in the model's own frame and units."""
+    """How to look at a model: `upright` (3, 3) turns it z up; the rest is in the model's own frame and units.
+
+    A view should hold the `sample` (n, 3). `looking` (3,) is the mean of the directions in which the cameras look.
+    """
 
     upright: np.ndarray
-    middle: np.ndarray
+    sample: np.ndarray
+    looking: np.ndarray
     radius: float
     camera_size: float
 
 
 def frame(model: Reconstruction) -> Framing:
-    """Stray points do not count."""
-    centres = np.array([image.centre for image in model.images if image.id is not None])
-    points = model.xyz[:: len(model.xyz) // 20_000 + 1] if len(model.xyz) else centres
-    middle = np.quantile(points, [0.05, 0.95], axis=0).mean(axis=0)
-    radius = max(float(np.quantile(np.linalg.norm(xyz - middle, axis=1), 0.92)) for xyz in (points, centres)) or 1.0
-    size = radius * float(np.clip(0.35 / np.sqrt(len(centres)), 0.006, 0.06))
-    return Framing(upright_from_world(model), middle, radius, size)
+    images = [image for image in model.images if image.id is not None]
+    centres = np.array([image.centre for image in images[:: 4 * len(images) // _FRAMING_SAMPLE + 1]])
+    points = model.xyz[:: len(model.xyz) // _FRAMING_SAMPLE + 1] if len(model.xyz) else centres
+    distances = cdist(points, centres).min(axis=1)
+    sample = np.concatenate([points[distances <= np.quantile(distances, _NEAR_SHARE)], centres])
+    radius = float(np.linalg.norm(np.ptp(sample, axis=0))) / 2 or 1.0
+    size = radius * float(np.clip(0.3 / np.sqrt(len(images)), 0.006, 0.06))
+    size = 1.25 ** round(np.log(size) / np.log(1.25))  # in steps, so that most changes leave the outlines as they are
+    looking = np.mean([image.cam_from_world[2, :3] for image in images], axis=0)
+    return Framing(_upright(model), sample, looking, radius, size)
+
+
+def _upright(model: Reconstruction) -> np.ndarray:
+    """Positions along a line leave the roll about it open, and the way the cameras were held then says more."""
+    if model.world and model.world.tilt_deviation_deg <= _MAX_TILT_DEVIATION_DEG:
+        return np.array(model.world.enu_from_map)[:, :3] / model.world.metres_per_unit
+    return upright_from_world(model)
 
 
 def frusta(images: list[PosedImage], size: float) -> np.ndarray:
@@ -87,13 +109,15 @@ def _rings(radius: float) -> np.ndarray:
     return np.concatenate([np.roll(ring, axis, axis=2) for axis in range(3)])
 
 
-def point_layers(model: Reconstruction, max_points: int) -> dict[str, Layer]:
+def point_layers(model: Reconstruction, viewpoints: np.ndarray, max_points: int) -> dict[str, Layer]:
     """By the mapper's ids, which keeps a point in its layer while others come and go."""
     ids = np.arange(len(model.xyz)) if model.point_ids is None else model.point_ids
     rows = np.flatnonzero(ids % max(1, -(-len(ids) // max_points)) == 0)
     numbers, starts = np.unique(ids[rows] // _POINTS_PER_LAYER, return_index=True)
+    shades = np.round(np.interp(viewpoints, (THIN, WELL_COVERED), (0, _SHADES))) * (255 // _SHADES)
+    colours = np.column_stack([model.colours, shades.astype(np.uint8)])
     return {
-        f"points/{number}": Layer("points", model.xyz[part].astype(np.float32), model.colours[part])
+        f"points/{number}": Layer("points", model.xyz[part].astype(np.float32), colours[part])
         for number, part in zip(numbers, np.split(rows, starts[1:]), strict=False)
     }
 
@@ -126,11 +150,24 @@ def _trajectories(model: Reconstruction) -> Iterator[np.ndarray]:
             yield from (segments[n : n + _POINTS_PER_LAYER] for n in range(0, len(segments), _POINTS_PER_LAYER))
 
 
-def pick(model: Reconstruction, origin: np.ndarray, direction: np.ndarray, size: float) -> PosedImage | None:
-    """The camera whose frustum lies nearest to a ray, if the ray passes close enough."""
-    images = [image for image in model.images if image.id is not None]
-    offsets = np.array([image.centre + size / 2 * image.cam_from_world[2, :3] for image in images]) - origin
-    depths = offsets @ direction / np.linalg.norm(direction)
-    misses = np.linalg.norm(np.cross(offsets, direction), axis=1) / np.linalg.norm(direction)
-    scores = np.where(depths > 0, misses / np.maximum(0.8 * size, _PICK_ANGLE * depths), np.inf)
-    return images[int(np.argmin(scores))] if scores.min() <= 1 else None
+def advice_layers(
+    images: dict[int, PosedImage], weak: list[int], links: list[Link], edges: list[Edge], size: float
+) -> dict[str, Layer]:
+    """Weak cameras and links, and an arrow from each image at the edge."""
+    layers = {}
+    if weak:
+        layers["weak cameras/0"] = Layer("weak cameras", frusta([images[image] for image in weak], size))
+    if links:
+        ends = [[images[link.first].centre, images[link.second].centre] for link in links]
+        layers["weak links/0"] = Layer("weak links", np.array(ends, np.float32))
+    if edges:
+        arrows = [arrow(images[edge.image].centre, edge.direction, size) for edge in edges]
+        layers["edges/0"] = Layer("edges", np.concatenate(arrows).astype(np.float32))
+    return layers
+
+
+def arrow(start: np.ndarray, direction: np.ndarray, size: float) -> np.ndarray:
+    """Segments (5, 2, 3), each of which ends at the tip."""
+    tip, sides = start + _ARROW_LENGTH * size * direction, np.linalg.svd(direction[None])[2][1:]
+    barbs = tip + size * (0.3 * np.concatenate([sides, -sides]) - 0.8 * direction)
+    return np.stack(np.broadcast_arrays(np.vstack([start, barbs]), tip), axis=1)

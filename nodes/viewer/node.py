@@ -1,33 +1,33 @@
-"""The viewer process: keep each browser's display up to date, and do nothing while there is none."""
+"""The viewer process. It answers on a Unix socket, which only the gateway can reach, and rests while no one asks."""
 
-import time
 from pathlib import Path
 
-from covimap.nodes.viewer.display import Display
+import uvicorn
+from fastapi import FastAPI
+
 from covimap.nodes.viewer.options import ViewerOptions
-from covimap.nodes.viewer.server import PrivateServer
+from covimap.nodes.viewer.routes import viewer_routes
 from covimap.nodes.viewer.source import Source
 from covimap.protocol.bus import VIEWER
 from covimap.protocol.folder import MapFolder
 
-_REST = 9  # times the processor time of a refresh, so that refreshing takes a tenth of a core at most
-
 
 def main(folder: MapFolder, sockets: Path, options: ViewerOptions) -> None:
-    server, source = PrivateServer(sockets / VIEWER), Source(folder)
-    displays: dict[int, Display] = {}
-    due = 0.0
-    while True:
-        time.sleep(options.refresh_s)
-        clients = server.get_clients()
-        if clients.keys() == displays.keys() and time.monotonic() < due:
-            continue
-        started = time.thread_time()
-        displays = {n: displays.get(n) or Display(client, source, options) for n, client in clients.items()}
-        if not displays:
-            source.forget()
-            continue
-        snapshot = source.snapshot()
-        for display in displays.values():
-            display.update(snapshot)
-        due = time.monotonic() + _REST * (time.thread_time() - started)
+    app, source = FastAPI(openapi_url=None), Source(folder, options)
+    app.include_router(viewer_routes(folder, source))
+
+    async def tidy() -> None:
+        source.forget_if_idle()
+
+    config = uvicorn.Config(
+        app,
+        uds=str(sockets / VIEWER),
+        log_config=None,
+        log_level="error",
+        lifespan="off",
+        ws="none",
+        timeout_graceful_shutdown=1,
+        timeout_keep_alive=60,  # longer than the gateway keeps a connection, so that none closes under a request
+        callback_notify=tidy,
+    )
+    uvicorn.Server(config).run()

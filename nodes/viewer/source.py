@@ -1,46 +1,85 @@
-"""What the viewer reads of a map. It takes no lock, and no node waits for it."""
+"""What the viewer reads of a map, when a browser asks. It takes no lock, and no node waits for it."""
 
-from dataclasses import dataclass
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 
-import numpy as np
-
-from covimap.nodes.common.decoding.originals import reduced_original
+from covimap.nodes.status.contributions import Contributions, map_version, read_contributions
+from covimap.nodes.viewer.drawing import Layer
+from covimap.nodes.viewer.options import ViewerOptions
+from covimap.nodes.viewer.scene import Scene
 from covimap.protocol import tables
 from covimap.protocol.folder import MapFolder
+from covimap.protocol.quality import Judgement
 from covimap.protocol.snapshot import Reconstruction, read_models
-from covimap.protocol.status import Status, read_status
 from covimap.protocol.store import open_reader
+from covimap.protocol.verdicts import stored_judgements
 
-_PHOTO_SIDE_PX = 640
+_REST = 9  # times the processor time of a refresh, so that refreshing takes a tenth of a core at most
+_KEPT_S = 60.0  # after the last request
 
 
 @dataclass(frozen=True)
 class Snapshot:
-    models: list[Reconstruction]
+    """`models` go by the mapper's ids, largest first, and so do `judgements` and the `scenes` that were asked for."""
+
+    models: dict[int, Reconstruction]
     loops: list[tuple[int, int]]
-    status: Status
+    judgements: dict[int, Judgement]
+    contributions: Contributions
+    scenes: dict[int, Scene] = field(default_factory=dict)
 
 
 class Source:
-    def __init__(self, folder: MapFolder) -> None:
-        self._folder = folder
+    """For any number of threads."""
+
+    def __init__(self, folder: MapFolder, options: ViewerOptions) -> None:
+        self._folder, self._options = folder, options
         self._stores = {node: open_reader(folder.store(node)) for node in tables.PIPELINE}
-        self._latest: tuple[tuple[int, int], Snapshot] | None = None
+        self._lock = threading.Lock()
+        self._latest: Snapshot | None = None
+        self._layers: dict[int, dict[str, Layer]] = {}  # the last that were drawn, by model
+        self._due = self._asked = 0.0
 
-    def snapshot(self) -> Snapshot:
-        """The same object for as long as the map does not change."""
-        with self._stores["mapping"].read() as mapping, self._stores["ingest"].read() as ingest:
-            version, state = (mapping.id(), ingest.id()), tables.MAPPER.get(mapping) or tables.MapperState()
-        if self._latest is None or self._latest[0] != version:
-            self._latest = (
-                version,
-                Snapshot(read_models(self._folder), state.loops, read_status(self._folder, cameras=False)),
-            )
-        return self._latest[1]
+    @contextmanager
+    def _working(self) -> Iterator[None]:
+        started = time.thread_time()
+        yield
+        self._due = max(self._due, time.monotonic()) + _REST * (time.thread_time() - started)
 
-    def forget(self) -> None:
-        self._latest = None
+    def snapshot(self, *, refresh: bool = False) -> Snapshot:
+        """The same object until the map has changed, a `refresh` is asked for and the rest is over."""
+        with self._lock:
+            self._asked = time.monotonic()
+            is_due = refresh and self._asked >= self._due
+            if self._latest is None or (is_due and self._latest.contributions.version != map_version(self._folder)):
+                self._due = self._asked + self._options.refresh_s
+                with self._working():
+                    self._latest = self._read()
+                self._layers = {model: drawn for model, drawn in self._layers.items() if model in self._latest.models}
+            return self._latest
 
-    def photo(self, image: int) -> np.ndarray | None:
-        """Reduced upright RGB (h, w, 3), or None if the image has been removed."""
-        return reduced_original(self._folder, image, _PHOTO_SIDE_PX)
+    def _read(self) -> Snapshot:
+        contributions = read_contributions(self._folder)  # first, since it holds the version
+        with self._stores["mapping"].read() as txn:
+            loops = (tables.MAPPER.get(txn) or tables.MapperState()).loops
+        models = {model.id: model for model in read_models(self._folder)}
+        judgements = {judgement.model: judgement for judgement in stored_judgements(self._folder)}
+        return Snapshot(models, loops, judgements, contributions)
+
+    def scene(self, model: int) -> Scene | None:
+        snapshot = self.snapshot()
+        with self._lock:
+            if model in snapshot.models and model not in snapshot.scenes:
+                with self._working():
+                    earlier, judgement = self._layers.get(model, {}), snapshot.judgements.get(model)
+                    scene = Scene(snapshot.models[model], snapshot.loops, judgement, self._options.max_points, earlier)
+                snapshot.scenes[model], self._layers[model] = scene, scene.layers
+            return snapshot.scenes.get(model)
+
+    def forget_if_idle(self) -> None:
+        if time.monotonic() > self._asked + _KEPT_S and self._lock.acquire(blocking=False):
+            self._latest, self._layers = None, {}
+            self._lock.release()

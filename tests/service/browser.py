@@ -46,11 +46,35 @@ class Page:
         self.call("Emulation.setDeviceMetricsOverride", width=width, height=height, deviceScaleFactor=1, mobile=mobile)
         self.call("Page.navigate", url=url)
 
+    def reload(self):
+        self.run("document.body.replaceChildren()")  # so that nothing is taken for the new page's
+        self.call("Page.reload")
+
     def run(self, script):
-        return self.call("Runtime.evaluate", expression=script, awaitPromise=True)["result"].get("value")
+        answer = self.call("Runtime.evaluate", expression=script, awaitPromise=True, returnByValue=True)
+        assert "exceptionDetails" not in answer, answer["result"].get("description")
+        return answer["result"].get("value")
+
+    def texts(self, selector):
+        """Of the elements that are in sight."""
+        found = f"[...document.querySelectorAll({selector!r})]"
+        return self.run(f"{found}.filter(node => node.checkVisibility()).map(node => node.innerText)")
+
+    def box(self, selector):
+        return self.run(f"document.querySelector({selector!r}).getBoundingClientRect().toJSON()")
+
+    def press(self, selector):
+        """With the mouse, so that an element which is hidden or covered does nothing."""
+        until(lambda: self.texts(selector), 60)
+        self.run(f"document.querySelector({selector!r}).scrollIntoView({{block: 'nearest'}})")
+        box = self.box(selector)
+        self.click(box["x"] + box["width"] / 2, box["y"] + box["height"] / 2)
 
     def shows(self, text, timeout_s=60):
-        until(lambda: text in (self.run("document.body?.innerText") or ""), timeout_s)
+        try:
+            until(lambda: text in (self.run("document.body?.innerText") or ""), timeout_s, every_s=0.3)
+        except AssertionError:
+            pytest.fail(f"{text!r} is not in {self.run('document.body.innerText')!r}; errors: {self.errors}")
 
     def choose(self, selector, paths):
         element = self.call("Runtime.evaluate", expression=f"document.querySelector({selector!r})")["result"]

@@ -14,8 +14,6 @@ import pycolmap
 import pytest
 from PIL import Image
 from prometheus_client.parser import text_string_to_metric_families
-from websockets import InvalidStatus
-from websockets.sync.client import connect
 
 from covimap.nodes.geometry.estimators.similarity import align_poses
 from covimap.nodes.geometry.transforms import angle_deg
@@ -192,11 +190,12 @@ def test_other_origins_are_refused(site, headers):
 
 def test_only_the_gateway_has_a_port_and_it_guards_the_viewer(site):
     assert site.http.get("/viewer/").status_code == 200
-    assert site.http.get("/viewer/?websocket=ws://elsewhere.example").headers["location"] == "/viewer/"
+    until(lambda: site.http.get("/viewer/data/contributions").status_code == 200, 60)
     ports = {c.laddr for child in children(site.process).values() for c in child.net_connections() if not c.raddr}
     assert ports == {("127.0.0.1", site.http.base_url.port)}
-    with pytest.raises(InvalidStatus, match="403"):
-        connect(site.url.replace("http", "ws") + "/viewer", origin="http://elsewhere.example", proxy=None)
+    foreign = {"Sec-Fetch-Site": "cross-site"}
+    assert site.http.get("/viewer/", headers=foreign).status_code == 200  # a link
+    assert site.http.get("/viewer/data/images/0/picture?side=160", headers=foreign).status_code == 403
 
 
 def test_metrics_and_the_api_description(site):

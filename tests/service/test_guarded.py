@@ -5,8 +5,6 @@ import subprocess
 from contextlib import ExitStack, contextmanager, suppress
 
 import pytest
-from websockets import InvalidStatus
-from websockets.sync.client import connect
 
 from covimap.nodes.gateway.listening import address, listen, settle
 from covimap.nodes.gateway.options import DEFAULT_PORT, GatewayOptions
@@ -40,6 +38,9 @@ def suspended(process):
         ("GET", "/v1/images/0", (401, 200, 200)),
         ("GET", "/metrics", (401, 200, 200)),
         ("GET", "/viewer/", (401, 200, 200)),
+        ("GET", "/viewer/access", (401, 200, 200)),
+        ("GET", "/viewer/data/images/999/picture?side=160", (401, 404, 404)),
+        ("POST", "/viewer/progress", (401, 422, 422)),
         ("POST", "/v1/images", (401, 415, 415)),
         ("POST", "/v1/locate", (401, 415, 415)),
         ("GET", "/v1/export?format=ply", (401, 403, 200)),
@@ -53,12 +54,9 @@ def test_what_each_token_may_do(site, method, path, statuses):
 
 
 def test_the_cookie_opens_the_viewer_and_nothing_else(site):
-    viewer = site.url.replace("http", "ws") + "/viewer"
-    with pytest.raises(InvalidStatus, match="403"):
-        connect(viewer, proxy=None)
     cookie = {"Cookie": site.http.post("/v1/session", headers=bearer(ADMIN)).headers["set-cookie"].split(";")[0]}
     site.http.cookies.clear()
-    connect(viewer, proxy=None, additional_headers=cookie).close()
+    assert site.http.get("/viewer/access", headers=cookie).json()["may"] == ["view"]
     assert ADMIN not in cookie["Cookie"] and site.http.get("/v1/status", headers=cookie).status_code == 401
 
 

@@ -1,100 +1,212 @@
-"""The upload page, the API's page and the viewer, in Chromium."""
+"""The application in Chromium, at the size of a desktop and of a phone. Screenshots go to each test's folder."""
 
 import io
 import re
 import subprocess
-from dataclasses import replace
+import zipfile
 
 import numpy as np
 import pytest
 from PIL import Image
 
-from covimap.nodes.viewer import drawing
+from covimap.protocol import tables, verdicts
 from covimap.protocol.folder import MapFolder
-from covimap.protocol.snapshot import Reconstruction, read_models
+from covimap.protocol.quality import Finding
+from covimap.protocol.store import open_writer, reading
+from covimap.protocol.world import Georeference
 from covimap.tools.synthetic.paths import orbit
+from covimap.tools.synthetic.rendered import Town
 from tests.service.browser import chromium
-from tests.service.helpers import CONTRIBUTOR, TOKENS, bearer, copy_of, jpeg, noise, served
+from tests.service.helpers import ADMIN, CONTRIBUTOR, TOKENS, bearer, copy_of, jpeg, noise, served
 from tests.support import COMMAND, until
 
 MARKUP = "<img src=x onerror=document.title=1>.jpg"
+DESKTOP, PHONE = (1000, 560), (360, 640, True)
+POSES = orbit(9, 13.5, 6.5, degrees=110)
+KEYFRAME, NEIGHBOUR, BACKGROUND = (205, 210, 220), (90, 225, 255), (20, 23, 28)
+COUNT_DRAWS = """{
+  const {prototype} = WebGLRenderingContext, {clear} = prototype;
+  prototype.clear = function (mask) { draws += 1; clear.call(this, mask); };
+  var draws = 0;
+}"""
 
 
-@pytest.fixture
-def page(tmp_path):
-    with chromium(tmp_path / "profile") as page:
+@pytest.fixture(scope="module")
+def browser(tmp_path_factory):
+    with chromium(tmp_path_factory.mktemp("profile")) as page:
         yield page
 
 
-def keyframe_pixels(page):
-    """Columns and rows, left of the panel."""
-    pixels = np.asarray(Image.open(io.BytesIO(page.screenshot())).convert("RGB")).astype(int)[:, :560]
-    pixels[:, :40] = 0  # viser's warning about software rendering has an orange edge
-    return np.argwhere(np.abs(pixels - drawing.COLOURS["keyframes"]).max(axis=2) < 45)[:, ::-1].tolist()
+@pytest.fixture
+def page(browser):
+    yield browser
+    assert browser.run("document.title") != "1" and not browser.texts("img[src=x]")
+    browser.open("about:blank", *DESKTOP)
+    errors, browser.errors = browser.errors, []
+    assert not errors
 
 
-def test_a_contributor_uploads_from_a_phone_and_watches_the_map_grow(page, mapped, town, tmp_path):
-    poses = orbit(9, 13.5, 6.5, degrees=110)
-    files = {MARKUP: jpeg(town.render(poses[2])), "nowhere.jpg": noise(0), "notes.jpg": b"text"}
+@pytest.fixture(scope="module")
+def site(mapped, tmp_path_factory):
+    with served(copy_of(mapped, tmp_path_factory.mktemp("site")), TOKENS) as site:
+        site.http.headers.update(bearer(ADMIN))
+        yield site
+
+
+def written(folder, files):
     for name, data in files.items():
-        (tmp_path / name).write_bytes(data)
-    with served(copy_of(mapped, tmp_path), TOKENS) as site:
-        page.open(f"{site.url}/viewer/", 360, 700, mobile=True)
-        page.shows("needs a token")
-        page.open(f"{site.url}/#token={CONTRIBUTOR}", 360, 700, mobile=True)
-        page.shows("12 of 12 images placed")
-        page.choose("#files", [tmp_path / name for name in files])
-        page.shows("1 in the map, 1 not placed yet, 1 rejected")
-        page.shows(MARKUP)
-        page.shows("not an image of a known format")
-        assert page.run("document.title + document.images.length + location.hash") == "covimap0"
-        assert page.run("document.documentElement.scrollWidth") == 360
-        (tmp_path / "upload.png").write_bytes(page.screenshot())
-
-        page.open(page.run("document.querySelector('nav a').href"), 900, 560)
-        page.shows("13 of 14 images registered")
-        site.post(("more.jpg", jpeg(town.render(poses[5]))), headers=bearer(CONTRIBUTOR)).raise_for_status()
-        page.shows("Model 0: 14 images")
-
-        page.open(f"{site.url}/docs", 900, 560)
-        page.shows("/v1/locate")
-    assert not page.errors
-    assert all(url.startswith((site.url, "data:", "blob:")) for url in page.requests)
+        (folder / name).write_bytes(data)
+    return [folder / name for name in files]
 
 
-def test_view_shows_a_map_at_rest_and_the_photo_of_a_clicked_camera(page, mapped, tmp_path):
-    view = subprocess.Popen([COMMAND, "view", "--map", mapped], stderr=subprocess.PIPE, text=True)
+def picture(page, path):
+    """The pixels of the 3D picture, without the strips that hold its controls, and the place of their corner."""
+    path.write_bytes(page.screenshot())
+    box = {key: round(value) for key, value in page.box("#canvas").items()}
+    pixels = np.asarray(Image.open(path).convert("RGB")).astype(int)
+    return pixels[box["top"] + 48 : box["bottom"] - 36, box["left"] : box["right"]], (box["left"], box["top"] + 48)
+
+
+def where(pixels, colour, within=25):
+    return np.argwhere(np.abs(pixels - colour).max(axis=2) < within)[:, ::-1]
+
+
+def test_a_contributor_on_a_phone_learns_what_became_of_each_file(page, site, town, tmp_path):
+    page.open(f"{site.url}/viewer/", *PHONE)
+    page.shows("needs a token")
+    page.open(f"{site.url}/?photos#token=wrong", *PHONE)
+    page.shows("That token is not valid")
+    page.open(f"{site.url}/#token={CONTRIBUTOR}", *PHONE)
+    page.shows("12 of 12 images in the main model")
+    assert page.texts("nav a") == ["Map", "Photos", "Locate"] and not page.run("location.hash")
+
+    other, mask = Town(seed=1, width=480, height=360), io.BytesIO()
+    Image.new("L", (480, 360), 255).save(mask, "PNG")
+    files = {f"other{n}.jpg": jpeg(other.render(pose)) for n, pose in enumerate(POSES[:4])}
+    files |= {MARKUP: jpeg(town.render(POSES[2])), "nowhere.jpg": noise(0), "notes.jpg": b"text"}
+    page.choose("#masks", written(tmp_path, {"OTHER1.png": mask.getvalue()}))
+    page.choose("#files", written(tmp_path, files | {"again.jpg": files["nowhere.jpg"]}))
+    tally = "7 files: 1 in the main model, 4 apart from the main model, 1 not placed yet, 1 rejected"
+    page.shows(tally, 120)
+    page.reload()
+    for text in (tally, "13 of 18 images", "4 apart, 1 not placed", "Model 1, of 4 images, stands apart", MARKUP):
+        page.shows(text)
+    page.shows("not an image of a known format")
+    page.shows("masked by OTHER1.png")
+    with reading(site.folder.store("ingest")) as txn:
+        assert [tables.PHOTOS.get(txn, *key).name for key in tables.MASKS.keys(txn)] == ["other1.jpg"]
+    until(lambda: page.run("[...document.querySelectorAll('#list img')].filter(i => i.naturalWidth).length") == 6, 60)
+    assert not page.texts(".remove") and page.run("document.documentElement.scrollWidth") == 360
+    assert not any("/layer" in url for url in page.requests)  # a phone fetches the model only to show it
+    (tmp_path / "photos.png").write_bytes(page.screenshot())
+
+    page.press("#apart button")
+    page.shows("Model 1:")
+    until(lambda: page.texts(".pin"), 60)
+    assert page.box("#canvas")["height"] > 0.75 * PHONE[1] and not page.texts("#panel")
+    (tmp_path / "map.png").write_bytes(page.screenshot())
+    page.press("#sheet")
+    for text in ("It stands apart", "Go on from here", "1 not placed", "nowhere.jpg"):
+        page.shows(text)
+    (tmp_path / "details.png").write_bytes(page.screenshot())
+    page.run("history.back()")
+    page.shows(tally)
+
+
+def test_an_admin_locates_exports_and_removes(page, site, town, tmp_path):
+    page.open(f"{site.url}/?locate#token={ADMIN}", *DESKTOP)
+    page.shows("Choose a photo to locate")
+    page.choose("#queries", written(tmp_path, {MARKUP: jpeg(town.render(POSES[5])), "no.jpg": noise(1)}))
+    page.shows("found in the main model")
+    page.shows("not found")
+    until(lambda: page.texts(".pin.located") == [MARKUP[:24]], 60)
+    (tmp_path / "locate.png").write_bytes(page.screenshot())
+
+    page.call("Browser.setDownloadBehavior", behavior="allow", downloadPath=str(tmp_path))
+    page.press("a[href='/?export']")
+    page.run("document.forms.export.format.value = 'ply'; document.forms.export.align.value = 'gps'")
+    page.press("#export button")
+    page.shows("Not exported")
+    page.run("document.forms.export.align.value = 'none'")
+    page.press("#export button")
+    until((tmp_path / "covimap-ply.zip").exists, 60)
+    assert zipfile.ZipFile(tmp_path / "covimap-ply.zip").namelist()[0].endswith(".ply")
+    (tmp_path / "export.png").write_bytes(page.screenshot())
+
+    page.press("a[href='/?photos']")
+    page.press("#filters [value=all]")
+    name, images = site.http.get("/v1/images/5").json()["name"], site.http.get("/v1/status").json()["images"]
+    page.run("window.confirm = () => true")
+    page.press(f".remove[aria-label='Remove {name}']")
+    page.shows(f"of {images - 1} images")
+    assert site.http.get("/v1/images/5").status_code == 404
+
+    page.press("#leave")
+    page.shows("needs a token")
+    page.open(f"{site.url}/docs", *DESKTOP)
+    page.shows("/v1/locate")
+    assert all(url.startswith(("http://127.0.0.1:", "data:", "blob:", "about:")) for url in page.requests)
+
+
+def place_on_earth(folder):
+    """Ten metres to the unit, and so badly levelled that the cameras say which way is up."""
+    store = open_writer(MapFolder(folder).store("mapping"))
+    with store.write() as txn:
+        state, origin = tables.MAPPER.get(txn), (48.0, 11.0, 500.0)
+        (summary,) = state.models.values()
+        matrix = (10 * np.eye(3, 4)).tolist()
+        summary.world = Georeference(origin, matrix, 12, tilt_deviation_deg=30, centre=origin, extent_m=120)
+        tables.MAPPER.put(txn, value=state)
+    store.close()
+    return folder
+
+
+def condemn(folder, finding):
+    (judgement,) = verdicts.stored_judgements(folder)
+    judgement.quality.verdict, judgement.quality.findings = finding.severity, [finding]
+    with verdicts.viewing(folder) as views:
+        verdicts.keep(folder, verdicts.state_of(views), [judgement])
+
+
+def draws_while_it_polls(page):
+    page.run("draws = 0")
+    asked = len(page.requests)
+    until(lambda: page.run("draws") or len(page.requests) > asked + 2, 30, every_s=0.5)
+    return page.run("draws")
+
+
+def test_view_opens_large_and_a_clicked_camera_shows_its_points_and_neighbours(page, mapped, tmp_path):
+    folder = place_on_earth(copy_of(mapped, tmp_path))
+    view = subprocess.Popen([COMMAND, "view", "--map", folder], stderr=subprocess.PIPE, text=True)
     try:
-        page.open(re.search(r"http://[^/]+", view.stderr.readline())[0], 900, 560)
-        page.shows("12 of 12 images registered")
-        until(lambda: len(keyframe_pixels(page)) > 50, 60)
+        page.open(re.search(r"http://[^/]+", view.stderr.readline())[0], *DESKTOP)
+        for text in ("Main model: good", "At 48.0000000, 11.0000000, height 500.0 m. The cameras span 120 m", "Go on"):
+            page.shows(text, 120)
+        until(lambda: page.texts(".pin") and page.texts("#scale")[0].endswith(" m"), 60)
+        assert page.texts("nav a") == ["Map", "Photos"] and page.run("document.title") == "Map · covimap"
+        pixels, corner = picture(page, tmp_path / "opened.png")
+        drawn = np.argwhere(np.abs(pixels - BACKGROUND).max(axis=2) > 40)
+        spans = np.ptp(np.quantile(drawn, (0.01, 0.99), axis=0), axis=0) / pixels.shape[:2]
+        assert spans.min() > 0.5 and spans.max() > 0.75 and not len(where(pixels, NEIGHBOUR))
 
-        def shows_a_photo():
-            if pixels := keyframe_pixels(page):  # the view may still be moving
-                page.click(*pixels[len(pixels) // 2])
-            return page.run("[...document.images].some(image => image.naturalWidth == 480)")
+        page.run(COUNT_DRAWS)
+        until(lambda: not draws_while_it_polls(page), 30)
 
-        until(shows_a_photo, 60)
-        (tmp_path / "viewer.png").write_bytes(page.screenshot())
+        outlines = where(pixels, KEYFRAME, 12) + corner
+        page.click(*outlines[np.argsort(outlines[:, 0])[len(outlines) // 2]].tolist())
+        page.shows("points in common")
+        assert re.search(r"At 4[78]\.\d{7}, 1[01]\.\d{7}.* m away", page.texts("#selection")[0], re.S)
+        until(lambda: page.run("document.querySelector('.photo').naturalWidth") == 480, 60)
+        pixels, _ = picture(page, tmp_path / "selected.png")
+        assert len(where(pixels, (255, 255, 255), 5)) > 1000 and len(where(pixels, NEIGHBOUR, 60)) > 100
+        assert page.run("draws")
+
+        condemn(MapFolder(folder), Finding("bent", f"{MARKUP} is far off", ["view-003.jpg", MARKUP], "bad"))
+        page.reload()
+        page.shows("Main model: bad")
+        page.press(".finding button")
+        page.shows("points in common")
+        assert page.texts("#selection h2") == ["view-003.jpg"] and page.texts(".finding")[0].count(MARKUP) == 2
     finally:
         view.terminate()
     assert "Traceback" not in view.communicate(timeout=30)[1] and view.returncode == 0
-
-
-def test_a_local_change_in_a_million_points_touches_one_layer():
-    xyz = np.random.default_rng(0).normal(size=(10**6, 3))
-    model = Reconstruction([], xyz, np.zeros((10**6, 3), np.uint8), 0, np.arange(10**6))
-    kept = model.point_ids != 5
-    changed = Reconstruction([], xyz[kept], model.colours[kept], 0, model.point_ids[kept])
-    before, after = (drawing.point_layers(each, 10**6) for each in (model, changed))
-    assert [name for name in before if not after[name].looks_like(before[name], 1e-4)] == ["points/0"]
-    assert sum(len(layer.xyz) for layer in drawing.point_layers(model, 250_000).values()) == 250_000
-
-
-def test_trajectories_loops_and_keyframes_are_drawn(mapped):
-    (model,) = read_models(MapFolder(mapped))
-    indices = [*range(6), *range(100, 106)]  # with a gap that no line should bridge
-    frames = [replace(i, stream="walk", index=n, keyframe=n < 4) for i, n in zip(model.images, indices, strict=True)]
-    layers = drawing.camera_layers(replace(model, images=frames), [(11, 0), (500, 1)], 0.1)
-    assert [len(layers[name].xyz) for name in ("keyframes/0", "other cameras/0", "trajectories/0")] == [32, 64, 10]
-    assert np.allclose(layers["loops/0"].xyz[0], [frames[11].centre, frames[0].centre], atol=1e-5)

@@ -19,7 +19,7 @@ from covimap.nodes.exports.alignment import align
 from covimap.nodes.exports.formats import Align
 from covimap.nodes.geometry.estimators.similarity import align_points
 from covimap.nodes.geometry.transforms import angle_deg, centres
-from covimap.nodes.viewer import drawing
+from covimap.nodes.viewer.options import ViewerOptions
 from covimap.nodes.viewer.source import Source
 from covimap.protocol import tables
 from covimap.protocol.cameras import Camera
@@ -181,10 +181,10 @@ def write_large_map(path: Path, points: int = 10**6, images: int = 2000) -> MapF
 
 
 def viewer(data: Path, work: Path) -> Rows:
-    source = Source(write_large_map(work / "large.map"))
+    source = Source(write_large_map(work / "large.map"), ViewerOptions())
     started = time.thread_time()
-    (model,) = source.snapshot().models
-    layers = drawing.point_layers(model, len(model.xyz)) | drawing.camera_layers(model, [], 0.1)
+    scene = source.scene(0)
+    layers = scene.describe()["layers"] if scene else []
     yield "one refresh of the viewer at a million points", f"{time.thread_time() - started:.2f} s, {len(layers)} layers"
 
 

@@ -2,10 +2,8 @@
 
 import os
 import sys
-import tempfile
 import threading
 from contextlib import suppress
-from pathlib import Path
 
 from covimap.tools.cli.arguments import Map, Port
 from covimap.tools.terminal.signals import Stopped
@@ -20,15 +18,15 @@ def view(map_folder: Map, port: Port = None) -> None:
     from covimap.nodes.gateway.listening import address, listen
     from covimap.nodes.gateway.node import serve_viewer
     from covimap.nodes.gateway.options import GatewayOptions
-    from covimap.nodes.viewer import node as viewer
+    from covimap.nodes.quality.judging import refresh
     from covimap.nodes.viewer.options import ViewerOptions
-    from covimap.protocol.bus import VIEWER
+    from covimap.nodes.viewer.routes import viewer_routes
+    from covimap.nodes.viewer.source import Source
 
     options = GatewayOptions(port=port or 0)
-    # Not in TMPDIR, which may be too deep for a socket's path.
-    with listen(options) as listener, tempfile.TemporaryDirectory(prefix="covimap-", dir="/tmp") as sockets:
+    routes = viewer_routes(folder, Source(folder, ViewerOptions()))
+    with listen(options) as listener, suppress(Stopped):
         os.nice(10)
-        threading.Thread(target=viewer.main, args=(folder, Path(sockets), ViewerOptions()), daemon=True).start()
-        with suppress(Stopped):
-            print(f"showing {folder.path} at {address(listener, options)}; stop with Ctrl-C", file=sys.stderr)
-            serve_viewer(Path(sockets, VIEWER), options, listener)
+        print(f"showing {folder.path} at {address(listener, options)}; stop with Ctrl-C", file=sys.stderr)
+        threading.Thread(target=refresh, args=(folder,), daemon=True).start()
+        serve_viewer(folder, routes, options, listener)

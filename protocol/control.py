@@ -3,6 +3,9 @@
 from typing import Literal
 
 import msgspec
+from msgspec.structs import replace
+
+Role = Literal["control", "check", "scale"]
 
 
 class Mark(msgspec.Struct, frozen=True):
@@ -25,6 +28,10 @@ class ControlPoint(msgspec.Struct, frozen=True):
     position: tuple[float, float, float | None] | None = None
     check: bool = False
 
+    @property
+    def role(self) -> Role:
+        return "scale" if self.position is None else "check" if self.check else "control"
+
 
 class Distance(msgspec.Struct, frozen=True):
     """Between two points, by name."""
@@ -45,7 +52,7 @@ class Control(msgspec.Struct, frozen=True):
 
 
 # A `disputed` mark is one of several that contradict each other, where nothing says which is right.
-MarkState = Literal["good", "wrong", "disputed", "outside", "no photo", "no pose", "other model"]
+MarkState = Literal["good", "wrong", "disputed", "outside", "no photo", "no pose"]
 PointState = Literal["used", "measured", "wrong", "unused"]
 
 
@@ -60,13 +67,14 @@ class MarkResidual(msgspec.Struct):
 
 
 class PointResidual(msgspec.Struct):
-    """The map's position less the survey's. `cause` says why a point is `wrong` or `unused`.
+    """The map's position less the survey's. `cause` says why a point is `wrong` or `unused`, or what of it is.
 
-    A point with one good mark lies anywhere on a ray, so its residual is the least that it can be.
+    There is one for each model that the point is marked in. A point with one good mark lies anywhere on a ray,
+    so its residual is the least that it can be.
     """
 
     name: str
-    role: Literal["control", "check", "scale"]
+    role: Role
     state: PointState
     marks: list[MarkResidual]
     model: int | None = None
@@ -92,17 +100,23 @@ class DistanceResidual(msgspec.Struct):
 class ModelControl(msgspec.Struct):
     """`horizontal_m` and `vertical_m` are the deviations that the survey was weighted by, if points hold the model.
 
-    `metres_per_unit` is there if distances alone give it a scale.
+    `metres_per_unit` is what distances alone give. `doubts` are about the model's control as a whole.
+    `insistence` is by how much the two deviations were narrowed, to straighten a bend that the images resisted.
     """
 
     model: int
     horizontal_m: float | None = None
     vertical_m: float | None = None
     metres_per_unit: float | None = None
+    doubts: list[str] = []
+    insistence: tuple[float, float] = (1.0, 1.0)
 
 
 class ControlReport(msgspec.Struct):
-    """As of the last refinement. `problems` has a sentence for each thing that the user should look at."""
+    """As of the last refinement. `problems` has a sentence for each thing that the user should look at.
+
+    As it is stored, it has the mapper's ids of models and no `problems`.
+    """
 
     source: str = ""
     crs: str = ""
@@ -110,3 +124,26 @@ class ControlReport(msgspec.Struct):
     distances: list[DistanceResidual] = []
     models: list[ModelControl] = []
     problems: list[str] = []
+
+
+def for_users(stored: ControlReport, order: list[int]) -> ControlReport:
+    """With its problems, and with models numbered by their places in `order`. One that has ended since has none."""
+    numbers: dict[int | None, int] = {model: number for number, model in enumerate(order)}
+    points = [replace(point, model=numbers.get(point.model)) for point in stored.points]
+    distances = [replace(distance, model=numbers.get(distance.model)) for distance in stored.distances]
+    models = [replace(model, model=numbers[model.model]) for model in stored.models if model.model in numbers]
+    models.sort(key=lambda model: model.model)
+
+    def within(model: int | None) -> str:
+        return f" in model {model}" if model is not None and len(order) > 1 else ""
+
+    problems = [
+        f"{point.name}: the mark in {mark.image} (line {mark.line}) {mark.cause}"
+        for point in points
+        for mark in point.marks
+        if mark.state in ("wrong", "outside")
+    ]
+    problems += [f"{point.name}{within(point.model)}: {point.cause}" for point in points if point.cause]
+    problems += [f"distance {d.first} to {d.second}{within(d.model)}: {d.cause}" for d in distances if d.cause]
+    problems += [f"model {model.model}: {doubt}" for model in models for doubt in model.doubts]
+    return replace(stored, points=points, distances=distances, models=models, problems=problems)

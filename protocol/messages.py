@@ -6,6 +6,7 @@ import msgspec
 import numpy as np
 
 from covimap.protocol.cameras import PANORAMA, Camera
+from covimap.protocol.control import Control
 from covimap.protocol.feeding.capture import Capture
 from covimap.protocol.positions import GpsTrack, Position
 
@@ -146,6 +147,12 @@ class SetPositions(Request):
 
     photos: dict[int, Position] = {}
     tracks: dict[int, GpsTrack] = {}
+
+
+class SetControl(Request):
+    """Replaces the map's ground control. Marks have the map's names. The mapper takes it at the next barrier."""
+
+    control: Control | None
 
 
 class Remove(Request):
@@ -444,6 +451,7 @@ class Presence(Message):
 ToNode = (
     Pull
     | SetPositions
+    | SetControl
     | Submit
     | Reject
     | Remove

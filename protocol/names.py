@@ -1,10 +1,24 @@
-"""The names that images have in a map."""
+"""The names that images have in a map, and the keys that the tables find them by."""
 
+import hashlib
 import re
+import struct
 
 _MAX_PART_BYTES = 255  # of one file's or folder's name
 _MAX_NAME_BYTES = 3000  # which leaves room for an export's folder in the system's 4096
 _MAX_PARTS = 64
+
+
+def digest_key(digest: str) -> tuple[int, ...]:
+    return struct.unpack(">4Q", bytes.fromhex(digest))
+
+
+def text_digest(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
+def name_key(name: str) -> tuple[int, ...]:
+    return digest_key(text_digest(name.casefold()))
 
 
 def frame_name(stream: str, index: int) -> str:

@@ -6,11 +6,13 @@ from collections import Counter
 import msgspec
 
 from covimap.protocol.camera_status import CameraStatus, camera_statuses
+from covimap.protocol.control import ControlReport, for_users
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.quality import ModelQuality
 from covimap.protocol.store import Transaction, reading
 from covimap.protocol.tables import (
     CALIBRATIONS,
+    CONTROL_REPORT,
     FAILED_JOBS,
     MAPPER,
     PHOTOS,
@@ -94,6 +96,7 @@ class Status(msgspec.Struct):
     failures: list[FailureStatus] = []
     cameras: list[CameraStatus] = []
     quality: list[ModelQuality] = []
+    control: ControlReport | None = None
 
 
 def model_order(state: MapperState) -> list[int]:
@@ -154,7 +157,7 @@ def _stream_status(number: int, stream: Stream, mapped: StreamProgress, failed: 
 
 
 def read_status(folder: MapFolder, *, cameras: bool = True) -> Status:
-    """One who polls leaves the `cameras` out, and `quality` with them, since a map may have one for each image."""
+    """One who polls leaves out the `cameras`, which may be one an image, and with them `quality` and `control`."""
     progress, failed = {}, {}
     for node in reversed(PIPELINE):  # so that no node seems ahead of the one that feeds it
         with reading(folder.store(node)) as txn:
@@ -163,6 +166,7 @@ def read_status(folder: MapFolder, *, cameras: bool = True) -> Status:
             if node == "mapping":
                 state, mapped = MAPPER.get(txn) or MapperState(), STREAM_PROGRESS.by_id(txn)
                 calibrations = CALIBRATIONS.by_id(txn) if cameras else {}
+                control = CONTROL_REPORT.get(txn) if cameras else None
             elif node == "ingest":
                 streams = STREAMS.by_id(txn)
                 places = {model: _place(txn, known.world) for model, known in state.models.items() if known.world}
@@ -195,4 +199,5 @@ def read_status(folder: MapFolder, *, cameras: bool = True) -> Status:
         failures=[FailureStatus(node, cause, jobs) for (node, cause), jobs in causes.items()],
         cameras=camera_statuses(calibrations.values()) if models else [],
         quality=stored_quality(folder, order) if cameras else [],
+        control=control and for_users(control, order),
     )

@@ -7,6 +7,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from covimap.protocol.cameras import Camera, turn_size
+from covimap.protocol.control import Control, ControlReport
 from covimap.protocol.messages import Frame, Keypoints, Lens, Pair, Record
 from covimap.protocol.positions import Datum, GpsTrack, Position, PositionSource
 from covimap.protocol.store import Table, Transaction
@@ -156,6 +157,7 @@ BY_CONTENT: Table[int] = Table("by_content", int)  # image or minus stream, by t
 STREAMS: Table[Stream] = Table("streams", Stream)  # by stream, from 1
 FRAMES: Table[Frame] = Table("frames", Frame)  # by stream and index
 GPS_TRACKS: Table[GpsTrack] = Table("gps_tracks", GpsTrack)  # by stream
+CONTROL: Table[Control] = Table("control", Control)  # one row; the mapper has a copy of what it works with
 MASKS: Table[bytes] = Table("masks", bytes)  # by image: a 1-bit PNG of the upright picture, at any scale; white is used
 STREAM_MASKS: Table[StreamMasks] = Table("stream_masks", StreamMasks)  # by stream
 BY_NAME: Table[int] = Table("by_name", int)  # image or minus stream, by the SHA-256 of its case-folded name
@@ -330,4 +332,5 @@ FRAME_POSES: Table[FramePose] = Table("frame_poses", FramePose)  # by stream and
 ANCHORED: Table[bool] = Table("anchored", bool)  # by anchor, stream and index: an index of FRAME_POSES
 RETIRED: Table[bool] = Table("retired", bool)  # by image: described frames that ingest is to delete
 STREAM_PROGRESS: Table[StreamProgress] = Table("stream_progress", StreamProgress)  # by stream
+CONTROL_REPORT: Table[ControlReport] = Table("control_report", ControlReport)  # one row, once CONTROL has been fitted
 MAPPER: Table[MapperState] = Table("mapper", MapperState)  # one row

@@ -7,6 +7,7 @@ import numpy as np
 
 from covimap.protocol import messages
 from covimap.protocol.codec import unpack
+from covimap.protocol.control import Control
 from covimap.protocol.errors import BadMessageError
 from covimap.protocol.positions import MAX_METRES, GpsTrack, Position
 
@@ -18,6 +19,7 @@ _MAX_POSITION_PX = 1e7
 _MAX_TRACKS = 10_000
 _MAX_FEATURES = 1 << 16  # matches are uint16
 _MAX_SECONDS = 1e12
+_MIN_METRES = 1e-9
 
 
 def _require(condition: object, flaw: str) -> None:
@@ -84,6 +86,22 @@ def _gps_track(track: GpsTrack) -> None:
     _fixes(track.fixes)
 
 
+def _control(control: Control) -> None:
+    names = {point.name for point in control.points}
+    _texts(control.source, control.crs, *names)
+    _require(len(names) == len(control.points), "two control points have one name")
+    _require(_MIN_METRES <= control.accuracy_m < MAX_METRES, "the control's accuracy is out of range")
+    for point in control.points:
+        if point.position is not None:
+            _place(Position(*point.position))
+        for mark in point.marks:
+            _texts(mark.image)
+            _require(abs(mark.x) + abs(mark.y) < math.inf, "a mark is not a number of pixels")
+    for distance in control.distances:
+        _require(len({distance.first, distance.second} & names) == 2, "a distance does not name two points")
+        _require(_MIN_METRES <= distance.metres < MAX_METRES, "a distance is out of range")
+
+
 def check_message(message: messages.Message) -> None:
     """Raises BadMessageError with the flaw. A worker's result is left to `check_result`."""
     match message:
@@ -100,6 +118,8 @@ def check_message(message: messages.Message) -> None:
                 _place(position)
             for track in message.tracks.values():
                 _gps_track(track)
+        case messages.SetControl(control=Control() as control):
+            _control(control)
         case messages.Reject():
             _texts(message.name, message.cause)
             _numbers([message.stream], "the stream")

@@ -1,90 +1,130 @@
-"""Move models into an upright frame, or into that of their photos' GPS."""
+"""Move models into an upright frame, or into that of their positions and ground control."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import msgspec
 import numpy as np
 
 from covimap.nodes.exports.formats import Align
-from covimap.nodes.exports.georeference import MIN_PHOTOS, Origin, choose_origin, fit_gps, to_enu
+from covimap.nodes.exports.placing import Place, Scale
+from covimap.nodes.exports.projected import Projection, label
 from covimap.nodes.exports.upright import upright_from_world
 from covimap.nodes.geometry.transforms import Similarity
-from covimap.protocol.errors import CovimapError
 from covimap.protocol.snapshot import Reconstruction
+from covimap.protocol.world import Geodetic, from_enu, to_enu
 
-Positions = dict[int, tuple[float, float, float | None]]  # by image
+_ARM_M = 1000.0  # long enough that rounding leaves the axes of one origin true at another
 
 
 class Alignment(msgspec.Struct, omit_defaults=True):
     """What was done to one model. `export_from_map` is 3 rows of 4 numbers, with the scale in them.
 
-    `origin` is latitude, longitude and altitude. `heights` says whether GPS altitudes took part.
+    `origin` is latitude, longitude and altitude. `heights` says whether any were given, and `height` which they are.
+    With a `crs`, the export's coordinates plus the `offset` are that system's.
     """
 
     frame: Align
     export_from_map: list[list[float]]
-    origin: Origin | None = None
+    origin: Geodetic | None = None
     photos: int = 0
     heights: bool | None = None
     median_residual_m: float | None = None
     outliers: list[str] = []
+    control_points: int = 0
+    distances: int = 0  # that gave the scale of an upright model
+    height: str = ""
+    crs: str = ""
+    offset: list[float] = []
 
     def __str__(self) -> str:
-        if self.origin is None:
-            return "upright, at no known scale"
-        return (
-            "metres east, north and up of latitude {:.3f}, longitude {:.3f}, altitude {:g} m; ".format(*self.origin)
-            + f"median residual {self.median_residual_m:.2f} m over {self.photos} photos, {len(self.outliers)} left out"
+        if self.frame is Align.UPRIGHT:
+            known = f"{self.distances} known distance{'s' * (self.distances > 1)}"
+            return f"upright, in metres by {known}" if self.distances else "upright, at no known scale"
+        if self.origin is not None:
+            frame = "metres east, north and up of latitude {:.3f}, longitude {:.3f}, altitude {:g} m".format(
+                *self.origin
+            )
+        else:
+            frame = f"in {self.crs}" + (
+                ", less the offset {:.0f} {:.0f} {:.0f}".format(*self.offset) if self.offset else ""
+            )
+        evidence = (
+            f"median residual {self.median_residual_m:.2f} m over {self.photos} photos, {len(self.outliers)} left out"
         )
+        if self.control_points:
+            evidence = f"held by {self.control_points} control point{'s' * (self.control_points > 1)}"
+        return f"{frame}; {evidence}; heights are {self.height}"
 
 
-def align(models: list[Reconstruction], how: Align, gps: Positions) -> list[tuple[Reconstruction, Alignment]]:
-    """Models that GPS can place share the origin of the first of them. The others are set upright."""
-    aligned, origin = [], None
+def align(
+    models: list[Reconstruction],
+    places: Mapping[int, Place],
+    scales: Mapping[int, Scale],
+    projection: Projection | None = None,
+) -> list[tuple[Reconstruction, Alignment]]:
+    """Models with a place, by id, share the origin of the first of them. The others are set upright."""
+    origin = shared_origin(models, places)
+    return [
+        _placed(model, places[model.id], origin, projection)
+        if origin is not None and model.id in places
+        else _upright(model, scales.get(model.id))
+        for model in models
+    ]
+
+
+def shared_origin(models: list[Reconstruction], places: Mapping[int, Place]) -> Geodetic | None:
+    """Rounded, so that it stays put as photos come and go."""
     for model in models:
-        placed = _by_gps(model, gps, origin) if how is Align.GPS else None
-        transform, report = placed or _upright(model)
-        origin = origin or report.origin
-        poses = transform.poses(np.array([image.cam_from_world for image in model.images]))
-        images = [replace(image, cam_from_world=pose) for image, pose in zip(model.images, poses, strict=True)]
-        aligned.append((replace(model, images=images, xyz=transform.points(model.xyz)), report))
-    if how is Align.GPS and origin is None:
-        count = max(sum(image.id in gps for image in model.images) for model in models)
-        cause = f"a model needs {MIN_PHOTOS} photos with a position, and none has more than {count}"
-        if count >= MIN_PHOTOS:
-            cause = "the photos' positions are too close together, or disagree with the model"
-        raise CovimapError(f"cannot align to GPS: {cause}; align upright instead")
-    return aligned
+        if model.id in places:
+            latitude, longitude, height = places[model.id].world.origin
+            return round(latitude, 3), round(longitude, 3), round(height, -1) + 0.0
+    return None
 
 
 def _matrix(transform: Similarity) -> list[list[float]]:
     return np.column_stack([transform.scale * transform.rotation, transform.translation]).tolist()
 
 
-def _upright(model: Reconstruction) -> tuple[Similarity, Alignment]:
-    rotation = upright_from_world(model)
+def _moved(model: Reconstruction, transform: Similarity) -> Reconstruction:
+    poses = transform.poses(np.array([image.cam_from_world for image in model.images]))
+    images = [replace(image, cam_from_world=pose) for image, pose in zip(model.images, poses, strict=True)]
+    return replace(model, images=images, xyz=transform.points(model.xyz))
+
+
+def _upright(model: Reconstruction, scale: Scale | None) -> tuple[Reconstruction, Alignment]:
+    rotation, factor = upright_from_world(model), scale.metres_per_unit if scale else 1.0
     middle = np.mean([image.centre for image in model.images], axis=0)
-    transform = Similarity(np.asarray(1.0), rotation, -rotation @ middle)
-    return transform, Alignment(Align.UPRIGHT, _matrix(transform))
+    transform = Similarity(np.asarray(factor), rotation, -factor * rotation @ middle)
+    report = Alignment(Align.UPRIGHT, _matrix(transform), distances=scale.distances if scale else 0)
+    return _moved(model, transform), report
 
 
-def _by_gps(model: Reconstruction, gps: Positions, origin: Origin | None) -> tuple[Similarity, Alignment] | None:
-    placed = [(image, gps[image.id]) for image in model.images if image.id in gps]
-    high = [(image, position) for image, position in placed if position[2] is not None]
-    heights = len(high) >= max(MIN_PHOTOS, len(placed) / 2)
-    placed = high if heights else placed
-    if len(placed) < MIN_PHOTOS:
-        return None
-    positions = np.array([position for _, position in placed], float)
-    origin = origin or choose_origin(positions)
-    centres, enu = np.array([image.centre for image, _ in placed]), to_enu(positions, origin)
-    up = upright_from_world(model)[2]
-    if not heights:  # fit the ground plan alone, and leave the vertical to the cameras
-        centres -= np.outer((centres - centres.mean(axis=0)) @ up, up)
-        enu[:, 2] = 0
-    if (fit := fit_gps(centres, enu, up)) is None:
-        return None
-    outliers = [image.name for (image, _), inlier in zip(placed, fit.inliers, strict=True) if not inlier]
-    residual = round(float(np.median(fit.residuals_m)), 3)
-    report = Alignment(Align.GPS, _matrix(fit.enu_from_world), origin, len(placed), heights, residual, outliers)
-    return fit.enu_from_world, report
+def _placed(
+    model: Reconstruction, place: Place, origin: Geodetic, projection: Projection | None
+) -> tuple[Reconstruction, Alignment]:
+    world = place.world
+    corner, *ends = to_enu(from_enu(_ARM_M * np.eye(4, 3, -1), world.origin), origin)
+    matrix = (np.array(ends) - corner).T / _ARM_M @ world.enu_from_map
+    transform = Similarity(
+        np.asarray(world.metres_per_unit), matrix[:, :3] / world.metres_per_unit, matrix[:, 3] + corner
+    )
+    model, false = _moved(model, transform), set(world.outliers)
+    report = Alignment(
+        Align.GPS,
+        _matrix(transform),
+        origin,
+        photos=world.positions + len(false),
+        heights=world.heights,
+        median_residual_m=round(world.median_residual_m, 3),
+        outliers=[image.name for image in model.images if image.id in false],
+        control_points=world.control_points,
+        height=place.height,
+    )
+    if projection is None:
+        return model, report
+    near = projection.near(np.mean([image.centre for image in model.images], axis=0))
+    report.export_from_map = (np.array(_matrix(near)) @ np.vstack([report.export_from_map, [0, 0, 0, 1]])).tolist()
+    report.origin, report.crs = None, label(projection.crs)
+    report.offset = projection.offset.tolist() if projection.offset.any() else []
+    return projection.model(model), report

@@ -4,19 +4,28 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-
-import msgspec
+from typing import TYPE_CHECKING
 
 from covimap.nodes.exports.formats import Align, Format
 from covimap.nodes.exports.ply import write_ply
 from covimap.nodes.exports.publishing import check_target, publishing
 from covimap.protocol import tables
-from covimap.protocol.errors import CovimapError
+from covimap.protocol.control import ControlReport
+from covimap.protocol.errors import CovimapError, UsageError
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.snapshot import PosedImage, Reconstruction, read_models, seen_by
 from covimap.protocol.store import reading
 
-_FILE_SUFFIXES = {Format.PLY: (".ply",), Format.TUM: (".txt", ".tum"), Format.KITTI: (".txt", ".kitti")}
+if TYPE_CHECKING:
+    from covimap.nodes.exports.framing import Framed
+
+_FILE_SUFFIXES = {
+    Format.PLY: (".ply",),
+    Format.TUM: (".txt", ".tum"),
+    Format.KITTI: (".txt", ".kitti"),
+    Format.LAZ: (".laz",),
+    Format.GEOJSON: (".geojson", ".json"),
+}
 _FOR_TRAINING = (Format.SPLAT, Format.NERFSTUDIO)
 
 
@@ -27,6 +36,22 @@ class ExportOptions:
     described_only: bool = False
     align: Align = Align.NONE
     model: int | None = None  # this one alone; a trainer gets model 0 otherwise
+    crs: str | None = None  # a projected system, or "utm"
+
+    @property
+    def frame(self) -> Align:
+        """A coordinate system and GeoJSON need the models' places on Earth."""
+        return Align.GPS if self.crs is not None or self.kind is Format.GEOJSON else self.align
+
+    def check(self) -> None:
+        if self.align is Align.UPRIGHT and self.frame is Align.GPS:
+            raise UsageError(
+                "--crs and --format geojson place the map on Earth, so they do not go with --align upright"
+            )
+        if self.crs is not None:
+            from covimap.nodes.exports.projected import check_crs
+
+            check_crs(self.crs)
 
 
 class _Originals:
@@ -52,6 +77,7 @@ class _Originals:
 
 def check_export(out: Path, options: ExportOptions) -> None:
     """For a command to call before the work that it will export."""
+    options.check()
     check_target(out.parent if _names_a_file(out, options.kind) else out)
 
 
@@ -63,19 +89,25 @@ def export(
     folder: MapFolder, out: Path, options: ExportOptions, say: Callable[[str], None] = lambda line: None
 ) -> list[Reconstruction]:
     """Write a consistent snapshot of the map, and return it. `say` is told what the next tool's user must know."""
-    models, originals, report = _choose(folder, options), _Originals(folder), b""
-    if options.align is not Align.NONE:
-        from covimap.nodes.exports.alignment import align
+    options.check()
+    models, originals, framed = _choose(folder, options), _Originals(folder), None
+    if options.frame is not Align.NONE:
+        from covimap.nodes.exports.framing import frame_models
 
-        aligned = align(models, options.align, {i: photo.gps for i, photo in originals.photos.items() if photo.gps})
-        models = [model for model, _ in aligned]
-        report = msgspec.json.format(msgspec.json.encode({"models": [alignment for _, alignment in aligned]}))
-        for number, (_, alignment) in enumerate(aligned, options.model or 0):
-            say(f"model {number}: {alignment}")
+        with reading(folder.store("mapping")) as txn:
+            control = tables.CONTROL_REPORT.get(txn) or ControlReport()
+        framed = frame_models(
+            models, originals.photos, control, options.frame, options.crs, options.kind, options.model or 0
+        )
+        models = framed.models
+        for remark in framed.remarks:
+            say(remark)
+    elif options.kind is Format.LAZ:
+        say("the points are in the map's own frame, at no known scale; for a GIS, add --crs utm")
     if options.described_only:
         models = [replace(model, images=[image for image in model.images if image.id is not None]) for model in models]
     if options.kind in _FILE_SUFFIXES:
-        _export_files(models, out, options.kind, report)
+        _export_files(_writers(models, options.kind, framed), out, options.kind, framed)
         return models
     remarks: list[str] = []
     with publishing(out, Format.COLMAP) as staging:  # these formats all have images/, so each replaces the others
@@ -83,8 +115,8 @@ def export(
             _write_for_training(models[0], originals, staging, options.kind)
         else:
             remarks = _write_colmap(models, originals, staging, out, options)
-        if report:
-            (staging / "alignment.json").write_bytes(report)
+        if framed:
+            (staging / "alignment.json").write_bytes(framed.report())
     for remark in remarks:
         say(remark)
     return models
@@ -101,18 +133,34 @@ def _choose(folder: MapFolder, options: ExportOptions) -> list[Reconstruction]:
     return [models[options.model]]
 
 
-def _export_files(models: list[Reconstruction], out: Path, kind: Format, report: bytes) -> None:
-    """`out` names a folder, or the first file, beside which any others get numbers."""
-    writers: dict[str, Callable[[Path], None]]
+def _writers(models: list[Reconstruction], kind: Format, framed: "Framed | None") -> dict[str, Callable[[Path], None]]:
+    """By the name of each file."""
+    clouds = {f"points-{n}.{kind}" if n else f"points.{kind}": (n, model) for n, model in enumerate(models)}
     if kind is Format.PLY:
-        writers = {
-            f"points-{n}.ply" if n else "points.ply": partial(write_ply, model) for n, model in enumerate(models)
+        return {
+            name: partial(write_ply, model, comments=framed.comments(n) if framed else ())
+            for name, (n, model) in clouds.items()
         }
-    else:
-        from covimap.nodes.exports.trajectories import trajectories, write_kitti, write_tum
+    if kind is Format.LAZ:
+        from covimap.nodes.exports.laz import write_laz
 
-        write = write_tum if kind is Format.TUM else write_kitti
-        writers = {f"{stem}.{kind}.txt": partial(write, images) for stem, images in trajectories(models).items()}
+        return {
+            name: partial(write_laz, model, framed.crs(n) if framed else None) for name, (n, model) in clouds.items()
+        }
+    if kind is Format.GEOJSON:
+        from covimap.nodes.exports.geojson import write_geojson
+
+        assert framed is not None
+        return {"cameras.geojson": partial(write_geojson, framed.features(models))}
+
+    from covimap.nodes.exports.trajectories import trajectories, write_kitti, write_tum
+
+    write = write_tum if kind is Format.TUM else write_kitti
+    return {f"{stem}.{kind}.txt": partial(write, images) for stem, images in trajectories(models).items()}
+
+
+def _export_files(writers: dict[str, Callable[[Path], None]], out: Path, kind: Format, framed: "Framed | None") -> None:
+    """`out` names a folder, or the first file, beside which any others get numbers."""
     if _names_a_file(out, kind):
         with publishing(out.parent, f"beside {out.name}", named=out.name) as staging:
             for number, writer in enumerate(writers.values()):
@@ -121,8 +169,8 @@ def _export_files(models: list[Reconstruction], out: Path, kind: Format, report:
     with publishing(out, kind) as staging:
         for name, writer in writers.items():
             writer(staging / name)
-        if report:
-            (staging / f"alignment.{kind}.json").write_bytes(report)
+        if framed:
+            (staging / f"alignment.{kind}.json").write_bytes(framed.report())
 
 
 def _write_for_training(model: Reconstruction, originals: _Originals, out: Path, kind: Format) -> None:

@@ -11,6 +11,8 @@ class Format(StrEnum):
     KITTI = "kitti"
     NERFSTUDIO = "nerfstudio"
     SPLAT = "splat"
+    LAZ = "laz"
+    GEOJSON = "geojson"
 
 
 class Align(StrEnum):

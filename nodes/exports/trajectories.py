@@ -36,4 +36,4 @@ def write_tum(images: list[PosedImage], path: Path) -> None:
 
 def write_kitti(images: list[PosedImage], path: Path) -> None:
     """Rows of 3 x 4 numbers. The format has no times, so a frame without a pose leaves no trace."""
-    np.savetxt(path, _world_from_cam(images).reshape(-1, 12), "%.9e")
+    np.savetxt(path, _world_from_cam(images).reshape(-1, 12), "%.12e")

@@ -127,6 +127,7 @@ def api_routes(folder: MapFolder, backend: Backend, options: GatewayOptions) -> 
         model: int | None = None,
         images: bool = True,
         described_only: bool = False,
+        crs: str | None = None,
     ) -> Response:
         """A consistent snapshot, as a zip file of what `covimap export` writes."""
         try:
@@ -135,7 +136,8 @@ def api_routes(folder: MapFolder, backend: Backend, options: GatewayOptions) -> 
             raise HTTPException(507, f"cannot write the export: {error.strerror}") from None
         try:
             async with exporting:
-                archive = await make_archive(folder, work, ExportOptions(format, images, described_only, align, model))
+                options = ExportOptions(format, images, described_only, align, model, crs)
+                archive = await make_archive(folder, work, options)
         except BaseException as error:
             shutil.rmtree(work, ignore_errors=True)
             if isinstance(error, CovimapError):

@@ -6,13 +6,13 @@ import threading
 from contextlib import closing
 from pathlib import Path
 
-from covimap.nodes.ingest.catalogue import digest_key, text_digest
 from covimap.nodes.tracking.decoding import DecodedFrame, open_source, stream_key
 from covimap.protocol.bus import SUPERVISOR
 from covimap.protocol.cameras import Camera
 from covimap.protocol.errors import CovimapError, DiskFullError
 from covimap.protocol.folder import MapFolder, sync_folder
 from covimap.protocol.messages import Mask, OpenStream, Receipt, Reject, SetPositions, StreamOpened, Track, VideoSource
+from covimap.protocol.names import digest_key, text_digest
 from covimap.protocol.positions import GpsTrack
 from covimap.protocol.requests import Requester
 from covimap.protocol.store import reading

@@ -1,27 +1,13 @@
 """Ingest's tables and stored files: names, duplicates, rejections, and adding and deleting an image."""
 
-import hashlib
-import struct
 from itertools import count
 from pathlib import Path, PurePosixPath
 
 from covimap.protocol.folder import sync_folder, write_durably
 from covimap.protocol.messages import PHOTO_LANE, Receipt, Stored, Tombstone
-from covimap.protocol.names import shortened
+from covimap.protocol.names import digest_key, name_key, shortened
 from covimap.protocol.node import Node
 from covimap.protocol.tables import BY_CONTENT, BY_NAME, FOLDERS, MASKS, PHOTOS, REJECTIONS, Photo, Rejection
-
-
-def digest_key(digest: str) -> tuple[int, ...]:
-    return struct.unpack(">4Q", bytes.fromhex(digest))
-
-
-def text_digest(text: str) -> str:
-    return hashlib.sha256(text.encode()).hexdigest()
-
-
-def name_key(name: str) -> tuple[int, ...]:
-    return digest_key(text_digest(name.casefold()))
 
 
 class Catalogue:

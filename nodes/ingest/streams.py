@@ -5,12 +5,12 @@ from itertools import takewhile
 from msgspec.structs import replace
 
 from covimap.nodes.common.decoding.masks import stream_mask
-from covimap.nodes.ingest.catalogue import Catalogue, text_digest
+from covimap.nodes.ingest.catalogue import Catalogue
 from covimap.nodes.ingest.inspection import as_stored, check_camera, check_size
 from covimap.nodes.ingest.placing import Placing
 from covimap.protocol import messages, tables
 from covimap.protocol.errors import CovimapError
-from covimap.protocol.names import frame_name, safe_name
+from covimap.protocol.names import frame_name, safe_name, text_digest
 from covimap.protocol.node import Node
 from covimap.protocol.tables import FRAMES, PHOTOS, RETIRED, STREAMS, TRACK_IDS, FramePlace, Photo, Stream
 

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from covimap.nodes.mapping.announcer import Announcer
+from covimap.nodes.mapping.control_storage import ControlStorage
 from covimap.nodes.mapping.frame_storage import FrameStorage
 from covimap.nodes.mapping.intake import Intake, Matches
 from covimap.nodes.mapping.map.graph import blank_keypoints
@@ -36,6 +37,7 @@ class MappingNode(Stage):
         self._at_barrier: Iterator[None] | None = None  # the settling that a barrier waits for
         self._unsettled = False
         self._restore()
+        self._control = ControlStorage(self, self._intake)
         for model in [model for model, state in scene.models.items() if state.world is None]:
             if self._mapper.world.place(model):  # it was stored before models had a transform
                 self.touch()
@@ -143,6 +145,7 @@ class MappingNode(Stage):
         if self._at_barrier is None:
             if self._settling is not None:
                 return False
+            self._unsettled |= self._control.renew()
             self._at_barrier = self._begin_settling() if self._unsettled else iter(())
         if self._settling is self._at_barrier:
             return False
@@ -150,7 +153,7 @@ class MappingNode(Stage):
         return True
 
     def _begin_settling(self) -> Iterator[None]:
-        self._settling, self._unsettled = self._mapper.settling(), False
+        self._settling, self._unsettled = self._control.settling(), False
         return self._settling
 
     def work(self) -> float:

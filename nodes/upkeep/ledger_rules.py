@@ -6,10 +6,10 @@ from itertools import pairwise
 
 import numpy as np
 
-from covimap.nodes.ingest.catalogue import digest_key
 from covimap.nodes.upkeep.mask_rules import mask_problems
 from covimap.protocol import tables
 from covimap.protocol.messages import Deferred, ImageRecord, Tombstone, Tracked
+from covimap.protocol.names import digest_key
 from covimap.protocol.store import Table, Transaction
 
 _BY_IMAGE: dict[str, tuple[Table, ...]] = {

@@ -16,6 +16,7 @@ from covimap.protocol import bus
 from covimap.protocol import messages as m
 from covimap.protocol.bus import Caller, endpoint
 from covimap.protocol.codec import pack, pack_message
+from covimap.protocol.control import Control, ControlPoint, Distance, Mark
 from covimap.protocol.errors import BadMessageError
 from covimap.protocol.validation import check_message, check_result
 from tests.support import crash, until
@@ -67,6 +68,9 @@ FLAWED = [
     m.AddFrames(7, 1, [], shed_to=2**64 - 1),
     m.AddFrames(7, 99, [FRAME]),
     m.Remove(7, -1),
+    m.SetControl(7, Control([ControlPoint("a", [], (91.0, 0.0, None))])),
+    m.SetControl(7, Control([ControlPoint("a", [Mark("a.jpg", np.nan, 1)])])),
+    m.SetControl(7, Control([ControlPoint("a", [])], [Distance("a", "b", 1.0)])),
     m.RemoveStream(7, 2**64 - 1),
     m.OpenStream(7, "key", "name", 10**9, 100, False),
     m.NoteStream(7, 1, True, "w" * 10**6),

@@ -16,6 +16,7 @@ from covimap.tools.bench import peer as peers
 from covimap.tools.bench import positions as georeferencing
 from covimap.tools.bench import scale as scaling
 from covimap.tools.bench import streams as stream_benchmarks
+from covimap.tools.bench.control import leave_one_out
 from covimap.tools.bench.datasets import DataSet, Score
 from covimap.tools.bench.running import Run, run
 from covimap.tools.bench.startup import start_up
@@ -143,6 +144,16 @@ def positions(
 
     with tempfile.TemporaryDirectory() as work:
         _print(rows(maps or Path(work)))
+
+
+@app.command()
+def control(
+    data: Data,
+    maps: Annotated[Path | None, typer.Option(metavar="DIR", help="Keep the maps here, and reuse them.")] = None,
+) -> None:
+    """Ground control on copr: each point left out in turn, and COLMAP's map of the same marks."""
+    with tempfile.TemporaryDirectory() as work:
+        _print(leave_one_out(data / "copr", maps or Path(work)))
 
 
 @app.command()

@@ -9,20 +9,22 @@ import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 import httpx
 import numpy as np
 import psutil
 
-from covimap.nodes.exports.alignment import align
-from covimap.nodes.exports.formats import Align
+from covimap.nodes.exports.formats import Align, Format
+from covimap.nodes.exports.framing import frame_models
 from covimap.nodes.geometry.estimators.similarity import align_points
 from covimap.nodes.geometry.transforms import angle_deg, centres
 from covimap.nodes.viewer.options import ViewerOptions
 from covimap.nodes.viewer.source import Source
 from covimap.protocol import tables
 from covimap.protocol.cameras import Camera
+from covimap.protocol.control import ControlReport
 from covimap.protocol.folder import MapFolder, MapLock
 from covimap.protocol.snapshot import read_models
 from covimap.protocol.store import open_writer, reading
@@ -110,12 +112,15 @@ def gps(data: Path, work: Path) -> Rows:
     yield "seneca by `run`", f"{result.status['registered']} registered, after {result.seconds:.0f} s"
     models = read_models(folder)[:1]
     with reading(folder.store("ingest")) as txn:
-        positions = {image: photo.gps for image, photo in tables.PHOTOS.by_id(txn).items() if photo.gps}
-    ((true, report),) = align(models, Align.GPS, positions)
-    yield "aligned to GPS", str(report)
-    ((misled, report),) = align(models, Align.GPS, positions | {sorted(positions)[80]: (48.858, 2.294, 35.0)})
-    moved = max(np.linalg.norm(a.centre - b.centre) for a, b in zip(true.images, misled.images, strict=True))
-    yield "with one photo in Paris", f"{report}; no camera moves more than {moved:.2f} m"
+        photos = tables.PHOTOS.by_id(txn)
+    true = frame_models(models, photos, ControlReport(), Align.GPS, None, Format.COLMAP)
+    yield "aligned to GPS", str(true.alignments[0])
+    abroad = sorted(photos)[80]
+    photos[abroad].gps = 48.858, 2.294, 35.0
+    misled = frame_models([replace(models[0], world=None)], photos, ControlReport(), Align.GPS, None, Format.COLMAP)
+    pairs = zip(true.models[0].images, misled.models[0].images, strict=True)
+    moved = max(np.linalg.norm(a.centre - b.centre) for a, b in pairs)
+    yield "with one photo in Paris", f"{misled.alignments[0]}; no camera moves more than {moved:.2f} m"
 
 
 def castle(data: Path, work: Path) -> Rows:

@@ -15,6 +15,7 @@ from covimap.protocol.errors import CovimapError, UsageError
 from covimap.tools.cli import (
     backup,
     check,
+    control,
     demo,
     export,
     feed,
@@ -49,6 +50,7 @@ for command in (
     export.export,
     locate.locate,
     view.view,
+    control.control,
     remove.remove,
     check.check,
     backup.backup,

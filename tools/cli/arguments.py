@@ -47,13 +47,21 @@ ClockOffset = Annotated[
     str | None,
     typer.Option("--clock-offset", metavar="TIME", help="How far the camera's clock is ahead of a track's: 12, +2:00."),
 ]
+Gcp = Annotated[
+    Path | None,
+    typer.Option("--gcp", metavar="FILE", help="Ground control or known distances: a gcp_list.txt.", readable=False),
+]
 Seed = Annotated[int, typer.Option(metavar="N", min=0, max=2**31 - 1, help="Of the random samples.")]
 
 ExportFormat = Annotated[Format, typer.Option("--format", help="What to export.")]
 ExportImages = Annotated[bool, typer.Option("--images/--no-images", help="Write the photos beside a COLMAP model.")]
 DescribedOnly = Annotated[bool, typer.Option("--described-only", help="Export no frame that has no image.")]
 ExportAlign = Annotated[
-    Align, typer.Option("--align", help="Turn the export's z up, or fit it to GPS in metres east, north and up.")
+    Align, typer.Option("--align", help="Turn z up, or give metres east, north and up by positions and control.")
+]
+ExportCrs = Annotated[
+    str | None,
+    typer.Option("--crs", metavar="SYSTEM", help="Export in projected coordinates, such as EPSG:32611 or utm."),
 ]
 ExportModel = Annotated[
     int | None, typer.Option("--model", metavar="N", min=0, help="Export this model alone; 0 is the largest.")

@@ -6,7 +6,15 @@ from typing import Annotated
 import typer
 
 from covimap.nodes.exports.formats import Align, Format
-from covimap.tools.cli.arguments import DescribedOnly, ExportAlign, ExportFormat, ExportImages, ExportModel, Map
+from covimap.tools.cli.arguments import (
+    DescribedOnly,
+    ExportAlign,
+    ExportCrs,
+    ExportFormat,
+    ExportImages,
+    ExportModel,
+    Map,
+)
 
 
 def export(
@@ -16,6 +24,7 @@ def export(
     images: ExportImages = True,
     described_only: DescribedOnly = False,
     align: ExportAlign = Align.NONE,
+    crs: ExportCrs = None,
     model: ExportModel = None,
 ) -> None:
     """Write a map's models for other tools."""
@@ -23,6 +32,6 @@ def export(
     from covimap.protocol.folder import MapFolder
     from covimap.tools.terminal.reports import count, say
 
-    options = ExportOptions(kind, images, described_only, align, model)
+    options = ExportOptions(kind, images, described_only, align, model, crs)
     models = export(MapFolder.open(map_folder), out, options, say)
     say(f"exported {count(len(models), 'model')} to {out}")

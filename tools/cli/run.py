@@ -16,10 +16,12 @@ from covimap.tools.cli.arguments import (
     ClockOffset,
     DescribedOnly,
     ExportAlign,
+    ExportCrs,
     ExportFormat,
     ExportImages,
     ExportModel,
     Fps,
+    Gcp,
     Json,
     LaunchFile,
     Map,
@@ -44,6 +46,7 @@ def run(
     images: ExportImages = True,
     described_only: DescribedOnly = False,
     align: ExportAlign = Align.NONE,
+    crs: ExportCrs = None,
     model: ExportModel = None,
     camera: CameraSpec = None,
     masks: MaskFolder = None,
@@ -51,6 +54,7 @@ def run(
     positions: PositionsFile = None,
     clock_offset: ClockOffset = None,
     no_position_priors: NoPositionPriors = False,
+    gcp: Gcp = None,
     realtime: Realtime = False,
     sequence: Sequence = False,
     fps: Fps = 30.0,
@@ -72,21 +76,24 @@ def run(
     from covimap.protocol.folder import MapFolder
     from covimap.protocol.status import read_status
     from covimap.tools.feeding.sessions import make_feed, map_images
+    from covimap.tools.terminal.control import control_lines
     from covimap.tools.terminal.reports import advice_lines, say, summary, verdict_lines
 
-    options = ExportOptions(kind, images, described_only, align, model)
+    options = ExportOptions(kind, images, described_only, align, model, crs)
     if out is None and options != ExportOptions():
-        raise UsageError("--format, --no-images, --described-only, --align and --model need --export DIR")
+        raise UsageError("--format, --no-images, --described-only, --align, --crs and --model need --export DIR")
     settings = read_launch_file(launch, quality)
     settings = settings.without_position_priors() if no_position_priors else settings
     feed = make_feed(inputs, camera, realtime, sequence, fps, capture, masks=masks, mask=mask)
     feed = with_positions(feed, positions, clock_offset, map_folder)
     if out is not None:
         check_export(out, options)
-    map_images(feed, map_folder, settings, seed)
+    map_images(feed, map_folder, settings, seed, gcp)
     refresh(folder := MapFolder.open(map_folder))
     status = read_status(folder)
     say(summary(status), *advice_lines(status, read_images(folder)))
+    if status.models and status.control:
+        say(*control_lines(status.control))
     if status.models and out is not None:
         export(folder, out, options, say)
         say(f"exported to {out}")

@@ -12,10 +12,12 @@ from covimap.protocol.feeding.capture import parse_capture
 from covimap.protocol.feeding.feeds import Feed
 from covimap.protocol.feeding.masks import find_masked, load_masks, parse_masking
 from covimap.protocol.folder import MapFolder
-from covimap.protocol.messages import Masking, Receipt
+from covimap.protocol.messages import Masking, Receipt, SetControl
 from covimap.protocol.status import Status, read_status
+from covimap.tools.feeding.control import ControlFile
 from covimap.tools.feeding.feeder import Feeder
 from covimap.tools.feeding.watching import Watch, check_watchable, watch
+from covimap.tools.terminal.reports import say
 from covimap.tools.terminal.signals import Stopped, stop_on_signals
 
 if TYPE_CHECKING:
@@ -74,9 +76,10 @@ def require_an_image(receipts: list[Receipt]) -> None:
         raise CovimapError("nothing that was fed is a usable photo or video")
 
 
-def map_images(feed: Feed, map_folder: Path, launch: Launch, seed: int = 0) -> Status:
+def map_images(feed: Feed, map_folder: Path, launch: Launch, seed: int = 0, gcp: Path | None = None) -> Status:
     """Start the graph, feed it, wait until it has drained, and stop it. The first Ctrl-C ends live sources only."""
     feeds = [feed, *listed_feeds(launch)]
+    control = ControlFile(gcp, map_folder, say, feeds) if gcp else None
     paced = any(fed.realtime or source.kind in ("url", "device") for fed in feeds for source in fed.sources)
     with (
         Service(map_folder, launch.seeded(seed, repeatable=not paced)) as service,
@@ -93,6 +96,8 @@ def map_images(feed: Feed, map_folder: Path, launch: Launch, seed: int = 0) -> S
             feeder.display.say("finishing the map; press Ctrl-C again to stop at once")
             service.stop_tracking()
         require_an_image(feeder.receipts)
+        if control:
+            feeder.feeds.requester.ask("ingest", SetControl, control.control())
         feeder.wait()
         service.judge()
     return read_status(service.folder)

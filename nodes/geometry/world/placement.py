@@ -16,6 +16,7 @@ _ROUNDS, _STEPS = 3, 6  # of screening and measuring, and of Gauss-Newton in eac
 _MAX_SCALE_DEVIATION = 0.2  # beyond, scale and heading are noise
 _START_UP_ERROR = 0.3  # radians
 _FLATNESS = 0.05  # without heights, cameras are taken to lie in a level plane to this slope
+_HORIZONS_FIRST = 20.0  # but only about an axis that their horizons leave open, or a hillside would be levelled
 _FREE_M, _HELD_M = 1e4, 1e-6
 
 
@@ -128,6 +129,7 @@ def _refine(
 ) -> Placement | None:
     whiten, held = whitening(fixes), np.concatenate([centres[fixes.used[:, 0]], control.xyz])
     heights = bool(fixes.used[:, 2].sum() >= 3 or np.isfinite(control.deviation[:, 2]).any())
+    attitude = attitude if heights else attitude._replace(level=_HORIZONS_FIRST * attitude.level)
     shift_m = np.where(np.isfinite(control.deviation).any(axis=0), _FREE_M, _HELD_M)
     for _ in range(_STEPS):
         placed, marked, spread = (transform.points(xyz) for xyz in (centres, control.xyz, held))

@@ -134,7 +134,8 @@ def _attitude(poses: np.ndarray, tags: Sequence[Tag]) -> Attitude:
     held = [(row, tag.position.gimbal) for row, tag in enumerate(tags) if tag.position and tag.position.gimbal]
     if len(held) < len(tags) / 2:
         # Nadir cameras that fly to and fro cancel each other's down, and leave their forward.
-        return Attitude(right / (_HAND_LEVEL * np.sqrt(len(right))), -unit((down + 0.05 * forward).sum(axis=0)))
+        level, guess = right / (_HAND_LEVEL * np.sqrt(len(right))), -(down + 0.05 * forward).sum(axis=0)
+        return Attitude(level, unit(np.linalg.solve(np.eye(3) + level.T @ level, guess)))  # square to the horizons
     rows, (_, pitch, roll) = [row for row, _ in held], np.radians([angles for _, angles in held]).T[:, :, None]
     ups = np.sin(pitch) * forward[rows] - np.cos(pitch) * (np.cos(roll) * down[rows] + np.sin(roll) * right[rows])
     up = unit(np.median(ups, axis=0))

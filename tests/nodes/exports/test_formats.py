@@ -11,14 +11,16 @@ import pytest
 from PIL import Image
 from scipy.spatial.transform import Rotation
 
-from covimap.nodes.exports.alignment import align
-from covimap.nodes.exports.formats import Align
-from covimap.nodes.exports.georeference import fit_gps, to_enu
+from covimap.nodes.exports.formats import Align, Format
+from covimap.nodes.exports.framing import frame_models
 from covimap.nodes.exports.undistortion import Undistortion
 from covimap.protocol.cameras import Camera
+from covimap.protocol.control import ControlReport
 from covimap.protocol.errors import CovimapError
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.snapshot import read_models
+from covimap.protocol.tables import Photo
+from covimap.protocol.world import from_enu, to_enu
 from tests.release.surface import assert_kept, json_lines
 from tests.support import covimap
 
@@ -74,6 +76,12 @@ def test_undistortion_moves_pixels_and_observations_alike(camera):
     assert np.abs(centroid - undistortion.positions(spot)[0]).max() < 0.15
 
 
+def align(models, how, gps):
+    photos = {image: Photo("", "", 1, 1, gps=position) for image, position in gps.items()}
+    framed = frame_models(models, photos, ControlReport(), how, None, Format.COLMAP)
+    return list(zip(framed.models, framed.alignments, strict=True))
+
+
 def positions_of(model, photos):
     """The town's truth, as GPS. Its x is east, and its y is down."""
     truth = {image.id: -photos.truth[image.name][:, :3].T @ photos.truth[image.name][:, 3] for image in model.images}
@@ -93,7 +101,7 @@ def test_gps_gives_metres_east_north_up_whatever_one_photo_claims(model, photos)
 
 def test_gps_without_altitudes_and_a_model_without_gps(model, photos):
     truth, gps = positions_of(model, photos)
-    other = replace(model, images=[replace(image, id=image.id + 100) for image in model.images])
+    other = replace(model, id=model.id + 1, images=[replace(image, id=image.id + 100) for image in model.images])
     (aligned, report), (_, second) = align([model, other], Align.GPS, {i: (*p[:2], None) for i, p in gps.items()})
     span = aligned.images[-1].centre - aligned.images[0].centre
     assert np.linalg.norm(span - truth[model.images[-1].id] + truth[model.images[0].id]) < 0.3
@@ -106,8 +114,12 @@ def test_gps_that_says_nothing_is_refused(model):
             align([model], Align.GPS, gps)
 
 
-def test_a_straight_walk_stays_upright():
+def test_a_straight_walk_stays_upright(model):
     random, world_from_enu = np.random.default_rng(1), Rotation.random(random_state=1).as_matrix()
     path = np.linspace(0, 150, 30)[:, None] * [0.6, 0.8, 0] + random.normal(0, 0.3, (30, 3))
-    fit = fit_gps(0.05 * path @ world_from_enu.T, path + random.normal(0, 4, (30, 3)), world_from_enu[:, 2])
-    assert (fit.enu_from_world.rotation @ world_from_enu)[2, 2] > np.cos(np.radians(3))
+    ahead = np.array([[0.8, -0.6, 0], [0, 0, -1], [0.6, 0.8, 0]])
+    poses = [np.column_stack([ahead @ world_from_enu.T, -0.05 * ahead @ centre]) for centre in path]
+    walk = replace(model, images=[replace(model.images[0], id=n, cam_from_world=pose) for n, pose in enumerate(poses)])
+    gps = from_enu(path + random.normal(0, 4, (30, 3)), (45, 7, 200))
+    ((aligned, _),) = align([walk], Align.GPS, dict(enumerate(map(tuple, gps.tolist()))))
+    assert -aligned.images[0].cam_from_world[1, 2] > np.cos(np.radians(3))

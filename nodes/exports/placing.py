@@ -1,0 +1,67 @@
+"""Where an export's models lie on Earth, and what their heights are measured from."""
+
+from collections import Counter
+from dataclasses import dataclass
+
+from covimap.nodes.geometry.world.placement import MIN_FIXES
+from covimap.nodes.mapping.world.fitting import georeference_of
+from covimap.protocol.control import ControlReport
+from covimap.protocol.snapshot import Reconstruction
+from covimap.protocol.tables import Photo
+from covimap.protocol.world import Georeference
+
+_DATUMS = {
+    "sea": "above sea level, as the positions give them",
+    "ellipsoid": "above the WGS 84 ellipsoid, as the positions give them",
+    "takeoff": "above the take-off point, as the positions give them",
+    "": "those of the positions, which do not say from what they are measured",
+}
+
+
+@dataclass(frozen=True)
+class Place:
+    """`height` completes the sentence "heights are"."""
+
+    world: Georeference
+    height: str
+
+
+@dataclass(frozen=True)
+class Scale:
+    """Of a model without coordinates, from so many known `distances`."""
+
+    metres_per_unit: float
+    distances: int
+
+
+def find_scales(report: ControlReport) -> dict[int, Scale]:
+    """By the model's id."""
+    used = Counter(distance.model for distance in report.distances if distance.state == "used")
+    return {row.model: Scale(row.metres_per_unit, used[row.model]) for row in report.models if row.metres_per_unit}
+
+
+def find_places(models: list[Reconstruction], photos: dict[int, Photo], control: ControlReport) -> dict[int, Place]:
+    """By the model's id. A model may have been stored before its transform to the world was."""
+    worlds = [(model, model.world or georeference_of(model, photos)) for model in models]
+    levelled = {row.model for row in control.models if row.vertical_m is not None}
+    return {
+        model.id: Place(world, "those of the ground control" if model.id in levelled else _height(model, world, photos))
+        for model, world in worlds
+        if world
+    }
+
+
+def why_unplaced(models: list[Reconstruction], photos: dict[int, Photo]) -> str:
+    located = {image for image, photo in photos.items() if photo.gps}
+    count = max(sum(image.id in located for image in model.images) for model in models)
+    if count >= MIN_FIXES:
+        return "the images' positions are too close together, or disagree with the model"
+    return f"a model needs ground control or {MIN_FIXES} images with a position, and none has more than {count}"
+
+
+def _height(model: Reconstruction, world: Georeference, photos: dict[int, Photo]) -> str:
+    if not world.heights:
+        return "arbitrary, since none were given"
+    positions = (photos[image.id].position() for image in model.images if image.id is not None and image.id in photos)
+    datums = Counter(position.datum for position in positions if position and position.altitude is not None)
+    return _DATUMS[datums.most_common(1)[0][0] if datums else ""]

@@ -1,0 +1,1 @@
+"""Ground control: marked points that hold a model to a survey, or give it a scale."""

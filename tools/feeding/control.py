@@ -1,0 +1,49 @@
+"""Read a file of ground control, and hand it to a service."""
+
+import hashlib
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from pathlib import Path
+
+from msgspec.structs import replace
+
+from covimap.protocol.control import Control
+from covimap.protocol.feeding.feeds import Feed
+from covimap.protocol.folder import MapFolder
+from covimap.protocol.geofiles.gcp import read_gcp
+from covimap.protocol.geofiles.subjects import Subjects
+from covimap.protocol.names import digest_key, frame_name, safe_name
+from covimap.protocol.store import reading
+from covimap.protocol.tables import BY_CONTENT, PHOTOS
+
+
+class ControlFile:
+    """Read at once, so that a flaw in it is told before any work."""
+
+    def __init__(self, path: Path, map_folder: Path, note: Callable[[str], None], feeds: Iterable[Feed] = ()) -> None:
+        self._subjects = Subjects([source for feed in feeds for source in feed.sources], map_folder)
+        self._control = read_gcp(path, self._subjects, note)
+        self._folder = MapFolder(map_folder)
+
+    def control(self) -> Control:
+        """With the names that its images have in the map. Call it once they have been fed."""
+        typed = {mark.image for point in self._control.points for mark in point.marks}
+        names = {name: self._in_map(name) for name in typed}
+        points = [
+            replace(point, marks=[replace(mark, image=names[mark.image]) for mark in point.marks])
+            for point in self._control.points
+        ]
+        return replace(self._control, points=points, source=safe_name(self._control.source))
+
+    def _in_map(self, typed: str) -> str:
+        """A photo gets another name if its own is taken, or if the map held it before."""
+        if found := self._subjects.find(typed):
+            photo = found[0]
+            if photo.source and photo.path:
+                with suppress(OSError), photo.path.open("rb") as file, reading(self._folder.store("ingest")) as txn:
+                    image = BY_CONTENT.get(txn, *digest_key(hashlib.file_digest(file, "sha256").hexdigest()))
+                    if image is not None and image >= 0 and (stored := PHOTOS.get(txn, image)):
+                        return stored.name
+            return safe_name(photo.name)
+        frame = self._subjects.find_frame(typed)
+        return safe_name(frame_name(frame[0].name, frame[1]) if frame else typed)

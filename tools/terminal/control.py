@@ -1,0 +1,45 @@
+"""The residuals of ground control as text."""
+
+import math
+
+from covimap.protocol.control import ControlReport, PointResidual
+from covimap.tools.terminal.reports import count
+
+
+def control_lines(report: ControlReport) -> list[str]:
+    """A table of the points, the distances, the errors of control and check points as a whole, and the problems."""
+    lines = [f"ground control from {report.source}; residuals are the map less the survey, in metres"]
+    header = "point", "role", "state", "model", "marks", "worst px", "east", "north", "up"
+    table = [header, *map(_cells, report.points)]
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    for row in table:
+        cells = (cell.ljust(w) if n < 3 else cell.rjust(w) for n, (cell, w) in enumerate(zip(row, widths, strict=True)))
+        lines.append(f"  {'  '.join(cells)}")
+    for distance in report.distances:
+        measured = "not used" if distance.measured_m is None else f"{distance.measured_m:.3f} m in the map"
+        lines.append(f"  distance {distance.first} to {distance.second}: {distance.metres:g} m given, {measured}")
+    for role, state in (("control", "used"), ("check", "measured")):
+        if points := [point for point in report.points if (point.role, point.state) == (role, state)]:
+            across = _rms([math.hypot(point.east_m or 0, point.north_m or 0) for point in points])
+            ups = [point.up_m for point in points if point.up_m is not None]
+            height = f", {_rms(ups):.3f} m in height" if ups else ""
+            lines.append(f"  RMS of {count(len(points), f'{role} point')}: {across:.3f} m along the ground{height}")
+    return lines + [f"  - {problem}" for problem in report.problems]
+
+
+def _cells(point: PointResidual) -> tuple[str, ...]:
+    good = [mark for mark in point.marks if mark.state == "good"]
+    errors = [mark.error_px for mark in good if mark.error_px is not None]
+    return (
+        point.name,
+        point.role,
+        point.state,
+        "-" if point.model is None else str(point.model),
+        f"{len(good)} of {len(point.marks)}",
+        f"{max(errors):.1f}" if errors else "-",
+        *("-" if metres is None else f"{metres:+.3f}" for metres in (point.east_m, point.north_m, point.up_m)),
+    )
+
+
+def _rms(values: list[float]) -> float:
+    return math.hypot(*values) / math.sqrt(len(values))

@@ -13,6 +13,8 @@ from covimap.nodes.mapping.options import MappingOptions
 
 _LOSS_PER_MEDIAN = 2.0  # about where a Cauchy loss keeps 95% of the efficiency of least squares
 _SAMPLED_IMAGES = 50  # for the median error; a bound on the work
+# Positions count for more as a model comes to fit them, so it is adjusted again while its misfit falls to this share.
+_STRAIGHTENED, _STRAIGHTENING_ROUNDS = 0.9, 5
 _MARGIN_IMAGES = 30  # at least, round a change: about four windows
 _MARGIN_PARTNERS = 6  # of each image: its window
 _UPSET = 1.1  # times the error that a model was refined to
@@ -55,7 +57,11 @@ def refine(
         while adjuster.background.busy:
             yield
 
-    yield from adjust(thorough=False)
+    for _ in range(_STRAIGHTENING_ROUNDS):
+        misfit = adjuster.world.misfit(model)
+        yield from adjust(thorough=False)
+        if not 1 < adjuster.world.misfit(model) < _STRAIGHTENED * misfit:
+            break
     triangulate(scene, images_within(scene, model, region), options.triangulation)
     yield from adjust(thorough=True)
 

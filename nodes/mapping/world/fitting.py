@@ -21,6 +21,7 @@ NO_CONTROL: ControlTies = np.zeros((0, 3)), np.zeros((0, 3)), np.zeros((0, 3))
 _PHOTO_INTERVAL_S = 5.0  # between photos that carry no time
 _FRAME_INTERVAL_S = 1.0  # a receiver's usual rate; closer frames share their fixes
 _LEAST_DEVIATION_M = 0.01  # the antenna's offset and the shutter's timing are known no better
+_FALSE_DEVIATIONS = 5.0  # a position that is left out, and is no further off, is merely poor
 _HAND_LEVEL, _GIMBAL_LEVEL = 0.1, 0.02  # radians, of a model's horizons taken together
 
 
@@ -148,7 +149,11 @@ def _summary(
 ) -> Georeference:
     transform, fixes, covariance = placement.enu_from_map, placement.fixes, placement.covariance
     true, enu = fixes.used[:, 0], transform.points(places)
-    residuals = np.linalg.norm((transform.points(located) - fixes.enu) * fixes.used, axis=1)[true]
+    errors = transform.points(located) - fixes.enu
+    residuals = np.linalg.norm(errors * fixes.used, axis=1)[true]
+    false = ~true & (
+        np.linalg.norm(errors[:, :2], axis=1) > _FALSE_DEVIATIONS * np.hypot(fixes.bias, fixes.white)[:, 0]
+    )
     latitude, longitude, height = from_enu(enu.mean(axis=0), origin).tolist()
     return Georeference(
         origin=origin,
@@ -156,7 +161,7 @@ def _summary(
         positions=int(true.sum()),
         control_points=control,
         heights=placement.heights,
-        outliers=sorted(images[~true].tolist()),
+        outliers=sorted(images[false].tolist()),
         median_residual_m=float(np.median(residuals)) if len(residuals) else 0.0,
         deviation_m=float(np.sqrt(covariance[3, 3] + covariance[4, 4])),
         scale_deviation=float(np.sqrt(covariance[6, 6])),

@@ -7,9 +7,7 @@ import numpy as np
 
 from covimap.nodes.geometry.adjustment.priors.positions import PositionsPrior
 from covimap.nodes.geometry.adjustment.problem import Prior
-from covimap.nodes.geometry.transforms import Similarity
-from covimap.nodes.geometry.world.noise import whitening
-from covimap.nodes.geometry.world.placement import TAIL
+from covimap.nodes.geometry.transforms import Similarity, centres
 from covimap.nodes.mapping.adjustment.part import Part
 from covimap.nodes.mapping.map.graph import ids
 from covimap.nodes.mapping.map.scene import Scene
@@ -87,6 +85,14 @@ class Placer:
         for model in list(self._scene.models):
             self.place(model)
 
+    def misfit(self, model: int) -> float:
+        """From the positions that shape the model: the root mean square, in their stated deviations. 0 without any."""
+        fit = self.place(model) if self._options.priors and self._located and model in self._scene.models else None
+        if fit is None or not (fixes := fit.placement.fixes).used.any():
+            return 0.0
+        errors = fit.world.enu(centres(self._scene.arrays.pose[fit.images])) - fixes.enu
+        return float(np.sqrt(np.mean((errors / fixes.stated)[fixes.used] ** 2)))
+
     def marked(self, model: int) -> np.ndarray:
         return ids(self.control.images(model) if self.control else ())
 
@@ -101,8 +107,10 @@ class Placer:
         within = (row_of[fit.images] >= 0) & fit.placement.fixes.used[:, 0]
         if not within.any():
             return priors
+        moving = part.problem.gauge.moving
+        observations = np.count_nonzero(part.problem.observations.image < moving) / max(moving, 1)
         fixes, transform = fit.placement.fixes[within], fit.placement.enu_from_map
-        return [*priors, PositionsPrior(row_of[fit.images[within]], fixes.enu, whitening(fixes), transform, TAIL)]
+        return [*priors, PositionsPrior.of(row_of[fit.images[within]], fixes, transform, observations)]
 
     def forbids(self, near: int, far: int, far_from_near: Similarity) -> bool:
         """Whether positions show that a link between these two images joins two places, which only look alike."""

@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 from PIL import Image
 
+from covimap.protocol.control import ControlReport, PointResidual
 from covimap.protocol.quality import Finding, ResidualGrid
 from covimap.protocol.snapshot import read_models
-from covimap.protocol.world import Georeference
+from covimap.protocol.world import Georeference, Place
 from covimap.tools.report import contents, figures
 from covimap.tools.report.views import plan_and_side
 from covimap.tools.report.writing import render
@@ -66,6 +67,15 @@ def test_findings_and_reasons_are_shown_and_names_stay_text(stored, monkeypatch)
     assert page.text.count(HOSTILE) == 3 and "it sees few points" in page.text and "rejected: is no image" in page.text
     assert not any(tag == "script" or "onerror" in attributes for tag, attributes in page.tags)
     assert {"named", "weak"} <= {attributes["class"] for tag, attributes in page.tags if tag == "circle"}
+
+
+def test_the_place_and_each_control_point_are_shown(stored):
+    report = contents.gather(stored)
+    report.models[0].size.place = Place.of(Georeference((50, 8, 0), [[2, 0, 0, 0]] * 3, 9, centre=(50.25, 8.5, 3)), [])
+    point = PointResidual("kerb", "check", "measured", [], 0, east_m=0.03, north_m=-0.04)
+    report.status.control = ControlReport("gcp_list.txt", points=[point], problems=["drain: a mark is far off"])
+    text = Parsed(render(report)).text
+    assert all(part in text for part in ("50.25", "kerb", "-0.040", "check point: 0.050 m", "drain: a mark is far off"))
 
 
 def test_a_placed_model_is_drawn_north_up_unmirrored_and_to_scale(stored):

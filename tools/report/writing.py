@@ -9,7 +9,8 @@ import jinja2
 
 from covimap.protocol.errors import CovimapError
 from covimap.tools.report.contents import Contents
-from covimap.tools.terminal.reports import count, summary
+from covimap.tools.terminal.control import control_table, control_totals
+from covimap.tools.terminal.reports import count, place_lines, summary
 
 
 def render(contents: Contents) -> str:
@@ -21,7 +22,8 @@ def render(contents: Contents) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    pages.filters |= {"count": count, "inline": lambda jpeg: f"data:image/jpeg;base64,{b64encode(jpeg).decode()}"}
+    pages.filters |= {text.__name__: text for text in (count, place_lines, control_table, control_totals)}
+    pages.filters["inline"] = lambda jpeg: f"data:image/jpeg;base64,{b64encode(jpeg).decode()}"
     return pages.get_template("report.html").render(
         map=contents, summary=summary(contents.status), today=date.today(), version=version("covimap")
     )

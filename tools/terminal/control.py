@@ -9,22 +9,32 @@ from covimap.tools.terminal.reports import count
 def control_lines(report: ControlReport) -> list[str]:
     """A table of the points, the distances, the errors of control and check points as a whole, and the problems."""
     lines = [f"ground control from {report.source}; residuals are the map less the survey, in metres"]
-    header = "point", "role", "state", "model", "marks", "worst px", "east", "north", "up"
-    table = [header, *map(_cells, report.points)]
+    table = control_table(report)
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
     for row in table:
         cells = (cell.ljust(w) if n < 3 else cell.rjust(w) for n, (cell, w) in enumerate(zip(row, widths, strict=True)))
         lines.append(f"  {'  '.join(cells)}")
+    return lines + [f"  {line}" for line in control_totals(report)] + [f"  - {problem}" for problem in report.problems]
+
+
+def control_table(report: ControlReport) -> list[tuple[str, ...]]:
+    """A header, and a row for each point."""
+    header = "point", "role", "state", "model", "marks", "worst px", "east", "north", "up"
+    return [header, *map(_cells, report.points)]
+
+
+def control_totals(report: ControlReport) -> list[str]:
+    lines = []
     for distance in report.distances:
         measured = "not used" if distance.measured_m is None else f"{distance.measured_m:.3f} m in the map"
-        lines.append(f"  distance {distance.first} to {distance.second}: {distance.metres:g} m given, {measured}")
+        lines.append(f"distance {distance.first} to {distance.second}: {distance.metres:g} m given, {measured}")
     for role, state in (("control", "used"), ("check", "measured")):
         if points := [point for point in report.points if (point.role, point.state) == (role, state)]:
             across = _rms([math.hypot(point.east_m or 0, point.north_m or 0) for point in points])
             ups = [point.up_m for point in points if point.up_m is not None]
             height = f", {_rms(ups):.3f} m in height" if ups else ""
-            lines.append(f"  RMS of {count(len(points), f'{role} point')}: {across:.3f} m along the ground{height}")
-    return lines + [f"  - {problem}" for problem in report.problems]
+            lines.append(f"RMS of {count(len(points), f'{role} point')}: {across:.3f} m along the ground{height}")
+    return lines
 
 
 def _cells(point: PointResidual) -> tuple[str, ...]:

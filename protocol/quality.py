@@ -48,7 +48,7 @@ class ModelQuality(msgspec.Struct):
 
 
 class Uncertainty(msgspec.Struct):
-    """95% bounds on a pose's error from noise alone, once the whole model is aligned to the truth.
+    """95% bounds on a pose's error from that of the features, once the whole model is aligned to the truth.
 
     `position` is in the units of the model, and `position_share` in those of the spread of its cameras.
     """

@@ -14,6 +14,10 @@ from covimap.nodes.quality.uncertainty import Bounds
 
 _WINDOW = 32  # keyframes that are refitted together; the work grows with the cube
 _MAX_WINDOWS = 40
+# A feature slides over its surface as the view changes, and the poses take that up without a trace. This factor for it
+# was measured on rendered scenes.
+_UNSEEN = 1.5
+_POINTS, _MIN_PER_IMAGE = 5000, 100  # that are refitted, summed over the images and for each
 
 
 @dataclass(frozen=True)
@@ -48,8 +52,19 @@ class Measures:
     def refits(self) -> list[list[Refit]]:
         """By window, under each freedom."""
         windows = self.graph.windows(self.e.solved, _WINDOW)
-        found = (refit(self.e, rows, self.residuals.noise) for rows in windows[:: 1 + len(windows) // _MAX_WINDOWS])
+        per_image, noise = max(_POINTS // int(self.e.solved.sum()), _MIN_PER_IMAGE), self.residuals.noise
+        found = (refit(self.e, rows, per_image, noise) for rows in windows[:: 1 + len(windows) // _MAX_WINDOWS])
         return [window for window in found if window]
+
+    @cached_property
+    def widening(self) -> float:
+        """Of the `bounds`, which hold for independent errors.
+
+        A detector's errors are alike across a picture, and push a pose more than chance would. They push a lens of
+        each image's own as much, and there it can be measured.
+        """
+        dispersion = np.median([window[-1].dispersion for window in self.refits]) if self.refits else 1.0
+        return _UNSEEN * float(np.sqrt(dispersion))
 
     def by_image(self, by_pair: np.ndarray) -> np.ndarray:
         """The mean over each image's matches."""

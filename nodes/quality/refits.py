@@ -22,6 +22,7 @@ from covimap.protocol.cameras import PANORAMA
 
 _TERMS = 8  # the first of a lens: its affine terms, and four of distortion
 _POINTS_PER_IMAGE = 100
+_BY_CHANCE = 0.5  # standard deviations of a gain
 _ROUNDS, _ITERATIONS, _SETTLED = 8, 8, 0.01
 _COUNTED_UP_TO_DEG = 3.0  # so that a few close pairs do not decide a mean
 
@@ -48,12 +49,14 @@ class Refit:
 
     `gain` is the share of the squared error that it removes beyond what chance would, and `deviations` is that in
     standard deviations. The usual focal length would change by `focal_share`, and the images at `pose` be `moved`.
+    With all the points, and not a sample, it would gain `dispersion` times what chance does.
     """
 
     freedom: str
     rows: np.ndarray
     gain: float
     deviations: float
+    dispersion: float
     focal_share: float
     pose: np.ndarray
     moved: Deviations
@@ -72,9 +75,10 @@ class Refit:
         return np.minimum(np.degrees(angles), _COUNTED_UP_TO_DEG).sum(axis=1) / (len(self.pose) - 1)
 
 
-def refit(e: Evidence, rows: np.ndarray, noise: float) -> list[Refit]:
+def refit(e: Evidence, rows: np.ndarray, per_image: int, noise: float) -> list[Refit]:
     """Under each of the `FREEDOMS`, in their order."""
-    problem, count = gather(e, rows, _POINTS_PER_IMAGE, noise).problem, len(rows)
+    part, count = gather(e, rows, per_image, noise), len(rows)
+    problem = part.problem
     known = [e.calibrations[camera] for camera in e.camera[rows]]
     free = np.array([calibration.camera.model != PANORAMA for calibration in known])
     if not free.any() or len(problem.xyz) < count:
@@ -98,6 +102,8 @@ def refit(e: Evidence, rows: np.ndarray, noise: float) -> list[Refit]:
     )
     errors2 *= seen.weight**2
     cost = float(np.sum(errors2 / (1 + errors2 / problem.loss_scale**2))) + 1e-9
+    variance = cost / max(2 * len(errors2) - 3 * len(problem.xyz) - posed, 1)
+    sampled = len(errors2) / np.sum(1 / part.chance[seen.points])
 
     spread = np.full((count, _TERMS), 0.2)  # wide beside what any real lens differs by, but finite
     spread[:, FOCAL], spread[:, _CENTRE] = 0.5 * problem.lens[:, FOCAL], 0.15 * e.size[rows].max(axis=1, keepdims=True)
@@ -120,9 +126,11 @@ def refit(e: Evidence, rows: np.ndarray, noise: float) -> list[Refit]:
         change[terms] = (step * scale)[unknown]
         poses = -solve_triangular(lower, coupling @ change, lower=True, trans="T", check_finite=False)
         moved = Deviations.of_steps(problem.pose, poses[:, None], system.lens)
-        gain = -float(slope @ step) - len(step)
+        gain = -float(slope @ step) - variance * len(step)
+        deviations = gain / variance / np.sqrt(2 * len(step))
+        dispersion = 1 + max(deviations - _BY_CHANCE, 0) * np.sqrt(2 / len(step)) / sampled
         focal_share = float(np.median(np.abs(change[FOCAL::_TERMS]) / problem.lens[:, FOCAL]))
-        found.append(Refit(name, rows, gain / cost, gain / np.sqrt(2 * len(step)), focal_share, problem.pose, moved))
+        found.append(Refit(name, rows, gain / cost, deviations, dispersion, focal_share, problem.pose, moved))
     return found
 
 

@@ -1,5 +1,6 @@
 """Put one model to every test, and sum up."""
 
+from contextlib import suppress
 from typing import get_args
 
 import numpy as np
@@ -32,11 +33,10 @@ _SYMPTOMS = {"fixed_to_camera": (*_LENSES[1:], *_BENDING)} | dict.fromkeys(_LENS
 def judge_model(e: Evidence) -> Judgement:
     if not len(e.xyz):
         return _unmeasured(e, "too_few_images", "its images share no points; add photos of this place, or remove these")
-    try:
-        with np.errstate(all="ignore"):
+    if all(np.isfinite(numbers).all() for numbers in (e.pose, e.lens, e.xyz)):
+        with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
             return _judged(Measures(e))
-    except np.linalg.LinAlgError:
-        return _unmeasured(e, "degenerate", "its numbers are not finite; map the images again into a new map")
+    return _unmeasured(e, "degenerate", "its numbers are not finite; map the images again into a new map")
 
 
 def _unmeasured(e: Evidence, code: str, message: str) -> Judgement:
@@ -73,7 +73,8 @@ def _rounded(value: float) -> float:
 
 def _images(m: Measures) -> list[ImageQuality]:
     e, bounds = m.e, m.bounds
-    limits = np.column_stack([bounds.position, bounds.position / bounds.spread, bounds.rotation_deg]).tolist()
+    position, rotation_deg = m.widening * bounds.position, np.minimum(m.widening * bounds.rotation_deg, 180)
+    limits = np.column_stack([position, position / bounds.spread, rotation_deg]).tolist()
     rows = zip(
         e.ids.tolist(), e.photos, e.seen.tolist(), m.residuals.by_image, limits, support.weaknesses(m), strict=True
     )
@@ -105,7 +106,7 @@ def _cameras(m: Measures) -> list[CameraQuality]:
                 *size,
                 images=len(rows),
                 focal_px=round(float(e.lens[e.camera[row], FOCAL]), 1),
-                focal_uncertainty_px=_rounded(bounds.focal_px[row]) or None,
+                focal_uncertainty_px=_rounded(m.widening * bounds.focal_px[row]) or None,
                 field_of_view_deg=round(optics.field_of_view(camera, *size)[0], 1),
                 reprojection_px=_rounded(error),
             )

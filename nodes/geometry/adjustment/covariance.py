@@ -16,6 +16,7 @@ from covimap.nodes.geometry.transforms import centres
 _EXACT_UP_TO = 1500  # unknowns; beyond, the covariance is that of random draws
 _DRAWS = 96  # which give a standard deviation to 7%
 _FLOOR = 1e-11  # of the diagonal: makes finite what nothing holds
+_LOOSE = 20.0  # times the median deviation of a pose
 _NORMAL_95 = 1.6449
 
 
@@ -84,14 +85,19 @@ class Deviations:
         return cls(back @ own[:, :3], back @ own[:, 3:], terms, np.where(lens < 0, -1, lens - 6 * count))
 
     def aligned(self, pose: np.ndarray, depth: float) -> "Deviations":
-        """Less the similarity that `align_poses` would take out of each column."""
-        turn, shift = _similarities(pose)
-        lever2 = 2 * (0.1 * depth) ** 2
-        turn, shift, flat = turn.reshape(-1, 7), shift.reshape(-1, 7), (3 * len(pose), -1)
-        fit = np.linalg.pinv(shift.T @ shift + lever2 * turn.T @ turn, hermitian=True)
-        amounts = fit @ (shift.T @ self.shift.reshape(flat) + lever2 * turn.T @ self.turn.reshape(flat))
-        rest = (own - (basis @ amounts).reshape(own.shape) for own, basis in ((self.turn, turn), (self.shift, shift)))
-        return Deviations(next(rest), next(rest), self.terms, self.lens)
+        """Less the similarity that `align_poses` would take out of each column.
+
+        A pose that next to nothing holds has no say in that, or all would seem as loose as it is.
+        """
+        (turn, shift), lever2 = _similarities(pose), 2 * (0.1 * depth) ** 2
+        variance = np.sum(self.shift**2, axis=(1, 2)) + lever2 * np.sum(self.turn**2, axis=(1, 2))
+        held = ~(variance > _LOOSE**2 * np.sort(variance)[len(pose) // 2])
+        by_turn, by_shift, flat = turn[held].reshape(-1, 7), shift[held].reshape(-1, 7), (3 * held.sum(), -1)
+        fit = np.linalg.pinv(by_shift.T @ by_shift + lever2 * by_turn.T @ by_turn, hermitian=True)
+        amounts = fit @ (
+            by_shift.T @ self.shift[held].reshape(flat) + lever2 * by_turn.T @ self.turn[held].reshape(flat)
+        )
+        return Deviations(self.turn - turn @ amounts, self.shift - shift @ amounts, self.terms, self.lens)
 
     def of_term(self, term: int) -> np.ndarray:
         """By camera, the standard deviation of one term of its lens."""

@@ -33,6 +33,9 @@ def find(m: Measures) -> Iterator[Finding]:
         yield _no_parallax(e, angle)
     else:
         yield from _loose_poses(m)
+    if len(rows := worst_first(_FEW_POINTS - e.seen, 0)):
+        message = f"{len(rows)} images see under {_FEW_POINTS} points, too few to trust; add photos near them"
+        yield e.finding("few_points", e.severity_of(rows), message, rows)
     yield from _loose_focal(m)
     for cut in weak_cuts(m)[:1]:
         ends = [] if cut.pair < 0 else e.pairs.images[cut.pair].tolist()

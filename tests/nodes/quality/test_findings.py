@@ -11,6 +11,7 @@ from covimap.nodes.geometry.cameras.models import plain_lens
 from covimap.nodes.geometry.cameras.projection import pixels
 from covimap.nodes.geometry.estimators.similarity import align_poses
 from covimap.nodes.geometry.transforms import angle_deg, centres, stepped
+from covimap.nodes.quality import measures
 from covimap.nodes.quality.evidence import Outsider
 from covimap.nodes.quality.verdict import judge_model
 from covimap.protocol.positions import Position
@@ -52,11 +53,17 @@ def test_a_right_model_is_good_however_noisy(noise_px, source):
     assert quality.reprojection_px == pytest.approx(1.13 * noise_px, rel=0.1)
 
 
-def test_the_true_errors_are_within_their_bounds_95_times_in_100():
+@pytest.mark.parametrize("shared_px", [0, 0.15])
+def test_the_true_errors_are_within_their_bounds_95_times_in_100(shared_px, monkeypatch):
+    """Also where neighbours in a picture have a part of their error in common."""
+    monkeypatch.setattr(measures, "_UNSEEN", 1.0)  # these features come from no detector
     within = []
-    for seed in range(24):
+    for seed in range(18):
         path = orbit(8, 10, 3, degrees=(40, 120, 300)[seed % 3])
-        e = Shoot.of(path, XYZ[:150], noise_px=(0.2, 0.5)[seed % 2], seed=seed).evidence()
+        shoot = Shoot.of(path, XYZ[:300], noise_px=(0.2, 0.4)[seed % 2], seed=seed)
+        row, column = np.nan_to_num(shoot.xy // 100).astype(int).transpose(2, 0, 1)
+        shoot.xy += np.random.default_rng([seed, 1]).normal(0, shared_px, (8, 10, 8, 2))[np.c_[:8], row, column]
+        e = shoot.evidence()
         judgement, true = judge_model(e), align_poses(path, e.pose, np.median(e.depth)).poses(path)
         for pose, truth, image in zip(e.pose, true, judgement.images, strict=True):
             errors = np.linalg.norm(centres(pose) - centres(truth)), angle_deg(pose[:, :3] @ truth[:, :3].T)
@@ -214,6 +221,21 @@ def test_one_weak_image_is_only_a_remark():
     judgement = judge_model(shoot.evidence())
     assert judgement.quality.verdict == "good"
     assert [image.name for image in judgement.images if image.weak] == ["03.jpg"]
+
+
+def test_an_image_without_points_leaves_the_bounds_of_the_others(right):
+    shoot = Shoot.of()
+    shoot.xy[3] = np.nan
+    before, after = (judge_model(e).images[8].uncertainty.position for e in (right, shoot.evidence()))
+    assert after == pytest.approx(before, rel=0.5)
+
+
+def test_a_model_of_few_points():
+    assert "few_points" in doubts(Shoot.of(POSES[:4], XYZ[:40]).evidence())
+
+
+def test_numbers_that_are_not_finite(right):
+    assert "degenerate" in doubts(replace(right, pose=right.pose * np.nan))
 
 
 def test_two_images_alone():

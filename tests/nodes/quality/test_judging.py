@@ -29,7 +29,7 @@ def test_a_run_leaves_its_verdict_for_status(mapped, photos):
     assert status_lines(read_status(folder))[1].startswith("model 0: good, reprojection error 0.")
 
     truth = {name.removesuffix(".jpg"): pose for name, pose in photos.truth.items()}
-    assert np.mean(within_bounds(read_models(folder)[0], judge(folder)[0], truth)) >= 0.75
+    assert np.mean(within_bounds(read_models(folder)[0], judge(folder)[0], truth)) >= 0.85
 
 
 def test_strict_fails_on_a_wrong_camera_and_still_exports(photos, town, tmp_path):

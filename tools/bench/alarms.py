@@ -1,5 +1,6 @@
 """How often the verdict misses a wrong map, and how often it doubts a right one."""
 
+import sys
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -11,7 +12,6 @@ from covimap.nodes.geometry.estimators.similarity import align_poses
 from covimap.nodes.geometry.transforms import angle_deg, centres
 from covimap.nodes.quality.judging import judge_afresh
 from covimap.protocol.cameras import PANORAMA
-from covimap.protocol.errors import UsageError
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.quality import Judgement
 from covimap.protocol.snapshot import Reconstruction, read_models
@@ -61,15 +61,17 @@ def trials(folders: Sequence[Path], inputs: Sequence[Path]) -> Iterator[Trial]:
     """Of each `NAME.map` or `NAME-variant.map` among or in the folders, whose input is `NAME` in `inputs`."""
     sets = {path.name: DataSet(path) for folder in inputs for path in folder.glob("*/")}
     paths = [path for folder in folders for path in (sorted(folder.glob("*.map")) or [folder])]
-    for number, path in enumerate(paths):
+    warm = False
+    for path in paths:
         names = [name for name in sets if f"{path.stem}-".startswith(f"{name}-")]
         if not names:
-            raise UsageError(f"{path}: no folder of --inputs has a set of this name")
+            print(f"{path}: left out, since no folder of --inputs has a set of this name", file=sys.stderr)
+            continue
         folder, dataset = MapFolder.open(path), sets[max(names, key=len)]
         if not (models := read_models(folder)):
             continue
-        if number == 0:
-            judge_afresh(folder)  # a run has its libraries and kernels loaded
+        if not warm:
+            warm = bool(judge_afresh(folder))  # a run has its libraries and kernels loaded
         started = time.process_time()
         judgement = judge_afresh(folder)[1][0]
         seconds, busy = time.process_time() - started, sum(read_status(folder).busy_seconds.values())

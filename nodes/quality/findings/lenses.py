@@ -47,25 +47,28 @@ _CAUSES = {  # by freedom: a code, the cause and the remedy
 
 
 def find(m: Measures) -> Iterator[Finding]:
-    yield from _panoramas(m) or _refuted(m)
+    refuted = list(_refuted(m))
+    yield from _panoramas(m, any(finding.severity != "good" for finding in refuted))
+    yield from refuted
     for group in range(m.e.group.max() + 1):
         rows = np.flatnonzero(m.e.group == group)
         yield from _against_files(m, rows)
     yield from _impossible(m.e)
 
 
-def _panoramas(m: Measures) -> list[Finding]:
+def _panoramas(m: Measures, refuted: bool) -> Iterator[Finding]:
     """No small change of a lens turns it into a panorama's, so the shape of the pictures has to name this cause."""
     e = m.e
     flat = np.array([known.camera.model != PANORAMA for known in e.calibrations])[e.camera]
     rows = np.flatnonzero(flat & (e.size[:, 0] == 2 * e.size[:, 1]))
-    if not len(rows) or np.median(m.by_image(1 - m.matches.explained)[rows]) < _PANORAMA_MISSED:
-        return []
+    missed = len(rows) > 0 and np.median(m.by_image(1 - m.matches.explained)[rows]) > _PANORAMA_MISSED
+    if not (missed or (refuted and len(rows) > len(e) / 2)):
+        return
     message = (
-        "the images have the shape of 360-degree panoramas, and the ordinary lens that they were mapped with leaves "
-        f"many matches unexplained; map them into a new map with `--camera {PANORAMA}`"
+        "the images have the shape of 360-degree panoramas, and the ordinary lens that they were mapped with does not "
+        f"fit; if they are such, map them into a new map with `--camera {PANORAMA}`"
     )
-    return [e.finding("wrong_lens_model", "bad" if len(rows) > len(e) / 2 else "doubtful", message, rows)]
+    yield e.finding("wrong_lens_model", "bad" if missed and len(rows) > len(e) / 2 else "doubtful", message, rows)
 
 
 def _is_asked_for(e: Evidence, fit: Refit) -> bool:

@@ -124,6 +124,16 @@ def _model_status(state: MapperState, order: list[int], model: int, place: Place
     known = state.models[model]
     if model == order[0]:
         advice = ""
+    elif known.touches in state.models and known.likeness == "conflicting":
+        advice = (
+            f"it shows something that looks like a part of model {order.index(known.touches)}, but in other "
+            "surroundings: a twin, or a thing that was moved; add views that lead from one to the other"
+        )
+    elif known.touches in state.models and known.likeness == "ambiguous":
+        advice = (
+            f"it fits model {order.index(known.touches)} in two places that look alike, and nothing tells which is "
+            "right; add wider views that show it together with its surroundings"
+        )
     elif known.touches in state.models:
         advice = (
             f"matches lead from it to model {order.index(known.touches)}, but do not carry the scale across: the "

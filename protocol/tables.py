@@ -217,7 +217,10 @@ MEMBERS: Table[int] = Table("members", int)  # the representative, by image, of 
 
 # Mapping. Pixels and poses are in the sensor's frame.
 
-Obstacle = Literal["", "few_features", "no_matches", "few_points", "no_pose", "no_parallax", "weak_pair"]
+Obstacle = Literal[
+    "", "few_features", "no_matches", "few_points", "no_pose", "no_parallax", "weak_pair", "mirrored", "ambiguous"
+]
+Likeness = Literal["", "conflicting", "ambiguous"]
 POINTS_PER_BLOCK = 256
 
 
@@ -309,12 +312,14 @@ class ModelSummary(msgspec.Struct):
     refined: bool
     touches: int = -1  # a larger model that matches lead to, although they cannot join the two
     world: Georeference | None = None
+    likeness: Likeness = ""  # why it stays apart from that model, if it looks like it
 
 
 class MapperState(msgspec.Struct):
     """Images below `settled` hold their model's frame in place. `loops` holds the strongest pair of each loop.
 
-    Images below `reviewed` have been searched for signs of a wrong solution.
+    Images below `reviewed` have been searched for signs of a wrong solution. `withheld` holds the verified pairs
+    that match a twin or a mirrored photo, the later image first.
     """
 
     models: dict[int, ModelSummary] = {}
@@ -322,6 +327,7 @@ class MapperState(msgspec.Struct):
     settled: int = 0
     loops: list[tuple[int, int]] = []
     reviewed: int = 0
+    withheld: list[tuple[int, int]] = []
 
 
 PLACEMENTS: Table[Placement] = Table("placements", Placement)  # by image

@@ -9,6 +9,7 @@ from covimap.nodes.mapping.mapper import Mapper
 from covimap.nodes.mapping.options import MappingOptions
 from covimap.nodes.mapping.streams.frames import Frames, FrameStore, with_tracks
 from covimap.nodes.mapping.streams.retirement import hand_over, surplus
+from covimap.nodes.mapping.twins.witness import Descriptors, no_descriptors
 from covimap.protocol.messages import Frame, Keypoints
 from covimap.protocol.tables import Photo
 
@@ -22,8 +23,8 @@ _TENTATIVE_EVERY = 8
 class Intake:
     """The mapper together with the frames of its streams."""
 
-    def __init__(self, options: MappingOptions, store: FrameStore) -> None:
-        self.mapper = Mapper(options)
+    def __init__(self, options: MappingOptions, store: FrameStore, descriptors: Descriptors = no_descriptors) -> None:
+        self.mapper = Mapper(options, descriptors)
         self.frames = Frames(self.mapper.scene, store, self.mapper.initialiser.skew_px, options)
         self._options = options
         self._described: Counter[int] = Counter()  # by stream

@@ -1,7 +1,7 @@
 """The incremental mapper: images and verified pairs in, models out."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 
 import numpy as np
 from msgspec.structs import replace
@@ -11,7 +11,7 @@ from covimap.nodes.mapping.adjustment.background import Background
 from covimap.nodes.mapping.adjustment.refinement import Followers, images_within, refine, region_to_refine
 from covimap.nodes.mapping.adjustment.window import adjust_window, window_around
 from covimap.nodes.mapping.calibration.groups import camera_for
-from covimap.nodes.mapping.loops.contacts import note_contacts
+from covimap.nodes.mapping.loops.contacts import note_contacts, strongest_contact
 from covimap.nodes.mapping.loops.reconciler import Reconciler
 from covimap.nodes.mapping.map.keyframes import assign_level, demote_if_redundant
 from covimap.nodes.mapping.map.scene import Scene
@@ -20,11 +20,15 @@ from covimap.nodes.mapping.options import MappingOptions
 from covimap.nodes.mapping.registration.initialisation import Initialiser
 from covimap.nodes.mapping.registration.next_image import Registrar
 from covimap.nodes.mapping.review.reviewer import Reviewer
+from covimap.nodes.mapping.twins.mirrors import Mirrors
+from covimap.nodes.mapping.twins.unfolding import Unfolder
+from covimap.nodes.mapping.twins.witness import Descriptors, Witness, no_descriptors
 from covimap.protocol.cameras import turn_pixels
 from covimap.protocol.messages import Keypoints
 from covimap.protocol.tables import Photo
 
 _SETTLE_ROUNDS = 3  # a bound on the work: refining can let more images register, which asks for refining again
+_UNFOLDINGS = 4  # likewise for cuts, each of which parts two twins
 
 
 class Mapper:
@@ -33,7 +37,7 @@ class Mapper:
     While input flows the mapper takes only sure steps; the tentative ones wait. `events` counts its corrections.
     """
 
-    def __init__(self, options: MappingOptions) -> None:
+    def __init__(self, options: MappingOptions, descriptors: Descriptors = no_descriptors) -> None:
         self.options = options
         self.scene = scene = Scene()
         self.events: Counter[str] = Counter()
@@ -41,8 +45,10 @@ class Mapper:
         self.adjuster = GlobalAdjuster(scene, options, self.background)
         self.world = self.adjuster.world
         self.initialiser = Initialiser(scene, options)
-        self._registrar = Registrar(scene, options)
-        self._reconciler = Reconciler(scene, self.adjuster, options, self.events)
+        witness = Witness(scene, descriptors)
+        self._mirrors, self._unfolder = Mirrors(scene, descriptors), Unfolder(scene, witness, options)
+        self._registrar = Registrar(scene, witness, options)
+        self._reconciler = Reconciler(scene, self.adjuster, witness, options, self.events)
         self._reviewer = Reviewer(scene, self.adjuster, options, self._note_rebuilt)
         self._followers = Followers(scene)
         self._unchecked: set[int] = set()  # registered images with pairs that the map does not reflect yet
@@ -58,8 +64,10 @@ class Mapper:
             self.scene.set_obstacle(image, "few_features")
 
     def add_pairs(self, pairs: Iterable[tuple[int, int, np.ndarray]]) -> None:
+        added = []
         for first, second, matches in pairs:
             self.scene.add_pair(first, second, matches)
+            added.append((first, second))
             pending = {first, second} & self.scene.pending.keys()
             self._consider(pending)
             if not pending:
@@ -67,11 +75,14 @@ class Mapper:
             for image in pending:
                 if self.scene.pending[image] == "no_matches":
                     self.scene.set_obstacle(image, "weak_pair")
+        self._look_again(self._mirrors.note_pairs(added))
 
     def remove_image(self, image: int) -> None:
         partners = self.scene.partners(image)
         for helper in (self.initialiser, self._registrar, self._reconciler, self._reviewer, self.world):
             helper.forget(image)
+        self._mirrors.forget(image)
+        self._unfolder.forget(image)
         self._unchecked.discard(image)
         self.scene.remove_image(image)
         self._drop_unsupported(partners)
@@ -99,6 +110,7 @@ class Mapper:
         self._unchecked |= self._reconciler.unresolved()
         for _ in range(_SETTLE_ROUNDS):
             self.advance_tentatively()
+            yield from self._unfold()
             yield from self._review()
             self._advance(sure=False)
             changed = [model for model, state in scene.models.items() if not state.refined]
@@ -108,6 +120,7 @@ class Mapper:
             if not changed:
                 break
             self._registrar.forget_failures()
+        self._look_again(self._mirrors.search_pending())
         note_contacts(scene)
         self.world.place_all()
         scene.settled = scene.reviewed = known
@@ -159,18 +172,39 @@ class Mapper:
             self._registrar.forget_failures()
         if image not in scene.pending:
             self._reviewer.note_change(image)
+            self._unfolder.note_change(image)
             self.adjuster.note_change(image)
 
     def _note_rebuilt(self, images: list[int]) -> None:
         """What failed under the old poses and lenses may succeed now."""
         self.events["rebuilds"] += 1
+        self._look_again(images)
+        self._advance(sure=True)
+
+    def _look_again(self, images: Collection[int]) -> None:
+        if not images:
+            return
         self.scene.unrefined.update(images)
         self._unchecked.update(image for image in images if image not in self.scene.pending)
         self._consider(self.scene.pending.keys() & images)
         self._registrar.consider_partners(images)
         self._registrar.forget_failures()
         self.initialiser.forget_failures()
-        self._advance(sure=True)
+
+    def _unfold(self) -> Iterator[None]:
+        """Cut the models that twins have folded, and let their parts find each other again."""
+        for _ in range(_UNFOLDINGS if self.options.loops.enabled else 0):
+            while self.background.busy:
+                yield
+            if not (images := self._unfolder.unfold()):
+                return
+            self._drop_unsupported(images)
+            self._reviewer.note_moved(images)
+            self._look_again(images)
+            if (image := strongest_contact(self.scene, images)) is not None:  # a weak link may bend the parts
+                self._check(image, sure=True)
+            self._advance(sure=True)
+            self.advance_tentatively()
 
     def _review(self) -> Iterator[None]:
         """A live stream may keep asking for more, so there are at most as many reviews as there could be models."""
@@ -192,6 +226,7 @@ class Mapper:
             scene.update_model(model, refined=np.array_equal(before, scene.images(model)))
             scene.posed |= set(refined.tolist())
             self._followers.note_refined(model)
+            self._unfolder.note_refined()
             self._drop_unsupported(refined)
 
     def _drop_unsupported(self, images: Iterable[int]) -> None:

@@ -2,7 +2,10 @@
 
 import time
 from collections.abc import Iterable, Iterator
+from functools import lru_cache
 from pathlib import Path
+
+import numpy as np
 
 from covimap.nodes.mapping.announcer import Announcer
 from covimap.nodes.mapping.control_storage import ControlStorage
@@ -12,11 +15,13 @@ from covimap.nodes.mapping.map.graph import blank_keypoints
 from covimap.nodes.mapping.map.rehearsal import rehearse
 from covimap.nodes.mapping.options import MappingOptions
 from covimap.nodes.mapping.storage import Storage
+from covimap.nodes.mapping.twins.witness import no_descriptors
 from covimap.protocol import pulse, tables
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.messages import PHOTO_LANE, ImageRecord, Matched, Tracked
 from covimap.protocol.node import Stage
 
+_KEPT_DESCRIPTORS = 32  # images, of half a megabyte each
 _POLL_ADJUSTMENT_S = 0.01  # short beside any job of the background
 
 
@@ -26,7 +31,7 @@ class MappingNode(Stage):
         self._ingest, self._extraction, self._matching = map(self.peer, ("ingest", "extraction", "matching"))
         self._options = options
         self._frame_storage = FrameStorage(self)
-        self._intake = Intake(options, self._frame_storage)
+        self._intake = Intake(options, self._frame_storage, lru_cache(_KEPT_DESCRIPTORS)(self._descriptors))
         self._mapper, self._frames = self._intake.mapper, self._intake.frames
         self._scene = scene = self._mapper.scene
         self._storage = Storage(scene, self._frames.anchored)
@@ -63,6 +68,7 @@ class MappingNode(Stage):
         scene.reserve_matches(sum(len(matches) for *_, matches in matched))
         for first, second, matches in matched:
             scene.add_pair(first, second, matches)
+        self._storage.load_withheld(self.txn)
         for image in removed:
             self._remove(image)
 
@@ -77,6 +83,11 @@ class MappingNode(Stage):
             return False
         self._intake.add_image(image, photo, keypoints, frame, camera)
         return True
+
+    def _descriptors(self, image: int) -> np.ndarray:
+        with self._extraction.read() as txn:
+            descriptors = tables.DESCRIPTORS.get(txn, image)
+        return no_descriptors(image) if descriptors is None else descriptors
 
     def _verified(self, pairs: Iterable[tuple[int, ...]]) -> Matches:
         with self._matching.read() as txn:

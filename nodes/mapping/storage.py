@@ -41,7 +41,7 @@ class Storage:
         scene.next_model, scene.settled, scene.loops = state.next_model, state.settled, state.loops
         scene.reviewed = state.reviewed
         scene.models = {
-            model: ModelState(known.adjusted_at, known.refined, known.touches, known.world)
+            model: ModelState(known.adjusted_at, known.refined, known.touches, known.world, known.likeness)
             for model, known in state.models.items()
         }
         xyz, _ = read_points(txn)
@@ -61,6 +61,12 @@ class Storage:
         self._saved_anchored = self._anchored.copy()
         self._point_models = scene.point_models(np.arange(len(xyz))).astype(np.int32)
         self._points.update(_counts(self._point_models))
+
+    def load_withheld(self, txn: Transaction) -> None:
+        """The last step, once the scene has its pairs."""
+        for first, second in (tables.MAPPER.get(txn) or tables.MapperState()).withheld:
+            if second in self._scene.pairs.get(first, ()):
+                self._scene.withhold_pair(first, second)
 
     def save(self, txn: Transaction) -> None:
         scene, a, changed = self._scene, self._scene.arrays, self._scene.take_changes()
@@ -84,10 +90,12 @@ class Storage:
                 state.refined,
                 state.touches,
                 state.world,
+                state.likeness,
             )
             for model, state in scene.models.items()
         }
-        state = tables.MapperState(models, scene.next_model, scene.settled, scene.loops, scene.reviewed)
+        withheld = sorted((i, j) for i, others in scene.withheld.items() for j in others if j < i)
+        state = tables.MapperState(models, scene.next_model, scene.settled, scene.loops, scene.reviewed, withheld)
         tables.MAPPER.put(txn, value=state)
 
     def _save_cameras(self, txn: Transaction) -> None:

@@ -26,6 +26,9 @@ _MEMBER_PAIRS = 2  # other clusters that a new member is matched with
 _LATEST_MEMBERS = 16  # of each cluster, that a new representative considers
 _ENOUGH_PARTNERS = 3  # an older image with fewer verified pairs is weakly connected, and gets more tries
 
+# Of the cells of a photo that have some features, a near-identical one matches nearly all.
+_COVER_CELLS, _DETAILED_FEATURES, _MIN_COVER = 14, 4, 0.8
+
 
 class _Candidates(NamedTuple):
     """An image's untried neighbours."""
@@ -198,8 +201,16 @@ class Selection(Search):
             for (first, second), result in verified.items()
             if result.motion <= options.max_cluster_motion
             and len(result.matches) >= options.min_cluster_overlap * len(self._xy)
+            and (self._frame or self._covers_picture(result.matches[:, int(first != self._image)]))
         ]
         return max(counts_and_images)[1] if counts_and_images else None
+
+    def _covers_picture(self, rows: np.ndarray) -> bool:
+        """Whether these features leave little of the picture out. A twin in other surroundings leaves much."""
+        xy = self._xy - self._xy.min(axis=0)
+        cells = (xy / (xy.max(axis=0) + 1) * _COVER_CELLS).astype(int) @ (1, _COVER_CELLS)
+        detailed = np.flatnonzero(np.bincount(cells) >= _DETAILED_FEATURES)
+        return np.isin(detailed, cells[rows]).sum() >= _MIN_COVER * len(detailed)
 
     def _connected_clusters(self, representative: int) -> list[int]:
         """For a member: the other representatives that match its own best."""

@@ -42,12 +42,14 @@ def read_evidence(folder: MapFolder, views: Views) -> Iterator[Evidence]:
     members, matched = defaultdict(list), defaultdict(list)
     for image, placement in placements.items():
         members[placement.model].append(image)
+    state = tables.MAPPER.get(mapping) or tables.MapperState()
+    withheld = set(state.withheld)
     for first, second in tables.PAIRS.keys(views["matching"]):
-        if first in placements and second in placements:
+        if first in placements and second in placements and (first, second) not in withheld:
             for model in {placements[first].model, placements[second].model}:
                 matched[model].append((first, second))
 
-    for model in model_order(tables.MAPPER.get(mapping) or tables.MapperState()):
+    for model in model_order(state):
         if not (ids := members[model]):
             continue
         rows, own = {image: row for row, image in enumerate(ids)}, [photos[image] for image in ids]

@@ -8,5 +8,9 @@ FOR_PHOTOS: dict[str, str] = {
     "add the original, or photos from nearby",
     "no_parallax": "it and its neighbours were taken from about one spot, which shows no depth; "
     "move the camera sideways between photos",
+    "mirrored": "looks mirrored, as from a selfie camera: flipped, it matches the other photos far better; "
+    "remove it, flip it back and feed it again",
+    "ambiguous": "fits two places that look alike, and nothing in it tells which is right; "
+    "add wider photos that show it together with its surroundings",
     "weak_pair": "overlaps too little with the images that it matches; add photos between them",
 }

@@ -150,7 +150,7 @@ def take_all(
     described = {photo.frame.index for photo in images.photos if photo.frame}
     if not between:
         frames = [f if f.index in described else replace(f, tracks=f.tracks[:0], xy=f.xy[:0]) for f in frames]
-    intake = Intake(replace(options, repeatable=True), FramesInMemory(frames))
+    intake = Intake(replace(options, repeatable=True), FramesInMemory(frames), images.descriptors)
     known = intake.mapper.scene.pairs
     for image, (photo, pairs) in enumerate(zip(images.photos, matching.steps, strict=True)):
         for index in range(photo.frame.previous + 1, photo.frame.index) if photo.frame else ():

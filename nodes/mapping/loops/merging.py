@@ -16,7 +16,7 @@ from covimap.nodes.mapping.map.triangulation import triangulate
 from covimap.nodes.mapping.options import LoopOptions, MappingOptions
 
 _WINDOW_IMAGES = 40  # as many as are adjusted at once in a young model
-_STRONGER = 1.15  # counts of a few hundred matches differ by half of this margin by chance
+STRONGER = 1.15  # counts of a few hundred matches differ by half of this margin by chance
 _HINGE_STRETCH = 0.05  # the least, in log scale: what one step of drift may add
 _HINGE_TURN_DEG = 2.0  # at most: XRSfM's limit for a pose that agrees
 _HINGE_OFFSET = 0.15  # of the image's depth, from the point that the link leaves in place
@@ -80,7 +80,7 @@ def cut_weakest_pair(scene: Scene, link: Link, options: LoopOptions) -> bool:
     fewer points tie its two sides than the link has.
     """
     near, far = link.pairs[0]
-    limit = scene.strength(near, far) / _STRONGER
+    limit = scene.strength(near, far) / STRONGER
     hinge = None
     if _firmly_joined(scene, near, far, limit, options) and (hinge := _hinge(scene, link)) is None:
         return False
@@ -98,7 +98,7 @@ def cut_weakest_pair(scene: Scene, link: Link, options: LoopOptions) -> bool:
     rest = np.setdiff1d(images, side)
     if hinge is not None:
         ties = np.intersect1d(scene.points(side[side != hinge]), scene.points(rest[rest != hinge]))
-        if _STRONGER * len(ties) > link.inliers:
+        if STRONGER * len(ties) > link.inliers:
             return False
     scene.split_model(side)
     return True

@@ -9,6 +9,8 @@ from covimap.nodes.mapping.loops.link import Link, Pairs, estimate_link
 from covimap.nodes.mapping.loops.merging import cut_weakest_pair, merge_models
 from covimap.nodes.mapping.map.scene import Scene
 from covimap.nodes.mapping.options import MappingOptions
+from covimap.nodes.mapping.twins.rivals import choose_link
+from covimap.nodes.mapping.twins.witness import Witness
 from covimap.protocol.pulse import doing
 
 _NEARBY = 6  # partners of an image whose pairs may support its link: its window
@@ -16,9 +18,12 @@ _MAX_CUTS = 2  # for one pair, so that two contradicting links cannot take turns
 
 
 class Reconciler:
-    def __init__(self, scene: Scene, adjuster: GlobalAdjuster, options: MappingOptions, events: Counter[str]) -> None:
+    def __init__(
+        self, scene: Scene, adjuster: GlobalAdjuster, witness: Witness, options: MappingOptions, events: Counter[str]
+    ) -> None:
         self._scene = scene
         self._adjuster = adjuster
+        self._witness = witness
         self._options = options
         self._events = events
         self._open: set[int] | None = None  # images with a pair that is unexplained; unknown after a restart
@@ -64,14 +69,42 @@ class Reconciler:
             return None
         return link
 
+    def _refuted(self, link: Link) -> bool:
+        """If the rest of the pictures refutes the link, its pairs are withheld. What was tracked is no twin."""
+        scene = self._scene
+        if any(scene.is_tracked(*pair) for pair in link.pairs) or not self._witness.refutes(
+            link.pairs, link.far_from_near
+        ):
+            return False
+        for pair in link.pairs:
+            scene.withhold_pair(*pair)
+        return True
+
+    def _link_to(self, image: int, model: int, sure: bool) -> Link | None:
+        """The one link from round the image to another model that can be true."""
+        scene, nearby = self._scene, self._nearby(image)
+        while True:
+            pairs = [(i, j) for i in nearby for j in scene.partners(i, model)]
+            if (link := self._link(pairs, sure)) is None:
+                return None
+            if not any(scene.is_tracked(*pair) for pair in link.pairs):
+                back = [(i, j) for _, j in link.pairs for i in scene.partners(j, scene.model_of(image))]
+                chosen = choose_link(scene, self._witness, link, list(dict.fromkeys(pairs + back)), self._options)
+                if chosen is None:
+                    for end in (model, scene.model_of(image)):
+                        scene.update_model(end, likeness="ambiguous")
+                    return None
+                link = link if chosen is link else self._link(chosen.pairs, sure)
+            if link is None or not self._refuted(link):
+                return link
+
     def _merge(self, image: int, sure: bool) -> list[int]:
         scene, own = self._scene, self._scene.model_of(image)
         for model in dict.fromkeys(map(scene.model_of, scene.partners(image))):
             if model in (-1, own):
                 continue
             self._leave_open(image)
-            link = self._link([(i, j) for i in self._nearby(image) for j in scene.partners(i, model)], sure)
-            if link is not None:
+            if (link := self._link_to(image, model, sure)) is not None:
                 self._events["merges"] += 1
                 with doing("merge"):
                     return [*link.images, *merge_models(scene, link, self._options).tolist()]
@@ -91,6 +124,8 @@ class Reconciler:
             return []
         supported = len(link.pairs) > 1 and link.inliers >= 2 * options.registration.min_inliers
         if supported and could_be_drift(scene, link, options.loops):
+            if self._refuted(link):
+                return [image]
             self._tried |= set(map(frozenset, link.pairs))
             with doing("loop"):
                 closed = close_loop(scene, link, self._adjuster, options)
@@ -98,6 +133,8 @@ class Reconciler:
                 self._events["loops_closed"] += 1
                 return [*link.images, *(self._open or ())]
         strongest = frozenset(link.pairs[0])
+        if not scene.withheld.keys().isdisjoint(strongest):  # among twins, the stronger pair is not the truer one
+            return []
         if self._cuts[strongest] < _MAX_CUTS and cut_weakest_pair(scene, link, options.loops):
             self._cuts[strongest] += 1
             if all(scene.arrays.model[end] >= 0 for end in link.pairs[0]):

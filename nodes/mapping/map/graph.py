@@ -36,6 +36,7 @@ class SceneGraph:
     def __init__(self) -> None:
         self.arrays = empty_arrays()
         self.pairs: dict[int, dict[int, slice]] = {}  # the edges of a pair, by both its images; a key for each image
+        self.withheld: dict[int, dict[int, np.ndarray]] = {}  # false pairs by both images: rows (n, 2), its own first
         self.calibrations: list[Calibration] = []  # by camera; `arrays.lens` holds the current parameters
         self.groups: dict[str, int] = {}  # the first camera of each, by its name
         self._features = 0
@@ -93,6 +94,8 @@ class SceneGraph:
         for other, edges in self.pairs.pop(image).items():
             kernels.unlink_matches(a, edges.start, edges.stop)
             del self.pairs[other][image]
+        for other in list(self.withheld.get(image, ())):
+            self._release(image, other)
         self.assign_camera(image, -1)
         self._unused += int(a.end[image] - a.first[image])
         a.end[image], a.tracked[image] = a.first[image], 0
@@ -121,12 +124,32 @@ class SceneGraph:
 
     def add_pair(self, first: int, second: int, matches: np.ndarray) -> None:
         """`matches` (n, 2) are rows of each image's features."""
-        if second in self.pairs[first] or not len(matches):
+        if second in self.pairs[first] or second in self.withheld.get(first, ()) or not len(matches):
             return
         features = matches.astype(np.int64, order="C")
         features[:, 0] += self.arrays.first[first]
         features[:, 1] += self.arrays.first[second]
         self._link(first, second, features)
+
+    def withhold_pair(self, first: int, second: int) -> None:
+        """Its matches take no further part. The tracks that they have made stay."""
+        rows = np.column_stack(self.matches(first, second)) - self.arrays.first[[first, second]]
+        edges = self.pairs[first].pop(second)
+        del self.pairs[second][first]
+        kernels.unlink_matches(self.arrays, edges.start, edges.stop)
+        self.withheld.setdefault(first, {})[second] = rows = rows.astype(np.int32)
+        self.withheld.setdefault(second, {})[first] = rows[:, ::-1]
+
+    def restore_pair(self, first: int, second: int) -> None:
+        self.add_pair(first, second, self._release(first, second))
+
+    def _release(self, first: int, second: int) -> np.ndarray:
+        rows = self.withheld[first][second]
+        for image, other in ((first, second), (second, first)):
+            del self.withheld[image][other]
+            if not self.withheld[image]:
+                del self.withheld[image]
+        return rows
 
     def _link(self, first: int, second: int, features: np.ndarray) -> None:
         self.reserve_matches(len(features))
@@ -144,6 +167,11 @@ class SceneGraph:
         """The matched features of `first` and of `second`."""
         f, g = self.arrays.target[self.pairs[first][second]].reshape(-1, 2).T
         return (ids(f), ids(g)) if self.arrays.image[f[0]] == first else (ids(g), ids(f))
+
+    def is_tracked(self, first: int, second: int) -> bool:
+        """Whether points were followed from one frame of a pair to the other. Their matches come last."""
+        feature = self.arrays.target[self.pairs[first][second].stop - 1]
+        return bool(feature >= self.first_tracked(self.arrays.image[feature]))
 
     def strength(self, first: int, second: int) -> int:
         """The number of a pair's matches."""

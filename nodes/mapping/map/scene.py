@@ -15,7 +15,7 @@ from covimap.nodes.mapping.map import kernels
 from covimap.nodes.mapping.map.arrays import BY_POINT, Journal
 from covimap.nodes.mapping.map.graph import SceneGraph, ids
 from covimap.protocol.messages import Keypoints
-from covimap.protocol.tables import POINTS_PER_BLOCK, Obstacle
+from covimap.protocol.tables import POINTS_PER_BLOCK, Likeness, Obstacle
 from covimap.protocol.world import Georeference
 
 _epochs = count()
@@ -29,6 +29,7 @@ class ModelState:
     refined: bool = False
     touches: int = -1  # a larger model that matches lead to
     world: Georeference | None = None
+    likeness: Likeness = ""  # why it stays apart from that model, if it looks like it
     epoch: int = field(default_factory=_epochs.__next__)
 
 

@@ -11,13 +11,16 @@ from covimap.nodes.mapping.registration.localisation import (
     localise,
     register,
 )
+from covimap.nodes.mapping.twins.rivals import choose_pose
+from covimap.nodes.mapping.twins.witness import Witness
 
 _RETRY_GROWTH = 1.1  # of the correspondences; growth by a factor bounds an image's tries to a logarithm
 
 
 class Registrar:
-    def __init__(self, scene: Scene, options: MappingOptions) -> None:
+    def __init__(self, scene: Scene, witness: Witness, options: MappingOptions) -> None:
         self._scene = scene
+        self._witness = witness
         self._options = options
         self._candidates: set[int] = set()  # pending images near which something has changed
         self._failed_with: dict[tuple[int, bool], int] = {}  # correspondences, by image and whether it had to be sure
@@ -63,6 +66,9 @@ class Registrar:
             if pose is None:
                 scene.set_obstacle(image, "no_pose")
             elif len(pose.inliers) >= needed:
+                if not tracked and not (pose := choose_pose(scene, self._witness, image, found, pose, self._options)):
+                    scene.set_obstacle(image, "ambiguous")
+                    return False
                 register(scene, image, model, pose, found)
                 return True
         return False

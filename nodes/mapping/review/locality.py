@@ -30,7 +30,18 @@ class Locality:
     def partners(self, image: int) -> list[int]:
         scene, in_view = self._scene, self._in_view(image)
         same_model = (other for other in scene.pairs[image] if scene.model_of(other) == scene.model_of(image))
-        return [other for other in same_model if other in in_view or not in_view.isdisjoint(self._in_view(other))]
+        return [
+            other
+            for other in same_model
+            if other in in_view
+            or not in_view.isdisjoint(self._in_view(other))
+            or (self._knows_its_twins(image) and self._knows_its_twins(other))
+        ]
+
+    def _knows_its_twins(self, image: int) -> bool:
+        """Then its false pairs are withheld, and the others may all be heard."""
+        scene = self._scene
+        return any(scene.model_of(other) == scene.model_of(image) for other in scene.withheld.get(image, ()))
 
     def pairs(self, images: np.ndarray) -> list[tuple[int, int]]:
         """Those that any of the images has, the later image first."""

@@ -10,6 +10,7 @@ from covimap.nodes.mapping.calibration.adoption import give_own_camera
 from covimap.nodes.mapping.calibration.groups import Group, add_camera
 from covimap.nodes.mapping.loops.link import estimate_link
 from covimap.nodes.mapping.loops.merging import merge_models
+from covimap.nodes.mapping.map.dropping import drop_points
 from covimap.nodes.mapping.map.graph import ids
 from covimap.nodes.mapping.map.triangulation import filter_points, refit_points, triangulate
 from covimap.nodes.mapping.registration.initialisation import start_model
@@ -102,6 +103,7 @@ ON_MODELS = {
     "merge tracks wrongly": lambda m: m.scene.merge_tracks(m.scene.observed(4)[:50], m.scene.observed(5)[:50]),
     "triangulate": lambda m: triangulate(m.scene, [2], m.options.triangulation),
     "filter": _filter,
+    "drop points": lambda m: drop_points(m.scene, m.scene.points([4])[::2]),
     "refit": lambda m: (m.scene.set_poses(4, SITE.path[5]), refit_points(m.scene, m.scene.points([4]), 1.0)),
     "adjust a window": lambda m: adjust_window(m.scene, ids([3, 4]), m.options),
     "adjust a model": lambda m: m.adjuster.adjust(0, thorough=True),
@@ -122,5 +124,6 @@ OPERATIONS = ON_MODELS | {
     "remove half of a model": lambda m: m.scene.remove_image(11),
     "remove most images": _remove_most,
     "remove all images": lambda m: [m.scene.remove_image(image) for image in range(16)],
+    "withhold a pair": lambda m: m.scene.withhold_pair(3, 2),
     "settle": lambda m: m.settle(),
 }

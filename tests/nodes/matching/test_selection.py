@@ -193,12 +193,21 @@ def test_an_image_joins_the_cluster_of_its_best_near_identical_neighbour(cluster
     for image, start in enumerate(starts):
         images.put(image, at(start))
     images.still = {(NEW, other) for other in still}
-    images.select(at(0), [0, 1])
+    images.select(at(0), [0, 1], frame=True)
     graph = images.graph
     assert graph.views[NEW].representative == representative
     assert graph.members == ({} if representative == NEW else {representative: [NEW]})
     assert (NEW in graph.patches) == (representative == NEW)
     assert set(graph.partners[NEW]) == {0, 1}
+
+
+@pytest.mark.parametrize(("start", "representative"), [(10, 0), (40, NEW)])
+def test_a_photo_joins_no_cluster_if_a_large_part_of_it_is_unmatched(start, representative):
+    images = Collection()
+    images.put(0, at(start))
+    images.still = {(NEW, 0)}
+    images.select(at(0), [0])
+    assert images.graph.views[NEW].representative == representative
 
 
 def test_a_new_member_is_matched_with_the_two_clusters_that_match_its_own_best():

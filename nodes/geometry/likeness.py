@@ -1,0 +1,58 @@
+"""Compare small sets of descriptors: which match, and whether they match better in a mirror."""
+
+import numpy as np
+
+_MAX_RATIO = 0.8  # Lowe's
+_SIFT = (4, 4, 8)  # rows along the feature's orientation, columns, directions
+# The strongest features of an image, which come first and are the likeliest to be in another.
+_CANDIDATES_PER_VOTER = 4
+_MIN_CANDIDATES = 256
+_VOTE_RATIO = 0.7
+
+
+def squared_distances(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Between each two descriptors (n, d) and (m, d). For bytes they are exact, so any machine gives the same."""
+    a, b = first.astype(np.float32), second.astype(np.float32)
+    distances = a @ (-2 * b.T)
+    distances += np.einsum("ij,ij->i", a, a)[:, None]
+    distances += np.einsum("ij,ij->i", b, b)
+    return distances
+
+
+def mutual_matches(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Rows of each that are each other's nearest, and clearly nearer than the next."""
+    if min(len(first), len(second)) < 2:
+        return np.arange(0), np.arange(0)
+    distances = squared_distances(first, second)
+    columns, clear = _nearest(distances, _MAX_RATIO)
+    rows = np.flatnonzero(clear)
+    rows = rows[distances[:, columns[rows]].argmin(axis=0) == rows]
+    return rows, columns[rows]
+
+
+def _nearest(distances: np.ndarray, ratio: float) -> tuple[np.ndarray, np.ndarray]:
+    rows, columns = np.arange(len(distances)), distances.argmin(axis=1)
+    least = distances[rows, columns]
+    distances[rows, columns] = np.inf
+    clear = least < ratio**2 * distances.min(axis=1)
+    distances[rows, columns] = least
+    return columns, clear
+
+
+def mirrored(descriptors: np.ndarray) -> np.ndarray:
+    """The SIFT descriptors that the same features have in a mirrored image."""
+    return descriptors.reshape(-1, *_SIFT)[:, ::-1, :, -np.arange(_SIFT[2])].reshape(descriptors.shape)
+
+
+def mirror_votes(voters: np.ndarray, second: np.ndarray) -> tuple[int, int]:
+    """How many of the `voters` are found in the second image only as they are, and how many only mirrored.
+
+    A symmetric feature has no vote. Descriptors other than SIFT's are never found mirrored.
+    """
+    if min(len(voters), len(second)) < 2 or voters.shape[1] != np.prod(_SIFT):
+        return 0, 0
+    distances = squared_distances(
+        np.vstack([voters, mirrored(voters)]), second[: max(_MIN_CANDIDATES, _CANDIDATES_PER_VOTER * len(voters))]
+    )
+    plain, flipped = distances.min(axis=1).reshape(2, -1)
+    return int((plain < _VOTE_RATIO**2 * flipped).sum()), int((flipped < _VOTE_RATIO**2 * plain).sum())

@@ -1,0 +1,1 @@
+"""Tell apart what looks alike: twin structures, and a scene and its mirror image."""

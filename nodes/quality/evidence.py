@@ -124,6 +124,16 @@ class Evidence:
         usual = logs.mean() if len(logs) else 0.0
         return np.exp(np.where(counts > 0, np.bincount(image, logs, len(self)) / np.maximum(counts, 1), usual))
 
+    def images_of(self, pairs: np.ndarray | list[int]) -> np.ndarray:
+        """Their rows, in their order, each once."""
+        return np.array(list(dict.fromkeys(self.pairs.images[pairs].ravel().tolist())))
+
+    def against_best(self, values: np.ndarray, worth: np.ndarray) -> np.ndarray:
+        """By pair, its value over the most that any pair of its poorer image is `worth`."""
+        best = np.ones(len(self))
+        np.maximum.at(best, self.pairs.images, np.repeat(worth[:, None], 2, axis=1))
+        return values / best[self.pairs.images].min(axis=1)
+
     def severity_of(self, rows: np.ndarray) -> Verdict:
         """A fault of a few images is a remark on a large model."""
         return "doubtful" if len(rows) >= min(_MANY_SHARE * len(self), _MANY) else "good"

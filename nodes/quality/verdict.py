@@ -7,7 +7,7 @@ import numpy as np
 
 from covimap.nodes.geometry.cameras.layout import FOCAL
 from covimap.nodes.quality.evidence import Evidence, mean_by
-from covimap.nodes.quality.findings import attached, contradictions, lenses, patterns, positions, support
+from covimap.nodes.quality.findings import attached, contradictions, lenses, lookalikes, patterns, positions, support
 from covimap.nodes.quality.measures import Measures
 from covimap.nodes.quality.residuals import grids
 from covimap.protocol import optics
@@ -23,11 +23,16 @@ from covimap.protocol.quality import (
 )
 
 _VERDICTS: tuple[Verdict, ...] = get_args(Verdict)
-_TESTS = attached, lenses, support, contradictions, positions, patterns  # causes before their symptoms
-_BENDING = "residual_pattern", "unexplained_matches", "odd_images", "open_loop", "folded", "impossible_lens"
+_TESTS = attached, lenses, support, lookalikes, contradictions, positions, patterns  # causes first
+_MISFITS = "residual_pattern", "unexplained_matches", "odd_images", "open_loop"
 _LENSES = "wrong_camera", "wrong_lens_model", "lens_varies", "warped_images"
 # By cause, the findings that it brings about, and whose advice would then mislead.
-_SYMPTOMS = {"fixed_to_camera": (*_LENSES[1:], *_BENDING)} | dict.fromkeys(_LENSES, _BENDING[:4])
+_SYMPTOMS = {
+    "fixed_to_camera": (*_LENSES[1:], *_MISFITS, "folded", "impossible_lens"),
+    "mirrored": ("odd_images", "folded"),
+    "folded": ("folded",),
+    **dict.fromkeys(_LENSES, _MISFITS),
+}
 
 
 def judge_model(e: Evidence) -> Judgement:

@@ -29,9 +29,7 @@ def find(m: Measures) -> Iterator[Finding]:
 
 
 def _other_poses(m: Measures) -> Iterator[Finding]:
-    e, best = m.e, np.zeros(len(m.e))
-    np.maximum.at(best, e.pairs.images, np.repeat(m.graph.strength[:, None], 2, axis=1))
-    strength = e.pairs.matches / np.maximum(best[e.pairs.images].min(axis=1), 1)
+    e, strength = m.e, m.e.against_best(m.e.pairs.matches, m.graph.strength)
     strength *= (m.matches.explained < _CONTRADICTED) & (e.pairs.matches >= _MIN_MATCHES)
     loops, folds = [], []
     for pair in worst_first(strength, 0)[:_TRIED].tolist():
@@ -43,7 +41,7 @@ def _other_poses(m: Measures) -> Iterator[Finding]:
         elif strength[pair] > _STRONG:
             folds.append(pair)
     if folds:
-        rows = np.array(list(dict.fromkeys(e.pairs.images[folds].ravel().tolist())))
+        rows = e.images_of(folds)
         message = (
             f"{e.photos[rows[0]].name} and {e.photos[rows[1]].name} share {e.pairs.matches[folds[0]]} matches that "
             "their poses contradict: where two things look alike, the map may be folded onto one; add photos that show "
@@ -51,7 +49,7 @@ def _other_poses(m: Measures) -> Iterator[Finding]:
         )
         yield e.finding("folded", "doubtful", message, rows)
     if len(loops) >= 2:
-        rows = np.array(list(dict.fromkeys(e.pairs.images[loops].ravel().tolist())))
+        rows = e.images_of(loops)
         message = (
             f"{e.photos[rows[0]].name} and {e.photos[rows[1]].name} show one place, which the map holds twice: it has "
             "drifted, and the loop is not closed; add images that overlap both visits"

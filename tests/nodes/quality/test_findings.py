@@ -10,6 +10,7 @@ from covimap.nodes.geometry.cameras.layout import ASPECT, CX, DISTORTION, FOCAL
 from covimap.nodes.geometry.cameras.models import plain_lens
 from covimap.nodes.geometry.cameras.projection import pixels
 from covimap.nodes.geometry.estimators.similarity import align_poses
+from covimap.nodes.geometry.likeness import mirrored
 from covimap.nodes.geometry.transforms import angle_deg, centres, stepped
 from covimap.nodes.quality import measures
 from covimap.nodes.quality.evidence import Outsider
@@ -123,6 +124,26 @@ def test_errors_with_a_pattern():
 
 def test_photos_that_fit_worse_than_their_fellows():
     assert sorted(doubts(rippled([2, 7], 0.7))["odd_images"].images) == ["02.jpg", "07.jpg"]
+
+
+def test_mirrored_photos_are_named_as_such():
+    e = rippled([2, 7], 0.7)
+
+    def described(row):
+        own = e.described(row)
+        return own._replace(descriptors=mirrored(own.descriptors)) if row in (2, 7) else own
+
+    assert sorted(first_doubt(replace(e, described=described)).images) == ["02.jpg", "07.jpg"]
+    assert first_doubt(replace(e, described=described)).code == "mirrored"
+
+
+def test_two_places_that_share_only_a_poster():
+    random, place = np.random.default_rng(0), np.arange(8) % 2
+    xyz = random.uniform(-1, 1, (3000, 3)) * (5, 4, 0.3)
+    shoot = Shoot.of(np.array([pose_at((0.4 * n - 1.4, 0.3 * (n % 3), -9)) for n in range(8)]), xyz, source="given")
+    assert not doubts(shoot.evidence())
+    shoot.xy[(np.abs(xyz[:, :2]).max(axis=1) > 1.5) & (place[:, None] != np.arange(3000) % 2)] = np.nan
+    assert "look alike" in doubts(shoot.evidence())["folded"].message
 
 
 def test_a_scale_that_shrinks_along_a_stream_is_remarked_on():

@@ -68,6 +68,14 @@ class MatchingNode(Stage):
                 if view.representative == image:
                     self._graph.represent(image, self._positions(image))
             self._add_stored_pairs(PAIRS.items(txn))
+        self.reposition(list(self._graph.views))
+
+    def reposition(self, images: list[int]) -> None:
+        views = self._graph.views
+        with self._ingest.read() as txn:
+            for image in images:
+                if image in views and views[image].representative == image and (photo := PHOTOS.get(txn, image)):
+                    self._graph.places.put(image, photo.position())
 
     def _failed_pairs(self) -> Iterator[list[PairId]]:
         """In batches that share their first image."""
@@ -124,6 +132,7 @@ class MatchingNode(Stage):
             similarities = dict(zip(record.neighbours, record.similarities, strict=True))
             xy = self._positions(record.image)
             selection = Selection(self._graph, record.image, xy, similarities, frame=lane != PHOTO_LANE)
+            self.reposition([record.image])
             self._work = _Work(record.image, selection, selection.rounds())
         return self._work.image == record.image and self._step(lane, self._work, late=record.late)
 
@@ -185,6 +194,7 @@ class MatchingNode(Stage):
                 self._graph.represent(orphan, self._positions(orphan))
                 pairs = [pair_id(orphan, other) for other in self._graph.partners[orphan]]
                 self._add_stored_pairs((pair, PAIRS.get(self.txn, *pair) or NO_PAIR) for pair in pairs)
+                self.reposition([orphan])
                 self._graph.simulate_registration([orphan])
             self._save_views()
         return True

@@ -32,6 +32,7 @@ class SelectionOptions(Options, frozen=True):
     rounds: CountOrZero = 5
     vote: bool = True
     revisit: bool = True
+    positions: bool = True
     clusters: bool = True
     max_cluster_motion: Share = 0.05  # of the image's diagonal
     min_cluster_overlap: Share = 0.25  # of the image's features

@@ -1,6 +1,7 @@
 """Choose the pairs for a new image: the paper's iterative matching, online."""
 
 from collections.abc import Generator, Iterable
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,8 @@ _VOTES = ((25, 15), (50, 35))
 # The rest bound the work for one image, which the paper's batch program need not. They were chosen, not fitted.
 _ROUND_PAIRS = 4  # small rounds let the tracks from one make pairs of the next needless
 _PROBES = 2  # unlinked neighbours in a round
+_NEARBY = 16  # by position, which count as neighbours whatever they look like
+_FAR_DEVIATIONS = 4.0  # of two positions, beyond the reach of both images
 _REVISITED_IMAGES = 3
 _FRAME_FIRST_NEIGHBOURS = 3
 _FRAME_COVISIBLE_PAIRS = 2
@@ -35,6 +38,7 @@ class _Candidates(NamedTuple):
 
     covisible: list[int]  # by the patch graph's prediction, likeliest first
     unlinked: list[int]  # those that no track or short path leads to, most similar first
+    nearby: list[int]  # the same by position, nearest first
 
 
 class Search:
@@ -47,6 +51,7 @@ class Search:
         self._options = graph.options
         self._image = image
         self._affected: dict[int, None] = {}  # older images to which a path may have opened, in order
+        self._nearest = cache(partial(graph.places.nearest, count=_NEARBY if graph.options.positions else 0))
 
     def _match(self, image: int, others: Iterable[int]) -> _Round:
         return self._match_pairs([pair_id(image, other) for other in self._graph.untried(image, others)])
@@ -75,22 +80,28 @@ class Search:
 
     def _expand(self, image: int) -> Rounds:
         """The paper's Algorithm 2. Where it predicts nothing, probe: loops and other scenes lie there."""
+        if not self._graph.views[image].registrable:
+            yield from self._try(image, self._candidates(image).nearby[:_ROUND_PAIRS])
         if self._options.vote:
             yield from self._vote(image)
         for _ in range(self._options.rounds):
-            covisible, unlinked = self._candidates(image)
-            if covisible:
-                yield from self._try(image, covisible[:_ROUND_PAIRS])
+            candidates = self._candidates(image)
+            if candidates.covisible:
+                yield from self._try(image, candidates.covisible[:_ROUND_PAIRS])
                 continue
-            verified_probes = yield from self._try(image, unlinked[:_PROBES])
+            verified_probes = yield from self._try(image, self._probes(image, candidates))
             if not verified_probes:
                 return
 
     def _candidates(self, image: int) -> _Candidates:
         graph, options = self._graph, self._options
-        untried = graph.untried(image, graph.views[image].neighbours)
+        similar, nearby = (
+            graph.untried(image, graph.views[image].neighbours),
+            graph.untried(image, self._nearest(image)),
+        )
+        untried = list(dict.fromkeys(similar + nearby))
         if not untried or not graph.views[image].registrable:
-            return _Candidates([], untried)
+            return _Candidates([], similar, nearby)
         links = graph.patches.covisibility(image)
         covisible = [
             other
@@ -99,7 +110,24 @@ class Search:
             and links.shared_tracks[other] <= options.enough_shared_tracks
         ]
         covisible.sort(key=lambda other: -links.patches[other])
-        return _Candidates(covisible, [other for other in untried if other not in links.patches])
+        unlinked = ([other for other in ranked if other not in links.patches] for ranked in (similar, nearby))
+        return _Candidates(covisible, *unlinked)
+
+    def _probes(self, image: int, candidates: _Candidates) -> list[int]:
+        """The most similar is tried wherever it lies, so that false positions cannot keep two parts apart."""
+        similar, nearest = candidates.unlinked[:_PROBES], candidates.nearby[:1]
+        similar[1:] = (other for other in similar[1:] if not self._beyond_reach(image, other, _FAR_DEVIATIONS))
+        return similar + [other for other in nearest if other not in similar and not self._beyond_reach(image, other)]
+
+    def _beyond_reach(self, image: int, other: int, deviations: float = 0.0) -> bool:
+        """Whether they were taken farther apart than any pair that either of them has."""
+        graph = self._graph
+        if not self._options.positions or (distance_m := graph.places.distance_m(image, other)) is None:
+            return False
+        own_m, other_m = graph.reach_m(image), graph.reach_m(other)
+        if own_m is None or other_m is None:
+            return False
+        return distance_m > max(own_m, other_m) + deviations * graph.places.deviation_m(image, other)
 
     def _vote(self, image: int) -> Rounds:
         """An image that is not registrable, but resembles many that are, gets more tries."""
@@ -187,9 +215,9 @@ class Selection(Search):
 
     def _expand_frame(self) -> Rounds:
         """One small round. A probe that passes may have found a loop, which is worth a photo's expansion."""
-        covisible, unlinked = self._candidates(self._image)
-        probes = unlinked[:_PROBES]
-        verified = yield from self._try(self._image, covisible[:_FRAME_COVISIBLE_PAIRS] + probes)
+        candidates = self._candidates(self._image)
+        probes = self._probes(self._image, candidates)
+        verified = yield from self._try(self._image, candidates.covisible[:_FRAME_COVISIBLE_PAIRS] + probes)
         if any(pair_id(self._image, probe) in verified for probe in probes):
             yield from self._expand(self._image)
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from covimap.nodes.matching.options import SelectionOptions
 from covimap.nodes.matching.patches import PatchGraph
+from covimap.nodes.matching.places import Places
 from covimap.protocol.tables import View
 
 PairId = tuple[int, int]  # the larger image first
@@ -32,6 +33,7 @@ class ViewGraph:
         self.partners: dict[int, dict[int, int]] = defaultdict(dict)  # a verified pair's match count, by both images
         self.members: dict[int, list[int]] = defaultdict(list)  # by representative
         self.patches = PatchGraph(options.patches_per_side, options.min_patch_tracks)
+        self.places = Places()  # of the images that are not members
 
     def add_view(self, image: int, view: View) -> None:
         self.views[image] = view
@@ -47,6 +49,7 @@ class ViewGraph:
     def join_cluster(self, image: int, representative: int) -> None:
         self.views[image].representative = representative
         self.members[representative].append(image)
+        self.places.forget(image)
 
     def note_tried(self, first: int, second: int) -> None:
         self.views[first].tried.add(second)
@@ -72,6 +75,10 @@ class ViewGraph:
     def untried(self, image: int, candidates: Iterable[int]) -> list[int]:
         tried = self.views[image].tried
         return [other for other in candidates if other != image and other not in tried and other in self.views]
+
+    def reach_m(self, image: int) -> float | None:
+        """How far off its farthest partner was taken. It is long where a position is false."""
+        return self.places.farthest_m(image, self.partners[image])
 
     def simulate_registration(self, images: Iterable[int]) -> list[int]:
         """The paper's Algorithm 1, going on from images with new matches. Returns those that became registrable."""
@@ -100,6 +107,7 @@ class ViewGraph:
     def remove(self, image: int) -> list[int]:
         """Forget an image. Returns the members of its cluster, each of which now stands for itself."""
         view = self.views.pop(image)
+        self.places.forget(image)
         if image in self.patches:
             self.patches.remove_image(image)
         else:

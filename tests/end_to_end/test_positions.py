@@ -34,6 +34,7 @@ def test_positions_reach_the_map_by_every_way(photos, tmp_path):
 
         listed.write_text(f"name,lat,lon\n{a.name},48.1,11\n{b.name},48.2,11\nfed.mp4/000000.jpg,48.3,11\n")
         client.feed(b, positions=listed)
+        client.wait()  # every node takes the news
         now = stored(folder)
         assert [now[name].latitude for name in (a.name, b.name, "fed.mp4/000000.jpg")] == [48.1, 48.2, 48.3]
 

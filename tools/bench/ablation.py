@@ -33,6 +33,7 @@ _SELECTIONS: dict[str, dict[str, Any]] = {
     "top 50": {"strategy": "top-k"},
     "covisibility": {},
     "no expansion": {"rounds": 0, "revisit": False},
+    "no positions": {"positions": False},
     "no vote": {"vote": False},
     "no revisiting": {"revisit": False},
 }

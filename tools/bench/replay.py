@@ -100,6 +100,7 @@ def match_all(images: Collected, settings: Launch) -> Matching:
     for image, features in enumerate(images.features):
         nearest = retriever.add(image, lambda other: views[other].representative != other)
         selection = Selection(result.graph, image, features.keypoints.xy, nearest, frame=bool(images.frames))
+        result.graph.places.put(image, images.photos[image].position())
         rounds = selection.rounds()
         with suppress(StopIteration):
             pairs = next(rounds)

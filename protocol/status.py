@@ -122,8 +122,14 @@ def _place(ingest: Transaction, world: Georeference) -> Place:
 
 def _model_status(state: MapperState, order: list[int], model: int, place: Place | None) -> ModelStatus:
     known = state.models[model]
+    touched = state.models.get(known.touches)
     if model == order[0]:
         advice = ""
+    elif known.world and touched and touched.world and known.world.gap_m(touched.world) > 0:
+        advice = (
+            f"matches lead from it to model {order.index(known.touches)}, but positions put the two in different "
+            "places, so they may only look alike; if the positions are wrong, run with --no-position-priors"
+        )
     elif known.touches in state.models and known.likeness == "conflicting":
         advice = (
             f"it shows something that looks like a part of model {order.index(known.touches)}, but in other "

@@ -11,6 +11,8 @@ if TYPE_CHECKING:
 
 Geodetic = tuple[float, float, float]  # WGS 84 latitude and longitude in degrees, and height in metres
 
+_EARTH_RADIUS_M = 6_371_000
+
 
 class Georeference(msgspec.Struct, frozen=True):
     """`enu_from_map` is 3 rows of 4 numbers, scale included: to metres east, north and up of `origin`.
@@ -45,6 +47,12 @@ class Georeference(msgspec.Struct, frozen=True):
     def geodetic(self, xyz: np.ndarray) -> np.ndarray:
         """Latitude, longitude and height of points (..., 3) of the model."""
         return from_enu(self.enu(xyz), self.origin)
+
+    def gap_m(self, other: "Georeference") -> float:
+        """About the least distance that two models' cameras can have along the ground."""
+        from_here = np.radians(np.subtract(other.centre, self.centre)[:2])
+        north, east = from_here[0], ((from_here[1] + np.pi) % (2 * np.pi) - np.pi) * np.cos(np.radians(self.centre[0]))
+        return float(_EARTH_RADIUS_M * np.hypot(north, east)) - self.extent_m - other.extent_m
 
     def heading_deg(self, cam_from_world: np.ndarray) -> float:
         """Clockwise from north, of an upright picture's view, or of its top if it looks straight down."""

@@ -98,7 +98,7 @@ def measured(fixes: Fixes, errors: np.ndarray) -> Fixes:
     for axes in ([0, 1], [2]):
         if not len(rows := np.flatnonzero(fixes.used[:, axes[0]])):
             continue
-        chosen, cells = fixes[rows], np.ix_(rows, axes)
+        chosen, cells = fixes[rows], np.ix_(rows, np.array(axes))
         noise, precise = (
             _likeliest(chosen, group[rows], errors[cells] / fixes.stated[cells]),
             chosen.stated[:, 0] < _PRECISE_M,

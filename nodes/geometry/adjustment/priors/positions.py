@@ -16,7 +16,7 @@ _CLOSE_M = 0.1  # positions that are finer than this also act between neighbours
 
 @dataclass(frozen=True)
 class PositionsPrior:
-    """The centres of `images` (n,) lie at `enu` (n, 3). Whitened errors (m,) have a Cauchy loss, times `weight` squared."""
+    """The centres of `images` (n,) lie at `enu` (n, 3). The loss is Cauchy's, times `weight` (m,) squared."""
 
     images: np.ndarray
     enu: np.ndarray

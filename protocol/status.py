@@ -17,8 +17,10 @@ from covimap.protocol.tables import (
     MAPPER,
     PHOTOS,
     PIPELINE,
+    PLACEMENTS,
     STREAM_PROGRESS,
     STREAMS,
+    Calibration,
     FailedJob,
     MapperState,
     Stream,
@@ -172,6 +174,15 @@ def _stream_status(number: int, stream: Stream, mapped: StreamProgress, failed: 
     )
 
 
+def _calibrations(mapping: Transaction) -> list[Calibration]:
+    """An older map has not counted their images."""
+    known = CALIBRATIONS.by_id(mapping)
+    if all(calibration.images is not None for calibration in known.values()):
+        return list(known.values())
+    posed = Counter(placement.camera for _, placement in PLACEMENTS.items(mapping) if placement.model >= 0)
+    return [msgspec.structs.replace(calibration, images=posed[camera]) for camera, calibration in known.items()]
+
+
 def read_status(folder: MapFolder, *, cameras: bool = True) -> Status:
     """One who polls leaves out the `cameras`, which may be one an image, and with them `quality` and `control`."""
     progress, failed = {}, {}
@@ -181,7 +192,7 @@ def read_status(folder: MapFolder, *, cameras: bool = True) -> Status:
             failed[node] = [job for _, job in FAILED_JOBS.items(txn)]
             if node == "mapping":
                 state, mapped = MAPPER.get(txn) or MapperState(), STREAM_PROGRESS.by_id(txn)
-                calibrations = CALIBRATIONS.by_id(txn) if cameras else {}
+                calibrations = _calibrations(txn) if cameras else []
                 control = CONTROL_REPORT.get(txn) if cameras else None
             elif node == "ingest":
                 streams = STREAMS.by_id(txn)
@@ -213,7 +224,7 @@ def read_status(folder: MapFolder, *, cameras: bool = True) -> Status:
         backlog={node: counter("ingest", "images") - counter(node, "images") for node in PIPELINE[1:]},
         busy_seconds={node: round(progress[node].busy_seconds, 2) for node in PIPELINE},
         failures=[FailureStatus(node, cause, jobs) for (node, cause), jobs in causes.items()],
-        cameras=camera_statuses(calibrations.values()) if models else [],
+        cameras=camera_statuses(calibrations) if models else [],
         quality=stored_quality(folder, order) if cameras else [],
         control=control and for_users(control, order),
     )

@@ -1,12 +1,14 @@
 """Take from an image's features those that move with its camera, as that camera's earlier images show."""
 
 from collections.abc import Iterator, Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import cv2
 import numpy as np
 
 from covimap.nodes.common.attachment import FIT_PX, MIN_BODY, Matches, attached_bodies, moved, near, neighbours
+from covimap.nodes.extraction.rooms import SWAY, Room, find_room, in_the_middle, in_the_room, surrounds
 from covimap.protocol.messages import Features, Keypoints
 from covimap.protocol.tables import Photo, Withheld
 
@@ -15,8 +17,12 @@ _MARGIN = 0.015  # of the diagonal; features this near to an attached one show p
 _ROOM_PX = 5.0  # by which a backdrop may miss one homography
 _CROWD, _CLOSE = 4, 0.03  # a true match has so many others within this share of the diagonal
 _ALIKE = 0.9  # the cosine between two descriptors in one place
+_VERY_ALIKE = 0.93  # the same, where the place is known only roughly
 _MAX_RATIO = 0.8
 _SAMPLE, _LARGE_SAMPLE = 400, 1200  # of the best features; the second once something has kept its place
+_ROOM_SAMPLE = 700  # once a room is suspected
+
+_Sample = tuple[np.ndarray, np.ndarray]  # positions and descriptors
 
 
 class Sifted(NamedTuple):
@@ -37,6 +43,7 @@ def sift(features: Features, photo: Photo, witnesses: Sequence[Sifted], tracked:
     xy, diagonal = features.keypoints.xy, float(np.hypot(photo.width, photo.height))
     credit = np.zeros(len(xy), np.uint8)
     withheld = np.zeros(len(xy), bool) if tracked is None else near(xy, tracked, _MARGIN * diagonal)
+    has_backdrop = False
     for age, witness in enumerate(witnesses if len(xy) else ()):
         thorough = age == 0 and (photo.frame is None or tracked is not None or bool(witness.withheld.credit.any()))
         for rows, earned, backdrop in _bodies(features, witness, withheld, diagonal, thorough=thorough):
@@ -44,6 +51,9 @@ def sift(features: Features, photo: Photo, witnesses: Sequence[Sifted], tracked:
             withheld |= near(xy, xy[rows], _MARGIN * diagonal)
             if age == 0:  # an older witness shares less of the object
                 withheld[backdrop] = True
+                has_backdrop |= len(backdrop) > 0
+    if photo.frame is None and not has_backdrop:  # photos may come in any order
+        withheld |= _room(features, witnesses, (photo.width, photo.height))
     keypoints, descriptors, kept = features.keypoints, features.descriptors, ~withheld
     scene = Features(Keypoints(xy[kept], keypoints.noise[kept], keypoints.colours[kept]), descriptors[kept])
     return Sifted(scene, Withheld(xy[withheld], descriptors[withheld], credit[withheld]))
@@ -62,8 +72,8 @@ def _bodies(
     """Unless `thorough`, none if few but the `settled` have kept their place."""
     (scene, withheld), pixel = witness, float(features.keypoints.noise.min())
     xy, descriptors, noise = features.keypoints.xy / pixel, features.descriptors, features.keypoints.noise / pixel
-    old_xy = np.concatenate([withheld.xy, scene.keypoints.xy]) / pixel
-    old_descriptors = np.concatenate([withheld.descriptors, scene.descriptors])
+    old_xy, old_descriptors = _pooled(witness)
+    old_xy = old_xy / pixel
     old_credit = np.pad(withheld.credit, (0, len(scene.descriptors)))
     known = old_credit > 0
 
@@ -89,6 +99,42 @@ def _bodies(
         yield _Found(np.concatenate([rows[members], more]), np.pad(body.credit[members], (0, len(more))), backdrop)
 
 
+def _room(features: Features, witnesses: Sequence[Sifted], size: tuple[int, int]) -> np.ndarray:
+    """Which features lie in a room that two witnesses or more show round other sides of the object."""
+    xy, descriptors = features.keypoints.xy, features.descriptors
+    nothing, known = np.zeros(len(xy), bool), any(surrounds(witness.withheld.xy, size) for witness in witnesses)
+    if len(witnesses) < 2:
+        return nothing
+    if not (known or _room_between(_pooled(witnesses[0], _SAMPLE), (xy[:_SAMPLE], descriptors[:_SAMPLE]), size)):
+        return nothing
+    sample = xy[:_ROOM_SAMPLE], descriptors[:_ROOM_SAMPLE]
+    found = [(w, room) for w in witnesses if (room := _room_between(_pooled(w, _ROOM_SAMPLE), sample, size))]
+    # Someone who steps before a camera at rest changes its middle too, but the witnesses then agree with each other.
+    samples = (_pooled(witness, _ROOM_SAMPLE) for witness, _ in found)
+    if len(found) < 2 or not (known or any(_room_between(*pair, size) for pair in pairwise(samples))):
+        return nothing
+    outer, radius, alike = np.flatnonzero(~in_the_middle(xy, size)), SWAY * float(np.hypot(*size)), []
+    for witness, room in found:
+        old_xy, old_descriptors = _pooled(witness)
+        expected = moved(old_xy, room.motion)
+        rows, _ = _alike_in_place(xy[outer], descriptors[outer], expected, old_descriptors, radius, _VERY_ALIKE)
+        alike.append(xy[outer[rows]])
+    return in_the_room(xy, np.concatenate([room.matched for _, room in found]), np.concatenate(alike), size)
+
+
+def _room_between(before: _Sample, after: _Sample, size: tuple[int, int]) -> Room | None:
+    (old_xy, old_descriptors), (xy, descriptors) = before, after
+    here, there = _alike_anywhere(descriptors, old_descriptors)
+    return find_room(old_xy[there], xy[here], xy, size)
+
+
+def _pooled(witness: Sifted, count: int | None = None) -> _Sample:
+    """The best `count` of its withheld features, and then as many of the others."""
+    scene, withheld = witness
+    xy = np.concatenate([withheld.xy[:count], scene.keypoints.xy[:count]])
+    return xy, np.concatenate([withheld.descriptors[:count], scene.descriptors[:count]])
+
+
 def _backdrop(xy: np.ndarray, matches: Matches, credit: np.ndarray, diagonal: float) -> np.ndarray:
     """If a body lies round an object, the rows of the features that are much nearer to the body than to the object.
 
@@ -112,10 +158,15 @@ def _backdrop(xy: np.ndarray, matches: Matches, credit: np.ndarray, diagonal: fl
 
 
 def _alike_in_place(
-    xy: np.ndarray, descriptors: np.ndarray, old_xy: np.ndarray, old_descriptors: np.ndarray, radius: float
+    xy: np.ndarray,
+    descriptors: np.ndarray,
+    old_xy: np.ndarray,
+    old_descriptors: np.ndarray,
+    radius: float,
+    least: float = _ALIKE,
 ) -> tuple[np.ndarray, np.ndarray]:
     rows, old_rows = neighbours(xy, old_xy, radius)
-    alike = np.einsum("ij,ij->i", _unit(descriptors[rows]), _unit(old_descriptors[old_rows])) > _ALIKE
+    alike = np.einsum("ij,ij->i", _unit(descriptors[rows]), _unit(old_descriptors[old_rows])) > least
     return rows[alike], old_rows[alike]
 
 

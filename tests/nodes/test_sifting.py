@@ -71,6 +71,31 @@ def test_the_room_behind_a_turntable_is_withheld_even_where_it_has_changed(town,
     assert not ((column < 100) & (row < 50)).any()
 
 
+def with_a_middle(wall, patch, shift=0):
+    return np.roll(pasted(wall, patch[:200, :240], 120, 80), shift, axis=1)
+
+
+def in_the_middle(xy):
+    return (np.abs(xy - (240, 180)) < (130, 110)).all(axis=1)
+
+
+def test_the_room_is_withheld_when_a_hand_held_turntables_photos_come_in_any_order(txn):
+    wall = cv2.resize(wallpaper()[:180, :240], (480, 360))
+    for image, shift in enumerate([0, 9, -8, 4]):
+        side = np.random.default_rng(image).integers(0, 256, (20, 24, 3), np.uint8)  # like no other of the object
+        rgb = with_a_middle(wall, cv2.resize(side, (240, 200), interpolation=cv2.INTER_CUBIC), shift)
+        whole, kept = (in_the_middle(features.keypoints.xy) for features in (described(rgb), add(txn, image, rgb)))
+        if image >= 2:
+            assert (~kept).sum() < 0.1 * (~whole).sum() and kept.sum() > 0.7 * whole.sum()
+
+
+def test_someone_who_steps_before_a_camera_at_rest_is_no_turntable(txn):
+    view = wallpaper()
+    hidden = with_a_middle(view, view[::-1])
+    for image, rgb in enumerate([view, np.roll(view, 9, axis=1), hidden, view]):
+        assert len(add(txn, image, rgb).descriptors) == len(described(rgb).descriptors)
+
+
 def test_blank_and_nearly_blank_pictures_are_witnesses_like_any(txn):
     blank = np.full((360, 480, 3), 90, np.uint8)
     spot = cv2.circle(blank.copy(), (200, 100), 5, (255, 255, 255), -1)

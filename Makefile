@@ -3,6 +3,10 @@ BIN := .venv/bin
 PIP := $(BIN)/pip install --quiet --constraint constraints.txt
 LOWEST := .venv-lowest
 
+# Files of tests run side by side, and threads of OpenBLAS that spin would take the cores from each other.
+PYTEST_ENV := OPENBLAS_NUM_THREADS=1
+SIDE_BY_SIDE ?= --numprocesses 2 --dist loadfile
+
 # On Linux the plain torch brings gigabytes of CUDA, so without an NVIDIA GPU a CPU build is installed before it.
 TORCH ?= $(shell [ "$$(uname)" = Linux ] && ! nvidia-smi -L 2>/dev/null | grep -q ^GPU && echo cpu || echo plain)
 TORCH_CPU_INDEX ?= https://download.pytorch.org/whl/cpu
@@ -25,7 +29,7 @@ demo: install
 	$(BIN)/covimap demo
 
 test: lint
-	$(BIN)/pytest
+	$(PYTEST_ENV) $(BIN)/pytest $(SIDE_BY_SIDE)
 
 # Each dependency but torch at its lower bound in pyproject.toml.
 test-lowest:
@@ -34,7 +38,7 @@ test-lowest:
 	grep ^torch== constraints.txt >> $(LOWEST)/bounds.txt
 	$(call choose_torch,$(LOWEST)/bin/pip install --no-compile)
 	$(LOWEST)/bin/pip install --quiet --no-compile --constraint $(LOWEST)/bounds.txt --editable '.[dev,ray]'
-	NUMBA_CACHE_DIR=$(abspath $(LOWEST))/kernels $(LOWEST)/bin/pytest
+	NUMBA_CACHE_DIR=$(abspath $(LOWEST))/kernels $(PYTEST_ENV) $(LOWEST)/bin/pytest $(SIDE_BY_SIDE)
 
 lint: .venv/.developing .check/covimap/tools
 	$(BIN)/ruff check .

@@ -26,7 +26,7 @@ _STRIDE = 4
 _LAST = 1e-3  # a weight that lets all other claims go first
 _LINK_ERROR_DEG = 1.0  # far from the pair that gave it
 _MAX_OVERRULED = 0.25  # of the weight of the claims that part the sides
-_REFUTING_SHARE = 0.2  # of the pairs between two sides, for a cut where no link offers another way
+_CLOSEST = 5  # pairs between two sides
 _HEARD_RIVALS = 8
 _MATCHES_PER_CELL = 3
 _TWIN_SHARE = 0.25  # of a pair's shared points
@@ -83,7 +83,7 @@ class _Inquiry:
 
     def __init__(self, scene: Scene, witness: Witness, options: MappingOptions) -> None:
         self._scene, self._witness, self._options = scene, witness, options
-        self.had_cause = False
+        self.had_cause = False  # a strong pair is unexplained
         self._view = lru_cache(REGION_IMAGES)(witness.view)
         self._evidence: dict[tuple[int, int], Evidence] = {}
         self._tied = cache(lambda first, second: are_tied(scene, first, second, options.loops))
@@ -92,7 +92,6 @@ class _Inquiry:
         """Returns the images to look at again."""
         scene, model = self._scene, self._scene.model_of(fresh[0])
         refuted, link = self._refuted(fresh), self._rival(fresh)
-        self.had_cause |= bool(refuted)
         if not refuted and link is None:
             return []
         images = scene.images(model).tolist()
@@ -107,7 +106,7 @@ class _Inquiry:
         region = sorted(surroundings(seeds, lambda image: scene.partners(image, model)))
         claims = {} if link is None else self._claims_of_rest(region, link)
         linked = {pair for pair, weight in claims.items() if weight <= -MIN_SUPPORT}  # their rests fit the link
-        for pair in self._refuted(region, widely=True):
+        for pair in self._refuted(region, widely=self.had_cause):
             claims[pair] = -_MATCHES_PER_CELL * self._evidence[pair].missing
         sides = Sides(images)
         sides.hear({pair: 1 for pair in pairs if scene.is_tracked(*pair)})
@@ -117,10 +116,7 @@ class _Inquiry:
         proven = max(sides.groups(), key=lambda group: (min(map(len, group)), max(map(len, group))))
         sides.hear({pair: scene.strength(*pair) for pair in pairs if self._tied(*pair)})
         first = sides.of(min(proven[0]))[0]
-        across = [found.refutes for (i, j), found in self._evidence.items() if (i in first) != (j in first)]
-        if link is None and sum(across) < max(
-            2, _REFUTING_SHARE * len(across)
-        ):  # something was moved between two visits
+        if link is None and not self._differ_abruptly([(i, j) for i, j in pairs if (i in first) != (j in first)]):
             return []
 
         on_twin = self._on_twin(proven, first, [pair for pair in pairs if pair not in linked])
@@ -158,6 +154,11 @@ class _Inquiry:
                 if (pair := (max(image, other), min(image, other))) not in self._evidence:
                     self._evidence[pair] = compare(self._view(image), self._view(other))
         return [pair for pair, evidence in self._evidence.items() if evidence.refutes]
+
+    def _differ_abruptly(self, across: Pairs) -> bool:
+        """Whether even the best pairs between two sides conflict. Gloss and light change by degrees."""
+        closest = sorted((p for p in across if self._tied(*p)), key=lambda p: -self._scene.strength(*p))[:_CLOSEST]
+        return 2 * sum(compare(self._view(i), self._view(j)).refutes for i, j in closest) > len(closest)
 
     def _rival(self, images: list[int]) -> Link | None:
         """The link of the strongest pair that neither the model nor its drift explains."""

@@ -139,3 +139,21 @@ def test_a_model_that_fits_two_places_alike_stays_apart():
     mapper.settle()
     assert mapper.scene.images(small).tolist() == [11, 12]
     assert mapper.scene.models[small].likeness == "ambiguous"
+
+
+def test_gloss_that_changes_from_view_to_view_is_no_fold():
+    random, count = np.random.default_rng(0), 10
+    matt = random.uniform((-4, 0, 9.5), (4, 4, 10.5), (500, 3))
+    gloss = random.uniform((-3, -4, 9.5), (3, -1, 10.5), (200 * count, 3))
+    first = np.repeat(np.arange(count), 200)[:, None] - 1  # each highlight lasts three views
+    sees = np.vstack([np.ones((500, count), bool), (first <= np.arange(count)) & (np.arange(count) < first + 3)])
+    site = Site([pose_at([0.4 * n - 2, 0.1 * np.sin(n), 0]) for n in range(count)], np.vstack([matt, gloss]), sees)
+    looks = random.integers(0, 90, (len(site.xyz), 128), np.uint8)
+    mapper = Mapper(options(review={"enabled": False}), lambda image: looks[site.landmarks[image]])
+    for image in range(count):
+        mapper.add_image(image, site.photo(image), site.keypoints(image))
+    mapper.add_pairs(site.pairs(reach=count))
+    site.add_model(mapper, range(count))
+    mapper.settle()
+    assert len(mapper.scene.models) == 1
+    assert not mapper.scene.withheld

@@ -80,6 +80,10 @@ class Page:
         element = self.call("Runtime.evaluate", expression=f"document.querySelector({selector!r})")["result"]
         self.call("DOM.setFileInputFiles", objectId=element["objectId"], files=list(map(str, paths)))
 
+    def select(self, selector, value):
+        node = f"document.querySelector({selector!r})"
+        self.run(f"{node}.value = {value!r}; {node}.dispatchEvent(new Event('change', {{bubbles: true}}))")
+
     def click(self, x, y):
         for kind in ("mouseMoved", "mousePressed", "mouseReleased"):
             button = "none" if kind == "mouseMoved" else "left"

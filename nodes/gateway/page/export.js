@@ -84,6 +84,7 @@ form.onsubmit = async (event) => {
 };
 form.onchange = (event) => {
   if (event.target === format && ON_EARTH.includes(format.value)) align.value = "gps";
+  if (event.target === format && format.value === "laz") crs.value ||= "utm"; // or a GIS could not place the points
   show();
 };
 watch(["access", "summary"], show);

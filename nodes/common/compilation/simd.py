@@ -121,14 +121,3 @@ def where_less(_: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
         return builder.select(builder.icmp_signed("<", args[0], args[1]), args[2], args[3])
 
     return then(left, left, then, then), generate
-
-
-@intrinsic
-def add_byte_products(_: Any, total: Any, unsigned: Any, signed: Any) -> Any:
-    """Add to each int32 lane the dot product of the four bytes in that lane of each side. Needs AVX-512 VNNI."""
-
-    def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        kind = ir.FunctionType(args[0].type, [args[0].type] * 3)
-        return builder.call(cgutils.get_or_insert_function(builder.module, kind, "llvm.x86.avx512.vpdpbusd.512"), args)
-
-    return total(total, total, total), generate

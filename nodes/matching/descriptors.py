@@ -5,7 +5,7 @@ Short codes choose a few candidates for each descriptor, and only those are comp
 
 import numpy as np
 
-from covimap.nodes.common.compilation.jit import kernel
+from covimap.nodes.common.compilation.jit import inner, kernel
 from covimap.nodes.matching.nearest import avx2, portable
 from covimap.nodes.matching.nearest.codes import LANES, shorten
 
@@ -41,18 +41,32 @@ def _clear_nearest(own: np.ndarray, others: np.ndarray, lists: np.ndarray, max_r
     nearest = np.full(len(own), -1, np.int64)
     for row in range(len(own)):
         least = runner_up = taken = np.int32(2**31 - 1)
+        best = 0
         for _ in range(min(_CANDIDATES, len(others))):
             entry = lowest = np.int32(-(2**31))
             for lane in range(lists.shape[1]):
                 entry = max(entry, lists[row, lane] if lists[row, lane] < taken else lowest)
-            taken, column = entry, entry & 0xFFFF
-            distance = np.int32(0)
-            for n in range(own.shape[1]):  # the casts keep the sum in narrow lanes
-                difference = np.int32(np.int16(np.int16(own[row, n]) - np.int16(others[column, n])))
-                distance = np.int32(distance + np.int32(difference * difference))
-            if distance < least:
-                nearest[row] = column
+            taken, distance = entry, _distance(own, row, others, entry & 0xFFFF)
+            best = entry & 0xFFFF if distance < least else best
             least, runner_up = min(least, distance), min(runner_up, max(least, distance))
         if least >= max_ratio**2 * runner_up:
-            nearest[row] = -1
+            continue
+        listed = best
+        for column in range(listed % LANES, len(others), LANES):  # a list has one of each lane, which hides its rivals
+            if column != listed:
+                distance = _distance(own, row, others, column)
+                best = column if distance < least else best
+                least, runner_up = min(least, distance), min(runner_up, max(least, distance))
+        if least < max_ratio**2 * runner_up:
+            nearest[row] = best
     return nearest
+
+
+@inner
+def _distance(own: np.ndarray, row: int, others: np.ndarray, column: int) -> np.int32:
+    """Squared. The casts keep the sum in narrow lanes."""
+    distance = np.int32(0)
+    for n in range(own.shape[1]):
+        difference = np.int32(np.int16(np.int16(own[row, n]) - np.int16(others[column, n])))
+        distance = np.int32(distance + np.int32(difference * difference))
+    return distance

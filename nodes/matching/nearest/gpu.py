@@ -18,5 +18,5 @@ def shortlists(rows: np.ndarray, columns: np.ndarray, device: str) -> np.ndarray
     found = []
     for block in left.split(_ROWS):
         scores, panel = torch.addmm(offset, block, right.T).view(len(block), -1, LANES).max(dim=1)
-        found.append(scores.int() * 2**16 + panel.int() * LANES + torch.arange(LANES, device=device).int())
-    return torch.cat(found).cpu().numpy()
+        found.append(scores.int() * 2**16 + panel.int() * LANES)
+    return torch.cat(found).cpu().numpy() + np.arange(LANES, dtype=np.int32)

@@ -59,7 +59,7 @@ def test_short_codes_find_the_matches_of_a_full_search(photos):
     a, b = (extract(file.read_bytes(), ExtractionOptions()).descriptors for file in (files[0], files[2]))
     expected, found = brute_force(a, b), matched(a, b)
     assert len(expected) > 100
-    assert len(expected - found) <= 0.01 * len(expected) and len(found - expected) <= 0.03 * len(expected)
+    assert len(expected - found) <= 0.01 * len(expected) and len(found - expected) <= 0.01 * len(expected)
 
 
 @pytest.mark.parametrize("size", [256, 61, 8])
@@ -69,6 +69,13 @@ def test_descriptors_of_any_size_are_matched(size):
     order = random.permutation(333)[:201]
     b = a[order] + random.integers(0, 12, (201, size), np.uint8)
     assert matched(a, b) == brute_force(a, b) == {(row, column) for column, row in enumerate(order)}
+
+
+def test_a_rival_in_the_same_lane_is_seen():
+    a = np.random.default_rng(0).integers(0, 200, (200, 128), np.uint8)
+    b = a + np.uint8(3)
+    b[7 + codes.LANES] = a[7] - np.minimum(a[7], 3)
+    assert matched(a, b) == brute_force(a, b) and (7, 7) not in matched(a, b)
 
 
 def test_descriptors_that_are_all_alike_match_nothing():

@@ -42,16 +42,22 @@ def merge_models(scene: Scene, link: Link, options: MappingOptions) -> np.ndarra
 
 
 def _firmly_joined(scene: Scene, start: int, end: int, strength: float, options: LoopOptions) -> bool:
-    """Whether agreeing pairs of at least this strength lead from one image to the other."""
-    reached, queue = {start}, deque([start])
+    """Whether agreeing pairs of at least this strength lead from one image to the other.
+
+    The way may pass images that are yet to be posed. Should they disagree, they will ask for the cut themselves.
+    """
+    reached, queue, model = {start}, deque([start]), scene.model_of(start)
     while queue and end not in reached:
         image = queue.popleft()
-        for other in scene.partners(image, scene.model_of(start)):
-            if (
-                other not in reached
-                and scene.strength(image, other) >= strength
-                and not disagree(scene, image, other, options)
-            ):
+        for other in scene.partners(image):
+            if other in reached or scene.strength(image, other) < strength:
+                continue
+            if other in scene.pending:
+                leads_on = scene.pending[other] != "ambiguous"
+            else:
+                leads_on = scene.model_of(other) == model
+                leads_on = leads_on and (image in scene.pending or not disagree(scene, image, other, options))
+            if leads_on:
                 reached.add(other)
                 queue.append(other)
     return end in reached

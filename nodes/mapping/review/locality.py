@@ -9,10 +9,12 @@ from heapq import heappop, heappush
 
 import numpy as np
 
+from covimap.nodes.mapping.loops.detection import transfer_errors
 from covimap.nodes.mapping.map.graph import ids
 from covimap.nodes.mapping.map.scene import Scene
 
 _MIN_SHARED = 5  # a third of what an image registers with, which its neighbours share among them
+_ROUGHLY = 0.5  # of a picture's side
 
 
 class Locality:
@@ -35,13 +37,20 @@ class Locality:
             for other in same_model
             if other in in_view
             or not in_view.isdisjoint(self._in_view(other))
-            or (self._knows_its_twins(image) and self._knows_its_twins(other))
+            or (self._knows_its_twins(image) and self._knows_its_twins(other) and self._roughly_fits(image, other))
         ]
 
     def _knows_its_twins(self, image: int) -> bool:
-        """Then its false pairs are withheld, and the others may all be heard."""
+        """Then its false pairs with what it faces are withheld, and a cut may have parted it from true neighbours."""
         scene = self._scene
         return any(scene.model_of(other) == scene.model_of(image) for other in scene.withheld.get(image, ()))
+
+    def _roughly_fits(self, first: int, second: int) -> bool:
+        """Twins that stand apart need not all be known yet. Their points fall nowhere near their matches."""
+        scene, (f, g) = self._scene, self._scene.matches(first, second)
+        errors = np.concatenate([transfer_errors(scene, f, g), transfer_errors(scene, g, f)])
+        side = scene.arrays.size[scene.arrays.camera[[first, second]]].max()
+        return not len(errors) or bool(np.median(errors) < _ROUGHLY * side)
 
     def pairs(self, images: np.ndarray) -> list[tuple[int, int]]:
         """Those that any of the images has, the later image first."""

@@ -76,8 +76,19 @@ def choose_link(
     favours = [witness.favour(witness.moved(one.pairs, one.far_from_near), one.pairs) for one in (link, rival)]
     # Either model may be the one that has both twins.
     first, second = (np.concatenate([one.near, one.far]) for one in (link, rival))
-    chosen = _choose(favours, (strength, scene.strength(*rival.pairs[0])), first, second, _SAME_FEATURES / 2)
+    drifted = _span_drift(scene, link, rival, options) or _span_drift(scene, link.reversed(), rival.reversed(), options)
+    strengths = strength, scene.strength(*rival.pairs[0])
+    chosen = _choose(favours, strengths, first, second, _SAME_FEATURES / 2 if drifted else 0.0)
     return None if chosen is None else (link, rival)[chosen]
+
+
+def _span_drift(scene: Scene, link: Link, rival: Link, options: MappingOptions) -> bool:
+    """Whether both may be true, and differ by what the far model has drifted between them."""
+    pose, one, other = scene.arrays.pose[link.pairs[0][0]], link.far_from_near, rival.far_from_near
+    gap = Similarity.between(one.poses(pose), other.poses(pose), other.scale / one.scale)
+    return could_be_drift(
+        scene, replace(link, far_from_near=gap, pairs=[(link.pairs[0][1], rival.pairs[0][1])]), options.loops
+    )
 
 
 def _choose(

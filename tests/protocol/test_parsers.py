@@ -96,7 +96,7 @@ def test_photo_headers(edits):
 @given(edits=edits)
 def test_multipart_bodies(tmp_path, edits):
     body = b'--b\r\nContent-Disposition: form-data; name="files"; filename="../a.jpg"\r\n\r\ndata\r\n--b--\r\n'
-    spool = _Spool(tmp_path, b"b", GatewayOptions())
+    spool = _Spool(tmp_path, b"b", GatewayOptions(), ["files"])
     with suppress(FormParserError, HTTPException), closing(spool):
         spool.parser.write(damaged(body, edits))
     assert all(file.path.parent == tmp_path and ".." not in file.name.split("/") for file in spool.files)

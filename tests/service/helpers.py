@@ -39,8 +39,8 @@ class Served:
 
 
 def counts(status):
-    """A status without its processor time, which an idle node still spends when it trims its log."""
-    return {key: value for key, value in status.items() if key != "busy_seconds"}
+    """A status without what changes at rest: the verdict follows, and a node spends time to trim its log."""
+    return {key: value for key, value in status.items() if key not in ("busy_seconds", "quality")}
 
 
 def bearer(token):

@@ -8,6 +8,8 @@ import numpy as np
 from covimap.nodes.mapping.map.arrays import BY_CAMERA, BY_FEATURE, BY_IMAGE, BY_POINT, INPUT
 from covimap.nodes.mapping.map.scene import Scene
 
+_NOT_COPIED = "arrays", "pairs", "withheld"  # the last two are the matches, which count as input
+
 
 class Checkpoint:
     """Until `restore`, only these `models`, new ones, pending images and cameras may change, and no input may come.
@@ -29,7 +31,7 @@ class Checkpoint:
             "slots": slice(None),
         }
         self._arrays = {name: (kept, getattr(a, name)[kept].copy()) for name, kept in rows.items()}
-        self._fields = {name: copy(value) for name, value in vars(scene).items() if name not in ("arrays", "pairs")}
+        self._fields = {name: copy(value) for name, value in vars(scene).items() if name not in _NOT_COPIED}
 
     def restore(self) -> None:
         scene, a = self._scene, self._scene.arrays

@@ -15,9 +15,11 @@ import pycolmap
 import pytest
 
 from covimap.nodes.common.decoding.pictures import save_pixels
+from covimap.nodes.exports import framing
 from covimap.nodes.exports.colmap import text_name, write_colmap
 from covimap.nodes.exports.export import ExportOptions, export
 from covimap.nodes.exports.formats import Format
+from covimap.nodes.exports.placing import Place
 from covimap.nodes.exports.publishing import publishing
 from covimap.nodes.exports.trajectories import trajectories
 from covimap.protocol.errors import CovimapError
@@ -25,6 +27,7 @@ from covimap.protocol.feeding.sources import find_sources
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.names import safe_name
 from covimap.protocol.snapshot import read_models
+from covimap.protocol.world import Georeference
 
 OLD = dict.fromkeys(["sparse/0/cameras.bin", "sparse/0/images.bin", "sparse/1/cameras.bin", "images/a/1.jpg"], "old")
 NEW = dict.fromkeys(["sparse/0/cameras.bin", "sparse/0/images.bin", "images/a/1.jpg", "images/2.jpg", "a.json"], "new")
@@ -214,7 +217,9 @@ def room_for(size):
 
 
 @pytest.mark.parametrize("kind", Format)
-def test_an_export_that_is_one_byte_short_fails_and_leaves_the_last(mapped, tmp_path, kind):
+def test_an_export_that_is_one_byte_short_fails_and_leaves_the_last(mapped, tmp_path, monkeypatch, kind):
+    place = Place(Georeference((50.0, 8.0, 0.0), np.eye(3, 4).tolist(), 12), "above the sea")  # GeoJSON needs one
+    monkeypatch.setattr(framing, "find_places", lambda *_: {read_models(MapFolder(mapped))[0].id: place})
     out, options = tmp_path / "out", ExportOptions(kind, images=False)
     export(MapFolder(mapped), out, options)
     before = {path: path.read_bytes() for path in out.rglob("*") if path.is_file()}

@@ -56,5 +56,5 @@ def test_the_operations_reach_every_field_that_input_does_not_set():
         reached |= changed(before, mapper.scene)
         checkpoint.restore()
     by_input = {*INPUT, *BY_EDGE, "first", "end", "tracked", "pairs", "_features", "_edges", "_unused"}
-    by_input |= {"settled", "reviewed"}
+    by_input |= {"settled", "reviewed", "withheld"}
     assert before.keys() - reached == {"arrays", *by_input}

@@ -136,6 +136,8 @@ class _Inquiry:
         pairs = [(i, j) for i in images for j in scene.partners(i, model) if j < i and undecided.isdisjoint((i, j))]
         if not (link and linked and self._move_apart(images, pairs, first, undecided, link)):
             self._cut(images, pairs, first)
+            if link:
+                self._rejoin(link)
         return images
 
     def _refuted(self, images: list[int], *, widely: bool = False) -> Pairs:
@@ -280,6 +282,18 @@ class _Inquiry:
         for part in sorted(map(sorted, parts.subsets()), key=lambda part: (len(part), part))[:-1]:
             if part[0] not in self._scene.pending:
                 self._scene.split_model(ids(part))
+
+    def _rejoin(self, link: Link) -> None:
+        """By the link that was not refuted. The twins' pairs may be stronger, and would bring the fold back."""
+        scene, ends = self._scene, [self._scene.model_of(end) for end in link.pairs[0]]
+        if min(ends) < 0 or ends[0] == ends[1]:
+            return
+        pairs = [
+            (i, j) for i, j in link.pairs if j in scene.pairs[i] and [scene.model_of(i), scene.model_of(j)] == ends
+        ]
+        again = estimate_link(scene, pairs, self._options) if pairs else None
+        if again and again.inliers >= self._options.registration.sure_inliers:
+            merge_models(scene, again, self._options)
 
 
 def _is_inconsistent(sides: Sides, claims: Claims) -> bool:

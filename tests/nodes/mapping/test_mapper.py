@@ -156,10 +156,11 @@ def test_a_loop_is_closed(drive):
     assert len(np.intersect1d(closed.scene.points(range(8)), closed.scene.points(range(212, 220)))) > 100
 
 
-@pytest.mark.parametrize("shuffled", [False, True])
-def test_twin_facades_do_not_fold_the_map(shuffled):
+@pytest.mark.parametrize("seed", [None, 1, 3])
+def test_twin_facades_do_not_fold_the_map(seed):
+    """In the first shuffle a review is offered the twins' pairs. In the second they outmatch the true link."""
     path, images = twin_facades()
-    images = images.reordered(np.random.default_rng(1).permutation(len(path))) if shuffled else images
+    images = images.reordered(np.random.default_rng(seed).permutation(len(path))) if seed else images
     mapper = mapped(images)
     assert sizes(mapper) == [len(path)]
     assert path_error(mapper, images, path) < 0.1

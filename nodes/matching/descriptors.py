@@ -46,8 +46,9 @@ def _clear_nearest(own: np.ndarray, others: np.ndarray, lists: np.ndarray, max_r
             entry = lowest = np.int32(-(2**31))
             for lane in range(lists.shape[1]):
                 entry = max(entry, lists[row, lane] if lists[row, lane] < taken else lowest)
-            taken, distance = entry, _distance(own, row, others, entry & 0xFFFF)
-            best = entry & 0xFFFF if distance < least else best
+            taken, column = entry, int(entry & 0xFFFF)
+            distance = _distance(own, row, others, column)
+            best = column if distance < least else best
             least, runner_up = min(least, distance), min(runner_up, max(least, distance))
         if least >= max_ratio**2 * runner_up:
             continue

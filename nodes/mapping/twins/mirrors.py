@@ -4,15 +4,17 @@ from collections import defaultdict
 from collections.abc import Iterable
 from functools import lru_cache
 
+from scipy.cluster.hierarchy import DisjointSet
+
 from covimap.nodes.geometry.likeness import mirror_votes
 from covimap.nodes.mapping.map.scene import Scene
 from covimap.nodes.mapping.twins.sides import Claims, Sides
 from covimap.nodes.mapping.twins.witness import REGION_IMAGES, Descriptors, surroundings
 
 _VOTERS, _FIRST_VOTERS = 256, 48  # features; the few spare most pairs the count of all
-# A symmetric facade also looks mirrored from the other side of its axis, but to fewer of the voters than this.
 _CLEAR_LEAD = 0.27
-_LIKES = 3  # of an image's strongest pairs, which are counted in full
+# A symmetric facade also looks mirrored from the other side of its axis, with about half the lead of a true view.
+_SYMMETRIC_SHARE = 0.6
 
 
 class Mirrors:
@@ -93,19 +95,14 @@ class Mirrors:
 
     def _fewer(self, region: set[int], known: set[int]) -> set[int]:
         """The photos on the lesser side of each group that clear leads connect."""
-        likes = {(i, j) for i in region for j in self._scene.partners(i)[:_LIKES] if j in region}
-        for image in filter(self._is_mirrored, region):
-            rows = self._scene.withheld.get(image, {})
-            likes |= {(image, j) for j in sorted(rows, key=lambda j: (-len(rows[j]), j))[:_LIKES] if j in region}
-        pairs = likes | {(i, j) for i in region for j in self._opposites.get(i, set()) & region}
-        leads: Claims = {pair: self._lead(*pair) for pair in pairs}
+        leads = {(i, j): self._lead(i, j) for i in region for j in self._neighbours(i) if j < i and j in region}
         sides = Sides(sorted(region))
-        sides.hear({pair: lead for pair, lead in leads.items() if abs(lead) >= _CLEAR_LEAD})
+        sides.hear(_clear(leads))
 
         mirrored = set[int]()
         for first, second in sides.groups():
             group, outside = first | second, {}
-            for pair in sorted(pair for pair in likes if leads[pair] > 0 and len(group.intersection(pair)) == 1):
+            for pair in sorted(pair for pair in leads if leads[pair] > _CLEAR_LEAD / 2 and len(group.intersection(pair)) == 1):
                 outside[min(set(pair) - group)] = min(group.intersection(pair))
             # Images outside the group that match a side as it is count for half.
             weights = [
@@ -113,3 +110,14 @@ class Mirrors:
             ]
             mirrored |= first if second and weights[0] < weights[1] else second
         return {image for image in mirrored if not self._scene.arrays.tracked[image]}
+
+
+def _clear(leads: Claims) -> Claims:
+    """A mirrored lead says nothing where a chain of plain ones, too strong to come from symmetry, joins its photos."""
+    chains, clear = DisjointSet(image for pair in leads for image in pair), {}
+    for pair, lead in sorted(leads.items(), key=lambda claim: -max(claim[1], -_SYMMETRIC_SHARE * claim[1])):
+        if lead > 0:
+            chains.merge(*pair)
+        if lead >= _CLEAR_LEAD or (lead <= -_CLEAR_LEAD and not chains.connected(*pair)):
+            clear[pair] = lead
+    return clear

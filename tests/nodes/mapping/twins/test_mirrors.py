@@ -6,6 +6,8 @@ from covimap.nodes.extraction.features import extract
 from covimap.nodes.extraction.options import ExtractionOptions
 from covimap.nodes.geometry.likeness import mirror_votes, mirrored
 from covimap.nodes.mapping.mapper import Mapper
+from covimap.nodes.mapping.twins.mirrors import Mirrors
+from covimap.nodes.mapping.twins.witness import no_descriptors
 from tests.nodes.mapping.sites import Site, options
 from tests.scenes import check_invariants
 
@@ -50,3 +52,15 @@ def test_the_fewer_photos_are_the_mirrored_ones_whenever_they_come(order):
 
 def test_a_mirrored_photo_that_matches_nothing_is_recognised():
     assert mapped(range(7), {3}, unmatched=[3]).pending == {3: "mirrored"}
+
+
+def test_the_halves_of_a_symmetric_building_are_not_taken_for_mirrored(monkeypatch):
+    """The last photo mirrors the first a little more clearly than the two in the middle resemble each other."""
+
+    def lead(_, later, earlier, voters):
+        return {(6, 0): -0.3, (4, 3): 0.22}.get((later, earlier), 0.5 if later - earlier == 1 else 0.05)
+
+    monkeypatch.setattr(Mirrors, "_count", lead)
+    scene = mapped(range(7), set())
+    assert Mirrors(scene, no_descriptors).note_pairs([(6, 0)]) == set()
+    assert not scene.pending

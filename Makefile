@@ -37,7 +37,7 @@ test-lowest:
 	grep -oE '"[a-z-]+>=[0-9.]+,' pyproject.toml | tr -d '",' | sed 's/>=/==/' | grep -v ^torch= > $(LOWEST)/bounds.txt
 	grep ^torch== constraints.txt >> $(LOWEST)/bounds.txt
 	$(call choose_torch,$(LOWEST)/bin/pip install --no-compile)
-	$(LOWEST)/bin/pip install --quiet --no-compile --constraint $(LOWEST)/bounds.txt --editable '.[dev,ray]'
+	$(LOWEST)/bin/pip install --quiet --no-compile --constraint $(LOWEST)/bounds.txt --editable '.[dev,dinov2,ray]'
 	NUMBA_CACHE_DIR=$(abspath $(LOWEST))/kernels $(PYTEST_ENV) $(LOWEST)/bin/pytest $(SIDE_BY_SIDE)
 
 lint: .venv/.developing .check/covimap/tools
@@ -64,5 +64,5 @@ clean:
 .venv/.developing: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
 	$(call choose_torch,$(PIP) --no-compile)
-	$(PIP) --no-compile --editable '.[dev,ray]'
+	$(PIP) --no-compile --editable '.[dev,dinov2,ray]'
 	touch $@

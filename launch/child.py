@@ -68,7 +68,7 @@ def _run(name: str, brief: Brief, folder: MapFolder, sockets: Path) -> None:
     if brief.node == "mapping":
         judging.listen(folder, sockets)
     module = importlib.import_module(f"covimap.nodes.{brief.node}.{brief.role}")
-    if brief.source is not None or brief.role in ("locator", "judge") or brief.node == VIEWER:
+    if brief.source is not None or brief.role in ("locator", "judge") or brief.node in (VIEWER, "second_try"):
         _beat_aside()
     if brief.source is not None:
 
@@ -85,6 +85,8 @@ def _run(name: str, brief: Brief, folder: MapFolder, sockets: Path) -> None:
         module.main(pool_endpoint(sockets, brief.node), name)
     elif brief.role == "locator":
         module.main(folder, sockets, brief.launch.locating())
+    elif brief.node == "second_try":
+        module.main(folder, brief.launch.effort())
     elif brief.listener is not None:
         module.main(folder, sockets, brief.launch.gateway, brief.listener, viewer=brief.launch.viewer.enabled)
     else:

@@ -13,13 +13,13 @@ _MAX_DEFAULT_WORKERS = 8
 _SLOW_TO_LOAD_IMAGES = 2000
 _WORKER_NICENESS = 5  # the nodes are serial, so they get a core first
 _VIEWER_NICENESS = 10
-_JUDGE_NICENESS = 19
+_SPARE_TIME_NICENESS = 19
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
 
 
 @dataclass(frozen=True)
 class Process:
-    """`role` is `node`, `worker`, `locator` or `judge`, the module of package `nodes.<node>` whose `main` runs.
+    """`role`, such as `node` or `worker`, is the module of package `nodes.<node>` whose `main` runs.
 
     For the node `cluster` it is `relay` or `placer`, a module of `launch.cluster`.
     """
@@ -37,6 +37,10 @@ class Process:
 
 def worker_process(node: str, number: int) -> Process:
     return Process(f"{node}-worker-{number}", node, "worker", niceness=_WORKER_NICENESS)
+
+
+def second_try_process(role: str) -> Process:
+    return Process("second-try", "second_try", role, niceness=_SPARE_TIME_NICENESS)
 
 
 def plan(launch: Launch) -> list[Process]:
@@ -67,8 +71,10 @@ def plan_front(launch: Launch) -> list[Process]:
     """The processes that serve users and store nothing. `launch` has them, and `run` does not."""
     processes = [
         Process(LOCATOR, "localisation", "locator"),
-        Process("judge", "quality", "judge", niceness=_JUDGE_NICENESS),
+        Process("judge", "quality", "judge", niceness=_SPARE_TIME_NICENESS),
     ]
+    if launch.second_try.enabled:
+        processes.append(second_try_process("at_pauses"))
     if launch.gateway.enabled:
         processes.append(Process("gateway", "gateway", "node"))
         if launch.viewer.enabled:

@@ -21,14 +21,17 @@ from covimap.nodes.localisation.options import LocateOptions
 from covimap.nodes.mapping.options import MappingOptions
 from covimap.nodes.matching.options import MatchingOptions
 from covimap.nodes.retrieval.options import RetrievalOptions
+from covimap.nodes.second_try.options import Effort, SecondTryOptions
 from covimap.nodes.tracking.options import TrackingOptions
 from covimap.nodes.viewer.options import ViewerOptions
 from covimap.protocol.cameras import parse_camera
 from covimap.protocol.errors import CovimapError, UsageError
 from covimap.protocol.feeding.capture import parse_capture
 from covimap.protocol.feeding.sources import is_url
+from covimap.protocol.system import usable_cores
 
 DEFAULT_FILE = Path(__file__).with_name("default.toml")
+_MAX_SECOND_TRY_THREADS = 8
 _SET_BY_COMMAND = Seeded.__struct_fields__
 
 
@@ -65,6 +68,7 @@ class Launch(Options, frozen=True):
     retrieval: RetrievalOptions = RetrievalOptions()
     matching: MatchingOptions = MatchingOptions()
     mapping: MappingOptions = MappingOptions()
+    second_try: SecondTryOptions = SecondTryOptions()
     gateway: GatewayOptions = GatewayOptions()
     viewer: ViewerOptions = ViewerOptions()
     cluster: ClusterOptions = ClusterOptions()
@@ -81,6 +85,13 @@ class Launch(Options, frozen=True):
 
     def without_position_priors(self) -> "Launch":
         return replace(self, mapping=replace(self.mapping, positions=replace(self.mapping.positions, priors=False)))
+
+    def with_learned(self) -> "Launch":
+        return replace(self, second_try=SecondTryOptions(enabled=True, learned=True))
+
+    def effort(self) -> Effort:
+        threads = min(self.cores or usable_cores(), _MAX_SECOND_TRY_THREADS)
+        return Effort(self.second_try.learned, self.extraction, self.matching.pairs, threads)
 
     def locating(self) -> LocateOptions:
         """A photo is located with the features and limits that the map's own photos get."""

@@ -8,6 +8,7 @@ import socket
 import threading
 import time
 from collections import defaultdict
+from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Self
@@ -17,11 +18,12 @@ from msgspec.structs import replace
 from covimap.launch import judging
 from covimap.launch.child import CANNOT_RUN, CHECK_ADVICE, NO_SPACE, Brief
 from covimap.launch.deaths import Deaths
-from covimap.launch.processes import Process, first_to_start, plan, plan_front
+from covimap.launch.processes import Process, first_to_start, plan, plan_front, second_try_process
 from covimap.launch.schema import Launch
 from covimap.launch.sockets import SocketFolder
 from covimap.launch.spawning import HUNG_S, Child
 from covimap.launch.trackers import Trackers
+from covimap.nodes.second_try.session import SecondTry
 from covimap.protocol.errors import CovimapError, DiskFullError
 from covimap.protocol.folder import MapLock
 from covimap.protocol.pulse import Pulse
@@ -48,9 +50,9 @@ def _was_killed(status: int | None) -> bool:
 class Service:
     """The node graph on one map, for the length of a `with` block. Call `check` now and then.
 
-    With `front`, the locator and the judge run too, and the gateway and the viewer as the launch file says, and a full
-    disk is waited out. The gateway serves `listener`, which outlives it, so that connections wait while it restarts.
-    A process that shows no life for `hung_s` is replaced.
+    With `front`, the locator, the judge and the second try run too, and the gateway and the viewer as the launch
+    file says, and a full disk is waited out. The gateway serves `listener`, which outlives it, so that connections
+    wait while it restarts. A process that shows no life for `hung_s` is replaced.
     """
 
     def __init__(
@@ -114,6 +116,24 @@ class Service:
         for process, child in list(self._children.items()):
             if process.node == "mapping":
                 judging.ask(child.popen, self._sockets.path)
+
+    def try_again(self, on_wait: Callable[[], None]) -> bool:
+        """Once the graph has drained, go back to what is left over. Returns whether there was anything to try."""
+        if not (self._launch.second_try.enabled and SecondTry(self.folder, self._launch.effort()).has_work()):
+            return False
+        process = second_try_process("once")
+        pulse = Pulse.blank(self._sockets.path, process.name)
+        child = Child(process, self._brief(process), pulse, math.inf, self._hung_s)
+        try:
+            while (status := child.popen.poll()) is None and not child.liveness.is_hung():
+                on_wait()
+                time.sleep(_WATCH_S / 2)
+        finally:
+            child.end()
+        if status != 0:
+            cause = pulse.words or ("it hung" if status is None else "it was killed")
+            log.warning("the second try ended early (%s); the next run goes on with it", cause)
+        return True
 
     def stop_tracking(self) -> None:
         self._tracking_stopped = True
@@ -187,14 +207,16 @@ class Service:
                 raise
             self._wait_for_space(process, str(disk_full(self._sockets.path, error)))
             return
-        paths = os.fsencode(self._path.absolute()), os.fsencode(self._sockets.path)
-        brief = Brief(
-            process.node, process.role, process.niceness, *paths, replace(self._launch, sources=()), process.source
-        )
+        brief = self._brief(process)
         if process.node == "gateway" and self._listener is not None:
             brief.listener = self._listener.fileno()
         kept = [fd for fd in (self._lock.descriptor, brief.listener) if fd is not None]
         self._children[process] = Child(process, brief, pulse, self._max_turn_s(process), self._hung_s, kept)
+
+    def _brief(self, process: Process) -> Brief:
+        paths = os.fsencode(self._path.absolute()), os.fsencode(self._sockets.path)
+        launch = replace(self._launch, sources=())
+        return Brief(process.node, process.role, process.niceness, *paths, launch, process.source)
 
     def _max_turn_s(self, process: Process) -> float:
         """Work on one file has a bound, which catches a decoder that spins. Work on the whole map has none."""

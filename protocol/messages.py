@@ -25,7 +25,7 @@ class Message(msgspec.Struct, tag=True):
 
 
 class _OfImage(Message, kw_only=True):
-    """A `late` one comes of a failed job's second try. Every node has counted its image before."""
+    """A `late` one comes of a failed job done again, or of a second try. Every node has counted its image before."""
 
     late: bool = False
 
@@ -47,10 +47,14 @@ class Retrieved(_OfImage):
 
 
 class Matched(_OfImage):
-    """The verified pairs that this image led to. Some may join two older images."""
+    """The verified pairs that this image led to. Some may join two older images.
+
+    After a `second_try` the mapper may know a pair already, with fewer matches.
+    """
 
     image: int
     pairs: list[tuple[int, int]]
+    second_try: bool = False
 
 
 class Tracked(Message):
@@ -369,7 +373,7 @@ class Keypoints(msgspec.Struct):
 
 
 class Features(Message):
-    """`descriptors` is (n, d) uint8, compared by Euclidean distance."""
+    """`descriptors` is (n, d) uint8 or float16, compared by Euclidean distance unless a network matches them."""
 
     keypoints: Keypoints
     descriptors: np.ndarray
@@ -399,6 +403,7 @@ class MatchingTask(Message):
     second: Features
     options: msgspec.Raw
     lenses: tuple[Lens, Lens] = UNKNOWN_LENSES
+    extractor: str = "sift"
 
 
 class Pair(Message):
@@ -448,8 +453,33 @@ class Presence(Message):
     for_s: float
 
 
+# From a second try to matching. Each is answered with the number 1, or with 0 if input goes first.
+
+FeatureKind = Literal["first", "faint", "learned"]
+
+
+class AddTry(Request):
+    """What matches between two images with features of one kind, row by row. See `tables.SecondTry`."""
+
+    seeker: int
+    other: int
+    sought: bool
+    kind: FeatureKind
+    own: Keypoints
+    others: Keypoints
+
+
+class AddVector(Request):
+    """An image's learned global descriptor, (d,) float16."""
+
+    image: int
+    vector: np.ndarray
+
+
 ToNode = (
     Pull
+    | AddTry
+    | AddVector
     | SetPositions
     | SetControl
     | Submit

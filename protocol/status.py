@@ -31,6 +31,7 @@ from covimap.protocol.verdicts import stored_quality
 from covimap.protocol.world import Georeference, Place
 
 AFTER_FAILURE = "the next `covimap run` or `covimap launch` tries again"
+LEARNED_ADVICE = "run again with --learned"
 _AT_REST_S = 3.0
 _WELL_POSED = 0.95
 _NAMED_FALSE = 20
@@ -122,9 +123,10 @@ def _place(ingest: Transaction, world: Georeference) -> Place:
     return Place.of(world, [photo.name for photo in false if photo])
 
 
-def _model_status(state: MapperState, order: list[int], model: int, place: Place | None) -> ModelStatus:
+def _model_status(state: MapperState, order: list[int], model: int, place: Place | None, learned: bool) -> ModelStatus:
     known = state.models[model]
     touched = state.models.get(known.touches)
+    remedy = "" if learned else f", or {LEARNED_ADVICE}"
     if model == order[0]:
         advice = ""
     elif known.world and touched and touched.world and known.world.gap_m(touched.world) > 0:
@@ -145,10 +147,12 @@ def _model_status(state: MapperState, order: list[int], model: int, place: Place
     elif known.touches in state.models:
         advice = (
             f"matches lead from it to model {order.index(known.touches)}, but do not carry the scale across: the "
-            "camera only turned there, or too little overlaps; add views of that place from two or more spots"
+            f"camera only turned there, or too little overlaps; add views of that place from two or more spots{remedy}"
         )
     else:
-        advice = "no match is known between it and a larger model; if they show one place, add views between them"
+        advice = (
+            f"no match is known between it and a larger model; if they show one place, add views between them{remedy}"
+        )
     return ModelStatus(known.images, known.keyframes, known.points, advice, place)
 
 
@@ -202,7 +206,8 @@ def read_status(folder: MapFolder, *, cameras: bool = True) -> Status:
         return progress[node].counters.get(name, 0)
 
     order = model_order(state)
-    models = [_model_status(state, order, model, places.get(model)) for model in order]
+    learned = counter("matching", "learned_tries") > 0
+    models = [_model_status(state, order, model, places.get(model), learned) for model in order]
     causes = Counter((node, job.cause) for node in PIPELINE for job in failed[node])
     by_lane = {job.lane: job for job in failed["extraction"]}
     return Status(

@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from covimap.protocol.cameras import Camera, turn_size
 from covimap.protocol.control import Control, ControlReport
-from covimap.protocol.messages import Frame, Keypoints, Lens, Pair, Record
+from covimap.protocol.messages import FeatureKind, Frame, Keypoints, Lens, Pair, Record
 from covimap.protocol.positions import Datum, GpsTrack, Position, PositionSource
 from covimap.protocol.store import Table, Transaction
 from covimap.protocol.world import Georeference
@@ -182,6 +182,7 @@ KEYPOINTS: Table[Keypoints] = Table("keypoints", Keypoints)
 DESCRIPTORS: Table[np.ndarray] = Table("descriptors", np.ndarray)
 WITNESSES: Table[list[int]] = Table("witnesses", list[int])  # by camera: the images that its next is compared with
 WITHHELD: Table[Withheld] = Table("withheld", Withheld)  # of those images only
+ATTACHED: Table[np.ndarray] = Table("attached", np.ndarray)  # (n, 2): where an image has withheld features, if any
 EXTRACTOR: Table[str] = Table("extractor", str)  # one row: descriptors of two extractors cannot be matched
 
 # Retrieval.
@@ -211,9 +212,21 @@ class View(msgspec.Struct):
     registrable: bool = False
 
 
+class SecondTry(msgspec.Struct, array_like=True):
+    """An image was matched with an `other` once more. If that was not `sought`, it was to support a link that was."""
+
+    other: int
+    kind: FeatureKind
+    sought: bool
+    matches: int
+
+
 VIEWS: Table[View] = Table("views", View)  # by image
 PAIRS: Table[Pair] = Table("pairs", Pair)  # verified pairs, by larger and smaller image; `first` is the larger
 MEMBERS: Table[int] = Table("members", int)  # the representative, by image, of those that are not one themselves
+SECOND_TRIES: Table[list[SecondTry]] = Table("second_tries", list[SecondTry])  # by the image that they are charged to
+ADDED_KEYPOINTS: Table[Keypoints] = Table("added_keypoints", Keypoints)  # by image; see `features.py`
+LEARNED_VECTORS: Table[np.ndarray] = Table("learned_vectors", np.ndarray)  # (d,) float16, by image
 
 # Mapping. Pixels and poses are in the sensor's frame.
 
@@ -319,7 +332,7 @@ class MapperState(msgspec.Struct):
     """Images below `settled` hold their model's frame in place. `loops` holds the strongest pair of each loop.
 
     Images below `reviewed` have been searched for signs of a wrong solution. `withheld` holds the verified pairs
-    that match a twin or a mirrored photo, the later image first.
+    that match a twin or a mirrored photo, the later image first. `relinked` images have got matches since it settled.
     """
 
     models: dict[int, ModelSummary] = {}
@@ -328,6 +341,7 @@ class MapperState(msgspec.Struct):
     loops: list[tuple[int, int]] = []
     reviewed: int = 0
     withheld: list[tuple[int, int]] = []
+    relinked: list[int] = []
 
 
 PLACEMENTS: Table[Placement] = Table("placements", Placement)  # by image

@@ -51,6 +51,14 @@ def _positions(xy: np.ndarray, count: int) -> None:
     _require((np.abs(xy) < _MAX_POSITION_PX).all(), "a position is not a number of pixels")
 
 
+def _keypoints(keypoints: messages.Keypoints, count: int) -> None:
+    _require(count <= _MAX_FEATURES, f"more than {_MAX_FEATURES} features")
+    _positions(keypoints.xy, count)
+    _array(keypoints.noise, "<f4", (count,), "noises")
+    _require(((keypoints.noise > 0) & np.isfinite(keypoints.noise)).all(), "a noise is not a positive number")
+    _array(keypoints.colours, "u1", (count, 3), "colours")
+
+
 def _frame(frame: messages.Frame) -> None:
     _numbers([frame.index], "a frame's index")
     count = _rows(frame.tracks)
@@ -151,6 +159,15 @@ def check_message(message: messages.Message) -> None:
         case messages.NoteStream():
             _numbers([message.stream], "the stream")
             _texts(message.warning)
+        case messages.AddTry():
+            _numbers([message.seeker, message.other], "an image")
+            _require(message.seeker != message.other, "an image is matched with itself")
+            for keypoints in (message.own, message.others):
+                _keypoints(keypoints, _rows(message.own.xy))
+        case messages.AddVector(image=image, vector=vector):
+            _numbers([image], "the image")
+            _array(vector, "<f2", (_rows(vector),), "a vector's numbers")
+            _require(len(vector) and np.isfinite(vector).all(), "a vector is empty, or not of numbers")
         case messages.Ready():
             _texts(message.worker)
             _require(0 <= message.seconds < _MAX_SECONDS, "the worker's time is out of range")
@@ -165,14 +182,10 @@ def check_result(task: messages.Task, result: messages.Result) -> None:
         case _, messages.Failure(cause):
             _texts(cause)
         case messages.ExtractionTask(), messages.Features(keypoints, descriptors):
-            count = _rows(keypoints.xy)
-            _require(count <= _MAX_FEATURES, f"more than {_MAX_FEATURES} features")
-            _positions(keypoints.xy, count)
-            _array(keypoints.noise, "<f4", (count,), "noises")
-            _require(((keypoints.noise > 0) & np.isfinite(keypoints.noise)).all(), "a noise is not a positive number")
-            _array(keypoints.colours, "u1", (count, 3), "colours")
+            _keypoints(keypoints, count := _rows(keypoints.xy))
             width = descriptors.shape[-1] if descriptors.ndim else 0
-            _array(descriptors, "u1", (count, width), "descriptors")
+            _array(descriptors, "<f2" if descriptors.dtype == "<f2" else "u1", (count, width), "descriptors")
+            _require(np.isfinite(descriptors).all(), "a descriptor is not a number")
             _require(width or not count, "the descriptors are empty")
         case messages.MatchingTask(first, second), messages.Pair(matches, motion):
             _array(matches, "<u2", (_rows(matches), 2), "matches")

@@ -22,7 +22,8 @@ class Extractor(Protocol):
         """Features of `grey` (h, w) uint8 after enlarging it by `zoom` >= 1, best first, in the pixels of `grey`.
 
         Returns positions (n, 2) with the first pixel's centre at 0.5, scales (n,) as the standard deviation of a
-        blur, and descriptors (n, d) uint8. None lies where `mask` (h, w) bool is false, or counts against the limit.
+        blur, and descriptors (n, d) uint8 or float16. None lies where `mask` (h, w) bool is false, or counts against
+        the limit.
         """
 
 

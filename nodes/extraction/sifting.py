@@ -13,7 +13,7 @@ from covimap.protocol.messages import Features, Keypoints
 from covimap.protocol.tables import Photo, Withheld
 
 _LATEST = 4  # images of a camera that a new one is compared with
-_MARGIN = 0.015  # of the diagonal; features this near to an attached one show part of it, or its changing digits
+MARGIN = 0.015  # of the diagonal; features this near to an attached one show part of it, or its changing digits
 _ROOM_PX = 5.0  # by which a backdrop may miss one homography
 _CROWD, _CLOSE = 4, 0.03  # a true match has so many others within this share of the diagonal
 _ALIKE = 0.9  # the cosine between two descriptors in one place
@@ -42,13 +42,13 @@ def sift(features: Features, photo: Photo, witnesses: Sequence[Sifted], tracked:
     """`witnesses` are earlier images, the latest first. `tracked` (n, 2) is what a frame's tracker found attached."""
     xy, diagonal = features.keypoints.xy, float(np.hypot(photo.width, photo.height))
     credit = np.zeros(len(xy), np.uint8)
-    withheld = np.zeros(len(xy), bool) if tracked is None else near(xy, tracked, _MARGIN * diagonal)
+    withheld = np.zeros(len(xy), bool) if tracked is None else near(xy, tracked, MARGIN * diagonal)
     has_backdrop = False
     for age, witness in enumerate(witnesses if len(xy) else ()):
         thorough = age == 0 and (photo.frame is None or tracked is not None or bool(witness.withheld.credit.any()))
         for rows, earned, backdrop in _bodies(features, witness, withheld, diagonal, thorough=thorough):
             np.maximum.at(credit, rows, earned)
-            withheld |= near(xy, xy[rows], _MARGIN * diagonal)
+            withheld |= near(xy, xy[rows], MARGIN * diagonal)
             if age == 0:  # an older witness shares less of the object
                 withheld[backdrop] = True
                 has_backdrop |= len(backdrop) > 0
@@ -94,7 +94,7 @@ def _bodies(
     for body in attached_bodies(matches, xy, diagonal / pixel):
         members, expected = body.credit > 0, moved(old_xy, body.motion)
         alike = _alike_in_place(xy, descriptors, expected, old_descriptors, 2 * FIT_PX)[0]  # beyond the sample
-        more = alike[near(xy[alike], matches.after[members], _MARGIN * diagonal / pixel)]
+        more = alike[near(xy[alike], matches.after[members], MARGIN * diagonal / pixel)]
         backdrop = _backdrop(xy, matches, body.credit, diagonal / pixel)
         yield _Found(np.concatenate([rows[members], more]), np.pad(body.credit[members], (0, len(more))), backdrop)
 
@@ -185,4 +185,4 @@ def _alike_anywhere(descriptors: np.ndarray, old_descriptors: np.ndarray) -> tup
 
 def _unit(descriptors: np.ndarray) -> np.ndarray:
     rows = descriptors.astype(np.float32)
-    return rows / np.sqrt(np.einsum("ij,ij->i", rows, rows) + 1)[:, None]
+    return rows / np.sqrt(np.einsum("ij,ij->i", rows, rows) + 1e-6)[:, None]

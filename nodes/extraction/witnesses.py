@@ -7,7 +7,7 @@ import numpy as np
 from covimap.nodes.extraction.sifting import Sifted, sift, still_needed
 from covimap.protocol.messages import Features
 from covimap.protocol.store import Transaction
-from covimap.protocol.tables import DESCRIPTORS, KEYPOINTS, WITHHELD, WITNESSES, Photo
+from covimap.protocol.tables import ATTACHED, DESCRIPTORS, KEYPOINTS, WITHHELD, WITNESSES, Photo
 
 
 def scene_features(
@@ -19,6 +19,9 @@ def scene_features(
     witnesses = [_load(txn, other) for other in images]
     sifted = sift(features, photo, witnesses, tracked)
     WITHHELD.put(txn, image, value=sifted.withheld)
+    attached = sifted.withheld.xy if tracked is None else np.concatenate([sifted.withheld.xy, tracked])
+    if len(attached):
+        ATTACHED.put(txn, image, value=attached)
     needed = [[image, *images][row] for row in still_needed([sifted, *witnesses], photo)]
     WITNESSES.put(txn, camera, value=needed)
     for other in set(images).difference(needed):
@@ -27,6 +30,7 @@ def scene_features(
 
 
 def forget(txn: Transaction, image: int) -> None:
+    ATTACHED.delete(txn, image)
     if not WITHHELD.has(txn, image):
         return
     WITHHELD.delete(txn, image)

@@ -19,12 +19,12 @@ def squared_distances(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return distances
 
 
-def mutual_matches(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def mutual_matches(first: np.ndarray, second: np.ndarray, ratio: float = _MAX_RATIO) -> tuple[np.ndarray, np.ndarray]:
     """Rows of each that are each other's nearest, and clearly nearer than the next."""
     if min(len(first), len(second)) < 2:
         return np.arange(0), np.arange(0)
     distances = squared_distances(first, second)
-    columns, clear = _nearest(distances, _MAX_RATIO)
+    columns, clear = _nearest(distances, ratio)
     rows = np.flatnonzero(clear)
     rows = rows[distances[:, columns[rows]].argmin(axis=0) == rows]
     return rows, columns[rows]

@@ -50,7 +50,7 @@ class Locator:
         if not (registered := self.registered()):
             return Localisation(name, "not found", "the map has no model yet")
         ranked = self._neighbours.find(data, features.descriptors, registered, self._options.max_neighbours)
-        if not (matches := self._match(features, photo.lens(), ranked)):
+        if not (matches := self._match(features, photo.lens(), ranked, extractor)):
             return Localisation(name, "not found", "it matches no image of the map")
         with self._mapping.read() as txn:  # one transaction, so that poses and points are of one moment
             links, best = (
@@ -63,7 +63,7 @@ class Locator:
                 best = found if found.inliers > _MORE_INLIERS * best.inliers else best
         return best
 
-    def _match(self, features: Features, lens: Lens, images: list[int]) -> dict[int, np.ndarray]:
+    def _match(self, features: Features, lens: Lens, images: list[int], extractor: str) -> dict[int, np.ndarray]:
         """Rows (n, 2) of the photo's and an image's features, by image, the best-matched first."""
         matches = {}
         for image in images:
@@ -73,7 +73,8 @@ class Locator:
                 other = tables.PHOTOS.get(txn, image)
             if keypoints is None or descriptors is None or other is None:
                 continue
-            pair = match_pair(features, Features(keypoints, descriptors), self._options.pairs, (lens, other.lens()))
+            lenses = lens, other.lens()
+            pair = match_pair(features, Features(keypoints, descriptors), self._options.pairs, lenses, extractor)
             if len(rows := pair.matches):
                 matches[image] = rows
             if len(matches) == self._options.enough_partners:

@@ -63,6 +63,16 @@ class Mapper:
         if len(xy) < self.options.registration.start_min_points:
             self.scene.set_obstacle(image, "few_features")
 
+    def add_features(self, image: int, photo: Photo, keypoints: Keypoints) -> None:
+        xy = turn_pixels(keypoints.xy, photo.width, photo.height, photo.turns)
+        self.scene.add_features(image, replace(keypoints, xy=xy))
+
+    def relink(self, first: int, second: int, matches: np.ndarray) -> None:
+        """Take all the matches that a pair has after a second try. They are used together, at the next settling."""
+        self.scene.replace_pair(first, second, matches)
+        self.scene.relinked |= {first, second}
+        self._look_again(self._mirrors.note_pairs([(first, second)]))
+
     def add_pairs(self, pairs: Iterable[tuple[int, int, np.ndarray]]) -> None:
         added = []
         for first, second, matches in pairs:
@@ -108,6 +118,7 @@ class Mapper:
         while self.background.busy:
             yield
         self._unchecked |= self._reconciler.unresolved()
+        self._take_up(relinked := sorted(scene.relinked))
         for _ in range(_SETTLE_ROUNDS):
             self.advance_tentatively()
             yield from self._unfold()
@@ -124,6 +135,19 @@ class Mapper:
         note_contacts(scene)
         self.world.place_all()
         scene.settled = scene.reviewed = known
+        scene.relinked.difference_update(relinked)
+
+    def _take_up(self, relinked: list[int]) -> None:
+        """Their new features get points first, since a link between two models is estimated from those."""
+        scene = self.scene
+        for image in relinked:
+            if image not in scene.pending:
+                triangulate(scene, [image], self.options.triangulation)
+                scene.update_model(scene.model_of(image), refined=False)
+            elif scene.pending[image] in ("few_features", "no_matches"):
+                scene.set_obstacle(image, "weak_pair")
+        self._look_again(relinked)
+        self._advance(sure=True)
 
     def _consider(self, pending: Iterable[int]) -> None:
         self._registrar.consider(pending)

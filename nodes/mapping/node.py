@@ -17,6 +17,7 @@ from covimap.nodes.mapping.options import MappingOptions
 from covimap.nodes.mapping.storage import Storage
 from covimap.nodes.mapping.twins.witness import no_descriptors
 from covimap.protocol import pulse, tables
+from covimap.protocol.features import read_added, read_frame, take
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.messages import PHOTO_LANE, ImageRecord, Matched, Tracked
 from covimap.protocol.node import Stage
@@ -47,6 +48,7 @@ class MappingNode(Stage):
             if self._mapper.world.place(model):  # it was stored before models had a transform
                 self.touch()
         self._announcer = Announcer(sockets, self._ingest, scene)
+        self._unsettled |= bool(scene.relinked)
         self._unsettled |= min(scene.settled, scene.reviewed) <= max(scene.pairs, default=-1) or not all(
             m.refined for m in scene.models.values()
         )
@@ -67,7 +69,8 @@ class MappingNode(Stage):
         matched = self._intake.with_tracked(self._verified(pairs), self._frames.places)
         scene.reserve_matches(sum(len(matches) for *_, matches in matched))
         for first, second, matches in matched:
-            scene.add_pair(first, second, matches)
+            if self._extend((first, second), matches):  # a second try may have come since the images were read
+                scene.add_pair(first, second, matches)
         self._storage.load_withheld(self.txn)
         for image in removed:
             self._remove(image)
@@ -76,12 +79,33 @@ class MappingNode(Stage):
         """Make the image known to the mapper. Returns False if it has been removed or retired."""
         if image in self._scene.pairs:
             return True
+        with self._matching.read() as txn:  # first, since a removal reaches it last
+            added = read_added(txn, image)
         with self._ingest.read() as ingest, self._extraction.read() as extraction:
             photo, keypoints = tables.PHOTOS.get(ingest, image), tables.KEYPOINTS.get(extraction, image)
-            frame = tables.FRAMES.get(ingest, photo.frame.stream, photo.frame.index) if photo and photo.frame else None
+            frame = read_frame(ingest, photo) if photo else None
         if photo is None or keypoints is None or tables.RETIRED.has(self.txn, image):
             return False
         self._intake.add_image(image, photo, keypoints, frame, camera)
+        if len(added.xy):
+            self._mapper.add_features(image, photo, added)
+        return True
+
+    def _extend(self, pair: tuple[int, int], matches: np.ndarray) -> bool:
+        """Add the keypoints that these matches need, and no more: how far matching is ahead depends on the clock.
+
+        Returns False if an image is being removed.
+        """
+        scene = self._scene
+        for image, last in zip(pair, matches.max(axis=0).tolist(), strict=True):
+            if (lacking := last + 1 - int(scene.arrays.end[image] - scene.arrays.first[image])) > 0:
+                with self._matching.read() as matching, self._ingest.read() as ingest:
+                    added, photo = read_added(matching, image), tables.PHOTOS.get(ingest, image)
+                if photo is None or len(added.xy) < scene.added[image] + lacking:
+                    return False
+                self._mapper.add_features(
+                    image, photo, take(added, slice(scene.added[image], scene.added[image] + lacking))
+                )
         return True
 
     def _descriptors(self, image: int) -> np.ndarray:
@@ -95,9 +119,14 @@ class MappingNode(Stage):
 
     def process(self, lane: int, record: ImageRecord) -> bool:
         assert isinstance(record, Matched)
-        if self._mapper.background.overdue:
+        if self._mapper.background.overdue or (record.second_try and self._settling is not None):
             return False
-        if self._load(record.image):
+        if record.second_try:
+            verified = self._verified([pair for pair in record.pairs if all(map(self._load, pair))])
+            for first, second, matches in self._intake.with_tracked(verified, [record.image]):
+                if (first, second) in verified and self._extend((first, second), matches):
+                    self._mapper.relink(first, second, matches)
+        elif self._load(record.image):
             verified = self._verified([pair for pair in record.pairs if all(map(self._load, pair))])
             if (place := self._frames.places.get(record.image)) and record.late:
                 self._frames.set_pose(place.stream, place.index, None)  # it may have been posed by its tracks alone
@@ -117,7 +146,7 @@ class MappingNode(Stage):
         with self._ingest.read() as txn:
             for image in filter(self._scene.pairs.__contains__, images):
                 if photo := tables.PHOTOS.get(txn, image):
-                    frame = tables.FRAMES.get(txn, photo.frame.stream, photo.frame.index) if photo.frame else None
+                    frame = read_frame(txn, photo)
                     self._mapper.world.tag(image, photo, frame.time if frame else None)
         self._mapper.world.note_change(images)
         self._changed(by_input=True)

@@ -39,7 +39,7 @@ class Storage:
     def load_models(self, txn: Transaction, placements: dict[int, tables.Placement]) -> None:
         scene, state = self._scene, tables.MAPPER.get(txn) or tables.MapperState()
         scene.next_model, scene.settled, scene.loops = state.next_model, state.settled, state.loops
-        scene.reviewed = state.reviewed
+        scene.reviewed, scene.relinked = state.reviewed, set(state.relinked)
         scene.models = {
             model: ModelState(known.adjusted_at, known.refined, known.touches, known.world, known.likeness)
             for model, known in state.models.items()
@@ -95,7 +95,9 @@ class Storage:
             for model, state in scene.models.items()
         }
         withheld = sorted((i, j) for i, others in scene.withheld.items() for j in others if j < i)
-        state = tables.MapperState(models, scene.next_model, scene.settled, scene.loops, scene.reviewed, withheld)
+        state = tables.MapperState(
+            models, scene.next_model, scene.settled, scene.loops, scene.reviewed, withheld, sorted(scene.relinked)
+        )
         tables.MAPPER.put(txn, value=state)
 
     def _save_cameras(self, txn: Transaction) -> None:

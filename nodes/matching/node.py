@@ -12,6 +12,7 @@ import msgspec
 import numpy as np
 import zmq
 
+from covimap.nodes.matching import additions
 from covimap.nodes.matching.options import MatchingOptions
 from covimap.nodes.matching.selection import Retrial, Rounds, Search, Selection
 from covimap.nodes.matching.view_graph import PairId, ViewGraph, pair_id
@@ -22,6 +23,9 @@ from covimap.protocol.jobs import Pool
 from covimap.protocol.messages import (
     NO_PAIR,
     PHOTO_LANE,
+    Acknowledged,
+    AddTry,
+    AddVector,
     Failure,
     Features,
     ImageRecord,
@@ -29,10 +33,23 @@ from covimap.protocol.messages import (
     Matched,
     MatchingTask,
     Pair,
+    Reply,
+    Request,
     Retrieved,
 )
 from covimap.protocol.node import Stage
-from covimap.protocol.tables import DESCRIPTORS, FAILED_JOBS, KEYPOINTS, MEMBERS, PAIRS, PHOTOS, VIEWS, FailedJob
+from covimap.protocol.tables import (
+    DESCRIPTORS,
+    EXTRACTOR,
+    FAILED_JOBS,
+    KEYPOINTS,
+    LEARNED_VECTORS,
+    MEMBERS,
+    PAIRS,
+    PHOTOS,
+    VIEWS,
+    FailedJob,
+)
 
 _RETRIED_AT_ONCE = 8  # pairs; fewer than the crashes of a worker that the supervisor bears without progress
 
@@ -99,6 +116,7 @@ class MatchingNode(Stage):
     def _task(self, pair: PairId) -> MatchingTask | Failure:
         sides = []
         with self._extraction.read() as txn:
+            extractor = EXTRACTOR.get(txn) or "sift"
             for image in pair:
                 keypoints, descriptors = KEYPOINTS.get(txn, image), DESCRIPTORS.get(txn, image)
                 if keypoints is None or descriptors is None:
@@ -106,7 +124,34 @@ class MatchingNode(Stage):
                 sides.append(Features(keypoints, descriptors))
         with self._ingest.read() as txn:
             first, second = (photo.lens() if (photo := PHOTOS.get(txn, image)) else Lens() for image in pair)
-        return MatchingTask(sides[0], sides[1], self._options, (first, second))
+        return MatchingTask(sides[0], sides[1], self._options, (first, second), extractor)
+
+    def answer(self, request: Request) -> Reply:
+        if not isinstance(request, AddTry | AddVector):
+            return super().answer(request)
+        if self._work is not None or self._to_retry:
+            return Acknowledged(request.ticket, 0)
+        if isinstance(request, AddTry):
+            self._take_try(request)
+        elif request.image in self._graph.views:
+            LEARNED_VECTORS.put(self.txn, request.image, value=request.vector)
+        return Acknowledged(request.ticket, 1)
+
+    def _take_try(self, found: AddTry) -> None:
+        graph, pair = self._graph, pair_id(found.seeker, found.other)
+        if not graph.views.keys() >= set(pair) or not additions.note_try(self.txn, found):
+            return
+        self.count(f"{found.kind}_tries")
+        self.count("pairs_tried", found.other not in graph.views[found.seeker].tried)
+        graph.note_tried(*pair)
+        with self._ingest.read() as ingest, self._extraction.read() as extraction:
+            matches = additions.add_matches(self.txn, ingest, extraction, found)
+        if matches is not None:
+            self.count("pairs_verified", found.other not in graph.partners[found.seeker])
+            graph.add_pair(*pair, matches)
+            graph.simulate_registration(pair)
+            self.emit(PHOTO_LANE, Matched(pair[0], [pair], late=True, second_try=True))
+        self._save_views()
 
     def work(self) -> float:
         self.progress.busy_seconds += self._pool.collect()
@@ -186,6 +231,7 @@ class MatchingNode(Stage):
         if self._work is not None:
             return False
         if image in self._graph.views:
+            additions.forget(self.txn, image)
             for other in self._graph.views[image].tried:
                 FAILED_JOBS.delete(self.txn, *pair_id(image, other))
             for other in self._graph.partners[image]:

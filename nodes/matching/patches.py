@@ -100,7 +100,10 @@ class PatchGraph:
         return first, first + len(offsets)
 
     def add_matches(self, first: int, second: int, matches: np.ndarray) -> None:
-        _join(self._arrays, np.ascontiguousarray(matches, np.uint16), self._numbering[first], self._numbering[second])
+        """Those of keypoints that second tries have added are left out."""
+        numbering = self._numbering[first], self._numbering[second]
+        known = (matches[:, 0] < len(numbering[0])) & (matches[:, 1] < len(numbering[1]))
+        _join(self._arrays, np.ascontiguousarray(matches[known], np.uint16), *numbering)
 
     def remove_image(self, image: int) -> None:
         _unlink(self._arrays.next_in_track, *self._feature_range(image))

@@ -3,9 +3,12 @@
 from functools import partial
 
 import numpy as np
+from msgspec.structs import replace
 
+from covimap.nodes.common import plugins
 from covimap.nodes.common.workers.devices import compute
 from covimap.nodes.geometry.estimators.two_lenses import Side, explain
+from covimap.nodes.geometry.likeness import mutual_matches
 from covimap.nodes.matching.descriptors import match
 from covimap.nodes.matching.options import PairOptions
 from covimap.protocol.messages import NO_PAIR, UNKNOWN_LENSES, Features, Lens, Pair
@@ -13,13 +16,43 @@ from covimap.protocol.messages import NO_PAIR, UNKNOWN_LENSES, Features, Lens, P
 _MAX_EXTENT = 2.5  # focal lengths, as in a wide pinhole; a small share of a whole panorama is a long step
 
 
+LEARNED = {"xfeat": "lighterglue"}  # by extractor, the module here whose network matches its features
+# A network makes its matches agree with their neighbours, so one geometry explains many even of unrelated pictures.
+_LEARNED_INLIERS, _LEARNED_SHARE = 4, 2  # times the usual limits
+
+
 def match_pair(
-    first: Features, second: Features, options: PairOptions, lenses: tuple[Lens, Lens] = UNKNOWN_LENSES
+    first: Features,
+    second: Features,
+    options: PairOptions,
+    lenses: tuple[Lens, Lens] = UNKNOWN_LENSES,
+    extractor: str = "sift",
 ) -> Pair:
-    matches = compute(options.device, partial(match, first.descriptors, second.descriptors, options.max_ratio))
+    if extractor in LEARNED:
+        network = plugins.load(__package__, LEARNED[extractor])
+        matches = compute(options.device, partial(network.match, first, second, lenses))
+        options = replace(
+            options,
+            min_inliers=_LEARNED_INLIERS * options.min_inliers,
+            min_inlier_share=min(_LEARNED_SHARE * options.min_inlier_share, 1),
+        )
+    elif first.descriptors.dtype == np.uint8:
+        matches = compute(options.device, partial(match, first.descriptors, second.descriptors, options.max_ratio))
+    else:
+        matches = np.column_stack(mutual_matches(first.descriptors, second.descriptors, options.max_ratio))
+    return verify(first, second, matches, options, lenses)
+
+
+def verify(
+    first: Features, second: Features, matches: np.ndarray, options: PairOptions, lenses: tuple[Lens, Lens]
+) -> Pair:
+    """Of several `matches` (n, 2) of one place, the first counts."""
+    matches = matches.astype(np.int64)
     for side, features in enumerate((first, second)):
         matches[:, side] = _first_at_its_place(features.keypoints.xy)[matches[:, side]]
-        matches = matches[np.unique(matches[:, side], return_index=True)[1]]
+    for side in range(2):
+        matches = matches[np.sort(np.unique(matches[:, side], return_index=True)[1])]
+    matches = matches[np.argsort(matches[:, 1])]
     if len(matches) < options.min_inliers:
         return NO_PAIR
     a, b = first.keypoints.xy[matches[:, 0]], second.keypoints.xy[matches[:, 1]]

@@ -19,7 +19,7 @@ def perform(task: MatchingTask) -> Pair:
         choose_device(options.device)
     except CovimapError as error:
         raise UnfitError(str(error)) from None
-    return match_pair(task.first, task.second, options, task.lenses)
+    return match_pair(task.first, task.second, options, task.lenses, task.extractor)
 
 
 def main(address: str, name: str) -> None:

@@ -13,6 +13,7 @@ from covimap.nodes.mapping.calibration.hypotheses import upgraded
 from covimap.nodes.quality.evidence import SAMPLED, Described, Evidence, Outsider, Pairs
 from covimap.protocol import tables
 from covimap.protocol.cameras import turn_pixels
+from covimap.protocol.features import read_added
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.snapshot import read_points
 from covimap.protocol.status import model_order
@@ -26,11 +27,12 @@ _Matches = Iterator[tuple[tuple[int, int], np.ndarray]]  # two images, and rows 
 
 
 class _Features(NamedTuple):
-    """An image's: pixels (n, 2), noise (n,) and the mapper's point or -1 (n,). Tracked points come last."""
+    """An image's: pixels (n, 2), noise (n,) and the mapper's point or -1 (n,), and the row after its tracked points."""
 
     xy: np.ndarray
     noise: np.ndarray
     point: np.ndarray
+    tracked_end: int
 
 
 def read_evidence(folder: MapFolder, views: Views) -> Iterator[Evidence]:
@@ -99,7 +101,7 @@ def _verified(views: Views, pairs: list[tuple[int, int]]) -> _Matches:
 
 
 def _tracked(views: Views, ids: list[int], photos: list[tables.Photo]) -> _Matches:
-    """Between each described frame and the one before, as rows from the end. No geometry has sifted these."""
+    """Between each described frame and the one before, as rows from their end. No geometry has sifted these."""
     last: dict[int, tuple[int, np.ndarray]] = {}
     for image, photo in zip(ids, photos, strict=True):
         if photo.frame and (frame := tables.FRAMES.get(views["ingest"], photo.frame.stream, photo.frame.index)):
@@ -143,7 +145,8 @@ def _gather(
     for row, (image, photo) in enumerate(zip(ids, photos, strict=True)):
         own, place = _features(views, image, photo), np.divmod(sides[row], 2)
         if len(own.xy):
-            chosen = wanted[place] % len(own.xy)  # a removal reaches matching after extraction
+            chosen = wanted[place] + own.tracked_end * (wanted[place] < 0)
+            chosen %= len(own.xy)  # a removal reaches matching after extraction
             pairs.xy[place], pairs.noise[place], pairs.points[place] = (
                 own.xy[chosen],
                 own.noise[chosen],
@@ -162,11 +165,13 @@ def _features(views: Views, image: int, photo: tables.Photo) -> _Features:
     if photo.frame and (frame := tables.FRAMES.get(views["ingest"], photo.frame.stream, photo.frame.index)):
         xy = np.concatenate([xy, frame.xy])
         noise = np.concatenate([noise, np.full(len(frame.xy), _TRACK_NOISE * frame.noise, np.float32)])
-    point = np.full(len(xy), -1, np.int32)
+    tracked_end, added = len(xy), read_added(views["matching"], image)
+    xy = np.concatenate([xy, turn_pixels(added.xy, photo.width, photo.height, photo.turns)])
+    noise, point = np.concatenate([noise, added.noise]), np.full(len(xy), -1, np.int32)
     if seen := tables.OBSERVATIONS.get(views["mapping"], image):
         known = seen.features < len(xy)  # a removal reaches the mapper last
         point[seen.features[known]] = seen.points[known]
-    return _Features(xy, noise, point)
+    return _Features(xy, noise, point, tracked_end)
 
 
 def _described(folder: MapFolder, ids: list[int], photos: list[tables.Photo], row: int) -> Described:

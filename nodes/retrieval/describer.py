@@ -13,7 +13,7 @@ class Images(Protocol):
     """The map's images. A removed or unusable one has no descriptors and no pixels. Any thread may ask."""
 
     def descriptors(self, image: int) -> np.ndarray:
-        """Local descriptors (n, d) uint8."""
+        """Local descriptors (n, d)."""
 
     def pixels(self, image: int, longer_side: int) -> np.ndarray | None:
         """Upright RGB (h, w, 3) uint8, reduced towards `longer_side`."""

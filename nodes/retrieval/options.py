@@ -12,7 +12,7 @@ DESCRIPTORS = "covimap.nodes.retrieval.descriptors"
 
 class RetrievalOptions(Seeded, frozen=True):
     descriptor: str = "vlad"
-    weights: str = ""  # the file of a learned descriptor
+    weights: str = ""  # the file or folder of a learned descriptor
     device: Device = "auto"
     words: Annotated[int, msgspec.Meta(ge=2, le=1024)] = 64
     neighbours: Count = 100

@@ -8,6 +8,7 @@ import numpy as np
 
 from covimap.nodes.upkeep.mask_rules import mask_problems
 from covimap.protocol import tables
+from covimap.protocol.features import count_keypoints
 from covimap.protocol.messages import Deferred, ImageRecord, Tombstone, Tracked
 from covimap.protocol.names import digest_key
 from covimap.protocol.store import Table, Transaction
@@ -31,7 +32,7 @@ def ledger_problems(views: Mapping[str, Transaction]) -> Iterator[str]:
     yield from _catalogue(views["ingest"])
     yield from mask_problems(views["ingest"])
     yield from _flow(views)
-    yield from _features(views["extraction"], views["retrieval"], views["matching"])
+    yield from _features(views["ingest"], views["extraction"], views["retrieval"], views["matching"])
     yield from _failed_jobs(views["extraction"], views["matching"])
 
 
@@ -97,10 +98,14 @@ def _flow(views: Mapping[str, Transaction]) -> Iterator[str]:
             yield f"table {tables.FAILED_JOBS.name} holds image {some(sorted(stray))}, which ingest does not"
 
 
-def _features(extraction: Transaction, retrieval: Transaction, matching: Transaction) -> Iterator[str]:
+def _features(
+    ingest: Transaction, extraction: Transaction, retrieval: Transaction, matching: Transaction
+) -> Iterator[str]:
     counts = {}
     for (image,), keypoints in tables.KEYPOINTS.items(extraction):
-        count = counts[image] = len(keypoints.xy)
+        count = len(keypoints.xy)
+        if (total := count_keypoints(ingest, extraction, matching, image)) is not None:
+            counts[image] = total
         descriptors = tables.DESCRIPTORS.get(extraction, image)
         shapes = keypoints.xy.shape, keypoints.noise.shape, keypoints.colours.shape
         if shapes != ((count, 2), (count,), (count, 3)) or not np.isfinite(keypoints.xy).all():
@@ -114,6 +119,9 @@ def _features(extraction: Transaction, retrieval: Transaction, matching: Transac
     members = {image: other for image, other in representatives.items() if other != image}
     if members != tables.MEMBERS.by_id(matching) or not set(members.values()) <= representatives.keys():
         yield "the clusters of matching disagree with its views"
+    for table in (tables.SECOND_TRIES, tables.ADDED_KEYPOINTS, tables.LEARNED_VECTORS):
+        if stray := _ids(table, matching) - representatives.keys():
+            yield f"table {table.name} holds image {some(sorted(stray))}, which matching does not know"
     for (first, second), pair in tables.PAIRS.items(matching):
         if first <= second or not {first, second} <= representatives.keys():
             yield f"pair {first}, {second} joins images that matching does not know"

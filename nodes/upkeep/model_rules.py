@@ -7,6 +7,7 @@ import numpy as np
 
 from covimap.nodes.upkeep.ledger_rules import some
 from covimap.protocol import optics, tables
+from covimap.protocol.features import count_keypoints
 from covimap.protocol.snapshot import read_points
 from covimap.protocol.store import Transaction
 
@@ -29,13 +30,14 @@ def model_problems(views: Mapping[str, Transaction]) -> Iterator[str]:
     if odd := posed.keys() ^ {image for (image,) in tables.OBSERVATIONS.keys(txn)}:
         yield f"image {some(sorted(odd))} has a pose without observations, or the reverse"
 
+    sources = views["ingest"], views["extraction"], views["matching"]
     sightings, owners = np.zeros(len(xyz), int), np.full(len(xyz), -1)
     for image, placement in posed.items():
         if not _is_pose(placement.cam_from_world) or not 0 < placement.unit < np.inf:
             yield f"the pose of image {image} is no rigid motion"
         elif (seen := tables.OBSERVATIONS.get(txn, image)) is None:
             continue
-        elif flaw := _observation_flaw(seen, _feature_count(views, image), len(xyz)):
+        elif flaw := _observation_flaw(seen, count_keypoints(*sources, image), len(xyz)):
             yield f"image {image} {flaw}"
         else:
             if not np.isin(owners[seen.points], (-1, placement.model)).all():
@@ -64,15 +66,6 @@ def _is_pose(numbers: list[float]) -> bool:
         return False
     rotation = np.reshape(numbers, (3, 4))[:, :3]
     return bool(np.abs(rotation @ rotation.T - np.eye(3)).max() < 1e-3 and np.linalg.det(rotation) > 0)
-
-
-def _feature_count(views: Mapping[str, Transaction], image: int) -> int | None:
-    """A frame's tracked points follow its features. None if the image is being removed."""
-    photo, keypoints = tables.PHOTOS.get(views["ingest"], image), tables.KEYPOINTS.get(views["extraction"], image)
-    if photo is None or keypoints is None:
-        return None
-    frame = tables.FRAMES.get(views["ingest"], photo.frame.stream, photo.frame.index) if photo.frame else None
-    return len(keypoints.xy) + (len(frame.xy) if frame else 0)
 
 
 def _observation_flaw(seen: tables.Observations, features: int | None, points: int) -> str:

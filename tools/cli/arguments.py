@@ -39,6 +39,9 @@ MaskFile = Annotated[str | None, typer.Option("--mask", metavar="FILE", help="On
 NoPositionPriors = Annotated[
     bool, typer.Option("--no-position-priors", help="Let GPS place the map on Earth, but not shape it.")
 ]
+Learned = Annotated[
+    bool, typer.Option("--learned", help="Try networks on what is left over. Fetches their weights once.")
+]
 PositionsFile = Annotated[
     str | None,
     typer.Option("--positions", metavar="FILE", help="Positions that win over EXIF: geo.txt, CSV, GPX or DJI's SRT."),

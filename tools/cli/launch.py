@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from covimap.launch.quality import Quality
-from covimap.tools.cli.arguments import Map, NoPositionPriors, Port, Preset
+from covimap.tools.cli.arguments import Learned, Map, NoPositionPriors, Port, Preset
 from covimap.tools.terminal.signals import Stopped
 
 _IDLE_TICK_S = 0.5
@@ -29,6 +29,7 @@ def launch(
     port: Port = None,
     host: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Any but loopback needs tokens.")] = None,
     quality: Preset = Quality.DEFAULT,
+    learned: Learned = False,
     no_position_priors: NoPositionPriors = False,
     defaults: Annotated[
         bool, typer.Option("--defaults", help="Print every option's default.", callback=_print_defaults, is_eager=True)
@@ -42,10 +43,12 @@ def launch(
     from covimap.nodes.gateway.listening import address, listen, settle
     from covimap.tools.feeding.feeder import Feeder
     from covimap.tools.feeding.sessions import follow, listed_feeds, make_watch
+    from covimap.tools.terminal.downloads import fetch_weights
     from covimap.tools.terminal.reports import say
 
     settings = read_launch_file(file, quality)
     settings = settings.without_position_priors() if no_position_priors else settings
+    settings = settings.with_learned() if learned else settings
     feeds = [replace(feed, patient=True) for feed in listed_feeds(settings)]
     watches = [
         make_watch(s.path, s.camera, s.realtime, masks=s.masks, mask=s.mask) for s in settings.sources if s.watch
@@ -53,6 +56,7 @@ def launch(
     gateway = settle(settings.gateway, host, port) if settings.gateway.enabled else settings.gateway
     settings = msgspec.structs.replace(settings, gateway=gateway)
     try:
+        fetch_weights(settings)
         with (
             listen(gateway) if gateway.enabled else nullcontext() as listener,
             Service(map_folder, settings, front=True, listener=listener) as service,

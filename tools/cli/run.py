@@ -24,6 +24,7 @@ from covimap.tools.cli.arguments import (
     Gcp,
     Json,
     LaunchFile,
+    Learned,
     Map,
     MaskFile,
     MaskFolder,
@@ -60,6 +61,7 @@ def run(
     fps: Fps = 30.0,
     capture: CaptureMode = None,
     quality: Preset = Quality.DEFAULT,
+    learned: Learned = False,
     launch: LaunchFile = None,
     seed: Seed = 0,
     strict: Annotated[bool, typer.Option("--strict", help="Exit with 1 unless the largest model is good.")] = False,
@@ -84,6 +86,7 @@ def run(
         raise UsageError("--format, --no-images, --described-only, --align, --crs and --model need --export DIR")
     settings = read_launch_file(launch, quality)
     settings = settings.without_position_priors() if no_position_priors else settings
+    settings = settings.with_learned() if learned else settings
     feed = make_feed(inputs, camera, realtime, sequence, fps, capture, masks=masks, mask=mask)
     feed = with_positions(feed, positions, clock_offset, map_folder)
     if out is not None:

@@ -36,7 +36,14 @@ class Feeder:
 
     def tick(self) -> None:
         self._check()
-        self.display.update(lambda: read_status(self._folder, cameras=False), self._unfed, refining=self._waiting)
+        self._show("refining the map" if self._waiting else "")
+
+    def trying_again(self) -> None:
+        self._check()
+        self._show("going back to what is left over")
+
+    def _show(self, step: str) -> None:
+        self.display.update(lambda: read_status(self._folder, cameras=False), self._unfed, step=step)
 
     def feed(self, feeds: list[Feed], *, to_the_end: bool) -> list[Receipt]:
         for remark in (remark for feed in feeds for remark in feed.remarks):

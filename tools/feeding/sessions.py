@@ -14,9 +14,11 @@ from covimap.protocol.feeding.masks import find_masked, load_masks, parse_maskin
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.messages import Masking, Receipt, SetControl
 from covimap.protocol.status import Status, read_status
+from covimap.protocol.verdicts import is_judged
 from covimap.tools.feeding.control import ControlFile
 from covimap.tools.feeding.feeder import Feeder
 from covimap.tools.feeding.watching import Watch, check_watchable, watch
+from covimap.tools.terminal.downloads import fetch_weights
 from covimap.tools.terminal.reports import say
 from covimap.tools.terminal.signals import Stopped, stop_on_signals
 
@@ -80,6 +82,7 @@ def map_images(feed: Feed, map_folder: Path, launch: Launch, seed: int = 0, gcp:
     """Start the graph, feed it, wait until it has drained, and stop it. The first Ctrl-C ends live sources only."""
     feeds = [feed, *listed_feeds(launch)]
     control = ControlFile(gcp, map_folder, say, feeds) if gcp else None
+    fetch_weights(launch)
     paced = any(fed.realtime or source.kind in ("url", "device") for fed in feeds for source in fed.sources)
     with (
         Service(map_folder, launch.seeded(seed, repeatable=not paced)) as service,
@@ -99,7 +102,11 @@ def map_images(feed: Feed, map_folder: Path, launch: Launch, seed: int = 0, gcp:
         if control:
             feeder.feeds.requester.ask("ingest", SetControl, control.control())
         feeder.wait()
-        service.judge()
+        for _ in range(2):  # the verdict names the weak links
+            if service.try_again(feeder.trying_again):
+                feeder.wait()
+            if not is_judged(service.folder):
+                service.judge()
     return read_status(service.folder)
 
 

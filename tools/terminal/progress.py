@@ -87,16 +87,16 @@ class ProgressDisplay:
     def say(self, line: str) -> None:
         self._console.print(line)
 
-    def update(self, read: Callable[[], Status], unfed: int = 0, *, refining: bool = False, now: bool = False) -> None:
-        """Show the status, if it is time to. `unfed` files are still to be handed over."""
+    def update(self, read: Callable[[], Status], unfed: int = 0, *, step: str = "", now: bool = False) -> None:
+        """Show the status, if it is time to. `unfed` files are still to be handed over. `step` follows them."""
         if not now and time.monotonic() < self._due:
             return
         self._due = time.monotonic() + (_BAR_INTERVAL_S if self._live else _LINE_INTERVAL_S)
         status = read()
         tally = Tally.of(status, unfed)
         line = progress_line(tally, status.registered, self._pace.seconds_left(time.monotonic(), tally))
-        if refining and tally.mapped == tally.total:
-            line += "; refining the map"
+        if step and tally.mapped == tally.total:
+            line += f"; {step}"
         if self._live:
             self._bar.update(
                 self._row, completed=tally.mapped, total=tally.total or None, description=line, refresh=True

@@ -25,7 +25,7 @@ class Arrays(NamedTuple):
     level: np.ndarray
     first: np.ndarray  # its features are `first` to `end`
     end: np.ndarray
-    tracked: np.ndarray  # so many of its last features are points that were followed through a video
+    tracked: np.ndarray  # so many points that were followed through a video come after its described features
 
     # By camera.
     lens: np.ndarray  # see geometry/cameras/layout.py

@@ -1,5 +1,6 @@
 """The scene graph: cameras, images, their features and their matches. `Scene` adds the models."""
 
+from collections import Counter
 from collections.abc import Iterable
 from typing import Any
 
@@ -39,9 +40,10 @@ class SceneGraph:
         self.withheld: dict[int, dict[int, np.ndarray]] = {}  # false pairs by both images: rows (n, 2), its own first
         self.calibrations: list[Calibration] = []  # by camera; `arrays.lens` holds the current parameters
         self.groups: dict[str, int] = {}  # the first camera of each, by its name
+        self.added: Counter[int] = Counter()  # by image: so many features follow its tracked ones
         self._features = 0
         self._edges = 0
-        self._unused = 0  # features of removed images
+        self._unused = 0  # features that no image has any more
 
     def _grow(self, names: tuple[str, ...], rows: int) -> None:
         a = self.arrays
@@ -89,6 +91,34 @@ class SceneGraph:
         self.assign_camera(image, camera)
         self.pairs[image] = {}
 
+    def add_features(self, image: int, keypoints: Keypoints) -> None:
+        """After those that the image has, all of which get other numbers."""
+        old = np.arange(self.arrays.first[image], self.arrays.end[image])
+        first, self._features = self._features, self._features + len(old) + len(keypoints.xy)
+        self._grow(BY_FEATURE, self._features)
+        a, shift = self.arrays, first - int(self.arrays.first[image])
+
+        def renumber(links: np.ndarray, rows: np.ndarray) -> None:
+            rows = rows[(links[rows] >= a.first[image]) & (links[rows] < a.end[image])]
+            links[rows] += shift
+
+        for edges in self.pairs[image].values():
+            renumber(a.target, np.arange(edges.start, edges.stop))
+        points = a.point[old][a.point[old] >= 0]
+        tracks = [a.head[points]]
+        while len(tracks[-1]):
+            tracks.append((later := a.sibling[tracks[-1]])[later >= 0])
+        renumber(a.sibling, np.concatenate(tracks))
+        renumber(a.head, points)
+        for name in BY_FEATURE:
+            getattr(a, name)[old + shift] = getattr(a, name)[old]
+        a.point[old] = a.sibling[old] = a.edge[old] = -1
+        rows = slice(first + len(old), self._features)
+        a.xy[rows], a.weight[rows], a.colour[rows] = keypoints.xy, 1 / keypoints.noise, keypoints.colours
+        a.image[rows], a.first[image], a.end[image] = image, first, self._features
+        self.added[image] += len(keypoints.xy)
+        self._abandon(len(old))
+
     def remove_image(self, image: int) -> None:
         a = self.arrays
         for other, edges in self.pairs.pop(image).items():
@@ -97,8 +127,13 @@ class SceneGraph:
         for other in list(self.withheld.get(image, ())):
             self._release(image, other)
         self.assign_camera(image, -1)
-        self._unused += int(a.end[image] - a.first[image])
+        count = int(a.end[image] - a.first[image])
         a.end[image], a.tracked[image] = a.first[image], 0
+        del self.added[image]
+        self._abandon(count)
+
+    def _abandon(self, features: int) -> None:
+        self._unused += features
         if 2 * self._unused > self._features:
             self._compact()
 
@@ -131,6 +166,13 @@ class SceneGraph:
         features[:, 1] += self.arrays.first[second]
         self._link(first, second, features)
 
+    def replace_pair(self, first: int, second: int, matches: np.ndarray) -> None:
+        """The tracks that its earlier matches have made stay, and a withheld pair stays so."""
+        if second in self.pairs[first]:
+            self.withhold_pair(first, second)
+            self._release(first, second)
+        self.add_pair(first, second, matches)
+
     def withhold_pair(self, first: int, second: int) -> None:
         """Its matches take no further part. The tracks that they have made stay."""
         rows = np.column_stack(self.matches(first, second)) - self.arrays.first[[first, second]]
@@ -161,7 +203,13 @@ class SceneGraph:
         return np.concatenate([np.arange(0), *map(np.arange, self.arrays.first[images], self.arrays.end[images])])
 
     def first_tracked(self, image: int) -> int:
-        return int(self.arrays.end[image] - self.arrays.tracked[image])
+        return self.first_added(image) - int(self.arrays.tracked[image])
+
+    def first_added(self, image: int) -> int:
+        return int(self.arrays.end[image]) - self.added[image]
+
+    def are_tracked(self, image: int, features: np.ndarray) -> np.ndarray:
+        return (features >= self.first_tracked(image)) & (features < self.first_added(image))
 
     def matches(self, first: int, second: int) -> tuple[np.ndarray, np.ndarray]:
         """The matched features of `first` and of `second`."""
@@ -171,7 +219,7 @@ class SceneGraph:
     def is_tracked(self, first: int, second: int) -> bool:
         """Whether points were followed from one frame of a pair to the other. Their matches come last."""
         feature = self.arrays.target[self.pairs[first][second].stop - 1]
-        return bool(feature >= self.first_tracked(self.arrays.image[feature]))
+        return bool(self.are_tracked(int(self.arrays.image[feature]), feature))
 
     def strength(self, first: int, second: int) -> int:
         """The number of a pair's matches."""

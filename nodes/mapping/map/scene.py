@@ -44,6 +44,7 @@ class Scene(SceneGraph):
         self.next_model = 0
         self.settled = 0  # images below this hold their model's frame in place
         self.reviewed = 0  # images below this have been searched for symptoms
+        self.relinked: set[int] = set()  # images to which a second try has given matches since the last settling
         self.posed: set[int] = set()  # images with a new or refined pose, until someone clears it
         self.lost: set[int] = set()  # images that lost their pose, likewise
         self.unrefined: set[int] = set()  # images whose surroundings changed since their model was refined
@@ -54,7 +55,13 @@ class Scene(SceneGraph):
         super().add_image(image, camera, keypoints, tracked)
         self.pending[image] = "no_matches"
 
+    def add_features(self, image: int, keypoints: Keypoints) -> None:
+        super().add_features(image, keypoints)
+        for model in self.models:  # a snapshot names features, and those of all images may have been renumbered
+            self.update_model(model, epoch=next(_epochs))
+
     def remove_image(self, image: int) -> None:
+        self.relinked.discard(image)
         if image not in self.pending:
             self.unregister(image)
         del self.pending[image]

@@ -58,7 +58,7 @@ class Registrar:
         scene.set_obstacle(image, "few_points")
         for model, found in by_model.items():
             # Tracks come from the frame before, so no better neighbour can be on its way.
-            tracked = (found.features >= scene.first_tracked(image)).any()
+            tracked = scene.are_tracked(image, found.features).any()
             needed = limits.sure_inliers if sure and not tracked else limits.min_inliers
             if len(found.points) < needed:
                 continue

@@ -72,7 +72,7 @@ class Frames:
         self.fresh: list[tuple[int, Frame, FramePose]] = []
         self.anchored: Counter[int] = Counter()  # by image, the frames whose poses are relative to it
         self.store = store
-        self._tracks: dict[int, np.ndarray] = {}  # by described frame, the rising track ids of its last features
+        self._tracks: dict[int, np.ndarray] = {}  # by described frame, the rising track ids of its tracked features
         self._skew_px = skew_px
         self._scene = scene
         self._options = options
@@ -149,7 +149,7 @@ class Frames:
         found = []
         for images in by_model.values():
             tracks = np.concatenate([self._tracks[image] for image in images])
-            points = np.concatenate([scene.arrays.point[scene.first_tracked(i) : scene.arrays.end[i]] for i in images])
+            points = np.concatenate([scene.arrays.point[scene.first_tracked(i) : scene.first_added(i)] for i in images])
             tracks, first = np.unique(tracks[points >= 0], return_index=True)
             found.append(_Anchors(images, tracks, points[points >= 0][first]))
         return sorted(found, key=lambda anchors: -len(anchors.tracks))

@@ -102,7 +102,9 @@ class Mirrors:
         mirrored = set[int]()
         for first, second in sides.groups():
             group, outside = first | second, {}
-            for pair in sorted(pair for pair in leads if leads[pair] > _CLEAR_LEAD / 2 and len(group.intersection(pair)) == 1):
+            for pair in sorted(
+                pair for pair in leads if leads[pair] > _CLEAR_LEAD / 2 and len(group.intersection(pair)) == 1
+            ):
                 outside[min(set(pair) - group)] = min(group.intersection(pair))
             # Images outside the group that match a side as it is count for half.
             weights = [

@@ -1,0 +1,120 @@
+"""Carry a second try out, as a client of the service: plan, match, hand the matches in, and let the mapper settle."""
+
+import logging
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from covimap.nodes.second_try.options import Effort
+from covimap.nodes.second_try.planning import WAVES, Planner, Standing, Try, Wave
+from covimap.nodes.second_try.reading import StoredMatches, lacking_vectors, read_rankings, read_standing
+from covimap.protocol import pulse, tables
+from covimap.protocol.errors import CovimapError
+from covimap.protocol.folder import MapFolder
+from covimap.protocol.messages import AddTry, AddVector, AwaitBarrier, EndFeed, FeatureKind
+from covimap.protocol.requests import Requester
+from covimap.protocol.store import open_reader
+
+if TYPE_CHECKING:
+    from covimap.nodes.second_try.pictures import Pictures
+
+log = logging.getLogger(__name__)
+
+
+class _OvertakenError(Exception):
+    """Input has come, and goes first."""
+
+
+class SecondTry:
+    """All that it finds is stored at once, so it may end at any moment."""
+
+    def __init__(self, folder: MapFolder, effort: Effort) -> None:
+        self._folder, self._effort = folder, effort
+        self._stores = {node: open_reader(folder.store(node)) for node in ("ingest", "matching", "mapping")}
+        self._requester = Requester(folder)
+        self._requester.outlasts_full_disk = True
+        self._failed: set[tuple[int, int]] = set()  # which says nothing of the images, and so is not stored
+
+    @cached_property
+    def _pictures(self) -> "Pictures":
+        from covimap.nodes.second_try.pictures import Pictures
+
+        return Pictures(self._folder, self._effort)
+
+    def has_input(self) -> bool:
+        counts = []
+        for node in ("mapping", "ingest"):
+            with self._stores[node].read() as txn:
+                counts.append(tables.read_progress(txn).counters.get("images", 0))
+        return counts[0] < counts[1]
+
+    def has_work(self) -> bool:
+        standing = read_standing(self._folder)
+        return any(self._seek(standing, wave) or self._support(standing, wave.kind) for wave in self._waves(standing))
+
+    def run(self) -> bool:
+        """Returns False if input has overtaken it."""
+        try:
+            while True:
+                standing = read_standing(self._folder)
+                if not any(self._try(standing, wave) for wave in self._waves(standing)):
+                    return True
+                barrier = self._requester.ask("ingest", EndFeed, False)
+                self._requester.ask("mapping", AwaitBarrier, barrier.lanes, barrier.number)
+        except _OvertakenError:
+            return False
+
+    def _waves(self, standing: Standing) -> list[Wave]:
+        learned = self._effort.learned and self._effort.extraction.extractor != "xfeat"
+        return [wave for wave in WAVES if standing.seekers and (learned or wave.kind != "learned")]
+
+    def _seek(self, standing: Standing, wave: Wave) -> list[Try]:
+        rankings = read_rankings(self._folder, standing, learned=wave.kind == "learned")
+        with self._stores["matching"].read() as txn:
+            return Planner(StoredMatches(txn), standing).seek(wave, rankings)
+
+    def _support(self, standing: Standing, kind: FeatureKind) -> list[Try]:
+        with self._stores["matching"].read() as txn:
+            return Planner(StoredMatches(txn), standing).support(kind)
+
+    def _try(self, standing: Standing, wave: Wave) -> bool:
+        """Returns whether any pair has gained matches."""
+        if wave.kind == "learned" and (images := lacking_vectors(self._folder, standing)) and self._pictures.describer:
+            for image, vector in self._in_order(self._pictures.learned_vector, images):
+                if (found := vector.result()) is not None:
+                    self._requester.ask("matching", AddVector, image, found.astype(np.float16))
+        gained = self._match(self._seek(standing, wave), wave.kind)
+        return self._match(self._support(standing, wave.kind), wave.kind) or gained
+
+    def _match(self, tries: list[Try], kind: FeatureKind) -> bool:
+        if not (tries := [one for one in tries if one.pair not in self._failed]):
+            return False
+        gained, matched = False, partial(self._pictures.matched, kind=kind)
+        for one, result in self._in_order(lambda one: matched(one.seeker, one.other), tries):
+            try:
+                own, others = result.result()
+            except CovimapError as error:
+                log.warning("%s; the next start tries again", error)
+                self._failed.add(one.pair)
+                continue
+            if not self._requester.ask("matching", AddTry, *one, kind, own, others).number:
+                raise _OvertakenError
+            gained |= len(own.xy) > 0
+        return gained
+
+    def _in_order(self, work: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[tuple[Any, Future[Any]]]:
+        """Whichever thread is faster, so that the map does not depend on timing."""
+        with ThreadPoolExecutor(self._effort.threads) as pool, pulse.doing("second try"):
+            ahead = deque(pool.submit(work, item) for item in items[: 2 * self._effort.threads])
+            try:
+                for number, item in enumerate(items):
+                    if self.has_input():
+                        raise _OvertakenError
+                    yield item, ahead.popleft()
+                    ahead.extend(pool.submit(work, later) for later in items[number + len(ahead) + 1 :][:1])
+            finally:
+                pool.shutdown(cancel_futures=True)

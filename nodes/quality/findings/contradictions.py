@@ -12,7 +12,6 @@ _CONTRADICTED = 0.25  # a pair of which less is explained tells of another pose 
 _MIN_MATCHES = 50
 _STRONG = 0.4  # of the matches of an image's best pair
 _DRIFT = 0.1  # of the way round a loop
-_STILL = 0.01  # of the picture's side; matches that move less are of what goes with the camera, and of no place
 _TRIED = 8  # contradicted pairs
 _MISSED = 0.25  # of an image's matches
 
@@ -23,9 +22,8 @@ def find(m: Measures) -> Iterator[Finding]:
     missed = m.by_image((1 - m.matches.explained) * partly) / np.maximum(m.by_image(partly), 1e-9)
     if len(rows := worst_first(missed, _MISSED)):
         message = (
-            f"in {len(rows)} of its images the poses leave about {np.median(missed[rows]):.0%} of the matches "
-            "unexplained: something moves, such as a vehicle ahead, or the map is bent there; "
-            "mask what moves with `--masks`"
+            f"in {len(rows)} images the poses leave about {np.median(missed[rows]):.0%} of the matches unexplained: "
+            "something moves in them, such as a vehicle ahead, or the map is bent there; mask what moves with `--masks`"
         )
         yield m.e.finding("unexplained_matches", m.e.severity_of(rows), message, rows)
 
@@ -33,8 +31,6 @@ def find(m: Measures) -> Iterator[Finding]:
 def _other_poses(m: Measures) -> Iterator[Finding]:
     e, strength = m.e, m.e.against_best(m.e.pairs.matches, m.graph.strength)
     strength *= (m.matches.explained < _CONTRADICTED) & (e.pairs.matches >= _MIN_MATCHES)
-    shift = np.median(np.linalg.norm(e.pairs.xy[:, 0] - e.pairs.xy[:, 1], axis=2), axis=1)
-    strength *= shift > _STILL * e.size[e.pairs.images[:, 0]].max(axis=1)
     loops, folds = [], []
     for pair in worst_first(strength, 0)[:_TRIED].tolist():
         (first, second), points = e.pairs.images[pair].tolist(), e.pairs.points[pair]

@@ -180,13 +180,6 @@ def test_a_loop_that_is_not_closed():
     assert {"00.jpg", "15.jpg"} <= set(doubts(seen_twice(16, 340))["open_loop"].images)
 
 
-def test_pairs_that_stand_still_in_the_picture_are_no_loop():
-    e = seen_twice(16, 340)
-    far_apart = np.ptp(e.pairs.images, axis=1) > 8
-    e.pairs.xy[far_apart, 1] = e.pairs.xy[far_apart, 0]
-    assert "open_loop" not in doubts(e)
-
-
 def test_strong_matches_that_the_poses_contradict():
     assert {"00.jpg", "07.jpg"} <= set(doubts(seen_twice(8, 60))["folded"].images)
 

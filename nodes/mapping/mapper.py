@@ -29,6 +29,7 @@ from covimap.protocol.tables import Photo
 
 _SETTLE_ROUNDS = 3  # a bound on the work: refining can let more images register, which asks for refining again
 _UNFOLDINGS = 4  # likewise for cuts, each of which parts two twins
+_REMADE_IMAGES = 64  # from which a model is never dissolved: it may hold the poses of frames that were retired
 
 
 class Mapper:
@@ -138,8 +139,16 @@ class Mapper:
         scene.relinked.difference_update(relinked)
 
     def _take_up(self, relinked: list[int]) -> None:
-        """Their new features get points first, since a link between two models is estimated from those."""
+        """A small model that stood on few matches is likely to be wrong, so it is made anew once most have changed.
+
+        In the others the new features get points first, since a link between two models is estimated from those.
+        """
         scene = self.scene
+        for model, count in Counter(map(scene.model_of, relinked)).items():
+            if model >= 0 and len(images := scene.images(model).tolist()) < min(2 * count, _REMADE_IMAGES):
+                scene.dissolve(model)
+                self._reviewer.note_moved(images)
+                self._look_again(images)
         for image in relinked:
             if image not in scene.pending:
                 triangulate(scene, [image], self.options.triangulation)

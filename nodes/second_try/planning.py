@@ -11,14 +11,15 @@ from covimap.protocol.tables import SecondTry, View
 
 
 class Wave(NamedTuple):
-    """Each leftover's `width` likeliest partners are tried with features of one kind."""
+    """Each leftover's `width` likeliest partners are tried with features of one kind, and so are the weak links."""
 
     kind: FeatureKind
     width: int
 
 
 # From cheap to dear. The mapper has its say after each wave that finds something, which often makes the rest needless.
-WAVES = (Wave("first", 8), Wave("faint", 2), Wave("faint", 4), Wave("learned", 2), Wave("learned", 4))
+# The gaps of a stream go first: a likeness may be that of a twin, and the next frame is not.
+WAVES = (Wave("first", 8), *(Wave(kind, width) for kind in ("faint", "learned") for width in (0, 2, 4)))
 
 # Bounds on the work, which were chosen and not fitted.
 MAX_TRIES = 16  # that one image seeks with one kind, over the map's whole life
@@ -56,12 +57,13 @@ class Matches(Protocol):
 class Standing:
     """The map at one moment. `models` holds the images that may take part, with -1 for one without a pose.
 
+    `weak_links` are pairs that should hold and hardly do, whichever models they are in.
     No feature can give parallax to the `unmoved` ones, or make the `barred` pairs true.
     """
 
     models: Mapping[int, int]
     unmoved: frozenset[int] = frozenset()
-    weak_links: Sequence[tuple[int, int]] = ()
+    weak_links: frozenset[tuple[int, int]] = frozenset()
     barred: frozenset[tuple[int, int]] = frozenset()
 
     @cached_property
@@ -75,7 +77,9 @@ class Standing:
 
     @cached_property
     def seekers(self) -> set[int]:
-        return {image for images in self.leftovers for image in images} | {first for first, _ in self.weak_links}
+        return {image for images in self.leftovers for image in images} | {
+            first for first, second in self.weak_links if self.apart(first, second)
+        }
 
     def apart(self, image: int, other: int) -> bool:
         pair = Try(image, other).pair
@@ -93,8 +97,8 @@ class Planner:
 
     def seek(self, wave: Wave, rankings: Sequence[Ranking]) -> list[Try]:
         """The likeliest pairs that lead out of each leftover. Those that were tried keep their places, unfilled."""
-        tries = [Try(*link) for link in self._standing.weak_links if self._standing.apart(*link)]
-        for images in self._standing.leftovers:
+        tries = [Try(*link) for link in sorted(self._standing.weak_links) if self._standing.apart(*link)]
+        for images in self._standing.leftovers if wave.width else ():
             scores = {found: score for image in images for found, score in self._scores(image, wave.kind, rankings)}
             chosen: list[Try] = []
             taken: Counter[int] = Counter()
@@ -111,7 +115,8 @@ class Planner:
         for seeker in sorted(standing.seekers):
             linked: set[int] = set()  # models; the strongest link to each is enough
             for done in sorted(self._done(seeker, kind), key=lambda done: (-done.matches, done.other)):
-                if not (done.matches and done.sought and standing.apart(seeker, done.other)):
+                joins = standing.models.get(done.other, -1) != standing.models[seeker]
+                if not (done.matches and done.sought and joins and standing.apart(seeker, done.other)):
                     continue
                 if standing.models[done.other] not in linked:
                     linked.add(standing.models[done.other])

@@ -73,7 +73,7 @@ class SecondTry:
         return [wave for wave in WAVES if standing.seekers and (learned or wave.kind != "learned")]
 
     def _seek(self, standing: Standing, wave: Wave) -> list[Try]:
-        rankings = read_rankings(self._folder, standing, learned=wave.kind == "learned")
+        rankings = read_rankings(self._folder, standing, learned=wave.kind == "learned") if wave.width else []
         with self._stores["matching"].read() as txn:
             return Planner(StoredMatches(txn), standing).seek(wave, rankings)
 
@@ -83,7 +83,8 @@ class SecondTry:
 
     def _try(self, standing: Standing, wave: Wave) -> bool:
         """Returns whether any pair has gained matches."""
-        if wave.kind == "learned" and (images := lacking_vectors(self._folder, standing)) and self._pictures.describer:
+        proposes = wave.kind == "learned" and wave.width and standing.leftovers
+        if proposes and (images := lacking_vectors(self._folder, standing)) and self._pictures.describer:
             for image, vector in self._in_order(self._pictures.learned_vector, images):
                 if (found := vector.result()) is not None:
                     self._requester.ask("matching", AddVector, image, found.astype(np.float16))

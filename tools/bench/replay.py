@@ -19,7 +19,7 @@ from covimap.nodes.matching.selection import Selection
 from covimap.nodes.matching.verification import match_pair
 from covimap.nodes.matching.view_graph import ViewGraph
 from covimap.nodes.retrieval.retriever import Retriever
-from covimap.protocol.messages import Features, Frame, Pair
+from covimap.protocol.messages import Features, Frame, Keypoints, Pair
 from covimap.protocol.tables import FramePose, Photo
 from covimap.tools.evaluation import position_rmse
 from covimap.tools.synthetic.features import Conditions, World
@@ -32,13 +32,14 @@ STREAM = 1  # the one that frames belong to
 class Collected:
     """Described images in their order of arrival. Verified pairs are remembered by name, across orders and options.
 
-    A video also has all its `frames`, by name and in order.
+    A video also has all its `frames`, by name and in order. A stored map may have `added` keypoints, by name.
     """
 
     photos: Sequence[Photo]
     features: Sequence[Features]
     pairs: dict[tuple[str, str], Pair] = field(default_factory=dict)
     frames: dict[str, Frame] = field(default_factory=dict)
+    added: dict[str, Keypoints] = field(default_factory=dict)
 
     def reordered(self, order: Sequence[int] | np.ndarray) -> "Collected":
         return Collected([self.photos[n] for n in order], [self.features[n] for n in order], self.pairs)
@@ -157,6 +158,8 @@ def take_all(
         for index in range(photo.frame.previous + 1, photo.frame.index) if photo.frame else ():
             intake.frames.follow(STREAM, index)
         intake.add_image(image, photo, images.features[image].keypoints, images.frames.get(photo.name))
+        if photo.name in images.added:
+            intake.mapper.add_features(image, photo, images.added[photo.name])
         intake.map_image(image, {(i, j): matches for i, j, matches in pairs if i in known and j in known})
         if image + 1 in pauses:
             intake.settle()

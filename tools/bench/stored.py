@@ -21,6 +21,7 @@ def read_stored(folder: MapFolder) -> tuple[Collected, Matching]:
     number = {image: n for n, image in enumerate(sorted(photos.keys() & keypoints.keys()))}
     steps: list[list[tuple[int, int, np.ndarray]]] = [[] for _ in number]
     with reading(folder.store("matching")) as txn:
+        added = {photos[image].name: row for (image,), row in tables.ADDED_KEYPOINTS.items(txn) if image in number}
         for (later, earlier), pair in tables.PAIRS.items(txn):
             if later in number and earlier in number:
                 steps[number[later]].append((number[later], number[earlier], pair.matches))
@@ -29,4 +30,4 @@ def read_stored(folder: MapFolder) -> tuple[Collected, Matching]:
         if photo.frame:
             photo.frame, previous = replace(photo.frame, previous=previous), photo.frame.index
     features = [Features(keypoints[image], np.zeros((0, 128), np.uint8)) for image in number]
-    return Collected(kept, features, frames=frames), Matching(steps=steps)
+    return Collected(kept, features, frames=frames, added=added), Matching(steps=steps)

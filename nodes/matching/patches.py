@@ -102,7 +102,7 @@ class PatchGraph:
     def add_matches(self, first: int, second: int, matches: np.ndarray) -> None:
         """Those of keypoints that second tries have added are left out."""
         numbering = self._numbering[first], self._numbering[second]
-        known = (matches[:, 0] < len(numbering[0])) & (matches[:, 1] < len(numbering[1]))
+        known = (matches[:, 0] < len(numbering[0].offsets)) & (matches[:, 1] < len(numbering[1].offsets))
         _join(self._arrays, np.ascontiguousarray(matches[known], np.uint16), *numbering)
 
     def remove_image(self, image: int) -> None:

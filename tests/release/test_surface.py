@@ -20,8 +20,8 @@ LAUNCH_FILE = Path(__file__).with_name("launch.toml")
 MODELS = ["SIMPLE_PINHOLE", "PINHOLE", "SIMPLE_RADIAL", "RADIAL", "OPENCV", "OPENCV_FISHEYE"]
 CHOICES = {
     "device": ["auto", "cpu", "cuda"],
-    "extraction.extractor": ["sift", "opencv_sift"],
-    "retrieval.descriptor": ["vlad", "netvlad"],
+    "extraction.extractor": ["sift", "opencv_sift", "xfeat"],
+    "retrieval.descriptor": ["vlad", "netvlad", "dinov2"],
     "retrieval.device": ["auto", "cpu", "cuda"],
     "matching.pairs.device": ["auto", "cpu", "cuda"],
     "matching.selection.strategy": ["covisibility", "top-k", "exhaustive"],

@@ -41,14 +41,17 @@ def sets(
     names: Names = None,
     quality: Quality = Quality.DEFAULT,
     seeds: Annotated[int, typer.Option(min=1, help="Runs of each set.")] = 1,
+    learned: bool = False,
+    keep: Annotated[Path | None, typer.Option(metavar="DIR", help="Keep the maps here, as NAME-SEED.map.")] = None,
 ) -> None:
     """The whole command on each set: the median and the worst accuracy, and the median time and memory."""
 
     def once(dataset: DataSet, seed: int) -> tuple[Score, list[int], Run]:
         with tempfile.TemporaryDirectory() as work:
-            places = "--map", Path(work, "a.map"), "--export", Path(work, "out")
-            done = run(*dataset.arguments(), "--quality", quality, "--seed", seed, "--no-position-priors", *places)
-            models = Client(places[1]).models()
+            folder = (keep or Path(work)) / f"{dataset.folder.name}-{seed}.map"
+            options = "--quality", quality, "--seed", seed, "--no-position-priors", *["--learned"] * learned
+            done = run(*dataset.arguments(), *options, "--map", folder, "--export", Path(work, "out"))
+            models = Client(folder).models()
         poses = {image.name: image.cam_from_world for model in models[:1] for image in model.images}
         return dataset.score(poses), [len(model.images) for model in models], done
 
@@ -125,7 +128,7 @@ def startup(data: Data) -> None:
 
 @app.command()
 def ablation(data: Data, names: Names = None) -> None:
-    """The method's parts, on and off: selection, orders, keyframes, loops."""
+    """The method's parts, on and off: selection, orders, retrieval, keyframes, loops."""
     _print(row for name in names or ablations.PARTS for row in ablations.PARTS[name](data))
 
 

@@ -1,6 +1,8 @@
 """What each part of the method contributes. Every function yields rows of case, setting and result."""
 
+import time
 from collections.abc import Iterator
+from itertools import combinations
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +12,8 @@ from covimap.launch.schema import Launch
 from covimap.nodes.geometry.transforms import centres
 from covimap.nodes.mapping.loops.correction import covisibility
 from covimap.nodes.mapping.mapper import Mapper
+from covimap.nodes.retrieval.describer import create_describer
+from covimap.nodes.retrieval.options import RetrievalOptions
 from covimap.tools.bench.datasets import DataSet
 from covimap.tools.bench.replay import (
     Collected,
@@ -101,6 +105,24 @@ def orders(data: Path) -> Rows:
     yield "three scenes", "shuffled into one map", "; ".join(models)
 
 
+def retrieval(data: Path) -> Rows:
+    """An image's true neighbours have 30 verified matches with it, or on cabinet are up to two frames away."""
+    for name in ("castle", "lund", "copr", "cabinet"):
+        images = (dataset := DataSet(data / name)).described()
+        images.files, count = [data for _, data in dataset.files()], len(images.photos)
+        true = np.zeros((count, count), bool)
+        for j, i in combinations(range(count), 2):
+            true[i, j] = true[j, i] = i - j <= 2 if dataset.video else len(images.pair(i, j, Launch()).matches) >= 30
+        for descriptor in ("vlad", "dinov2"):
+            describer, started = create_describer(RetrievalOptions(descriptor=descriptor)), time.process_time()
+            words = describer.learn(images, range(count))
+            vectors = np.array([describer.describe(images, image, words) for image in range(count)])
+            ranks = np.argsort(np.argsort(3 * np.eye(count) - vectors @ vectors.T))
+            found = (true & (ranks < true.sum(axis=1, keepdims=True))).sum() / true.sum()
+            cost = f"{(time.process_time() - started) / count * 1000:.0f} ms an image"
+            yield name, descriptor, f"recall {found:.0%}, first five {true[ranks < 5].mean():.0%} true, {cost}"
+
+
 def keyframes(data: Path) -> Rows:
     dataset = DataSet(data / "kitchen")
     images = _shuffled(dataset.described(), 1)
@@ -142,4 +164,4 @@ def _path_error(mapper: Mapper, images: Collected, path: np.ndarray) -> str:
     return f"{len(poses)} of {len(path)} in one model, RMSE {error:.2f} m, {error / length:.2%} of the path"
 
 
-PARTS = {part.__name__: part for part in (selection, orders, keyframes, loops)}
+PARTS = {part.__name__: part for part in (selection, orders, retrieval, keyframes, loops)}

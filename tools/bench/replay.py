@@ -10,6 +10,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from covimap.launch.schema import Launch
+from covimap.nodes.common.decoding.pictures import Picture
 from covimap.nodes.geometry.transforms import centres
 from covimap.nodes.mapping.intake import Intake
 from covimap.nodes.mapping.mapper import Mapper
@@ -40,6 +41,7 @@ class Collected:
     pairs: dict[tuple[str, str], Pair] = field(default_factory=dict)
     frames: dict[str, Frame] = field(default_factory=dict)
     added: dict[str, Keypoints] = field(default_factory=dict)
+    files: Sequence[bytes] = ()  # for a descriptor that needs pixels
 
     def reordered(self, order: Sequence[int] | np.ndarray) -> "Collected":
         return Collected([self.photos[n] for n in order], [self.features[n] for n in order], self.pairs)
@@ -47,8 +49,11 @@ class Collected:
     def descriptors(self, image: int) -> np.ndarray:
         return self.features[image].descriptors
 
-    def pixels(self, image: int, longer_side: int) -> None:
-        return None
+    def pixels(self, image: int, longer_side: int) -> np.ndarray | None:
+        if not self.files:
+            return None
+        picture = Picture(self.files[image])
+        return picture.pixels(min(1.0, longer_side / max(picture.width, picture.height)))
 
     def vector(self, image: int) -> None:
         return None

@@ -24,7 +24,7 @@ def find(m: Measures) -> Iterator[Finding]:
     e = m.e
     if len(rows := _mirrored(m)):
         message = (
-            f"{len(rows)} photos look mirrored, and are posed where a symmetric building looks the same; "
+            "it holds photos that look mirrored, and are posed where a symmetric building looks the same; "
             "`covimap remove` them, and add them the right way round"
         )
         yield e.finding("mirrored", "doubtful", message, rows)

@@ -33,7 +33,7 @@ def find(m: Measures) -> Iterator[Finding]:
         ratio[fellows] = whole[fellows] / np.median(whole[fellows])
     if len(rows := worst_first(ratio * ((share > _ODD_SHARED) & (e.stream == 0)), _ODD_ERROR)):
         message = (
-            f"{len(rows)} photos fit {np.median(ratio[rows]):.1f} times worse than the others of their camera: "
+            f"in {len(rows)} of its photos errors are {np.median(ratio[rows]):.1f} times their camera's usual: "
             "they may be mirrored or cropped, or show a look-alike; check them, and `covimap remove` those that are"
         )
         yield e.finding("odd_images", e.severity_of(rows), message, rows)

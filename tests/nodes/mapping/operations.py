@@ -125,5 +125,6 @@ OPERATIONS = ON_MODELS | {
     "remove most images": _remove_most,
     "remove all images": lambda m: [m.scene.remove_image(image) for image in range(16)],
     "withhold a pair": lambda m: m.scene.withhold_pair(3, 2),
+    "replace a pair": lambda m: m.relink(*SITE.pair(7, 5)),
     "settle": lambda m: m.settle(),
 }

@@ -43,7 +43,7 @@ def described(scene):
     a, cameras = scene.arrays, scene.calibrations
     found = {
         "models": {model: (state.adjusted_at, state.refined) for model, state in scene.models.items()},
-        "others": (scene.pending, scene.loops, scene.next_model, scene.settled),
+        "others": (scene.pending, scene.loops, scene.next_model, scene.settled, scene.relinked),
         "cameras": [(c.group, c.source, c.prior_focal_px, c.alone, a.lens[n].tolist()) for n, c in enumerate(cameras)],
     }
     for image in scene.pairs:

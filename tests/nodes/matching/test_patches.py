@@ -102,3 +102,8 @@ def test_an_endless_exchange_of_images_leaves_the_patches_right_and_their_arrays
     ]
     assert worn.covisibility(199).shared_tracks == {198: 30, 197: 25, 196: 20, 195: 15}
     assert len(worn._arrays.next_in_track) < 1000
+
+
+def test_matches_of_keypoints_that_came_later_are_left_out():
+    graph = graph_of(2, {(0, 1): [*same(*range(10)), [10, 3], [4, 700]]})
+    assert graph.covisibility(0).shared_tracks == {1: 10}

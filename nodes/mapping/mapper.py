@@ -19,6 +19,7 @@ from covimap.nodes.mapping.map.triangulation import triangulate
 from covimap.nodes.mapping.options import MappingOptions
 from covimap.nodes.mapping.registration.initialisation import Initialiser
 from covimap.nodes.mapping.registration.next_image import Registrar
+from covimap.nodes.mapping.review.remaking import dissolve_weak_models, restore_frames
 from covimap.nodes.mapping.review.reviewer import Reviewer
 from covimap.nodes.mapping.twins.mirrors import Mirrors
 from covimap.nodes.mapping.twins.unfolding import Unfolder
@@ -29,7 +30,6 @@ from covimap.protocol.tables import Photo
 
 _SETTLE_ROUNDS = 3  # a bound on the work: refining can let more images register, which asks for refining again
 _UNFOLDINGS = 4  # likewise for cuts, each of which parts two twins
-_REMADE_IMAGES = 64  # from which a model is never dissolved: it may hold the poses of frames that were retired
 
 
 class Mapper:
@@ -119,7 +119,8 @@ class Mapper:
         while self.background.busy:
             yield
         self._unchecked |= self._reconciler.unresolved()
-        self._take_up(relinked := sorted(scene.relinked))
+        if relinked := sorted(scene.relinked):
+            self._take_up(relinked)
         for _ in range(_SETTLE_ROUNDS):
             self.advance_tentatively()
             yield from self._unfold()
@@ -139,24 +140,22 @@ class Mapper:
         scene.relinked.difference_update(relinked)
 
     def _take_up(self, relinked: list[int]) -> None:
-        """A small model that stood on few matches is likely to be wrong, so it is made anew once most have changed.
-
-        In the others the new features get points first, since a link between two models is estimated from those.
-        """
+        """Their new features get points first, since a link between two models is estimated from those."""
         scene = self.scene
-        for model, count in Counter(map(scene.model_of, relinked)).items():
-            if model >= 0 and len(images := scene.images(model).tolist()) < min(2 * count, _REMADE_IMAGES):
-                scene.dissolve(model)
-                self._reviewer.note_moved(images)
-                self._look_again(images)
+        formers = dissolve_weak_models(scene, relinked)
+        kept, dissolved = np.flatnonzero(scene.arrays.model >= 0), [i for f in formers for i in f.images.tolist()]
+        for image in dissolved:
+            self._reviewer.forget(image)
         for image in relinked:
             if image not in scene.pending:
                 triangulate(scene, [image], self.options.triangulation)
                 scene.update_model(scene.model_of(image), refined=False)
             elif scene.pending[image] in ("few_features", "no_matches"):
                 scene.set_obstacle(image, "weak_pair")
-        self._look_again(relinked)
+        self._look_again(relinked + dissolved)
         self._advance(sure=True)
+        self.advance_tentatively()
+        restore_frames(scene, formers, kept)
 
     def _consider(self, pending: Iterable[int]) -> None:
         self._registrar.consider(pending)

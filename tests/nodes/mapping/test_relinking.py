@@ -59,3 +59,13 @@ def test_a_small_model_that_stood_on_few_matches_is_made_anew():
         mapper.relink(first, second, matches)
     mapper.settle()
     assert wrong not in mapper.scene.models and SITE.error(mapper.scene, range(6)) < 0.02
+
+
+def test_a_model_that_is_made_anew_keeps_its_frame():
+    mapper = SITE.mapper([SITE.pair(n + 1, n, at_most=100) for n in range(5)])
+    former = SITE.add_model(mapper, range(6), SIMILARITY)
+    for first, second, matches in SITE.pairs(range(8)):
+        mapper.relink(first, second, matches)
+    mapper.settle()
+    assert former not in mapper.scene.models
+    assert np.allclose(mapper.scene.arrays.pose[:8], SIMILARITY.poses(SITE.path[:8]), atol=0.05)

@@ -95,7 +95,8 @@ class Bench:
 
     def verify(self):
         check_invariants(self.mapping._scene)
-        stores = {"ingest": self.ingest, "extraction": self.extraction, "mapping": self.mapping.store}
+        stores = {"ingest": self.ingest, "extraction": self.extraction}
+        stores |= {"matching": self.matching.store, "mapping": self.mapping.store}
         with reading_at_one_instant(stores) as views:
             assert list(model_problems(views)) == []
             placements, a = tables.PLACEMENTS.by_id(views["mapping"]), self.mapping._scene.arrays

@@ -24,4 +24,4 @@ def test_status_says_when_positions_keep_two_models_apart(longitude, cause):
         0: tables.ModelSummary(9, 9, 99, 9, True, world=world_at(60, 179.9999)),
         1: tables.ModelSummary(6, 6, 66, 6, True, 0, world_at(60, longitude)),
     }
-    assert cause in _model_status(tables.MapperState(models), [0, 1], 1, None).advice
+    assert cause in _model_status(tables.MapperState(models), [0, 1], 1, None, learned=False).advice

@@ -2,7 +2,7 @@
 
 import secrets
 import time
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
@@ -15,6 +15,8 @@ from covimap.protocol.validation import check_result
 Key = TypeVar("Key", bound=Hashable)
 
 _ATTEMPTS = 3
+_KEPT_AHEAD = 1024  # results that nobody has asked for yet
+_WARY_S = 60.0  # without work ahead after a job was lost, so that only jobs that are needed cost workers their lives
 
 
 class UnfitError(Exception):
@@ -25,7 +27,7 @@ class UnfitError(Exception):
 class _Pending(Generic[Key]):
     key: Key
     lane: int
-    attempts: int
+    attempts: int  # 0 while it is only foreseen
     failures: int = 0
 
 
@@ -52,10 +54,22 @@ class Pool(Generic[Key]):
         self._present_until: dict[str, float] = {}  # of remote workers
         self._job = secrets.randbits(60)  # so that a result for the pool's previous life is not mistaken
         self._photo_at = 0.0
+        self._ahead: dict[Key, Result] = {}
+        self._wary_until = 0.0
+
+    @property
+    def workers(self) -> int:
+        return len(self._idle) + len(self._leases)
 
     def submit(self, key: Key, lane: int, *, failed_before: bool = False) -> None:
         """A job that `failed_before` gets one try, since one that hangs would hold up every start for long."""
-        self._queue.append(_Pending(key, lane, 1 if failed_before else _ATTEMPTS))
+        pending = _Pending(key, lane, 1 if failed_before else _ATTEMPTS)
+        if key in self._ahead:
+            self.results[key] = self._ahead.pop(key)
+        elif begun := [lease for lease in self._leases.values() if lease.pending == _Pending(key, PHOTO_LANE, 0)]:
+            begun[0].pending = pending
+        else:
+            self._queue.append(pending)
 
     def collect(self) -> float:
         """Move finished jobs to `results`, and take back lost ones. Returns the workers' processor seconds."""
@@ -80,7 +94,7 @@ class Pool(Generic[Key]):
             elif ready.life != lease.life:
                 self._take_back(ready.worker, "crashed a worker")
             elif time.monotonic() - lease.started > 2 * REPEAT_S:
-                self._queue.insert(0, self._leases.pop(ready.worker).pending)  # the job never reached it
+                self._put_back(self._leases.pop(ready.worker).pending)  # the job never reached it
             else:
                 return  # this greeting crossed the job on its way
         if not (isinstance(ready.result, Failure) and ready.result.crashed):
@@ -90,7 +104,11 @@ class Pool(Generic[Key]):
         del self._present_until[worker]
         self._idle.pop(worker, None)
         if lease := self._leases.pop(worker, None):
-            self._queue.insert(0, lease.pending)
+            self._put_back(lease.pending)
+
+    def _put_back(self, pending: _Pending[Key]) -> None:
+        if pending.attempts:
+            self._queue.insert(0, pending)
 
     def _take_in(self, worker: str, result: Result) -> None:
         try:
@@ -100,34 +118,53 @@ class Pool(Generic[Key]):
             return
         if isinstance(result, Failure) and result.crashed:
             self._take_back(worker, f"crashed a worker ({result.cause})")
+        elif (pending := self._leases.pop(worker).pending).attempts:
+            self.results[pending.key] = result
         else:
-            self.results[self._leases.pop(worker).pending.key] = result
+            self._keep_ahead(pending.key, result)
+
+    def _keep_ahead(self, key: Key, result: Result) -> None:
+        self._ahead[key] = result
+        if len(self._ahead) > _KEPT_AHEAD:
+            del self._ahead[next(iter(self._ahead))]
 
     def _take_back(self, worker: str, cause: str) -> None:
         pending = self._leases.pop(worker).pending
         pending.failures += 1
+        self._wary_until = time.monotonic() + _WARY_S
         if pending.failures < pending.attempts:
             self._queue.insert(0, pending)
-        else:
+        elif pending.attempts:
             self.results[pending.key] = Failure(f"{cause} {pending.attempts} times" if pending.attempts > 1 else cause)
 
-    def dispatch(self) -> bool:
-        """Give work to idle workers. Returns whether this added to `results`."""
-        before = len(self.results)
-        while self._queue and self._idle:
-            worker, (peer, ready, heard) = self._idle.popitem()
+    def dispatch(self, foreseen: Iterable[Key] = ()) -> bool:
+        """Give work to idle workers. Returns whether this added to `results`.
+
+        Workers that are left over do `foreseen` jobs, in their order. Those count only once they are submitted.
+        """
+        before, work = len(self.results), self._work(foreseen)
+        while self._idle:
+            worker, (peer, ready, heard) = next(reversed(self._idle.items()))
             if time.monotonic() - heard > 3 * REPEAT_S:
-                continue
-            pending = self._next()
-            task = self._build(pending.key)
-            if isinstance(task, Failure):
+                del self._idle[worker]
+            elif (pending := next(work, None)) is None:
+                break
+            elif not isinstance(task := self._build(pending.key), Failure):
+                del self._idle[worker]
+                self._job += 1
+                self._leases[worker] = _Lease(pending, task, self._job, ready.life, time.monotonic())
+                self.server.send(peer, Job(self._job, task))
+            elif pending.attempts:
                 self.results[pending.key] = task
-                self._idle[worker] = peer, ready, heard
-                continue
-            self._job += 1
-            self._leases[worker] = _Lease(pending, task, self._job, ready.life, time.monotonic())
-            self.server.send(peer, Job(self._job, task))
         return len(self.results) > before
+
+    def _work(self, foreseen: Iterable[Key]) -> Iterator[_Pending[Key]]:
+        while self._queue:
+            yield self._next()
+        for key in foreseen if time.monotonic() >= self._wary_until else ():
+            done = key in self._ahead or key in self.results
+            if not done and all(lease.pending.key != key for lease in self._leases.values()):
+                yield _Pending(key, PHOTO_LANE, 0)
 
     def _next(self) -> _Pending[Key]:
         photos_first = time.monotonic() - self._photo_at > PHOTO_TURN_S

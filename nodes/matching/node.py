@@ -14,7 +14,7 @@ import zmq
 
 from covimap.nodes.matching import additions
 from covimap.nodes.matching.options import MatchingOptions
-from covimap.nodes.matching.selection import Retrial, Rounds, Search, Selection
+from covimap.nodes.matching.selection import Retrial, Rounds, Search, Selection, foresee_first_round
 from covimap.nodes.matching.view_graph import PairId, ViewGraph, pair_id
 from covimap.protocol.bus import pool_endpoint
 from covimap.protocol.codec import pack
@@ -52,6 +52,7 @@ from covimap.protocol.tables import (
 )
 
 _RETRIED_AT_ONCE = 8  # pairs; fewer than the crashes of a worker that the supervisor bears without progress
+_FEW_WORKERS = 4  # a round keeps so many busy, and a wrong guess would take a core from the other nodes
 
 
 @dataclass
@@ -64,6 +65,7 @@ class _Work:
     retried: list[PairId] = field(default_factory=list)
     awaited: list[PairId] = field(default_factory=list)
     failed: dict[PairId, str] = field(default_factory=dict)  # causes
+    foreseen: list[PairId] | None = None  # since this round began
 
 
 class MatchingNode(Stage):
@@ -74,6 +76,7 @@ class MatchingNode(Stage):
         self._pool: Pool[PairId] = Pool(pool_endpoint(sockets, self.name), self._task, options.lease_s)
         self.poller.register(self._pool.server.socket, zmq.POLLIN)
         self._work: _Work | None = None
+        self._waiting: dict[int, tuple[int, Retrieved]] = {}  # by image, with its lane
         self._graph = ViewGraph(options.selection)
         self._restore()
         self._to_retry = deque(self._failed_pairs())
@@ -157,7 +160,19 @@ class MatchingNode(Stage):
         self.progress.busy_seconds += self._pool.collect()
         self._retry()
         wait_s = super().work()
-        return 0.0 if self._pool.dispatch() else wait_s
+        return 0.0 if self._pool.dispatch(self._foreseen()) else wait_s
+
+    def prepare(self, lane: int, record: ImageRecord) -> None:
+        assert isinstance(record, Retrieved)
+        self._waiting[record.image] = lane, record
+
+    def _foreseen(self) -> Iterator[PairId]:
+        """A pair's result does not depend on when it is matched, so several images can be in flight."""
+        if (work := self._work) is not None and self._pool.workers > _FEW_WORKERS:
+            work.foreseen = list(work.search.foresee()) if work.foreseen is None else work.foreseen
+            yield from work.foreseen
+        for place, (lane, record) in enumerate(self._waiting.values(), 1):
+            yield from foresee_first_round(self._graph, record.image, record.neighbours, place, lane != PHOTO_LANE)
 
     def _retry(self) -> None:
         """The pairs that failed before this start. They keep the node to themselves until all are through."""
@@ -174,6 +189,7 @@ class MatchingNode(Stage):
     def process(self, lane: int, record: ImageRecord) -> bool:
         assert isinstance(record, Retrieved)
         if self._work is None:
+            self._waiting.pop(record.image, None)
             similarities = dict(zip(record.neighbours, record.similarities, strict=True))
             xy = self._positions(record.image)
             selection = Selection(self._graph, record.image, xy, similarities, frame=lane != PHOTO_LANE)
@@ -183,18 +199,17 @@ class MatchingNode(Stage):
 
     def _step(self, lane: int, work: _Work, *, late: bool) -> bool:
         """Begin the next round if the last one's results are in. Returns True once the work is finished."""
-        if any(pair not in self._pool.results for pair in work.awaited):
-            return False
-        results = {pair: self._pool.results.pop(pair) for pair in work.awaited}
-        work.failed |= {pair: result.cause for pair, result in results.items() if isinstance(result, Failure)}
-        answers = {pair: result if isinstance(result, Pair) else NO_PAIR for pair, result in results.items()}
-        try:
-            work.awaited = work.rounds.send(answers) if answers else next(work.rounds)
-        except StopIteration:
-            self._finish(lane, work, late=late)
-            return True
-        for pair in work.awaited:
-            self._pool.submit(pair, lane, failed_before=pair in work.retried)
+        while all(pair in self._pool.results for pair in work.awaited):
+            results = {pair: self._pool.results.pop(pair) for pair in work.awaited}
+            work.failed |= {pair: result.cause for pair, result in results.items() if isinstance(result, Failure)}
+            answers = {pair: result if isinstance(result, Pair) else NO_PAIR for pair, result in results.items()}
+            try:
+                work.awaited, work.foreseen = work.rounds.send(answers) if answers else next(work.rounds), None
+            except StopIteration:
+                self._finish(lane, work, late=late)
+                return True
+            for pair in work.awaited:
+                self._pool.submit(pair, lane, failed_before=pair in work.retried)
         return False
 
     def _finish(self, lane: int, work: _Work, *, late: bool) -> None:

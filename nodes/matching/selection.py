@@ -1,11 +1,13 @@
 """Choose the pairs for a new image: the paper's iterative matching, online."""
 
-from collections.abc import Generator, Iterable
+from collections.abc import Generator, Iterable, Iterator
 from functools import cache, partial
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 
+from covimap.nodes.matching.options import SelectionOptions
 from covimap.nodes.matching.view_graph import PairId, ViewGraph, pair_id
 from covimap.protocol.messages import Pair
 from covimap.protocol.tables import View
@@ -33,6 +35,21 @@ _ENOUGH_PARTNERS = 3  # an older image with fewer verified pairs is weakly conne
 _COVER_CELLS, _DETAILED_FEATURES, _MIN_COVER = 14, 4, 0.8
 
 
+def _first_round(options: SelectionOptions, images: int, frame: bool) -> int:
+    """How many neighbours the latest of so many images is matched with first."""
+    if frame:
+        return _FRAME_FIRST_NEIGHBOURS
+    return options.neighbours if images <= options.exhaustive_up_to_images else options.first_neighbours
+
+
+def foresee_first_round(graph: ViewGraph, image: int, similar: list[int], place: int, frame: bool) -> list[PairId]:
+    """For an image that waits at a `place` in the line, from 1. It is wrong only if one before it joins a cluster."""
+    views, options = graph.views, graph.options
+    neighbours = list(dict.fromkeys(views[other].representative if other in views else other for other in similar))
+    count = _first_round(options, len(views) + place, frame) if options.strategy == "covisibility" else None
+    return [pair_id(image, other) for other in neighbours[: options.neighbours][:count]]
+
+
 class _Candidates(NamedTuple):
     """An image's untried neighbours."""
 
@@ -52,6 +69,18 @@ class Search:
         self._image = image
         self._affected: dict[int, None] = {}  # older images to which a path may have opened, in order
         self._nearest = cache(partial(graph.places.nearest, count=_NEARBY if graph.options.positions else 0))
+
+    def foresee(self) -> Iterator[PairId]:
+        """Pairs that later rounds may ask for, as things stand. This changes nothing."""
+        older = (image for image in self._affected if image != self._image and image in self._graph.patches)
+        if self._options.strategy != "covisibility" or self._image not in self._graph.patches:
+            return
+        own = self._candidates(self._image)
+        yield from (pair_id(self._image, other) for other in own.covisible[:_ROUND_PAIRS])
+        yield from (pair_id(self._image, other) for other in self._probes(self._image, own))
+        for image in islice(older, _REVISITED_IMAGES if self._options.revisit else 0):
+            yield from (pair_id(image, other) for other in self._candidates(image).covisible[:_ROUND_PAIRS])
+        yield from (pair_id(self._image, other) for other in own.covisible[_ROUND_PAIRS : 2 * _ROUND_PAIRS])
 
     def _match(self, image: int, others: Iterable[int]) -> _Round:
         return self._match_pairs([pair_id(image, other) for other in self._graph.untried(image, others)])
@@ -206,12 +235,7 @@ class Selection(Search):
         return list(self._graph.views) if self._options.strategy == "exhaustive" else self._view.neighbours
 
     def _first_neighbours(self) -> list[int]:
-        neighbours = self._view.neighbours
-        if self._frame:
-            return neighbours[:_FRAME_FIRST_NEIGHBOURS]
-        if len(self._graph.views) <= self._options.exhaustive_up_to_images:
-            return neighbours
-        return neighbours[: self._options.first_neighbours]
+        return self._view.neighbours[: _first_round(self._options, len(self._graph.views), self._frame)]
 
     def _expand_frame(self) -> Rounds:
         """One small round. A probe that passes may have found a loop, which is worth a photo's expansion."""

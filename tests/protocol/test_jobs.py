@@ -50,3 +50,39 @@ def test_a_result_that_does_not_fit_its_job_is_not_taken(pool):
         worker.send(Ready("worker", 1, job.job, NO_PAIR))
         job = until(lambda: (pool.collect(), pool.dispatch(), worker.receive(0.01) or pool.results)[2], timeout_s=10)
     assert "Pair does not answer ExtractionTask" in pool.results[b"a"].cause
+
+
+def take_foreseen(pool, foreseen, name="worker", life=1):
+    worker = Caller(pool.server.socket.last_endpoint.decode(), Job)
+    worker.send(Ready(name, life))
+    return worker, until(lambda: (pool.collect(), pool.dispatch(foreseen), worker.receive(0.01))[2], timeout_s=10)
+
+
+def test_foreseen_jobs_go_to_the_workers_that_are_left_over_and_each_to_one(pool):
+    pool.submit(b"needed", lane=0)
+    jobs = [take_foreseen(pool, [b"needed", b"a", b"b"], name)[1].task.data for name in "xyz"]
+    assert jobs == [b"needed", b"a", b"b"]
+
+
+@pytest.mark.parametrize("meanwhile", [True, False])
+def test_a_foreseen_job_counts_once_it_is_submitted_and_is_not_done_again(pool, meanwhile):
+    worker, job = take_foreseen(pool, [b"a"])
+    if meanwhile:
+        pool.submit(b"a", lane=0)
+    worker.send(Ready("worker", 1, job.job, Failure("done")))
+    after = until(lambda: (pool.collect(), pool.dispatch([b"a", b"b"]), worker.receive(0.01))[2], timeout_s=10)
+    assert after.task.data == b"b"
+    if not meanwhile:
+        assert not pool.results
+        pool.submit(b"a", lane=0)
+    assert pool.results == {b"a": Failure("done")}
+
+
+def test_a_foreseen_job_that_crashes_its_worker_ends_the_work_ahead_and_is_no_failure(pool):
+    worker, _ = take_foreseen(pool, [b"poison"])
+    worker.send(Ready("worker", 2))
+    for _ in range(20):
+        pool.collect()
+        pool.dispatch([b"poison", b"other"])
+        assert worker.receive(0.01) is None
+    assert not pool.results

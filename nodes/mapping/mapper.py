@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
 
 import numpy as np
 from msgspec.structs import replace
@@ -98,9 +99,19 @@ class Mapper:
         self.scene.remove_image(image)
         self._drop_unsupported(partners)
 
+    @contextmanager
+    def hurried(self) -> Iterator[None]:
+        """Poses are awaited, so a long correction goes to the background. In a repeatable run none are."""
+        self._reconciler.hurried = not self.options.repeatable
+        try:
+            yield
+        finally:
+            self._reconciler.hurried = False
+
     def advance(self) -> None:
         """Take every sure step that the input so far allows."""
         self.background.note_arrival()
+        self._note_moved(self._reconciler.returned())
         self._advance(sure=True)
         self._reviewer.review_next()
 
@@ -118,6 +129,7 @@ class Mapper:
         scene, known = self.scene, max(self.scene.pairs, default=-1) + 1
         while self.background.busy:
             yield
+        self._note_moved(self._reconciler.returned())
         self._unchecked |= self._reconciler.unresolved()
         if relinked := sorted(scene.relinked):
             self._take_up(relinked)
@@ -195,17 +207,20 @@ class Mapper:
     def _check(self, image: int, *, sure: bool) -> None:
         """Correct the map by the image's pairs, and adjust its model if that is due."""
         scene = self.scene
-        if moved := self._reconciler.reconcile(image, sure=sure):
-            self._unchecked |= {other for other in moved if other not in scene.pending}
-            scene.unrefined |= set(moved)
-            self._reviewer.note_moved(moved)
-            self._registrar.consider(moved)
-            self._registrar.consider_partners(moved)
-            self._registrar.forget_failures()
+        self._note_moved(self._reconciler.reconcile(image, sure=sure))
         if image not in scene.pending:
             self._reviewer.note_change(image)
             self._unfolder.note_change(image)
             self.adjuster.note_change(image)
+
+    def _note_moved(self, moved: list[int]) -> None:
+        if moved:
+            self._unchecked |= {other for other in moved if other not in self.scene.pending}
+            self.scene.unrefined |= set(moved)
+            self._reviewer.note_moved(moved)
+            self._registrar.consider(moved)
+            self._registrar.consider_partners(moved)
+            self._registrar.forget_failures()
 
     def _note_rebuilt(self, images: list[int]) -> None:
         """What failed under the old poses and lenses may succeed now."""

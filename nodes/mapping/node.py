@@ -132,8 +132,9 @@ class MappingNode(Stage):
                 self._frames.set_pose(place.stream, place.index, None)  # it may have been posed by its tracks alone
             elif place:
                 self._frame_storage.note_arrival(lane, place.index)
-            for image in self._intake.map_image(record.image, verified):
-                tables.RETIRED.put(self.txn, image, value=True)
+            with self._mapper.hurried():
+                for image in self._intake.map_image(record.image, verified):
+                    tables.RETIRED.put(self.txn, image, value=True)
         self._changed(by_input=True)
         return True
 

@@ -133,21 +133,25 @@ class GlobalAdjuster:
             images = scene.with_partners(part.moving)
         part.write_back(scene)
 
-        a, points = scene.arrays, scene.points(images)
-        solved = np.zeros(len(a.xyz), bool)
-        solved[part.points] = True
-        for image in np.setdiff1d(images, part.images):
-            features = scene.observed(image)
-            anchored = features[solved[a.point[features]]]
-            features = anchored if len(anchored) >= self._options.keyframes.level_points else features
-            scene.set_poses(
-                image, scene.correspondences(features).refine(a.pose[image], scene.lens(image), scale_px)[0]
-            )
+        points = scene.points(images)
+        pose_again(scene, np.setdiff1d(images, part.images), part.points, scale_px, self._options)
         refit_points(scene, np.setdiff1d(points, part.points, assume_unique=True), scale_px)
         filter_points(scene, points, self._options.triangulation)
         self.world.place(job.model)
         if not self.background.busy:
             scene.recycle_points()
+
+
+def pose_again(scene: Scene, images: np.ndarray, solved: np.ndarray, scale_px: float, options: MappingOptions) -> None:
+    """Fit each image to the `solved` points, or to all its points if it sees few of those."""
+    a = scene.arrays
+    is_solved = np.zeros(len(a.xyz), bool)
+    is_solved[solved] = True
+    for image in images:
+        features = scene.observed(image)
+        anchored = features[is_solved[a.point[features]]]
+        features = anchored if len(anchored) >= options.keyframes.level_points else features
+        scene.set_poses(image, scene.correspondences(features).refine(a.pose[image], scene.lens(image), scale_px)[0])
 
 
 def carry(scene: Scene, images: np.ndarray, anchors: np.ndarray, corrections: Similarity) -> None:

@@ -1,12 +1,14 @@
 """Decide what to do about pairs that the map does not explain."""
 
 from collections import Counter
+from functools import partial
 
 from covimap.nodes.mapping.adjustment.adjuster import GlobalAdjuster
 from covimap.nodes.mapping.loops.correction import close_loop, could_be_drift
 from covimap.nodes.mapping.loops.detection import are_tied, disagree, find_disagreeing_neighbours
 from covimap.nodes.mapping.loops.link import Link, Pairs, estimate_link
 from covimap.nodes.mapping.loops.merging import cut_weakest_pair, merge_models
+from covimap.nodes.mapping.loops.trial import Trial
 from covimap.nodes.mapping.map.scene import Scene
 from covimap.nodes.mapping.options import MappingOptions
 from covimap.nodes.mapping.twins.rivals import choose_link
@@ -18,6 +20,8 @@ _MAX_CUTS = 2  # for one pair, so that two contradicting links cannot take turns
 
 
 class Reconciler:
+    """While `hurried`, a loop in a large model is closed in the background, and `returned` has the outcome."""
+
     def __init__(
         self, scene: Scene, adjuster: GlobalAdjuster, witness: Witness, options: MappingOptions, events: Counter[str]
     ) -> None:
@@ -29,6 +33,16 @@ class Reconciler:
         self._open: set[int] | None = None  # images with a pair that is unexplained; unknown after a restart
         self._tried: set[frozenset[int]] = set()  # pairs that have led to a correction, kept or undone
         self._cuts: Counter[frozenset[int]] = Counter()
+        self.hurried = False
+        self._waiting: set[int] = set()  # images to look at again once the background is free
+        self._failed: set[frozenset[int]] = set()  # pairs whose trial has failed
+
+    def returned(self) -> list[int]:
+        """The images that have waited for the background, if that is free now."""
+        if self._adjuster.background.busy:
+            return []
+        images, self._waiting = self._waiting, set()
+        return sorted(image for image in images if self._scene.model_of(image) >= 0)
 
     def unresolved(self) -> set[int]:
         """Registered images that deserve another look."""
@@ -41,6 +55,7 @@ class Reconciler:
             self._open.discard(image)
         for other in self._scene.pairs[image]:
             self._tried.discard(pair := frozenset((image, other)))
+            self._failed.discard(pair)
             self._cuts.pop(pair, None)
 
     def reconcile(self, image: int, *, sure: bool) -> list[int]:
@@ -126,9 +141,12 @@ class Reconciler:
         if supported and could_be_drift(scene, link, options.loops):
             if self._refuted(link):
                 return [image]
+            failed = frozenset(link.pairs[0]) in self._failed
+            if not failed and self._close_aside(image, link):
+                return []
             self._tried |= set(map(frozenset, link.pairs))
             with doing("loop"):
-                closed = close_loop(scene, link, self._adjuster, options)
+                closed = not failed and close_loop(scene, link, self._adjuster, options)
             if closed:
                 self._events["loops_closed"] += 1
                 return [*link.images, *(self._open or ())]
@@ -141,6 +159,31 @@ class Reconciler:
                 return self._rejoin(link) or link.images
             return link.images
         return []
+
+    def _close_aside(self, image: int, link: Link) -> bool:
+        """Returns False if the loop is to be closed at once."""
+        scene, background = self._scene, self._adjuster.background
+        size = len(scene.images(scene.model_of(image)))
+        if not self.hurried or size < self._options.adjustment.background_from_images:
+            return False
+        self._waiting.add(image)
+        if not background.busy:
+            trial = Trial(scene, link, self._adjuster, self._options)
+            background.start(trial.solve, partial(self._conclude, trial), size)
+        return True
+
+    def _conclude(self, trial: Trial) -> bool:
+        if trial.outdated:
+            return False
+        if not trial.closed:
+            self._failed |= set(map(frozenset, trial.link.pairs))
+            return False
+        with doing("loop"):
+            trial.adopt()
+        self._tried |= set(map(frozenset, trial.link.pairs))
+        self._events["loops_closed"] += 1
+        self._waiting.update(trial.link.images, self._open or ())
+        return True
 
     def _rejoin(self, link: Link) -> list[int]:
         """After a cut, join the two parts through the link that caused it."""

@@ -1,14 +1,24 @@
-"""Try something on a scene, and take it back."""
+"""Try something on a scene and take it back, or try it on a duplicate."""
 
 from collections.abc import Iterable
 from copy import copy
 
 import numpy as np
 
-from covimap.nodes.mapping.map.arrays import BY_CAMERA, BY_FEATURE, BY_IMAGE, BY_POINT, INPUT
+from covimap.nodes.mapping.map.arrays import BY_CAMERA, BY_FEATURE, BY_IMAGE, BY_POINT, INPUT, Arrays, Journal
 from covimap.nodes.mapping.map.scene import Scene
 
 _NOT_COPIED = "arrays", "pairs", "withheld"  # the last two are the matches, which count as input
+
+
+def duplicate(scene: Scene) -> Scene:
+    """It shares nothing that either of them changes, so another thread may work on it."""
+    twin, a = Scene(), scene.arrays
+    vars(twin).update({name: copy(value) for name, value in vars(scene).items() if name not in _NOT_COPIED})
+    twin.arrays = Arrays._make([*map(np.copy, a[:-1]), Journal._make(map(np.copy, a.journal))])
+    twin.pairs = {image: others.copy() for image, others in scene.pairs.items()}
+    twin.withheld = {image: others.copy() for image, others in scene.withheld.items()}
+    return twin
 
 
 class Checkpoint:

@@ -46,6 +46,10 @@ class Placer:
         self._located = False  # whether any image has had a position
         self._fits: dict[int, tuple[object, Fit | None]] = {}  # by model: the last fit, and what it was made from
 
+    def learn_from(self, other: "Placer") -> None:
+        """Take the positions of a duplicate's original. Control points stay with that."""
+        self._tags, self._located = other._tags.copy(), other._located
+
     def tag(self, image: int, photo: Photo, frame_time_s: float | None = None) -> None:
         self._tags[image] = Tag.of(image, photo, frame_time_s)
         self._located |= photo.gps is not None

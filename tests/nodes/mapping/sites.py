@@ -19,7 +19,7 @@ from tests.nodes.geometry.truth import PINHOLE, SIZE, cloud, pose_at, seen
 
 
 def options(**tables):
-    return launch(mapping=tables | {"repeatable": True}).mapping
+    return launch(mapping={"repeatable": True} | tables).mapping
 
 
 class Site:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from covimap.nodes.mapping.map.arrays import BY_CAMERA, BY_EDGE, INPUT, STARTING_AT_NONE
-from covimap.nodes.mapping.map.checkpoint import Checkpoint
+from covimap.nodes.mapping.map.checkpoint import Checkpoint, duplicate
 from tests.nodes.mapping.operations import ON_MODELS, three_models
 from tests.scenes import check_invariants
 
@@ -38,6 +38,14 @@ def test_restoring_gives_back_every_field_and_can_be_repeated(name):
     check_invariants(mapper.scene)
 
 
+@pytest.mark.parametrize("name", ON_MODELS)
+def test_a_duplicate_is_equal_and_does_not_change_with_its_original(name):
+    mapper = three_models()
+    before, twin = state(mapper.scene), duplicate(mapper.scene)
+    ON_MODELS[name](mapper)
+    assert not changed(before, twin)
+
+
 def test_a_new_model_is_taken_back_without_naming_any():
     mapper = three_models()
     before, checkpoint = state(mapper.scene), Checkpoint(mapper.scene)
@@ -56,5 +64,5 @@ def test_the_operations_reach_every_field_that_input_does_not_set():
         reached |= changed(before, mapper.scene)
         checkpoint.restore()
     by_input = {*INPUT, *BY_EDGE, "first", "end", "tracked", "pairs", "_features", "_edges", "_unused"}
-    by_input |= {"settled", "reviewed", "withheld"}
+    by_input |= {"settled", "reviewed", "withheld", "added", "relinked"}
     assert before.keys() - reached == {"arrays", *by_input}

@@ -10,6 +10,7 @@ from covimap.protocol.bus import REPEAT_S, Server, endpoint
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.log import Inbox, Log
 from covimap.protocol.messages import (
+    PHOTO_LANE,
     Acknowledged,
     AwaitBarrier,
     Barrier,
@@ -30,6 +31,7 @@ from covimap.protocol.tables import PIPELINE, PROGRESS, read_progress
 
 _SLICE_S = 0.1  # the longest run of records between two commits, unless one record takes longer
 _IDLE_TURN_S = 0.002
+_STREAMING_S = 2.0  # after a described frame; a camera that moves sends several in that time
 _TRIM_AFTER_S = 1.0  # of rest; a busy node trims with the commits that it makes anyway
 _MAX_WAITERS = 1000  # ZeroMQ does not say when a peer has gone; one that is still there asks again
 
@@ -176,6 +178,12 @@ class Stage(Node):
         super().__init__(name, folder, sockets)
         self.inbox = Inbox(endpoint(sockets, PIPELINE[PIPELINE.index(name) - 1]), self.progress.cursors)
         self.poller.register(self.inbox.caller.socket, zmq.POLLIN)
+        self._streaming_until = 0.0
+
+    @property
+    def streaming(self) -> bool:
+        """Whether described frames are arriving, so that someone may be waiting for their poses."""
+        return time.monotonic() < self._streaming_until
 
     def prepare(self, lane: int, record: ImageRecord) -> None:
         """Start on a record that has arrived, ahead of its turn."""
@@ -201,6 +209,8 @@ class Stage(Node):
     def work(self) -> float:
         for lane, record in self.inbox.receive():
             if isinstance(record, ImageRecord):
+                if lane != PHOTO_LANE:
+                    self._streaming_until = time.monotonic() + _STREAMING_S
                 self.prepare(lane, record)
         deadline = time.monotonic() + _SLICE_S
         while any(self._advance(lane, record) for lane, record in self.inbox.heads()):

@@ -1,5 +1,7 @@
 """The extraction node: have each stored image described, and keep its features."""
 
+import time
+from collections import deque
 from pathlib import Path
 
 import cv2
@@ -8,6 +10,7 @@ import zmq
 from msgspec.structs import replace
 
 from covimap.nodes.extraction import witnesses
+from covimap.nodes.extraction.admission import room_beside_streams
 from covimap.nodes.extraction.options import ExtractionOptions
 from covimap.protocol.bus import pool_endpoint
 from covimap.protocol.codec import pack
@@ -15,6 +18,7 @@ from covimap.protocol.errors import CovimapError
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.jobs import Pool
 from covimap.protocol.messages import (
+    PHOTO_LANE,
     Deferred,
     Described,
     ExtractionTask,
@@ -33,9 +37,14 @@ from covimap.protocol.tables import (
     KEYPOINTS,
     MASKS,
     PHOTOS,
+    PIPELINE,
     FailedJob,
     Photo,
+    read_progress,
 )
+
+_POLL_S = 0.02
+_JOBS_PER_WORKER = 4  # results are taken in order, and one photo may take as long as several others
 
 
 class ExtractionNode(Stage):
@@ -50,6 +59,10 @@ class ExtractionNode(Stage):
         self._options = msgspec.Raw(pack(options))
         self._pool: Pool[int] = Pool(pool_endpoint(sockets, self.name), self._task, options.lease_s)
         self.poller.register(self._pool.server.socket, zmq.POLLIN)
+        self._later_nodes = [self.peer(node) for node in PIPELINE[PIPELINE.index(self.name) + 1 :]]
+        self._photos: deque[int] = deque()  # that are not submitted yet
+        self._photos_in_hand = self._frames_in_hand = 0
+        self._photo_at = 0.0
         self._retried = {image: job.lane for image, job in FAILED_JOBS.by_id(self.txn).items()}
         for image, lane in self._retried.items():
             self._pool.submit(image, lane, failed_before=True)
@@ -73,15 +86,37 @@ class ExtractionNode(Stage):
         self.progress.busy_seconds += self._pool.collect()
         self._take_retried()
         wait_s = super().work()
-        return 0.0 if self._pool.dispatch() else wait_s
+        while self._photos and self._photos_in_hand < self._room_for_photos():
+            self._pool.submit(self._photos.popleft(), PHOTO_LANE)
+            self._photos_in_hand += 1
+            self._photo_at = time.monotonic()
+        if self._pool.dispatch():
+            return 0.0
+        return min(wait_s, _POLL_S) if self._photos and self.streaming else wait_s
+
+    def _room_for_photos(self) -> int:
+        workers = max(1, self._pool.workers)
+        if not self.streaming:
+            return _JOBS_PER_WORKER * workers
+        progress = [self.progress]
+        for store in self._later_nodes:
+            with store.read() as txn:
+                progress.append(read_progress(txn))
+        return room_beside_streams(workers, progress, self._frames_in_hand, time.monotonic() - self._photo_at)
 
     def prepare(self, lane: int, record: ImageRecord) -> None:
-        self._pool.submit(record.image, lane)
+        if lane == PHOTO_LANE:
+            self._photos.append(record.image)
+        else:
+            self._pool.submit(record.image, lane)
+            self._frames_in_hand += 1
 
     def process(self, lane: int, record: ImageRecord) -> bool:
         result = self._pool.results.pop(record.image, None)
         if result is None:
             return False
+        self._photos_in_hand -= lane == PHOTO_LANE
+        self._frames_in_hand -= lane != PHOTO_LANE
         if self._keep(record.image, lane, result):
             self.emit(lane, Described(record.image))
         elif (photo := self._photo(record.image)) and photo.frame:

@@ -1,5 +1,6 @@
 """The mapping node: feed matched images and tracked frames to the mapper, and save its map."""
 
+import sys
 import time
 from collections.abc import Iterable, Iterator
 from functools import lru_cache
@@ -23,6 +24,7 @@ from covimap.protocol.messages import PHOTO_LANE, ImageRecord, Matched, Tracked
 from covimap.protocol.node import Stage
 
 _KEPT_DESCRIPTORS = 32  # images, of half a megabyte each
+_SWITCH_S = 0.0002  # that the mapper may wait for the GIL after each kernel, while the background runs Python code
 _POLL_ADJUSTMENT_S = 0.01  # short beside any job of the background
 
 
@@ -235,4 +237,5 @@ class MappingNode(Stage):
 
 def main(folder: MapFolder, sockets: Path, options: MappingOptions) -> None:
     rehearse()
+    sys.setswitchinterval(_SWITCH_S)
     MappingNode(folder, sockets, options).run()

@@ -172,7 +172,11 @@ class MatchingNode(Stage):
             work.foreseen = list(work.search.foresee()) if work.foreseen is None else work.foreseen
             yield from work.foreseen
         for place, (lane, record) in enumerate(self._waiting.values(), 1):
-            yield from foresee_first_round(self._graph, record.image, record.neighbours, place, lane != PHOTO_LANE)
+            if (frame := lane != PHOTO_LANE) or not self._yields_to_streams():
+                yield from foresee_first_round(self._graph, record.image, record.neighbours, place, frame)
+
+    def _yields_to_streams(self) -> bool:
+        return self.streaming and self._pool.workers <= _FEW_WORKERS
 
     def _retry(self) -> None:
         """The pairs that failed before this start. They keep the node to themselves until all are through."""
@@ -189,6 +193,8 @@ class MatchingNode(Stage):
     def process(self, lane: int, record: ImageRecord) -> bool:
         assert isinstance(record, Retrieved)
         if self._work is None:
+            if lane == PHOTO_LANE and self._yields_to_streams() and self.lead(lane):
+                return False  # the mapper has a photo in hand, and the other core is for the frames
             self._waiting.pop(record.image, None)
             similarities = dict(zip(record.neighbours, record.similarities, strict=True))
             xy = self._positions(record.image)

@@ -62,7 +62,7 @@ class RetrievalNode(Stage):
                 representative = None if image in undecided else MEMBERS.get(txn, image)
                 return representative is not None and representative not in self._removed
 
-            nearest = self._retriever.add(record.image, is_member)
+            nearest = self._retriever.add(record.image, is_member, hurried=self.streaming)
         pulse.mark("codebook", self._retriever.edition.codebook is not self._saved_codebook)
         self.emit(lane, Retrieved(record.image, list(nearest), list(nearest.values()), late=record.late))
         return True

@@ -47,9 +47,12 @@ class Retriever:
         for image, vector in vectors:
             self.edition.index.add(image, vector)
 
-    def add(self, image: int, is_member: Callable[[int], bool]) -> dict[int, float]:
-        """Similarities of the nearest earlier images, highest first. Members of clusters are left out for good."""
-        self._renew(image)
+    def add(self, image: int, is_member: Callable[[int], bool], *, hurried: bool = False) -> dict[int, float]:
+        """Similarities of the nearest earlier images, highest first. Members of clusters are left out for good.
+
+        When `hurried`, any codebook will do until the next one is ready, unless the run is to be repeatable.
+        """
+        self._renew(image, hurried and len(self.edition.codebook.words) > 0)
         self.forget(image)
         vector = self._describer.describe(self._images, image, self.edition.codebook.words)
         if vector is None:
@@ -72,7 +75,7 @@ class Retriever:
         self.edition.index.hide(image)
         self.edition.unsaved.pop(image, None)
 
-    def _renew(self, newcomer: int) -> None:
+    def _renew(self, newcomer: int, hurried: bool) -> None:
         if self._renewal is None:
             index, codebook = self.edition.index, self.edition.codebook
             count = len(index.rows) + 1
@@ -81,7 +84,7 @@ class Retriever:
             if not (relearn or index.hidden > count + _RENEW_AT_ONCE_UP_TO):
                 return
             self._renewal = self._thread.submit(self._build, [*index.rows, newcomer], relearn)
-            if count <= _RENEW_AT_ONCE_UP_TO or self._options.repeatable:
+            if (count <= _RENEW_AT_ONCE_UP_TO and not hurried) or self._options.repeatable:
                 self._renewal.result()
         if self._renewal.done():
             new, old, self._renewal = self._renewal.result(), self.edition, None

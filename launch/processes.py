@@ -11,7 +11,7 @@ from covimap.protocol.tables import PIPELINE
 
 _MAX_DEFAULT_WORKERS = 8
 _SLOW_TO_LOAD_IMAGES = 2000
-_WORKER_NICENESS = 5  # the nodes are serial, so they get a core first
+_WORKER_NICENESS = 10  # the nodes are serial, so they get a core first
 _VIEWER_NICENESS = 10
 _SPARE_TIME_NICENESS = 19
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")

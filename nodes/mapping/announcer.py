@@ -23,6 +23,10 @@ class Announcer:
         self._scene = scene
         self._announced = scene.arrays.model >= 0
 
+    def note_announced(self, image: int) -> None:
+        self._announced = grown(self._announced, image + 1)
+        self._announced[image] = True
+
     def announce(self, frames: Frames) -> None:
         a = self._scene.arrays
         self._announced = grown(self._announced, len(a.model))

@@ -50,10 +50,12 @@ class Intake:
 
     def map_image(self, image: int, verified: Matches) -> list[int]:
         """Take every step that an added image and its pairs allow. Returns the described frames that this retired."""
+        if place := self.frames.places.get(image):
+            self.frames.set_pose(place.stream, place.index, None)  # it may have been posed by its tracks alone
         self.mapper.add_pairs(self.with_tracked(verified, [image]))
         self.mapper.advance()
         retired = []
-        if place := self.frames.places.get(image):
+        if place:
             self.frames.reached[place.stream] = max(place.index, self.frames.reached.get(place.stream, -1))
             self._described[place.stream] += 1
             if self._described[place.stream] % _TENTATIVE_EVERY == 0:

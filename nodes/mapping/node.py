@@ -24,6 +24,9 @@ from covimap.protocol.messages import PHOTO_LANE, ImageRecord, Matched, Tracked
 from covimap.protocol.node import Stage
 
 _KEPT_DESCRIPTORS = 32  # images, of half a megabyte each
+_OVERDUE_S = 0.15  # since its capture; by then a frame has come in its turn, unless a described one holds it up
+_FLOWING_S = 3.0  # since a stream's last frame
+_POLL_FRAMES_S = 0.05
 _SWITCH_S = 0.0002  # that the mapper may wait for the GIL after each kernel, while the background runs Python code
 _POLL_ADJUSTMENT_S = 0.01  # short beside any job of the background
 
@@ -130,10 +133,11 @@ class MappingNode(Stage):
                     self._mapper.relink(first, second, matches)
         elif self._load(record.image):
             verified = self._verified([pair for pair in record.pairs if all(map(self._load, pair))])
-            if (place := self._frames.places.get(record.image)) and record.late:
-                self._frames.set_pose(place.stream, place.index, None)  # it may have been posed by its tracks alone
-            elif place:
-                self._frame_storage.note_arrival(lane, place.index)
+            if place := self._frames.places.get(record.image):
+                if self._frame_storage.pose(place.stream, place.index) is not None:  # by its tracks alone
+                    self._announcer.note_announced(record.image)
+                if not record.late:
+                    self._frame_storage.note_arrival(lane, place.index)
             with self._mapper.hurried():
                 for image in self._intake.map_image(record.image, verified):
                     tables.RETIRED.put(self.txn, image, value=True)
@@ -204,6 +208,9 @@ class MappingNode(Stage):
         wait_s, background = super().work(), self._mapper.background
         if (self._settling is not None or not self._options.repeatable) and background.collect():
             self._changed()
+        for stream in () if self._options.repeatable else self._flowing():
+            self._frames.pose_ahead(stream, time.time() - _OVERDUE_S)
+            wait_s = min(wait_s, _POLL_FRAMES_S)
         if self._settling is None and self._unsettled and self._has_paused():
             self._begin_settling()
         if self._settling is not None and not background.busy:
@@ -214,6 +221,10 @@ class MappingNode(Stage):
             pulse.mark("adjustment", True)
             return min(wait_s, _POLL_ADJUSTMENT_S)
         return min(wait_s, self._options.pause_s / 2) if self._unsettled else wait_s
+
+    def _flowing(self) -> list[int]:
+        since = time.time() - _FLOWING_S
+        return [stream for stream, progress in self._frame_storage.progress.items() if progress.updated > since]
 
     def _has_paused(self) -> bool:
         """A slow node upstream is no pause. In a repeatable run nothing is, and the barrier settles the map."""

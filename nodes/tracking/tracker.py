@@ -22,6 +22,7 @@ _MAX_EPIPOLAR_ERROR_PX = 2.0
 _MIN_TRACKS = 15
 _SHARP_ENOUGH = 0.9  # of the recent mean
 _OVERDUE = 1.4  # times the limits, when even a blurred frame is described
+_HURRIED = 1.7  # times the limits, while the machine is behind
 _COLLAPSE = 1.9  # times the limits, when the frame before is described too
 _MIN_CORNER = 2e-5  # in OpenCV's measure
 _MIN_CONTRAST = 1.5  # grey levels in a thumbnail, where the noise of a covered lens averages out
@@ -54,9 +55,13 @@ class TrackedFrame(Generic[Payload]):
 
 
 class Tracker(Generic[Payload]):
-    """Tracks begin only in described frames, so that each can become a point. Views come out one frame late."""
+    """Tracks begin only in described frames, so that each can become a point. Views come out one frame late.
+
+    While `hurried`, fewer frames are described.
+    """
 
     def __init__(self, options: TrackingOptions, next_id: int = 0, lens: Lens | None = None) -> None:
+        self.hurried = False
         self._options = options
         self._next_id = next_id
         self._lens = lens or Lens()  # of the frames at their full size
@@ -85,7 +90,8 @@ class Tracker(Generic[Payload]):
         sharpness = float(cv2.norm(cv2.Laplacian(grey[::2, ::2], cv2.CV_16S), cv2.NORM_L1))
         self._sharpness += (sharpness - self._sharpness) / 4
         self._undescribed += 1
-        if change >= (1 if sharpness >= _SHARP_ENOUGH * self._sharpness else _OVERDUE) or self._is_held_back(view):
+        due = _HURRIED if self.hurried else 1 if sharpness >= _SHARP_ENOUGH * self._sharpness else _OVERDUE
+        if change >= due or self._is_held_back(view):
             self._describe(view)
         self._held = view
 

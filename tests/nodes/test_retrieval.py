@@ -1,3 +1,5 @@
+import threading
+
 import faiss
 import numpy as np
 import pytest
@@ -30,6 +32,20 @@ def test_the_view_before_stays_nearest_while_codebook_and_index_are_renewed(imag
     assert np.mean(hits) > 0.95
     assert retriever.edition.codebook.images >= 128
     assert set(retriever.edition.index.rows) == set(range(400))
+
+
+@pytest.mark.parametrize(
+    ("hurried", "repeatable", "waits"), [(False, False, True), (True, False, False), (True, True, True)]
+)
+def test_a_hurried_image_does_not_wait_for_a_new_codebook(images, hurried, repeatable, waits):
+    retriever = Retriever(images, RetrievalOptions(words=16, repeatable=repeatable))
+    for image in range(7):
+        retriever.add(image, lambda _: False)
+    gate = threading.Event()
+    retriever._thread.submit(gate.wait, 1 if waits else 60)
+    assert len(retriever.add(7, lambda _: False, hurried=hurried)) == 7
+    gate.set()
+    assert retriever.edition.codebook.images == (8 if waits else 4)
 
 
 def test_members_of_clusters_are_left_out(images):

@@ -1,4 +1,5 @@
 import os
+import threading
 import time
 
 import av
@@ -8,6 +9,7 @@ import pytest
 
 from covimap.nodes.tracking.decoding import DecodedFrame, Video
 from covimap.nodes.tracking.options import TrackingOptions
+from covimap.nodes.tracking.outbox import Outbox
 from covimap.nodes.tracking.pacing import freshest_frames
 from covimap.nodes.tracking.tracker import Tracker
 from covimap.protocol.errors import CovimapError
@@ -86,6 +88,35 @@ def test_tracks_follow_a_known_shift_and_few_frames_are_described(frames):
     assert np.quantile(np.abs(views[0].xy[first] - views[10].xy[later] - (30, 0)), 0.95) < 0.2
     assert len(views) == 40
     assert 3 <= sum(view.described for view in views) <= 6
+
+
+def test_in_a_hurry_fewer_frames_are_described(frames):
+    grey, counts = cv2.cvtColor(frames[0], cv2.COLOR_RGB2GRAY), []
+    for hurried in (False, True):
+        tracker = Tracker(TrackingOptions())
+        tracker.hurried = hurried
+        greys = (np.ascontiguousarray(grey[:, 4 * n : 4 * n + 200]) for n in range(70))
+        counts.append(sum(view.described for grey in greys for view in tracker.add(grey, None)))
+    assert 3 <= counts[1] < 0.75 * counts[0]
+
+
+def test_the_outbox_keeps_the_order_and_delivers_nothing_after_a_refusal():
+    delivered, gate = [], threading.Event()
+
+    def refuse():
+        raise CovimapError("the disk is full")
+
+    def fill():
+        with Outbox() as outbox:
+            outbox.put(lambda: (gate.wait(60), delivered.append(1)))
+            for deliver in (lambda: delivered.append(2), refuse, lambda: delivered.append(3)):
+                outbox.put(deliver)
+            assert not delivered
+            gate.set()
+
+    with pytest.raises(CovimapError, match="the disk is full"):
+        fill()
+    assert delivered == [1, 2]
 
 
 def test_a_camera_at_rest_describes_only_its_first_and_last_frame(frames):

@@ -4,6 +4,7 @@ from bisect import bisect_left, bisect_right, insort
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import takewhile
 from typing import Protocol
 
 import numpy as np
@@ -21,6 +22,7 @@ _TRACK_NOISE = 2.0  # times that of a detected feature, which does not drift; ch
 _READOUT_S = 0.03  # that a slow rolling shutter takes from the first row to the last
 _MIN_INLIERS = 8  # over twice the three that fix a pose
 _MIN_INLIER_SHARE = 0.5  # tracks hold few outliers, so a right pose has the majority
+_MAX_AHEAD = 60  # frames; few tracks last longer
 _MAX_POSED_AGAIN = 150  # frames of one gap; a camera at rest may leave a gap of hours
 
 
@@ -73,6 +75,7 @@ class Frames:
         self.anchored: Counter[int] = Counter()  # by image, the frames whose poses are relative to it
         self.store = store
         self._tracks: dict[int, np.ndarray] = {}  # by described frame, the rising track ids of its tracked features
+        self._ahead: dict[int, int] = {}  # by stream, the last index that was tried before its turn
         self._skew_px = skew_px
         self._scene = scene
         self._options = options
@@ -118,7 +121,17 @@ class Frames:
     def follow(self, stream: int, index: int) -> None:
         """Pose a frame as it arrives. It is posed again once a described frame follows it."""
         self.reached[stream] = index
-        self._pose_gap(stream, index, index + 1)
+        if index > self._ahead.get(stream, -1) or self.store.pose(stream, index) is None:
+            self._pose_gap(stream, index, index + 1)
+
+    def pose_ahead(self, stream: int, captured_before: float) -> None:
+        """Pose the frames that wait behind a described one, by the tracks that they have from earlier ones."""
+        reached = self.reached.get(stream, -1)
+        start = max(reached, self._ahead.get(stream, -1)) + 1
+        waiting = self.store.frames(stream, start, reached + 1 + _MAX_AHEAD)
+        if overdue := [frame.index for frame in takewhile(lambda frame: frame.captured < captured_before, waiting)]:
+            self._ahead[stream] = overdue[-1]
+            self._pose_gap(stream, start, overdue[-1] + 1, self._options.registration.sure_inliers // 2)
 
     def update(self) -> None:
         """Pose the frames on both sides of each image that has a new pose, and drop those that lost their anchor."""
@@ -154,7 +167,7 @@ class Frames:
             found.append(_Anchors(images, tracks, points[points >= 0][first]))
         return sorted(found, key=lambda anchors: -len(anchors.tracks))
 
-    def _pose_gap(self, stream: int, start: int, end: int) -> None:
+    def _pose_gap(self, stream: int, start: int, end: int, min_inliers: int = _MIN_INLIERS) -> None:
         """Pose the frames from `start` up to `end`, which lie between the same two described frames."""
         choices = self._anchors(stream, start) if start < end else []
         if not choices:
@@ -168,7 +181,7 @@ class Frames:
                 if last is None and (before := self.store.pose(stream, max(frame.index - 1, 0))) is not None:
                     last = self.cam_from_world(before)
                 image, zoom = anchors.images[0], self._zoom(anchors, frame.index)
-                pose = self._measure(frame, anchors, zoom, a.pose[image] if last is None else last)
+                pose = self._measure(frame, anchors, zoom, a.pose[image] if last is None else last, min_inliers)
                 if pose is not None:
                     last, relative = pose, self.relative(pose, image, int(a.camera[image]), frame.time, zoom)
                     self.set_pose(stream, frame.index, relative)
@@ -182,15 +195,17 @@ class Frames:
         focals = [self._scene.lens(image)[FOCAL] / self._scene.lens(anchors.images[0])[FOCAL] for image in images]
         return float(np.interp(index, [self.places[image].index for image in images], focals))
 
-    def _measure(self, frame: Frame, anchors: _Anchors, zoom: float, guess: np.ndarray) -> np.ndarray | None:
+    def _measure(
+        self, frame: Frame, anchors: _Anchors, zoom: float, guess: np.ndarray, min_inliers: int
+    ) -> np.ndarray | None:
         _, seen, rows = np.intersect1d(frame.tracks, anchors.tracks, True, return_indices=True)
-        if len(seen) < _MIN_INLIERS:
+        if len(seen) < min_inliers:
             return None
         scene, points = self._scene, anchors.points[rows]
         weight = np.full(len(seen), 1 / (_TRACK_NOISE * frame.noise), np.float32)
         found = Correspondences(seen, points, scene.arrays.xyz[points], frame.xy[seen], weight)
         estimator = PoseEstimator(found, self._options.triangulation.max_error_px, self._options.seed)
-        lens, needed = scene.lens(anchors.images[0]).copy(), max(_MIN_INLIERS, _MIN_INLIER_SHARE * len(seen))
+        lens, needed = scene.lens(anchors.images[0]).copy(), max(min_inliers, _MIN_INLIER_SHARE * len(seen))
         lens[FOCAL] *= zoom
         pose = estimator.estimate_near(guess, lens)
         if len(pose.inliers) < max(needed, 0.8 * len(seen)):

@@ -32,6 +32,29 @@ def test_a_frame_is_posed_as_it_arrives_and_is_news_only_once(video):
     assert video.error() < 0.01
 
 
+def test_overdue_frames_are_posed_before_their_turn_and_are_news_only_once():
+    video = Video(SITE, every=4).play(range(20))
+    frames = video.intake.frames
+    video.frames[22] = replace(video.frames[22], captured=5.0)
+    frames.fresh.clear()
+    for _ in range(2):
+        frames.pose_ahead(STREAM, captured_before=1.0)
+    assert [frame.index for _, frame, _ in frames.fresh] == [20, 21]
+    assert video.error() < 0.01
+    video.play([20, 21, 22])
+    assert [frame.index for _, frame, _ in frames.fresh] == [20, 21, 22]
+    assert 20 not in frames.store.poses
+    assert list(video.poses()) == list(range(23))
+
+
+def test_a_frame_with_few_tracks_waits_for_its_turn(video):
+    frame, known = video.frames[21], np.isin(video.frames[21].tracks, video.frames[12].tracks)
+    video.frames[21] = replace(frame, tracks=frame.tracks[known][:20], xy=frame.xy[known][:20])
+    video.intake.frames.pose_ahead(STREAM, captured_before=1.0)
+    assert 21 not in video.poses()
+    assert 21 in video.play([21]).poses()
+
+
 def test_frames_move_with_their_model(video):
     before = np.array(list(video.poses().values()))
     video.scene.move(video.scene.images(video.scene.model_of(0)), SIMILARITY)

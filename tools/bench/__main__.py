@@ -20,6 +20,7 @@ from covimap.tools.bench.control import leave_one_out
 from covimap.tools.bench.datasets import DataSet, Score
 from covimap.tools.bench.running import Run, run
 from covimap.tools.bench.startup import start_up
+from covimap.tools.bench.workers import simulate
 
 app = typer.Typer(help=__doc__, add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 Data = Annotated[Path, typer.Argument(exists=True, file_okay=False, help="The folder of the reference sets.")]
@@ -161,14 +162,29 @@ def control(
 
 @app.command()
 def streams(data: Data, names: Names = None) -> None:
-    """Video: realtime, crowded, mixed."""
+    """Video: realtime, crowded, enlarged, drive, mixed. A name may be repeated."""
     parts = {
         "realtime": stream_benchmarks.realtime,
         "crowded": stream_benchmarks.crowded,
+        "enlarged": stream_benchmarks.enlarged,
+        "drive": stream_benchmarks.drive,
         "mixed": stream_benchmarks.mixed,
     }
+
+    def rows() -> Iterator[tuple[str, ...]]:
+        for name in names or parts:
+            with tempfile.TemporaryDirectory() as work:
+                yield from parts[name](data, Path(work))
+
+    _print(rows())
+
+
+@app.command()
+def workers(data: Data, name: str = "seneca", quality: Quality = Quality.BEST, photos: int = 80) -> None:
+    """Simulated: the real nodes, with matching workers that only wait for as long as each job once took."""
     with tempfile.TemporaryDirectory() as work:
-        _print(row for name in names or parts for row in parts[name](data, Path(work)))
+        rows = simulate(DataSet(data / name), photos, quality, Path(work))
+        _print(rows, "workers", "photos a second matched", "and mapped", "the mapper is busy", "jobs", "not recorded")
 
 
 @app.command()

@@ -24,19 +24,25 @@ _PATIENCE = 1.1  # the second of COLMAP's mappers is stopped at this multiple of
 
 @dataclass(frozen=True)
 class Case:
-    """`matcher` is the fastest of COLMAP's that the input allows. With `mapper_alone`, ours also gets its matches."""
+    """`matcher` is the fastest of COLMAP's that the input allows. With `mapper_alone`, ours also gets its matches.
+
+    With `best`, covimap also runs at that quality.
+    """
 
     matcher: str
     mapper_alone: bool = False
     frames: int | None = None
+    best: bool = False
 
 
 CASES = {
-    "castle": Case("exhaustive", mapper_alone=True),
+    "castle": Case("exhaustive", mapper_alone=True, best=True),
+    "rtk": Case("spatial", best=True),
     "office-loop": Case("sequential"),
     "kitti-07": Case("sequential", mapper_alone=True),
     "kitchen": Case("sequential", frames=200),
-    "seneca": Case("spatial", mapper_alone=True),
+    "seneca": Case("spatial", mapper_alone=True, best=True),
+    "kitti-00": Case("sequential"),
 }
 
 
@@ -64,11 +70,14 @@ def compare(dataset: DataSet, case: Case, work: Path) -> Iterator[Result]:
         source = str(write_video(work / f"{name}.mp4", pixels, lossless=True))
 
     run(source, *flags, "--map", work / "warm.map")  # so that kernels are compiled, and files are in memory for both
-    done = run(source, *flags, "--no-position-priors", "--map", work / "ours.map", "--export", work / "ours")
-    with reading(MapFolder.open(work / "ours.map").store("extraction")) as txn:
-        features, pairs = round(np.mean([len(row.xy) for _, row in KEYPOINTS.items(txn)])), done.status["pairs_tried"]
-    scores = _score(dataset, work / "ours" / "sparse")
-    yield Result(name, "covimap", done.seconds, done.status["busy_seconds"], done.peak_mb, features, pairs, *scores)
+    for quality in ("default", "best")[: 1 + case.best]:
+        folder, program = work / f"{quality}.map", "covimap" if quality == "default" else f"covimap {quality}"
+        options = "--quality", quality, "--no-position-priors"
+        done = run(source, *flags, *options, "--map", folder, "--export", work / quality)
+        with reading(MapFolder.open(folder).store("extraction")) as txn:
+            features = round(np.mean([len(row.xy) for _, row in KEYPOINTS.items(txn)]))
+        pairs, scores = done.status["pairs_tried"], _score(dataset, work / quality / "sparse")
+        yield Result(name, program, done.seconds, done.status["busy_seconds"], done.peak_mb, features, pairs, *scores)
 
     def colmap(stage: str, database: Path, limit_s: float | None = None) -> Measured:
         words = [
@@ -109,6 +118,8 @@ def ratios(results: list[Result]) -> Iterator[tuple[str, str, float]]:
         by = {result.program: result for result in results if result.name == name}
         theirs = min(by["COLMAP global"].seconds, by["COLMAP incremental"].seconds)
         yield name, "whole command", theirs / by["covimap"].seconds
+        if best := by.get("covimap best"):
+            yield name, "at the best quality", theirs / best.seconds
         if alone := by.get("covimap map-database"):
             yield name, "mapper alone", by["COLMAP incremental"].stages["mapping"] / alone.seconds
 
@@ -128,5 +139,6 @@ def _score(dataset: DataSet, sparse: Path) -> tuple[str, str]:
         return "0", ""
     poses = {image.name: image.cam_from_world().matrix() for image in models[0].images.values() if image.has_pose}
     models[0].update_point_3d_errors()
-    accuracy = filter(None, (str(dataset.score(poses)), f"{models[0].compute_mean_reprojection_error():.2f} px"))
+    error, points = f"{models[0].compute_mean_reprojection_error():.2f} px", f"{models[0].num_points3D():,} points"
+    accuracy = filter(None, (str(dataset.score(poses)), error, points))
     return " + ".join(str(model.num_reg_images()) for model in models), ", ".join(accuracy)

@@ -15,6 +15,7 @@ import psutil
 from covimap.protocol.folder import MARKER, MapFolder
 
 COMMAND = str(Path(sys.executable).with_name("covimap"))
+START_UP_S = 8  # after which a service and its workers are surely up
 _SAMPLE_S = 0.5
 
 
@@ -76,8 +77,8 @@ def run(*arguments: object) -> Run:
 
 
 @contextmanager
-def service(folder: Path) -> Iterator[subprocess.Popen[bytes]]:
-    with subprocess.Popen([COMMAND, "launch", "--map", str(folder)], stderr=subprocess.DEVNULL) as process:
+def service(folder: Path, *arguments: str) -> Iterator[subprocess.Popen[bytes]]:
+    with subprocess.Popen([COMMAND, "launch", "--map", str(folder), *arguments], stderr=subprocess.DEVNULL) as process:
         try:
             while process.poll() is None and not ((folder / MARKER).exists() and MapFolder(folder).sockets()):
                 time.sleep(0.05)

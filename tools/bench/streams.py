@@ -1,5 +1,6 @@
 """Video through the real graph: delay in real time, several sources at once, and an endless stream."""
 
+import shutil
 import subprocess
 import time
 from collections.abc import Iterator
@@ -11,11 +12,9 @@ import numpy as np
 
 from covimap.protocol.client import Client
 from covimap.tools.bench.datasets import RATE, DataSet, write_video
-from covimap.tools.bench.running import COMMAND, memory_mb, processor_seconds, run, service
+from covimap.tools.bench.running import COMMAND, START_UP_S, memory_mb, processor_seconds, run, service
 
 Rows = Iterator[tuple[str, str, str]]
-
-_START_UP_S = 8
 
 
 def _pixels(dataset: DataSet) -> list[np.ndarray]:
@@ -23,32 +22,41 @@ def _pixels(dataset: DataSet) -> list[np.ndarray]:
 
 
 def realtime(data: Path, work: Path) -> Rows:
-    yield "kitchen", "--realtime", _played(data, work / "realtime.map")
+    yield "kitchen", "--realtime", _played(DataSet(data / "kitchen"), work / "realtime.map")
 
 
 def crowded(data: Path, work: Path) -> Rows:
-    yield (
-        "kitchen",
-        "--realtime, beside seneca's photos",
-        _played(data, work / "crowded.map", data / "seneca" / "images"),
-    )
+    photos = str(data / "seneca" / "images")
+    yield "kitchen", "beside seneca's photos", _played(DataSet(data / "kitchen"), work / "crowded.map", photos)
 
 
-def _played(data: Path, folder: Path, photos: Path | None = None) -> str:
-    dataset = DataSet(data / "kitchen")
+def enlarged(data: Path, work: Path) -> Rows:
+    original, copy = DataSet(data / "kitchen"), DataSet(work / "enlarged")
+    copy.folder.mkdir()
+    shutil.copy(original.folder / "truth.txt", copy.folder)
+    frames = (frame.to_ndarray(format="rgb24", width=1920, height=1440)[180:-180] for frame in original.frames())
+    write_video(copy.folder / "kitchen.mp4", frames)
+    yield "kitchen", "1920 x 1080", _played(copy, work / "enlarged.map")
+
+
+def drive(data: Path, work: Path) -> Rows:
+    yield "kitti-00", "--realtime", _played(DataSet(data / "kitti-00"), work / "drive.map")
+
+
+def _played(dataset: DataSet, folder: Path, *others: str) -> str:
     with service(folder), Client(folder) as client:
-        time.sleep(_START_UP_S)
+        time.sleep(START_UP_S)
         updates = client.subscribe(idle_s=10)
-        sources = [*dataset.arguments(), *([str(photos)] if photos else [])]
-        words = [COMMAND, "feed", *sources, "--map", str(folder), "--realtime", "--wait"]
+        words = [COMMAND, "feed", *dataset.arguments(), *others, "--map", str(folder), "--realtime", "--wait"]
         with subprocess.Popen(words, stderr=subprocess.DEVNULL):
             times = np.array([(update.captured, update.posed) for update in updates if update.stream])
         captured, posed = times[times[:, 0] >= times[:, 1].min()].T
-        delays, model = posed - captured, client.models()[0]
+        delays, model, loops = posed - captured, client.models()[0], client.status().loops_closed
     started = f"the map started after {times[:, 1].min() - times[:, 0].min():.1f} s"
-    spread = f"median {np.median(delays):.2f} s, 95th percentile {np.quantile(delays, 0.95):.2f} s"
+    spread = "median {:.2f} s, 95th percentile {:.2f} s, at most {:.2f} s".format(*np.quantile(delays, (0.5, 0.95, 1)))
     score = dataset.score({image.name: image.cam_from_world for image in model.images})
-    return f"{started}; {np.mean(delays <= 0.5):.1%} within 0.5 s, {spread}; {len(model.images)} posed, {score}"
+    outcome = f"{len(model.images)} posed, {loops} loops closed, {score}"
+    return f"{started}; {np.mean(delays <= 0.5):.1%} within 0.5 s, {spread}; {outcome}"
 
 
 def mixed(data: Path, work: Path) -> Rows:

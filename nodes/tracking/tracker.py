@@ -23,6 +23,7 @@ _MIN_TRACKS = 15
 _SHARP_ENOUGH = 0.9  # of the recent mean
 _OVERDUE = 1.4  # times the limits, when even a blurred frame is described
 _HURRIED = 1.7  # times the limits, while the machine is behind
+_FIRST_DESCRIBED = 3  # frames that give the first tracks their points, and are not hurried
 _COLLAPSE = 1.9  # times the limits, when the frame before is described too
 _MIN_CORNER = 2e-5  # in OpenCV's measure
 _MIN_CONTRAST = 1.5  # grey levels in a thumbnail, where the noise of a covered lens averages out
@@ -69,6 +70,7 @@ class Tracker(Generic[Payload]):
         self._reference: TrackedFrame[Payload] | None = None  # the last described view
         self._flow = np.eye(3)  # the last motion of the picture, as a first guess of the next
         self._sharpness = 0.0
+        self._described = 0
         self._undescribed = 0  # frames in a row
         self._mask: np.ndarray | None = None
         self._usable: np.ndarray | None = None
@@ -90,7 +92,8 @@ class Tracker(Generic[Payload]):
         sharpness = float(cv2.norm(cv2.Laplacian(grey[::2, ::2], cv2.CV_16S), cv2.NORM_L1))
         self._sharpness += (sharpness - self._sharpness) / 4
         self._undescribed += 1
-        due = _HURRIED if self.hurried else 1 if sharpness >= _SHARP_ENOUGH * self._sharpness else _OVERDUE
+        hurried = self.hurried and self._described >= _FIRST_DESCRIBED
+        due = _HURRIED if hurried else 1 if sharpness >= _SHARP_ENOUGH * self._sharpness else _OVERDUE
         if change >= due or self._is_held_back(view):
             self._describe(view)
         self._held = view
@@ -172,6 +175,7 @@ class Tracker(Generic[Payload]):
         view.ids = np.concatenate([ids, self._next_id + np.arange(len(corners))])
         view.xy, view.described = np.concatenate([xy, corners]), True
         self._next_id += len(corners)
+        self._described += 1
         self._reference, view.attached, self._undescribed = view, attached, 0
         return True
 

@@ -90,14 +90,15 @@ def test_tracks_follow_a_known_shift_and_few_frames_are_described(frames):
     assert 3 <= sum(view.described for view in views) <= 6
 
 
-def test_in_a_hurry_fewer_frames_are_described(frames):
-    grey, counts = cv2.cvtColor(frames[0], cv2.COLOR_RGB2GRAY), []
+def test_in_a_hurry_fewer_frames_are_described_once_tracks_can_have_points(frames):
+    grey, described = cv2.cvtColor(frames[0], cv2.COLOR_RGB2GRAY), []
     for hurried in (False, True):
         tracker = Tracker(TrackingOptions())
         tracker.hurried = hurried
         greys = (np.ascontiguousarray(grey[:, 4 * n : 4 * n + 200]) for n in range(70))
-        counts.append(sum(view.described for grey in greys for view in tracker.add(grey, None)))
-    assert 3 <= counts[1] < 0.75 * counts[0]
+        described.append(np.flatnonzero([view.described for grey in greys for view in tracker.add(grey, None)]))
+    assert described[0][:3].tolist() == described[1][:3].tolist()
+    assert np.diff(described[1][2:]).min() > 1.3 * np.diff(described[0][2:]).mean()
 
 
 def test_the_outbox_keeps_the_order_and_delivers_nothing_after_a_refusal():

@@ -81,7 +81,8 @@ def test_an_interrupted_video_goes_on_and_its_poses_are_published(video, tmp_pat
     with service(folder, tmp_path / "launch.toml") as process, Client(folder) as client:
         until(lambda: client.status().images >= 15)
         children(process)["tracking-1"].kill()
-        until(lambda: client.status().images >= 30)
+        killed_at = client.status().images
+        until(lambda: client.status().images >= killed_at + 14)  # two described frames, or their tracks get no points
     assert Client(folder).status().images < 60
     with service(folder), Client(folder) as client:
         updates = client.subscribe(idle_s=1)

@@ -5,7 +5,7 @@ import json
 import os
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -115,7 +115,7 @@ class MapFolder:
                 try:
                     fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
                 except BlockingIOError:
-                    return Path(os.fsdecode(text)) if (text := file.read()) else None
+                    return Path(os.fsdecode(text)) if (text := file.read()).strip() else None
         except FileNotFoundError:
             pass
         return None
@@ -136,6 +136,8 @@ class MapLock:
             raise CovimapError(f"{path}: cannot write the map: {error.strerror}") from None
         try:
             self._acquire(path)
+            with suppress(OSError):  # a full disk is reported by whatever needs the space
+                self._say(b"\n")  # or clients would be sent to the last service's sockets
             self.folder = self._create(path)
         except OSError as error:
             self.release()
@@ -179,8 +181,11 @@ class MapLock:
 
     def announce(self, sockets: Path) -> None:
         """Tell clients where the sockets are."""
+        self._say(os.fsencode(sockets))
+
+    def _say(self, text: bytes) -> None:
         # In this order the file keeps its block, which a full disk might not give back.
-        os.ftruncate(self.descriptor, os.pwrite(self.descriptor, os.fsencode(sockets), 0))
+        os.ftruncate(self.descriptor, os.pwrite(self.descriptor, text, 0))
 
     def release(self) -> None:
         os.close(self.descriptor)

@@ -17,10 +17,10 @@ def pool():
     made.server.socket.close()
 
 
-def take_job(pool, name, life):
+def take_job(pool, name, life, foreseen=()):
     worker = Caller(pool.server.socket.last_endpoint.decode(), Job)
     worker.send(Ready(name, life))
-    return worker, until(lambda: (pool.collect(), pool.dispatch(), worker.receive(0.01))[2], timeout_s=10)
+    return worker, until(lambda: (pool.collect(), pool.dispatch(foreseen), worker.receive(0.01))[2], timeout_s=10)
 
 
 def test_the_job_of_a_silent_worker_goes_to_another(pool):
@@ -52,21 +52,15 @@ def test_a_result_that_does_not_fit_its_job_is_not_taken(pool):
     assert "Pair does not answer ExtractionTask" in pool.results[b"a"].cause
 
 
-def take_foreseen(pool, foreseen, name="worker", life=1):
-    worker = Caller(pool.server.socket.last_endpoint.decode(), Job)
-    worker.send(Ready(name, life))
-    return worker, until(lambda: (pool.collect(), pool.dispatch(foreseen), worker.receive(0.01))[2], timeout_s=10)
-
-
 def test_foreseen_jobs_go_to_the_workers_that_are_left_over_and_each_to_one(pool):
     pool.submit(b"needed", lane=0)
-    jobs = [take_foreseen(pool, [b"needed", b"a", b"b"], name)[1].task.data for name in "xyz"]
+    jobs = [take_job(pool, name, 1, [b"needed", b"a", b"b"])[1].task.data for name in "xyz"]
     assert jobs == [b"needed", b"a", b"b"]
 
 
 @pytest.mark.parametrize("meanwhile", [True, False])
 def test_a_foreseen_job_counts_once_it_is_submitted_and_is_not_done_again(pool, meanwhile):
-    worker, job = take_foreseen(pool, [b"a"])
+    worker, job = take_job(pool, "worker", 1, [b"a"])
     if meanwhile:
         pool.submit(b"a", lane=0)
     worker.send(Ready("worker", 1, job.job, Failure("done")))
@@ -79,7 +73,7 @@ def test_a_foreseen_job_counts_once_it_is_submitted_and_is_not_done_again(pool, 
 
 
 def test_a_foreseen_job_that_crashes_its_worker_ends_the_work_ahead_and_is_no_failure(pool):
-    worker, _ = take_foreseen(pool, [b"poison"])
+    worker, _ = take_job(pool, "worker", 1, [b"poison"])
     worker.send(Ready("worker", 2))
     for _ in range(20):
         pool.collect()

@@ -13,6 +13,8 @@ from typing import Any
 import psutil
 
 from covimap.protocol.folder import MARKER, MapFolder
+from covimap.protocol.store import reading
+from covimap.protocol.tables import read_progress
 
 COMMAND = str(Path(sys.executable).with_name("covimap"))
 START_UP_S = 8  # after which a service and its workers are surely up
@@ -51,6 +53,13 @@ def processor_seconds(process: subprocess.Popen[bytes]) -> float:
         with suppress(psutil.Error):
             total += sum(member.cpu_times()[:4])
     return total
+
+
+def progress_of(folder: MapFolder, node: str) -> tuple[int, float]:
+    """The images that a node has done, and its processor seconds."""
+    with reading(folder.store(node)) as txn:
+        progress = read_progress(txn)
+    return progress.counters.get("images", 0), progress.busy_seconds
 
 
 def measure(words: Sequence[object], limit_s: float | None = None) -> Measured:

@@ -15,8 +15,8 @@ from covimap.protocol.client import Client
 from covimap.protocol.folder import MapFolder, MapLock
 from covimap.protocol.log import Log
 from covimap.protocol.messages import PHOTO_LANE, Described
-from covimap.protocol.store import open_writer, reading
-from covimap.tools.bench.running import memory_mb, service
+from covimap.protocol.store import open_writer
+from covimap.tools.bench.running import memory_mb, progress_of, service
 from covimap.tools.evaluation import position_rmse
 from covimap.tools.synthetic.features import Conditions, World
 from covimap.tools.synthetic.paths import survey
@@ -72,12 +72,6 @@ def store_views(path: Path, world: World, views: range) -> MapFolder:
     return lock.folder
 
 
-def _progress(folder: MapFolder, node: str) -> tuple[int, float]:
-    with reading(folder.store(node)) as txn:
-        progress = tables.read_progress(txn)
-    return progress.counters.get("images", 0), progress.busy_seconds
-
-
 def grow(path: Path, images: int) -> Growth:
     """A small map comes first, so that no kernel is compiled at the cost of the first images."""
     _grow(path.with_name("warm.map"), _WARM_UP_IMAGES)
@@ -93,7 +87,7 @@ def _grow(path: Path, images: int) -> Growth:
         while images not in spent["mapping"]:
             time.sleep(_SAMPLE_S)
             for node in NODES:
-                spent[node].setdefault(*_progress(folder, node))
+                spent[node].setdefault(*progress_of(folder, node))
             memory.append((max(spent["mapping"]), memory_mb(process)))
         with ThreadPoolExecutor(1) as aside:
             refined = aside.submit(client.wait)
@@ -116,6 +110,6 @@ def _grow(path: Path, images: int) -> Growth:
 def _time_to_register(folder: MapFolder, image: int) -> float:
     started = time.perf_counter()
     with service(folder.path):
-        while _progress(folder, "mapping")[0] <= image:
+        while progress_of(folder, "mapping")[0] <= image:
             time.sleep(0.05)
         return time.perf_counter() - started

@@ -19,10 +19,8 @@ from covimap.protocol.client import Client
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.jobs import serve
 from covimap.protocol.messages import MatchingTask, Pair
-from covimap.protocol.store import reading
-from covimap.protocol.tables import read_progress
 from covimap.tools.bench.datasets import DataSet
-from covimap.tools.bench.running import COMMAND, START_UP_S, service
+from covimap.tools.bench.running import COMMAND, START_UP_S, progress_of, service
 
 _RECORDING, _COUNTS = (16,), (1, 4, 8, 16)
 _LAUNCH = """
@@ -58,11 +56,9 @@ def _crew(address: str, count: int, file: Path, parent: Connection) -> None:
 
 
 def _await(folder: MapFolder, node: str, images: int) -> float:
-    while True:
-        with reading(folder.store(node)) as txn:
-            if read_progress(txn).counters.get("images", 0) >= images:
-                return time.perf_counter()
+    while progress_of(folder, node)[0] < images:
         time.sleep(_POLL_S)
+    return time.perf_counter()
 
 
 def simulate(dataset: DataSet, photos: int, quality: Quality, work: Path) -> Iterator[tuple[str, ...]]:
@@ -92,10 +88,9 @@ def simulate(dataset: DataSet, photos: int, quality: Quality, work: Path) -> Ite
             ours.send(None)
             started = time.perf_counter()
             rates = [f"{photos / (_await(folder, node, photos) - started):.1f}" for node in ("matching", "mapping")]
-            with reading(folder.store("mapping")) as txn:
-                busy = f"{read_progress(txn).busy_seconds / (time.perf_counter() - started):.0%}"
+            busy = progress_of(folder, "mapping")[1] / (time.perf_counter() - started)
             ours.send(None)
             jobs = ours.recv()
             crew.kill()
         if number >= len(_RECORDING):
-            yield str(count), *rates, busy, *map(str, jobs)
+            yield str(count), *rates, f"{busy:.0%}", *map(str, jobs)

@@ -1,6 +1,5 @@
 """The table of a service's processes."""
 
-import os
 from dataclasses import dataclass, field
 
 from covimap.launch.schema import Launch
@@ -10,11 +9,9 @@ from covimap.protocol.system import usable_cores
 from covimap.protocol.tables import PIPELINE
 
 _MAX_DEFAULT_WORKERS = 8
-_SLOW_TO_LOAD_IMAGES = 2000
 _WORKER_NICENESS = 10  # the nodes are serial, so they get a core first
-_VIEWER_NICENESS = 10
+_VIEWER_NICENESS = 15
 _SPARE_TIME_NICENESS = 19
-_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
 
 
 @dataclass(frozen=True)
@@ -30,9 +27,6 @@ class Process:
     threads: int = 1
     niceness: int = 0
     source: VideoSource | None = field(default=None, repr=False)  # of a tracking process
-
-    def environment(self) -> dict[str, str]:
-        return dict(os.environ) | dict.fromkeys(_THREAD_VARIABLES, str(self.threads))
 
 
 def worker_process(node: str, number: int) -> Process:
@@ -58,13 +52,6 @@ def plan(launch: Launch) -> list[Process]:
     if launch.cluster.ray.address:
         processes.append(Process("placer", "cluster", "placer"))
     return processes
-
-
-def first_to_start(mapped_images: int) -> tuple[str, ...]:
-    """The processes for which a new image would wait longest: those that describe it, or that load a large map."""
-    if mapped_images < _SLOW_TO_LOAD_IMAGES:
-        return "ingest", "extraction", worker_process("extraction", 0).name
-    return "ingest", "matching", "mapping"
 
 
 def plan_front(launch: Launch) -> list[Process]:

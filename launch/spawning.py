@@ -1,13 +1,14 @@
 """One running process of a service, or of a remote worker's agent."""
 
+import os
 import subprocess
-import sys
-from collections.abc import Iterable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 
 import msgspec
 
 from covimap.launch.child import Brief
+from covimap.launch.forks import Fork, Forks, spawn
 from covimap.launch.liveness import Liveness
 from covimap.launch.processes import Process
 from covimap.protocol.pulse import Pulse
@@ -16,7 +17,7 @@ HUNG_S = 20.0
 
 
 class Child:
-    """The kernel ends it with the thread that started it. It inherits `descriptors`."""
+    """The kernel ends it with the thread that started it, or a fork with the main thread. It inherits `descriptors`."""
 
     def __init__(
         self,
@@ -25,23 +26,30 @@ class Child:
         pulse: Pulse,
         max_turn_s: float,
         hung_s: float = HUNG_S,
-        descriptors: Iterable[int] = (),
+        descriptors: Sequence[int] = (),
+        forks: Forks | None = None,
     ) -> None:
         self.pulse = pulse
-        self.popen = subprocess.Popen(
-            [sys.executable, "-P", "-m", "covimap.launch.child", process.name],
-            stdin=subprocess.PIPE,
-            stdout=2,  # standard output is the command's own
-            bufsize=0,
-            env=process.environment(),
-            pass_fds=list(descriptors),
-            process_group=0,  # Ctrl-C reaches the parent alone; in a session of its own, niceness would not count
-        )
-        self.liveness = Liveness(self.popen.pid, pulse, hung_s, max_turn_s)
-        assert self.popen.stdin is not None
+        self.handle: Fork | subprocess.Popen[bytes]
+        name, threads = process.name, process.threads
+        # Each way has a pipe of its own: a fork that was not adopted then finds no brief, and ends.
+        if not (forks and self._open(lambda stdin: forks.start(name, stdin, threads, descriptors))):
+            self._open(lambda stdin: spawn("covimap.launch.child", [name], stdin, threads, descriptors))
+        self.liveness = Liveness(self.handle.pid, pulse, hung_s, max_turn_s)
         with suppress(BrokenPipeError):
-            self.popen.stdin.write(msgspec.json.encode(brief) + b"\n")
+            self._stdin.write(msgspec.json.encode(brief) + b"\n")
+
+    def _open(self, start: "Callable[[int], Fork | subprocess.Popen[bytes] | None]") -> bool:
+        theirs, ours = os.pipe()
+        self._stdin = os.fdopen(ours, "wb", 0)
+        with os.fdopen(theirs, "rb"):
+            if (handle := start(theirs)) is None:
+                self._stdin.close()
+                return False
+        self.handle = handle
+        return True
 
     def end(self) -> None:
-        with self.popen:
-            self.popen.kill()
+        with self._stdin:
+            self.handle.kill()
+            self.handle.wait()

@@ -10,6 +10,7 @@ import time
 from collections import defaultdict
 from collections.abc import Callable
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Self
 
@@ -18,7 +19,8 @@ from msgspec.structs import replace
 from covimap.launch import judging
 from covimap.launch.child import CANNOT_RUN, CHECK_ADVICE, NO_SPACE, Brief
 from covimap.launch.deaths import Deaths
-from covimap.launch.processes import Process, first_to_start, plan, plan_front, second_try_process
+from covimap.launch.forks import Forks
+from covimap.launch.processes import Process, plan, plan_front, second_try_process
 from covimap.launch.schema import Launch
 from covimap.launch.sockets import SocketFolder
 from covimap.launch.spawning import HUNG_S, Child
@@ -33,8 +35,6 @@ from covimap.protocol.system import usable_cores
 from covimap.protocol.tables import PIPELINE, read_progress
 
 _WATCH_S = 0.1
-_MAX_HEAD_START_S = 2.5
-_FIRST_IMAGE_S = 0.2  # that the head start lasts once its processes are up
 _MAX_INGEST_TURN_S = 600.0
 _MAX_CRASHES = {"node": 5, "worker": 10}
 _MAX_PAUSE_S = 60.0
@@ -72,7 +72,6 @@ class Service:
         self._children: dict[Process, Child] = {}
         self._deaths: dict[Process, Deaths] = defaultdict(Deaths)
         self._paused: dict[Process, float] = {}  # until when
-        self._held_back: list[Process] = []  # paused for the others' head start
         self._starved: list[Process] = []  # those that wait for space
         self._shortages = Deaths()
         self._retry_at = 0.0
@@ -95,6 +94,8 @@ class Service:
                 self._sockets = SocketFolder()
                 stack.callback(self._sockets.remove)
                 self._lock.announce(self._sockets.path)
+                self._forks = Forks.take()
+                stack.callback(self._forks.close)
             except OSError as error:
                 raise CovimapError(f"{error.filename or self._path}: cannot start: {error.strerror}") from None
             self._thread.start()
@@ -103,6 +104,7 @@ class Service:
 
     def __exit__(self, *_: object) -> None:
         self._stopping.set()
+        self._forks.stop()
         self._thread.join()
         self._cleanup.close()
 
@@ -115,7 +117,10 @@ class Service:
         """Once the graph has drained. If this fails, the next reader judges the map."""
         for process, child in list(self._children.items()):
             if process.node == "mapping":
-                judging.ask(child.popen, self._sockets.path)
+                judging.ask(child.handle.pid, partial(self._runs, process, child), self._sockets.path)
+
+    def _runs(self, process: Process, child: Child) -> bool:
+        return self._children.get(process) is child and self._thread.is_alive()
 
     def try_again(self, on_wait: Callable[[], None]) -> bool:
         """Once the graph has drained, go back to what is left over. Returns whether there was anything to try."""
@@ -125,7 +130,7 @@ class Service:
         pulse = Pulse.blank(self._sockets.path, process.name)
         child = Child(process, self._brief(process), pulse, math.inf, self._hung_s)
         try:
-            while (status := child.popen.poll()) is None and not child.liveness.is_hung():
+            while (status := child.handle.poll()) is None and not child.liveness.is_hung():
                 on_wait()
                 time.sleep(_WATCH_S / 2)
         finally:
@@ -142,38 +147,21 @@ class Service:
         try:
             self._trackers = Trackers(self._sockets.path, self._launch.cores or usable_cores())
             with self._trackers.server.socket:
-                self._start_all()
+                for process in plan(self._launch) + self._front:
+                    self._start(process)
                 while not self._stopping.is_set():
                     self._trackers.server.socket.poll(int(_WATCH_S * 1000))
                     self._watch()
-                    self._shorten_head_start()
+                    self._forks.is_running()  # reaps it once it has ended
                     self._start_those_due()
         except Exception as error:  # or the command would wait for ever on a service that is gone
             self._failure = str(error) if isinstance(error, CovimapError) else f"{self._path}: {error}"
         finally:
             # Killing loses nothing: whatever was acknowledged is committed, and the rest is done again.
             for child in self._children.values():
-                child.popen.kill()
+                child.handle.kill()
             for child in self._children.values():
                 child.end()
-
-    def _start_all(self) -> None:
-        """On few cores, the imports of all the others would hold up the first image for seconds."""
-        processes = plan(self._launch) + self._front
-        with self._stores["mapping"].read() as txn:
-            first = first_to_start(read_progress(txn).counters.get("images", 0))
-        for process in processes:
-            if process.name in first or usable_cores() >= len(processes):
-                self._start(process)
-            else:
-                self._paused[process] = time.monotonic() + _MAX_HEAD_START_S
-                self._held_back.append(process)
-
-    def _shorten_head_start(self) -> None:
-        if self._held_back and all(child.pulse.beats for child in self._children.values()):
-            for process in self._paused.keys() & self._held_back:
-                self._paused[process] = min(self._paused[process], time.monotonic() + _FIRST_IMAGE_S)
-            self._held_back = []
 
     def _watch(self) -> None:
         for process in list(self._children):
@@ -182,7 +170,7 @@ class Service:
             if process.source and self._tracking_stopped:
                 self._children.pop(process).end()
                 self._end_source(process, "stopped")
-            elif (status := child.popen.poll()) is not None or child.liveness.is_hung():
+            elif (status := child.handle.poll()) is not None or child.liveness.is_hung():
                 self._children.pop(process).end()
                 self._replace(process, status, child.pulse)
 
@@ -211,7 +199,8 @@ class Service:
         if process.node == "gateway" and self._listener is not None:
             brief.listener = self._listener.fileno()
         kept = [fd for fd in (self._lock.descriptor, brief.listener) if fd is not None]
-        self._children[process] = Child(process, brief, pulse, self._max_turn_s(process), self._hung_s, kept)
+        forks = self._forks if brief.listener is None else None  # that descriptor has to keep its number
+        self._children[process] = Child(process, brief, pulse, self._max_turn_s(process), self._hung_s, kept, forks)
 
     def _brief(self, process: Process) -> Brief:
         paths = os.fsencode(self._path.absolute()), os.fsencode(self._sockets.path)

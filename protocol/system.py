@@ -12,14 +12,14 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from functools import lru_cache
 from pathlib import Path
 from typing import IO, NamedTuple
 
 LINUX = sys.platform == "linux"
 
-_PR_SET_PDEATHSIG = 1
+_PR_SET_PDEATHSIG, _PR_SET_CHILD_SUBREAPER = 1, 36
 _LOCK_POLL_S = 0.05
 _TOOL_TIMEOUT_S = 10.0
 
@@ -42,6 +42,27 @@ def be_killed_with_parent() -> None:
     """
     if LINUX:
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+
+
+@contextmanager
+def adopting_orphans() -> Iterator[None]:
+    """A descendant that loses its parent meanwhile becomes a child of this process. Elsewhere it goes to init."""
+    if LINUX:
+        ctypes.CDLL(None).prctl(_PR_SET_CHILD_SUBREAPER, 1)
+    try:
+        yield
+    finally:
+        if LINUX:
+            ctypes.CDLL(None).prctl(_PR_SET_CHILD_SUBREAPER, 0)
+
+
+def set_title(title: str) -> None:
+    """What `ps` shows, as far as it fits where the command line was. Elsewhere that stays."""
+    with suppress(OSError, ValueError):
+        start, end = map(int, Path("/proc/self/stat").read_bytes().rpartition(b")")[2].split()[45:47])
+        if 0 < start < end - 2:
+            # A last byte that is not zero tells the kernel to show the text up to the first that is.
+            ctypes.memmove(start, (title.encode()[: end - start - 2] + b"\0").ljust(end - start), end - start)
 
 
 def make_thread_nicer(steps: int) -> None:

@@ -78,9 +78,24 @@ def lean_launch(folder, rest=""):
     return folder / "lean.toml"
 
 
+_IN_EACH_PROCESS = """
+import os, sys
+def in_fork(steps, real=os.nice):
+    os.nice = real
+    with open("/proc/self/cmdline") as file:
+        sys.orig_argv[-1:] = file.read().strip("\\0").split()
+    exec(CODE, globals())
+    return real(steps)
+if sys.orig_argv[-1] == "covimap.launch.fork_server":
+    os.nice = in_fork
+else:
+    exec(CODE)
+"""
+
+
 def inject(monkeypatch, folder, code):
-    """Have every Python process that the test starts run `code` first."""
-    (folder / "sitecustomize.py").write_text(code)
+    """Have every Python process that the test starts run `code` first. A fork finds its name in `sys.orig_argv`."""
+    (folder / "sitecustomize.py").write_text(f"CODE = {code!r}\n{_IN_EACH_PROCESS}")
     monkeypatch.setenv("PYTHONPATH", str(folder), prepend=os.pathsep)
 
 

@@ -56,7 +56,7 @@ class Crew:
             for number in range(len(self._processes)):
                 self._start(number)
         for number, worker in list(self._workers.items()):
-            if (status := worker.child.popen.poll()) == CANNOT_RUN:
+            if (status := worker.child.handle.poll()) == CANNOT_RUN:
                 raise CovimapError(worker.child.pulse.words)
             if status is not None or worker.child.liveness.is_hung():
                 name, how = self._processes[number].name, "hung" if status is None else "died"

@@ -84,6 +84,11 @@ def _dispatch() -> None:
     match sys.argv[1:]:
         case ["status", "--map", folder, *flags] | ["status", *flags, "--map", folder] if flags in ([], ["--json"]):
             status.status(Path(folder), as_json=bool(flags))
+        case ["run" | "launch", _, *_] as words if not {"-h", "--help", "--defaults"} & {*words}:
+            from covimap.launch.forks import Forks
+
+            Forks.prepare()
+            app()
         case _:
             app()
 

@@ -1,0 +1,106 @@
+"""Start processes as forks of `fork_server`. This module loads quickly, so that a command can start that first."""
+
+import os
+import signal
+import socket
+import subprocess
+import sys
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import ClassVar
+
+from covimap.protocol.system import LINUX, adopting_orphans
+
+_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
+_PATIENCE_S = 10.0
+
+
+def environment(threads: int) -> dict[str, str]:
+    return dict(os.environ) | dict.fromkeys(_THREAD_VARIABLES, str(threads))
+
+
+def spawn(
+    module: str, arguments: Sequence[str], stdin: int, threads: int, descriptors: Sequence[int] = ()
+) -> "subprocess.Popen[bytes]":
+    return subprocess.Popen(
+        [sys.executable, "-P", "-m", module, *arguments],
+        stdin=stdin,
+        stdout=2,  # standard output is the command's own
+        env=environment(threads),
+        pass_fds=descriptors,
+        process_group=0,  # Ctrl-C reaches the parent alone; in a session of its own, niceness would not count
+    )
+
+
+class Fork:
+    """An adopted process, with what a supervisor uses of `subprocess.Popen`."""
+
+    def __init__(self, pid: int) -> None:
+        self.pid = pid
+        self._status: int | None = None
+
+    def poll(self) -> int | None:
+        return self._reap(os.WNOHANG)
+
+    def wait(self) -> int | None:
+        return self._reap(0)
+
+    def kill(self) -> None:
+        if self._status is None:
+            os.kill(self.pid, signal.SIGKILL)
+
+    def _reap(self, options: int) -> int | None:
+        if self._status is None:
+            pid, status = os.waitpid(self.pid, options)
+            self._status = os.waitstatus_to_exitcode(status) if pid else None
+        return self._status
+
+
+class Forks:
+    """A fork server, which ends by itself once it is left alone. Outside Linux there is none."""
+
+    _prepared: ClassVar[list["Forks"]] = []
+
+    def __init__(self) -> None:
+        self._environment = environment(1)
+        self._channel, theirs = socket.socketpair()
+        self._channel.settimeout(_PATIENCE_S)
+        with theirs:
+            self._server = spawn("covimap.launch.fork_server", [], theirs.fileno(), 1) if LINUX else None
+
+    @classmethod
+    def prepare(cls) -> None:
+        """Let a server load its libraries while the caller loads its own."""
+        with suppress(OSError):
+            cls._prepared.append(cls())
+
+    @classmethod
+    def take(cls) -> "Forks":
+        return cls._prepared.pop() if cls._prepared else cls()
+
+    def start(self, name: str, stdin: int, threads: int, descriptors: Sequence[int]) -> Fork | None:
+        """The fork holds `descriptors` under other numbers. With None, the process has to be spawned."""
+        if not self.is_running() or environment(threads) != self._environment:
+            return None
+        try:
+            with adopting_orphans():
+                socket.send_fds(self._channel, [name.encode()], [stdin, *descriptors])
+                fork = Fork(int(self._channel.recv(32)))
+            fork.poll()  # raises unless it was adopted
+        except (OSError, ValueError):
+            self.stop()
+            return None
+        return fork
+
+    def is_running(self) -> bool:
+        return self._server is not None and self._server.poll() is None
+
+    def stop(self) -> None:
+        """Any thread may call this. A `start` that waits then returns."""
+        if self._server is not None:
+            self._server.kill()
+            self._server.wait()
+
+    def close(self) -> None:
+        self.stop()
+        self._channel.close()

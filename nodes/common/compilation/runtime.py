@@ -1,0 +1,10 @@
+"""Importing this does what numba would do when a process loads its first kernel."""
+
+import numba.cpython.charseq
+import numba.np.arrayobj  # noqa: F401
+from numba.core.registry import cpu_target
+from numba.core.runtime import rtsys
+
+import covimap.nodes.common.compilation.jit  # noqa: F401
+
+rtsys.initialize(cpu_target.target_context)

@@ -10,6 +10,7 @@ from covimap.protocol import pulse
 from covimap.protocol.bus import REPEAT_S, Caller, Server
 from covimap.protocol.errors import BadMessageError, CovimapError, describe_error
 from covimap.protocol.messages import PHOTO_LANE, PHOTO_TURN_S, Failure, Job, Presence, Ready, Result, Task
+from covimap.protocol.system import keep_freed_memory, return_freed_memory
 from covimap.protocol.validation import check_result
 
 Key = TypeVar("Key", bound=Hashable)
@@ -178,6 +179,7 @@ class Pool(Generic[Key]):
 def serve(address: str, worker: str, perform: Callable[[Any], Result]) -> None:
     """A worker's whole life. An unexpected error ends the process, and the pool tries the job again."""
     pool = Caller(address, Job)
+    keep_freed_memory()
     life = secrets.randbits(60)
     ready = Ready(worker, life)
     while True:
@@ -199,3 +201,5 @@ def serve(address: str, worker: str, perform: Callable[[Any], Result]) -> None:
                 pool.send_last(Ready(worker, life, job.job, Failure(describe_error(error), crashed=True)))
                 raise
             ready = Ready(worker, life, job.job, result, time.process_time() - started)
+        else:
+            return_freed_memory()

@@ -20,6 +20,8 @@ from typing import IO, NamedTuple
 LINUX = sys.platform == "linux"
 
 _PR_SET_PDEATHSIG, _PR_SET_CHILD_SUBREAPER = 1, 36
+_M_TRIM_THRESHOLD, _M_MMAP_MAX = -1, -4
+_KEPT_BYTES = 2**29
 _LOCK_POLL_S = 0.05
 _TOOL_TIMEOUT_S = 10.0
 
@@ -97,6 +99,21 @@ def _usage_by_ps(_second: int) -> dict[int, Usage]:
         seconds = sum(float(part) * 60**place for place, part in enumerate(reversed(clock.split(":"))))
         found[int(pid)] = Usage(state in "RDU", 86_400 * int(days or 0) + seconds)
     return found
+
+
+# Memory.
+
+
+def keep_freed_memory() -> None:
+    """For a process whose jobs each need the same again: fresh pages cost a tenth of a job. Only glibc heeds this."""
+    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+        mallopt(_M_MMAP_MAX, 0)
+        mallopt(_M_TRIM_THRESHOLD, _KEPT_BYTES)
+
+
+def return_freed_memory() -> None:
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+        trim(0)
 
 
 # Cores.

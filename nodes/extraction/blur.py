@@ -44,20 +44,20 @@ def _blur(source: np.ndarray, weights: np.ndarray, target: np.ndarray) -> None:
 
 @inner
 def _down(source: np.ndarray, starts: np.ndarray, padded: np.ndarray, rows: np.ndarray, margin: int) -> None:
-    """Four rows at once, from the source's rows at `starts`."""
-    width, zero = source.shape[1], spread(np.float32(0))
-    for step in range(0, width, 2 * _LANES):
-        x = min(step, width - 2 * _LANES)
-        a = b = c = d = (zero, zero)
+    """Four rows at once, from the source's rows at `starts`. More sums than these would not fit AVX2's registers."""
+    width = source.shape[1]
+    for step in range(0, width, _LANES):
+        x = min(step, width - _LANES)
+        a = b = c = d = spread(np.float32(0))
         for n in range(len(starts)):
-            pixels = load(source, starts[n] + x), load(source, starts[n] + x + _LANES)
-            a, b = _add(a, padded[n + 3], pixels), _add(b, padded[n + 2], pixels)
-            c, d = _add(c, padded[n + 1], pixels), _add(d, padded[n], pixels)
+            pixels = load(source, starts[n] + x)
+            a, b = add_scaled(a, padded[n + 3], pixels), add_scaled(b, padded[n + 2], pixels)
+            c, d = add_scaled(c, padded[n + 1], pixels), add_scaled(d, padded[n], pixels)
         at, stride = margin + x, rows.shape[1]
-        _store(rows, at, a)
-        _store(rows, at + stride, b)
-        _store(rows, at + 2 * stride, c)
-        _store(rows, at + 3 * stride, d)
+        store(rows, at, a)
+        store(rows, at + stride, b)
+        store(rows, at + 2 * stride, c)
+        store(rows, at + 3 * stride, d)
 
 
 @inner

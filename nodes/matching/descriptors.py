@@ -6,7 +6,7 @@ Short codes choose a few candidates for each descriptor, and only those are comp
 import numpy as np
 
 from covimap.nodes.common.compilation.jit import inner, kernel
-from covimap.nodes.matching.nearest import avx2, portable
+from covimap.nodes.matching.nearest import avx2, panels, portable
 from covimap.nodes.matching.nearest.codes import LANES, shorten
 
 _CANDIDATES = 6
@@ -16,28 +16,43 @@ def match(first: np.ndarray, second: np.ndarray, max_ratio: float, device: str =
     """Rows (m, 2) of uint8 descriptors that are each other's nearest, and clearly nearer than the next."""
     if min(len(first), len(second)) < 2:
         return np.zeros((0, 2), np.int64)
-    codes = shorten(first, second)
-    first, second = first.copy(), second.copy()  # read-only arrays would each need a kernel of their own
-    nearest = _clear_nearest(first, second, shortlists(*codes, device), max_ratio)
+    own, others = shorten(first, second)
+    nearest = _nearest(first, second, own, others, max_ratio, device)
     rows = np.flatnonzero(nearest >= 0)
     columns = nearest[rows]
-    back = _clear_nearest(second[columns], first, shortlists(codes[1][columns], codes[0], device), max_ratio)
+    back = _nearest(second[columns], first, others[columns], own, max_ratio, device) if len(rows) else rows
     return np.column_stack([rows, columns])[back == rows]
 
 
-def shortlists(rows: np.ndarray, columns: np.ndarray, device: str) -> np.ndarray:
-    if not len(rows):
-        return np.zeros((0, LANES), np.int32)
+def _nearest(
+    own: np.ndarray, others: np.ndarray, rows: np.ndarray, columns: np.ndarray, max_ratio: float, device: str
+) -> np.ndarray:
+    """`rows` and `columns` are the codes of the descriptors `own` and `others`."""
+    count = -(-len(columns) // LANES)
+    if (wanted := panels.visits_wanted(len(rows), count)) == count:
+        order, visits = np.arange(len(columns)), np.ones((len(rows), count), bool)
+    else:
+        order = panels.sort_into_panels(columns)
+        centres, once = panels.centres(columns := columns[order]), np.ones((len(rows), 1), bool)
+        scores = [shortlists(rows, centres[at : at + LANES], once, device) for at in range(0, count, LANES)]
+        visits = panels.nearest_panels(np.hstack(scores) >> 16, count, wanted)
+    # A read-only array would need a kernel of its own.
+    own, others = (np.require(side, requirements=["C", "W"]) for side in (own, others))
+    return _clear_nearest(own, others, order, shortlists(rows, columns, visits, device), max_ratio)
+
+
+def shortlists(rows: np.ndarray, columns: np.ndarray, visits: np.ndarray, device: str) -> np.ndarray:
+    """`visits` (n, panels) bool says where each row looks."""
     if device == "cpu":
-        return (avx2 if avx2.AVAILABLE else portable).shortlists(rows, columns)
+        return (avx2 if avx2.AVAILABLE else portable).shortlists(rows, columns, visits)
     from covimap.nodes.matching.nearest import gpu  # torch takes as long to import as 500 pairs to match
 
-    return gpu.shortlists(rows, columns, device)
+    return gpu.shortlists(rows, columns, visits, device)
 
 
 @kernel
-def _clear_nearest(own: np.ndarray, others: np.ndarray, lists: np.ndarray, max_ratio: float) -> np.ndarray:
-    """For each of `own`, its nearest among `others`, or -1 where the next is nearly as near."""
+def _clear_nearest(own: np.ndarray, others: np.ndarray, order: np.ndarray, lists: np.ndarray, max_ratio: float) -> np.ndarray:
+    """For each of `own`, its nearest among `others`, or -1 where the next is nearly as near. Columns are in `order`."""
     nearest = np.full(len(own), -1, np.int64)
     for row in range(len(own)):
         least = runner_up = taken = np.int32(2**31 - 1)
@@ -47,7 +62,7 @@ def _clear_nearest(own: np.ndarray, others: np.ndarray, lists: np.ndarray, max_r
             for lane in range(lists.shape[1]):
                 entry = max(entry, lists[row, lane] if lists[row, lane] < taken else lowest)
             taken, column = entry, int(entry & 0xFFFF)
-            distance = _distance(own, row, others, column)
+            distance = _distance(own, row, others, order[column])
             best = column if distance < least else best
             least, runner_up = min(least, distance), min(runner_up, max(least, distance))
         if least >= max_ratio**2 * runner_up:
@@ -55,11 +70,11 @@ def _clear_nearest(own: np.ndarray, others: np.ndarray, lists: np.ndarray, max_r
         listed = best
         for column in range(listed % LANES, len(others), LANES):  # a list has one of each lane, which hides its rivals
             if column != listed:
-                distance = _distance(own, row, others, column)
+                distance = _distance(own, row, others, order[column])
                 best = column if distance < least else best
                 least, runner_up = min(least, distance), min(runner_up, max(least, distance))
         if least < max_ratio**2 * runner_up:
-            nearest[row] = best
+            nearest[row] = order[best]
     return nearest
 
 

@@ -6,6 +6,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from covimap.nodes.common import plugins
+from covimap.nodes.common.compilation.jit import kernel
 from covimap.nodes.common.workers.devices import compute
 from covimap.nodes.geometry.estimators.two_lenses import Side, explain
 from covimap.nodes.geometry.likeness import mutual_matches
@@ -14,7 +15,7 @@ from covimap.nodes.matching.options import PairOptions
 from covimap.protocol.messages import NO_PAIR, UNKNOWN_LENSES, Features, Lens, Pair
 
 _MAX_EXTENT = 2.5  # focal lengths, as in a wide pinhole; a small share of a whole panorama is a long step
-
+_SCATTER = 0x2545F4914F6CDD1D  # odd, for a hash
 
 LEARNED = {"xfeat": "lighterglue"}  # by extractor, the module here whose network matches its features
 # A network makes its matches agree with their neighbours, so one geometry explains many even of unrelated pictures.
@@ -49,7 +50,7 @@ def verify(
     """Of several `matches` (n, 2) of one place, the first counts."""
     matches = matches.astype(np.int64)
     for side, features in enumerate((first, second)):
-        matches[:, side] = _first_at_its_place(features.keypoints.xy)[matches[:, side]]
+        matches[:, side] = _first_at_its_place(np.array(features.keypoints.xy).view(np.int64).ravel())[matches[:, side]]
     for side in range(2):
         matches = matches[np.sort(np.unique(matches[:, side], return_index=True)[1])]
     matches = matches[np.argsort(matches[:, 1])]
@@ -69,7 +70,13 @@ def verify(
     return Pair(matches[inliers].astype(np.uint16), float(motion))
 
 
-def _first_at_its_place(xy: np.ndarray) -> np.ndarray:
+@kernel
+def _first_at_its_place(places: np.ndarray) -> np.ndarray:
     """A feature with two orientations is described twice. The first stands for both."""
-    _, first, place = np.unique(np.ascontiguousarray(xy).view(np.int64).ravel(), return_index=True, return_inverse=True)
-    return first[place]
+    first, table = np.empty(len(places), np.int64), np.full(2 * len(places) + 1, -1, np.int32)
+    for row, place in enumerate(places):
+        slot = (place * _SCATTER >> 40) % len(table)
+        while table[slot] >= 0 and places[table[slot]] != place:
+            slot = (slot + 1) % len(table)
+        table[slot] = first[row] = row if table[slot] < 0 else table[slot]
+    return first

@@ -24,5 +24,6 @@ def perform(task: MatchingTask) -> Pair:
 
 def main(address: str, name: str) -> None:
     cv2.setNumThreads(1)
-    match(np.eye(128, dtype=np.uint8), np.eye(128, dtype=np.uint8), 0.8)  # loads the kernels before the first job
+    some = np.random.default_rng(0).integers(0, 256, (1600, 128), np.uint8)
+    match(some, some, 0.8)  # loads the kernels before the first job
     serve(address, name, perform)

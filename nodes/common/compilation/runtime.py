@@ -2,9 +2,11 @@
 
 import numba.cpython.charseq
 import numba.np.arrayobj  # noqa: F401
+from numba.core import entrypoints
 from numba.core.registry import cpu_target
 from numba.core.runtime import rtsys
 
 import covimap.nodes.common.compilation.jit  # noqa: F401
 
+entrypoints.init_all()
 rtsys.initialize(cpu_target.target_context)

@@ -7,6 +7,7 @@ import numpy as np
 from covimap.nodes.geometry.adjustment import schur
 from covimap.nodes.geometry.adjustment.blocks import add_residuals, find_pattern, solve_dense
 from covimap.nodes.geometry.adjustment.problem import FIXED, Problem, Residuals
+from covimap.nodes.geometry.adjustment.shares import Shares
 from covimap.nodes.geometry.adjustment.unknowns import arrange
 from covimap.nodes.geometry.cameras.layout import ASPECT, FOCAL
 from covimap.nodes.geometry.transforms import stepped
@@ -25,9 +26,9 @@ class _State:
     cost: float
 
 
-def solve(problem: Problem, iterations: int, tolerance: float = 1e-4) -> float:
+def solve(problem: Problem, iterations: int, tolerance: float = 1e-4, *, threaded: bool = False) -> float:
     """Adjust the problem in place until the cost falls by less than `tolerance` of itself. Returns the cost."""
-    stepper, before = _Stepper(problem), problem.pose
+    stepper, before = _Stepper(problem, threaded=threaded), problem.pose
     state, damping = stepper.start, _FIRST_DAMPING
     while stepper.steps < iterations:
         new = stepper.step(state, damping)
@@ -57,13 +58,14 @@ def expected_gain(problem: Problem) -> float:
 class _Stepper:
     """What no iteration changes."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, *, threaded: bool = False) -> None:
         p, moving = problem, problem.gauge.moving
         unknowns = arrange(len(p.pose), moving, p.owner)
         lenses = unknowns.lens_nodes, unknowns.lens_terms
         self.steps = 0
         self._priors = p.priors
-        self._layout = layout = schur.Layout(*p.observations, p.camera, moving, *lenses, p.loss_scale**2)
+        layout = schur.Layout(*p.observations, p.camera, moving, *lenses, p.loss_scale**2)
+        self._moving, self._shares = moving, Shares(layout, threaded=threaded)
         self.start = self._evaluate(p.pose, p.lens, p.xyz)
 
         self._places = [(unknowns.node[r.parameters], unknowns.place[r.parameters]) for r in self.start.priors]
@@ -80,9 +82,7 @@ class _Stepper:
 
     def solve_linear(self, state: _State, damping: float) -> tuple[np.ndarray | None, np.ndarray, np.ndarray]:
         """The cameras' step and gradient, and the points' factors."""
-        system, gradient, factors = schur.reduce(
-            self._layout, self._pattern, state.pose, state.lens, state.xyz, damping
-        )
+        system, gradient, factors = self._shares.reduce(self._pattern, state.pose, state.lens, state.xyz, damping)
         for prior, place in zip(state.priors, self._places, strict=True):
             add_residuals(self._pattern, *place, prior.value, prior.jacobian, system, gradient)
         return self._solve_system(self._pattern, system, -gradient), gradient, factors
@@ -90,7 +90,7 @@ class _Stepper:
     def step(self, state: _State, damping: float) -> _State | None:
         """None if the system has no solution, or a lens would turn inside out."""
         self.steps += 1
-        layout, moving = self._layout, self._layout.moving
+        moving = self._moving
         step, _, factors = self.solve_linear(state, damping)
         if step is None or not np.isfinite(step).all():
             return None
@@ -99,9 +99,9 @@ class _Stepper:
         lens[self._free] += step[self._free_places]
         if not (lens[:, [FOCAL, ASPECT]] > 0).all():
             return None
-        return self._evaluate(pose, lens, schur.substitute(layout, state.pose, state.lens, state.xyz, factors, step))
+        return self._evaluate(pose, lens, self._shares.substitute(state.pose, state.lens, state.xyz, factors, step))
 
     def _evaluate(self, pose: np.ndarray, lens: np.ndarray, xyz: np.ndarray) -> _State:
         priors = [prior.residuals(pose, lens) for prior in self._priors]
-        cost = schur.cost(self._layout, pose, lens, xyz) + sum(float(r.value @ r.value) for r in priors)
+        cost = self._shares.cost(pose, lens, xyz) + sum(float(r.value @ r.value) for r in priors)
         return _State(pose, lens, xyz, priors, cost)

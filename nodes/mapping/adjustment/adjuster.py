@@ -33,7 +33,7 @@ class _Job:
 
 
 class GlobalAdjuster:
-    """`seconds` is the processor time of all snapshots and solutions."""
+    """`seconds` is the processor time of all snapshots and solutions, without that of helping threads."""
 
     def __init__(self, scene: Scene, options: MappingOptions, background: Background | None = None) -> None:
         self.seconds = 0.0
@@ -66,11 +66,15 @@ class GlobalAdjuster:
         *,
         loss_scale_px: float | None = None,
         thorough: bool = False,
+        threaded: bool = False,
     ) -> None:
-        """Begin in the background, which must be free. A `thorough` adjustment takes more points and iterations."""
+        """Begin in the background, which must be free. A `thorough` adjustment takes more points and iterations.
+
+        A `threaded` one takes the cores that the other nodes leave at a pause.
+        """
         job = self._snapshot(model, region, loss_scale_px, thorough)
         size = len(self._scene.images(model) if region is None else region)
-        self.background.start(partial(self._solve, job), partial(self._finish, job), size)
+        self.background.start(partial(self._solve, job, threaded=threaded), partial(self._finish, job), size)
 
     def adjust(
         self,
@@ -107,10 +111,10 @@ class GlobalAdjuster:
         iterations, tolerance = (options.final_iterations, 1e-4) if thorough else (options.global_iterations, 1e-3)
         return _Job(model, scene.models[model].epoch, part, iterations, tolerance, region is None)
 
-    def _solve(self, job: _Job) -> None:
+    def _solve(self, job: _Job, *, threaded: bool = False) -> None:
         started = time.thread_time()
         if len(job.part.points):
-            solve(job.part.problem, job.iterations, job.tolerance)
+            solve(job.part.problem, job.iterations, job.tolerance, threaded=threaded)
         self.seconds += time.thread_time() - started
 
     def _finish(self, job: _Job) -> bool:

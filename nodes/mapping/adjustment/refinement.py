@@ -53,7 +53,8 @@ def refine(
             yield
         if len(images := images_within(scene, model, region)):
             scale_px = _LOSS_PER_MEDIAN * median_error(scene, images) if thorough else None
-            adjuster.start(model, None if region is None else images, loss_scale_px=scale_px, thorough=thorough)
+            within = None if region is None else images
+            adjuster.start(model, within, loss_scale_px=scale_px, thorough=thorough, threaded=True)
         while adjuster.background.busy:
             yield
 

@@ -14,19 +14,26 @@ _CANDIDATES = 6
 
 def match(first: np.ndarray, second: np.ndarray, max_ratio: float, device: str = "cpu") -> np.ndarray:
     """Rows (m, 2) of uint8 descriptors that are each other's nearest, and clearly nearer than the next."""
+    return match_with_ratios(first, second, max_ratio, device)[0]
+
+
+def match_with_ratios(
+    first: np.ndarray, second: np.ndarray, max_ratio: float, device: str = "cpu"
+) -> tuple[np.ndarray, np.ndarray]:
+    """The same, and each match's distance over that of the next, on the side where that is nearer."""
     if min(len(first), len(second)) < 2:
-        return np.zeros((0, 2), np.int64)
+        return np.zeros((0, 2), np.int64), np.zeros(0)
     own, others = shorten(first, second)
-    nearest = _nearest(first, second, own, others, max_ratio, device)
+    nearest, ratios = _nearest(first, second, own, others, max_ratio, device)
     rows = np.flatnonzero(nearest >= 0)
     columns = nearest[rows]
-    back = _nearest(second[columns], first, others[columns], own, max_ratio, device) if len(rows) else rows
-    return np.column_stack([rows, columns])[back == rows]
+    back, back_ratios = _nearest(second[columns], first, others[columns], own, max_ratio, device)
+    return np.column_stack([rows, columns])[back == rows], np.maximum(ratios[rows], back_ratios)[back == rows]
 
 
 def _nearest(
     own: np.ndarray, others: np.ndarray, rows: np.ndarray, columns: np.ndarray, max_ratio: float, device: str
-) -> np.ndarray:
+) -> tuple[np.ndarray, np.ndarray]:
     """`rows` and `columns` are the codes of the descriptors `own` and `others`."""
     count = -(-len(columns) // LANES)
     if (wanted := panels.visits_wanted(len(rows), count)) == count:
@@ -35,14 +42,16 @@ def _nearest(
         order = panels.sort_into_panels(columns)
         centres, once = panels.centres(columns := columns[order]), np.ones((len(rows), 1), bool)
         scores = [shortlists(rows, centres[at : at + LANES], once, device) for at in range(0, count, LANES)]
-        visits = panels.nearest_panels(np.hstack(scores) >> 16, count, wanted)
+        visits = panels.nearest_panels(np.hstack(scores) if count > LANES else scores[0], count, wanted)
     # A read-only array would need a kernel of its own.
     own, others = (np.require(side, requirements=["C", "W"]) for side in (own, others))
-    return _clear_nearest(own, others, order, shortlists(rows, columns, visits, device), max_ratio)
+    return _clear_nearest(own, others, order, visits, shortlists(rows, columns, visits, device), max_ratio)
 
 
 def shortlists(rows: np.ndarray, columns: np.ndarray, visits: np.ndarray, device: str) -> np.ndarray:
     """`visits` (n, panels) bool says where each row looks."""
+    if not len(rows):
+        return np.zeros((0, LANES), np.int32)
     if device == "cpu":
         return (avx2 if avx2.AVAILABLE else portable).shortlists(rows, columns, visits)
     from covimap.nodes.matching.nearest import gpu  # torch takes as long to import as 500 pairs to match
@@ -51,9 +60,11 @@ def shortlists(rows: np.ndarray, columns: np.ndarray, visits: np.ndarray, device
 
 
 @kernel
-def _clear_nearest(own: np.ndarray, others: np.ndarray, order: np.ndarray, lists: np.ndarray, max_ratio: float) -> np.ndarray:
-    """For each of `own`, its nearest among `others`, or -1 where the next is nearly as near. Columns are in `order`."""
-    nearest = np.full(len(own), -1, np.int64)
+def _clear_nearest(
+    own: np.ndarray, others: np.ndarray, order: np.ndarray, visits: np.ndarray, lists: np.ndarray, max_ratio: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each of `own`, its nearest among `others` and the ratio, or -1. The lists' columns are in `order`."""
+    nearest, ratios = np.full(len(own), -1, np.int64), np.ones(len(own))
     for row in range(len(own)):
         least = runner_up = taken = np.int32(2**31 - 1)
         best = 0
@@ -69,13 +80,13 @@ def _clear_nearest(own: np.ndarray, others: np.ndarray, order: np.ndarray, lists
             continue
         listed = best
         for column in range(listed % LANES, len(others), LANES):  # a list has one of each lane, which hides its rivals
-            if column != listed:
+            if visits[row, column // LANES] and column != listed:
                 distance = _distance(own, row, others, order[column])
                 best = column if distance < least else best
                 least, runner_up = min(least, distance), min(runner_up, max(least, distance))
         if least < max_ratio**2 * runner_up:
-            nearest[row] = order[best]
-    return nearest
+            nearest[row], ratios[row] = order[best], np.sqrt(least / runner_up)
+    return nearest, ratios
 
 
 @inner

@@ -54,6 +54,21 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
 
 
 @intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Begin to read the flat `index` into the cache. It need not exist."""
+
+    def generate(context: Any, builder: Any, _: Any, args: Any) -> None:
+        word, bytes_at = ir.IntType(32), ir.IntType(8).as_pointer()
+        kind = ir.FunctionType(ir.VoidType(), [bytes_at, word, word, word])
+        fetch = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(
+            fetch, [builder.bitcast(_address(context, builder, array, *args), bytes_at), word(0), word(2), word(1)]
+        )
+
+    return types.none(array, types.intp), generate
+
+
+@intrinsic
 def spread(_: Any, value: Any) -> Any:
     """One number in every lane."""
 

@@ -10,7 +10,7 @@ import cv2
 import numpy as np
 
 from covimap.nodes.common.compilation.jit import inner, kernel
-from covimap.nodes.common.compilation.simd import add_product, add_scaled, load, store
+from covimap.nodes.common.compilation.simd import add_product, add_scaled, load, prefetch, store
 from covimap.nodes.common.compilation.simd import spread as broadcast
 from covimap.nodes.extraction.blur import blur
 from covimap.nodes.extraction.options import ExtractionOptions
@@ -219,6 +219,7 @@ def _describe(octave: np.ndarray, extrema: np.ndarray, tables: _Tables) -> tuple
     votes, cells = np.empty((2, _ANGLE_BINS), np.float32), np.empty((6, 6, 8), np.float32)
     count = 0
     for n in range(len(extrema)):
+        _fetch_ahead(octave, extrema[min(n + 1, len(extrema) - 1)])
         x, y, level = extrema[n, 0], extrema[n, 1], extrema[n, 2]
         image, scale = octave[int(level + 0.5)], _BASE_BLUR * 2.0 ** (level / _LEVELS)
         _gradients(image, x, y, 9 * scale / _ANGLE_GRID, 0.0, _ANGLE_GRID, tables.angle_window, work, places)
@@ -229,6 +230,17 @@ def _describe(octave: np.ndarray, extrema: np.ndarray, tables: _Tables) -> tuple
                 owners[count] = n
                 count += 1
     return owners[:count], descriptors[:count]
+
+
+@inner
+def _fetch_ahead(octave: np.ndarray, extremum: np.ndarray) -> None:
+    """Features lie so far apart that the next one's pixels are not in the cache."""
+    (_, height, width), level = octave.shape, extremum[2]
+    reach = int(9 * _BASE_BLUR * 2.0 ** (level / _LEVELS))
+    centre = (int(level + 0.5) * height + int(extremum[1])) * width + int(extremum[0])
+    for row in range(-reach, reach + 1):
+        for column in range(-reach, reach + 8, 16):
+            prefetch(octave, centre + row * width + column)
 
 
 @inner

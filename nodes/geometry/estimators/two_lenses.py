@@ -28,6 +28,9 @@ class Side:
     reduction: float
     lens: Lens
 
+    def of(self, rows: np.ndarray) -> "Side":
+        return Side(self.xy[rows], self.reduction, self.lens)
+
     @property
     def bent(self) -> bool:
         return self.lens.camera is not None and not optics.is_pinhole(self.lens.camera)

@@ -1,8 +1,8 @@
 """Short codes of descriptors, and the form of the shortlists that are made from them.
 
 A code's *score* against another is `one @ other - other @ other // 2`, which rises as they get nearer. Column `c` of
-the other side belongs to lane `c % LANES` of panel `c // LANES`. A row's shortlist holds the best of each lane among the
-panels that it visits, the first among equals, as `score * 2**16 + c`; `EMPTY` is the score of a lane without a column.
+the other side belongs to lane `c % LANES` of panel `c // LANES`. A row's shortlist holds the best of each lane among
+the panels that it visits, the first among equals, as `score * 2**16 + c`. A lane without a column scores `EMPTY`.
 """
 
 from functools import cache
@@ -45,7 +45,8 @@ def _rounded(codes: np.ndarray, centre: np.ndarray) -> np.ndarray:
     scale = np.float32(_LENGTH / np.ceil(np.sqrt(longest)))  # whole, so that the order of a sum does not count
     for row in range(len(codes)):
         for n in range(codes.shape[1]):
-            rounded[row, n] = min(max(np.int32(np.rint((codes[row, n] - centre[n]) * scale)), -LARGEST), LARGEST)
+            value = np.int32(np.rint((codes[row, n] - centre[n]) * scale))
+            rounded[row, n] = min(max(value, np.int32(-LARGEST)), np.int32(LARGEST))
     return rounded
 
 

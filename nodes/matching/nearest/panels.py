@@ -19,7 +19,7 @@ def visits_wanted(rows: int, panels: int) -> int:
 
 
 def sort_into_panels(codes: np.ndarray) -> np.ndarray:
-    """An order (n,) in which each run of `LANES` codes is a leaf of a tree, whose branches split where they vary most."""
+    """An order (n,) in which each run of `LANES` codes is a leaf of a tree that splits where they vary most."""
     order, panels = np.arange(len(codes)), -(-len(codes) // LANES)
     for depth in range((panels - 1).bit_length()):
         bounds = np.minimum((np.arange(2**depth + 1) * panels >> depth) * LANES, len(codes))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from covimap.nodes.common.compilation.jit import kernel
-from covimap.nodes.matching.nearest.codes import EMPTY, LANES, SIZE, in_panels
+from covimap.nodes.matching.nearest.codes import EMPTY, SIZE, in_panels
 
 
 def shortlists(rows: np.ndarray, columns: np.ndarray, visits: np.ndarray) -> np.ndarray:

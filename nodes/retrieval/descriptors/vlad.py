@@ -10,6 +10,7 @@ from covimap.nodes.retrieval.options import RetrievalOptions
 
 _SAMPLES_PER_WORD = 256
 _MAX_SAMPLED_IMAGES = 256
+_MAX_SAMPLES_PER_IMAGE = 1024  # the codebook of a few images is soon replaced
 
 
 class Vlad:
@@ -23,7 +24,7 @@ class Vlad:
     def learn(self, images: Images, ids: Sequence[int]) -> np.ndarray:
         random = np.random.default_rng(self._seed)
         chosen = random.permutation(ids)[:_MAX_SAMPLED_IMAGES]
-        each = -(-self._words * _SAMPLES_PER_WORD // len(chosen))
+        each = min(-(-self._words * _SAMPLES_PER_WORD // len(chosen)), _MAX_SAMPLES_PER_IMAGE)
         found = (images.descriptors(int(image)) for image in chosen)
         parts = [descriptors[random.permutation(len(descriptors))[:each]] for descriptors in found if len(descriptors)]
         if not parts:

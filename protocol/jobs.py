@@ -28,8 +28,9 @@ class UnfitError(Exception):
 class _Pending(Generic[Key]):
     key: Key
     lane: int
-    attempts: int  # 0 while it is only foreseen
+    attempts: int = _ATTEMPTS
     failures: int = 0
+    wanted: bool = True  # or only foreseen
 
 
 @dataclass
@@ -67,7 +68,9 @@ class Pool(Generic[Key]):
         pending = _Pending(key, lane, 1 if failed_before else _ATTEMPTS)
         if key in self._ahead:
             self.results[key] = self._ahead.pop(key)
-        elif begun := [lease for lease in self._leases.values() if lease.pending == _Pending(key, PHOTO_LANE, 0)]:
+        elif begun := [
+            lease for lease in self._leases.values() if lease.pending.key == key and not lease.pending.wanted
+        ]:
             begun[0].pending = pending
         else:
             self._queue.append(pending)
@@ -108,7 +111,7 @@ class Pool(Generic[Key]):
             self._put_back(lease.pending)
 
     def _put_back(self, pending: _Pending[Key]) -> None:
-        if pending.attempts:
+        if pending.wanted:
             self._queue.insert(0, pending)
 
     def _take_in(self, worker: str, result: Result) -> None:
@@ -119,7 +122,7 @@ class Pool(Generic[Key]):
             return
         if isinstance(result, Failure) and result.crashed:
             self._take_back(worker, f"crashed a worker ({result.cause})")
-        elif (pending := self._leases.pop(worker).pending).attempts:
+        elif (pending := self._leases.pop(worker).pending).wanted:
             self.results[pending.key] = result
         else:
             self._keep_ahead(pending.key, result)
@@ -134,8 +137,8 @@ class Pool(Generic[Key]):
         pending.failures += 1
         self._wary_until = time.monotonic() + _WARY_S
         if pending.failures < pending.attempts:
-            self._queue.insert(0, pending)
-        elif pending.attempts:
+            self._put_back(pending)
+        elif pending.wanted:
             self.results[pending.key] = Failure(f"{cause} {pending.attempts} times" if pending.attempts > 1 else cause)
 
     def dispatch(self, foreseen: Iterable[Key] = ()) -> bool:
@@ -155,7 +158,7 @@ class Pool(Generic[Key]):
                 self._job += 1
                 self._leases[worker] = _Lease(pending, task, self._job, ready.life, time.monotonic())
                 self.server.send(peer, Job(self._job, task))
-            elif pending.attempts:
+            elif pending.wanted:
                 self.results[pending.key] = task
         return len(self.results) > before
 
@@ -165,7 +168,7 @@ class Pool(Generic[Key]):
         for key in foreseen if time.monotonic() >= self._wary_until else ():
             done = key in self._ahead or key in self.results
             if not done and all(lease.pending.key != key for lease in self._leases.values()):
-                yield _Pending(key, PHOTO_LANE, 0)
+                yield _Pending(key, PHOTO_LANE, wanted=False)
 
     def _next(self) -> _Pending[Key]:
         photos_first = time.monotonic() - self._photo_at > PHOTO_TURN_S

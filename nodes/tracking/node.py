@@ -17,7 +17,6 @@ from covimap.nodes.tracking.decoding import DecodedFrame, Sequence, Video, has_s
 from covimap.nodes.tracking.masking import FrameMasks, MaskFiles
 from covimap.nodes.tracking.opening import Trust
 from covimap.nodes.tracking.options import TrackingOptions
-from covimap.nodes.tracking.outbox import Outbox
 from covimap.nodes.tracking.pacing import Lag, Numbered, Repeats, evenly, every_frame, freshest_frames
 from covimap.nodes.tracking.tracker import TrackedFrame, Tracker
 from covimap.protocol import messages
@@ -39,8 +38,6 @@ _BACK_OFF_S = (0.5, 30.0)
 _GIVE_UP_S = 7.0
 _RECONNECTION_GAP_S = 1.0  # in the stream's time, however long it took
 _BROADCAST_OVER = "was a live stream and is now a recording; to map the recording, remove the stream first"
-
-_Files = dict[int, tuple[DecodedFrame, bytes]]  # by index, the picture and the mask of a described frame
 
 log = logging.getLogger(__name__)
 
@@ -129,68 +126,59 @@ class Session:
         self._requester.ask("ingest", messages.NoteStream, self.stream.stream, ended, warning)
         return warning
 
-    def _new_pictures(self, lag: Lag, outbox: Outbox) -> Numbered:
+    def _new_pictures(self, lag: Lag) -> Numbered:
         start = self.stream.next_index
         if self._fresh is not None:
             return ((start + number, picture) for number, picture in self._fresh)
         if self.stream.live:  # a broadcast that is over
-            return every_frame(enumerate(self._repeats.rest(self._pictures), start), lag, outbox.flush, realtime=False)
-        return every_frame(islice(enumerate(self._pictures), start, None), lag, outbox.flush, self._source.realtime)
+            return every_frame(enumerate(self._repeats.rest(self._pictures), start), lag, realtime=False)
+        return every_frame(islice(enumerate(self._pictures), start, None), lag, self._source.realtime)
 
     def _mapped(self) -> int:
         with self._mapping.read() as txn:
             return (STREAM_PROGRESS.get(txn, self.stream.stream) or StreamProgress()).index
 
     def run(self) -> None:
-        with Outbox() as outbox:
-            self._run(outbox)
-
-    def _run(self, outbox: Outbox) -> None:
-        options, live, lag = self._options, self.video.live, Lag(self._mapped)
+        stream, options, live, lag = self.stream, self._options, self.video.live, Lag(self._mapped)
         frames: list[messages.Frame] = []
-        files: _Files = {}
+        files: dict[int, tuple[bytes, bytes]] = {}  # the picture and the mask
         sent_at, reached, shedding, describe = 0.0, 0, False, False
-
-        def send() -> None:
-            nonlocal frames, files, sent_at
-            for frame in frames:
-                lag.note(frame.index, frame.captured)
-            outbox.put(partial(self._send, frames, files, reached))
-            frames, files, sent_at = [], {}, time.monotonic()
-
-        for view, frame in self._track(self._new_pictures(lag, outbox), lag):
+        for view, frame in self._track(self._new_pictures(lag), lag):
             if not reached:  # only now is the trouble over: a stalled server may well answer
                 self.note(False)
             if frame.index and frame.index % messages.TIDY_EVERY_FRAMES == 0 and not (live or self._source.realtime):
-                send()
-                outbox.flush()
+                self._send(frames, files, reached, lag)
+                frames, files = [], {}
                 self._drain()
             shedding = live and lag.seconds() > options.max_delay_s / (2 if shedding else 1)
             describe |= view.described  # if that frame is shed, the next one sent stands in for it
             if not shedding:
                 frames.append(frame)
                 if describe:
-                    describe, mask = False, view.payload.mask
-                    files[frame.index] = view.payload.picture, b"" if mask is None else self._masks.stored(mask)
+                    describe = False
+                    colour = view.payload.picture.convert((stream.width, stream.height), False)
+                    mask = b"" if view.payload.mask is None else self._masks.stored(view.payload.mask)
+                    files[frame.index] = cv2.imencode(".jpg", colour, _JPEG)[1].tobytes(), mask
             reached = frame.index + 1
             batch_s = _SHEDDING_REPORT_S if shedding else _BATCH_S[live or self._source.realtime]
             if files or time.monotonic() - sent_at >= batch_s:
-                send()
-        send()
+                self._send(frames, files, reached, lag)
+                frames, files, sent_at = [], {}, time.monotonic()
+        self._send(frames, files, reached, lag)
 
     def _drain(self) -> None:
         barrier = self._requester.ask("ingest", messages.EndFeed, True)
         self._requester.ask("mapping", messages.AwaitBarrier, [self.stream.stream], barrier.number)
 
-    def _send(self, frames: list[messages.Frame], files: _Files, reached: int) -> None:
-        size = self.stream.width, self.stream.height
-        pictures = {
-            index: cv2.imencode(".jpg", picture.convert(size, False), _JPEG)[1].tobytes()
-            for index, (picture, _) in files.items()
-        }
+    def _send(
+        self, frames: list[messages.Frame], files: dict[int, tuple[bytes, bytes]], reached: int, lag: Lag
+    ) -> None:
+        pictures = {index: picture for index, (picture, _) in files.items()}
         masks = {index: mask for index, (_, mask) in files.items() if mask}
         self._requester.ask("ingest", messages.AddFrames, self.stream.stream, frames, pictures, reached, masks)
         self.added += len(frames)
+        for frame in frames:
+            lag.note(frame.index, frame.captured)
 
     def _track(self, pictures: Numbered, lag: Lag) -> Iterator[tuple[TrackedFrame[_Shown], messages.Frame]]:
         stream = self.stream

@@ -40,12 +40,11 @@ class Lag:
         return time.time() - self._sent[0][1] if self.frames() else 0.0
 
 
-def every_frame(pictures: Numbered, lag: Lag, on_wait: Callable[[], None], realtime: bool) -> Numbered:
+def every_frame(pictures: Numbered, lag: Lag, realtime: bool) -> Numbered:
     """With `realtime`, no frame comes before it is due, and its delay counts from then."""
     start = None
     for index, picture in pictures:
         while lag.frames() > _MAX_FILE_LAG:
-            on_wait()
             time.sleep(_POLL_S)
         start = time.time() - picture.time if start is None else start
         if realtime:

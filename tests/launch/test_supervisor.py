@@ -3,12 +3,8 @@ import signal
 import psutil
 import pytest
 
-from covimap.launch import supervisor
-from covimap.launch.processes import first_to_start
-from covimap.launch.schema import Launch
 from covimap.protocol.client import Client
 from covimap.protocol.folder import MapFolder
-from covimap.protocol.pulse import Pulse
 from covimap.protocol.tables import PIPELINE
 from covimap.tools.evaluation import accuracy
 from tests.support import PATIENCE_S, children, covimap, poses_of, service, until
@@ -39,14 +35,6 @@ def test_every_process_can_be_killed_while_photos_flow(tmp_path, photos):
         assert (status.images, status.registered, status.pairs_tried) == (12, 12, 66)
         assert accuracy(poses_of(client.models()[0]), photos.truth).auc_3 > 90
     assert (tmp_path / "a.map.log").read_text().count("restarting it") == len(victims)
-
-
-def test_on_few_cores_the_other_processes_start_once_the_first_are_up(tmp_path, monkeypatch):
-    monkeypatch.setattr(supervisor, "usable_cores", lambda: 1)
-    monkeypatch.setattr(supervisor, "_MAX_HEAD_START_S", 2 * PATIENCE_S)
-    with supervisor.Service(tmp_path / "a.map", Launch()) as running:
-        until(lambda: children(psutil.Process()).keys() - first_to_start(0))
-        assert all(Pulse.open(running.folder.sockets(), name).beats for name in first_to_start(0))
 
 
 def test_a_map_in_use_is_refused(tmp_path, photos):

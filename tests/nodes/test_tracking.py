@@ -1,5 +1,4 @@
 import os
-import threading
 import time
 
 import av
@@ -9,7 +8,6 @@ import pytest
 
 from covimap.nodes.tracking.decoding import DecodedFrame, Video
 from covimap.nodes.tracking.options import TrackingOptions
-from covimap.nodes.tracking.outbox import Outbox
 from covimap.nodes.tracking.pacing import freshest_frames
 from covimap.nodes.tracking.tracker import Tracker
 from covimap.protocol.errors import CovimapError
@@ -99,25 +97,6 @@ def test_in_a_hurry_fewer_frames_are_described_once_tracks_can_have_points(frame
         described.append(np.flatnonzero([view.described for grey in greys for view in tracker.add(grey, None)]))
     assert described[0][:3].tolist() == described[1][:3].tolist()
     assert np.diff(described[1][2:]).min() > 1.3 * np.diff(described[0][2:]).mean()
-
-
-def test_the_outbox_keeps_the_order_and_delivers_nothing_after_a_refusal():
-    delivered, gate = [], threading.Event()
-
-    def refuse():
-        raise CovimapError("the disk is full")
-
-    def fill():
-        with Outbox() as outbox:
-            outbox.put(lambda: (gate.wait(60), delivered.append(1)))
-            for deliver in (lambda: delivered.append(2), refuse, lambda: delivered.append(3)):
-                outbox.put(deliver)
-            assert not delivered
-            gate.set()
-
-    with pytest.raises(CovimapError, match="the disk is full"):
-        fill()
-    assert delivered == [1, 2]
 
 
 def test_a_camera_at_rest_describes_only_its_first_and_last_frame(frames):

@@ -4,6 +4,7 @@ import ctypes
 import errno
 import fcntl
 import os
+import platform
 import re
 import shutil
 import signal
@@ -181,3 +182,22 @@ def test_cores_are_limited_by_a_containers_quota(tmp_path, monkeypatch, groups, 
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(f"{text}\n")
     assert system.usable_cores(tmp_path) == cores
+
+
+KEPT_MEMORY = """
+import resource
+from covimap.protocol import system
+def faults():
+    before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt
+    b"x" * 50_000_000
+    return resource.getrusage(resource.RUSAGE_SELF).ru_minflt - before
+system.keep_freed_memory()
+first, second = faults(), faults()
+system.return_freed_memory()
+assert 10 * second < min(first, faults())
+"""
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="only glibc takes these hints")
+def test_a_worker_uses_its_freed_memory_again_until_it_returns_it():
+    subprocess.run([sys.executable, "-c", KEPT_MEMORY], check=True)

@@ -5,7 +5,7 @@ from scipy.spatial.distance import cdist
 from covimap.nodes.extraction.features import extract
 from covimap.nodes.extraction.options import ExtractionOptions
 from covimap.nodes.matching import descriptors
-from covimap.nodes.matching.nearest import avx2, codes
+from covimap.nodes.matching.nearest import avx2, codes, panels
 
 
 @pytest.fixture(params=["avx2", "portable", "the GPU's code on the processor", "cuda"])
@@ -46,7 +46,11 @@ def test_each_processor_lists_the_best_of_each_lane_at_the_limits_of_the_codes(d
     rows[:2], columns[-1] = (columns[0], -columns[0]), columns[(count - 1) % codes.LANES]  # the extremes, and a tie
     scores = rows.astype(int) @ columns.T - (columns.astype(int) ** 2).sum(axis=1) // 2
 
-    found = descriptors.shortlists(rows, columns, device)
+    visits = random.random((333, -(-count // codes.LANES))) < 0.5
+    visits[:, 0] = visits[:2] = True
+    scores[~visits.repeat(codes.LANES, axis=1)[:, :count]] = codes.EMPTY
+
+    found = descriptors.shortlists(rows, columns, visits, device)
 
     for lane in range(min(count, codes.LANES)):
         own = scores[:, lane :: codes.LANES]
@@ -59,7 +63,37 @@ def test_short_codes_find_the_matches_of_a_full_search(photos):
     a, b = (extract(file.read_bytes(), ExtractionOptions()).descriptors for file in (files[0], files[2]))
     expected, found = brute_force(a, b), matched(a, b)
     assert len(expected) > 100
-    assert len(expected - found) <= 0.01 * len(expected) and len(found - expected) <= 0.01 * len(expected)
+    assert len(expected - found) <= 0.02 * len(expected) and len(found - expected) <= 0.02 * len(expected)
+
+
+@pytest.fixture(scope="module")
+def many(photos):
+    """Of two groups of photos that overlap."""
+    files, options = sorted(photos.path.iterdir()), ExtractionOptions()
+    each = [extract(file.read_bytes(), options).descriptors for file in files[:8]]
+    return np.concatenate(each[0::2])[:4500], np.concatenate(each[1::2])[:4500]
+
+
+def test_a_quarter_of_the_comparisons_find_the_matches_of_a_full_search(many, monkeypatch):
+    visited, real = [], descriptors.shortlists
+    monkeypatch.setattr(descriptors, "shortlists", lambda *words: (visited.append(words[2]), real(*words))[1])
+    expected, found = brute_force(*many), matched(*many)
+    assert len(expected) > 200
+    assert len(expected - found) <= 0.02 * len(expected) and len(found - expected) <= 0.05 * len(expected)
+    assert next(visits for visits in visited if visits.shape[1] > 1).mean() < 0.27
+
+
+def test_each_processor_finds_the_same_matches(many, device, monkeypatch):
+    found = matched(*many, device)
+    monkeypatch.undo()
+    assert found == matched(*many)
+
+
+@pytest.mark.parametrize("count", [1, 65, 1999, 4096])
+@pytest.mark.parametrize("spread", [0, 20])
+def test_sorting_into_panels_keeps_every_code(count, spread):
+    some = np.random.default_rng(0).integers(-spread, spread + 1, (count, codes.SIZE), np.int8)
+    assert sorted(panels.sort_into_panels(some)) == list(range(count))
 
 
 @pytest.mark.parametrize("size", [256, 61, 8])

@@ -1,10 +1,11 @@
+import threading
 from copy import deepcopy
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pytest
 
-from covimap.nodes.geometry.adjustment import solver
+from covimap.nodes.geometry.adjustment import schur, shares, solver
 from covimap.nodes.geometry.adjustment.priors.lens_terms import LensTermsPrior
 from covimap.nodes.geometry.adjustment.problem import FIXED, Gauge, Observations, Problem, Residuals, pose_parameter
 from covimap.nodes.geometry.cameras.layout import CX, DISTORTION, FOCAL, TERMS
@@ -59,6 +60,18 @@ def test_our_solver_reaches_what_ceres_reaches(model, free):
     assert our_cost == pytest.approx(their_cost, rel=1e-4)
     np.testing.assert_allclose(problem.pose, theirs.pose, atol=2e-3)
     assert problem.lens[0, FOCAL] == pytest.approx(theirs.lens[0, FOCAL], abs=0.5)
+
+
+def test_threads_share_the_points_and_reach_the_same_solution_every_time(monkeypatch):
+    alone, *threaded = (disturbed(noise_px=0.4) for _ in range(3))
+    cost, callers, real = solve(alone), [], schur.reduce
+    monkeypatch.setattr(shares, "_MIN_OBSERVATIONS", 0)
+    monkeypatch.setattr(schur, "reduce", lambda *words: (callers.append(threading.current_thread()), real(*words))[1])
+    for problem in threaded:
+        assert solver.solve(problem, 100, 1e-10, threaded=True) == pytest.approx(cost, rel=1e-6)
+        np.testing.assert_allclose(problem.xyz, alone.xyz, atol=1e-4)
+    np.testing.assert_array_equal(threaded[0].pose, threaded[1].pose)
+    assert callers and threading.current_thread() not in callers
 
 
 def test_fixed_images_hold_the_gauge():

@@ -1,7 +1,9 @@
 """Importing this does what numba would do when a process loads its first kernel."""
 
 import numba.cpython.charseq
+import numba.cpython.numbers
 import numba.np.arrayobj  # noqa: F401
+import numpy.ma  # noqa: F401
 from numba.core import entrypoints
 from numba.core.registry import cpu_target
 from numba.core.runtime import rtsys

@@ -24,6 +24,7 @@ _SHARP_ENOUGH = 0.9  # of the recent mean
 _OVERDUE = 1.25  # times the limits, when even a blurred frame is described
 _HURRIED = 1.35  # times the limits, while the machine is behind
 _FIRST_DESCRIBED = 3  # frames that give the first tracks their points, and are not hurried
+_EAGER, _EAGER_DESCRIBED = 0.6, 8  # times the limits for so many frames, so that a model starts and calibrates soon
 _COLLAPSE = 1.5  # times the limits, when the frame before is described too
 _MIN_CORNER = 2e-5  # in OpenCV's measure
 _MIN_CONTRAST = 1.5  # grey levels in a thumbnail, where the noise of a covered lens averages out
@@ -92,9 +93,7 @@ class Tracker(Generic[Payload]):
         sharpness = float(cv2.norm(cv2.Laplacian(grey[::2, ::2], cv2.CV_16S), cv2.NORM_L1))
         self._sharpness += (sharpness - self._sharpness) / 4
         self._undescribed += 1
-        hurried = self.hurried and self._described >= _FIRST_DESCRIBED
-        due = _HURRIED if hurried else 1 if sharpness >= _SHARP_ENOUGH * self._sharpness else _OVERDUE
-        if change >= due or self._is_held_back(view):
+        if change >= self._due(sharp=sharpness >= _SHARP_ENOUGH * self._sharpness) or self._is_held_back(view):
             self._describe(view)
         self._held = view
 
@@ -105,6 +104,12 @@ class Tracker(Generic[Payload]):
             if not held.described:
                 self._describe(held)
             yield held
+
+    def _due(self, *, sharp: bool) -> float:
+        """The change at which a frame is described."""
+        if self.hurried and self._described >= _FIRST_DESCRIBED:
+            return _HURRIED
+        return (1 if sharp else _OVERDUE) * (_EAGER if self._described < _EAGER_DESCRIBED else 1)
 
     def _follow(
         self, last: TrackedFrame[Payload] | None, grey: np.ndarray, levels: Pyramid, payload: Payload

@@ -126,7 +126,10 @@ def test_a_camera_that_only_rotates_invents_no_depth(town, tmp_path):
 def test_a_stream_that_repeats_itself_retires_frames_and_keeps_their_poses(video, frames, tmp_path):
     order, folder = [*range(60), *range(59, -1, -1)] * 5, tmp_path / "a.map"
     write_video(tmp_path / "long.mp4", [frames[index] for index in order])
-    (tmp_path / "launch.toml").write_text("[mapping.streams]\nspare_frames = 5\n[mapping.keyframes]\nmin_keyframes = 0")
+    (tmp_path / "launch.toml").write_text(
+        "[tracking]\ndescribe_parallax = 0.015\n"
+        "[mapping.streams]\nspare_frames = 5\n[mapping.keyframes]\nmin_keyframes = 0"
+    )
     status = covimap_json("run", tmp_path / "long.mp4", "--map", folder, "--launch", tmp_path / "launch.toml")
     assert (status["registered"], status["models"]) == (600, 1)
     (model,) = Client(folder).models()

@@ -123,7 +123,7 @@ def test_a_node_that_keeps_dying_ends_the_run(tmp_path, photos, monkeypatch, dea
 
 
 def test_a_process_that_is_stopped_while_it_starts_ends_with_its_supervisor(tmp_path, monkeypatch):
-    stop = "lambda event, words: event == 'import' and words[0] == 'numpy' and os.kill(os.getpid(), signal.SIGSTOP)"
+    stop = "lambda event, words: event == 'import' and '.nodes.' in words[0] and os.kill(os.getpid(), signal.SIGSTOP)"
     inject(monkeypatch, tmp_path, f"import os, signal, sys\nif '-P' in sys.orig_argv: sys.addaudithook({stop})")
     with service(tmp_path / "a.map", lean_launch(tmp_path)) as process:
         until(lambda: "mapping" in children(process))

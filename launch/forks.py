@@ -15,10 +15,6 @@ _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS
 _PATIENCE_S = 10.0
 
 
-def environment(threads: int) -> dict[str, str]:
-    return dict(os.environ) | dict.fromkeys(_THREAD_VARIABLES, str(threads))
-
-
 def spawn(
     module: str, arguments: Sequence[str], stdin: int, threads: int, descriptors: Sequence[int] = ()
 ) -> "subprocess.Popen[bytes]":
@@ -26,7 +22,7 @@ def spawn(
         [sys.executable, "-P", "-m", module, *arguments],
         stdin=stdin,
         stdout=2,  # standard output is the command's own
-        env=environment(threads),
+        env=dict(os.environ) | dict.fromkeys(_THREAD_VARIABLES, str(threads)),
         pass_fds=descriptors,
         process_group=0,  # Ctrl-C reaches the parent alone; in a session of its own, niceness would not count
     )
@@ -62,7 +58,6 @@ class Forks:
     _prepared: ClassVar[list["Forks"]] = []
 
     def __init__(self) -> None:
-        self._environment = environment(1)
         self._channel, theirs = socket.socketpair()
         self._channel.settimeout(_PATIENCE_S)
         with theirs:
@@ -80,7 +75,7 @@ class Forks:
 
     def start(self, name: str, stdin: int, threads: int, descriptors: Sequence[int]) -> Fork | None:
         """The fork holds `descriptors` under other numbers. With None, the process has to be spawned."""
-        if not self.is_running() or environment(threads) != self._environment:
+        if not self.is_running() or threads != 1:  # the libraries have read that number already
             return None
         try:
             with adopting_orphans():

@@ -66,7 +66,8 @@ def verify(
     """
     given, matches = len(matches), np.concatenate([matches, doubtful], dtype=np.int64)
     for side, features in enumerate((first, second)):
-        matches[:, side] = _first_at_its_place(np.array(features.keypoints.xy).view(np.int64).ravel())[matches[:, side]]
+        places = features.keypoints.xy.flatten().view(np.int64)
+        matches[:, side] = _first_at_its_place(places)[matches[:, side]]
     rows = np.arange(len(matches))
     for side in range(2):
         rows = rows[np.sort(np.unique(matches[rows, side], return_index=True)[1])]

@@ -23,8 +23,8 @@ _MIN_TRACKS = 15
 _SHARP_ENOUGH = 0.9  # of the recent mean
 _OVERDUE = 1.25  # times the limits, when even a blurred frame is described
 _HURRIED = 1.35  # times the limits, while the machine is behind
-_FIRST_DESCRIBED = 3  # frames that give the first tracks their points, and are not hurried
-_EAGER, _EAGER_DESCRIBED = 0.6, 8  # times the limits for so many frames, so that a model starts and calibrates soon
+_FIRST_DESCRIBED = 3  # frames that give the first tracks their points, and start a model
+_EAGER = 0.6  # times the limits, for those
 _COLLAPSE = 1.5  # times the limits, when the frame before is described too
 _MIN_CORNER = 2e-5  # in OpenCV's measure
 _MIN_CONTRAST = 1.5  # grey levels in a thumbnail, where the noise of a covered lens averages out
@@ -107,9 +107,10 @@ class Tracker(Generic[Payload]):
 
     def _due(self, *, sharp: bool) -> float:
         """The change at which a frame is described."""
-        if self.hurried and self._described >= _FIRST_DESCRIBED:
-            return _HURRIED
-        return (1 if sharp else _OVERDUE) * (_EAGER if self._described < _EAGER_DESCRIBED else 1)
+        due = 1 if sharp else _OVERDUE
+        if self._described < _FIRST_DESCRIBED:
+            return _EAGER * due
+        return _HURRIED if self.hurried else due
 
     def _follow(
         self, last: TrackedFrame[Payload] | None, grey: np.ndarray, levels: Pyramid, payload: Payload

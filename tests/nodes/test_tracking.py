@@ -12,7 +12,6 @@ from covimap.nodes.tracking.pacing import freshest_frames
 from covimap.nodes.tracking.tracker import Tracker
 from covimap.protocol.errors import CovimapError
 from covimap.protocol.messages import VideoSource
-from covimap.tools.synthetic.paths import orbit
 from tests.support import read_frames, write_video
 
 
@@ -100,10 +99,11 @@ def test_in_a_hurry_fewer_frames_are_described_once_tracks_can_have_points(frame
     assert np.diff(described[1][2:]).min() > 1.3 * np.diff(described[0][2:]).mean()
 
 
-def test_the_first_described_frames_lie_closer_together(town):
-    greys = (cv2.cvtColor(town.render(pose), cv2.COLOR_RGB2GRAY) for pose in orbit(100, 13, 6, degrees=250))
-    gaps = np.diff([n for n, view in enumerate(track(greys)) if view.described])
-    assert 1.3 * gaps[:7].mean() < gaps[7:-1].mean()
+def test_the_first_described_frames_lie_closer_together(frames):
+    grey = cv2.cvtColor(frames[0], cv2.COLOR_RGB2GRAY)
+    views = track(np.ascontiguousarray(grey[:, 4 * n : 4 * n + 200]) for n in range(70))
+    gaps = np.diff([n for n, view in enumerate(views) if view.described])
+    assert 1.3 * gaps[:2].mean() < gaps[2:-1].mean()
 
 
 def test_a_camera_at_rest_describes_only_its_first_and_last_frame(frames):

@@ -17,6 +17,7 @@ EMPTY = -(2**15)
 LARGEST = 63  # of an element, so that two products of bytes add up in 16 bits
 _LENGTH = 120  # of the longest code, so that a score does
 _SAMPLES = 256  # of each side
+_FINER = 4  # steps for each of a descriptor's own, until the codes are scaled
 _BLOCK = 512  # descriptors, that stay in the cache as floats
 
 
@@ -24,28 +25,29 @@ def shorten(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarr
     """Codes (n, SIZE) int8: the descriptors along the directions in which these two sets vary most."""
     sample = np.concatenate([side[:: -(-len(side) // _SAMPLES)] for side in (first, second)], dtype=np.float32)
     centre = sample.mean(axis=0)
-    basis = _main_directions(sample - centre)
-    codes = np.empty((len(first) + len(second), SIZE), np.float32)
+    basis = _FINER * _main_directions(sample - centre)
+    codes = np.empty((len(first) + len(second), SIZE), np.int32)
     for side, out in zip((first, second), np.split(codes, [len(first)]), strict=True):
         for at in range(0, len(side), _BLOCK):
-            np.matmul(side[at : at + _BLOCK].astype(np.float32), basis, out=out[at : at + _BLOCK])
-    codes = _rounded(codes, centre @ basis)
+            out[at : at + _BLOCK] = side[at : at + _BLOCK].astype(np.float32) @ basis
+    codes = _scaled(codes, (centre @ basis).astype(np.int32))
     return codes[: len(first)], codes[len(first) :]
 
 
 @kernel
-def _rounded(codes: np.ndarray, centre: np.ndarray) -> np.ndarray:
-    """Less the `centre`, and scaled so that the longest has `_LENGTH`."""
-    longest, rounded = np.float32(1), np.empty(codes.shape, np.int8)
+def _scaled(codes: np.ndarray, centre: np.ndarray) -> np.ndarray:
+    """Less the `centre`, and scaled so that the longest has `_LENGTH`. In integers, so that all processors agree."""
+    rounded, longest = np.empty(codes.shape, np.int8), np.int32(0)
     for row in range(len(codes)):
-        length = np.float32(0)
+        length = np.int32(0)
         for n in range(codes.shape[1]):
-            length += (codes[row, n] - centre[n]) ** 2
+            value = np.int32(codes[row, n] - centre[n])
+            length = np.int32(length + np.int32(value * value))
         longest = max(longest, length)
-    scale = np.float32(_LENGTH / np.ceil(np.sqrt(longest)))  # whole, so that the order of a sum does not count
+    scale = np.int32((_LENGTH << 16) // (int(np.sqrt(longest + 0.5)) + 1))
     for row in range(len(codes)):
         for n in range(codes.shape[1]):
-            value = np.int32(np.rint((codes[row, n] - centre[n]) * scale))
+            value = np.int32(np.int32(np.int32(codes[row, n] - centre[n]) * scale + 2**15) >> 16)
             rounded[row, n] = min(max(value, np.int32(-LARGEST)), np.int32(LARGEST))
     return rounded
 

@@ -123,15 +123,14 @@ def test_a_camera_that_only_rotates_invents_no_depth(town, tmp_path):
     assert "lacks parallax" in covimap("status", "--map", tmp_path / "a.map").stdout
 
 
-def test_a_stream_that_repeats_itself_retires_frames_and_keeps_their_poses(town, video, frames, tmp_path):
+def test_a_stream_that_repeats_itself_retires_frames_and_keeps_their_poses(video, frames, tmp_path):
     order, folder = [*range(60), *range(59, -1, -1)] * 5, tmp_path / "a.map"
     write_video(tmp_path / "long.mp4", [frames[index] for index in order])
     (tmp_path / "launch.toml").write_text(
         "[tracking]\ndescribe_parallax = 0.015\n"
         "[mapping.streams]\nspare_frames = 5\n[mapping.keyframes]\nmin_keyframes = 0"
     )
-    lens = "--camera", f"SIMPLE_PINHOLE,{town.camera.params[0]},240,180"  # so few keyframes calibrate it poorly
-    status = covimap_json("run", tmp_path / "long.mp4", *lens, "--map", folder, "--launch", tmp_path / "launch.toml")
+    status = covimap_json("run", tmp_path / "long.mp4", "--map", folder, "--launch", tmp_path / "launch.toml")
     assert (status["registered"], status["models"]) == (600, 1)
     (model,) = Client(folder).models()
     described = [image.id for image in model.images if image.id is not None]

@@ -173,12 +173,17 @@ def carry(scene: Scene, images: np.ndarray, anchors: np.ndarray, corrections: Si
 
 
 def _depth_ratios(scene: Scene, part: Part) -> np.ndarray:
-    """By image, how much farther its points are in the solution than in the map."""
+    """By image, how much farther its points are in the solution than in the map.
+
+    It is the median, since a point with little parallax may move far, and an image's unit would drift with it.
+    """
     a, problem, sampled = scene.arrays, part.problem, slice(None, None, 4)
     point = problem.observations.points[sampled]
     image = problem.observations.image[sampled]
     after = np.linalg.norm(problem.xyz[point] - centres(problem.pose)[image], axis=1)
     before = np.linalg.norm(a.xyz[part.points[point]] - centres(a.pose[part.images])[image], axis=1)
     logs = np.clip(np.log(after / before), -0.7, 0.7)
-    count = len(part.images)
-    return np.exp(np.bincount(image, logs, count) / np.maximum(np.bincount(image, minlength=count), 1))
+    counts, ratios = np.bincount(image, minlength=len(part.images)), np.ones(len(part.images))
+    middles = (np.cumsum(counts) - (counts + 1) // 2)[counts > 0]
+    ratios[counts > 0] = np.exp(logs[np.argsort(2 * image + logs)[middles]])
+    return ratios

@@ -23,6 +23,8 @@ def match_with_ratios(
     """The same, and each match's distance over that of the next, on the side where that is nearer."""
     if min(len(first), len(second)) < 2:
         return np.zeros((0, 2), np.int64), np.zeros(0)
+    # A read-only array would need a kernel of its own.
+    first, second = (np.require(side, requirements=["C", "W"]) for side in (first, second))
     own, others = shorten(first, second)
     nearest, ratios = _nearest(first, second, own, others, max_ratio, device)
     rows = np.flatnonzero(nearest >= 0)
@@ -43,8 +45,6 @@ def _nearest(
         centres, once = panels.centres(columns := columns[order]), np.ones((len(rows), 1), bool)
         scores = [shortlists(rows, centres[at : at + LANES], once, device) for at in range(0, count, LANES)]
         visits = panels.nearest_panels(np.hstack(scores) if count > LANES else scores[0], count, wanted)
-    # A read-only array would need a kernel of its own.
-    own, others = (np.require(side, requirements=["C", "W"]) for side in (own, others))
     return _clear_nearest(own, others, order, visits, shortlists(rows, columns, visits, device), max_ratio)
 
 

@@ -63,7 +63,7 @@ def test_short_codes_find_the_matches_of_a_full_search(photos):
     a, b = (extract(file.read_bytes(), ExtractionOptions()).descriptors for file in (files[0], files[2]))
     expected, found = brute_force(a, b), matched(a, b)
     assert len(expected) > 100
-    assert len(expected - found) <= 0.02 * len(expected) and len(found - expected) <= 0.02 * len(expected)
+    assert len(expected - found) <= 0.02 * len(expected) and len(found - expected) <= 0.01 * len(expected)
 
 
 @pytest.fixture(scope="module")

@@ -192,3 +192,13 @@ def test_an_adjustment_offers_unused_slots_again_unless_a_snapshot_may_name_them
         mapper.scene.unregister(image)
     mapper.adjuster.adjust(1)
     assert (mapper.scene.arrays.slots[1] == 0) == snapshot_out
+
+
+def test_a_few_points_that_move_far_leave_the_images_their_unit():
+    """Poses of undescribed frames are stored in that unit."""
+    mapper = DENSE.mapped()
+    scene = mapper.scene
+    strays = scene.points(range(8))[::10]
+    scene.set_points(strays, 1.5 * scene.arrays.xyz[strays])
+    mapper.adjuster.adjust(0)
+    np.testing.assert_allclose(scene.arrays.scale[:8], 1, rtol=0.01)

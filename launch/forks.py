@@ -5,6 +5,7 @@ import signal
 import socket
 import subprocess
 import sys
+import threading
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import ClassVar
@@ -29,11 +30,12 @@ def spawn(
 
 
 class Fork:
-    """An adopted process, with what a supervisor uses of `subprocess.Popen`."""
+    """An adopted process, with what a supervisor uses of `subprocess.Popen`. Any thread may ask."""
 
     def __init__(self, pid: int) -> None:
         self.pid = pid
         self._status: int | None = None
+        self._reaping = threading.Lock()  # once it is reaped, its id may be another's
 
     def poll(self) -> int | None:
         return self._reap(os.WNOHANG)
@@ -42,14 +44,19 @@ class Fork:
         return self._reap(0)
 
     def kill(self) -> None:
-        if self._status is None:
-            os.kill(self.pid, signal.SIGKILL)
+        self.send_signal(signal.SIGKILL)
+
+    def send_signal(self, number: int) -> None:
+        with self._reaping:
+            if self._status is None:
+                os.kill(self.pid, number)
 
     def _reap(self, options: int) -> int | None:
-        if self._status is None:
-            pid, status = os.waitpid(self.pid, options)
-            self._status = os.waitstatus_to_exitcode(status) if pid else None
-        return self._status
+        with self._reaping:
+            if self._status is None:
+                pid, status = os.waitpid(self.pid, options)
+                self._status = os.waitstatus_to_exitcode(status) if pid else None
+            return self._status
 
 
 class Forks:

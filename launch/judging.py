@@ -3,14 +3,14 @@
 A service that goes on has a process for this, so that no live pose waits.
 """
 
-import os
 import signal
+import subprocess
 import threading
 import time
-from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
+from covimap.launch.forks import Fork
 from covimap.protocol.folder import MapFolder
 
 _ASK = signal.SIGUSR1
@@ -32,10 +32,10 @@ def listen(folder: MapFolder, sockets: Path) -> None:
     signal.signal(_ASK, lambda *_: threading.Thread(target=work, daemon=True).start())
 
 
-def ask(mapper: int, runs: Callable[[], bool], sockets: Path) -> None:
-    """`mapper` is its id. Returns once it has tried, or no longer `runs`."""
+def ask(mapper: "Fork | subprocess.Popen[bytes]", sockets: Path) -> None:
+    """Returns once it has tried, or has ended."""
     with suppress(OSError):
         (sockets / _ASKED).touch()
-        os.kill(mapper, _ASK)
-        while runs() and (sockets / _ASKED).exists():
+        mapper.send_signal(_ASK)
+        while mapper.poll() is None and (sockets / _ASKED).exists():
             time.sleep(_POLL_S)

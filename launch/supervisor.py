@@ -10,7 +10,6 @@ import time
 from collections import defaultdict
 from collections.abc import Callable
 from contextlib import ExitStack
-from functools import partial
 from pathlib import Path
 from typing import Self
 
@@ -117,10 +116,7 @@ class Service:
         """Once the graph has drained. If this fails, the next reader judges the map."""
         for process, child in list(self._children.items()):
             if process.node == "mapping":
-                judging.ask(child.handle.pid, partial(self._runs, process, child), self._sockets.path)
-
-    def _runs(self, process: Process, child: Child) -> bool:
-        return self._children.get(process) is child and self._thread.is_alive()
+                judging.ask(child.handle, self._sockets.path)
 
     def try_again(self, on_wait: Callable[[], None]) -> bool:
         """Once the graph has drained, go back to what is left over. Returns whether there was anything to try."""

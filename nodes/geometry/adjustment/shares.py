@@ -35,16 +35,16 @@ class Shares:
         self, pattern: Pattern, pose: np.ndarray, lens: np.ndarray, xyz: np.ndarray, damping: float
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         parts = self._each(lambda layout, rows: schur.reduce(layout, pattern, pose, lens, xyz[rows], damping))
-        (system, gradient, factors), *others = parts
+        (system, gradient, _), *others = parts
         for other in others:
             system += other[0]
             gradient += other[1]
-        return system, gradient, np.concatenate([part[2] for part in parts]) if others else factors
+        return system, gradient, _joined([part[2] for part in parts])
 
     def substitute(
         self, pose: np.ndarray, lens: np.ndarray, xyz: np.ndarray, factors: np.ndarray, step: np.ndarray
     ) -> np.ndarray:
-        return np.concatenate(
+        return _joined(
             self._each(lambda layout, rows: schur.substitute(layout, pose, lens, xyz[rows], factors[rows], step))
         )
 
@@ -53,3 +53,7 @@ class Shares:
             return [work(*self._shares[0])]
         with ThreadPoolExecutor(len(self._shares)) as threads:
             return list(threads.map(work, *zip(*self._shares, strict=True)))
+
+
+def _joined(parts: list[np.ndarray]) -> np.ndarray:
+    return np.concatenate(parts) if len(parts) > 1 else parts[0]

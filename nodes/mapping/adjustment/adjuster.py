@@ -2,7 +2,7 @@
 
 import time
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -30,6 +30,7 @@ class _Job:
     iterations: int
     tolerance: float
     whole: bool
+    threaded: bool = False
 
 
 class GlobalAdjuster:
@@ -72,9 +73,9 @@ class GlobalAdjuster:
 
         A `threaded` one takes the cores that the other nodes leave at a pause.
         """
-        job = self._snapshot(model, region, loss_scale_px, thorough)
+        job = replace(self._snapshot(model, region, loss_scale_px, thorough), threaded=threaded)
         size = len(self._scene.images(model) if region is None else region)
-        self.background.start(partial(self._solve, job, threaded=threaded), partial(self._finish, job), size)
+        self.background.start(partial(self._solve, job), partial(self._finish, job), size)
 
     def adjust(
         self,
@@ -111,10 +112,10 @@ class GlobalAdjuster:
         iterations, tolerance = (options.final_iterations, 1e-4) if thorough else (options.global_iterations, 1e-3)
         return _Job(model, scene.models[model].epoch, part, iterations, tolerance, region is None)
 
-    def _solve(self, job: _Job, *, threaded: bool = False) -> None:
+    def _solve(self, job: _Job) -> None:
         started = time.thread_time()
         if len(job.part.points):
-            solve(job.part.problem, job.iterations, job.tolerance, threaded=threaded)
+            solve(job.part.problem, job.iterations, job.tolerance, threaded=job.threaded)
         self.seconds += time.thread_time() - started
 
     def _finish(self, job: _Job) -> bool:

@@ -22,7 +22,7 @@ def in_stamp(xy):
 
 def in_place(first, second):
     """How many features of two images match at one spot."""
-    here, there = match(first.descriptors, second.descriptors, 0.8).T
+    here, there = match(first.descriptors, second.descriptors, 0.8)[0].T
     return np.count_nonzero(np.linalg.norm(first.keypoints.xy[here] - second.keypoints.xy[there], axis=1) < 1)
 
 

@@ -12,15 +12,13 @@ from covimap.nodes.matching.nearest.codes import LANES, shorten
 _CANDIDATES = 6
 
 
-def match(first: np.ndarray, second: np.ndarray, max_ratio: float, device: str = "cpu") -> np.ndarray:
-    """Rows (m, 2) of uint8 descriptors that are each other's nearest, and clearly nearer than the next."""
-    return match_with_ratios(first, second, max_ratio, device)[0]
-
-
-def match_with_ratios(
+def match(
     first: np.ndarray, second: np.ndarray, max_ratio: float, device: str = "cpu"
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The same, and each match's distance over that of the next, on the side where that is nearer."""
+    """Rows (m, 2) of uint8 descriptors that are each other's nearest, and clearly nearer than the next.
+
+    With them comes each match's distance over that of the next, on the side where that is nearer.
+    """
     if min(len(first), len(second)) < 2:
         return np.zeros((0, 2), np.int64), np.zeros(0)
     # A read-only array would need a kernel of its own.

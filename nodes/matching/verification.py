@@ -11,7 +11,7 @@ from covimap.nodes.common.workers.devices import compute
 from covimap.nodes.geometry.estimators.epipolar_rays import grown_errors
 from covimap.nodes.geometry.estimators.two_lenses import Side, explain
 from covimap.nodes.geometry.likeness import mutual_matches
-from covimap.nodes.matching.descriptors import match_with_ratios
+from covimap.nodes.matching.descriptors import match
 from covimap.nodes.matching.options import PairOptions
 from covimap.protocol.messages import NO_PAIR, UNKNOWN_LENSES, Features, Lens, Pair
 
@@ -42,9 +42,7 @@ def match_pair(
         )
     elif first.descriptors.dtype == np.uint8:
         limit = max(options.max_ratio, options.guided_ratio)
-        found, ratios = compute(
-            options.device, partial(match_with_ratios, first.descriptors, second.descriptors, limit)
-        )
+        found, ratios = compute(options.device, partial(match, first.descriptors, second.descriptors, limit))
         clear = ratios < options.max_ratio
         return verify(first, second, found[clear], options, lenses, found[~clear])
     else:

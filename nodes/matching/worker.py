@@ -5,12 +5,11 @@ import numpy as np
 
 from covimap.nodes.common.workers.devices import choose_device
 from covimap.nodes.common.workers.working import read_options
-from covimap.nodes.matching.descriptors import match
 from covimap.nodes.matching.options import PairOptions
 from covimap.nodes.matching.verification import match_pair
 from covimap.protocol.errors import CovimapError
 from covimap.protocol.jobs import UnfitError, serve
-from covimap.protocol.messages import MatchingTask, Pair
+from covimap.protocol.messages import Features, Keypoints, MatchingTask, Pair
 
 
 def perform(task: MatchingTask) -> Pair:
@@ -22,8 +21,15 @@ def perform(task: MatchingTask) -> Pair:
     return match_pair(task.first, task.second, options, task.lenses, task.extractor)
 
 
+def _load_kernels() -> None:
+    """While the first images are being described, so that their pairs do not wait for it."""
+    random, count = np.random.default_rng(0), 1600  # enough for a search that leaves out panels
+    xy, colours = random.uniform(0, 1000, (count, 2)).astype(np.float32), np.zeros((count, 3), np.uint8)
+    some = Features(Keypoints(xy, np.ones(count, np.float32), colours), random.integers(0, 256, (count, 128), np.uint8))
+    match_pair(some, some, PairOptions(device="cpu"))
+
+
 def main(address: str, name: str) -> None:
     cv2.setNumThreads(1)
-    some = np.random.default_rng(0).integers(0, 256, (1600, 128), np.uint8)
-    match(some, some, 0.8)  # loads the kernels before the first job
+    _load_kernels()
     serve(address, name, perform)

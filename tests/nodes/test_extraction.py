@@ -36,7 +36,7 @@ def test_it_matches_a_turned_and_reduced_picture_as_well_as_opencv(photos):
     correct = {}
     for extractor in ("sift", "opencv_sift"):
         a, b = (features_of(p, extractor=extractor) for p in (pixels, cv2.warpAffine(pixels, warp, (480, 360))))
-        rows = match(a.descriptors, b.descriptors, 0.8)
+        rows, _ = match(a.descriptors, b.descriptors, 0.8)
         expected = (a.keypoints.xy[rows[:, 0]] - 0.5) @ warp[:, :2].T + warp[:, 2] + 0.5
         correct[extractor] = np.count_nonzero(np.linalg.norm(expected - b.keypoints.xy[rows[:, 1]], axis=1) < 0.5)
     assert correct["sift"] > max(300, 0.9 * correct["opencv_sift"])

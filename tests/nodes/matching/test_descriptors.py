@@ -34,7 +34,7 @@ def brute_force(a, b):
 
 
 def matched(a, b, device="cpu"):
-    return set(map(tuple, descriptors.match(a, b, 0.8, device).tolist()))
+    return set(map(tuple, descriptors.match(a, b, 0.8, device)[0].tolist()))
 
 
 @pytest.mark.parametrize("count", [5, 64, 701])

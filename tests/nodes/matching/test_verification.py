@@ -13,7 +13,7 @@ def test_verification_drops_misplaced_features_and_unrelated_images():
     images = collect(street(30, 1.5), WALL)
     first, second, far = (images.features[n] for n in (0, 1, 29))
     kept = len(match_pair(first, second, PairOptions()).matches)
-    assert 0.7 < kept / len(descriptors.match(first.descriptors, second.descriptors, 0.8)) < 0.9
+    assert 0.7 < kept / len(descriptors.match(first.descriptors, second.descriptors, 0.8)[0]) < 0.9
     assert len(match_pair(first, far, PairOptions()).matches) == 0
 
 

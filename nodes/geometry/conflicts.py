@@ -83,6 +83,14 @@ class View:
     def located_tree(self) -> KDTree:
         return tree_of(self.xy[self.located])
 
+    @cached_property
+    def _sorted_points(self) -> np.ndarray:
+        return np.sort(self.points)
+
+    def sees(self, points: np.ndarray) -> np.ndarray:
+        rows = np.searchsorted(self._sorted_points, points)
+        return self._sorted_points.take(rows, mode="clip") == points
+
     def cells(self, xy: np.ndarray, least: int = 1) -> int:
         """How many cells hold at least so many of these pixels."""
         column, row = (xy / (_CELL * self.side)).astype(int).clip(0, 255).T
@@ -135,7 +143,7 @@ def _look_for(source: View, target: View) -> Evidence:
     xy, distances = pixels(target.lens, rays @ target.cam_from_world[:, :3].T), np.linalg.norm(rays, axis=1)
     border = _BORDER * target.side
     inside = ((xy > border) & (xy < target.size - border)).all(axis=1)
-    found = inside & np.isin(source.points[source.located], target.points[target.located])
+    found = inside & target.sees(source.points[source.located])
     cosines = np.einsum("ij,ij->i", rays, before) / distances / np.linalg.norm(before, axis=1)
     expected = inside & (cosines > np.cos(np.radians(_MAX_TURN_DEG))) & (source.located < len(source.descriptors))
 

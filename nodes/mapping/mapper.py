@@ -13,6 +13,7 @@ from covimap.nodes.mapping.adjustment.refinement import Followers, images_within
 from covimap.nodes.mapping.adjustment.window import adjust_window, window_around
 from covimap.nodes.mapping.calibration.groups import camera_for
 from covimap.nodes.mapping.loops.contacts import note_contacts, strongest_contact
+from covimap.nodes.mapping.loops.detection import shared_points
 from covimap.nodes.mapping.loops.reconciler import Reconciler
 from covimap.nodes.mapping.map.keyframes import assign_level, demote_if_redundant
 from covimap.nodes.mapping.map.scene import Scene
@@ -70,9 +71,17 @@ class Mapper:
         self.scene.add_features(image, replace(keypoints, xy=xy))
 
     def relink(self, first: int, second: int, matches: np.ndarray) -> None:
-        """Take all the matches that a pair has after a second try. They are used together, at the next settling."""
-        self.scene.replace_pair(first, second, matches)
-        self.scene.relinked |= {first, second}
+        """Take all the matches that a pair has after a second try. They are used together, at the next settling.
+
+        More of them move a model only where few points held the pair. An image or a model that joins asks by itself.
+        """
+        scene, model = self.scene, self.scene.model_of(first)
+        if model >= 0 and model == scene.model_of(second):
+            held = shared_points(scene, first, second) if second in scene.pairs[first] else 0
+            if held < self.options.registration.sure_inliers:
+                scene.update_model(model, refined=False)
+        scene.replace_pair(first, second, matches)
+        scene.relinked |= {first, second}
         self._look_again(self._mirrors.note_pairs([(first, second)]))
 
     def add_pairs(self, pairs: Iterable[tuple[int, int, np.ndarray]]) -> None:
@@ -161,7 +170,6 @@ class Mapper:
         for image in relinked:
             if image not in scene.pending:
                 triangulate(scene, [image], self.options.triangulation)
-                scene.update_model(scene.model_of(image), refined=False)
             elif scene.pending[image] in ("few_features", "no_matches"):
                 scene.set_obstacle(image, "weak_pair")
         self._look_again(relinked + dissolved)

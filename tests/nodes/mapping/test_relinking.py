@@ -1,6 +1,7 @@
 """What the mapper makes of the matches and keypoints that a second try brings."""
 
 import numpy as np
+import pytest
 
 from covimap.protocol.features import take
 from tests.nodes.geometry.truth import SIMILARITY
@@ -49,6 +50,19 @@ def test_two_models_join_by_a_pair_that_has_grown():
     mapper.settle()
     assert SITE.error(mapper.scene) < 0.02 and list(mapper.scene.models) == [kept]
     assert not mapper.scene.relinked
+
+
+@pytest.mark.parametrize(("pair", "moves"), [((6, 5), True), ((3, 2), False), ((11, 10), False)])
+def test_a_model_is_refined_again_only_where_few_points_held_the_pair(pair, moves):
+    """Few tie 6 to 5, many tie 3 to 2, and 11 has too few matches for a pose."""
+    pairs = [*SITE.pairs(range(6)), *SITE.pairs(range(6, 11)), SITE.pair(6, 5, at_most=30), SITE.pair(6, 4, at_most=30)]
+    mapper = SITE.mapped(range(11), pairs)
+    mapper.settle()
+    before = mapper.scene.arrays.pose[:11].copy()
+    mapper.relink(*SITE.pair(*pair, at_most=10 if 11 in pair else None))
+    mapper.settle()
+    assert mapper.scene.pending.keys() == {11}
+    assert np.array_equal(mapper.scene.arrays.pose[:11], before) != moves
 
 
 def test_a_small_model_that_stood_on_few_matches_is_made_anew():

@@ -26,7 +26,7 @@ _PATIENCE = 1.1  # the second of COLMAP's mappers is stopped at this multiple of
 class Case:
     """`matcher` is the fastest of COLMAP's that the input allows. With `mapper_alone`, ours also gets its matches.
 
-    With `best`, covimap also runs at that quality.
+    With `best`, covimap also runs at that quality, and both of COLMAP's mappers finish, to count their points.
     """
 
     matcher: str
@@ -99,7 +99,7 @@ def compare(dataset: DataSet, case: Case, work: Path) -> Iterator[Result]:
         features, pairs = rows.execute(query).fetchone()
     for mapper in ("global", "incremental"):
         mapped = colmap(mapper, Path(shutil.copy(database, work / f"{mapper}.db")), limit_s)
-        limit_s = None if case.mapper_alone else _PATIENCE * mapped.seconds
+        limit_s = None if case.mapper_alone or case.best else _PATIENCE * mapped.seconds
         stages = {stage: part.seconds for stage, part in (front | {"mapping": mapped}).items()}
         peak_mb = max(part.peak_mb for part in (*front.values(), mapped))
         scores = _score(dataset, work / mapper) if mapped.output else ("stopped", "")

@@ -20,7 +20,7 @@ PRESETS: dict[Quality, dict[str, Any]] = {
     Quality.BEST: {
         "extraction": {"max_features": 10240, "megapixels": 6.4, "frame_features": 3000, "frame_megapixels": 1.4},
         "tracking": {"describe_lost_share": 0.3, "describe_motion": 0.1, "describe_parallax": 0.015},
-        "matching": {"pairs": {"guided_ratio": 0.92}, "selection": {"rounds": 8, "enough_shared_tracks": 150}},
+        "matching": {"pairs": {"guided_ratio": 0.92}},
         "mapping": {"adjustment": {"final_points_per_image": 8000}, "keyframes": {"min_keyframes": 100}},
     },
 }

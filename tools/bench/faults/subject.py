@@ -5,6 +5,7 @@ import subprocess
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from glob import iglob
 from pathlib import Path
 
 import psutil
@@ -122,7 +123,9 @@ class Subject:
     def activities(self, name: str) -> set[str]:
         """An export counts only once it is writing files."""
         doing: set[str] = set(self.pulses[name].activities)
-        if "export" in doing and not any(self.folder.scratch.glob("*/*/*")):
+        # Path.glob raises if a folder goes while it looks.
+        written = iglob("*/*/*", root_dir=self.folder.scratch, include_hidden=True)  # noqa: PTH207
+        if "export" in doing and not any(written):
             doing.remove("export")
         return doing
 

@@ -13,7 +13,7 @@ def test_a_map_is_made_across_a_partition_that_heals(hosts, key, photos, tmp_pat
     for namespace, address in ((near, "192.0.2.1/24"), (far, "192.0.2.2/24")):
         ip("-n", namespace, "address", "add", address, "dev", "wire")
         ip("-n", namespace, "link", "set", "wire", "up")
-    service = hosts.service('listen = "tcp://0.0.0.0:7420"', namespace=near)
+    service = hosts.service('listen = "tcp://0.0.0.0:7420"\n[extraction]\nlease_s = 86400', namespace=near)
     workers = [hosts.worker(pool, "tcp://192.0.2.1:7420", key, namespace=far) for pool in ("extraction", "matching")]
     files = sorted(photos.path.iterdir())
     with Client(tmp_path / "a.map") as client:
@@ -25,7 +25,7 @@ def test_a_map_is_made_across_a_partition_that_heals(hosts, key, photos, tmp_pat
         client.feed(*files[3:])  # the first goes to the worker that was cut off
         hosts.worker("extraction", "tcp://127.0.0.1:7420", key, namespace=near)
         until(lambda: client.status().backlog["extraction"] == 0)
-        assert SILENCE_S / 2 < time.monotonic() - cut_at < 6 * SILENCE_S
+        assert time.monotonic() - cut_at > SILENCE_S / 2  # the silence freed the job, since its lease lasts a day
         service.says("alpha at 192.0.2.2 fell silent", times=2)
         for worker in workers:
             worker.says("no answer for 5 s")

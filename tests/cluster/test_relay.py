@@ -19,12 +19,14 @@ from covimap.protocol.messages import ExtractionTask, Failure, Ready, Refused
 from tests.cluster.hosts import free_port
 from tests.support import covimap, until
 
+DAY_S = 86_400  # a wait of this length never ends within a test
 RELAY = """
 import sys, pathlib
 from covimap.launch import schema
 from covimap.launch.cluster import relay
 from covimap.protocol import codec
 codec.PROTOCOL_VERSION = int(sys.argv[3])
+relay.SILENCE_S = float(sys.argv[4])
 relay.main(pathlib.Path(sys.argv[1]), schema.read_launch_file(pathlib.Path(sys.argv[2])))
 """
 
@@ -35,18 +37,18 @@ class Bench:
         self.endpoint = f"tcp://127.0.0.1:{free_port()}"
         self.options = {}
 
-    def open_pool(self, relay_lease_s=300):
+    def open_pool(self, relay_lease_s=DAY_S, silence_s=SILENCE_S):
         def task(data):
             return ExtractionTask(data.encode(), msgspec.Raw(pack(self.options)))
 
-        self.pool = Pool(pool_endpoint(self.sockets, "extraction"), task, lease_s=300)
+        self.pool = Pool(pool_endpoint(self.sockets, "extraction"), task, lease_s=DAY_S)
         self.hosts.callback(self.pool.server.socket.close)
-        return self.start_relay(relay_lease_s)
+        return self.start_relay(relay_lease_s, silence_s=silence_s)
 
-    def start_relay(self, lease_s=300, version=PROTOCOL_VERSION):
+    def start_relay(self, lease_s=DAY_S, version=PROTOCOL_VERSION, silence_s=SILENCE_S):
         launch = self.key.parent.with_name("launch.toml")
         launch.write_text(f'extraction.lease_s = {lease_s}\n[cluster]\nlisten = "{self.endpoint}"\nkeys = "keys"')
-        relay = self.hosts.start(sys.executable, "-c", RELAY, self.sockets, launch, version)
+        relay = self.hosts.start(sys.executable, "-c", RELAY, self.sockets, launch, version, silence_s)
         relay.says("workers can join")
         return relay
 
@@ -137,31 +139,37 @@ def test_a_worker_that_cannot_join_says_why(bench, key, tmp_path):
     assert "not an address" in covimap("worker", "matching", "--connect", "mapper", "--key", key, status=2).stderr
 
 
-def test_the_job_of_a_worker_that_goes_is_redone_soon_and_not_blamed(bench, tmp_path, monkeypatch):
-    monkeypatch.setattr(jobs, "_ATTEMPTS", 1)  # so that any blame would show
-    relay = bench.open_pool()
-    leaving, killed, orphaned = workers = [bench.worker() for _ in range(3)]
-    held = {}
-    for flag in (tmp_path / name for name in "abc"):
+def busy_workers_and_heir(bench, flags):
+    """Returns a worker for each flag, the job that each holds by its process id, and an idle worker's answer."""
+    workers, held = [bench.worker() for _ in flags], {}
+    for flag in flags:
         job = bench.hold(flag)
         held[int(flag.read_text())] = job
-    children = [child for worker in workers for child in psutil.Process(worker.pid).children()]
     heir = bench.worker()
     bench.pool.submit("first", 0)
-    assert bench.result("first") == (by_heir := Failure(f"done by {heir.pid}"))
+    by_heir = Failure(f"done by {heir.pid}")
+    assert bench.result("first") == by_heir
+    return workers, held, by_heir
 
-    started = time.monotonic()
+
+def test_the_job_of_a_worker_that_leaves_is_redone_without_waiting_for_silence(bench, tmp_path, monkeypatch):
+    monkeypatch.setattr(jobs, "_ATTEMPTS", 1)  # so that any blame would show
+    bench.open_pool(silence_s=DAY_S)
+    (leaving,), held, by_heir = busy_workers_and_heir(bench, [tmp_path / "a"])
     leaving.send_signal(signal.SIGINT)
     assert bench.result(held[leaving.pid]) == by_heir
-    assert time.monotonic() - started < SILENCE_S / 2
     assert leaving.wait(30) == 0
 
-    started = time.monotonic()
+
+def test_the_job_of_a_worker_that_dies_is_redone_within_its_lease_and_not_blamed(bench, tmp_path, monkeypatch):
+    monkeypatch.setattr(jobs, "_ATTEMPTS", 1)
+    relay = bench.open_pool()
+    (killed, orphaned), held, by_heir = busy_workers_and_heir(bench, [tmp_path / "a", tmp_path / "b"])
+    children = [child for worker in (killed, orphaned) for child in psutil.Process(worker.pid).children()]
     for process in (killed, orphaned, relay):  # the pool must notice even if the relay cannot tell it
         process.kill()
     bench.start_relay()
     assert bench.result(held[killed.pid]) == bench.result(held[orphaned.pid]) == by_heir
-    assert time.monotonic() - started < 3 * SILENCE_S
     assert not any(child.is_running() and child.status() != psutil.STATUS_ZOMBIE for child in children)
 
 

@@ -34,16 +34,19 @@ def idle_and_held_up(source, tmp_path):
     (tmp_path / "held.toml").write_text(EAGER + "[extraction]\nworkers = 2\n[matching]\nworkers = 3\n")
     covimap("run", source, "--map", tmp_path / "idle.map", "--launch", tmp_path / "idle.toml")
     victims = cycle(["mapping", "matching", "ingest", "mapping", "retrieval"])
+    held = set()
     with subprocess.Popen(
         [COMMAND, "run", source, "--map", tmp_path / "held.map", "--launch", tmp_path / "held.toml"]
     ) as run:
         while run.poll() is None:
             with suppress(psutil.Error, KeyError):
-                (victim := children(run)[next(victims)]).suspend()
+                (victim := children(run)[name := next(victims)]).suspend()
                 time.sleep(0.2)
+                held |= {name} if victim.status() == psutil.STATUS_STOPPED else set()
                 victim.resume()
             time.sleep(0.05)
     assert run.returncode == 0
+    assert held == {"mapping", "matching", "ingest", "retrieval"}
     return poses(tmp_path / "idle.map"), poses(tmp_path / "held.map")
 
 

@@ -11,12 +11,18 @@ _KILLS_PER_CRASH = 4  # a kill is usually someone's doing, but may be the kernel
 @dataclass(frozen=True)
 class _Death:
     at: float
-    progress: int
+    progress: int | None
     killed: bool
+    cause: str
 
 
 class Deaths:
-    """The deaths of one process in a row: close in time, and with no progress between."""
+    """The deaths of one process in a row.
+
+    Crashes with no progress between them are in a row however far apart, since a slow step may crash at its end.
+    So are crashes of one `cause` that come close in time, whatever the progress: each start may get a little further.
+    Other deaths must be close in time and have no progress between them.
+    """
 
     def __init__(self) -> None:
         self._row: deque[_Death] = deque()
@@ -24,11 +30,17 @@ class Deaths:
     def __len__(self) -> int:
         return len(self._row)
 
-    def add(self, progress: int = 0, *, killed: bool = False) -> None:
-        row, now = self._row, time.monotonic()
-        row.append(_Death(now, progress, killed))
-        while row[0].progress != progress or row[0].at < now - _FORGIVEN_AFTER_S * len(row):
-            row.popleft()
+    def add(self, progress: int | None = None, *, killed: bool = False, cause: str = "") -> None:
+        """`progress` counts the input that the process has finished, and is None if that is not known."""
+        self._row.append(_Death(time.monotonic(), progress, killed, cause))
+        while not self._are_in_a_row(self._row[0], self._row[-1]):
+            self._row.popleft()
+
+    def _are_in_a_row(self, first: _Death, last: _Death) -> bool:
+        close = first.at >= last.at - _FORGIVEN_AFTER_S * len(self._row)
+        if first.progress != last.progress:
+            return close and bool(last.cause) and first.cause == last.cause
+        return close or not (first.killed or last.progress is None)
 
     @property
     def crashes(self) -> float:

@@ -9,9 +9,7 @@ from covimap.protocol.system import usable_cores
 from covimap.protocol.tables import PIPELINE
 
 _MAX_DEFAULT_WORKERS = 8
-_WORKER_NICENESS = 10  # the nodes are serial, so they get a core first
-_VIEWER_NICENESS = 15
-_SPARE_TIME_NICENESS = 19
+_SPARE_TIME_NICENESS = 19  # only for work that no command or page waits for
 
 
 @dataclass(frozen=True)
@@ -28,13 +26,21 @@ class Process:
     niceness: int = 0
     source: VideoSource | None = field(default=None, repr=False)  # of a tracking process
 
+    @property
+    def paced(self) -> bool:
+        """Whether it tracks a source that has a pace of its own, and so cannot wait."""
+        return self.source is not None and (self.source.realtime or self.source.kind in ("url", "device"))
+
 
 def worker_process(node: str, number: int) -> Process:
-    return Process(f"{node}-worker-{number}", node, "worker", niceness=_WORKER_NICENESS)
+    return Process(f"{node}-worker-{number}", node, "worker")
 
 
-def second_try_process(role: str) -> Process:
-    return Process("second-try", "second_try", role, niceness=_SPARE_TIME_NICENESS)
+def second_try_process(*, awaited: bool) -> Process:
+    """`run` waits for its second try. A service that goes on does it in spare time."""
+    if awaited:
+        return Process("second-try", "second_try", "once")
+    return Process("second-try", "second_try", "at_pauses", niceness=_SPARE_TIME_NICENESS)
 
 
 def plan(launch: Launch) -> list[Process]:
@@ -61,9 +67,9 @@ def plan_front(launch: Launch) -> list[Process]:
         Process("judge", "quality", "judge", niceness=_SPARE_TIME_NICENESS),
     ]
     if launch.second_try.enabled:
-        processes.append(second_try_process("at_pauses"))
+        processes.append(second_try_process(awaited=False))
     if launch.gateway.enabled:
         processes.append(Process("gateway", "gateway", "node"))
         if launch.viewer.enabled:
-            processes.append(Process(VIEWER, "viewer", "node", niceness=_VIEWER_NICENESS))
+            processes.append(Process(VIEWER, "viewer", "node"))
     return processes

@@ -19,6 +19,7 @@ from covimap.launch import judging
 from covimap.launch.child import CANNOT_RUN, CHECK_ADVICE, NO_SPACE, Brief
 from covimap.launch.deaths import Deaths
 from covimap.launch.forks import Forks
+from covimap.launch.priorities import Priorities
 from covimap.launch.processes import Process, plan, plan_front, second_try_process
 from covimap.launch.schema import Launch
 from covimap.launch.sockets import SocketFolder
@@ -26,17 +27,23 @@ from covimap.launch.spawning import HUNG_S, Child
 from covimap.launch.trackers import Trackers
 from covimap.nodes.second_try.session import SecondTry
 from covimap.protocol.errors import CovimapError, DiskFullError
+from covimap.protocol.failures import Storeless, forget_failures, has_failed, note_failure
 from covimap.protocol.folder import MapLock
 from covimap.protocol.pulse import Pulse
 from covimap.protocol.space import disk_full, has_room, lacks_space
 from covimap.protocol.store import open_reader
 from covimap.protocol.system import usable_cores
-from covimap.protocol.tables import PIPELINE, read_progress
+from covimap.protocol.tables import PIPELINE, FailedStep, Step, read_progress
 
 _WATCH_S = 0.1
 _MAX_INGEST_TURN_S = 600.0
 _MAX_CRASHES = {"node": 5, "worker": 10}
 _MAX_PAUSE_S = 60.0
+# The processes that work through the whole map by themselves, so that a crash would recur until the map changes.
+_MAP_READERS: dict[str, tuple[Storeless, Step]] = {
+    "quality": ("quality", "verdict"),
+    "second_try": ("second_try", "second try"),
+}
 _FROM_OUTSIDE = (signal.SIGKILL, signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
 
 log = logging.getLogger(__name__)
@@ -44,6 +51,10 @@ log = logging.getLogger(__name__)
 
 def _was_killed(status: int | None) -> bool:
     return status is not None and -status in _FROM_OUTSIDE
+
+
+def _how(status: int | None) -> str:
+    return "hung" if status is None else f"was killed ({signal.strsignal(-status)})" if status < 0 else "crashed"
 
 
 class Service:
@@ -71,6 +82,8 @@ class Service:
         self._children: dict[Process, Child] = {}
         self._deaths: dict[Process, Deaths] = defaultdict(Deaths)
         self._paused: dict[Process, float] = {}  # until when
+        self._parked: dict[Process, int] = {}  # until the mapper's progress is another
+        self._priorities = Priorities()
         self._starved: list[Process] = []  # those that wait for space
         self._shortages = Deaths()
         self._retry_at = 0.0
@@ -90,6 +103,7 @@ class Service:
             self._stores = {node: open_reader(self.folder.store(node)) for node in PIPELINE}
             stack.callback(self._stores.clear)
             try:
+                forget_failures(self.folder)
                 self._sockets = SocketFolder()
                 stack.callback(self._sockets.remove)
                 self._lock.announce(self._sockets.path)
@@ -120,9 +134,11 @@ class Service:
 
     def try_again(self, on_wait: Callable[[], None]) -> bool:
         """Once the graph has drained, go back to what is left over. Returns whether there was anything to try."""
+        if has_failed(self.folder, "second_try"):
+            return False
         if not (self._launch.second_try.enabled and SecondTry(self.folder, self._launch.effort()).has_work()):
             return False
-        process = second_try_process("once")
+        process = second_try_process(awaited=True)
         pulse = Pulse.blank(self._sockets.path, process.name)
         child = Child(process, self._brief(process), pulse, math.inf, self._hung_s)
         try:
@@ -132,8 +148,10 @@ class Service:
         finally:
             child.end()
         if status != 0:
-            cause = pulse.words or ("it hung" if status is None else "it was killed")
+            cause = pulse.words or f"it {_how(status)}"
             log.warning("the second try ended early (%s); the next run goes on with it", cause)
+            if not _was_killed(status):
+                note_failure(self.folder, "second_try", FailedStep("second try", cause))
         return True
 
     def stop_tracking(self) -> None:
@@ -169,15 +187,20 @@ class Service:
             elif (status := child.handle.poll()) is not None or child.liveness.is_hung():
                 self._children.pop(process).end()
                 self._replace(process, status, child.pulse)
+        for process in self._priorities.update(self._children):
+            self._children.pop(process).end()
+            self._paused[process] = 0.0
 
     def _start_those_due(self) -> None:
         due = [process for process, until in self._paused.items() if until <= time.monotonic()]
+        due += [process for process, progress in self._parked.items() if progress != self._progress("mapping")]
         if self._starved and time.monotonic() > self._retry_at and has_room(self._path):
             log.warning("%s: there is space again; going on", self._path)
             self._sockets.notice.say("")
             due, self._starved = due + self._starved, []
         for process in due + self._trackers.serve():
             self._paused.pop(process, None)
+            self._parked.pop(process, None)
             self._start(process)
 
     def _start(self, process: Process) -> None:
@@ -224,11 +247,17 @@ class Service:
             return
         if status == CANNOT_RUN:
             raise CovimapError(pulse.words)
-        how = "hung" if status is None else f"was killed ({signal.strsignal(-status)})" if status < 0 else "crashed"
-        deaths = self._deaths[process]
+        how, deaths = _how(status), self._deaths[process]
         # What a visitor or another machine sends must never stop the mapping, so these always come back.
         if process in self._front or process.node == "cluster":
-            deaths.add(killed=_was_killed(status))
+            progress = self._progress("mapping") if process.node in _MAP_READERS else None
+            deaths.add(progress, killed=_was_killed(status))
+            if progress is not None and deaths.crashes >= _MAX_CRASHES["node"]:
+                node, step = _MAP_READERS[process.node]
+                note_failure(self.folder, node, FailedStep(step, pulse.words or f"its process {how}"))
+                log.warning("%s %s again; it is not restarted until the map changes", process.name, how)
+                self._parked[process] = progress
+                return
             self._paused[process] = time.monotonic() + min(max(deaths.crashes - 1, 0) ** 2, _MAX_PAUSE_S)
         elif not self._gives_up(process, status, pulse):
             self._paused[process] = 0.0
@@ -249,10 +278,17 @@ class Service:
             return False  # none of its own doing
         if "decoding" in pulse.activities:
             return False  # ingest holds that against the file
-        with self._stores["ingest" if process.source else process.node].read() as txn:
-            done = sum(read_progress(txn).counters.values())
-        self._deaths[process].add(done, killed=killed)
+        # A worker's crashes are held against its jobs, of which any number may fail for one cause.
+        cause = "" if killed or process.role == "worker" or process.source else pulse.words or _how(status)
+        progress = self._progress("ingest" if process.source else process.node)
+        self._deaths[process].add(progress, killed=killed, cause=cause)
         return self._deaths[process].crashes >= _MAX_CRASHES[process.role]
+
+    def _progress(self, node: str) -> int:
+        """Count the records that a node has consumed and written. Work that it merely repeats does not raise this."""
+        with self._stores[node].read() as txn:
+            progress = read_progress(txn)
+        return sum(progress.cursors.values()) + sum(progress.heads.values())
 
     def _wait_for_space(self, process: Process, cause: str) -> None:
         if not self._front:

@@ -28,10 +28,6 @@ class _Source:
     receipt: Receipt | None = None
     waiters: dict[bytes, Track] = field(default_factory=dict)
 
-    @property
-    def paced(self) -> bool:
-        return self.video.realtime or self.video.kind in ("url", "device")
-
 
 class Trackers:
     """Files take turns, `parallel` at a time. A source with a pace of its own starts at once."""
@@ -68,13 +64,13 @@ class Trackers:
         for source in self._sources.values():
             if source.waiters:
                 self._answer(source)
-            if not source.started and (source.paced or self._files_running() < self._parallel):
+            if not source.started and (source.process.paced or self._files_running() < self._parallel):
                 source.started = True
                 starting.append(source.process)
         return starting
 
     def _files_running(self) -> int:
-        return len({s.process for s in self._sources.values() if s.started and not s.ended and not s.paced})
+        return len({s.process for s in self._sources.values() if s.started and not s.ended and not s.process.paced})
 
     def _answer(self, source: _Source) -> None:
         receipt = source.receipt or self._report(source.process)

@@ -1,5 +1,8 @@
 """Errors whose text is written for the user."""
 
+import traceback
+from pathlib import PurePath
+
 _MAX_DESCRIPTION = 300
 
 
@@ -23,3 +26,10 @@ def describe_error(error: BaseException) -> str:
     """The kind and the first line of an error that was not written for the user."""
     words = ": ".join([type(error).__name__, *str(error).strip().splitlines()[:1]])
     return words[:_MAX_DESCRIPTION].encode(errors="replace").decode()
+
+
+def describe_fault(error: BaseException) -> str:
+    """Describe an error that is caught and survived, with the place in the source that stands in for its traceback."""
+    if isinstance(error, CovimapError) or not (frames := traceback.extract_tb(error.__traceback__)):
+        return str(error)
+    return f"{describe_error(error)} (at {PurePath(frames[-1].filename).name}:{frames[-1].lineno})"

@@ -2,11 +2,13 @@
 
 import time
 from collections import Counter
+from collections.abc import Iterable
 
 import msgspec
 
 from covimap.protocol.camera_status import CameraStatus, camera_statuses
 from covimap.protocol.control import ControlReport, for_users
+from covimap.protocol.failures import read_failed_steps
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.quality import ModelQuality
 from covimap.protocol.store import Transaction, reading
@@ -22,6 +24,7 @@ from covimap.protocol.tables import (
     STREAMS,
     Calibration,
     FailedJob,
+    FailedStep,
     MapperState,
     Stream,
     StreamProgress,
@@ -67,12 +70,16 @@ class StreamStatus(msgspec.Struct):
     length: int = 0  # the frames that its file declares
 
 
-class FailureStatus(msgspec.Struct):
-    """Jobs that a node's workers failed at for one cause: images in extraction, and pairs in matching."""
+class FailureStatus(msgspec.Struct, omit_defaults=True):
+    """Jobs that a node's workers failed at for one cause: images in extraction, and pairs in matching.
+
+    With a `step`, `jobs` counts the inputs on which that step of the mapper, the second try or the verdict failed.
+    """
 
     node: str
     cause: str
     jobs: int
+    step: str = ""
 
 
 class Status(msgspec.Struct):
@@ -100,6 +107,12 @@ class Status(msgspec.Struct):
     cameras: list[CameraStatus] = []
     quality: list[ModelQuality] = []
     control: ControlReport | None = None
+
+
+def step_failures(failed: Iterable[tuple[str, FailedStep]]) -> list[FailureStatus]:
+    """Sum up failed steps, each given with its node, by their cause."""
+    causes = Counter((node, failure.cause, failure.step) for node, failure in failed)
+    return [FailureStatus(node, cause, jobs, step) for (node, cause, step), jobs in causes.items()]
 
 
 def model_order(state: MapperState) -> list[int]:
@@ -209,6 +222,7 @@ def read_status(folder: MapFolder, *, cameras: bool = True) -> Status:
     learned = counter("matching", "learned_tries") > 0
     models = [_model_status(state, order, model, places.get(model), learned) for model in order]
     causes = Counter((node, job.cause) for node in PIPELINE for job in failed[node])
+    failures = [FailureStatus(node, cause, jobs) for (node, cause), jobs in causes.items()]
     by_lane = {job.lane: job for job in failed["extraction"]}
     return Status(
         running=folder.sockets() is not None,
@@ -228,7 +242,7 @@ def read_status(folder: MapFolder, *, cameras: bool = True) -> Status:
         ],
         backlog={node: counter("ingest", "images") - counter(node, "images") for node in PIPELINE[1:]},
         busy_seconds={node: round(progress[node].busy_seconds, 2) for node in PIPELINE},
-        failures=[FailureStatus(node, cause, jobs) for (node, cause), jobs in causes.items()],
+        failures=failures + step_failures(read_failed_steps(folder)),
         cameras=camera_statuses(calibrations) if models else [],
         quality=stored_quality(folder, order) if cameras else [],
         control=control and for_users(control, order),

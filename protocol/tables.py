@@ -241,6 +241,7 @@ class Placement(msgspec.Struct):
     """An image's state. `model` is -1 and `obstacle` says why, or `cam_from_world` holds 3 x 4 numbers by row.
 
     `frames` poses are stored relative to this one, with lengths in `unit`s, which follow corrections of scale.
+    `fits_flipped` says that the picture, mirrored, fits a model's points better than it does as it is.
     """
 
     camera: int
@@ -251,6 +252,7 @@ class Placement(msgspec.Struct):
     obstacle: Obstacle
     unit: float = 1.0
     frames: int = 0
+    fits_flipped: bool = False
 
 
 class FramePose(msgspec.Struct):
@@ -344,6 +346,32 @@ class MapperState(msgspec.Struct):
     relinked: list[int] = []
 
 
+Step = Literal[
+    "registration",
+    "triangulation",
+    "adjustment",
+    "diagnosis",
+    "review",
+    "calibration",
+    "loop",
+    "merge",
+    "twins",
+    "mirrors",
+    "second try",
+    "georeferencing",
+    "verdict",
+]
+
+
+class FailedStep(msgspec.Struct):
+    """A step that raised on these `images`, and was taken back. It is tried again when the service next starts."""
+
+    step: Step
+    cause: str
+    images: list[int] = []
+
+
+FAILED_STEPS: Table[list[FailedStep]] = Table("failed_steps", list[FailedStep])  # one row, if any step has failed
 PLACEMENTS: Table[Placement] = Table("placements", Placement)  # by image
 OBSERVATIONS: Table[Observations] = Table("observations", Observations)  # by image
 POINTS: Table[PointBlock] = Table("points", PointBlock)  # by point // POINTS_PER_BLOCK

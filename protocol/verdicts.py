@@ -14,7 +14,7 @@ from covimap.protocol.quality import Finding, Judgement, ModelQuality
 from covimap.protocol.store import Transaction, open_reader, reading_at_one_instant
 from covimap.protocol.tables import MAPPER, read_progress
 
-_METHOD = 2  # rises whenever the same map would be judged otherwise
+_METHOD = 3  # rises whenever the same map would be judged otherwise
 _NOT_JUDGED = "it has not been judged yet; run `covimap status` once the map is at rest"
 
 

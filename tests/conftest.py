@@ -1,14 +1,36 @@
+from contextlib import suppress
 from pathlib import Path
 
+import lmdb
 import pytest
 
 from covimap.launch.sockets import SocketFolder
+from covimap.protocol.errors import CovimapError
+from covimap.protocol.failures import SURVIVED
+from covimap.protocol.folder import MARKER, MapFolder
+from covimap.protocol.status import read_status
 from covimap.tools.synthetic.paths import orbit
 from covimap.tools.synthetic.rendered import Town
 from tests.fixtures import stored_map
 from tests.support import Rendered, covimap, write_video
 
 DATA = Path(__file__).parent.parent.parent / "shared" / "data"
+
+
+@pytest.fixture(autouse=True)
+def no_failure_goes_unnoticed(request, caplog):
+    """The product survives a step that fails. A test must not, unless it has injected the fault."""
+    folder = request.getfixturevalue("tmp_path") if "tmp_path" in request.fixturenames else None
+    yield
+    if request.node.get_closest_marker("injects_faults"):
+        return
+    logged = [record.getMessage() for when in ("setup", "call") for record in caplog.get_records(when)]
+    assert not [line for line in logged if SURVIVED in line]
+    for marker in folder.rglob(MARKER) if folder else ():
+        failures = []
+        with suppress(CovimapError, lmdb.Error):  # the test may have damaged the map
+            failures = read_status(MapFolder(marker.parent), cameras=False).failures
+        assert not failures, marker.parent
 
 
 @pytest.fixture(scope="session")

@@ -13,6 +13,7 @@ from pathlib import Path
 import av
 import psutil
 
+from covimap.protocol.failures import SURVIVED
 from covimap.protocol.folder import MARKER, MapFolder
 
 COMMAND = str(Path(sys.executable).with_name("covimap"))
@@ -28,7 +29,7 @@ class Rendered:
 
 def covimap(*arguments, status=0, crashes=False):
     done = subprocess.run([COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=PATIENCE_S)
-    assert crashes or "Traceback" not in done.stderr, done.stderr
+    assert crashes or ("Traceback" not in done.stderr and SURVIVED not in done.stderr), done.stderr
     assert done.returncode == status, done.stderr
     return done
 
@@ -46,7 +47,7 @@ def until(condition, timeout_s=PATIENCE_S, every_s=0.05):
 
 
 @contextmanager
-def service(folder, *arguments):
+def service(folder, *arguments, crashes=False):
     """A running `covimap launch`. Its log is the file `<folder>.log`."""
     with Path(f"{folder}.log").open("a") as log:
         process = subprocess.Popen([COMMAND, "launch", *map(str, arguments), "--map", str(folder)], stderr=log)
@@ -57,6 +58,7 @@ def service(folder, *arguments):
     finally:
         process.send_signal(signal.SIGTERM)
         process.wait(30)
+    assert crashes or SURVIVED not in Path(f"{folder}.log").read_text()
 
 
 def children(process):

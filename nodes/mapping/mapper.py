@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
+from functools import partial
 
 import numpy as np
 from msgspec.structs import replace
@@ -21,14 +22,14 @@ from covimap.nodes.mapping.map.triangulation import triangulate
 from covimap.nodes.mapping.options import MappingOptions
 from covimap.nodes.mapping.registration.initialisation import Initialiser
 from covimap.nodes.mapping.registration.next_image import Registrar
-from covimap.nodes.mapping.review.remaking import dissolve_weak_models, restore_frames
+from covimap.nodes.mapping.review.remaking import Former, dissolve_weak_models, restore_frames
 from covimap.nodes.mapping.review.reviewer import Reviewer
 from covimap.nodes.mapping.twins.mirrors import Mirrors
 from covimap.nodes.mapping.twins.unfolding import Unfolder
 from covimap.nodes.mapping.twins.witness import Descriptors, Witness, no_descriptors
 from covimap.protocol.cameras import turn_pixels
 from covimap.protocol.messages import Keypoints
-from covimap.protocol.tables import Photo
+from covimap.protocol.tables import FailedStep, Photo
 
 _SETTLE_ROUNDS = 3  # a bound on the work: refining can let more images register, which asks for refining again
 _UNFOLDINGS = 4  # likewise for cuts, each of which parts two twins
@@ -38,6 +39,7 @@ class Mapper:
     """Call `add_image` and `add_pairs` as input arrives, `advance` after them, and `settle` when it pauses.
 
     While input flows the mapper takes only sure steps; the tentative ones wait. `events` counts its corrections.
+    Each step runs under `containment`, so one that fails is taken back and the rest goes on.
     """
 
     def __init__(self, options: MappingOptions, descriptors: Descriptors = no_descriptors) -> None:
@@ -47,10 +49,12 @@ class Mapper:
         self.background = Background(repeatable=options.repeatable)
         self.adjuster = GlobalAdjuster(scene, options, self.background)
         self.world = self.adjuster.world
-        self.initialiser = Initialiser(scene, options)
+        self.containment = containment = self.adjuster.containment
+        self.initialiser = Initialiser(scene, containment, options)
         witness = Witness(scene, descriptors)
-        self._mirrors, self._unfolder = Mirrors(scene, descriptors), Unfolder(scene, witness, options)
-        self._registrar = Registrar(scene, witness, options)
+        self._mirrors = Mirrors(scene, descriptors, options)
+        self._unfolder = Unfolder(scene, witness, containment, options)
+        self._registrar = Registrar(scene, witness, containment, options)
         self._reconciler = Reconciler(scene, self.adjuster, witness, options, self.events)
         self._reviewer = Reviewer(scene, self.adjuster, options, self._note_rebuilt)
         self._followers = Followers(scene)
@@ -82,7 +86,7 @@ class Mapper:
                 scene.update_model(model, refined=False)
         scene.replace_pair(first, second, matches)
         scene.relinked |= {first, second}
-        self._look_again(self._mirrors.note_pairs([(first, second)]))
+        self._screen([(first, second)])
 
     def add_pairs(self, pairs: Iterable[tuple[int, int, np.ndarray]]) -> None:
         added = []
@@ -96,7 +100,11 @@ class Mapper:
             for image in pending:
                 if self.scene.pending[image] == "no_matches":
                     self.scene.set_obstacle(image, "weak_pair")
-        self._look_again(self._mirrors.note_pairs(added))
+        self._screen(added)
+
+    def _screen(self, pairs: list[tuple[int, int]]) -> None:
+        images = {image for pair in pairs for image in pair}
+        self._look_again(self.containment.attempt("mirrors", images, partial(self._mirrors.note_pairs, pairs), set()))
 
     def remove_image(self, image: int) -> None:
         partners = self.scene.partners(image)
@@ -107,6 +115,24 @@ class Mapper:
         self._unchecked.discard(image)
         self.scene.remove_image(image)
         self._drop_unsupported(partners)
+
+    def resume(self, failures: Collection[FailedStep]) -> bool:
+        """Take up a stored map, and return whether it needs a settling for that.
+
+        Steps that failed are taken again. So is the test of a photo that an earlier release called mirrored by its
+        descriptors alone.
+        """
+        scene = self.scene
+        untested = [i for i, obstacle in scene.pending.items() if obstacle == "mirrored" and i not in scene.fit_flipped]
+        for image in untested:
+            self._look_again(self._mirrors.readmit(image))
+        self.containment.inherit(failures)
+        images = sorted({image for failure in failures for image in failure.images} & scene.pairs.keys())
+        scene.reviewed = min([scene.reviewed, *images])
+        self._look_again(images)
+        for model in set(map(scene.model_of, images)) - {-1}:
+            scene.update_model(model, refined=False)
+        return bool(untested or failures)
 
     @contextmanager
     def hurried(self) -> Iterator[None]:
@@ -144,6 +170,7 @@ class Mapper:
             self._take_up(relinked)
         for _ in range(_SETTLE_ROUNDS):
             self.advance_tentatively()
+            yield from self._exclude_mirrored()
             yield from self._unfold()
             yield from self._review()
             self._advance(sure=False)
@@ -154,28 +181,33 @@ class Mapper:
             if not changed:
                 break
             self._registrar.forget_failures()
-        self._look_again(self._mirrors.search_pending())
         note_contacts(scene)
-        self.world.place_all()
+        self.containment.attempt("georeferencing", scene.pairs, self.world.place_all, None)
+        self.containment.forget_inherited()
         scene.settled = scene.reviewed = known
         scene.relinked.difference_update(relinked)
 
     def _take_up(self, relinked: list[int]) -> None:
         """Their new features get points first, since a link between two models is estimated from those."""
         scene = self.scene
-        formers = dissolve_weak_models(scene, relinked)
+        attempt = partial(self.containment.attempt, "second try", relinked)
+        formers = attempt(partial(dissolve_weak_models, scene, relinked), list[Former]())
         kept, dissolved = np.flatnonzero(scene.arrays.model >= 0), [i for f in formers for i in f.images.tolist()]
         for image in dissolved:
             self._reviewer.forget(image)
         for image in relinked:
             if image not in scene.pending:
-                triangulate(scene, [image], self.options.triangulation)
+                self._triangulate(image)
             elif scene.pending[image] in ("few_features", "no_matches"):
                 scene.set_obstacle(image, "weak_pair")
         self._look_again(relinked + dissolved)
         self._advance(sure=True)
         self.advance_tentatively()
-        restore_frames(scene, formers, kept)
+        attempt(partial(restore_frames, scene, formers, kept), None)
+
+    def _triangulate(self, image: int) -> None:
+        step = partial(triangulate, self.scene, [image], self.options.triangulation)
+        self.containment.attempt("triangulation", [image], step, None)
 
     def _consider(self, pending: Iterable[int]) -> None:
         self._registrar.consider(pending)
@@ -186,12 +218,14 @@ class Mapper:
         while True:
             if self._unchecked:
                 if (image := self._unchecked.pop()) not in scene.pending:
-                    triangulate(scene, [image], self.options.triangulation)
+                    self._triangulate(image)
                     self._check(image, sure=sure)
             elif (registered := self._registrar.register_next(sure=sure)) is not None:
-                self._grow_around(registered)
-                self._registrar.consider_partners([registered])
-                self._check(registered, sure=sure)
+                grow, set_aside = partial(self._grow_around, registered), partial(scene.unregister, registered)
+                self.containment.attempt("registration", [registered], grow, None, undo=set_aside)
+                if registered not in scene.pending:
+                    self._registrar.consider_partners([registered])
+                    self._check(registered, sure=sure)
             elif (model := self.initialiser.initialise(sure=sure)) is not None:
                 images = scene.images(model).tolist()
                 self._unchecked.update(images)
@@ -219,7 +253,7 @@ class Mapper:
         if image not in scene.pending:
             self._reviewer.note_change(image)
             self._unfolder.note_change(image)
-            self.adjuster.note_change(image)
+            self.containment.attempt("adjustment", [image], partial(self.adjuster.note_change, image), None)
 
     def _note_moved(self, moved: list[int]) -> None:
         if moved:
@@ -245,6 +279,16 @@ class Mapper:
         self._registrar.consider_partners(images)
         self._registrar.forget_failures()
         self.initialiser.forget_failures()
+
+    def _exclude_mirrored(self) -> Iterator[None]:
+        """Take mirrored photos out, and review what they may have bent."""
+        while self.background.busy:
+            yield
+        if changed := self.containment.attempt("mirrors", self.scene.pairs, self._mirrors.examine, set[int]()):
+            self._drop_unsupported(images := sorted(changed))
+            self._reviewer.reopen(images)
+            self._look_again(images)
+            self.advance_tentatively()
 
     def _unfold(self) -> Iterator[None]:
         """Cut the models that twins have folded, and let their parts find each other again."""
@@ -275,7 +319,8 @@ class Mapper:
         scene = self.scene
         before, region = scene.images(model), region_to_refine(scene, model, self.options)
         scene.unrefined.difference_update(before.tolist())
-        yield from refine(scene, model, region, self.adjuster, self.options)
+        refining = refine(scene, model, region, self.adjuster, self.options)
+        yield from self.containment.attempt_stepwise("adjustment", before, refining)
         if model in scene.models:
             refined = images_within(scene, model, region)
             scene.update_model(model, refined=np.array_equal(before, scene.images(model)))

@@ -53,7 +53,8 @@ class MappingNode(Stage):
             if self._mapper.world.place(model):  # it was stored before models had a transform
                 self.touch()
         self._announcer = Announcer(sockets, self._ingest, scene)
-        self._unsettled |= bool(scene.relinked)
+        self._saved_failures = tables.FAILED_STEPS.get(self.txn) or []
+        self._unsettled |= self._mapper.resume(self._saved_failures) or bool(scene.relinked)
         self._unsettled |= min(scene.settled, scene.reviewed) <= max(scene.pairs, default=-1) or not all(
             m.refined for m in scene.models.values()
         )
@@ -238,6 +239,11 @@ class MappingNode(Stage):
         self._storage.save(self.txn)
         self._frame_storage.save(self._scene, self._frames.described, map_changed=self._map_changed)
         self._map_changed = False
+        if (failures := list(self._mapper.containment.failures.values())) != self._saved_failures:
+            self._saved_failures = failures
+            tables.FAILED_STEPS.delete(self.txn)
+            if failures:
+                tables.FAILED_STEPS.put(self.txn, value=failures)
         while self._mapper.events:
             self.count(*self._mapper.events.popitem())
 

@@ -47,6 +47,7 @@ class Storage:
         xyz, _ = read_points(txn)
         scene.load_points(xyz)
         for image, known in placements.items():
+            scene.flag_flipped(image, known.fits_flipped)
             if known.model < 0:
                 scene.set_obstacle(image, known.obstacle)
                 continue
@@ -128,6 +129,7 @@ class Storage:
             obstacle=scene.pending.get(image, ""),
             unit=float(a.scale[image]),
             frames=self._anchored[image],
+            fits_flipped=image in scene.fit_flipped,
         )
         tables.PLACEMENTS.put(txn, image, value=placement)
 

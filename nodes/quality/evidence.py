@@ -32,11 +32,16 @@ class Pairs(NamedTuple):
 
 
 class Outsider(NamedTuple):
-    """An image without a pose, with the most `matches` that it has with any one of the model's, and why it has none."""
+    """An image outside the model, with the most `matches` that it has with any one of the model's.
+
+    `obstacle` says why it has no pose, and is empty if it has one in another model. It is `explained` if geometry has
+    shown that it does not belong: it fits the model flipped, or those matches were withheld as a twin's.
+    """
 
     name: str
     matches: int
     obstacle: str
+    explained: bool = False
 
 
 class Described(NamedTuple):
@@ -64,6 +69,7 @@ class Evidence:
     pairs: Pairs
     outsiders: list[Outsider]
     described: Callable[[int], Described]  # by row; read on demand, since descriptors are large
+    fit_flipped: tuple[int, ...] = ()  # the rows that the mapper found to fit a model better mirrored
 
     def __len__(self) -> int:
         return len(self.ids)

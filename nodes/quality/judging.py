@@ -1,13 +1,21 @@
 """Judge a stored map, unless that has been done. The numerical libraries are imported only if it has not."""
 
-from collections.abc import Callable
+import logging
+from collections.abc import Callable, Iterable
+
+import lmdb
 
 from covimap.protocol import verdicts
+from covimap.protocol.errors import CovimapError, describe_fault
+from covimap.protocol.failures import SURVIVED, note_failure
 from covimap.protocol.folder import MapFolder
-from covimap.protocol.quality import Judgement
-from covimap.protocol.status import read_status
+from covimap.protocol.quality import Finding, Judgement, ModelQuality
+from covimap.protocol.status import model_order, read_status
+from covimap.protocol.tables import MAPPER, FailedStep, MapperState
 
 _AT_ONCE_KEYFRAMES = 300  # which are judged in about a second
+
+log = logging.getLogger(__name__)
 
 
 def judge(folder: MapFolder) -> list[Judgement]:
@@ -25,9 +33,30 @@ def judge_afresh(folder: MapFolder) -> tuple[verdicts.MapState, list[Judgement]]
     from covimap.nodes.quality.reading import read_evidence
     from covimap.nodes.quality.verdict import judge_model
 
+    judgements: dict[int, Judgement] = {}
+
+    def give_up(models: Iterable[int], error: Exception) -> None:
+        """A verdict that fails is kept like any other, so it is not tried again until the map changes."""
+        if isinstance(error, CovimapError | lmdb.Error):  # the store is damaged, which the user has to hear
+            raise error
+        note_failure(folder, "quality", FailedStep("verdict", cause := describe_fault(error)))
+        log.warning("the verdict %s: %s", SURVIVED, cause)
+        quality = ModelQuality("doubtful", [Finding("not_judged", f"judging it failed: {cause}", [])], None, [])
+        judgements.update({model: Judgement(model, quality, [], [], []) for model in models})
+
     with verdicts.viewing(folder, "extraction", "matching") as views:
-        state, models = verdicts.state_of(views), list(read_evidence(folder, views))
-    return state, [judge_model(evidence) for evidence in models]
+        state, order = verdicts.state_of(views), model_order(MAPPER.get(views["mapping"]) or MapperState())
+        try:
+            models = list(read_evidence(folder, views))
+        except Exception as error:
+            models = []
+            give_up(order, error)
+    for evidence in models:
+        try:
+            judgements[evidence.model] = judge_model(evidence)
+        except Exception as error:
+            give_up([evidence.model], error)
+    return state, list(judgements.values())
 
 
 def refresh(folder: MapFolder, say: Callable[[str], None] = lambda _: None) -> None:

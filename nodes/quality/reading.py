@@ -1,6 +1,6 @@
 """The evidence on each model of a stored map."""
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import NamedTuple
@@ -47,7 +47,7 @@ def read_evidence(folder: MapFolder, views: Views) -> Iterator[Evidence]:
     state = tables.MAPPER.get(mapping) or tables.MapperState()
     withheld = set(state.withheld)
     for first, second in tables.PAIRS.keys(views["matching"]):
-        if first in placements and second in placements and (first, second) not in withheld:
+        if first in placements and second in placements:
             for model in {placements[first].model, placements[second].model}:
                 matched[model].append((first, second))
 
@@ -55,7 +55,7 @@ def read_evidence(folder: MapFolder, views: Views) -> Iterator[Evidence]:
         if not (ids := members[model]):
             continue
         rows, own = {image: row for row, image in enumerate(ids)}, [photos[image] for image in ids]
-        within = [pair for pair in matched[model] if pair[0] in rows and pair[1] in rows]
+        within = [pair for pair in matched[model] if pair[0] in rows and pair[1] in rows and pair not in withheld]
         pairs, wanted = _sampled(_joined(_verified(views, within), dict(_tracked(views, ids, own))), rows)
         point, observations, feature = _gather(views, ids, own, pairs, wanted)
 
@@ -65,12 +65,12 @@ def read_evidence(folder: MapFolder, views: Views) -> Iterator[Evidence]:
         seen = seen[np.argsort(point[seen].astype(np.int64) * len(point) + seen)]
         start = np.concatenate([[0], np.cumsum(np.bincount(renumbered[point[seen]]))])
 
-        strongest = Counter[int]()
+        strongest: dict[int, tuple[int, bool]] = {}  # by image outside, its best pair's matches, and if it is withheld
         for pair, matches in _verified(
             views, [pair for pair in matched[model] if (pair[0] in rows) != (pair[1] in rows)]
         ):
             other = pair[pair[0] in rows]
-            strongest[other] = max(strongest[other], len(matches))
+            strongest[other] = max(strongest.get(other, (0, False)), (len(matches), pair in withheld))
         cameras, camera = np.unique([placements[image].camera for image in ids], return_inverse=True)
         yield Evidence(
             model=model,
@@ -85,13 +85,16 @@ def read_evidence(folder: MapFolder, views: Views) -> Iterator[Evidence]:
             observations=Observations(start, *(column[seen] for column in observations)),
             feature=feature[seen],
             pairs=pairs._replace(points=renumbered[pairs.points]),
-            outsiders=[
-                Outsider(photos[image].name, count, placements[image].obstacle)
-                for image, count in strongest.items()
-                if placements[image].model < 0
-            ],
+            outsiders=[_outsider(photos[image], placements[image], *best) for image, best in strongest.items()],
             described=partial(_described, folder, ids, own),
+            fit_flipped=tuple(row for row, image in enumerate(ids) if placements[image].fits_flipped),
         )
+
+
+def _outsider(photo: tables.Photo, placement: tables.Placement, matches: int, withheld: bool) -> Outsider:
+    """An earlier release called photos mirrored without a test of geometry, which explains nothing."""
+    explained = placement.fits_flipped or (withheld and placement.obstacle != "mirrored")
+    return Outsider(photo.name, matches, placement.obstacle, explained or placement.obstacle == "ambiguous")
 
 
 def _verified(views: Views, pairs: list[tuple[int, int]]) -> _Matches:

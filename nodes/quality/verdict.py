@@ -53,6 +53,8 @@ def _judged(m: Measures) -> Judgement:
     e = m.e
     findings = _causes([finding for test in _TESTS for finding in test.find(m)])
     quality = ModelQuality(_worst(findings), findings, _rounded(m.residuals.length.mean()), _cameras(m))
+    if np.isnan(m.bounds.position).any() or not np.isfinite(m.residuals.by_image).all():
+        raise FloatingPointError("the result has numbers that are not finite")  # they would pass every test
     return Judgement(e.model, quality, _images(m), _links(m), grids(e, m.residuals))
 
 

@@ -4,16 +4,19 @@ import logging
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
+import lmdb
 import numpy as np
 
 from covimap.nodes.second_try.options import Effort
 from covimap.nodes.second_try.planning import WAVES, Planner, Standing, Try, Wave
 from covimap.nodes.second_try.reading import StoredMatches, lacking_vectors, read_rankings, read_standing
 from covimap.protocol import pulse, tables
-from covimap.protocol.errors import CovimapError
+from covimap.protocol.errors import CovimapError, describe_fault
+from covimap.protocol.failures import SURVIVED, note_failure
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.messages import AddTry, AddVector, AwaitBarrier, EndFeed, FeatureKind
 from covimap.protocol.requests import Requester
@@ -53,20 +56,38 @@ class SecondTry:
         return counts[0] < counts[1]
 
     def has_work(self) -> bool:
-        standing = read_standing(self._folder)
-        return any(self._seek(standing, wave) or self._support(standing, wave.kind) for wave in self._waves(standing))
+        with self._contained():
+            standing = read_standing(self._folder)
+            return any(self._seek(standing, one) or self._support(standing, one.kind) for one in self._waves(standing))
+        return False
+
+    @contextmanager
+    def _contained(self, *images: int) -> Iterator[None]:
+        """List a fault among the map's failures, and go on. What the service itself refuses is not ours to judge."""
+        try:
+            yield
+        except _OvertakenError:
+            raise
+        except Exception as error:
+            if not images and isinstance(error, CovimapError | lmdb.Error):
+                raise
+            note_failure(self._folder, "second_try", tables.FailedStep("second try", describe_fault(error), [*images]))
+            log.warning("the second try %s: %s", SURVIVED, describe_fault(error))
 
     def run(self) -> bool:
         """Returns False if input has overtaken it."""
         try:
-            while True:
-                standing = read_standing(self._folder)
-                if not any(self._try(standing, wave) for wave in self._waves(standing)):
-                    return True
-                barrier = self._requester.ask("ingest", EndFeed, False)
-                self._requester.ask("mapping", AwaitBarrier, barrier.lanes, barrier.number)
+            with self._contained():
+                while self._try_waves(read_standing(self._folder)):
+                    barrier = self._requester.ask("ingest", EndFeed, False)
+                    self._requester.ask("mapping", AwaitBarrier, barrier.lanes, barrier.number)
         except _OvertakenError:
             return False
+        return True
+
+    def _try_waves(self, standing: Standing) -> bool:
+        """Try waves until one gains matches, and return whether one did."""
+        return any(self._try(standing, wave) for wave in self._waves(standing))
 
     def _waves(self, standing: Standing) -> list[Wave]:
         learned = self._effort.learned and self._effort.extraction.extractor != "xfeat"
@@ -96,11 +117,13 @@ class SecondTry:
             return False
         gained, matched = False, partial(self._pictures.matched, kind=kind)
         for one, result in self._in_order(lambda one: matched(one.seeker, one.other), tries):
-            try:
+            self._failed.add(one.pair)
+            with self._contained(*one.pair):
                 own, others = result.result()
-            except CovimapError as error:
-                log.warning("%s; the next start tries again", error)
-                self._failed.add(one.pair)
+                if not all(np.isfinite(side.xy).all() and np.isfinite(side.noise).all() for side in (own, others)):
+                    raise FloatingPointError("the result has numbers that are not finite")
+                self._failed.remove(one.pair)
+            if one.pair in self._failed:
                 continue
             if not self._requester.ask("matching", AddTry, *one, kind, own, others).number:
                 raise _OvertakenError

@@ -4,8 +4,9 @@ from typing import Literal
 
 import msgspec
 
-from covimap.nodes.status.advice import FOR_PHOTOS
+from covimap.nodes.status.advice import FITS_FLIPPED, FOR_PHOTOS
 from covimap.protocol import tables
+from covimap.protocol.failures import read_failed_steps
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.names import frame_name
 from covimap.protocol.quality import Uncertainty
@@ -34,13 +35,15 @@ def _pending(folder: MapFolder) -> str:
 
 
 def read_failures(folder: MapFolder) -> dict[int, str]:
-    """By image, what a worker failed to do with it. Its lack of a pose then says nothing of the image."""
+    """By image, what a worker or the mapper failed to do with it. Its lack of a pose then says nothing of the image."""
     with reading(folder.store("matching")) as txn:
         pairs = list(tables.FAILED_JOBS.items(txn))
     with reading(folder.store("extraction")) as txn:
         images = tables.FAILED_JOBS.by_id(txn)
     unmatched = {image: f"could not be matched: {job.cause}" for pair, job in pairs for image in pair}
-    return unmatched | {image: f"could not be described: {job.cause}" for image, job in images.items()}
+    steps = (failure for _, failure in read_failed_steps(folder) if failure.step == "registration")
+    set_aside = {image: f"was set aside, since registering it failed: {f.cause}" for f in steps for image in f.images}
+    return set_aside | unmatched | {image: f"could not be described: {job.cause}" for image, job in images.items()}
 
 
 def image_status(
@@ -58,7 +61,9 @@ def image_status(
     if placement is None:
         return ImageStatus(image, photo.name, "pending", reason=_pending(folder))
     reason = footage_advice(placement.obstacle) if photo.frame else FOR_PHOTOS[placement.obstacle]
-    if placement.obstacle == "few_features":
+    if placement.fits_flipped and placement.obstacle != "mirrored":
+        reason = FITS_FLIPPED
+    elif placement.obstacle == "few_features":
         with reading(folder.store("extraction")) as txn:
             keypoints = tables.KEYPOINTS.get(txn, image)
         if keypoints and keypoints.failure:

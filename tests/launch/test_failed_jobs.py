@@ -7,6 +7,8 @@ from covimap.protocol import tables
 from covimap.protocol.store import open_writer
 from tests.support import covimap, covimap_json, inject, lean_launch
 
+pytestmark = pytest.mark.injects_faults
+
 # While the file `broken` exists, one pool's workers fail at the jobs for which the condition holds.
 BROKEN_WORKER = """
 import itertools, pathlib, sys

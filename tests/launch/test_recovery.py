@@ -99,6 +99,7 @@ def test_stopped_and_killed_processes_are_replaced_and_a_busy_one_is_not(tmp_pat
     ]
 
 
+@pytest.mark.injects_faults
 def test_files_that_crash_a_decoder_are_set_aside_with_the_reason(tmp_path, photos, monkeypatch):
     files = sorted(photos.path.iterdir())
     for file, name in zip(files[4:], ("ingest", "extraction-worker-0"), strict=False):
@@ -143,6 +144,28 @@ def test_progress_ends_a_row_of_deaths():
     for progress in (1, 1, 1, 2, 2):
         deaths.add(progress)
     assert deaths.crashes == 2
+
+
+def test_crashes_of_one_cause_stay_in_a_row_although_each_start_gets_further():
+    deaths = Deaths()
+    for progress in range(5):
+        deaths.add(progress, cause="StopIteration")
+    assert deaths.crashes == 5
+    deaths.add(5, cause="KeyError")
+    assert deaths.crashes == 1
+
+
+@pytest.mark.parametrize(
+    ("progress", "killed", "row"),
+    [([7] * 5, False, 5), (range(5), False, 1), ([7] * 5, True, 1), ([None] * 5, False, 1)],
+)
+def test_time_forgives_no_crash_without_progress(monkeypatch, progress, killed, row):
+    deaths = Deaths()
+    for hour, done in enumerate(progress):
+        with monkeypatch.context() as patch:
+            patch.setattr(time, "monotonic", lambda hour=hour: 3600.0 * hour)
+            deaths.add(done, killed=killed, cause="StopIteration")
+    assert len(deaths) == row
 
 
 def test_a_start_clears_the_socket_folders_of_killed_services_only(sockets):

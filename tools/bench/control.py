@@ -11,9 +11,11 @@ import pycolmap
 
 from covimap.nodes.geometry.estimators.similarity import align_points
 from covimap.protocol.control import Control, ControlReport, PointResidual
+from covimap.protocol.folder import MapFolder
 from covimap.protocol.geofiles.gcp import read_gcp
+from covimap.protocol.status import read_status
 from covimap.protocol.world import to_enu
-from covimap.tools.bench.running import COMMAND, measure, run
+from covimap.tools.bench.running import COMMAND, measure, require_no_failures, run
 
 _MIN_MARKS = 3
 _PEER_FEATURES = 2000  # plenty for a shape, and several times faster than COLMAP's default
@@ -64,6 +66,7 @@ def _fit(free: Path, text: str, work: Path) -> ControlReport:
     shutil.copytree(free, copy)
     file.write_text(text)
     output = measure([COMMAND, "control", file, "--map", copy, "--json"]).output
+    require_no_failures(read_status(MapFolder(copy), cameras=False).failures)
     return msgspec.convert(json.loads(output), ControlReport)
 
 

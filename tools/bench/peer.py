@@ -17,7 +17,7 @@ from covimap.protocol.folder import MapFolder
 from covimap.protocol.store import reading
 from covimap.protocol.tables import KEYPOINTS
 from covimap.tools.bench.datasets import DataSet, write_video
-from covimap.tools.bench.running import COMMAND, Measured, measure, run
+from covimap.tools.bench.running import COMMAND, Measured, measure, require_no_failures, run
 
 _PATIENCE = 1.1  # the second of COLMAP's mappers is stopped at this multiple of the first's time
 
@@ -108,6 +108,7 @@ def compare(dataset: DataSet, case: Case, work: Path) -> Iterator[Result]:
     if case.mapper_alone:
         words = [COMMAND, "map-database", database, "--images", images, "--export", work / "alone", "--json"]
         alone = measure(words + ["--fixed-cameras"] * bool(flags))
+        require_no_failures(json.loads(alone.output)["failures"])
         pairs, scores = json.loads(alone.output)["pairs_verified"], _score(dataset, work / "alone" / "sparse")
         yield Result(name, "covimap map-database", alone.seconds, {}, alone.peak_mb, features, pairs, *scores)
 

@@ -21,7 +21,8 @@ from covimap.nodes.matching.verification import match_pair
 from covimap.nodes.matching.view_graph import ViewGraph
 from covimap.nodes.retrieval.retriever import Retriever
 from covimap.protocol.messages import Features, Frame, Keypoints, Pair
-from covimap.protocol.tables import FramePose, Photo
+from covimap.protocol.tables import FramePose, Photo, Step
+from covimap.tools.bench.running import require_no_failures
 from covimap.tools.evaluation import position_rmse
 from covimap.tools.synthetic.features import Conditions, World
 from covimap.tools.synthetic.paths import street
@@ -94,6 +95,10 @@ class Matching:
     steps: list[list[tuple[int, int, np.ndarray]]] = field(default_factory=list)
     tried: int = 0
 
+    @property
+    def pairs(self) -> list[tuple[int, int, np.ndarray]]:
+        return [pair for step in self.steps for pair in step]
+
 
 def launch(**tables: Any) -> Launch:
     """The defaults, but for these tables of a launch file."""
@@ -148,16 +153,18 @@ def take_all(
     on_pause: Callable[[Mapper], None] = lambda _: None,
     *,
     between: bool = True,
+    disabled: Collection[Step] = (),
 ) -> Intake:
     """Map repeatably, and settle after each count of images in `pauses` and at the end.
 
-    The frames `between` a video's described ones shape nothing, and may be left out.
+    The frames `between` a video's described ones shape nothing, and may be left out. Raises if a step has failed.
     """
     frames = list(images.frames.values())
     described = {photo.frame.index for photo in images.photos if photo.frame}
     if not between:
         frames = [f if f.index in described else replace(f, tracks=f.tracks[:0], xy=f.xy[:0]) for f in frames]
     intake = Intake(replace(options, repeatable=True), FramesInMemory(frames), images.descriptors)
+    intake.mapper.containment.disabled.update(disabled)
     known = intake.mapper.scene.pairs
     for image, (photo, pairs) in enumerate(zip(images.photos, matching.steps, strict=True)):
         for index in range(photo.frame.previous + 1, photo.frame.index) if photo.frame else ():
@@ -170,6 +177,7 @@ def take_all(
             intake.settle()
             on_pause(intake.mapper)
     intake.settle()
+    require_no_failures(intake.mapper.containment.failures.values())
     return intake
 
 

@@ -4,7 +4,7 @@ import json
 import subprocess
 import sys
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,6 +13,7 @@ from typing import Any
 import psutil
 
 from covimap.protocol.folder import MARKER, MapFolder
+from covimap.protocol.status import read_status
 from covimap.protocol.store import reading
 from covimap.protocol.tables import read_progress
 
@@ -82,7 +83,14 @@ def measure(words: Sequence[object], limit_s: float | None = None) -> Measured:
 def run(*arguments: object) -> Run:
     """`covimap run` with these arguments."""
     done = measure([COMMAND, "run", *arguments, "--json"])
-    return Run(json.loads(done.output), done.seconds, done.peak_mb)
+    require_no_failures((status := json.loads(done.output))["failures"])
+    return Run(status, done.seconds, done.peak_mb)
+
+
+def require_no_failures(failures: Collection[object]) -> None:
+    """The product survives a step that fails, but a benchmark or a test must not hide it."""
+    if failures:
+        raise RuntimeError(f"there were failures: {list(failures)}")
 
 
 @contextmanager
@@ -92,5 +100,6 @@ def service(folder: Path, *arguments: str) -> Iterator[subprocess.Popen[bytes]]:
             while process.poll() is None and not ((folder / MARKER).exists() and MapFolder(folder).sockets()):
                 time.sleep(0.05)
             yield process
+            require_no_failures(read_status(MapFolder(folder), cameras=False).failures)
         finally:
             process.terminate()

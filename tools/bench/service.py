@@ -27,8 +27,9 @@ from covimap.protocol.cameras import Camera
 from covimap.protocol.control import ControlReport
 from covimap.protocol.folder import MapFolder, MapLock
 from covimap.protocol.snapshot import read_models
+from covimap.protocol.status import read_status
 from covimap.protocol.store import open_writer, reading
-from covimap.tools.bench.running import COMMAND, memory_mb, run
+from covimap.tools.bench.running import COMMAND, memory_mb, require_no_failures, run
 from covimap.tools.synthetic.paths import orbit, read_trajectory
 
 Rows = Iterator[tuple[str, str]]
@@ -51,6 +52,7 @@ def _serving(folder: Path) -> Iterator[tuple[httpx.Client, subprocess.Popen[byte
                 while http.get("/healthz").status_code != 200:
                     time.sleep(0.05)
                 yield http, process
+            require_no_failures(read_status(MapFolder(folder), cameras=False).failures)
         finally:
             process.terminate()
 

@@ -105,7 +105,7 @@ def run(
     if as_json:
         print(json.dumps(msgspec.to_builtins(status)))
     if not status.models:
-        remedy = "mend what the workers failed at" if status.failures else "add more"
+        remedy = "mend what failed" if status.failures else "add more"
         raise CovimapError(f"{map_folder}: no model could be made; the images are kept, so {remedy} and run again")
     if strict and (verdict := status.quality[0].verdict) != "good":
         raise CovimapError(f"{map_folder}: the largest model is {verdict}, and --strict asks for a good one")

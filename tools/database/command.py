@@ -7,6 +7,7 @@ from itertools import count
 from pathlib import Path
 
 import cv2
+import msgspec
 import numpy as np
 
 from covimap.launch.schema import Launch
@@ -15,6 +16,7 @@ from covimap.nodes.exports.formats import Format
 from covimap.nodes.exports.publishing import check_target, publishing
 from covimap.nodes.mapping.mapper import Mapper
 from covimap.protocol.errors import CovimapError
+from covimap.protocol.status import step_failures
 from covimap.tools.database.mapping import map_database, models_of
 from covimap.tools.database.reading import DatabaseImage, read_database
 from covimap.tools.terminal import reports
@@ -50,6 +52,7 @@ def run(path: Path, out: Path, images: Path | None, launch: Launch, *, fixed_cam
         "keyframes": int(mapper.scene.arrays.keyframe.sum()),
         "pairs_verified": len(database.pairs),
     } | {event: mapper.events[event] for event in ("loops_closed", "merges")}
+    failures = step_failures(("mapping", failure) for failure in mapper.containment.failures.values())
     if models:
         with publishing(out, Format.COLMAP) as staging:
             for number, model in enumerate(models):
@@ -57,7 +60,7 @@ def run(path: Path, out: Path, images: Path | None, launch: Launch, *, fixed_cam
         made = reports.count(len(models), "model")
         _say(f"{counts['registered']} of {counts['images']} images registered in {made}; exported to {out}")
     if as_json:
-        print(json.dumps(counts))
+        print(json.dumps(counts | {"failures": msgspec.to_builtins(failures)}))
     if not models:
         raise CovimapError(f"{path}: no model could be made: no pair has enough matches with parallax")
 

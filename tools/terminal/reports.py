@@ -7,7 +7,7 @@ from covimap.nodes.status.images import ImageStatus
 from covimap.protocol.camera_status import CameraStatus
 from covimap.protocol.messages import Localisation, Receipt
 from covimap.protocol.quality import Finding, ModelQuality
-from covimap.protocol.status import AFTER_FAILURE, Status, StreamStatus
+from covimap.protocol.status import AFTER_FAILURE, FailureStatus, Status, StreamStatus
 from covimap.protocol.world import Place
 
 _NAMED = 10
@@ -28,12 +28,13 @@ def summary(status: Status) -> str:
 
 
 def failure_lines(status: Status) -> list[str]:
-    jobs = {"extraction": ("describe", "image"), "matching": ("match", "pair")}
-    return [
-        f"workers failed to {jobs[failure.node][0]} {count(failure.jobs, jobs[failure.node][1])}: {failure.cause}; "
-        f"{AFTER_FAILURE}"
-        for failure in status.failures[:_NAMED]
-    ]
+    def what(failure: FailureStatus) -> str:
+        if failure.step:
+            return f"the {failure.step} step failed {count(failure.jobs, 'time')}, and changed nothing"
+        verb, noun = {"extraction": ("describe", "image"), "matching": ("match", "pair")}[failure.node]
+        return f"workers failed to {verb} {count(failure.jobs, noun)}"
+
+    return [f"{what(failure)}: {failure.cause}; {AFTER_FAILURE}" for failure in status.failures[:_NAMED]]
 
 
 def camera_lines(cameras: list[CameraStatus]) -> list[str]:

@@ -12,7 +12,8 @@ from covimap.nodes.geometry.transforms import Similarity, centres
 from covimap.nodes.mapping.adjustment.background import Background
 from covimap.nodes.mapping.adjustment.part import Part, gather
 from covimap.nodes.mapping.calibration.freedom import free_lenses
-from covimap.nodes.mapping.map.graph import ids
+from covimap.nodes.mapping.map.containment import Containment
+from covimap.nodes.mapping.map.graph import ids, require_finite
 from covimap.nodes.mapping.map.keyframes import promote_uncovered
 from covimap.nodes.mapping.map.scene import Scene
 from covimap.nodes.mapping.map.triangulation import filter_points, refit_points
@@ -39,6 +40,7 @@ class GlobalAdjuster:
     def __init__(self, scene: Scene, options: MappingOptions, background: Background | None = None) -> None:
         self.seconds = 0.0
         self.background = background or Background(repeatable=True)
+        self.containment = Containment(scene)
         self.world = Placer(scene, options.positions)
         self._scene = scene
         self._options = options
@@ -74,8 +76,9 @@ class GlobalAdjuster:
         A `threaded` one takes the cores that the other nodes leave at a pause.
         """
         job = replace(self._snapshot(model, region, loss_scale_px, thorough), threaded=threaded)
-        size = len(self._scene.images(model) if region is None else region)
-        self.background.start(partial(self._solve, job), partial(self._finish, job), size)
+        images = self._scene.images(model) if region is None else region
+        halves = self.containment.deferred("adjustment", images, partial(self._solve, job), partial(self._finish, job))
+        self.background.start(*halves, len(images))
 
     def adjust(
         self,
@@ -131,6 +134,7 @@ class GlobalAdjuster:
         scene, part, scale_px = self._scene, job.part, job.part.problem.loss_scale
         if not len(part.points):
             return
+        require_finite(part.problem.pose, part.problem.lens, part.problem.xyz)
         if job.whole:
             images, before = scene.images(job.model), scene.arrays.pose[part.images]
             carry(scene, images, part.images, Similarity.between(before, part.problem.pose, _depth_ratios(scene, part)))

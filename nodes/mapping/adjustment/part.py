@@ -8,6 +8,7 @@ from covimap.nodes.common.compilation.jit import inner, kernel
 from covimap.nodes.geometry.adjustment.problem import FIXED, Gauge, Observations, Problem
 from covimap.nodes.geometry.cameras.layout import TERMS
 from covimap.nodes.mapping.map.arrays import Arrays
+from covimap.nodes.mapping.map.graph import require_finite
 from covimap.nodes.mapping.map.scene import Scene
 from covimap.nodes.mapping.map.tracks import in_keyframe
 
@@ -29,6 +30,7 @@ class Part:
         return self.images[: self.problem.gauge.moving]
 
     def write_back(self, scene: Scene) -> None:
+        require_finite(self.problem.pose, self.problem.lens, self.problem.xyz)  # so that all is written, or nothing
         scene.set_poses(self.images, self.problem.pose)
         scene.set_lenses(self.cameras, self.problem.lens, self.problem.owner != FIXED)
         scene.set_points(self.points, self.problem.xyz)

@@ -40,12 +40,16 @@ _REACH = 0.2  # in log scale; a fresh solution finds the focal length from this 
 
 @dataclass(frozen=True)
 class Doubt:
-    """How far to go. `afresh` tries solutions that owe nothing to the poses, and `widely` from other lenses too."""
+    """How far to go. `afresh` tries solutions that owe nothing to the poses, and `widely` from other lenses too.
+
+    Without `cameras`, the hypothesis about them stays as it is.
+    """
 
     afresh: bool = False
     suspect: bool = False
     widely: bool = False
     seed: int = 0
+    cameras: bool = True
 
 
 def choose(hypothesis: Hypothesis, doubt: Doubt) -> Choice | None:
@@ -56,12 +60,12 @@ def choose(hypothesis: Hypothesis, doubt: Doubt) -> Choice | None:
         best = _afresh(best, hypothesis, tracks.lens, doubt.seed)
     for other, lens in _other_focals(hypothesis) if doubt.widely else ():
         best = _afresh(best, other, lens, doubt.seed)
-    for number in range(_ROUNDS):
+    for number in range(_ROUNDS * doubt.cameras):
         if (richer := _richer(best, doubt, first=number == 0)) is None:
             break
         unbent = richer.solution.cost < (1 - _UNBENDING_GAIN) * best.solution.cost
         best = _afresh(richer, richer.hypothesis, richer.solution.lens, doubt.seed) if unbent else richer
-    for _ in range(_ROUNDS):
+    for _ in range(_ROUNDS * doubt.cameras):
         if (simpler := _simpler(best)) is None:
             break
         best = simpler

@@ -13,7 +13,7 @@ from covimap.nodes.geometry.transforms import Similarity, angle_deg, centres
 from covimap.nodes.mapping.adjustment.adjuster import GlobalAdjuster, carry
 from covimap.nodes.mapping.adjustment.part import frame_holders
 from covimap.nodes.mapping.loops.link import Link
-from covimap.nodes.mapping.map.checkpoint import Checkpoint
+from covimap.nodes.mapping.map.checkpoint import protect
 from covimap.nodes.mapping.map.scene import Scene
 from covimap.nodes.mapping.map.triangulation import triangulate
 from covimap.nodes.mapping.options import LoopOptions, MappingOptions
@@ -112,7 +112,7 @@ def _close_within(
 ) -> bool:
     model = scene.model_of(link.pairs[0][0])
     images = scene.images(model) if region is None else scene.with_partners(region)
-    before = Checkpoint(scene, [model])
+    before = protect(scene, [model])
     counts, error = _fitness(scene, images)
 
     scene.set_keyframes(link.images)

@@ -9,6 +9,7 @@ from covimap.nodes.geometry.transforms import angle_deg, centres
 from covimap.nodes.mapping.adjustment.window import adjust_window
 from covimap.nodes.mapping.loops.detection import disagree
 from covimap.nodes.mapping.loops.link import Link
+from covimap.nodes.mapping.map.checkpoint import protect
 from covimap.nodes.mapping.map.graph import ids
 from covimap.nodes.mapping.map.keyframes import assign_levels
 from covimap.nodes.mapping.map.scene import Scene
@@ -106,5 +107,6 @@ def cut_weakest_pair(scene: Scene, link: Link, options: LoopOptions) -> bool:
         ties = np.intersect1d(scene.points(side[side != hinge]), scene.points(rest[rest != hinge]))
         if STRONGER * len(ties) > link.inliers:
             return False
+    protect(scene, [model])
     scene.split_model(side)
     return True

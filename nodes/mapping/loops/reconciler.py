@@ -9,6 +9,7 @@ from covimap.nodes.mapping.loops.detection import are_tied, disagree, find_disag
 from covimap.nodes.mapping.loops.link import Link, Pairs, estimate_link
 from covimap.nodes.mapping.loops.merging import cut_weakest_pair, merge_models
 from covimap.nodes.mapping.loops.trial import Trial
+from covimap.nodes.mapping.map.checkpoint import protect
 from covimap.nodes.mapping.map.scene import Scene
 from covimap.nodes.mapping.options import MappingOptions
 from covimap.nodes.mapping.twins.rivals import choose_link
@@ -27,6 +28,7 @@ class Reconciler:
     ) -> None:
         self._scene = scene
         self._adjuster = adjuster
+        self._attempt = adjuster.containment.attempt
         self._witness = witness
         self._options = options
         self._events = events
@@ -60,9 +62,12 @@ class Reconciler:
 
     def reconcile(self, image: int, *, sure: bool) -> list[int]:
         """Merge, close a loop or cut a false pair for a registered image. Returns the images to look at again."""
-        loops = self._options.loops
-        moved = self._correct(image, sure) if loops.enabled else []
-        return moved or (self._merge(image, sure) if loops.merge_models else [])
+        loops, moved = self._options.loops, list[int]()
+        if loops.enabled:
+            moved = self._attempt("loop", [image], partial(self._correct, image, sure), [])
+        if loops.merge_models and not moved:
+            moved = self._attempt("merge", [image], partial(self._merge, image, sure), [])
+        return moved
 
     def _leave_open(self, image: int) -> None:
         if self._open is not None:
@@ -86,10 +91,9 @@ class Reconciler:
 
     def _refuted(self, link: Link) -> bool:
         """If the rest of the pictures refutes the link, its pairs are withheld. What was tracked is no twin."""
-        scene = self._scene
-        if any(scene.is_tracked(*pair) for pair in link.pairs) or not self._witness.refutes(
-            link.pairs, link.far_from_near
-        ):
+        scene, refutes = self._scene, partial(self._witness.refutes, link.pairs, link.far_from_near)
+        tracked = any(scene.is_tracked(*pair) for pair in link.pairs)
+        if tracked or not self._attempt("twins", link.images, refutes, False):
             return False
         for pair in link.pairs:
             scene.withhold_pair(*pair)
@@ -104,7 +108,9 @@ class Reconciler:
                 return None
             if not any(scene.is_tracked(*pair) for pair in link.pairs):
                 back = [(i, j) for _, j in link.pairs for i in scene.partners(j, scene.model_of(image))]
-                chosen = choose_link(scene, self._witness, link, list(dict.fromkeys(pairs + back)), self._options)
+                rivals = list(dict.fromkeys(pairs + back))
+                choice = partial(choose_link, scene, self._witness, link, rivals, self._options)
+                chosen = self._attempt("twins", link.images, choice, link)
                 if chosen is None:
                     for end in (model, scene.model_of(image)):
                         scene.update_model(end, likeness="ambiguous")
@@ -120,9 +126,11 @@ class Reconciler:
                 continue
             self._leave_open(image)
             if (link := self._link_to(image, model, sure)) is not None:
-                self._events["merges"] += 1
+                protect(scene, [own, model])
                 with doing("merge"):
-                    return [*link.images, *merge_models(scene, link, self._options).tolist()]
+                    smaller = merge_models(scene, link, self._options)
+                self._events["merges"] += 1
+                return [*link.images, *smaller.tolist()]
         return []
 
     def _correct(self, image: int, sure: bool) -> list[int]:
@@ -169,7 +177,8 @@ class Reconciler:
         self._waiting.add(image)
         if not background.busy:
             trial = Trial(scene, link, self._adjuster, self._options)
-            background.start(trial.solve, partial(self._conclude, trial), size)
+            halves = self._adjuster.containment.deferred("loop", [image], trial.solve, partial(self._conclude, trial))
+            background.start(*halves, size)
         return True
 
     def _conclude(self, trial: Trial) -> bool:
@@ -178,6 +187,7 @@ class Reconciler:
         if not trial.closed:
             self._failed |= set(map(frozenset, trial.link.pairs))
             return False
+        protect(self._scene, [self._scene.model_of(trial.link.pairs[0][0])])
         with doing("loop"):
             trial.adopt()
         self._tried |= set(map(frozenset, trial.link.pairs))

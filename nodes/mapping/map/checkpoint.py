@@ -8,7 +8,7 @@ import numpy as np
 from covimap.nodes.mapping.map.arrays import BY_CAMERA, BY_FEATURE, BY_IMAGE, BY_POINT, INPUT, Arrays, Journal
 from covimap.nodes.mapping.map.scene import Scene
 
-_NOT_COPIED = "arrays", "pairs", "withheld"  # the last two are the matches, which count as input
+_NOT_COPIED = "arrays", "pairs", "withheld", "undo_log"  # matches count as input, and the log belongs to a step
 
 
 def duplicate(scene: Scene) -> Scene:
@@ -21,10 +21,23 @@ def duplicate(scene: Scene) -> Scene:
     return twin
 
 
+def protect(scene: Scene, models: Iterable[int] = ()) -> "Checkpoint":
+    """Take a checkpoint before these models change, to which the scene returns if the running step fails."""
+    checkpoint = Checkpoint(scene, models)
+    if scene.undo_log is not None:
+        scene.undo_log.append(checkpoint.restore)
+    return checkpoint
+
+
+def _withheld_pairs(scene: Scene) -> set[tuple[int, int]]:
+    return {(image, other) for image, others in scene.withheld.items() for other in others if other < image}
+
+
 class Checkpoint:
     """Until `restore`, only these `models`, new ones, pending images and cameras may change, and no input may come.
 
-    Of features and points it copies only those models' own. Fields are found by their kind, so a new one is covered.
+    Pairs may be withheld or restored. Of features and points it copies only those models' own. Fields are found by
+    their kind, so a new one is covered.
     """
 
     def __init__(self, scene: Scene, models: Iterable[int] = ()) -> None:
@@ -42,6 +55,8 @@ class Checkpoint:
         }
         self._arrays = {name: (kept, getattr(a, name)[kept].copy()) for name, kept in rows.items()}
         self._fields = {name: copy(value) for name, value in vars(scene).items() if name not in _NOT_COPIED}
+        del self._fields["_edges"]  # a pair that is restored takes new ones
+        self._withheld = _withheld_pairs(scene)
 
     def restore(self) -> None:
         scene, a = self._scene, self._scene.arrays
@@ -54,3 +69,8 @@ class Checkpoint:
         vars(scene).update({name: copy(value) for name, value in self._fields.items()})
         a.journal.placements[images] = a.journal.observations[images] = True
         a.journal.points[points] = a.journal.points[self._points] = True
+        withheld = _withheld_pairs(scene)
+        for pair in sorted(withheld - self._withheld):
+            scene.restore_pair(*pair)
+        for pair in sorted(self._withheld - withheld):
+            scene.withhold_pair(*pair)

@@ -27,6 +27,12 @@ def ids(values: Iterable[int] | np.ndarray) -> np.ndarray:
     return np.array(values if isinstance(values, np.ndarray) else list(values), np.int64)
 
 
+def require_finite(*numbers: np.ndarray) -> None:
+    """Raise before a pose, a point or a lens that is not finite gets into the map, from where it would spread."""
+    if not all(np.isfinite(values).all() for values in numbers):
+        raise FloatingPointError("the result has numbers that are not finite")
+
+
 def blank_keypoints(count: int) -> Keypoints:
     return Keypoints(np.zeros((count, 2), np.float32), np.ones(count, np.float32), np.zeros((count, 3), np.uint8))
 
@@ -63,6 +69,7 @@ class SceneGraph:
         self._grow(BY_EDGE, self._edges + 2 * extra)
 
     def add_camera(self, calibration: Calibration, lens: np.ndarray) -> int:
+        require_finite(lens)
         self.calibrations.append(calibration)
         camera = len(self.calibrations) - 1
         self._grow(BY_CAMERA, camera + 1)
@@ -71,6 +78,7 @@ class SceneGraph:
         return camera
 
     def set_camera(self, camera: int, calibration: Calibration, lens: np.ndarray) -> None:
+        require_finite(lens)
         self.calibrations[camera] = calibration
         self.arrays.lens[camera], self.arrays.size[camera] = lens, (calibration.width, calibration.height)
         self.arrays.own[camera] = own_terms(calibration)

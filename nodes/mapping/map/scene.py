@@ -1,6 +1,6 @@
 """The map: the poses and points of all models, and the operations that keep them consistent."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from itertools import count
 from typing import Any
@@ -13,7 +13,7 @@ from covimap.nodes.geometry.estimators.absolute_pose import Correspondences
 from covimap.nodes.geometry.transforms import Similarity, centres
 from covimap.nodes.mapping.map import kernels
 from covimap.nodes.mapping.map.arrays import BY_POINT, Journal
-from covimap.nodes.mapping.map.graph import SceneGraph, ids
+from covimap.nodes.mapping.map.graph import SceneGraph, ids, require_finite
 from covimap.protocol.messages import Keypoints
 from covimap.protocol.tables import POINTS_PER_BLOCK, Likeness, Obstacle
 from covimap.protocol.world import Georeference
@@ -48,6 +48,8 @@ class Scene(SceneGraph):
         self.posed: set[int] = set()  # images with a new or refined pose, until someone clears it
         self.lost: set[int] = set()  # images that lost their pose, likewise
         self.unrefined: set[int] = set()  # images whose surroundings changed since their model was refined
+        self.fit_flipped: set[int] = set()  # photos that fit a model better mirrored than as they are
+        self.undo_log: list[Callable[[], None]] | None = None  # while a step runs, what would take its changes back
 
     # Images.
 
@@ -66,6 +68,7 @@ class Scene(SceneGraph):
             self.unregister(image)
         del self.pending[image]
         self.unrefined.discard(image)
+        self.fit_flipped.discard(image)
         self.loops = [loop for loop in self.loops if image not in loop]
         super().remove_image(image)
 
@@ -73,12 +76,17 @@ class Scene(SceneGraph):
         self.arrays.journal.placements[image] |= self.pending.get(image) != obstacle
         self.pending[image] = obstacle
 
+    def flag_flipped(self, image: int, fits_flipped: bool) -> None:
+        if fits_flipped != (image in self.fit_flipped):
+            self.fit_flipped ^= {image}
+            self.arrays.journal.placements[image] = True
+
     def register(self, image: int, model: int, cam_from_world: np.ndarray, seen: Correspondences | None = None) -> None:
         """As a keyframe of level 0, which observes the points `seen`."""
         a = self.arrays
+        self.set_poses(image, cam_from_world)
         a.model[image], a.keyframe[image], a.level[image], a.scale[image] = model, True, 0, 1.0
         a.journal.observations[image] = True
-        self.set_poses(image, cam_from_world)
         self.update_model(model, refined=False)
         self.posed.add(image)
         self.unrefined.add(image)
@@ -108,6 +116,7 @@ class Scene(SceneGraph):
             kernels.forget_observations(self.arrays, image)
 
     def set_poses(self, images: np.ndarray | int, cam_from_world: np.ndarray) -> None:
+        require_finite(cam_from_world)
         self.arrays.pose[images], self.arrays.journal.placements[images] = cam_from_world, True
 
     def set_keyframes(self, images: Iterable[int], keyframe: bool = True) -> None:
@@ -184,6 +193,7 @@ class Scene(SceneGraph):
         a.slots[1] = len(unused)
 
     def set_points(self, points: np.ndarray, xyz: np.ndarray) -> None:
+        require_finite(xyz)
         self.arrays.xyz[points], self.arrays.journal.points[points] = xyz, True
 
     def merge_tracks(self, first: np.ndarray, second: np.ndarray) -> None:
@@ -192,6 +202,7 @@ class Scene(SceneGraph):
 
     def set_lenses(self, cameras: np.ndarray, lenses: np.ndarray, changed: np.ndarray) -> None:
         """Take the terms that have `changed` (n, TERMS). One that is not a camera's own changes for its whole group."""
+        require_finite(lenses)
         a = self.arrays
         for camera, lens, terms in zip(cameras, lenses, changed & a.own[cameras], strict=True):
             a.lens[camera, :TERMS][terms] = lens[:TERMS][terms]

@@ -1,6 +1,7 @@
 """Start a model from an initial pair of pending images."""
 
 from collections.abc import Iterable
+from functools import partial
 from math import prod
 
 import numpy as np
@@ -8,7 +9,8 @@ import numpy as np
 from covimap.nodes.geometry.estimators.relative_pose import RelativePose
 from covimap.nodes.mapping.adjustment.window import adjust_window
 from covimap.nodes.mapping.calibration.focal import adopt_lens, estimate_lens
-from covimap.nodes.mapping.map.checkpoint import Checkpoint
+from covimap.nodes.mapping.map.checkpoint import protect
+from covimap.nodes.mapping.map.containment import Containment
 from covimap.nodes.mapping.map.graph import ids
 from covimap.nodes.mapping.map.scene import Scene
 from covimap.nodes.mapping.map.triangulation import triangulate
@@ -21,14 +23,16 @@ from covimap.protocol.tables import Obstacle
 _STRONGEST_PAIRS, _WIDEST_PAIRS = 4, 2
 _THIRD_IMAGES = 3
 _ITERATIONS = 20
+_UNUSABLE: Obstacle = "weak_pair"
 
 
 class Initialiser:
     """Remembers what has failed. `skew_px` says, by described frame, how far a rolling shutter may have bent it."""
 
-    def __init__(self, scene: Scene, options: MappingOptions) -> None:
+    def __init__(self, scene: Scene, containment: Containment, options: MappingOptions) -> None:
         self.skew_px: dict[int, float] = {}
         self._scene = scene
+        self._containment = containment
         self._options = options
         self._candidates: set[int] = set()  # pending images with new pairs
         self._failed: dict[tuple[int, int, bool], list[int]] = {}  # by pair and sureness, the third images at the time
@@ -60,7 +64,8 @@ class Initialiser:
                 failed = self._failed.get((first, second, strict)) == thirds
                 if failed or scene.strength(first, second) < needed or (strict and not thirds):
                     continue
-                if not (obstacle := self._try(first, second, sure=strict)):
+                start = partial(self._try, first, second, sure=strict)
+                if not (obstacle := self._containment.attempt("registration", (first, second), start, _UNUSABLE)):
                     return scene.model_of(first)
                 self._failed[first, second, strict] = thirds
                 scene.set_obstacle(first, obstacle)
@@ -110,7 +115,7 @@ def start_model(scene: Scene, first: int, second: int, options: MappingOptions, 
     if not any(wide):
         return "no_parallax"
 
-    before = Checkpoint(scene)
+    before = protect(scene)
     if len(poses) > 1:  # a plane allows two poses, of which only one also suits a third image
         costs = []
         for pose in poses:

@@ -1,8 +1,10 @@
 """Choose the next image to register, and register it."""
 
 from collections.abc import Iterable
+from functools import partial
 
 from covimap.nodes.geometry.estimators.absolute_pose import Correspondences
+from covimap.nodes.mapping.map.containment import Containment
 from covimap.nodes.mapping.map.scene import Scene
 from covimap.nodes.mapping.options import MappingOptions
 from covimap.nodes.mapping.registration.localisation import (
@@ -18,9 +20,10 @@ _RETRY_GROWTH = 1.1  # of the correspondences; growth by a factor bounds an imag
 
 
 class Registrar:
-    def __init__(self, scene: Scene, witness: Witness, options: MappingOptions) -> None:
+    def __init__(self, scene: Scene, witness: Witness, containment: Containment, options: MappingOptions) -> None:
         self._scene = scene
         self._witness = witness
+        self._containment = containment
         self._options = options
         self._candidates: set[int] = set()  # pending images near which something has changed
         self._failed_with: dict[tuple[int, bool], int] = {}  # correspondences, by image and whether it had to be sure
@@ -47,7 +50,9 @@ class Registrar:
         counts = {image: max((len(c.points) for c in found[image].values()), default=0) for image in found}
         for image in sorted(found, key=lambda image: -counts[image]):
             if counts[image] > _RETRY_GROWTH * self._failed_with.get((image, sure), 0):
-                if self._try(image, found[image], sure=sure):
+                if self._containment.attempt(
+                    "registration", [image], partial(self._try, image, found[image], sure=sure), False
+                ):
                     return image
                 self._failed_with[image, sure] = counts[image]
             self._candidates.discard(image)
@@ -66,7 +71,8 @@ class Registrar:
             if pose is None:
                 scene.set_obstacle(image, "no_pose")
             elif len(pose.inliers) >= needed:
-                if not tracked and not (pose := choose_pose(scene, self._witness, image, found, pose, self._options)):
+                choice = partial(choose_pose, scene, self._witness, image, found, pose, self._options)
+                if not tracked and not (pose := self._containment.attempt("twins", [image], choice, pose)):
                     scene.set_obstacle(image, "ambiguous")
                     return False
                 register(scene, image, model, pose, found)

@@ -10,8 +10,8 @@ from covimap.nodes.mapping.adjustment.adjuster import GlobalAdjuster
 from covimap.nodes.mapping.adjustment.part import Part
 from covimap.nodes.mapping.calibration.adoption import adopt
 from covimap.nodes.mapping.calibration.choice import Choice, Hypothesis
-from covimap.nodes.mapping.map.checkpoint import Checkpoint
-from covimap.nodes.mapping.map.graph import ids
+from covimap.nodes.mapping.map.checkpoint import protect
+from covimap.nodes.mapping.map.graph import ids, require_finite
 from covimap.nodes.mapping.map.scene import Scene
 from covimap.nodes.mapping.map.triangulation import triangulate
 from covimap.nodes.mapping.options import MappingOptions
@@ -48,10 +48,11 @@ def rebuild(
     """
     a, images = scene.arrays, part.images
     model, limit_px = scene.model_of(images[0]), options.triangulation.max_error_px
+    require_finite(choice.solution.pose, choice.solution.lens)
     incumbent = evaluate(old.problem, a.pose[images], a.lens[a.camera[images]])
     if choice.hypothesis.equals(old) and not is_better(old.problem, choice.solution, incumbent):
         return []
-    before, others = Checkpoint(scene, [model]), np.setdiff1d(scene.images(model), images)
+    before, others = protect(scene, [model]), np.setdiff1d(scene.images(model), images)
     for image in others.tolist() if whole else ():
         scene.unregister(image)
     everywhere = whole or bool(old.cameras.shared_free.any())

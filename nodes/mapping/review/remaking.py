@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from covimap.nodes.geometry.estimators.similarity import align_poses
+from covimap.nodes.mapping.map.checkpoint import protect
 from covimap.nodes.mapping.map.scene import Scene
 
 _MAX_IMAGES = 64  # a larger model may hold the poses of frames that were retired, which could not be posed again
@@ -31,6 +32,7 @@ def dissolve_weak_models(scene: Scene, relinked: list[int]) -> list[Former]:
             continue
         if np.median([len(scene.observed(image)) for image in images]) < _FEW_POINTS:
             formers.append(Former(images, scene.arrays.pose[images]))
+            protect(scene, [model])
             scene.dissolve(model)
     return formers
 
@@ -45,4 +47,5 @@ def restore_frames(scene: Scene, formers: list[Former], kept: np.ndarray) -> Non
         former, rows = min(held, key=lambda found: found[0].images[found[1]][0])
         shared = former.images[rows]
         if not np.isin(images[images < shared[0]], kept).any():
+            protect(scene, [model])
             scene.move(images, align_poses(scene.arrays.pose[shared], former.poses[rows], scene.depth(shared[0])))

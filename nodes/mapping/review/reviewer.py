@@ -3,11 +3,13 @@
 from collections import Counter, defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from covimap.nodes.geometry.cameras.layout import FOCAL
 from covimap.nodes.mapping.adjustment.adjuster import GlobalAdjuster
+from covimap.nodes.mapping.adjustment.part import Part
 from covimap.nodes.mapping.calibration.adoption import current_hypothesis
 from covimap.nodes.mapping.calibration.choice import Choice
 from covimap.nodes.mapping.calibration.selection import Doubt, choose
@@ -18,6 +20,7 @@ from covimap.nodes.mapping.review.evidence import MAX_IMAGES, gather_evidence
 from covimap.nodes.mapping.review.locality import Locality
 from covimap.nodes.mapping.review.rebuilding import is_outdated, rebuild
 from covimap.nodes.mapping.review.symptoms import suspicion
+from covimap.protocol.tables import Step
 
 _MIN_IMAGES = 3  # of two, the start has tried every solution
 _YOUNG_IMAGES = 8  # a window, and so the first size at which the mapper holds some poses fixed
@@ -74,7 +77,12 @@ class Reviewer:
         """Start a review in the background, if one is due and that is free. If `final`, no image waits for a batch."""
         if not self._options.review.enabled or self._adjuster.background.busy:
             return False
-        scene = self._scene
+        return self._adjuster.containment.attempt(
+            "diagnosis", self._scene.pairs, partial(self._review_next, final), False
+        )
+
+    def _review_next(self, final: bool) -> bool:
+        scene, containment = self._scene, self._adjuster.containment
         if not self._resumed:
             self._resume()
         self._note_new_focals()
@@ -103,7 +111,11 @@ class Reviewer:
             self._requests.pop(image, None)
             if request.afresh:
                 self._cleared[image] = request.figure, size
-        self._start(images, request, open_groups, widely=first or size <= 2 * _YOUNG_IMAGES)
+        step: Step = "review" if request.afresh and "review" not in containment.disabled else "calibration"
+        afresh, suspect, unproven = step == "review", request.figure > 1, first or size <= 2 * _YOUNG_IMAGES
+        cameras = "calibration" not in containment.disabled
+        doubt = Doubt(afresh, suspect, unproven and suspect and afresh, self._options.seed, cameras)
+        containment.attempt(step, images, partial(self._start, step, images, open_groups, doubt), None)
         return True
 
     def _resume(self) -> None:
@@ -124,12 +136,13 @@ class Reviewer:
             if image not in scene.pairs or scene.model_of(image) != model:
                 image, focal = int(scene.images(model)[0]), 0.0
             if focal and abs(np.log(scene.lens(image)[FOCAL] / focal)) > _REFUTED_FOCAL:
-                self._reopen(scene.images(model).tolist())
+                self.reopen(scene.images(model).tolist())
                 scene.update_model(model, refined=False)
                 focal = 0.0
             self._focal[model] = image, focal or scene.lens(image)[FOCAL]
 
-    def _reopen(self, images: list[int]) -> None:
+    def reopen(self, images: list[int]) -> None:
+        """Search these images for symptoms again, as if they were new."""
         self._fresh.update(images)
         for image in images:
             self._cleared.pop(image, None)
@@ -161,28 +174,47 @@ class Reviewer:
                 worst = rows[figures[rows].argmax()]
                 self._requests.setdefault(int(images[worst]), _Request(float(figures[worst]), afresh=False))
 
-    def _start(self, images: np.ndarray, request: _Request, open_groups: set[int], *, widely: bool) -> None:
-        scene, options, found = self._scene, self._options, list[Choice | None]()
-        part = gather_evidence(
-            scene, images, Locality(scene).pairs(images), _TRACKS_PER_IMAGE, options.adjustment.loss_scale_px
-        )
-        hypothesis, suspect = current_hypothesis(scene, part, open_groups), request.figure > 1
+    def _evidence(self, images: np.ndarray) -> Part | None:
+        """Gather the tracks of those images that have enough to be posed by, or return None if too few images have.
+
+        Any pose and any camera fit an image without tracks, so a review would change them for no reason.
+        """
+        pairs, options = Locality(self._scene).pairs(images), self._options
+        while len(images) >= _MIN_IMAGES:
+            part = gather_evidence(self._scene, images, pairs, _TRACKS_PER_IMAGE, options.adjustment.loss_scale_px)
+            tracks = np.bincount(part.problem.observations.image, minlength=len(images))
+            if (supported := tracks >= options.registration.min_inliers).all():
+                return part
+            images = images[supported]
+        return None
+
+    def _start(self, step: Step, images: np.ndarray, open_groups: set[int], doubt: Doubt) -> None:
+        scene, options, found, moved = self._scene, self._options, list[Choice | None](), list[int]()
+        if (part := self._evidence(images)) is None:
+            return
+        images = part.images
+        hypothesis = current_hypothesis(scene, part, open_groups)
         whole = len(images) == len(scene.images(scene.model_of(images[0])))
-        doubt = Doubt(request.afresh, suspect, widely and suspect and request.afresh, options.seed)
 
         def work() -> None:
             found.append(choose(hypothesis, doubt))
 
-        def finish() -> bool:
+        def take_in() -> bool:
             if found[0] is None:
                 return False
             if is_outdated(scene, part, whole=whole):
-                self._reopen([image for image in images.tolist() if image in scene.pairs])
+                self.reopen([image for image in images.tolist() if image in scene.pairs])
                 return False
-            if moved := rebuild(scene, part, hypothesis, found[0], self._adjuster, options, whole=whole):
-                for image in moved:
-                    self._cleared.pop(image, None)
-                self._on_rebuilt(moved)
+            moved.extend(rebuild(scene, part, hypothesis, found[0], self._adjuster, options, whole=whole))
             return bool(moved)
 
-        self._adjuster.background.start(work, finish, len(images), names_points=False)
+        contained_work, contained_take_in = self._adjuster.containment.deferred(step, images, work, take_in)
+
+        def finish() -> bool:
+            if contained_take_in():
+                for image in moved:
+                    self._cleared.pop(image, None)
+                self._on_rebuilt(moved)  # further steps, which may change other models
+            return bool(moved)
+
+        self._adjuster.background.start(contained_work, finish, len(images), names_points=False)

@@ -1,7 +1,7 @@
 """Find a model that has laid two twins on one another, and cut it apart."""
 
 from collections import defaultdict
-from functools import cache, lru_cache
+from functools import cache, lru_cache, partial
 from itertools import combinations
 
 import numpy as np
@@ -13,6 +13,8 @@ from covimap.nodes.mapping.loops.correction import could_be_drift
 from covimap.nodes.mapping.loops.detection import are_tied, disagree
 from covimap.nodes.mapping.loops.link import Link, estimate_link
 from covimap.nodes.mapping.loops.merging import merge_models
+from covimap.nodes.mapping.map.checkpoint import protect
+from covimap.nodes.mapping.map.containment import Containment
 from covimap.nodes.mapping.map.dropping import drop_points
 from covimap.nodes.mapping.map.graph import ids
 from covimap.nodes.mapping.map.scene import Scene
@@ -39,8 +41,8 @@ class Unfolder:
     together on the twin are withheld and the model is split, so that what pairs remain can join the parts again.
     """
 
-    def __init__(self, scene: Scene, witness: Witness, options: MappingOptions) -> None:
-        self._scene, self._witness, self._options = scene, witness, options
+    def __init__(self, scene: Scene, witness: Witness, containment: Containment, options: MappingOptions) -> None:
+        self._scene, self._witness, self._containment, self._options = scene, witness, containment, options
         self._fresh: set[int] = set()
         self._doubted: set[int] = set()  # whose inquiry decided nothing
         self._retried: set[int] = set()
@@ -69,9 +71,10 @@ class Unfolder:
         self._fresh, self._resumed = set(), True
         self._witness.look_afresh()
         changed = []
-        for fresh in by_model.values():
+        for model, fresh in by_model.items():
             inquiry = _Inquiry(scene, self._witness, self._options)
-            changed += (images := inquiry.hold(fresh))
+            images = self._containment.attempt("twins", scene.images(model), partial(inquiry.hold, fresh), list[int]())
+            changed += images
             if inquiry.had_cause and not images:
                 self._doubted |= set(fresh) - self._retried
         self._retried = set()
@@ -94,6 +97,7 @@ class _Inquiry:
         refuted, link = self._refuted(fresh), self._rival(fresh)
         if not refuted and link is None:
             return []
+        protect(scene, [model])
         images = scene.images(model).tolist()
         pairs = [(i, j) for i in images for j in scene.partners(i, model) if j < i]
         asking = [] if link is None else self._asking_for(link, pairs)

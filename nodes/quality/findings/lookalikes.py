@@ -17,15 +17,15 @@ _PAIRS, _PAIRS_PER_IMAGE, _MAX_PAIRS = 10, 0.03, 100  # that are compared
 _CONTROLS, _CLEAN_CELLS = 5, 2
 _WORSE = 1.2  # times the usual error, from which a photo is held against a mirror
 _MIRROR_SUSPECTS, _MIRROR_PARTNERS = 8, 4
-_VOTERS, _LEAD = 256, 0.27  # as the mapper counts
+_VOTERS, _LEAD = 256, 0.27  # features, and the share by which more of them match flipped
 
 
 def find(m: Measures) -> Iterator[Finding]:
     e = m.e
-    if len(rows := _mirrored(m)):
+    if len(rows := np.array(list(dict.fromkeys([*e.fit_flipped, *_mirrored(m).tolist()])), int)):
         message = (
-            "it holds photos that look mirrored, and are posed where a symmetric building looks the same; "
-            "`covimap remove` them, and add them the right way round"
+            "it holds photos that match others better when flipped, so they are mirrored or show the other half of "
+            "something symmetric; if they are mirrored, `covimap remove` them, and add them the right way round"
         )
         yield e.finding("mirrored", "doubtful", message, rows)
     if len(pairs := _refuted(m)):

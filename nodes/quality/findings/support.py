@@ -19,9 +19,8 @@ _FEW_POINTS = 30
 _PARALLAX_DEG = 2.0  # of the median point; the mapper wants as much of its first pair
 _THIN_POINTS = 30  # that tie two parts; chance or one look-alike can give as many
 _FLAT = 0.03  # the thickness of the points over their distance
-_MATCHED = 100  # matches with one image, from which an image should have had a pose
+_MATCHED, _WELL_MATCHED = 50, 100  # matches with one image, from which an image might, or should, have had a pose
 _LEFT_OUT_SHARE = 0.2
-_UNPLACED = "few_points", "no_pose", "no_parallax", "weak_pair"  # other obstacles say that it does not belong
 
 
 def find(m: Measures) -> Iterator[Finding]:
@@ -120,10 +119,20 @@ def _is_flat(e: Evidence) -> bool:
 
 
 def _left_out(e: Evidence) -> Iterator[Finding]:
-    missing = [other for other in e.outsiders if other.matches >= _MATCHED and other.obstacle in _UNPLACED]
+    """Every image that matches the model well and is not in it gets a remark. Many without a reason are a doubt."""
+    outside = sorted((other for other in e.outsiders if other.matches >= _MATCHED), key=lambda other: -other.matches)
+    missing = [other for other in outside if other.matches >= _WELL_MATCHED and other.obstacle and not other.explained]
     if len(missing) > _LEFT_OUT_SHARE * (len(e) + len(missing)):
         message = (
             f"{len(missing)} images match this model well, yet fit no pose in it, so it may be bent or its lens wrong; "
             "`covimap status --images` gives the reason for each"
         )
         yield Finding("images_left_out", message, [other.name for other in missing][:NAMED])
+    elif outside:
+        subject = (
+            "1 image matches this model well, but is"
+            if len(outside) == 1
+            else f"{len(outside)} images match this model well, but are"
+        )
+        message = f"{subject} not in it; `covimap status --images` gives the reason or the other model for each"
+        yield Finding("images_left_out", message, [other.name for other in outside][:NAMED], "good")

@@ -1,6 +1,7 @@
 """Each fault is put into the pictures, and a model is adjusted to them as a mapper would."""
 
 from dataclasses import replace
+from typing import get_args
 
 import numpy as np
 import pytest
@@ -16,7 +17,7 @@ from covimap.nodes.quality import measures
 from covimap.nodes.quality.evidence import Outsider
 from covimap.nodes.quality.verdict import judge_model
 from covimap.protocol.positions import Position
-from covimap.protocol.tables import Fix
+from covimap.protocol.tables import Fix, Obstacle
 from covimap.protocol.world import from_enu
 from covimap.tools.synthetic.paths import orbit
 from tests.nodes.geometry.truth import PINHOLE, SIZE, cloud, in_camera, pose_at
@@ -267,6 +268,26 @@ def test_images_that_match_and_fit_no_pose(right):
     outsiders = [Outsider(f"x{n}.jpg", 400, "no_pose") for n in range(5)]
     assert doubts(replace(right, outsiders=outsiders))["images_left_out"].images[0] == "x0.jpg"
     assert not doubts(replace(right, outsiders=[other._replace(matches=20) for other in outsiders]))
+
+
+@pytest.mark.parametrize("obstacle", ["", *get_args(Obstacle)[1:]])
+@pytest.mark.parametrize("explained", [False, True])
+def test_a_model_that_leaves_out_one_image_which_matches_it_well_is_not_plain_good(right, obstacle, explained):
+    assert not judge_model(right).quality.findings
+    quality = judge_model(replace(right, outsiders=[Outsider("x.jpg", 60, obstacle, explained)])).quality
+    assert [(found.code, found.severity, found.images) for found in quality.findings] == [
+        ("images_left_out", "good", ["x.jpg"])
+    ]
+
+
+@pytest.mark.parametrize("explained", [False, True])
+def test_many_photos_called_mirrored_are_a_doubt_unless_geometry_has_shown_it(right, explained):
+    outsiders = [Outsider(f"x{n}.jpg", 400, "mirrored", explained) for n in range(5)]
+    assert list(doubts(replace(right, outsiders=outsiders))) == ["images_left_out"] * (not explained)
+
+
+def test_posed_photos_that_the_mapper_found_to_fit_flipped_are_named(right):
+    assert doubts(replace(right, fit_flipped=(3,)))["mirrored"].images == ["03.jpg"]
 
 
 def located(evidence, enu, accuracy_m):

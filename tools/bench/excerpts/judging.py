@@ -19,6 +19,7 @@ from covimap.nodes.mapping.map.triangulation import triangulate
 from covimap.nodes.mapping.options import MappingOptions, ReviewOptions
 from covimap.tools.bench.excerpts.cutting import Excerpt, Source
 from covimap.tools.bench.replay import Collected, FramesInMemory, Matching, map_all
+from covimap.tools.bench.running import require_no_failures
 from covimap.tools.evaluation import position_rmse
 
 _FAILING_RATIO = 3.0
@@ -84,6 +85,7 @@ def from_truth(
         adjuster.adjust(model, loss_scale_px=limit_px / 4)
     for _ in refine(scene, model, None, adjuster, options):
         intake.mapper.background.collect(wait=True)
+    require_no_failures(intake.mapper.containment.failures.values())
     return scene
 
 

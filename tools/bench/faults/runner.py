@@ -69,6 +69,7 @@ def run_round(
     held = status.images - sum(stream.frames - 1 for stream in status.streams)
     require(held == (sent := sum(map(len, parts))), f"{sent} files were sent, and the map holds {held}")
     require(not any(status.backlog.values()), f"work is left over: {status.backlog}")
+    require(not any(failure.step for failure in status.failures), f"steps have failed: {status.failures}")
     require(all(stream.ended and not stream.dropped for stream in status.streams), "a video was not read whole")
     require("Traceback" not in (log := subject.log.read_text()), f"a process crashed by itself: {log}")
     return status, read_models(subject.folder)
@@ -140,7 +141,7 @@ class _Killer:
                 return
 
     def _strike_at_random(self, now: float) -> None:
-        waiting = self._down.keys() - {VIEWER}  # which gets only what the others leave of the processor
+        waiting = self._down.keys() - {VIEWER}  # which the mapping does not wait for
         if waiting or not self._nodes_are_up() or not self._left["random"] or not self._subject.children:
             self._due = None
         elif self._due is None:

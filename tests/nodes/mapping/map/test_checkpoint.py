@@ -5,7 +5,7 @@ import pytest
 
 from covimap.nodes.mapping.map.arrays import BY_CAMERA, BY_EDGE, INPUT, STARTING_AT_NONE
 from covimap.nodes.mapping.map.checkpoint import Checkpoint, duplicate
-from tests.nodes.mapping.operations import ON_MODELS, three_models
+from tests.nodes.mapping.operations import ON_MODELS, SITE, three_models
 from tests.scenes import check_invariants
 
 
@@ -55,6 +55,18 @@ def test_a_new_model_is_taken_back_without_naming_any():
     assert not changed(before, mapper.scene)
 
 
+def test_pairs_that_were_withheld_or_restored_are_taken_back():
+    scene = three_models().scene
+    scene.withhold_pair(4, 3)
+    matches, checkpoint = np.array(scene.matches(3, 2)), Checkpoint(scene)
+    scene.withhold_pair(3, 2)
+    scene.restore_pair(4, 3)
+    checkpoint.restore()
+    scene.add_pair(*SITE.pair(6, 2))  # it must not take the edges of the pair that came back
+    assert {image: list(others) for image, others in scene.withheld.items()} == {3: [4], 4: [3]}
+    np.testing.assert_array_equal(scene.matches(3, 2), matches)
+
+
 def test_the_operations_reach_every_field_that_input_does_not_set():
     """A new field needs an operation that changes it, or the tests above would say nothing of it."""
     mapper, reached = three_models(), set()
@@ -64,5 +76,5 @@ def test_the_operations_reach_every_field_that_input_does_not_set():
         reached |= changed(before, mapper.scene)
         checkpoint.restore()
     by_input = {*INPUT, *BY_EDGE, "first", "end", "tracked", "pairs", "_features", "_edges", "_unused"}
-    by_input |= {"settled", "reviewed", "withheld", "added", "relinked"}
+    by_input |= {"settled", "reviewed", "withheld", "added", "relinked", "undo_log"}
     assert before.keys() - reached == {"arrays", *by_input}

@@ -11,7 +11,7 @@ FIRST = 0, 1, 2
 
 
 def registrar_of(mapper):
-    registrar = Registrar(mapper.scene, Witness(mapper.scene, no_descriptors), mapper.options)
+    registrar = Registrar(mapper.scene, Witness(mapper.scene, no_descriptors), mapper.containment, mapper.options)
     registrar.consider(mapper.scene.pending)
     return registrar
 
@@ -46,7 +46,7 @@ def test_the_image_that_sees_most_of_the_map_goes_first():
 def test_an_image_sees_the_map_through_a_pending_neighbour():
     site = Site.of_groups({(*FIRST, 3, 4): 100})
     mapper = site.mapped(FIRST, site.pairs(reach=1))
-    registrar = Registrar(mapper.scene, Witness(mapper.scene, no_descriptors), mapper.options)
+    registrar = Registrar(mapper.scene, Witness(mapper.scene, no_descriptors), mapper.containment, mapper.options)
     registrar.consider([4])
     assert registrar.register_next(sure=True) == 4
     assert is_near(mapper.scene.arrays.pose[4], site.path[4])

@@ -3,8 +3,10 @@
 import numpy as np
 import pytest
 
+from covimap.nodes.geometry.cameras.models import with_focal
 from covimap.nodes.geometry.estimators.relative_pose import estimate_relative_poses
 from covimap.nodes.geometry.transforms import Similarity, angle_deg, centres
+from covimap.nodes.mapping.calibration.adoption import give_own_camera
 from covimap.nodes.mapping.map.triangulation import triangulate
 from covimap.nodes.mapping.registration.two_view import matched_bearings
 from covimap.nodes.mapping.review import rebuilding, reviewer
@@ -93,6 +95,19 @@ def test_a_sound_model_is_reviewed_once_and_stays_as_it_is(monkeypatch):
     settled(mapper)
     np.testing.assert_array_equal(settled(mapper).arrays.pose, before)
     assert len(asked) == 1
+
+
+def test_a_model_without_a_point_of_three_views_gives_a_review_no_evidence_and_is_left_alone():
+    """Without tracks any camera fits, so the one with the fewest parameters would win."""
+    site = Site.of_groups({(0, 1): 100, (1, 2): 100, (0, 2): 100})
+    site.declared = {}
+    mapper = site.mapped()
+    scene = mapper.scene
+    give_own_camera(scene, 2, ("focal",), with_focal(scene.lens(2), 1001))
+    scene.update_model(0, adjusted_at=3, refined=True)
+    before = scene.arrays.pose.copy()
+    np.testing.assert_array_equal(settled(mapper).arrays.pose, before)
+    assert scene.calibration(2).own == ("focal",)
 
 
 def test_the_work_of_a_review_does_not_grow_with_the_model(monkeypatch):

@@ -1,0 +1,83 @@
+"""Localise a photo against other images' points twice, as it is and flipped, and compare the two fits.
+
+A symmetric building also fits its own mirror image, but only as well as it was built. The right way round, a photo
+fits to the noise of its features. So the size of the errors decides, and not only the number of matches.
+"""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+
+import numpy as np
+
+from covimap.nodes.geometry.estimators.absolute_pose import PoseEstimator
+from covimap.nodes.geometry.estimators.focal_length import plausible_focals
+from covimap.nodes.geometry.likeness import mirrored, mutual_matches
+from covimap.nodes.mapping.map.scene import Scene
+from covimap.nodes.mapping.options import MappingOptions
+from covimap.nodes.mapping.twins.witness import Descriptors
+
+_FEATURES, _POINTS = 2048, 1024  # of the photo and of each reference image, the strongest; bounds on the work
+_FOCAL_SAMPLES = 16
+_MORE_INLIERS, _SMALLER_ERROR = 1.5, 0.7  # factors by which one fit is clearly better than another
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A pose's `inliers` within the adjustment's loss scale, and the median error of all that it registers with.
+
+    Without a pose there are no inliers, and the error is infinite.
+    """
+
+    inliers: int = 0
+    error_px: float = np.inf
+
+    def is_clearly_closer_than(self, other: "Fit") -> bool:
+        return self.error_px < _SMALLER_ERROR * other.error_px
+
+    def is_clearly_better_than(self, other: "Fit") -> bool:
+        return self.inliers > _MORE_INLIERS * other.inliers and self.is_clearly_closer_than(other)
+
+
+def fit_to_points(
+    scene: Scene,
+    descriptors: Descriptors,
+    image: int,
+    references: list[int],
+    suspects: Collection[int],
+    options: MappingOptions,
+    *,
+    flipped: bool,
+) -> Fit:
+    """Match the photo anew with the points of the `references`, which are of one model, and estimate its pose.
+
+    Only points that two images beside the `suspects` see are used, so that no suspect vouches for another.
+    """
+    a, own = scene.arrays, descriptors(image)[:_FEATURES]
+    own = mirrored(own) if flipped else own
+    views_by_suspects = np.bincount(a.point[np.concatenate([scene.observed(i) for i in suspects])], None, len(a.xyz))
+    matches = [np.zeros((0, 2), np.int64)]
+    for other in references:
+        theirs, seen = descriptors(other), scene.observed(other)
+        seen = seen[seen - a.first[other] < len(theirs)]
+        seen = seen[a.length[a.point[seen]] - views_by_suspects[a.point[seen]] >= 2][:_POINTS]
+        rows, columns = mutual_matches(own, theirs[seen - a.first[other]])
+        matches.append(np.column_stack([a.first[image] + rows, a.point[seen[columns]]]))
+    features, points = np.unique(np.concatenate(matches), axis=0).T
+    if len(features) < options.registration.min_inliers:
+        return Fit()
+
+    found, size = scene.correspondences(features, points), a.size[a.camera[image]]
+    if flipped:
+        found.xy[:, 0] = size[0] - found.xy[:, 0]
+    estimator = PoseEstimator(found, options.registration.max_error_px, options.seed)
+    # A lens that was fitted to this photo alone may have absorbed its mirroring, so its group's is the start.
+    lens, scale_px = a.lens[a.group[a.camera[image]]], options.adjustment.loss_scale_px
+    if any(a.group[a.camera[other]] == a.group[a.camera[image]] for other in references):
+        pose = estimator.estimate(lens)
+    else:
+        pose = estimator.estimate_with_focal(lens, plausible_focals(int(size.max()), _FOCAL_SAMPLES))
+    pose = estimator.score(*found[pose.inliers].refine(pose.cam_from_world, pose.lens, scale_px, focal=True))
+    if len(pose.inliers) < options.registration.min_inliers:
+        return Fit()
+    errors = found[pose.inliers].errors(pose.cam_from_world, pose.lens)
+    return Fit(int(np.count_nonzero(errors <= scale_px)), float(np.median(errors)))

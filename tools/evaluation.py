@@ -39,6 +39,14 @@ def accuracy(estimate: Poses, truth: Poses) -> Accuracy:
     return Accuracy(len(names), position_rmse(centres(ours), centres(true)), float(np.median(errors)), float(auc))
 
 
+def pair_errors_deg(ours: np.ndarray, true: np.ndarray) -> np.ndarray:
+    """Return the error (n, n) of each pair of poses (n, 3, 4), with NaN on the diagonal."""
+    errors = np.full((len(ours), len(ours)), np.nan)
+    for first in range(len(ours) - 1):
+        errors[first, first + 1 :] = errors[first + 1 :, first] = _pair_errors_deg(ours[first:], true[first:])
+    return errors
+
+
 def _pair_errors_deg(ours: np.ndarray, true: np.ndarray) -> np.ndarray:
     """Of the first pose with each later one."""
     turns = [poses[1:, :, :3] @ poses[0, :, :3].T for poses in (ours, true)]

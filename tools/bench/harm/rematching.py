@@ -1,0 +1,86 @@
+"""The second try on a variation, in one process. It has no verdict, so it seeks only what the mapper has left over."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+
+import numpy as np
+
+from covimap.nodes.mapping.intake import Intake
+from covimap.nodes.matching.additions import joined, places
+from covimap.nodes.matching.options import PairOptions
+from covimap.nodes.second_try import neighbours
+from covimap.nodes.second_try.linking import link
+from covimap.nodes.second_try.planning import WAVES, Planner, Standing, Try, Wave
+from covimap.protocol.features import concatenate, take
+from covimap.protocol.messages import NO_PAIR, FeatureKind, Keypoints
+from covimap.protocol.tables import SecondTry, View
+from covimap.tools.bench.harm.variations import Variation
+from covimap.tools.bench.replay import Collected, Matching
+
+
+class Rematching:
+    """A planner's `Matches` for photos that have been mapped, and the loop that carries its plans out."""
+
+    def __init__(self, variation: Variation, images: Collected, matching: Matching, intake: Intake) -> None:
+        self._variation, self._photos, self._intake = variation, dict(enumerate(images.photos)), intake
+        self._views = matching.graph.views
+        self._keypoints = [features.keypoints for features in images.features]
+        self._pairs = {(i, j) if i > j else (j, i): rows[:, :: 1 if i > j else -1] for i, j, rows in matching.pairs}
+        self._tries: dict[int, list[SecondTry]] = defaultdict(list)
+
+    def view(self, image: int) -> View:
+        return self._views[image]
+
+    def partners(self, image: int) -> Mapping[int, int]:
+        return {sum(pair) - image: len(rows) for pair, rows in self._pairs.items() if image in pair}
+
+    def tries(self, image: int) -> list[SecondTry]:
+        return self._tries[image]
+
+    def run(self) -> bool:
+        """Try waves and settle until nothing more is found. Return whether anything was."""
+        found = False
+        while True:
+            scene = self._intake.mapper.scene
+            standing = Standing(
+                {image: scene.model_of(image) for image in scene.pairs if scene.pending.get(image) != "mirrored"},
+                frozenset(image for image, obstacle in scene.pending.items() if obstacle == "no_parallax"),
+                barred=frozenset((image, other) for image, others in scene.withheld.items() for other in others),
+            )
+            if not any(self._try(standing, wave) for wave in WAVES if standing.seekers and wave.kind != "learned"):
+                return found
+            found = True
+            self._intake.settle()
+
+    def _try(self, standing: Standing, wave: Wave) -> bool:
+        planner = Planner(self, standing)
+        rankings = [rank(self._photos, standing.seekers) for rank in (neighbours.by_order, neighbours.by_position)]
+        gains = [self._match(one, wave.kind) for one in planner.seek(wave, rankings)]
+        return any(gains + [self._match(one, wave.kind) for one in planner.support(wave.kind)])
+
+    def _match(self, one: Try, kind: FeatureKind) -> bool:
+        names = tuple(self._photos[image].name for image in one.pair)
+        sides = self._variation.source.remembered((*names, kind), lambda: self._linked(one.pair, kind))
+        self._tries[one.seeker].append(SecondTry(one.other, kind, one.sought, len(sides[0].xy)))
+        if not len(sides[0].xy):
+            return False
+        before = self._pairs.get(one.pair, NO_PAIR.matches)
+        matches = joined(before, np.column_stack([self._rows(*side) for side in zip(one.pair, sides, strict=True)]))
+        if gained := len(matches) > len(before):
+            self._pairs[one.pair] = matches
+            self._intake.mapper.relink(*one.pair, matches)
+        return gained
+
+    def _linked(self, pair: tuple[int, int], kind: FeatureKind) -> tuple[Keypoints, Keypoints]:
+        (first, second), options = (self._variation.features(image, kind) for image in pair), PairOptions()
+        lenses = self._variation.photo(pair[0]).lens(), self._variation.photo(pair[1]).lens()
+        enough = min(len(first.descriptors), len(second.descriptors)) >= options.min_inliers
+        rows = link(first, second, options, lenses, "sift") if enough else NO_PAIR.matches
+        return take(first.keypoints, rows[:, 0]), take(second.keypoints, rows[:, 1])
+
+    def _rows(self, image: int, found: Keypoints) -> np.ndarray:
+        rows, new = places(self._keypoints[image], self._variation.edited(image, found))
+        if len(new.xy):
+            self._keypoints[image] = concatenate(self._keypoints[image], new)
+            self._intake.mapper.add_features(image, self._photos[image], new)
+        return rows

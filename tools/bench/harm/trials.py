@@ -1,0 +1,136 @@
+"""Map a variation with everything on and with each mechanism off, and compare the results."""
+
+import time
+from collections.abc import Collection
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+
+from covimap.launch.schema import Launch
+from covimap.nodes.mapping.map.scene import Scene
+from covimap.protocol.tables import Step
+from covimap.tools.bench.datasets import DataSet
+from covimap.tools.bench.harm.rematching import Rematching
+from covimap.tools.bench.harm.sources import Source
+from covimap.tools.bench.harm.variations import Variation, draw
+from covimap.tools.bench.replay import Collected, Matching, match_all, take_all
+from covimap.tools.bench.running import require_no_failures
+from covimap.tools.evaluation import pair_errors_deg
+
+Effect = Literal["helps", "harms", "neither"]
+
+MECHANISMS: tuple[Step, ...] = "review", "calibration", "loop", "merge", "twins", "mirrors", "second try"
+
+_MISPLACED_DEG = 5.0  # an image's median error against the others
+_CAP_DEG = 10.0  # of a pair's error
+_WORSE_FACTOR, _WORSE_DEG = 1.5, 0.25  # both must be exceeded by a mean error that is clearly worse
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The model that holds most of the set's images: their `rows`, their pairs' `errors` (n, n) in degrees against
+    the reference, and the number of `intruders`, which have no true pose in it.
+    """
+
+    rows: np.ndarray
+    errors: np.ndarray
+    intruders: int
+
+    @classmethod
+    def of(cls, variation: Variation, scene: Scene) -> "Outcome":
+        own = [row for row, member in enumerate(variation.members) if member.reference is not None]
+        members = max(map(scene.images, scene.models), key=lambda rows: np.isin(rows, own).sum(), default=np.arange(0))
+        rows = np.intersect1d(members, own).astype(int)
+        ours = np.reshape([variation.unedited(row, scene.arrays.pose[row]) for row in rows], (-1, 3, 4))
+        reference = np.reshape([variation.members[row].reference for row in rows], (-1, 3, 4))
+        return cls(rows, pair_errors_deg(ours, reference), len(members) - len(rows))
+
+    @property
+    def placed(self) -> int:
+        """The number of images that are not misplaced. Two images alone check nothing, and count as none."""
+        return int((np.nanmedian(self.errors, axis=1) <= _MISPLACED_DEG).sum()) if len(self.rows) > 2 else 0
+
+    def mean_error_deg(self, rows: np.ndarray) -> float:
+        chosen = np.isin(self.rows, rows)
+        return float(np.nanmean(np.minimum(self.errors[chosen][:, chosen], _CAP_DEG))) if chosen.sum() > 1 else 0.0
+
+    def is_worse_than(self, other: "Outcome") -> bool:
+        """Whether it places fewer images, takes in more intruders, or poses the common images clearly worse."""
+        if self.placed < other.placed or self.intruders > other.intruders:
+            return True
+        common = np.intersect1d(self.rows, other.rows)
+        ours, theirs = self.mean_error_deg(common), other.mean_error_deg(common)
+        return other.placed > 0 and ours > max(_WORSE_FACTOR * theirs, theirs + _WORSE_DEG)
+
+    def __str__(self) -> str:
+        intruders = f", {self.intruders} intruding" * bool(self.intruders)
+        return f"{self.placed} of {len(self.rows)} right at {self.mean_error_deg(self.rows):.2f} degrees{intruders}"
+
+
+@dataclass(frozen=True)
+class Trial:
+    """`without` has an outcome for each mechanism that acted. `seconds` is the processor time of each, and in all."""
+
+    name: str
+    outcome: Outcome
+    without: dict[Step, Outcome]
+    seconds: dict[Step, float]
+    total_s: float
+
+    def effect(self, mechanism: Step) -> Effect:
+        """A mechanism that both gains and loses something counts as harm."""
+        other = self.without.get(mechanism, self.outcome)
+        return (
+            "harms"
+            if self.outcome.is_worse_than(other)
+            else "helps"
+            if other.is_worse_than(self.outcome)
+            else "neither"
+        )
+
+
+def hold_trial(variation: Variation) -> Trial:
+    """A mechanism that never set out to change the map needs no run without it. Raises if any step fails."""
+    matched = variation.for_matching()
+    matching, images = match_all(matched, Launch()), variation.for_mapping(matched)
+    on = _Run(variation, images, matching)
+    acted: list[Step] = [mechanism for mechanism in MECHANISMS if mechanism != "second try" and on.has_acted(mechanism)]
+    without = {mechanism: _Run(variation, images, matching, [mechanism]).outcome for mechanism in acted}
+    without |= {"second try": on.first_outcome} if on.rematched else {}
+    name = f"{variation.source.name}, seed {variation.seed}: {variation}"
+    return Trial(name, on.outcome, without, on.seconds, on.total_s)
+
+
+def hold_trials(folder: Path, seeds: list[int], work: Path, strangers: Path) -> list[Trial]:
+    """Hold a trial for each of these seeds of one set, and keep the matches for the next run."""
+    source, trials = Source.read(DataSet(folder), work, strangers), []
+    for seed in seeds:
+        try:
+            trials.append(hold_trial(draw(source, seed)))
+        except Exception as error:
+            error.add_note(f"in {source.name}, seed {seed}")
+            raise
+    source.save(work)
+    return trials
+
+
+class _Run:
+    """One mapping of a variation. The second try's seconds are those of settling again, without its matching."""
+
+    def __init__(self, variation: Variation, images: Collected, matching: Matching, off: Collection[Step] = ()) -> None:
+        started = time.process_time()
+        intake = take_all(images, matching, Launch().mapping, between=False, disabled=off)
+        self.total_s, self._containment = time.process_time() - started, intake.mapper.containment
+        self.first_outcome, self.seconds = Outcome.of(variation, intake.mapper.scene), dict(self._containment.seconds)
+        self.rematched = not images.frames and Rematching(variation, images, matching, intake).run()
+        require_no_failures(self._containment.failures.values())
+        self.seconds["second try"] = sum(self._containment.seconds.values()) - sum(self.seconds.values())
+        self.total_s += self.seconds["second try"]
+        self.outcome = Outcome.of(variation, intake.mapper.scene)
+
+    def has_acted(self, mechanism: Step) -> bool:
+        """A review may change the cameras too, and the test of twins also chooses poses, which edits nothing."""
+        edits = self._containment.edits
+        return mechanism == "twins" or bool(edits[mechanism] or (mechanism == "calibration" and edits["review"]))

@@ -5,6 +5,8 @@ from typing import Literal
 import msgspec
 from msgspec.structs import replace
 
+from covimap.protocol.positions import Datum
+
 Role = Literal["control", "check", "scale"]
 
 
@@ -42,13 +44,18 @@ class Distance(msgspec.Struct, frozen=True):
 
 
 class Control(msgspec.Struct, frozen=True):
-    """`source` names the file, and `crs` is its header. `accuracy_m` is the survey's standard deviation at best."""
+    """`source` names the file, and `crs` is its header. `accuracy_m` is the survey's standard deviation at best.
+
+    `datum` and `datum_shift` are as in `Position`.
+    """
 
     points: list[ControlPoint] = []
     distances: list[Distance] = []
     source: str = ""
     crs: str = ""
     accuracy_m: float = 0.02
+    datum: Datum = ""
+    datum_shift: str = ""
 
 
 # A `disputed` mark is one of several that contradict each other, where nothing says which is right.
@@ -124,6 +131,8 @@ class ControlReport(msgspec.Struct):
     distances: list[DistanceResidual] = []
     models: list[ModelControl] = []
     problems: list[str] = []
+    datum: Datum = ""
+    datum_shift: str = ""
 
 
 def for_users(stored: ControlReport, order: list[int]) -> ControlReport:

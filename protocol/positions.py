@@ -1,7 +1,8 @@
 """Where a photo or a frame was taken, and how well that is known."""
 
 import math
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterable, Sequence
 from typing import Literal
 
 import msgspec
@@ -25,11 +26,17 @@ def is_place(latitude: float, longitude: float) -> bool:
     return abs(latitude) <= 90 and abs(longitude) <= 180 and (latitude, longitude) != (0, 0)
 
 
+def shifts_in_use(of_control: str, of_positions: Iterable[str]) -> list[str]:
+    """Return the names of a map's datum shifts: its control's, and then its positions', the commonest first."""
+    return [name for name in (of_control, *dict(Counter(of_positions).most_common())) if name]
+
+
 class Position(msgspec.Struct, frozen=True):
     """Degrees on WGS 84, and metres. What is None is not known.
 
     `horizontal_m` is the standard deviation along each level axis, and `vertical_m` that of the altitude.
     `gimbal` is yaw clockwise from north, pitch up from the horizon, and roll with the right side down, in degrees.
+    `datum_shift` names the transformation that brought it to WGS 84, if it was given on another datum.
     """
 
     latitude: float
@@ -40,6 +47,7 @@ class Position(msgspec.Struct, frozen=True):
     source: PositionSource = "exif"
     datum: Datum = ""
     gimbal: tuple[float, float, float] | None = None
+    datum_shift: str = ""
 
     @property
     def coordinates(self) -> tuple[float, float, float | None]:
@@ -57,6 +65,7 @@ class GpsTrack(msgspec.Struct):
     source: PositionSource
     datum: Datum = ""
     by_index: bool = False
+    datum_shift: str = ""
 
     @classmethod
     def of(
@@ -104,4 +113,5 @@ class GpsTrack(msgspec.Struct):
         if math.isnan(latitude):
             return None
         altitude, horizontal_m, vertical_m = (None if math.isnan(value) else value for value in rest)
-        return Position(latitude, longitude, altitude, horizontal_m, vertical_m, self.source, self.datum)
+        known = altitude, horizontal_m, vertical_m, self.source, self.datum
+        return Position(latitude, longitude, *known, datum_shift=self.datum_shift)

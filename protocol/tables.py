@@ -70,6 +70,7 @@ class Fix(msgspec.Struct, frozen=True):
     source: PositionSource = "exif"
     datum: Datum = ""
     gimbal: tuple[float, float, float] | None = None
+    datum_shift: str = ""
 
 
 class Photo(msgspec.Struct):

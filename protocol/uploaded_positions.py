@@ -20,16 +20,21 @@ class Point(msgspec.Struct, omit_defaults=True, forbid_unknown_fields=True):
     datum: Datum = ""
     time: float | None = None
     frame: Annotated[int, msgspec.Meta(ge=0, lt=1 << 31)] | None = None
+    datum_shift: Annotated[str, msgspec.Meta(max_length=500)] = ""
 
 
 def to_points(place: Position | GpsTrack) -> Point | list[Point]:
     if isinstance(place, Position):
-        return Point(*place.coordinates, place.horizontal_m, place.vertical_m, place.datum)
+        return Point(
+            *place.coordinates, place.horizontal_m, place.vertical_m, place.datum, None, None, place.datum_shift
+        )
     points = []
     for at, (latitude, longitude, *rest) in zip(place.at.tolist(), place.fixes.tolist(), strict=True):
         altitude, horizontal_m, vertical_m = (None if math.isnan(number) else number for number in rest)
         when = (None, int(at)) if place.by_index else (at, None)
-        points.append(Point(latitude, longitude, altitude, horizontal_m, vertical_m, place.datum, *when))
+        points.append(
+            Point(latitude, longitude, altitude, horizontal_m, vertical_m, place.datum, *when, place.datum_shift)
+        )
     return points
 
 
@@ -37,9 +42,12 @@ def from_points(points: Point | list[Point]) -> Position | GpsTrack:
     """Raises ValueError with the cause."""
     if isinstance(points, Point):
         p = points
-        return Position(p.latitude, p.longitude, p.altitude, p.horizontal_m, p.vertical_m, "file", p.datum)
+        return Position(
+            p.latitude, p.longitude, p.altitude, p.horizontal_m, p.vertical_m, "file", p.datum, None, p.datum_shift
+        )
     by_index = all(point.time is None for point in points)
     rows = np.array([(p.frame if by_index else p.time, *msgspec.structs.astuple(p)[:5]) for p in points], float)
     if not points or np.isnan(rows[:, 0]).any():
         raise ValueError("each position of a video needs a `time`, or each a `frame`")
-    return GpsTrack.of(rows.tolist(), "file", points[0].datum, by_index=by_index)
+    track = GpsTrack.of(rows.tolist(), "file", points[0].datum, by_index=by_index)
+    return msgspec.structs.replace(track, datum_shift=points[0].datum_shift)

@@ -82,6 +82,7 @@ def _place(position: Position) -> None:
     numbers = *position.coordinates, position.horizontal_m, position.vertical_m
     given = [number for number in (*numbers, *(position.gimbal or ())) if number is not None]
     _require(all(map(math.isfinite, given)), "a position is not a number")
+    _texts(position.datum_shift)
     _fixes(np.array([numbers], float))
 
 
@@ -91,12 +92,13 @@ def _gps_track(track: GpsTrack) -> None:
     _array(track.fixes, "<f8", (count, 5), "a track's fixes")
     _require(count and (np.abs(track.at) < _MAX_SECONDS).all(), "a track is empty, or its times are out of range")
     _require((np.diff(track.at) > 0).all(), "a track's times do not rise")
+    _texts(track.datum_shift)
     _fixes(track.fixes)
 
 
 def _control(control: Control) -> None:
     names = {point.name for point in control.points}
-    _texts(control.source, control.crs, *names)
+    _texts(control.source, control.crs, control.datum_shift, *names)
     _require(len(names) == len(control.points), "two control points have one name")
     _require(_MIN_METRES <= control.accuracy_m < MAX_METRES, "the control's accuracy is out of range")
     for point in control.points:

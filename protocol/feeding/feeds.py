@@ -44,6 +44,11 @@ class Placements:
     images: dict[int, Position] = field(default_factory=dict)
     streams: dict[int, GpsTrack] = field(default_factory=dict)
 
+    def datum_shifts(self) -> list[str]:
+        """Return the names of the transformations that brought them to WGS 84."""
+        groups = self.photos, self.videos, self.images, self.streams
+        return sorted({place.datum_shift for group in groups for place in group.values()} - {""})
+
 
 @dataclass(frozen=True)
 class Feed:

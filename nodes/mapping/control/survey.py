@@ -96,6 +96,7 @@ class Survey:
                 judged.append(Judgement(model, control, seen, self._holding, self._mapper.world))
                 self._bent[model] = judged[-1].bent
         report = ControlReport(control.source, control.crs, models=[judgement.summary() for judgement in judged])
+        report.datum, report.datum_shift = control.datum, control.datum_shift
 
         measured = [row for judgement in judged for row in judgement.points()]
         for point in control.points:

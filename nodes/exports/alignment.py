@@ -21,7 +21,7 @@ class Alignment(msgspec.Struct, omit_defaults=True):
     """What was done to one model. `export_from_map` is 3 rows of 4 numbers, with the scale in them.
 
     `origin` is latitude, longitude and altitude. `heights` says whether any were given, and `height` which they are.
-    With a `crs`, the export's coordinates plus the `offset` are that system's.
+    With a `crs`, the export's coordinates plus the `offset` are that system's, by way of `datum_shift`.
     """
 
     frame: Align
@@ -36,6 +36,7 @@ class Alignment(msgspec.Struct, omit_defaults=True):
     height: str = ""
     crs: str = ""
     offset: list[float] = []
+    datum_shift: str = ""
 
     def __str__(self) -> str:
         if self.frame is Align.UPRIGHT:
@@ -126,5 +127,6 @@ def _placed(
     near = projection.near(np.mean([image.centre for image in model.images], axis=0))
     report.export_from_map = (np.array(_matrix(near)) @ np.vstack([report.export_from_map, [0, 0, 0, 1]])).tolist()
     report.origin, report.crs = None, label(projection.crs)
+    report.datum_shift = projection.operation.datum_shift
     report.offset = projection.offset.tolist() if projection.offset.any() else []
     return projection.model(model), report

@@ -8,7 +8,7 @@ from pyproj import CRS
 from covimap.nodes.exports.alignment import Alignment, align, shared_origin
 from covimap.nodes.exports.formats import Align, Format
 from covimap.nodes.exports.geojson import Feature, camera_features
-from covimap.nodes.exports.placing import Place, find_places, find_scales, why_unplaced
+from covimap.nodes.exports.placing import Place, find_places, find_scales, find_site, why_unplaced
 from covimap.nodes.exports.projected import Projection, local_crs
 from covimap.protocol.control import ControlReport
 from covimap.protocol.errors import CovimapError
@@ -74,7 +74,7 @@ def frame_models(
         advice = "; align upright instead" if scale_suffices else ""
         raise CovimapError(f"cannot align to GPS: {why_unplaced(models, photos)}{advice}")
     if origin is not None and crs is not None:
-        projection = Projection.at(origin, crs, small=kind in _SINGLE_PRECISION)
+        projection = Projection.at(origin, crs, find_site(origin, photos, control), small=kind in _SINGLE_PRECISION)
         warnings = projection.check(with_poses=kind not in _WITHOUT_POSES)
     aligned, remarks = align(models, places, scales, projection), []
     for number, (model, alignment) in enumerate(aligned, first):

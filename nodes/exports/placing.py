@@ -2,13 +2,16 @@
 
 from collections import Counter
 from dataclasses import dataclass
+from statistics import median_low
 
+from covimap.nodes.exports.projected import Site
 from covimap.nodes.geometry.world.placement import MIN_FIXES
 from covimap.nodes.mapping.world.fitting import georeference_of
 from covimap.protocol.control import ControlReport
+from covimap.protocol.positions import shifts_in_use
 from covimap.protocol.snapshot import Reconstruction
 from covimap.protocol.tables import Photo
-from covimap.protocol.world import Georeference
+from covimap.protocol.world import Geodetic, Georeference
 
 _DATUMS = {
     "sea": "above sea level, as the positions give them",
@@ -49,6 +52,17 @@ def find_places(models: list[Reconstruction], photos: dict[int, Photo], control:
         for model, world in worlds
         if world
     }
+
+
+def find_site(origin: Geodetic, photos: dict[int, Photo], control: ControlReport) -> Site:
+    """Return what decides the export's datum shift.
+
+    A map of an earlier release names none. Its control came by the shift that PROJ takes where the points lie.
+    """
+    shifts = shifts_in_use(control.datum_shift, (photo.fix.datum_shift for photo in photos.values()))
+    places = [point.position for point in control.points if point.position and point.state == "used"] or [origin]
+    latitude, longitude = median_low(p[0] for p in places), median_low(p[1] for p in places)
+    return Site(latitude, longitude, shifts)
 
 
 def why_unplaced(models: list[Reconstruction], photos: dict[int, Photo]) -> str:

@@ -1,32 +1,37 @@
 """Move a model from metres east, north and up of an origin into a projected coordinate system."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from pyproj import CRS, Transformer
-from pyproj.exceptions import CRSError, ProjError
+from pyproj import CRS
+from pyproj.exceptions import CRSError
 
 from covimap.nodes.geometry.transforms import Similarity, nearest_rotation
 from covimap.protocol.errors import CovimapError, UsageError
+from covimap.protocol.geofiles.crs import is_crs, parse_crs
+from covimap.protocol.geofiles.operations import Operation, Operations, is_within
 from covimap.protocol.snapshot import Reconstruction
 from covimap.protocol.world import Geodetic, from_enu
 
 UTM = "utm"  # in place of a system: the zone in which the map lies
 _OFFSET_STEP = 100
 _MAX_STRETCH = 0.01  # beyond it, cameras no longer see their points where the photos show them
-_AREA_MARGIN_DEG = 1.0  # sites at the edge of a zone are surveyed in it all the same
 
 
 def check_crs(text: str) -> None:
     """Raises UsageError unless an export can be in this system."""
     if text.casefold() != UTM:
-        _projected_crs(text)
+        try:
+            Operations(_projected_crs(text))
+        except ValueError as error:
+            raise UsageError(f"--crs {text}: it {error}") from None
 
 
 def _projected_crs(text: str) -> CRS:
     try:
-        crs = CRS.from_user_input(text)
-    except CRSError:
+        crs = parse_crs(text) if is_crs(text) else CRS.from_user_input(text)
+    except (CRSError, CovimapError):
         raise UsageError(f"--crs {text}: unknown coordinate system; give one such as EPSG:32611, or utm") from None
     if not crs.is_projected:
         raise UsageError(
@@ -52,21 +57,35 @@ def local_crs(origin: Geodetic) -> CRS:
 
 
 @dataclass(frozen=True)
+class Site:
+    """What decides the datum shift: those that the map's coordinates came by, and failing that a place."""
+
+    latitude: float
+    longitude: float
+    datum_shifts: Sequence[str] = ()
+
+
+@dataclass(frozen=True)
 class Projection:
     """x and y are in the order of a GIS, and z is the height in their unit. `offset` (3,) is taken from all three."""
 
     crs: CRS
+    operation: Operation
     origin: Geodetic
     offset: np.ndarray
 
     @classmethod
-    def at(cls, origin: Geodetic, text: str, *, small: bool) -> "Projection":
+    def at(cls, origin: Geodetic, text: str, site: Site, *, small: bool) -> "Projection":
         """With `small`, coordinates are kept within the reach of single precision."""
         latitude, longitude, _ = origin
         zone = (32601 if latitude >= 0 else 32701) + int((longitude + 180) // 6) % 60
         crs = CRS.from_epsg(zone) if text.casefold() == UTM else _projected_crs(text)
-        place = cls(crs, origin, np.zeros(3)).points(np.zeros((1, 3)))[0]
-        return cls(crs, origin, np.round(place / _OFFSET_STEP) * _OFFSET_STEP * [small, small, 0] + 0.0)
+        try:
+            operation = Operations(crs).at_place(site.latitude, site.longitude, site.datum_shifts)
+        except ValueError as error:
+            raise CovimapError(f"{label(crs)} {error}") from None
+        place = cls(crs, operation, origin, np.zeros(3)).points(np.zeros((1, 3)))[0]
+        return cls(crs, operation, origin, np.round(place / _OFFSET_STEP) * _OFFSET_STEP * [small, small, 0] + 0.0)
 
     @property
     def unit_m(self) -> float:
@@ -74,10 +93,9 @@ class Projection:
 
     def points(self, enu: np.ndarray) -> np.ndarray:
         latitude, longitude, height = from_enu(enu, self.origin).T
-        try:
-            x, y = Transformer.from_crs(4326, self.crs, always_xy=True).transform(longitude, latitude, errcheck=True)
-        except ProjError:
-            raise CovimapError(f"{label(self.crs)} cannot hold this map, {self._whereabouts()}") from None
+        x, y = self.operation.from_wgs84(longitude, latitude)
+        if not np.isfinite([x, y]).all():
+            raise CovimapError(f"{label(self.crs)} cannot hold this map, {self._whereabouts()}")
         return np.column_stack([x, y, height / self.unit_m]) - self.offset
 
     def model(self, model: Reconstruction) -> Reconstruction:
@@ -118,12 +136,7 @@ class Projection:
         return (moved[:, 0] - moved[:, 1]).transpose(0, 2, 1) / 2
 
     def _covers_origin(self) -> bool:
-        if (area := self.crs.area_of_use) is None:
-            return True
-        latitude, longitude, _ = self.origin
-        width = (area.east - area.west) % 360 or 360
-        across = (longitude - area.west + _AREA_MARGIN_DEG) % 360 <= width + 2 * _AREA_MARGIN_DEG
-        return across and area.south - _AREA_MARGIN_DEG <= latitude <= area.north + _AREA_MARGIN_DEG
+        return (area := self.crs.area_of_use) is None or is_within(area.bounds, *self.origin[:2])
 
     def _whereabouts(self) -> str:
         return "which lies at latitude {:.3f}, longitude {:.3f}; --crs utm takes the zone there".format(*self.origin)

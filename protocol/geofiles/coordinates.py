@@ -1,9 +1,10 @@
 """The coordinates of a table's rows on WGS 84, and the slips that people make in them."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from statistics import median
 
+from covimap.protocol.errors import CovimapError
 from covimap.protocol.geofiles.crs import FORMS, System
 from covimap.protocol.geofiles.sheet import Row, Sheet
 from covimap.protocol.geofiles.text import quoted
@@ -27,9 +28,12 @@ def _middle(places: list[Place]) -> Place:
 
 
 class Coordinates:
-    """`places` holds, by line, those of the rows that have coordinates."""
+    """`places` holds, by line, those of the rows that have coordinates.
 
-    def __init__(self, sheet: Sheet) -> None:
+    All are converted by one `datum_shift`: one of `shifts_in_use`, if any is meant for this system and site.
+    """
+
+    def __init__(self, sheet: Sheet, shifts_in_use: Sequence[str] = ()) -> None:
         self._sheet = sheet
         named, angles = sheet.system, {"latitude", "longitude"} <= sheet.columns.keys()
         if angles and (named is None or named.in_degrees or not {"x", "y"} <= sheet.columns.keys()):
@@ -44,9 +48,12 @@ class Coordinates:
                 if named is None and not angles:
                     cause = f"x and y need a system of coordinates in a line above them, {FORMS}"
                     raise sheet.file.error(cause, sheet.header_line or row.line)
-                self._add(row)
+                self._read(row)
+        self.datum_shift = ""
+        if self._given:
+            self._convert(shifts_in_use)
 
-    def _add(self, row: Row) -> None:
+    def _read(self, row: Row) -> None:
         sheet, system = self._sheet, self._system
         if system.in_degrees:
             x = sheet.read(row, self._roles[0], "longitude", lambda cell: sheet.numbers.angle(cell, "EW"))
@@ -60,20 +67,28 @@ class Coordinates:
         x, y, height_m = x / system.unit_m, y / system.unit_m, sheet.length(row, "z", "height", system.height_unit_m)
         if abs(height_m or 0) >= MAX_METRES:
             raise sheet.file.error(f"the height {quoted(row.cells['z'])} is not on the Earth", row.line)
-        if not system.in_degrees and abs(x) <= 180 and abs(y) <= 90 and self._all_small():
-            raise sheet.file.error(f"{x:g}, {y:g} look like degrees, but the system is {quoted(system.text)}", row.line)
-        if (place := system.to_wgs84(x, y, height_m)) is None:
-            words, swapped = next(iter(system.slips(x, y).items()))
-            cause = f"{words}{self._order()}" if system.to_wgs84(*swapped, height_m) else "is that the right system?"
-            raise sheet.file.error(f"{x:.10g}, {y:.10g} lies outside {quoted(system.text)}: {cause}", row.line)
-        self._given[row.line], self.places[row.line] = (x, y, height_m), place
+        self._given[row.line] = x, y, height_m
 
-    def _all_small(self) -> bool:
-        """A projection that is centred on the site has small numbers too, but they differ by metres."""
-        sheet = self._sheet
-        values = [sheet.length(row, "x", "easting") for row in sheet.rows if row.has("x")]
-        given = [value for value in values if value]
-        return len(set(given)) > 1 and max(given) - min(given) < 0.5
+    def _convert(self, shifts_in_use: Sequence[str]) -> None:
+        file, system, given = self._sheet.file, self._system, self._given
+        xs, ys, heights = zip(*given.values(), strict=True)
+        # A projection that is centred on the site has small numbers too, but they differ by metres.
+        if not system.in_degrees and 0 < max(xs) - min(xs) < 0.5 and abs(xs[0]) <= 180 and abs(ys[0]) <= 90:
+            cause = f"{xs[0]:g}, {ys[0]:g} look like degrees, but the system is {quoted(system.text)}"
+            raise file.error(cause, min(given))
+        middle = median(xs), median(ys), median(height or 0.0 for height in heights)
+        try:
+            self._operation = operation = system.operation_at(*middle, shifts_in_use)
+        except CovimapError as error:
+            raise file.error(str(error)) from None
+        self.datum_shift = operation.datum_shift
+        for line, (x, y, height_m) in given.items():
+            if (place := system.to_wgs84(operation, x, y, height_m)) is None:
+                words, swapped = next(iter(system.slips(x, y).items()))
+                fits = system.to_wgs84(operation, *swapped, height_m)
+                cause = f"{words}{self._order()}" if fits else "is that the right system?"
+                raise file.error(f"{x:.10g}, {y:.10g} lies outside {quoted(system.text)}: {cause}", line)
+            self.places[line] = place
 
     def _order(self) -> str:
         first = "longitude" if self._system.in_degrees else "easting"
@@ -101,7 +116,7 @@ class Coordinates:
             return
         x, y, height_m = self._given[line]
         for words, meant in self._system.slips(x, y).items():
-            place = self._system.to_wgs84(*meant, height_m)
+            place = self._system.to_wgs84(self._operation, *meant, height_m)
             if place and distance_m(place, expected) < min(apart_m / _FAR_NEARER, _FAR_NEARER * far_m):
                 order = self._order() if meant == (y, x) else ""
                 cause = f"{x:.10g}, {y:.10g} lies {apart_m / 1000:,.0f} km from {what}: {words}{order}"

@@ -1,15 +1,14 @@
 """Coordinate systems: find one in a line of text, and bring its coordinates to WGS 84."""
 
-import math
 import re
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
+
+import pyproj
 
 from covimap.protocol.errors import CovimapError
+from covimap.protocol.geofiles.operations import Operation, Operations, is_within
 from covimap.protocol.geofiles.text import quoted
 from covimap.protocol.positions import Datum
-
-if TYPE_CHECKING:
-    import pyproj
 
 FORMS = "such as EPSG:4326, WGS84 UTM 32N or a PROJ string"
 
@@ -22,6 +21,7 @@ _DEGREES = re.compile(rf"WGS{_GAP}(19)?84", re.I)
 _LABEL = re.compile(r"^(crs|srs|projection|coordinate ?system)\s*[:=,;\t]\s*", re.I)
 _AREA_MARGIN_DEG = 8.0  # countries use one zone well beyond its edges
 _UTM_EASTINGS_M = (-4e5, 1.4e6)
+_WGS84_AXIS_M = 6_378_137  # also that of GRS 80, whose heights are the same
 
 
 def bare(line: str) -> str:
@@ -42,10 +42,8 @@ def mentioned_crs(line: str) -> str | None:
     return found[0] if (found := _CODE.search(line)) else None
 
 
-def parse_crs(text: str) -> "pyproj.CRS":
+def parse_crs(text: str) -> pyproj.CRS:
     """An EPSG code, `WGS84 UTM 54N`, a PROJ string or WKT. Raises CovimapError with the cause."""
-    import pyproj
-
     given = definition = bare(text)
     if _PROJ.match(given):
         definition = re.sub(r"[\s,;|\"]+\+", " +", given)
@@ -64,7 +62,22 @@ def parse_crs(text: str) -> "pyproj.CRS":
         crs = None
     if crs is None or not (crs.is_geographic or crs.is_projected or crs.is_geocentric):
         raise CovimapError(f"{quoted(given)} is no known system of coordinates on the Earth; give one {FORMS}")
-    return crs
+    return _with_known_projection(crs)
+
+
+def _with_known_projection(crs: pyproj.CRS) -> pyproj.CRS:
+    """Return the system, with its projection taken from its code if the WKT has a name for it that PROJ lacks."""
+    plain = (crs.source_crs if crs.is_bound else None) or crs
+    projection, code = plain.coordinate_operation, plain.to_json_dict().get("id")
+    if projection is None or projection.is_instantiable or code is None:
+        return crs
+    try:
+        coded = pyproj.CRS.from_authority(code["authority"], code["code"])
+        if not crs.is_bound:
+            return coded
+        return pyproj.CRS.from_json_dict(crs.to_json_dict() | {"source_crs": coded.to_json_dict()})
+    except pyproj.exceptions.CRSError:
+        return crs
 
 
 class System:
@@ -74,48 +87,50 @@ class System:
     """
 
     def __init__(self, text: str = "EPSG:4326") -> None:
-        import pyproj
-
         self.text = bare(text)
         self._crs = crs = parse_crs(text)
         self.in_degrees, self.geocentric = crs.is_geographic, crs.is_geocentric
         axes = crs.axis_info
         self.unit_m = 1.0 if self.in_degrees else axes[0].unit_conversion_factor
         self.height_unit_m = axes[2].unit_conversion_factor if len(axes) > 2 else self.unit_m
-        self.datum: Datum = "sea" if crs.is_compound else "ellipsoid" if len(axes) > 2 else ""
+        over_wgs84 = len(axes) > 2 and crs.ellipsoid is not None and crs.ellipsoid.semi_major_metre == _WGS84_AXIS_M
+        self.datum: Datum = "sea" if crs.is_compound else "ellipsoid" if over_wgs84 else ""
         try:
-            ends = (crs, 4979) if self.geocentric else (crs.to_2d(), 4326)
-            self._transformer = pyproj.Transformer.from_crs(*ends, always_xy=True)
-        except pyproj.exceptions.ProjError:
-            raise CovimapError(f"{quoted(self.text)} cannot be converted to latitude and longitude") from None
+            self._operations = Operations(crs)
+        except ValueError as error:
+            raise CovimapError(f"{quoted(self.text)} {error}") from None
         self._utm_zone = crs.utm_zone
-        self._area = area.bounds if crs.is_projected and (area := crs.area_of_use) else None
+        self._area = area.bounds if (area := crs.area_of_use) else None
 
     def same_as(self, other: "System") -> bool:
         return self._crs.equals(other._crs, ignore_axis_order=True)
 
-    def to_wgs84(self, x: float, y: float, height_m: float | None) -> tuple[float, float, float | None] | None:
-        """Latitude, longitude and height. None for a point that the system is not meant for."""
+    def operation_at(self, x: float, y: float, height_m: float | None, in_use: Sequence[str]) -> Operation:
+        """Return the operation for the site round this point. Raises CovimapError with the cause."""
+        try:
+            return self._operations.at_coordinates(self._point(x, y, height_m), in_use)
+        except ValueError as error:
+            raise CovimapError(f"{quoted(self.text)} {error}") from None
+
+    def _point(self, x: float, y: float, height_m: float | None) -> tuple[float, ...]:
         if self.geocentric:
-            longitude, latitude, height = self._transformer.transform(x, y, height_m or 0.0)
-            return (latitude, longitude, height) if abs(height) < 1e5 else None
-        if self.in_degrees and 180 < x <= 360:
-            x -= 360
-        longitude, latitude = self._transformer.transform(x, y)
-        if not (abs(latitude) <= 90 and abs(longitude) <= 180 and self._covers(latitude, longitude)):
+            return x, y, height_m or 0.0
+        return x - 360 if self.in_degrees and 180 < x <= 360 else x, y
+
+    def to_wgs84(
+        self, operation: Operation, x: float, y: float, height_m: float | None
+    ) -> tuple[float, float, float | None] | None:
+        """Return latitude, longitude and height, or None for a point that the system is not meant for."""
+        longitude, latitude, *height = operation.to_wgs84(*self._point(x, y, height_m))
+        if self.geocentric:
+            return (latitude, longitude, height[0]) if abs(height[0]) < 1e5 else None
+        if not (abs(latitude) <= 90 and abs(longitude) <= 180):
+            return None
+        if self._area and not self.in_degrees and not is_within(self._area, latitude, longitude, _AREA_MARGIN_DEG):
             return None
         if self._utm_zone and not _UTM_EASTINGS_M[0] < x * self.unit_m < _UTM_EASTINGS_M[1]:
             return None
         return latitude, longitude, height_m
-
-    def _covers(self, latitude: float, longitude: float) -> bool:
-        if self._area is None:
-            return True
-        west, south, east, north = self._area
-        margin = _AREA_MARGIN_DEG / max(math.cos(math.radians(latitude)), 0.05)
-        width = east - west if east > west else east - west + 360
-        within = (longitude - west + margin) % 360 <= width + 2 * margin
-        return within and south - _AREA_MARGIN_DEG <= latitude <= north + _AREA_MARGIN_DEG
 
     def slips(self, x: float, y: float) -> dict[str, tuple[float, float]]:
         """What may have been meant, by the words for the slip."""

@@ -43,13 +43,14 @@ def read_gcp(
         raise file.error(f"the header does not name the pixels and the image; use {_COLUMNS}", sheet.header_line)
     if not sheet.rows:
         raise file.error(f"holds no marks; each is a line of {_COLUMNS}")
-    coordinates = Coordinates(sheet)
+    coordinates = Coordinates(sheet, subjects.datum_shifts if subjects else ())
     marks = {row.line: _mark(sheet, row) for row in sheet.rows}
     coordinates.check({} if subjects is None else own_positions(_photos(file, marks, subjects, note)), note)
     points = _group(sheet, coordinates.places, marks)
     distances = [_distance(sheet, number, line, points) for number, line in file.lines.items() if _is_distance(line)]
     listed = [ControlPoint(point.label, point.marks, point.place, point.check) for point in points]
-    return Control(listed, distances, file.path.name, sheet.system.text if sheet.system else "")
+    crs = sheet.system.text if sheet.system else ""
+    return Control(listed, distances, file.path.name, crs, datum=coordinates.datum, datum_shift=coordinates.datum_shift)
 
 
 def _is_distance(line: str) -> bool:

@@ -4,6 +4,8 @@ import math
 from collections import defaultdict
 from collections.abc import Callable
 
+from msgspec.structs import replace
+
 from covimap.protocol.geofiles.coordinates import Coordinates
 from covimap.protocol.geofiles.names import Fit
 from covimap.protocol.geofiles.sheet import IMAGE_FILE, Row, Sheet
@@ -23,7 +25,7 @@ class Listed:
 
     def __init__(self, file: TextFile, subjects: Subjects, note: Callable[[str], None]) -> None:
         self._sheet = sheet = Sheet(file, _ORDER)
-        self._subjects, self._coordinates = subjects, Coordinates(sheet)
+        self._subjects, self._coordinates = subjects, Coordinates(sheet, subjects.datum_shifts)
         self._clock = next((role for role in ("frame", "time") if role in sheet.columns), None)
         self.has_unit = self._clock == "time" and sheet.columns["time"].unit is not None
         if not (self._clock or "name" in sheet.columns):
@@ -113,7 +115,8 @@ class Listed:
         stated_m = max(self._accuracy_m(row, role) for role in ("east_error", "north_error"))
         horizontal_m = stated_m or self._accuracy_m(row, "horizontal") or METRES_PER_DOP * self._accuracy_m(row, "dop")
         accuracies = horizontal_m or None, self._accuracy_m(row, "vertical") or None
-        return Position(*self._coordinates.places[row.line], *accuracies, "file", self._coordinates.datum)
+        read = self._coordinates
+        return Position(*read.places[row.line], *accuracies, "file", read.datum, datum_shift=read.datum_shift)
 
     def _track(self, video: Subject | None) -> GpsTrack:
         timed, rows, by_index = list(self._track_rows[video].values()), [], video in self._by_index
@@ -126,4 +129,5 @@ class Listed:
                 raise self._sheet.file.error(f"frame {at:.0f} has another position in line {twin.line}", row.line)
             numbers = *position.coordinates, position.horizontal_m, position.vertical_m
             rows.append((at, *(math.nan if number is None else number for number in numbers)))
-        return GpsTrack.of(rows, "file", self._coordinates.datum, by_index=by_index)
+        track = GpsTrack.of(rows, "file", self._coordinates.datum, by_index=by_index)
+        return replace(track, datum_shift=self._coordinates.datum_shift)

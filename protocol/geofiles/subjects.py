@@ -16,6 +16,7 @@ from covimap.protocol.geofiles.coordinates import Place
 from covimap.protocol.geofiles.names import Fit, Names
 from covimap.protocol.geofiles.text import TextFile, quoted
 from covimap.protocol.messages import Masking
+from covimap.protocol.positions import shifts_in_use
 from covimap.protocol.store import reading
 
 _TAGS_READ = 24  # photos whose own positions a file is checked against
@@ -56,7 +57,10 @@ class Subject:
 
 
 class Subjects:
-    """A name means what is being fed rather than what the map holds: cameras number their files alike."""
+    """A name means what is being fed rather than what the map holds: cameras number their files alike.
+
+    `datum_shifts` names those that the map's control and positions came by, which a new file must keep to.
+    """
 
     def __init__(
         self, sources: Iterable[Source], map_folder: Path | None = None, masking: Masking = _NO_MASKS, fps: float = 30.0
@@ -70,7 +74,7 @@ class Subjects:
             self.fed.append(subject)
             files += [(f"{source.name}/{file.name}", "", (subject, index)) for index, file in enumerate(frames)]
         self._sequence_files = Names(files)
-        self.held = _held(MapFolder.open(map_folder)) if map_folder and (map_folder / MARKER).exists() else []
+        self.held, self.datum_shifts = _held(map_folder)
         self._names = {
             video: [_names(subject for subject in group if subject.video == video) for group in (self.fed, self.held)]
             for video in (False, True)
@@ -105,15 +109,18 @@ def _names(subjects: Iterable[Subject]) -> Names[Subject]:
     return Names((s.name, str(s.path.absolute()) if s.source and s.path else "", s) for s in subjects)
 
 
-def _held(folder: MapFolder) -> list[Subject]:
-    if not (folder.store("ingest") / "data.mdb").exists():
-        return []
+def _held(path: Path | None) -> tuple[list[Subject], list[str]]:
+    """Return the photos and videos of the map, if there is one yet, and its datum shifts."""
+    folder = MapFolder.open(path) if path and (path / MARKER).exists() else None
+    if folder is None or not (folder.store("ingest") / "data.mdb").exists():
+        return [], []
     with reading(folder.store("ingest")) as txn:
-        photos, streams = tables.PHOTOS.by_id(txn), tables.STREAMS.by_id(txn)
-    return [
+        photos, streams, control = tables.PHOTOS.by_id(txn), tables.STREAMS.by_id(txn), tables.CONTROL.get(txn)
+    subjects = [
         *(Subject(p.name, path=folder.original(p.digest), number=i) for i, p in photos.items() if p.frame is None),
         *(Subject(s.name, True, number=n, duration_s=s.next_time) for n, s in streams.items()),
     ]
+    return subjects, shifts_in_use(control.datum_shift if control else "", (p.fix.datum_shift for p in photos.values()))
 
 
 def own_positions(photos: Mapping[int, Subject]) -> dict[int, Place]:

@@ -1,7 +1,7 @@
 """Read a file of ground control, and hand it to a service."""
 
 import hashlib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
 
@@ -20,8 +20,9 @@ from covimap.protocol.tables import BY_CONTENT, PHOTOS
 class ControlFile:
     """Read at once, so that a flaw in it is told before any work."""
 
-    def __init__(self, path: Path, map_folder: Path, note: Callable[[str], None], feeds: Iterable[Feed] = ()) -> None:
+    def __init__(self, path: Path, map_folder: Path, note: Callable[[str], None], feeds: Sequence[Feed] = ()) -> None:
         self._subjects = Subjects([source for feed in feeds for source in feed.sources], map_folder)
+        self._subjects.datum_shifts += [name for feed in feeds for name in feed.placements.datum_shifts()]
         self._control = read_gcp(path, self._subjects, note)
         self._folder = MapFolder(map_folder)
 

@@ -1,4 +1,7 @@
-"""Write camera positions as GeoJSON (RFC 7946), which is always longitude and latitude on WGS 84."""
+"""Write camera positions as GeoJSON (RFC 7946), which is always longitude and latitude on WGS 84.
+
+Its third coordinate may only be a height over the ellipsoid, so any other height is left to the properties.
+"""
 
 import json
 from collections.abc import Iterator
@@ -36,7 +39,9 @@ def camera_features(model: Reconstruction, number: int, where: Place, aligned: l
         }
         if image.time is not None:
             properties["time_s"] = image.time
-        position = [round(place[1], 9), round(place[0], 9), round(place[2], 4)]
+        position = [round(place[1], 9), round(place[0], 9)]
+        if where.datum == "ellipsoid":
+            position.append(round(place[2], 4))
         yield {"type": "Feature", "geometry": {"type": "Point", "coordinates": position}, "properties": properties}
 
 

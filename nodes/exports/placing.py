@@ -8,7 +8,7 @@ from covimap.nodes.exports.projected import Site
 from covimap.nodes.geometry.world.placement import MIN_FIXES
 from covimap.nodes.mapping.world.fitting import georeference_of
 from covimap.protocol.control import ControlReport
-from covimap.protocol.positions import shifts_in_use
+from covimap.protocol.positions import Datum, shifts_in_use
 from covimap.protocol.snapshot import Reconstruction
 from covimap.protocol.tables import Photo
 from covimap.protocol.world import Geodetic, Georeference
@@ -23,10 +23,11 @@ _DATUMS = {
 
 @dataclass(frozen=True)
 class Place:
-    """`height` completes the sentence "heights are"."""
+    """`height` completes the sentence "heights are", and `datum` is what they count from."""
 
     world: Georeference
     height: str
+    datum: Datum = ""
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,9 @@ def find_places(models: list[Reconstruction], photos: dict[int, Photo], control:
     worlds = [(model, model.world or georeference_of(model, photos)) for model in models]
     levelled = {row.model for row in control.models if row.vertical_m is not None}
     return {
-        model.id: Place(world, "those of the ground control" if model.id in levelled else _height(model, world, photos))
+        model.id: Place(world, "those of the ground control", control.datum)
+        if model.id in levelled
+        else _by_positions(model, world, photos)
         for model, world in worlds
         if world
     }
@@ -73,9 +76,10 @@ def why_unplaced(models: list[Reconstruction], photos: dict[int, Photo]) -> str:
     return f"a model needs ground control or {MIN_FIXES} images with a position, and none has more than {count}"
 
 
-def _height(model: Reconstruction, world: Georeference, photos: dict[int, Photo]) -> str:
+def _by_positions(model: Reconstruction, world: Georeference, photos: dict[int, Photo]) -> Place:
     if not world.heights:
-        return "arbitrary, since none were given"
+        return Place(world, "arbitrary, since none were given")
     positions = (photos[image.id].position() for image in model.images if image.id is not None and image.id in photos)
     datums = Counter(position.datum for position in positions if position and position.altitude is not None)
-    return _DATUMS[datums.most_common(1)[0][0] if datums else ""]
+    datum: Datum = datums.most_common(1)[0][0] if datums else ""
+    return Place(world, _DATUMS[datum], datum)

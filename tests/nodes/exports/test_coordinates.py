@@ -13,10 +13,14 @@ from covimap.nodes.exports import export as exporting
 from covimap.nodes.exports import framing
 from covimap.nodes.exports.export import ExportOptions, export
 from covimap.nodes.exports.formats import Align, Format
-from covimap.nodes.exports.placing import Place
+from covimap.nodes.exports.geojson import camera_features
+from covimap.nodes.exports.placing import Place, find_places
+from covimap.protocol.control import ControlReport, ModelControl
 from covimap.protocol.errors import CovimapError, UsageError
 from covimap.protocol.folder import MapFolder
+from covimap.protocol.positions import Position
 from covimap.protocol.snapshot import read_models
+from covimap.protocol.tables import Photo
 from covimap.protocol.world import Georeference
 from tests.release.surface import assert_kept, json_lines
 
@@ -99,11 +103,33 @@ def test_geojson_has_longitude_first_and_the_cameras_headings(write, model, tmp_
     image, feature = model.images[7], written["features"][7]
     known, (east, down, north) = feature["properties"], image.cam_from_world[2, :3]
     assert len(written["features"]) == 12 and known["name"] == image.name
-    assert feature["geometry"]["coordinates"] == pytest.approx(WORLD.geodetic(image.centre)[[1, 0, 2]], abs=1e-4)
+    assert feature["geometry"]["coordinates"] == pytest.approx(WORLD.geodetic(image.centre)[[1, 0]], abs=1e-8)
+    assert known["height_m"] == pytest.approx(WORLD.geodetic(image.centre)[2], abs=1e-4)
     assert [known[axis] for axis in "xyz"] == pytest.approx(truth([image.centre], 32611)[0], abs=1e-3)
     assert known["heading_deg"] == pytest.approx(np.degrees(np.arctan2(east, north)) % 360, abs=0.01)
     assert known["pitch_deg"] == pytest.approx(-np.degrees(np.arcsin(down)), abs=0.01)
     assert_kept("geojson", json_lines(written))
+
+
+@pytest.mark.parametrize(
+    ("of_positions", "of_control", "count"),
+    [
+        ("ellipsoid", None, 3),
+        ("sea", None, 2),
+        ("takeoff", None, 2),
+        ("", None, 2),
+        ("ellipsoid", "", 2),
+        ("sea", "ellipsoid", 3),
+    ],
+)
+def test_geojson_has_a_third_coordinate_only_over_the_ellipsoid(model, of_positions, of_control, count):
+    photos = {image.id: Photo("", "", 1, 1).at(Position(34, -119, 5, datum=of_positions)) for image in model.images}
+    held = [] if of_control is None else [ModelControl(model.id, 0.02, 0.02)]
+    control = ControlReport(models=held, datum=of_control or "")
+    place = find_places([replace(model, world=WORLD)], photos, control)[model.id]
+    feature = next(camera_features(model, 0, place, model.images))
+    expected = WORLD.geodetic(model.images[0].centre)[[1, 0, 2]]
+    assert feature["geometry"]["coordinates"] == pytest.approx(expected[:count], abs=1e-4)
 
 
 @pytest.mark.parametrize(

@@ -11,6 +11,7 @@ from covimap.nodes.exports.placing import Place, Scale
 from covimap.nodes.exports.projected import Projection, label
 from covimap.nodes.exports.upright import upright_from_world
 from covimap.nodes.geometry.transforms import Similarity
+from covimap.protocol.quantities import format_length
 from covimap.protocol.snapshot import Reconstruction
 from covimap.protocol.world import Geodetic, from_enu, to_enu
 
@@ -43,16 +44,15 @@ class Alignment(msgspec.Struct, omit_defaults=True):
             known = f"{self.distances} known distance{'s' * (self.distances > 1)}"
             return f"upright, in metres by {known}" if self.distances else "upright, at no known scale"
         if self.origin is not None:
-            frame = "metres east, north and up of latitude {:.3f}, longitude {:.3f}, altitude {:g} m".format(
+            frame = "metres east, north and up of latitude {:.3f}, longitude {:.3f}, altitude {:,.0f} m".format(
                 *self.origin
             )
         else:
             frame = f"in {self.crs}" + (
                 ", less the offset {:.0f} {:.0f} {:.0f}".format(*self.offset) if self.offset else ""
             )
-        evidence = (
-            f"median residual {self.median_residual_m:.2f} m over {self.photos} photos, {len(self.outliers)} left out"
-        )
+        residual = format_length(self.median_residual_m or 0.0)
+        evidence = f"median residual {residual} over {self.photos} photos, {len(self.outliers)} left out"
         if self.control_points:
             evidence = f"held by {self.control_points} control point{'s' * (self.control_points > 1)}"
         return f"{frame}; {evidence}; heights are {self.height}"
@@ -117,7 +117,7 @@ def _placed(
         origin,
         photos=world.positions + len(false),
         heights=world.heights,
-        median_residual_m=round(world.median_residual_m, 3),
+        median_residual_m=round(world.median_residual_m, 4),
         outliers=[image.name for image in model.images if image.id in false],
         control_points=world.control_points,
         height=place.height,

@@ -9,6 +9,7 @@ from covimap.protocol.geofiles.crs import FORMS, System
 from covimap.protocol.geofiles.sheet import Row, Sheet
 from covimap.protocol.geofiles.text import quoted
 from covimap.protocol.positions import MAX_METRES
+from covimap.protocol.quantities import format_length
 
 Place = tuple[float, float, float | None]  # latitude, longitude, height
 
@@ -109,7 +110,7 @@ class Coordinates:
             for line in self.places:
                 self._refuse_slip(line, middle, max(_FAR_M, _FAR_NEARER * spread_m), "the other rows")
         if apart_m and (typical_m := median(apart_m.values())) > _FAR_M:
-            note(file.say(f"the rows lie {typical_m / 1000:,.0f} km from their photos' own positions; they are used"))
+            note(file.say(f"the rows lie {format_length(typical_m)} from their photos' own positions; they are used"))
 
     def _refuse_slip(self, line: int, expected: Place, far_m: float, what: str) -> None:
         if (apart_m := distance_m(self.places[line], expected)) <= far_m:
@@ -119,5 +120,5 @@ class Coordinates:
             place = self._system.to_wgs84(self._operation, *meant, height_m)
             if place and distance_m(place, expected) < min(apart_m / _FAR_NEARER, _FAR_NEARER * far_m):
                 order = self._order() if meant == (y, x) else ""
-                cause = f"{x:.10g}, {y:.10g} lies {apart_m / 1000:,.0f} km from {what}: {words}{order}"
+                cause = f"{x:.10g}, {y:.10g} lies {format_length(apart_m)} from {what}: {words}{order}"
                 raise self._sheet.file.error(cause, line)

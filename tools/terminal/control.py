@@ -3,6 +3,7 @@
 import math
 
 from covimap.protocol.control import ControlReport, PointResidual
+from covimap.protocol.quantities import format_length
 from covimap.tools.terminal.reports import count
 
 
@@ -26,14 +27,16 @@ def control_table(report: ControlReport) -> list[tuple[str, ...]]:
 def control_totals(report: ControlReport) -> list[str]:
     lines = []
     for distance in report.distances:
-        measured = "not used" if distance.measured_m is None else f"{distance.measured_m:.3f} m in the map"
-        lines.append(f"distance {distance.first} to {distance.second}: {distance.metres:g} m given, {measured}")
+        given, measured = format_length(distance.metres, to_mm=True), "not used"
+        if distance.measured_m is not None:
+            measured = f"{format_length(distance.measured_m, to_mm=True)} in the map"
+        lines.append(f"distance {distance.first} to {distance.second}: {given} given, {measured}")
     for role, state in (("control", "used"), ("check", "measured")):
         if points := [point for point in report.points if (point.role, point.state) == (role, state)]:
-            across = _rms([math.hypot(point.east_m or 0, point.north_m or 0) for point in points])
+            across = format_length(_rms([math.hypot(p.east_m or 0, p.north_m or 0) for p in points]), to_mm=True)
             ups = [point.up_m for point in points if point.up_m is not None]
-            height = f", {_rms(ups):.3f} m in height" if ups else ""
-            lines.append(f"RMS of {count(len(points), f'{role} point')}: {across:.3f} m along the ground{height}")
+            height = f", {format_length(_rms(ups), to_mm=True)} in height" if ups else ""
+            lines.append(f"RMS of {count(len(points), f'{role} point')}: {across} along the ground{height}")
     return lines
 
 

@@ -9,6 +9,7 @@ from covimap.nodes.mapping.options import PositionOptions
 from covimap.nodes.quality.evidence import worst_first
 from covimap.nodes.quality.measures import Measures
 from covimap.protocol.quality import Finding
+from covimap.protocol.quantities import format_length
 from covimap.protocol.world import to_enu
 
 _MIN_POSITIONS = 6
@@ -54,17 +55,18 @@ def find(m: Measures) -> Iterator[Finding]:
     used = np.intersect1d(trusted, np.flatnonzero(heights))
     if depth_m := _bowl(enu[used], errors[used, 2]):
         message = (
-            f"against the GPS heights the map is a {'bowl' if depth_m > 0 else 'dome'}, by {abs(depth_m):.2g} m from "
-            "middle to rim, as happens to flat ground when the lens model is wrong; add tilted views, or map the "
-            "images again into a new map, where their positions hold it"
+            f"against the GPS heights the map is a {'bowl' if depth_m > 0 else 'dome'}, by "
+            f"{format_length(abs(depth_m))} from middle to rim, as happens to flat ground when the lens model is "
+            "wrong; add tilted views, or map the images again into a new map, where their positions hold it"
         )
         yield e.finding("bowl", "doubtful", message, rows[used[np.argsort(-np.abs(errors[used, 2]), kind="stable")]])
         return
     if not len(off := worst_first(misfit, 1)):
         return
+    apart_m = np.median(np.linalg.norm(errors[off], axis=1))
     facts = (
-        f"{len(off)} of {len(rows)} cameras lie {np.median(np.linalg.norm(errors[off], axis=1)):.3g} m from their "
-        f"GPS positions, which should be good to {np.median(across[off]):.2g} m"
+        f"{len(off)} of {len(rows)} cameras lie {format_length(apart_m)} from their "
+        f"GPS positions, which should be good to {format_length(np.median(across[off]))}"
     )
     if len(off) < _OFF_SHARE * len(rows):
         yield e.finding("gps_disagrees", "good", f"{facts}; check their positions and their poses", rows[off])

@@ -7,6 +7,7 @@ from covimap.nodes.status.images import ImageStatus
 from covimap.protocol.camera_status import CameraStatus
 from covimap.protocol.messages import Localisation, Receipt
 from covimap.protocol.quality import Finding, ModelQuality
+from covimap.protocol.quantities import format_length, format_number
 from covimap.protocol.status import AFTER_FAILURE, Status, StreamStatus
 from covimap.protocol.world import Place
 
@@ -87,14 +88,14 @@ def _coordinates(latitude: float, longitude: float, height_m: float | None) -> s
 
 def place_lines(place: Place) -> list[str]:
     held = [count(place.control_points, "control point")] * bool(place.control_points)
-    held += [f"{count(place.positions, 'position')} (median residual {place.median_residual_m:.2f} m)"] * bool(
-        place.positions
-    )
+    if place.positions:
+        held.append(f"{count(place.positions, 'position')} (median residual {format_length(place.median_residual_m)})")
+    scale, tilt = format_number(100 * place.scale_deviation), format_number(place.tilt_deviation_deg)
     lines = [
         f"at {_coordinates(place.latitude, place.longitude, place.height_m)}; "
-        f"{place.extent_m:,.1f} m across, {place.metres_per_unit:.4g} m a unit",
-        f"placed by {' and '.join(held)}, to {place.deviation_m:.2f} m, {place.scale_deviation:.2%} in scale and "
-        f"{place.tilt_deviation_deg:.2f} degrees in tilt",
+        f"{format_length(place.extent_m)} across; one unit of the map is {format_length(place.metres_per_unit)}",
+        f"placed by {' and '.join(held)}, good to {format_length(place.deviation_m)}, "
+        f"{scale}% in scale and {tilt} degrees in tilt",
     ]
     if place.false_positions:
         named, more = ", ".join(place.false_images[:_NAMED_IN_FINDING]), place.false_positions > _NAMED_IN_FINDING

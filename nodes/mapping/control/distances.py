@@ -5,6 +5,7 @@ import numpy as np
 from covimap.nodes.geometry.estimators.survey import MIN_DEVIATIONS
 from covimap.nodes.mapping.control.readings import Reading
 from covimap.protocol.control import Distance, DistanceResidual
+from covimap.protocol.quantities import format_length
 
 _LEAST_SHARE = 0.004  # a deviation: of a tape, and of the model's scale from place to place
 
@@ -41,5 +42,6 @@ def judge_distances(
     log = float(logs @ weights / weights.sum())
     for n in np.flatnonzero(~used):
         rows[n].state = "wrong"
-        rows[n].cause = f"the other distances make it {rows[n].metres * np.exp(log - logs[n]):.3f} m; it is not used"
+        by_others = format_length(rows[n].metres * np.exp(log - logs[n]), to_mm=True)
+        rows[n].cause = f"the other distances make it {by_others}; it is not used"
     return (float(np.exp(log)), float(weights.sum() ** -0.5)), rows

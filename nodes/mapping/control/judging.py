@@ -14,6 +14,7 @@ from covimap.nodes.mapping.world.fitting import Fit
 from covimap.nodes.mapping.world.placer import Placer
 from covimap.protocol.cameras import turn_rotation
 from covimap.protocol.control import Control, ControlPoint, DistanceResidual, MarkResidual, ModelControl, PointResidual
+from covimap.protocol.quantities import format_length
 
 _POOR = 3.0  # times the stated accuracy, or what the marks allow
 _CHECKED_FROM = 4  # points; among fewer a false one cannot be told
@@ -56,7 +57,8 @@ class Judgement:
                 self._scale = None
                 for row in (row for row in self._distances if row.measured_m):
                     metres = (row.measured_m or 0.0) * world.metres_per_unit
-                    row.state, row.cause = "wrong", f"the coordinates make it {metres:.3f} m; it is not used"
+                    row.state = "wrong"
+                    row.cause = f"the coordinates make it {format_length(metres, to_mm=True)}; it is not used"
         if self._scale:
             self._holding.scales[self._model] = self._scale
             self._hold()
@@ -153,7 +155,7 @@ class Judgement:
         east, north, up = (None if np.isnan(metres) else round(metres, 4) for metres in error.tolist())
         row = PointResidual(point.name, point.role, "unused", self._marks(reading), self._model, point.position)
         row.east_m, row.north_m, row.up_m = east, north, up
-        apart = f"{np.sqrt(np.nansum(error**2)):.2f} m"
+        apart = format_length(np.sqrt(np.nansum(error**2)))
         if not self._witnesses(reading):
             row.cause = "its marks do not show one place, or show it from one direction; mark it in more photos"
         elif point.position is None or east is None:
@@ -173,7 +175,7 @@ class Judgement:
         else:
             row.state = "used"
             if point.name in self._false_height:
-                row.cause = f"its height is {abs(error[2]):.2f} m off, and is not used"
+                row.cause = f"its height is {format_length(abs(error[2]))} off, and is not used"
         return row
 
     def _is_met(self, reading: Reading) -> bool:
@@ -235,10 +237,10 @@ class Judgement:
         up = max(self._survey_m[2], np.sqrt(np.nansum(errors[:, 2] ** 2) / max(len(heights), 1)))
         limits = _POOR * np.maximum(self._control.accuracy_m, np.median([self._marks_m(r) for r in ties], axis=0))
         if across > limits[:2].max():
-            doubts.append(f"the control and the photos agree only to {across:.2f} m along the ground")
+            doubts.append(f"the control and the photos agree only to {format_length(across)} along the ground")
         if heights and up > limits[2]:
             alike = f"; every point has the height {heights[0]:g}" if len(set(heights)) == 1 else ""
-            doubts.append(f"the control and the photos agree only to {up:.2f} m in height{alike}")
+            doubts.append(f"the control and the photos agree only to {format_length(up)} in height{alike}")
         if len(ties) < _CHECKED_FROM and not any(reading.point.check for reading in self._readings):
             doubts.append(
                 f"with fewer than {_CHECKED_FROM} control points and no check point, a false one may not show"

@@ -11,11 +11,15 @@ import numpy as np
 # `file` is one that the user named. It wins over the others, which come with the photo or the video.
 PositionSource = Literal["exif", "xmp", "srt", "gpx", "file"]
 Datum = Literal["", "sea", "ellipsoid", "takeoff"]  # what an altitude is counted from; empty if that is not known
+Solution = Literal["fixed", "float", "uncorrected"]  # of a receiver that can use the carrier's phase
 
 MAX_METRES = 1e7  # of an altitude or an accuracy
 METRES_PER_DEGREE = 111_200  # of latitude, to half a percent
 METRES_PER_DOP = 2.0  # a receiver's error along one axis when its dilution of precision is 1
 
+# Until it has fixed the carrier's ambiguities, a receiver states its noise and leaves out its bias.
+_LEAST_M: dict[Solution, float] = {"fixed": 0.0, "float": 0.3, "uncorrected": 1.5}
+_DJI_FIXED, _DJI_FLOAT = 50, 32  # of DJI's flag; lower values are solutions without corrections, and 0 is none
 _LONG_GAP = 5.0  # times a track's usual step: the receiver had lost its fix
 _SHORT_GAP_S = 2.5  # bridged in any track
 _REACH_S = 0.05  # beyond a fix at the end of a track or of a gap: a frame's rounding
@@ -24,6 +28,19 @@ _REACH_S = 0.05  # beyond a fix at the end of a track or of a gap: a frame's rou
 def is_place(latitude: float, longitude: float) -> bool:
     """Two zeros are what a receiver without a fix writes."""
     return abs(latitude) <= 90 and abs(longitude) <= 180 and (latitude, longitude) != (0, 0)
+
+
+def dji_solution(flag: float) -> Solution:
+    return "fixed" if flag == _DJI_FIXED else "float" if flag >= _DJI_FLOAT else "uncorrected"
+
+
+def rtk_accuracies(
+    solution: Solution, north_m: float, east_m: float, up_m: float | None
+) -> tuple[float | None, float | None]:
+    """Return the horizontal and the vertical accuracy, from the deviations that a receiver states. Zero is unknown."""
+    least_m = _LEAST_M[solution]
+    horizontal_m = max(north_m, east_m, least_m) if max(north_m, east_m) > 0 else None
+    return horizontal_m, max(up_m, 2 * least_m) if up_m and up_m > 0 else None
 
 
 def shifts_in_use(of_control: str, of_positions: Iterable[str]) -> list[str]:

@@ -7,12 +7,9 @@ from msgspec.structs import replace
 
 from covimap.nodes.ingest import xmp
 from covimap.protocol import exif
-from covimap.protocol.positions import MAX_METRES, METRES_PER_DEGREE, Position, is_place
+from covimap.protocol.positions import MAX_METRES, METRES_PER_DEGREE, Position, dji_solution, is_place, rtk_accuracies
 
 _SAME_M = 0.05  # between the two copies of one position, which are rounded differently
-_RTK_FIXED, _RTK_FLOAT = 50, 32  # of DJI's flag; lower values are solutions without corrections, and 0 is none
-# Until it has fixed the carrier's ambiguities, a receiver states its noise and leaves out its bias.
-_LEAST_FLOAT_M, _LEAST_UNCORRECTED_M = 0.3, 1.5
 
 
 def position(tags: exif.Tags, packet: bytes) -> Position | None:
@@ -64,9 +61,8 @@ def _drone(packet: bytes) -> Position | None:
     north_m, east_m, up_m = (_accuracy(packet, f"drone-dji:RtkStd{axis}") for axis in ("Lat", "Lon", "Hgt"))
     if not (flag := first("RtkFlag")) or north_m is None or east_m is None:
         return found
-    least_m = 0.0 if flag == _RTK_FIXED else _LEAST_FLOAT_M if flag >= _RTK_FLOAT else _LEAST_UNCORRECTED_M
-    vertical_m = up_m and max(up_m, 2 * least_m)
-    return replace(found, horizontal_m=max(north_m, east_m, least_m), vertical_m=vertical_m, datum="ellipsoid")
+    horizontal_m, vertical_m = rtk_accuracies(dji_solution(flag), north_m, east_m, up_m)
+    return replace(found, horizontal_m=horizontal_m, vertical_m=vertical_m, datum="ellipsoid")
 
 
 def _standard(packet: bytes) -> Position | None:

@@ -24,7 +24,7 @@ def distance_m(first: Place, second: Place) -> float:
     return 2 * _EARTH_RADIUS_M * math.asin(min(1.0, math.sin(north / 2) ** 2 + across * math.sin(east / 2) ** 2) ** 0.5)
 
 
-def _middle(places: list[Place]) -> Place:
+def middle_of(places: list[Place]) -> Place:
     return median(place[0] for place in places), median(place[1] for place in places), None
 
 
@@ -90,6 +90,16 @@ class Coordinates:
                 cause = f"{words}{self._order()}" if fits else "is that the right system?"
                 raise file.error(f"{x:.10g}, {y:.10g} lies outside {quoted(system.text)}: {cause}", line)
             self.places[line] = place
+        self._refuse_swap(*middle)
+
+    def _refuse_swap(self, x: float, y: float, height_m: float) -> None:
+        """Raise CovimapError if the site lies outside its system's area, and inside with its coordinates swapped."""
+        system = self._system
+        given, swapped = (system.to_wgs84(self._operation, *point, height_m) for point in ((x, y), (y, x)))
+        if given and swapped and not system.is_meant_for(*given[:2]) and system.is_meant_for(*swapped[:2]):
+            words = next(iter(system.slips(x, y)))
+            cause = f"the rows, round {x:.10g}, {y:.10g}, lie outside {quoted(system.text)}: {words}{self._order()}"
+            raise self._sheet.file.error(cause, min(self._given))
 
     def _order(self) -> str:
         first = "longitude" if self._system.in_degrees else "easting"
@@ -105,7 +115,7 @@ class Coordinates:
         for line in apart_m:
             self._refuse_slip(line, tagged[line], _FAR_M, "its photo's own position")
         if len(self.places) > 2:
-            middle = _middle(list(self.places.values()))
+            middle = middle_of(list(self.places.values()))
             spread_m = median(distance_m(place, middle) for place in self.places.values())
             for line in self.places:
                 self._refuse_slip(line, middle, max(_FAR_M, _FAR_NEARER * spread_m), "the other rows")

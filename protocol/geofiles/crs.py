@@ -16,9 +16,10 @@ _GAP = r"[\s,;|/_\"-]*"
 _WKT = re.compile(r"\b(GEOGCS|PROJCS|GEOCCS|COMPD_CS|GEOGCRS|GEODCRS|PROJCRS|COMPOUNDCRS|BOUNDCRS)\[.*\]")
 _PROJ = re.compile(r"\+(proj|init)=.*", re.I)
 _CODE = re.compile(r"\b(EPSG|ESRI)[\s:,;=]*(\d+)(?:\s*\+\s*(?:EPSG:)?(\d+))?", re.I)
-_UTM = re.compile(rf"(?:WGS{_GAP}(?:19)?84{_GAP})?UTM{_GAP}(?:zone{_GAP})?(\d+)\s*(north|south|[A-Z])?", re.I)
+_UTM = re.compile(rf"(?:WGS{_GAP}(?:19)?84{_GAP})?UTM{_GAP}(?:zone{_GAP})?(\d{{1,9}})\s*(north|south|[A-Z])?", re.I)
 _DEGREES = re.compile(rf"WGS{_GAP}(19)?84", re.I)
 _LABEL = re.compile(r"^(crs|srs|projection|coordinate ?system)\s*[:=,;\t]\s*", re.I)
+_MAX_CHARACTERS = 20_000  # several times the longest WKT
 _AREA_MARGIN_DEG = 8.0  # countries use one zone well beyond its edges
 _UTM_EASTINGS_M = (-4e5, 1.4e6)
 _WGS84_AXIS_M = 6_378_137  # also that of GRS 80, whose heights are the same
@@ -46,7 +47,7 @@ def parse_crs(text: str) -> pyproj.CRS:
     """An EPSG code, `WGS84 UTM 54N`, a PROJ string or WKT. Raises CovimapError with the cause."""
     given = definition = bare(text)
     if _PROJ.match(given):
-        definition = re.sub(r"[\s,;|\"]+\+", " +", given)
+        definition = re.sub(r"(?<![\s,;|\"])[\s,;|\"]+\+", " +", given)
     elif code := _CODE.fullmatch(given):
         definition = f"{code[1].upper()}:{code[2]}" + (f"+{code[3]}" if code[3] else "")
     elif utm := _UTM.fullmatch(given):
@@ -57,12 +58,13 @@ def parse_crs(text: str) -> pyproj.CRS:
     elif _DEGREES.fullmatch(given):
         definition = "EPSG:4326"
     try:
-        crs = pyproj.CRS.from_user_input(definition) if is_crs(given) else None
+        is_readable = len(given) <= _MAX_CHARACTERS and is_crs(given)
+        crs = _with_known_projection(pyproj.CRS.from_user_input(definition)) if is_readable else None
     except pyproj.exceptions.CRSError:
         crs = None
     if crs is None or not (crs.is_geographic or crs.is_projected or crs.is_geocentric):
         raise CovimapError(f"{quoted(given)} is no known system of coordinates on the Earth; give one {FORMS}")
-    return _with_known_projection(crs)
+    return crs
 
 
 def _with_known_projection(crs: pyproj.CRS) -> pyproj.CRS:
@@ -71,13 +73,10 @@ def _with_known_projection(crs: pyproj.CRS) -> pyproj.CRS:
     projection, code = plain.coordinate_operation, plain.to_json_dict().get("id")
     if projection is None or projection.is_instantiable or code is None:
         return crs
-    try:
-        coded = pyproj.CRS.from_authority(code["authority"], code["code"])
-        if not crs.is_bound:
-            return coded
-        return pyproj.CRS.from_json_dict(crs.to_json_dict() | {"source_crs": coded.to_json_dict()})
-    except pyproj.exceptions.CRSError:
-        return crs
+    coded = pyproj.CRS.from_authority(code["authority"], code["code"])
+    if not crs.is_bound:
+        return coded
+    return pyproj.CRS.from_json_dict(crs.to_json_dict() | {"source_crs": coded.to_json_dict()})
 
 
 class System:
@@ -102,8 +101,9 @@ class System:
         self._utm_zone = crs.utm_zone
         self._area = area.bounds if (area := crs.area_of_use) else None
 
-    def same_as(self, other: "System") -> bool:
-        return self._crs.equals(other._crs, ignore_axis_order=True)
+    def is_named_by(self, text: str) -> bool:
+        """Return whether the text is this system in any spelling. Raises CovimapError if it is none."""
+        return bare(text) == self.text or self._crs.equals(parse_crs(text), ignore_axis_order=True)
 
     def operation_at(self, x: float, y: float, height_m: float | None, in_use: Sequence[str]) -> Operation:
         """Return the operation for the site round this point. Raises CovimapError with the cause."""
@@ -131,6 +131,9 @@ class System:
         if self._utm_zone and not _UTM_EASTINGS_M[0] < x * self.unit_m < _UTM_EASTINGS_M[1]:
             return None
         return latitude, longitude, height_m
+
+    def is_meant_for(self, latitude: float, longitude: float) -> bool:
+        return self._area is None or is_within(self._area, latitude, longitude)
 
     def slips(self, x: float, y: float) -> dict[str, tuple[float, float]]:
         """What may have been meant, by the words for the slip."""

@@ -2,16 +2,20 @@
 
 import os
 import re
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from itertools import product
 
 from covimap.protocol.control import Control, ControlPoint, Distance, Mark
 from covimap.protocol.geofiles.coordinates import Coordinates, Place, distance_m
+from covimap.protocol.geofiles.names import MAX_CHARACTERS
 from covimap.protocol.geofiles.numbers import is_numeric
 from covimap.protocol.geofiles.sheet import Row, Sheet, split
 from covimap.protocol.geofiles.subjects import Subject, Subjects, own_positions, report_unmatched
 from covimap.protocol.geofiles.text import TextFile, quoted
 from covimap.protocol.names import frame_name, safe_name
+from covimap.protocol.positions import METRES_PER_DEGREE
 
 _ORDER = ("x", "y", "z", "pixel_x", "pixel_y", "name", "point")
 _COLUMNS = "geo_x geo_y geo_z im_x im_y image_name"
@@ -26,7 +30,7 @@ class _Point:
     line: int
     place: Place | None
     check: bool = False
-    marks: list[Mark] = field(default_factory=list)
+    marks: dict[str, Mark] = field(default_factory=dict)  # by their images, in lower case
 
 
 def read_gcp(
@@ -47,8 +51,9 @@ def read_gcp(
     marks = {row.line: _mark(sheet, row) for row in sheet.rows}
     coordinates.check({} if subjects is None else own_positions(_photos(file, marks, subjects, note)), note)
     points = _group(sheet, coordinates.places, marks)
-    distances = [_distance(sheet, number, line, points) for number, line in file.lines.items() if _is_distance(line)]
-    listed = [ControlPoint(point.label, point.marks, point.place, point.check) for point in points]
+    labels = {point.label.casefold(): point.label for point in points}
+    distances = [_distance(sheet, number, line, labels) for number, line in file.lines.items() if _is_distance(line)]
+    listed = [ControlPoint(point.label, list(point.marks.values()), point.place, point.check) for point in points]
     crs = sheet.system.text if sheet.system else ""
     return Control(listed, distances, file.path.name, crs, datum=coordinates.datum, datum_shift=coordinates.datum_shift)
 
@@ -61,6 +66,8 @@ def _mark(sheet: Sheet, row: Row) -> Mark:
     name = row.cells.get("name", "")
     if not name or not row.has("pixel_x") or not row.has("pixel_y") or re.fullmatch(r"[-+]?\d+[.,]\d+", name):
         raise sheet.file.error(f"a mark is a line of {_COLUMNS}, not {quoted(sheet.file.lines[row.line])}", row.line)
+    if max(len(name), len(_label(row)[0])) > MAX_CHARACTERS:
+        raise sheet.file.error(f"a name or a label is longer than {MAX_CHARACTERS} characters", row.line)
     x, y = (sheet.read(row, role, "pixel", sheet.numbers.number) or 0.0 for role in ("pixel_x", "pixel_y"))
     return Mark(name, x, y, row.line)
 
@@ -89,26 +96,40 @@ def _same(first: Place | None, second: Place | None) -> bool:
     return max(distance_m(first, second), abs((first[2] or 0) - (second[2] or 0))) <= _SAME_M
 
 
+def _cell(place: Place) -> tuple[int, ...]:
+    """Return the place's cell in a grid so coarse that the same point lies in that or the next, short of the poles."""
+    metres = place[0] * METRES_PER_DEGREE, place[1] * METRES_PER_DEGREE / 10, place[2] or 0
+    return tuple(round(along / (2 * _SAME_M)) for along in metres)
+
+
 def _group(sheet: Sheet, places: dict[int, Place], marks: dict[int, Mark]) -> list[_Point]:
     """By label, else by coordinates. Labelled rows go first, so that the others find their points."""
-    points: list[_Point] = []
+    points: dict[str, _Point] = {}
+    cells: dict[tuple[int, ...], list[_Point]] = defaultdict(list)
     for row in sorted(sheet.rows, key=lambda row: not _label(row)[0]):
         (label, check), place, mark = _label(row), places.get(row.line), marks[row.line]
-        if not label and place is None:
+        if label:
+            point = points.get(label.casefold())
+        elif place is None:
             raise sheet.file.error("a mark without coordinates needs the label of its point", row.line)
-        known = (p for p in points if (p.label.casefold() == label.casefold() if label else _same(p.place, place)))
-        if (point := next(known, None)) is None:
-            points.append(point := _Point(label or f"line {row.line}", row.line, place))
+        else:
+            around = product(*((index - 1, index, index + 1) for index in _cell(place)))
+            near = (other for cell in around if cell in cells for other in cells[cell])
+            point = next((other for other in near if _same(other.place, place)), None)
+        if point is None:
+            point = _Point(label or f"line {row.line}", row.line, place)
+            if points.setdefault(point.label.casefold(), point) is not point:
+                raise sheet.file.error(f"this point needs a label, since another is called {point.label!r}", row.line)
+            if place is not None and not any(_same(other.place, place) for other in cells[_cell(place)]):
+                cells[_cell(place)].append(point)
         if not _same(point.place, place):
             raise sheet.file.error(f"{quoted(label)} has other coordinates in line {point.line}", row.line)
         point.check |= check
-        twin = next((other for other in point.marks if other.image.casefold() == mark.image.casefold()), None)
-        if twin is None:
-            point.marks.append(mark)
-        elif (twin.x, twin.y) != (mark.x, mark.y):
+        twin = point.marks.setdefault(mark.image.casefold(), mark)
+        if (twin.x, twin.y) != (mark.x, mark.y):
             cause = f"this point is marked elsewhere in {quoted(mark.image)}, in line {twin.line}"
             raise sheet.file.error(cause, row.line)
-    return sorted(points, key=lambda point: point.line)
+    return sorted(points.values(), key=lambda point: point.line)
 
 
 def _label(row: Row) -> tuple[str, bool]:
@@ -119,7 +140,7 @@ def _label(row: Row) -> tuple[str, bool]:
     return label, check or bool(_CHECK_LABEL.match(label))
 
 
-def _distance(sheet: Sheet, number: int, line: str, points: list[_Point]) -> Distance:
+def _distance(sheet: Sheet, number: int, line: str, labels: dict[str, str]) -> Distance:
     start = _DISTANCE.match(line)
     assert start is not None
     cells = list(filter(None, split(line, start["separator"].strip() or ("\t" if line.count("\t") > 2 else " "))))
@@ -127,7 +148,6 @@ def _distance(sheet: Sheet, number: int, line: str, points: list[_Point]) -> Dis
         cells[3:] = [" ".join(cells[3:])]
     if len(cells) != 4:
         raise sheet.file.error("a distance is a line of the word distance, two labels and the metres", number)
-    labels = {point.label.casefold(): point.label for point in points}
     for label in cells[1:3]:
         if label.casefold() not in labels:
             raise sheet.file.error(f"no mark has the label {quoted(label)}", number)

@@ -11,6 +11,8 @@ from msgspec.structs import replace
 from covimap.protocol.geofiles.clocks import Basis, Span, clock_lead_s, for_video, is_dated
 from covimap.protocol.geofiles.gpx import is_gpx, read_gpx
 from covimap.protocol.geofiles.listed import Listed
+from covimap.protocol.geofiles.rtklib import is_of_exposures, is_rtklib, read_rtklib
+from covimap.protocol.geofiles.shots import is_mrk, read_mrk
 from covimap.protocol.geofiles.subjects import Subject, Subjects
 from covimap.protocol.geofiles.subtitles import cues, is_srt, track_of
 from covimap.protocol.geofiles.text import TextFile
@@ -19,6 +21,7 @@ from covimap.protocol.positions import GpsTrack, Position
 
 _TOO_LONG = 20.0  # times a video's length; a track of that many seconds is rather one of milliseconds
 _NAMED = 3
+_SHUTTER_S = 1.5  # by which a clock of whole seconds may stray from the moments of its photos
 
 
 @dataclass
@@ -41,16 +44,31 @@ def read_positions(
     elif is_srt(file):
         try:
             if (subtitled := track_of(cues(file))) is None:
-                raise ValueError("these subtitles hold no positions in any of DJI's forms")
+                raise ValueError("these subtitles hold no positions in any of DJI's or Autel's forms")
         except ValueError as error:
             raise file.error(str(error)) from None
         matcher.add_track(None, subtitled, has_unit=True)
+    elif is_rtklib(file):
+        matcher.add_track(None, read_rtklib(file, note), exposures=is_of_exposures(file))
+    elif is_mrk(file):
+        matcher.given.photos = read_mrk(file, subjects, note)
     else:
         listed = Listed(file, subjects, note)
         matcher.given.photos = listed.photos
         for video, track in listed.tracks.items():
             matcher.add_track(video, track, has_unit=listed.has_unit)
     return matcher.finish()
+
+
+def _paired(times: dict[Subject, float], track: GpsTrack) -> dict[Subject, Position]:
+    """Return each photo with the fix of the same rank, if they are as many and at the same intervals.
+
+    Interpolation would cost metres, since a camera's clock has whole seconds and an offset of its own.
+    """
+    photos = sorted(times, key=lambda photo: (times[photo], photo.name))
+    if len(photos) != len(track.at) or np.ptp([times[photo] for photo in photos] - track.at) > _SHUTTER_S:
+        return {}
+    return {photo: at for photo, time in zip(photos, track.at, strict=True) if (at := track.position(0, time))}
 
 
 class _Matcher:
@@ -60,7 +78,10 @@ class _Matcher:
         self._failures: list[str] = []
         self._dated = False
 
-    def add_track(self, video: Subject | None, track: GpsTrack, *, has_unit: bool = False) -> None:
+    def add_track(
+        self, video: Subject | None, track: GpsTrack, *, has_unit: bool = False, exposures: bool = False
+    ) -> None:
+        """Match the track to its video, or by its dates to all that is fed. With `exposures`, each fix is a photo's."""
         track = replace(track, source="file")
         if not is_dated(track):
             video = video or self._only_video()
@@ -76,7 +97,7 @@ class _Matcher:
             except ValueError as error:
                 self._failures.append(f"{subject.name}: {error}")
         if video is None:
-            self._place_photos(track)
+            self._place_photos(track, exposures)
 
     def finish(self) -> Given:
         if not (self.given.photos or self.given.tracks):
@@ -128,7 +149,7 @@ class _Matcher:
         if track.at[-1] > _TOO_LONG * duration_s and not has_unit:
             raise self._file.error(f"{times}; name their unit in the header, as `time (ms)` or `time (s)`")
 
-    def _place_photos(self, track: GpsTrack) -> None:
+    def _place_photos(self, track: GpsTrack, exposures: bool) -> None:
         """Each camera has a clock of its own."""
         from PIL.ExifTags import Base
 
@@ -146,6 +167,11 @@ class _Matcher:
             self._failures.append("the photos: they do not say when they were taken")
         for (camera, basis), times in clocks.items():
             name = f"the photos of {camera!r}" if camera and len(clocks) > 1 else "the photos"
+            if exposures and (paired := _paired(times, track)):
+                self.given.photos |= paired
+                continue
+            if exposures:
+                self._of(name)("they do not pair off with its events, so positions are interpolated at their times")
             try:
                 lead_s = clock_lead_s(track, np.array(list(times.values())), basis, self._offset_s, self._of(name))
             except ValueError as error:

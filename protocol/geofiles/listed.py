@@ -1,4 +1,4 @@
-"""A table of positions: OpenDroneMap's geo.txt, or a CSV with a header. Rows go by names, times or frames."""
+"""A table of positions: geo.txt, Pix4D's list, or a CSV with a header. Rows go by names, times or frames."""
 
 import math
 from collections import defaultdict
@@ -6,8 +6,10 @@ from collections.abc import Callable
 
 from msgspec.structs import replace
 
+from covimap.protocol.geofiles.axis_order import settle_order
 from covimap.protocol.geofiles.coordinates import Coordinates
 from covimap.protocol.geofiles.names import Fit
+from covimap.protocol.geofiles.numbers import is_numeric
 from covimap.protocol.geofiles.sheet import IMAGE_FILE, Row, Sheet
 from covimap.protocol.geofiles.subjects import Subject, Subjects, own_positions, report_unmatched
 from covimap.protocol.geofiles.text import TextFile, quoted
@@ -15,6 +17,12 @@ from covimap.protocol.geofiles.times import DATED_S, time_s
 from covimap.protocol.positions import MAX_METRES, METRES_PER_DOP, GpsTrack, Position
 
 _ORDER = ("name", "x", "y", "z", "yaw", "pitch", "roll", "horizontal", "vertical")
+_CLOCKS_AGREE_S = 2.0  # a clock of whole seconds, and the counter beside it
+
+
+def _is_enabled(row: Row) -> bool:
+    """Return False for a position that its owner has switched off, as in Metashape's column `Enable`."""
+    return row.cells.get("enabled", "").lower() not in ("0", "false")
 
 
 class Listed:
@@ -24,13 +32,14 @@ class Listed:
     """
 
     def __init__(self, file: TextFile, subjects: Subjects, note: Callable[[str], None]) -> None:
-        self._sheet = sheet = Sheet(file, _ORDER)
+        self._sheet = sheet = Sheet(file, _ORDER, bare_rows=True)
+        settle_order(sheet, subjects, note)
         self._subjects, self._coordinates = subjects, Coordinates(sheet, subjects.datum_shifts)
         self._clock = next((role for role in ("frame", "time") if role in sheet.columns), None)
         self.has_unit = self._clock == "time" and sheet.columns["time"].unit is not None
         if not (self._clock or "name" in sheet.columns):
             raise file.error("the header needs a column `name` for photos, or `time` for a video", sheet.header_line)
-        if not (rows := [row for row in sheet.rows if row.line in self._coordinates.places]):
+        if not (rows := [row for row in sheet.rows if row.line in self._coordinates.places and _is_enabled(row)]):
             raise file.error("holds no positions")
         self._photo_rows: dict[Subject, list[tuple[Fit, Row]]] = defaultdict(list)
         self._track_rows: dict[Subject | None, dict[int, tuple[float, Row]]] = defaultdict(dict)
@@ -96,10 +105,11 @@ class Listed:
     def _choose(self, fits: list[tuple[Fit, Row]], unmatched: list[Row]) -> Row:
         """A list may also hold a photo's namesakes, in other folders or formats."""
         best, chosen = max(fits, key=lambda entry: entry[0])
+        position = self._position(chosen)
         for fit, row in fits:
             if fit < best:
                 unmatched.append(row)
-            elif self._position(row) != self._position(chosen):
+            elif self._position(row) != position:
                 cause = f"{quoted(row.cells['name'])} has another position in line {chosen.line}"
                 raise self._sheet.file.error(cause, row.line)
         return chosen
@@ -111,15 +121,43 @@ class Listed:
             raise self._sheet.file.error(f"the accuracy {quoted(row.cells[role])} is not a distance", row.line)
         return metres
 
-    def _position(self, row: Row) -> Position:
+    def _accuracies(self, row: Row) -> tuple[float | None, float | None]:
+        """Return the horizontal and the vertical one."""
+        if not self._sheet.header_line:  # geo.txt has both or neither, and then anything
+            pair = [row.cells[role] for role in ("horizontal", "vertical") if role in row.cells]
+            if len(pair) < 2 or not any(map(is_numeric, pair)):
+                return None, None
+        # Metashape has one cell for all axes, with slashes between them where they differ.
+        cells = row.cells["spatial"].split("/") if row.has("spatial") else [""]
+        spatial = [self._accuracy_m(Row(row.line, {"spatial": cell}, []), "spatial") for cell in cells]
         stated_m = max(self._accuracy_m(row, role) for role in ("east_error", "north_error"))
-        horizontal_m = stated_m or self._accuracy_m(row, "horizontal") or METRES_PER_DOP * self._accuracy_m(row, "dop")
-        accuracies = horizontal_m or None, self._accuracy_m(row, "vertical") or None
+        horizontal_m = stated_m or self._accuracy_m(row, "horizontal") or max(spatial[:-1] or spatial)
+        vertical_m = self._accuracy_m(row, "vertical") or spatial[-1]
+        return horizontal_m or METRES_PER_DOP * self._accuracy_m(row, "dop") or None, vertical_m or None
+
+    def _position(self, row: Row) -> Position:
+        accuracies = self._accuracies(row)
         read = self._coordinates
         return Position(*read.places[row.line], *accuracies, "file", read.datum, datum_shift=read.datum_shift)
 
+    def _refined(self, timed: list[tuple[float, Row]]) -> list[tuple[float, Row]]:
+        """Return the rows with the fractions of a second that a counter beside their clock gives, if the two agree."""
+        sheet = self._sheet
+        if "elapsed" not in sheet.columns or any(at % 1 for at, _ in timed):
+            return timed
+        try:
+            unit_s = sheet.columns["elapsed"].unit
+            counted = [(time_s(row.cells.get("elapsed", ""), sheet.numbers, unit_s), row) for _, row in timed]
+        except ValueError:
+            return timed
+        starts = [at - elapsed for (at, _), (elapsed, _) in zip(timed, counted, strict=True)]
+        start = max(starts)  # the clock drops its fractions, so it is never ahead
+        return [(start + elapsed, row) for elapsed, row in counted] if start - min(starts) < _CLOCKS_AGREE_S else timed
+
     def _track(self, video: Subject | None) -> GpsTrack:
         timed, rows, by_index = list(self._track_rows[video].values()), [], video in self._by_index
+        if not by_index and timed[0][0] > DATED_S:
+            timed = self._refined(timed)
         seen: dict[float, Row] = {}
         for at, row in timed:
             position, twin = self._position(row), seen.setdefault(at, row)

@@ -13,6 +13,8 @@ from covimap.protocol.geofiles.text import quoted
 Item = TypeVar("Item")
 Fit = tuple[int, ...]  # higher for a name that agrees in more
 
+MAX_CHARACTERS = 1024  # of a name or a path that someone has typed
+
 _EXTENSION = re.compile(r"\.[a-z][a-z0-9]{1,3}$|\.3gp$")
 _CODE_PAGES = ("utf-8", "cp1250", "cp1251", "cp932", "gbk", "cp949", "cp950", "cp1253", "cp1254", "cp850", "mac-roman")
 
@@ -51,6 +53,8 @@ class Names(Generic[Item]):
 
     def find(self, typed: str) -> tuple[Item, Fit] | None:
         """Raises ValueError with the cause if several fit equally well."""
+        if len(typed) > MAX_CHARACTERS:
+            return None
         for wanted in map(_Parts.of, _readings(typed)):
             fits = [
                 (_fit(wanted, named, stored), name, item)

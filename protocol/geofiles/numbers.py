@@ -5,11 +5,12 @@ import re
 import unicodedata
 from collections.abc import Iterable
 from decimal import Decimal
+from functools import lru_cache
 
 METRES = {"m": 1.0, "cm": 0.01, "mm": 0.001, "ft": 0.3048, "feet": 0.3048, "usft": 1200 / 3937, "ftus": 1200 / 3937}
 
 _BLANK = re.compile(r"|-+|\?|nan|#?n/?a|n\.a\.|null|none", re.I)
-_PLAIN = re.compile(r"[-+]?(\d+(?P<decimal>[.,])?\d*|(?P<leading>[.,])\d+)(e[-+]?\d{1,3})?", re.I)
+_PLAIN = re.compile(r"[-+]?(\d+((?P<decimal>[.,])\d*)?|(?P<leading>[.,])\d+)(e[-+]?\d{1,3})?", re.I)
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(?P<group>[., '])\d{3}((?P=group)\d{3})*((?!(?P=group))(?P<decimal>[.,])\d*)?")
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}(?P<mark>[.,])\d{3}")
 _LENGTH = re.compile(rf"(?P<number>.*?\d) ?(?P<unit>{'|'.join(METRES)})( (?P<side>above|below) sea level)?", re.I)
@@ -21,17 +22,23 @@ _ANGLE = re.compile(
     re.I,
 )
 _LOOKALIKES = str.maketrans("\u2212\u2013\u2014\u2019\u2032\u2033\u201d\u00ba\u02da", "---''\"\"°°")
+_MAX_CHARACTERS = 100  # of a number, a length or an angle; the patterns see no more
 _MOST_ROUNDED = 1e4  # above this, a number whose exponent outruns its digits has lost some
 
 
 def _tidy(cell: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", cell.translate(_LOOKALIKES)).split())
+    text = " ".join(cell.split())
+    if len(text) > _MAX_CHARACTERS:
+        return "too long"
+    return text if text.isascii() else " ".join(unicodedata.normalize("NFKC", text.translate(_LOOKALIKES)).split())
 
 
+@lru_cache(1024)
 def is_blank(cell: str) -> bool:
     return bool(_BLANK.fullmatch(_tidy(cell)))
 
 
+@lru_cache(1024)
 def is_numeric(cell: str) -> bool:
     """Whether it has the form of a number, a length or an angle."""
     text = _tidy(cell)

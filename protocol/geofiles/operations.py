@@ -16,6 +16,8 @@ from pyproj.crs import CoordinateOperation
 from pyproj.exceptions import ProjError
 from pyproj.transformer import TransformerGroup
 
+from covimap.protocol.geofiles.text import quoted
+
 _AREA_MARGIN_DEG = 1.0  # a site at the edge of an area is surveyed in its system all the same
 _SAME_DEG = 1e-8  # about a millimetre
 
@@ -110,5 +112,5 @@ def _shift_name(operation: Transformer | CoordinateOperation) -> str:
 
 
 def _missing_grids(operation: CoordinateOperation) -> str:
-    names = " and ".join(grid.short_name for grid in operation.grids if not grid.available)
+    names = " and ".join(quoted(grid.short_name) for grid in operation.grids if not grid.available)
     return names and f"needs the grid {names}, which is not installed; put it into PROJ's data folder"

@@ -2,11 +2,11 @@
 
 import csv
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 from covimap.protocol.errors import CovimapError
-from covimap.protocol.geofiles.columns import Column, find_columns
+from covimap.protocol.geofiles.columns import Column, find_columns, may_name_coordinates
 from covimap.protocol.geofiles.crs import FORMS, System, bare, is_crs, mentioned_crs
 from covimap.protocol.geofiles.numbers import Numbers, is_blank, is_numeric
 from covimap.protocol.geofiles.text import TextFile, quoted
@@ -16,6 +16,9 @@ _SEPARATORS = (";", "|", "\t", ", ", " ", ",")
 IMAGE_FILE = re.compile(r"\.(jpe?g|png|tiff?|dng|hei[cf]|avif|webp|bmp|raw|arw|cr[23]|nef|raf|orf|rw2|mp4|mov)\b", re.I)
 _FORMULA_ERROR = re.compile(r'\s*"?#([A-Z/0]+[!?]|N/A|NV)"?[\s,;|]')
 _TOTAL = re.compile(r'\W*(total|sum|summe|gesamt|average|mean):?"?[\s,;|]', re.I)
+_QUOTED = re.compile(r"=?[\"'\u201c](.*)[\"'\u201d]|'(.*)")
+_DIGIT = re.compile(r"\d")
+_MAX_CELL_LINES = 100
 _NO_SYSTEM = ("none", "local")
 _TEXT_ROLES = ("name", "point", "date")
 
@@ -35,7 +38,7 @@ class Row:
 def split(line: str, separator: str, name_at: int | None = None) -> list[str]:
     """Between spaces, a file's name at index `name_at` runs up to its extension."""
     if separator == " ":
-        cells = re.findall(r"\"[^\"]*\"(?!\S)|\S+", line)
+        cells = re.findall(r"\"[^\"]*\"(?!\S)|'[^']*'(?!\S)|\S+", line)
         if name_at is not None:
             end = next((i for i in range(name_at, len(cells)) if IMAGE_FILE.search(cells[i])), name_at)
             if end > name_at:
@@ -43,11 +46,31 @@ def split(line: str, separator: str, name_at: int | None = None) -> list[str]:
     else:
         if separator == ", ":
             line, separator = re.sub(r",\s+", "\x1f", line), "\x1f"
+        edge = re.escape(separator)
+        single = "'" in line and '"' not in line and re.search(rf"(^|{edge}) ?'[^']*'(?<!{edge}')({edge}|$)", line)
         try:
-            cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+            cells = next(
+                csv.reader([line], delimiter=separator, quotechar="'" if single else '"', skipinitialspace=True)
+            )
         except csv.Error:
             cells = [line]
-    return [re.sub(r"^=?[\"'\u201c](.*)[\"'\u201d]$|^'(.*)", r"\1\2", cell.strip()).strip() for cell in cells]
+    return [_unquoted(cell.strip()) for cell in cells]
+
+
+def _unquoted(cell: str) -> str:
+    quoted_text = _QUOTED.fullmatch(cell)
+    return (quoted_text[1] or quoted_text[2] or "").strip() if quoted_text else cell
+
+
+def _ends_in_quotes(line: str) -> bool:
+    """Return whether the last quotation mark that is not doubled opens a cell."""
+    before = line.replace('""', "").rpartition('"')[0].removesuffix(" ")
+    return before[-1:] in ("", ",", ";", "\t")
+
+
+def _holds(line: str, separator: str) -> bool:
+    """Return whether the separator can part the line at all."""
+    return len(line.split(maxsplit=1)) > 1 if separator == " " else separator[0] in line
 
 
 def is_comment(line: str) -> bool:
@@ -58,10 +81,17 @@ class Sheet:
     """Below a header, cells have the roles that it names. Without one they have those of `order`.
 
     `order` has `x` and `y`. Lines that `aside` accepts are the caller's to read. `system` is None if the file
-    names none; it is `local` if it says that it has none.
+    names none; it is `local` if it says that it has none. With `bare_rows`, it may have neither a system nor a header.
     """
 
-    def __init__(self, file: TextFile, order: Sequence[str], aside: Callable[[str], object] = lambda _: False) -> None:
+    def __init__(
+        self,
+        file: TextFile,
+        order: Sequence[str],
+        aside: Callable[[str], object] = lambda _: False,
+        *,
+        bare_rows: bool = False,
+    ) -> None:
         self.file = file
         self.columns = {role: Column(index) for index, role in enumerate(order)}
         self.system: System | None = None
@@ -71,11 +101,34 @@ class Sheet:
         self._separator = ""
         self._lines = {number: line for number, line in file.lines.items() if not aside(line)}
         self._full_tabs = {line.count("\t") for line in self._lines.values() if all(line.split("\t"))} - {0}
-        self.rows = list(self._rows(self._read_top()))
+        top, first_row = self._read_top()
+        if not (self.system or self.local or self.header_line or (bare_rows and first_row)):
+            raise self.unlabelled()
+        self.rows = list(self._rows(top))
         self.numbers = Numbers(c for row in self.rows for role, c in row.cells.items() if role not in _TEXT_ROLES)
 
-    def _read_top(self) -> int:
-        """Returns the number of the last line that is no row. A title may look like one, above the real top."""
+    def unlabelled(self) -> CovimapError:
+        """Return the error for a file that does not say what its coordinates are."""
+        number, line = next(iter(self._lines.items()), (0, ""))
+        return self.file.error(
+            f"{quoted(line)} is neither a system of coordinates, {FORMS}, nor a header that names latitude and "
+            "longitude; one of them must stand above the rows. Without a header, the easting or longitude comes first",
+            number,
+        )
+
+    def rename(self, roles: Mapping[str, str]) -> None:
+        """Give columns other roles."""
+        self.columns = {roles.get(role, role): column for role, column in self.columns.items()}
+        self.rows = [Row(r.line, {roles.get(k, k): cell for k, cell in r.cells.items()}, r.rest) for r in self.rows]
+
+    def separator_of(self, row: Row) -> str:
+        return (self._parted(self._lines[row.line]) or (" ",))[0]
+
+    def _read_top(self) -> tuple[int, int]:
+        """Return the number of the last line that is no row, and that of the first row of a photo if nothing is above.
+
+        A title may look like a row, above the real top.
+        """
         top, first_row, mentions = 0, 0, []
         for number, line in self._lines.items():
             if is_crs(line):
@@ -83,7 +136,7 @@ class Sheet:
             elif bare(line).lower() in _NO_SYSTEM:
                 self.local = True
             elif not self._take_header(number, line):
-                if not is_comment(line) and self._cells(line) is not None:
+                if not is_comment(line) and self._parted(line):
                     if top:
                         break
                     first_row = first_row or (number if IMAGE_FILE.search(line) else 0)
@@ -96,29 +149,23 @@ class Sheet:
                 raise self.file.error(f"a row stands above the header in line {number}", first_row)
         for number, code in mentions if self.system is None else ():
             self._take_system(number, code)
-        if not (self.system or self.local or self.header_line):
-            number, line = next(iter(self._lines.items()), (0, ""))
-            raise self.file.error(
-                f"{quoted(line)} is neither a system of coordinates, {FORMS}, nor a header that names "
-                "latitude and longitude; one of them must stand above the rows",
-                number,
-            )
-        return top
+        return top, first_row
 
     def _take_system(self, number: int, text: str) -> None:
         try:
-            system = System(text)
+            self.system = self.system or System(text)
+            is_same = self.system.is_named_by(text)
         except CovimapError as error:
             raise self.file.error(str(error), number) from None
-        if self.system is not None and not self.system.same_as(system):
+        if not is_same:
             raise self.file.error(f"a second system of coordinates, after {quoted(self.system.text)}", number)
-        self.system = self.system or system
 
     def _take_header(self, number: int, line: str) -> bool:
-        readings = []
-        for separator in ";|\t, ":
-            text = line.strip(" ").lstrip("#/ ")
-            titles = split(re.sub(r"\s+(?=[(\[])", "_", text) if separator == " " else text, separator)
+        if not may_name_coordinates(line):
+            return False
+        readings, text = [], line.strip(" ").lstrip("#/ ")
+        for separator in filter(lambda separator: _holds(text, separator), ";|\t, "):
+            titles = split(re.sub(r"(?<!\s)\s+(?=[(\[])", "_", text) if separator == " " else text, separator)
             if not any(map(is_numeric, titles)) and len(titles) > 1:
                 found = find_columns(titles)
                 if {"x", "y"} <= found.keys() or {"latitude", "longitude"} <= found.keys():
@@ -146,18 +193,22 @@ class Sheet:
     def _split(self, line: str, separator: str) -> list[str]:
         return split(line, separator, self.columns["name"].index if "name" in self.columns else None)
 
-    def _cells(self, line: str) -> list[str] | None:
-        """By the first separator that puts numbers, or marks for none, where the coordinates belong.
+    def _parted(self, line: str) -> tuple[str, list[str]] | None:
+        """Return the first separator that puts numbers, or marks for none, where the coordinates belong, and the cells.
 
         Two tabs may only align a cell. In a line with as many as a full one has, they enclose an empty cell.
         """
+        if not _DIGIT.search(line):
+            return None
         has_gap = line.count("\t") in self._full_tabs and not all(line.split("\t"))
         for separator in ["\t"] if has_gap else filter(None, (self._separator, *_SEPARATORS)):
+            if not _holds(line, separator):
+                continue
             cells = self._split(line, separator)
             wanted = self._coordinate_cells(cells)
-            unplaced = all(map(is_blank, wanted)) and any(map(is_numeric, cells)) and separator in line + " "
+            unplaced = all(map(is_blank, wanted)) and any(map(is_numeric, cells))
             if sum(map(is_numeric, wanted)) >= 2 or (unplaced and len(cells) > 2):
-                return cells
+                return separator, cells
         return None
 
     def _rows(self, top: int) -> Iterator[Row]:
@@ -167,12 +218,9 @@ class Sheet:
                 continue
             if _TOTAL.match(line) and not IMAGE_FILE.search(line):
                 continue
-            while line.count('"') % 2 and re.search(r'(^|[,;\t]) ?"([^"]|"")*$', line):  # a cell of several lines
-                if (following := next(lines, None)) is None:
-                    raise self.file.error("a quotation mark is never closed", number)
-                line += " " + following[1]
-            line = re.sub(r"\s#\s.*", "", line)
-            if (cells := self._cells(line)) is not None:
+            line = re.sub(r"\s#\s.*", "", self._whole_row(number, line, lines))
+            if parted := self._parted(line):
+                cells = parted[1]
                 self._check_width(number, line, cells)
                 named = {role: cells[c.index] for role, c in self.columns.items() if c.index < len(cells)}
                 yield Row(number, named, [] if self.header_line else list(filter(None, cells[len(self.columns) :])))
@@ -180,6 +228,16 @@ class Sheet:
                 self._take_system(number, line)
             elif not self._take_header(number, line) or self.header_line != number:
                 self._pass_over(number, line)
+
+    def _whole_row(self, number: int, line: str, lines: Iterator[tuple[int, str]]) -> str:
+        """Return the line, joined with the following ones while a quoted cell runs on."""
+        for _ in range(_MAX_CELL_LINES):
+            if line.count('"') % 2 == 0 or not _ends_in_quotes(line):
+                return line
+            if (following := next(lines, None)) is None:
+                break
+            line += " " + following[1]
+        raise self.file.error("a quotation mark is never closed", number)
 
     def _check_width(self, number: int, line: str, cells: list[str]) -> None:
         """Decimal commas between commas shift every cell, and leave numbers where numbers belong."""

@@ -75,13 +75,14 @@ class Subjects:
             files += [(f"{source.name}/{file.name}", "", (subject, index)) for index, file in enumerate(frames)]
         self._sequence_files = Names(files)
         self.held, self.datum_shifts = _held(map_folder)
+        self._videos = [s for s in self.fed if s.video] or [s for s in self.held if s.video]
         self._names = {
             video: [_names(subject for subject in group if subject.video == video) for group in (self.fed, self.held)]
             for video in (False, True)
         }
 
     def videos(self) -> list[Subject]:
-        return [s for s in self.fed if s.video] or [s for s in self.held if s.video]
+        return self._videos
 
     def find(self, typed: str, *, video: bool = False) -> tuple[Subject, Fit] | None:
         """Raises ValueError with the cause if the name may mean several."""

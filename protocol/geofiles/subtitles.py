@@ -1,4 +1,4 @@
-"""The positions that DJI's drones write as a video's subtitles, in the forms of their several generations."""
+"""The positions that DJI's and Autel's drones write as a video's subtitles, in their several forms."""
 
 import math
 import re
@@ -9,15 +9,19 @@ from covimap.protocol.geofiles.text import TextFile
 from covimap.protocol.geofiles.times import elapsed_s
 from covimap.protocol.positions import MAX_METRES, METRES_PER_DEGREE, METRES_PER_DOP, Datum, GpsTrack, is_place
 
-_NUMBER = r"([-+]?[0-9]{1,12}(?:\.[0-9]+)?)"
+_NUMBER = r"([-+]?[0-9]{1,12}(?:\.[0-9]{1,20})?)"
 _KEYED = rf"\s*[:=]\s*{_NUMBER}"
 _TIMING = re.compile(r"\s*([0-9:.,]+)\s*-->\s*[0-9]+:")
 _LATITUDE, _LONGITUDE = re.compile(rf"\blat(?:itude)?{_KEYED}", re.I), re.compile(rf"\blon(?:gt?itude)?{_KEYED}", re.I)
 _BRACKETED = re.compile(rf"\b(?:GPS|RTK)\s*\(\s*{_NUMBER}\s*,\s*{_NUMBER}\s*(?:,\s*{_NUMBER}\s*(M)?\s*)?\)")
+_LETTERED = re.compile(rf"\bGPS ?\( ?([NSEW]){_KEYED} ?, ?([NSEW]){_KEYED}")
 _HEIGHTS: tuple[tuple[re.Pattern[str], Datum], ...] = (
     (re.compile(rf"\b(?:abs_alt|altitude){_KEYED}", re.I), ""),
     (re.compile(rf"\b(?:rel_alt|BAROMETER|Hb|H)\s*[:(= ]\s*{_NUMBER}(ft)?"), "takeoff"),
-    (re.compile(r"\b(?:GPS|RTK)\s*\([^,]*,[^,]*,\s*([-+]?[0-9]{1,12}\.[0-9]+)"), ""),  # a whole number is of satellites
+    (
+        re.compile(r"\b(?:GPS|RTK)\s*\([^,]{0,40},[^,]{0,40},\s*([-+]?[0-9]{1,12}\.[0-9]+)"),
+        "",
+    ),  # a whole number is of satellites
 )
 _FOOT_M = 0.3048
 _HELD_S = 1.5  # for which a subtitle may repeat a fix because the receiver has no newer one
@@ -48,12 +52,13 @@ def cues(file: TextFile) -> Iterator[Cue]:
 
 def track_of(subtitles: Iterable[Cue]) -> GpsTrack | None:
     """None for subtitles of another kind. Raises ValueError with the cause if they are a drone's, but have no fix."""
-    found = [(cue, pair) for cue in subtitles if (pair := _pair(cue.text))]
+    tidy = (Cue(cue.time, " ".join(cue.text.split())) for cue in subtitles)
+    found = [(cue, pair) for cue in tidy if (pair := _pair(cue.text))]
     if not found:
         return None
     # Drones disagree on the order within brackets, and only a longitude can pass 90.
     fitting = [sum(is_place(float(pair[i]), float(pair[1 - i])) for _, pair in found) for i in (0, 1)]
-    if fitting[1] > fitting[0] and not _LATITUDE.search(found[0][0].text):
+    if fitting[1] > fitting[0] and _BRACKETED.search(found[0][0].text):
         found = [(cue, (second, first)) for cue, (first, second) in found]
     if not (placed := [(cue, pair) for cue, pair in found if is_place(*map(float, pair))]):
         raise ValueError("latitude and longitude are swapped" if fitting[1] else "the drone had no GPS fix")
@@ -72,6 +77,12 @@ def _pair(text: str) -> tuple[str, str] | None:
     """Latitude and longitude. In brackets the longitude is first, but for the Matrice's form with a unit."""
     if (latitude := _LATITUDE.search(text)) and (longitude := _LONGITUDE.search(text)):
         return latitude[1], longitude[1]
+    if found := _LETTERED.search(text):
+        signed = {
+            letter in "NS": "-" + number.lstrip("+-") if letter in "SW" else number
+            for letter, number in (found.group(1, 2), found.group(3, 4))
+        }
+        return (signed[True], signed[False]) if len(signed) == 2 else None
     if found := _BRACKETED.search(text):
         return (found[1], found[2]) if found[4] else (found[2], found[1])
     return None

@@ -20,6 +20,7 @@ _MARKS = (
 )
 _SPREADSHEETS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _INVISIBLE = re.compile("[\ufeff\u200b-\u200f\u202a-\u202e\u2060\x1a]")
+_ACCENTED = re.compile(r"[\x00-\x7f]?[^\x00-\x7f]{1,200}")
 
 
 class TextFile:
@@ -27,10 +28,10 @@ class TextFile:
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path)
-        self.text = unicodedata.normalize("NFC", _INVISIBLE.sub("", self._decode(self._read())))
+        self.text = _composed(_INVISIBLE.sub("", self._decode(self._read())))
         if "\0" in self.text:
             raise self.error("not a text file")
-        lines = enumerate(re.split(r"\r*\n|\r", self.text), 1)
+        lines = enumerate(re.split(r"\r{0,3}\n|\r", self.text), 1)
         self.lines = {number: line for number, line in lines if line.strip()}
         if not self.lines:
             raise self.error("the file is empty")
@@ -68,6 +69,11 @@ class TextFile:
             with suppress(UnicodeDecodeError):
                 return data.rstrip(b"\0").decode(encoding)
         return data.rstrip(b"\0").decode("latin-1")
+
+
+def _composed(text: str) -> str:
+    """Return the text in Unicode's composed form, piece by piece: sorting a run of accents takes quadratic time."""
+    return text if text.isascii() else _ACCENTED.sub(lambda piece: unicodedata.normalize("NFC", piece[0]), text)
 
 
 def quoted(text: str) -> str:

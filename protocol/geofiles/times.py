@@ -7,14 +7,18 @@ from covimap.protocol.geofiles.numbers import Numbers
 
 DATED_S = 1e8  # a time above this counts from 1970, and one below from the start of a video
 
-_SECONDS = r"[0-9]{1,2}(?:[.,][0-9]+)?"
-_ELAPSED = re.compile(rf"(?:([0-9]+):)?([0-9]+):({_SECONDS})")
+_SECONDS = r"[0-9]{1,2}(?:[.,][0-9]{1,20})?"
+_ELAPSED = re.compile(rf"(?:([0-9]{{1,4}}):)?([0-9]{{1,6}}):({_SECONDS})")
 _DATED = re.compile(
     r"(?P<first>[0-9]{1,4})(?P<mark>[-/.:])(?P<second>[0-9]{1,2})(?P=mark)(?P<third>[0-9]{1,4})[T ,]+"
     rf"(?P<hour>[0-9]{{1,2}}):(?P<minute>[0-9]{{2}})(?::(?P<seconds>{_SECONDS}))? ?(?P<half>[AP]M)? ?"
     r"(?:Z|UTC|GMT)? ?(?P<zone>[-+][0-9]{2}(?::?[0-9]{2})?)?",
     re.I,
 )
+_GPS_EPOCH_S = datetime(1980, 1, 6, tzinfo=UTC).timestamp()
+_WEEK_S = 7 * 86400
+# GPS time was 13 s ahead of UTC from 1999, and gained a leap second at the start of each of these months.
+_LEAD_OF_1999_S, _LEAPS = 13, ((2006, 1), (2009, 1), (2012, 7), (2015, 7), (2017, 1))
 _ISO = "write it as 2024-05-31T14:30:05Z"
 
 
@@ -44,6 +48,21 @@ def date_s(text: str) -> float:
     except ValueError:
         raise ValueError("is no day or time of the calendar") from None
     return minute.timestamp() + float(parts["seconds"].replace(",", ".")) - zone_s(parts["zone"] or "+00")
+
+
+def gps_week_s(week: float, seconds: float) -> float:
+    """Return the seconds since 1970, on the same clock, of a GPS week and the seconds within it."""
+    if not (0 <= week < 10_000 and 0 <= seconds <= _WEEK_S):
+        raise ValueError("is not a GPS week or a second of one")
+    return _GPS_EPOCH_S + week * _WEEK_S + seconds
+
+
+def utc_from_gps_s(seconds: float) -> float:
+    """Return the UTC of a GPS time, which has no leap seconds. Both count from 1970."""
+    utc_s = seconds - _LEAD_OF_1999_S
+    for year, month in _LEAPS:
+        utc_s -= utc_s > datetime(year, month, 1, tzinfo=UTC).timestamp()
+    return utc_s
 
 
 def elapsed_s(text: str) -> float | None:

@@ -135,9 +135,9 @@ def test_wkt_that_spells_out_a_published_shift_comes_back_in_the_system_s_code(t
 
 
 def test_a_grid_that_is_not_installed_is_named():
-    with pytest.raises(CovimapError, match=r"gcp_nadgrids\.txt, line 1: .* the grid OSTN15_NTv2_OSGBtoETRS\.gsb"):
+    with pytest.raises(CovimapError, match=r"gcp_nadgrids\.txt, line 1: .* the grid 'OSTN15_NTv2_OSGBtoETRS\.gsb"):
         read_gcp(FILES / "gcp_nadgrids.txt")
-    with pytest.raises(UsageError, match=r"the grid absent\.gsb, which is not installed"):
+    with pytest.raises(UsageError, match=r"the grid 'absent\.gsb', which is not installed"):
         check_crs("+proj=utm +zone=32 +ellps=intl +nadgrids=absent.gsb")
     with pytest.raises(CovimapError, match=r"tied to this map by DHDN to WGS 84 \(4\), which needs the grid .*BETA"):
         Projection.at((51.5, 9.8, 0), "EPSG:31467", Site(51.5, 9.8, ["DHDN to WGS 84 (4)"]), small=False)

@@ -21,10 +21,10 @@ def format_length(metres: float, *, to_mm: bool = False) -> str:
     size = abs(metres)
     if size < _LEAST_M:
         return "less than 0.1 mm"
+    if to_mm and size >= 0.001:
+        return f"{metres:,.3f} m"
     if size < 0.01:
         return f"{format_number(1000 * metres)} mm"
-    if to_mm:
-        return f"{metres:,.3f} m"
     if size < 999.5:
         return f"{format_number(metres, 2 if size < 1 else 3)} m"
     return f"{format_number(metres / 1000, 3)} km"

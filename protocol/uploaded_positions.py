@@ -31,10 +31,9 @@ def to_points(place: Position | GpsTrack) -> Point | list[Point]:
     points = []
     for at, (latitude, longitude, *rest) in zip(place.at.tolist(), place.fixes.tolist(), strict=True):
         altitude, horizontal_m, vertical_m = (None if math.isnan(number) else number for number in rest)
-        when = (None, int(at)) if place.by_index else (at, None)
-        points.append(
-            Point(latitude, longitude, altitude, horizontal_m, vertical_m, place.datum, *when, place.datum_shift)
-        )
+        time, frame = (None, int(at)) if place.by_index else (at, None)
+        known = altitude, horizontal_m, vertical_m, place.datum
+        points.append(Point(latitude, longitude, *known, time, frame, place.datum_shift))
     return points
 
 

@@ -34,7 +34,8 @@ class Operation:
         return _shift_name(self.transformer)
 
     def to_wgs84(self, *coordinates: float) -> tuple[float, ...]:
-        return self.transformer.transform(*coordinates)
+        x, y, *z = coordinates
+        return self.transformer.transform(x, y, z[0]) if z else self.transformer.transform(x, y)
 
     def from_wgs84(self, longitude: np.ndarray, latitude: np.ndarray) -> np.ndarray:
         """Return the coordinates (2, n) that `to_wgs84` takes to these angles (n,).
@@ -42,8 +43,10 @@ class Operation:
         PROJ's own inverse misses them by up to centimetres, since a plane shift takes the height as 0 on whichever
         ellipsoid it starts from. One step of fixed-point iteration removes that.
         """
-        first = np.array(self.transformer.transform(longitude.tolist(), latitude.tolist(), direction="INVERSE"))
-        again = self.transformer.transform(*self.transformer.transform(*first.tolist()), direction="INVERSE")
+        transform = self.transformer.transform
+        x, y = transform(longitude.tolist(), latitude.tolist(), direction="INVERSE")
+        near_longitude, near_latitude = transform(x, y)
+        first, again = np.array([x, y]), np.array(transform(near_longitude, near_latitude, direction="INVERSE"))
         with np.errstate(invalid="ignore"):
             return first + (first - again)
 
@@ -65,13 +68,13 @@ class Operations:
         That is the first of the datum shifts `in_use` that is meant for the site, or else the one that PROJ, and so a
         GIS, takes there on its way to WGS 84. Raises ValueError if a shift in use needs a grid that is missing.
         """
-        longitude, latitude, *_ = self._any.transform(*site)
+        longitude, latitude, *_ = Operation(self._any).to_wgs84(*site)
         chosen = self._any
         with suppress(ProjError):  # there is nothing to choose from
             chosen = self._any.get_last_used_operation()
         if self._crs.is_bound:  # it spells out its own shift, which gets a name if it is a published one
             for published in self._published().transformers:
-                if math.dist(published.transform(*site)[:2], (longitude, latitude)) < _SAME_DEG:
+                if math.dist(Operation(published).to_wgs84(*site)[:2], (longitude, latitude)) < _SAME_DEG:
                     return Operation(published)
         elif in_use and math.isfinite(latitude):
             chosen = self._named(in_use, latitude, longitude) or chosen
@@ -83,8 +86,9 @@ class Operations:
 
     def _named(self, names: Sequence[str], latitude: float, longitude: float) -> Transformer | None:
         group = self._published()
+        published: list[Transformer | CoordinateOperation] = [*group.transformers, *group.unavailable_operations]
         for name in names:
-            for known in (*group.transformers, *group.unavailable_operations):
+            for known in published:
                 area = known.area_of_use
                 if _shift_name(known) == name and (area is None or is_within(area.bounds, latitude, longitude)):
                     if isinstance(known, Transformer):

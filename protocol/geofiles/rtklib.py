@@ -67,7 +67,7 @@ def _row(cells: list[str], header: re.Match[str], geocentric: Transformer | None
         place = [_degrees(*place[:3]), _degrees(*place[3:6]), place[6]]
     if geocentric:
         north_m = east_m = up_m = max(north_m, east_m, up_m)  # they are along the Earth's axes
-        place = list(geocentric.transform(*place))
+        place = list(geocentric.transform(place[0], place[1], place[2]))
     if not is_place(*place[:2]) or not all(abs(m) < MAX_METRES for m in (place[2], north_m, east_m, up_m)):
         raise ValueError("is not on the Earth")
     accuracies = rtk_accuracies(_SOLUTIONS.get(quality, "uncorrected"), north_m, east_m, up_m)

@@ -44,7 +44,7 @@ Learned = Annotated[
 ]
 PositionsFile = Annotated[
     str | None,
-    typer.Option("--positions", metavar="FILE", help="Positions that win over EXIF: geo.txt, CSV, GPX or DJI's SRT."),
+    typer.Option("--positions", metavar="FILE", help="Positions that win over EXIF: geo.txt, CSV, GPX, SRT, POS, MRK."),
 ]
 ClockOffset = Annotated[
     str | None,

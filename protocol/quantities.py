@@ -16,13 +16,13 @@ def format_number(value: float, digits: int = 2) -> str:
 def format_length(metres: float, *, to_mm: bool = False) -> str:
     """Return a length in the unit that suits it, as `3.1 mm`, `0.25 m` or `2.03 km`.
 
-    `to_mm` is for one that is compared with a tape's reading: it keeps its millimetres, however long it is.
+    `to_mm` is for one that is compared with a survey: it stays in metres, and keeps its millimetres however long it is.
     """
     size = abs(metres)
+    if to_mm:
+        return f"{format_number(metres, 1)} m" if size < 0.001 else f"{metres:,.3f} m"
     if size < _LEAST_M:
         return "less than 0.1 mm"
-    if to_mm and size >= 0.001:
-        return f"{metres:,.3f} m"
     if size < 0.01:
         return f"{format_number(1000 * metres)} mm"
     if size < 999.5:

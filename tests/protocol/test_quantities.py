@@ -28,7 +28,7 @@ def test_a_taped_length_keeps_its_millimetres():
     assert [format_length(metres, to_mm=True) for metres in (1234.5678, 1.25, 0.0004)] == [
         "1,234.568 m",
         "1.250 m",
-        "0.4 mm",
+        "0.0004 m",
     ]
 
 

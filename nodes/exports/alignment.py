@@ -11,6 +11,7 @@ from covimap.nodes.exports.placing import Place, Scale
 from covimap.nodes.exports.projected import Projection, label
 from covimap.nodes.exports.upright import upright_from_world
 from covimap.nodes.geometry.transforms import Similarity
+from covimap.protocol.quantities import format_length
 from covimap.protocol.snapshot import Reconstruction
 from covimap.protocol.world import Geodetic, from_enu, to_enu
 
@@ -21,7 +22,7 @@ class Alignment(msgspec.Struct, omit_defaults=True):
     """What was done to one model. `export_from_map` is 3 rows of 4 numbers, with the scale in them.
 
     `origin` is latitude, longitude and altitude. `heights` says whether any were given, and `height` which they are.
-    With a `crs`, the export's coordinates plus the `offset` are that system's.
+    With a `crs`, the export's coordinates plus the `offset` are that system's, by way of `datum_shift`.
     """
 
     frame: Align
@@ -36,22 +37,22 @@ class Alignment(msgspec.Struct, omit_defaults=True):
     height: str = ""
     crs: str = ""
     offset: list[float] = []
+    datum_shift: str = ""
 
     def __str__(self) -> str:
         if self.frame is Align.UPRIGHT:
             known = f"{self.distances} known distance{'s' * (self.distances > 1)}"
             return f"upright, in metres by {known}" if self.distances else "upright, at no known scale"
         if self.origin is not None:
-            frame = "metres east, north and up of latitude {:.3f}, longitude {:.3f}, altitude {:g} m".format(
+            frame = "metres east, north and up of latitude {:.3f}, longitude {:.3f}, altitude {:,.0f} m".format(
                 *self.origin
             )
         else:
             frame = f"in {self.crs}" + (
                 ", less the offset {:.0f} {:.0f} {:.0f}".format(*self.offset) if self.offset else ""
             )
-        evidence = (
-            f"median residual {self.median_residual_m:.2f} m over {self.photos} photos, {len(self.outliers)} left out"
-        )
+        residual = format_length(self.median_residual_m or 0.0)
+        evidence = f"median residual {residual} over {self.photos} photos, {len(self.outliers)} left out"
         if self.control_points:
             evidence = f"held by {self.control_points} control point{'s' * (self.control_points > 1)}"
         return f"{frame}; {evidence}; heights are {self.height}"
@@ -116,7 +117,7 @@ def _placed(
         origin,
         photos=world.positions + len(false),
         heights=world.heights,
-        median_residual_m=round(world.median_residual_m, 3),
+        median_residual_m=round(world.median_residual_m, 4),
         outliers=[image.name for image in model.images if image.id in false],
         control_points=world.control_points,
         height=place.height,
@@ -126,5 +127,6 @@ def _placed(
     near = projection.near(np.mean([image.centre for image in model.images], axis=0))
     report.export_from_map = (np.array(_matrix(near)) @ np.vstack([report.export_from_map, [0, 0, 0, 1]])).tolist()
     report.origin, report.crs = None, label(projection.crs)
+    report.datum_shift = projection.operation.datum_shift
     report.offset = projection.offset.tolist() if projection.offset.any() else []
     return projection.model(model), report

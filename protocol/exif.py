@@ -17,6 +17,9 @@ _MM_PER_UNIT = {2: 25.4, 3: 10.0, 4: 1.0, 5: 0.001}
 _SAME_SHAPE = 0.02  # rounding, and the margin that raw converters trim
 _BELOW = ("1", "3")  # of GPSAltitudeRef: under the ellipsoid and under the sea, as Exif 3.0 has them
 _PLAUSIBLE_FOCAL = (0.2, 50.0)  # as a multiple of the longer side
+_SENSOR_SHAPE = 4 / 3  # of phones and drones; a picture that is cut from a 3:2 sensor lies within 8% of that reading
+_SAME_FOCAL = 0.06  # in log scale: two standard deviations of the mapper's prior, so one reading covers both
+_MAKERS_WITHOUT_ZOOM = ("google",)  # whose 35 mm equivalent is known to leave a digital zoom out
 
 
 def _number(value: Any) -> float | None:
@@ -61,19 +64,36 @@ def is_cropped(tags: Tags, width: int, height: int) -> bool:
     return abs(min(width, height) / max(width, height) - shape) > _SAME_SHAPE * shape
 
 
-def focal_px(tags: Tags, width: int, height: int) -> float | None:
-    """The focal length in the pixels of this file, which may have been resized since the tags were written."""
-    longer = max(width, height)
+def focal_readings(tags: Tags, width: int, height: int) -> tuple[float, ...]:
+    """Return each focal length that the tags may mean, the likeliest first, in the pixels of this file.
+
+    The file may have been resized since the tags were written. Makers differ in whether a 35 mm equivalent refers to
+    the whole sensor or to the part of it that the picture shows, and in whether the tags include a digital zoom.
+    """
+    longer, shorter = max(width, height), min(width, height)
+    zoom = max(_positive(tags, Base.DigitalZoomRatio) or 1.0, 1.0)
     candidates = []
     if equivalent_mm := _positive(tags, Base.FocalLengthIn35mmFilm):
-        candidates.append(equivalent_mm / _FILM_DIAGONAL_MM * math.hypot(width, height))
+        sensor_diagonal = max(longer / _SENSOR_SHAPE, shorter) * math.hypot(_SENSOR_SHAPE, 1)
+        diagonals = _distinct([math.hypot(width, height), sensor_diagonal])[::-1]
+        zooms = (zoom, 1.0) if _text(tags, Base.Make).casefold() in _MAKERS_WITHOUT_ZOOM else (1.0, zoom)
+        candidates.append([equivalent_mm / _FILM_DIAGONAL_MM * diagonal * z for z in zooms for diagonal in diagonals])
     focal_mm, density = _positive(tags, Base.FocalLength), _positive(tags, Base.FocalPlaneXResolution)
     unit_mm = _MM_PER_UNIT.get(int(_positive(tags, Base.FocalPlaneResolutionUnit) or 2))
     if focal_mm and density and unit_mm:
         recorded = max(_positive(tags, Base.ExifImageWidth) or 0, _positive(tags, Base.ExifImageHeight) or 0)
-        zoom = max(_positive(tags, Base.DigitalZoomRatio) or 1.0, 1.0)
-        candidates.append(focal_mm * density / unit_mm * zoom * longer / (recorded or longer))
-    return next((f for f in candidates if _PLAUSIBLE_FOCAL[0] <= f / longer <= _PLAUSIBLE_FOCAL[1]), None)
+        candidates.append([focal_mm * density / unit_mm * z * longer / (recorded or longer) for z in (zoom, 1.0)])
+    plausible = ([f for f in some if _PLAUSIBLE_FOCAL[0] <= f / longer <= _PLAUSIBLE_FOCAL[1]] for some in candidates)
+    return _distinct(next(filter(None, plausible), []))
+
+
+def _distinct(lengths: list[float]) -> tuple[float, ...]:
+    """Return the lengths without those that nearly equal an earlier one."""
+    kept: list[float] = []
+    for length in lengths:
+        if all(abs(math.log(length / other)) > _SAME_FOCAL for other in kept):
+            kept.append(length)
+    return tuple(kept)
 
 
 def position(tags: Tags) -> tuple[float, float, float | None] | None:

@@ -96,6 +96,11 @@ class Photo(msgspec.Struct):
     maker: Camera | None = None  # the calibration that the file brings, in the sensor's frame: a prior
     fix: Fix = Fix()  # what else is known of `gps`
     taken: float | None = None  # a photo's time in seconds, by its camera's clock
+    other_focals_px: tuple[float, ...] = ()  # less likely readings of the tags that gave `focal_px`
+
+    def focal_readings_px(self) -> tuple[float, ...]:
+        """Return each focal length that the file's tags may mean, the likeliest first."""
+        return (self.focal_px, *self.other_focals_px) if self.focal_px else ()
 
     def position(self) -> Position | None:
         """That of a described frame is interpolated in its stream's track."""
@@ -313,6 +318,7 @@ class Calibration(msgspec.Struct):
     maker: Camera | None = None
     reason: str = ""  # for its model and for what its group shares, in words for the user
     images: int | None = None  # those with a pose that use it; unknown until a mapper has saved it
+    focal_readings_px: tuple[float, ...] = ()  # what EXIF may mean, if that is ambiguous; the prior is one of them
 
 
 class ModelSummary(msgspec.Struct):

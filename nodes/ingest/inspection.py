@@ -27,7 +27,8 @@ def inspect(data: bytes, name: str, digest: str, camera: Camera | None) -> Photo
         check_camera(given or Camera(PANORAMA, ()), width, height)
     cropped = not panorama and exif.is_cropped(picture.exif, width, height)  # to an unknown angle of view
     turns = 0 if panorama else _turns(picture) if given is None else _turns_to_fit(picture, given)
-    focal_px, maker = None if cropped or panorama else exif.focal_px(picture.exif, width, height), None
+    focals = () if cropped or panorama else exif.focal_readings(picture.exif, width, height)
+    focal_px, maker = next(iter(focals), None), None
     if not (given or cropped or panorama):
         sensor = turn_size(width, height, turns)
         maker = xmp.maker_camera(picture.xmp, *sensor, exif.recorded_size(picture.exif), focal_px)
@@ -45,6 +46,7 @@ def inspect(data: bytes, name: str, digest: str, camera: Camera | None) -> Photo
         lens_model=lens_model,
         maker=maker,
         taken=exif.taken(picture.exif),
+        other_focals_px=focals[1:],
     ).at(geotags.position(picture.exif, picture.xmp))
 
 

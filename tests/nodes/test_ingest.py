@@ -1,5 +1,6 @@
 import math
 import random
+from pathlib import Path
 
 import pytest
 from hypothesis import given, settings
@@ -40,7 +41,29 @@ def test_portrait_and_landscape_share_a_sensor(image):
     ],
 )
 def test_the_focal_prior_is_in_the_pixels_of_the_file(tags, expected):
-    assert exif.focal_px(tags, 1200, 800) == pytest.approx(expected)
+    assert exif.focal_readings(tags, 1200, 800) == pytest.approx([expected] if expected else [])
+
+
+@pytest.mark.parametrize(
+    ("size", "tags", "expected"),
+    [
+        ((1600, 1200), {}, [924.5]),
+        ((1600, 900), {}, [924.5, 848.6]),
+        ((900, 1600), {}, [924.5, 848.6]),
+        ((1200, 1200), {}, [924.5, 784.5]),
+        ((1600, 1300), {}, [953.0]),
+        ((1600, 1200), {Base.DigitalZoomRatio: 1.02}, [924.5]),
+        ((1600, 1200), {Base.DigitalZoomRatio: 2, Base.Make: "Apple"}, [924.5, 1849]),
+        ((1600, 900), {Base.DigitalZoomRatio: 2, Base.Make: "Google"}, [1849, 1697.2, 924.5, 848.6]),
+    ],
+)
+def test_a_crop_of_the_sensor_and_a_digital_zoom_each_allow_two_readings(size, tags, expected):
+    assert exif.focal_readings({Base.FocalLengthIn35mmFilm: 20} | tags, *size) == pytest.approx(expected, abs=0.1)
+
+
+def test_a_pixels_digital_zoom_is_added_to_its_focal_length():
+    photo = inspect((Path(__file__).parents[1] / "fixtures" / "zoom2.jpg").read_bytes(), "zoom2.jpg", "", None)
+    assert photo.focal_readings_px() == pytest.approx([555, 277], abs=1)
 
 
 def test_a_lens_setting_is_part_of_the_device():
@@ -146,6 +169,6 @@ READ += [Base.FocalPlaneResolutionUnit, Base.ExifImageWidth, Base.ExifImageHeigh
 @given(st.fixed_dictionaries(dict.fromkeys(READ, VALUES)), st.fixed_dictionaries(dict.fromkeys(range(1, 7), VALUES)))
 def test_any_tags_give_a_plausible_answer_or_none(tags, gps):
     assert exif.device(tags).isprintable() and exif.is_cropped(tags, 1200, 800) in (True, False)
-    assert 240 <= (exif.focal_px(tags, 1200, 800) or 1000) <= 60_000
+    assert all(240 <= focal <= 60_000 for focal in exif.focal_readings(tags, 1200, 800))
     latitude, longitude, altitude = exif.position({IFD.GPSInfo: gps}) or (0, 0, 0)
     assert abs(latitude) <= 90 and abs(longitude) <= 180 and math.isfinite(altitude or 0)

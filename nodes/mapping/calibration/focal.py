@@ -19,6 +19,7 @@ _FOCAL_SAMPLES = 150  # 2% apart
 _FOCAL_IMAGES, _FOCAL_PAIRS = 4, 12  # bounds on the work
 _FISHEYE_FOCALS = (0.25, 0.32, 0.4, 0.5, 0.63, 0.8)  # times the longer side: from 230 down to 72 degrees
 _ERROR_PX = 1.0  # tight, so that a wrong lens loses matches
+_READING_MARGIN = 0.01  # of a pair's cost, by which a less likely reading of EXIF must win; a tenth of its range
 _PANORAMA_MARGIN = 1.15  # of the inliers; counts of a few hundred differ by half of that by chance
 
 
@@ -62,6 +63,22 @@ def adopt_lens(scene: Scene, image: int, lens: np.ndarray) -> None:
         scene.assign_camera(image, group)
     elif own := {*calibration.own, *["focal"] * other_focal}:
         give_own_camera(scene, image, tuple(sorted(own)), lens)
+    _follow_nearest_reading(scene, group)
+
+
+def _follow_nearest_reading(scene: Scene, group: int) -> None:
+    """Centre the group's prior on the reading of EXIF that is nearest to its focal length as adjusted so far.
+
+    The prior is then a max-mixture (Olson and Agarwal 2013): the matches choose the reading, and where they say
+    nothing the likeliest stays.
+    """
+    a, head = scene.arrays, scene.calibrations[group]
+    if not head.focal_readings_px:
+        return
+    nearest = min(head.focal_readings_px, key=lambda reading: abs(np.log(reading / a.lens[group, FOCAL])))
+    if nearest != head.prior_focal_px:
+        for camera in np.flatnonzero(a.group[: len(scene.calibrations)] == group).tolist():
+            scene.set_camera(camera, replace(scene.calibrations[camera], prior_focal_px=nearest), a.lens[camera])
 
 
 def estimate_lens(scene: Scene, image: int, seed: int) -> None:
@@ -77,6 +94,10 @@ def estimate_lens(scene: Scene, image: int, seed: int) -> None:
         adopt_lens(scene, image, max(lenses, key=lambda lens: _inliers(scene, alike, lens, seed)))
     elif known.source != "exif":
         adopt_lens(scene, image, with_focal(scene.lens(image), _best_focal(scene, image, pairs[:_FOCAL_PAIRS], seed)))
+    elif known.focal_readings_px and known.camera.model != FISHEYE:
+        costs = _epipolar_costs(scene, image, pairs[:_FOCAL_PAIRS], np.array(known.focal_readings_px), seed)
+        costs[1:] += _READING_MARGIN * len(pairs[:_FOCAL_PAIRS])
+        adopt_lens(scene, image, with_focal(scene.lens(image), known.focal_readings_px[np.argmin(costs)]))
     if known.width == 2 * known.height and not (known.named or Group.of_camera(known).portrait):
         panorama = plain_lens(PANORAMA, 0, known.width, known.height)
         if _inliers(scene, alike, panorama, seed) > _PANORAMA_MARGIN * _inliers(scene, alike, scene.lens(image), seed):
@@ -86,10 +107,17 @@ def estimate_lens(scene: Scene, image: int, seed: int) -> None:
 
 
 def _best_focal(scene: Scene, image: int, pairs: list[tuple[int, int]], seed: int) -> float:
-    a, camera = scene.arrays, scene.arrays.camera[image]
-    side = a.size[camera].max()
+    side = scene.arrays.size[scene.arrays.camera[image]].max()
     focals = plausible_focals(side, _FOCAL_SAMPLES)
     cost = 0.01 * np.log(focals / (USUAL_FOCAL * side)) ** 2  # decides where the motion does not
+    return float(focals[np.argmin(cost + _epipolar_costs(scene, image, pairs, focals, seed))])
+
+
+def _epipolar_costs(
+    scene: Scene, image: int, pairs: list[tuple[int, int]], focals: np.ndarray, seed: int
+) -> np.ndarray:
+    """Return how badly the pairs' fundamental matrices fit each of the `focals` (n,) for the image's camera."""
+    a, camera, cost = scene.arrays, scene.arrays.camera[image], np.zeros(len(focals))
     for first, second in pairs:
         shared = a.camera[second] == camera
         if shared or scene.calibration(second).source != "guess":
@@ -97,7 +125,7 @@ def _best_focal(scene: Scene, image: int, pairs: list[tuple[int, int]], seed: in
             f, g = scene.matches(first, second)
             centred = a.xy[f] - scene.lens(first)[[CX, CY]], a.xy[g] - scene.lens(second)[[CX, CY]]
             cost += focal_costs(*centred, focals, others, 1 / float(np.median(a.weight[f])), seed)
-    return float(focals[np.argmin(cost)])
+    return cost
 
 
 def _inliers(scene: Scene, pairs: list[tuple[int, int]], lens: np.ndarray, seed: int) -> int:

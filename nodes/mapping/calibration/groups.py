@@ -63,7 +63,8 @@ def camera_for(scene: Scene, photo: Photo, options: CameraOptions) -> int:
     if photo.maker is not None and not named:
         return add_camera(scene, group, photo.maker, focal_known=True, maker=True)
     camera = nominal_camera(photo, named or SIMPLEST)
-    return add_camera(scene, group, camera, focal_known=bool(photo.focal_px), named=bool(named))
+    readings = photo.focal_readings_px() if photo.other_focals_px else ()
+    return add_camera(scene, group, camera, focal_known=bool(photo.focal_px), named=bool(named), readings=readings)
 
 
 def add_camera(
@@ -75,12 +76,14 @@ def add_camera(
     focal_known: bool = False,
     named: bool = True,
     maker: bool = False,
+    readings: tuple[float, ...] = (),
 ) -> int:
     lens = to_lens(camera)
     calibration = Calibration(camera, group.width, group.height, group.name, "guess", float(lens[FOCAL]), named=named)
     calibration.source = "given" if fixed else "exif" if focal_known else "guess"
     calibration.cropped, calibration.maker = group.cropped, camera if maker else None
     calibration.extras = ("centre",) if group.cropped or maker else ()
+    calibration.focal_readings_px = readings
     return scene.add_camera(explained(calibration), lens)
 
 

@@ -115,10 +115,16 @@ def _refuted(m: Measures) -> Iterator[Finding]:
     yield e.finding(code, severity, message, rows)
 
 
+def _nearest_reading(e: Evidence, row: int) -> float:
+    """Return the reading of the photo's EXIF that is nearest to its focal length in the map, or NaN if it has none."""
+    found = e.lens[e.camera[row], FOCAL]
+    return min(e.photos[row].focal_readings_px(), key=lambda stated: abs(np.log(found / stated)), default=np.nan)
+
+
 def _against_files(m: Measures, rows: np.ndarray) -> Iterator[Finding]:
     """Only a remark where the mapper has weighed the two, and the matches won."""
     e = m.e
-    stated = np.array([e.photos[row].focal_px or np.nan for row in rows])
+    stated = np.array([_nearest_reading(e, row) for row in rows])
     ratio = e.lens[e.camera[rows], FOCAL] / stated
     off = np.abs(np.log(ratio)) > _FILE_SHARE + m.bounds.focal_px[rows] / stated
     known = e.calibrations[e.camera[rows[0]]]

@@ -187,6 +187,7 @@ def test_strong_matches_that_the_poses_contradict():
 def test_a_focal_length_far_from_that_in_exif():
     assert not doubts(Shoot.of(photo={"focal_px": 830}).evidence())
     assert "EXIF says 1000" in doubts(Shoot.of(photo={"focal_px": 1000}).evidence())["exif_disagrees"].message
+    assert not doubts(Shoot.of(photo={"focal_px": 1600, "other_focals_px": (800,)}).evidence())
 
 
 def with_fixed(shoot, count, low, high):

@@ -37,6 +37,18 @@ def test_the_first_three_photos_of_an_unknown_camera_give_its_focal_length(focal
     assert [mapper.scene.lens(image)[FOCAL] for image in range(3)] == pytest.approx([focal_px] * 3, rel=0.06)
 
 
+@pytest.mark.parametrize(
+    ("photos", "readings"),
+    [(3, (1600.0, 800.0)), (3, (400.0, 800.0)), (3, (800.0, 1600.0)), (7, (871.0, 800.0)), (7, (800.0, 735.0))],
+)
+def test_the_matches_choose_among_the_readings_of_exif(photos, readings):
+    mapper = round_an_object(photos, device="phone", focal_px=readings[0], other_focals_px=readings[1:]).mapper()
+    mapper.settle()
+    calibration = mapper.scene.calibration(0)
+    assert (calibration.prior_focal_px, calibration.extras) == (800, ())
+    assert mapper.scene.lens(0)[FOCAL] == pytest.approx(800, rel=0.005)
+
+
 @pytest.mark.parametrize("declared", [{}, EXIF], ids=["unknown", "exif"])
 @pytest.mark.parametrize(("factor", "first_matches"), [(1.5, None), (1.06, 40)], ids=["at once", "when refined"])
 def test_a_zoomed_photo_gets_its_own_focal_length(declared, factor, first_matches):

@@ -163,6 +163,8 @@ STREAMS: Table[Stream] = Table("streams", Stream)  # by stream, from 1
 FRAMES: Table[Frame] = Table("frames", Frame)  # by stream and index
 GPS_TRACKS: Table[GpsTrack] = Table("gps_tracks", GpsTrack)  # by stream
 CONTROL: Table[Control] = Table("control", Control)  # one row; the mapper has a copy of what it works with
+# The digest of the first photo or stream to give a name up since CONTROL was set: marks with that name are its own.
+MARK_OWNERS: Table[str] = Table("mark_owners", str)  # keyed like BY_NAME; empty for a stream that cannot come back
 MASKS: Table[bytes] = Table("masks", bytes)  # by image: a 1-bit PNG of the upright picture, at any scale; white is used
 STREAM_MASKS: Table[StreamMasks] = Table("stream_masks", StreamMasks)  # by stream
 BY_NAME: Table[int] = Table("by_name", int)  # image or minus stream, by the SHA-256 of its case-folded name

@@ -1,5 +1,7 @@
 """Give each file of an upload its masks."""
 
+from collections import Counter
+
 from fastapi import HTTPException
 
 from covimap.nodes.gateway.receiving import FIELD, MASK, MASKS, Received
@@ -9,9 +11,10 @@ _MAX_COMMON = 2  # `covimap feed` sends a file's own and the feed's
 
 
 def with_masks(received: list[Received]) -> list[tuple[Received, list[Received]]]:
-    """A mask that is named after no file is a mistake which the answer has no place for, so nothing is stored."""
+    """A mask that is named after no file, or after several, is a mistake of the whole request, so nothing is stored."""
     named = {file.name: file for file in received if file.field == MASKS}
     common, names = [file for file in received if file.field == MASK], MaskNames(named)
+    counts = Counter((file.field, file.name) for file in received)
     if len(common) > _MAX_COMMON:
         raise HTTPException(400, f"`{MASK}` is for all files; send the masks of single ones in the field `{MASKS}`")
     files = [(file, list(names.of(file.name))) for file in received if file.field == FIELD]
@@ -19,4 +22,10 @@ def with_masks(received: list[Received]) -> list[tuple[Received, list[Received]]
         raise HTTPException(
             400, f"the mask {spare[0]} is named after no file of this request, as a.jpg.png is after a.jpg"
         )
+    for file, own in files:
+        if own and (counts[FIELD, file.name] > 1 or counts[MASKS, own[0]] > 1):
+            shared = file.name if counts[FIELD, file.name] > 1 else own[0]
+            raise HTTPException(
+                400, f"several files of this request are named {shared}, so masks cannot be told apart; send each alone"
+            )
     return [(file, [named[name] for name in own[:1]] + common) for file, own in files]

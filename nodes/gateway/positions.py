@@ -16,7 +16,10 @@ _MAX_MB = 32
 
 def read_uploaded(received: list[Received]) -> dict[str, Position | GpsTrack]:
     """By the names of the files. A fault is one that the answer has no place for, so nothing is stored."""
-    files = {file.name: file for file in received if file.field == FIELD}
+    files: dict[str, list[Received]] = {}
+    for file in received:
+        if file.field == FIELD:
+            files.setdefault(file.name, []).append(file)
     found: dict[str, Position | GpsTrack] = {}
     for part in (file for file in received if file.field == POSITIONS):
         if part.size > _MAX_MB << 20:
@@ -31,10 +34,12 @@ def read_uploaded(received: list[Received]) -> dict[str, Position | GpsTrack]:
     return found
 
 
-def _checked(name: str, points: Point | list[Point], files: dict[str, Received]) -> Position | GpsTrack:
+def _checked(name: str, points: Point | list[Point], files: dict[str, list[Received]]) -> Position | GpsTrack:
     if name not in files:
         raise ValueError(f"{name} is no file of this request")
-    if files[name].is_video != isinstance(points, list):
+    if len(files[name]) > 1:
+        raise ValueError(f"several files of this request are named {name}; send each alone")
+    if files[name][0].is_video != isinstance(points, list):
         raise ValueError(f"{name}: a photo has one position, and a video a list of them")
     place = from_points(points)
     check_message(SetPositions(0, {0: place}) if isinstance(place, Position) else SetPositions(0, {}, {0: place}))

@@ -7,7 +7,18 @@ from covimap.protocol.folder import sync_folder, write_durably
 from covimap.protocol.messages import PHOTO_LANE, Receipt, Stored, Tombstone
 from covimap.protocol.names import digest_key, name_key, shortened
 from covimap.protocol.node import Node
-from covimap.protocol.tables import BY_CONTENT, BY_NAME, FOLDERS, MASKS, PHOTOS, REJECTIONS, Photo, Rejection
+from covimap.protocol.tables import (
+    BY_CONTENT,
+    BY_NAME,
+    CONTROL,
+    FOLDERS,
+    MARK_OWNERS,
+    MASKS,
+    PHOTOS,
+    REJECTIONS,
+    Photo,
+    Rejection,
+)
 
 
 class Catalogue:
@@ -57,9 +68,13 @@ class Catalogue:
         for folder in PurePosixPath(name).parents[:-1]:
             FOLDERS.put(self._node.txn, *name_key(str(folder)), value=True)
 
-    def strike(self, name: str, digest: str) -> None:
-        BY_CONTENT.delete(self._node.txn, *digest_key(digest))
-        BY_NAME.delete(self._node.txn, *name_key(name))
+    def strike(self, name: str, digest: str, *, live: bool = False) -> None:
+        """Free a name. Its marks stay with the content, which a `live` stream never shows a second time."""
+        txn, key = self._node.txn, name_key(name)
+        BY_CONTENT.delete(txn, *digest_key(digest))
+        BY_NAME.delete(txn, *key)
+        if CONTROL.has(txn) and not MARK_OWNERS.has(txn, *key):
+            MARK_OWNERS.put(txn, *key, value="" if live else digest)
 
     def find(self, digest: str) -> int | None:
         return BY_CONTENT.get(self._node.txn, *digest_key(digest))

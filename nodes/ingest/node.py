@@ -18,7 +18,7 @@ from covimap.protocol.messages import PHOTO_LANE, Acknowledged, Receipt, Refused
 from covimap.protocol.names import safe_name
 from covimap.protocol.node import Node
 from covimap.protocol.space import lacks_space
-from covimap.protocol.tables import CONTROL, MASKS, PHOTOS
+from covimap.protocol.tables import MASKS, PHOTOS
 
 
 class IngestNode(Node):
@@ -63,9 +63,7 @@ class IngestNode(Node):
                 for stream, track in request.tracks.items():
                     self._placing.set_track(stream, track)
             case messages.SetControl(control=control):
-                CONTROL.delete(self.txn)
-                if control is not None:
-                    CONTROL.put(self.txn, value=control)
+                self._placing.set_control(control)
             case messages.Remove():
                 self._remove(request.image)
             case messages.RemoveStream():

@@ -1,10 +1,11 @@
-"""Store the positions of photos and the GPS tracks of streams, and announce those that change."""
+"""Store the positions of photos, the GPS tracks of streams and the ground control, and announce what changes."""
 
 from covimap.protocol.codec import pack
+from covimap.protocol.control import Control
 from covimap.protocol.messages import PHOTO_LANE, Frame, Repositioned
 from covimap.protocol.node import Node
 from covimap.protocol.positions import GpsTrack, Position
-from covimap.protocol.tables import FRAMES, GPS_TRACKS, PHOTOS, STREAMS
+from covimap.protocol.tables import BY_NAME, CONTROL, FRAMES, GPS_TRACKS, MARK_OWNERS, PHOTOS, STREAMS
 
 
 class Placing:
@@ -38,6 +39,17 @@ class Placing:
                 moved.append(image)
         if moved:
             self._node.emit(stream, Repositioned(moved))
+
+    def set_control(self, control: Control | None) -> None:
+        """Replace the ground control. Its names mean the images that have them now."""
+        txn = self._node.txn
+        holders = [image for key in MARK_OWNERS.keys(txn) if (image := BY_NAME.get(txn, *key)) is not None]
+        MARK_OWNERS.clear(txn)
+        CONTROL.delete(txn)
+        if control is not None:
+            CONTROL.put(txn, value=control)
+        if holders:  # the mapper would see no change if the same control came again
+            self._node.emit(PHOTO_LANE, Repositioned([image for image in holders if image >= 0]))
 
     def of_frame(self, stream: int, frame: Frame) -> Position | None:
         track = self._track(stream)

@@ -172,7 +172,7 @@ class Streams:
         STREAMS.delete(txn, number)
         tables.STREAM_MASKS.delete(txn, number)
         self._placing.forget(number)
-        self._catalogue.strike(stream.name, text_digest(stream.key))
+        self._catalogue.strike(stream.name, text_digest(stream.key), live=stream.live)
         self._node.count("removed", stream.frames)
         self._discard_upload(number)
 

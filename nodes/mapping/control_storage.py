@@ -5,9 +5,10 @@ from typing import TYPE_CHECKING
 
 from covimap.nodes.mapping.control.spots import Picture
 from covimap.nodes.mapping.intake import Intake
-from covimap.protocol.names import name_key
+from covimap.protocol.names import digest_key, frame_name, name_key
 from covimap.protocol.node import Node
-from covimap.protocol.tables import BY_NAME, CONTROL, CONTROL_REPORT, PHOTOS, STREAMS
+from covimap.protocol.store import Transaction
+from covimap.protocol.tables import BY_CONTENT, BY_NAME, CONTROL, CONTROL_REPORT, MARK_OWNERS, PHOTOS, STREAMS
 
 if TYPE_CHECKING:
     from covimap.nodes.mapping.control.survey import Survey
@@ -57,12 +58,27 @@ class ControlStorage:
         return Survey(self._intake, self._control, self._find)
 
     def _find(self, name: str) -> Picture | None:
-        video, _, file = name.rpartition("/")
         with self._ingest.read() as txn:
-            stream, index = -(BY_NAME.get(txn, *name_key(video)) or 0), file.removesuffix(".jpg")
-            if stream > 0 and index.isdecimal() and len(index) < 16 and (known := STREAMS.get(txn, stream)):
-                return Picture(int(index), known.width, known.height, stream=stream)
-            image = BY_NAME.get(txn, *name_key(name))
-            if image is not None and image >= 0 and (photo := PHOTOS.get(txn, image)):
-                return Picture(image, photo.width, photo.height, photo.turns)
-        return None
+            return marked_picture(txn, name)
+
+
+def marked_picture(ingest: Transaction, name: str) -> Picture | None:
+    """Return the photo or frame that the marks with this name were made in, if the map holds it."""
+    video, _, file = name.rpartition("/")
+    if (digits := file.removesuffix(".jpg")).isdecimal() and len(digits) < 16:
+        stream, index = -(_owner(ingest, video) or 0), int(digits)
+        if stream > 0 and (known := STREAMS.get(ingest, stream)):
+            return Picture(index, known.width, known.height, stream=stream, name=frame_name(known.name, index))
+        if MARK_OWNERS.has(ingest, *name_key(video)):
+            return None  # the video is gone, and a photo may be named like one of its frames
+    image = _owner(ingest, name)
+    if image is not None and image >= 0 and (photo := PHOTOS.get(ingest, image)):
+        return Picture(image, photo.width, photo.height, photo.turns, name=photo.name)
+    return None
+
+
+def _owner(ingest: Transaction, name: str) -> int | None:
+    """Return the image, or minus the stream, that first had this name since the control was given."""
+    if (digest := MARK_OWNERS.get(ingest, *name_key(name))) is None:
+        return BY_NAME.get(ingest, *name_key(name))
+    return BY_CONTENT.get(ingest, *digest_key(digest)) if digest else None

@@ -72,6 +72,7 @@ class Feeds:
         self.requester = Requester(folder, on_wait)
         self._folder = folder
         self._on_wait = on_wait
+        self.video_names: dict[Source, str] = {}  # in the map; empty for a video that it did not take
 
     def feed(self, feeds: Iterable[Feed], *, to_the_end: bool) -> Iterator[Receipt]:
         """Photos first, then videos, which are tracked meanwhile. A live source is awaited only `to_the_end`."""
@@ -80,13 +81,14 @@ class Feeds:
             pairs += [(feed, source) for source in feed.sources]
             if feed.placements.images or feed.placements.streams:
                 self.requester.ask("ingest", SetPositions, feed.placements.images, feed.placements.streams)
-        videos = [self.start_video(feed, source) for feed, source in pairs if source.kind != "photo"]
+        videos = [(source, *self.start_video(feed, source)) for feed, source in pairs if source.kind != "photo"]
         for feed, source in pairs:
             if source.kind == "photo":
                 yield self._feed_photo(source, feed.camera, feed.placements.photos.get(source))
-        for token, video in videos:
+        for source, token, video in videos:
             until = "ended" if to_the_end or video.kind in ("file", "sequence") else "opened"
             receipt: Receipt = self.requester.ask(SUPERVISOR, Track, token, video, until)
+            self.video_names[source] = receipt.name if receipt.stream else ""
             if video.track and receipt.stream:  # a process that was reading the video already has not heard of it
                 self.requester.ask("ingest", SetPositions, {}, {receipt.stream: unpack(video.track, GpsTrack)})
             yield receipt

@@ -59,6 +59,19 @@ def test_control_places_a_map_until_other_control_replaces_it(mapped, photos, ro
     assert read_status(folder).control is None and not check_map(folder)
 
 
+def test_another_photo_under_a_marked_name_does_not_inherit_the_marks(mapped, photos, rows, tmp_path):
+    folder, file = MapFolder(shutil.copytree(mapped, tmp_path / "a.map")), tmp_path / "gcp_list.txt"
+    where = "--map", folder.path, "--launch", lean_launch(tmp_path)
+    lines = ["{:.3f} {:.3f} {:.3f} ".format(*CORNER + GRID @ xyz) + rest for xyz, rest in rows]
+    file.write_text("\n".join(["WGS84 UTM 32N", *lines]))
+    covimap("control", file, *where)
+    covimap("remove", "view-005.jpg", "view-006.jpg", *where)
+    other = shutil.copy(photos.path / "view-006.jpg", tmp_path / "view-005.jpg")
+    points = covimap_json("run", other, *where)["control"]["points"]
+    assert {mark["state"] for point in points for mark in point["marks"][1:2]} == {"no photo"}
+    assert max(np.hypot(point["east_m"], point["north_m"]) for point in points) < 0.05 and not check_map(folder)
+
+
 def test_a_bad_file_stops_a_run_before_any_work(photos, tmp_path):
     (file := tmp_path / "gcp_list.txt").write_text("EPSG:32632\n500100 5100200 300 10 10 other.jpg\n")
     done = covimap("run", photos.path, "--map", tmp_path / "a.map", "--gcp", file, status=1)

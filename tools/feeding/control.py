@@ -1,7 +1,7 @@
 """Read a file of ground control, and hand it to a service."""
 
 import hashlib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
 
@@ -9,12 +9,13 @@ from msgspec.structs import replace
 
 from covimap.protocol.control import Control
 from covimap.protocol.feeding.feeds import Feed
+from covimap.protocol.feeding.sources import Source
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.geofiles.gcp import read_gcp
 from covimap.protocol.geofiles.subjects import Subjects
-from covimap.protocol.names import digest_key, frame_name, safe_name
+from covimap.protocol.names import digest_key, frame_name, name_key, safe_name
 from covimap.protocol.store import reading
-from covimap.protocol.tables import BY_CONTENT, PHOTOS
+from covimap.protocol.tables import BY_CONTENT, BY_NAME, PHOTOS
 
 
 class ControlFile:
@@ -25,18 +26,18 @@ class ControlFile:
         self._control = read_gcp(path, self._subjects, note)
         self._folder = MapFolder(map_folder)
 
-    def control(self) -> Control:
-        """With the names that its images have in the map. Call it once they have been fed."""
+    def control(self, videos: Mapping[Source, str] | None = None) -> Control:
+        """With the names that its images have in the map. Call it once they are fed, with the names of `videos`."""
         typed = {mark.image for point in self._control.points for mark in point.marks}
-        names = {name: self._in_map(name) for name in typed}
+        names = {name: self._in_map(name, videos or {}) for name in typed}
         points = [
             replace(point, marks=[replace(mark, image=names[mark.image]) for mark in point.marks])
             for point in self._control.points
         ]
         return replace(self._control, points=points, source=safe_name(self._control.source))
 
-    def _in_map(self, typed: str) -> str:
-        """A photo gets another name if its own is taken, or if the map held it before."""
+    def _in_map(self, typed: str, videos: Mapping[Source, str]) -> str:
+        """A photo or a video gets another name if its own is taken, or if the map held it before."""
         if found := self._subjects.find(typed):
             photo = found[0]
             if photo.source and photo.path:
@@ -44,6 +45,15 @@ class ControlFile:
                     image = BY_CONTENT.get(txn, *digest_key(hashlib.file_digest(file, "sha256").hexdigest()))
                     if image is not None and image >= 0 and (stored := PHOTOS.get(txn, image)):
                         return stored.name
+                return self._of_rejected(photo.name)
             return safe_name(photo.name)
-        frame = self._subjects.find_frame(typed)
-        return safe_name(frame_name(frame[0].name, frame[1]) if frame else typed)
+        if not (frame := self._subjects.find_frame(typed)):
+            return safe_name(typed)
+        video, index = frame
+        name = (videos.get(video.source, video.name) or self._of_rejected(video.name)) if video.source else video.name
+        return safe_name(frame_name(name, index))
+
+    def _of_rejected(self, name: str) -> str:
+        """Return a name for the marks of a file that the map did not take, which is no other image's."""
+        with reading(self._folder.store("ingest")) as txn:
+            return safe_name(f"{name} (rejected)" if BY_NAME.has(txn, *name_key(safe_name(name))) else name)

@@ -100,7 +100,7 @@ def map_images(feed: Feed, map_folder: Path, launch: Launch, seed: int = 0, gcp:
             service.stop_tracking()
         require_an_image(feeder.receipts)
         if control:
-            feeder.feeds.requester.ask("ingest", SetControl, control.control())
+            feeder.feeds.requester.ask("ingest", SetControl, control.control(feeder.feeds.video_names))
         feeder.wait()
         for _ in range(2):  # the verdict names the weak links
             if service.try_again(feeder.trying_again):

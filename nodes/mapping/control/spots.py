@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from msgspec.structs import replace
 
 from covimap.nodes.geometry.cameras.layout import FOCAL
 from covimap.nodes.geometry.estimators.marked_point import Sightings
@@ -19,13 +20,17 @@ _SCREEN_PX = 2000  # a mark is good to a pixel, or to so small a part of the lon
 
 
 class Picture(NamedTuple):
-    """A photo's `image`, or with a `stream` a frame's index. The size is the upright one."""
+    """A photo's `image`, or with a `stream` a frame's index. The size is the upright one.
+
+    `name` is the one that it has in the map now, which is not its marks' if it was removed and came back under another.
+    """
 
     image: int
     width: int
     height: int
     turns: int = 0
     stream: int = 0
+    name: str = ""
 
 
 @dataclass(frozen=True)
@@ -42,7 +47,8 @@ def spot_of(mark: Mark, picture: Picture | None) -> Spot | MarkResidual:
     """Or why the mark is of no use."""
     if picture is None:
         return MarkResidual(mark.image, mark.line, "no photo", cause="is in no image of the map")
-    _, width, height, turns, _ = picture
+    width, height, turns = picture.width, picture.height, picture.turns
+    mark = replace(mark, image=picture.name or mark.image)
     if not (0 <= mark.x <= width and 0 <= mark.y <= height):
         cause = f"lies outside its {width} x {height} pixels; was it made on a larger or a turned copy?"
         return MarkResidual(mark.image, mark.line, "outside", cause=cause)

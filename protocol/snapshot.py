@@ -8,6 +8,7 @@ from covimap.protocol import tables
 from covimap.protocol.cameras import Camera, turn_pixels, turn_rotation
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.names import frame_name
+from covimap.protocol.removals import read_remains
 from covimap.protocol.status import model_order
 from covimap.protocol.store import Transaction, reading
 from covimap.protocol.world import Georeference
@@ -66,7 +67,7 @@ def seen_by(model: Reconstruction, images: list[PosedImage]) -> Reconstruction:
 def read_models(folder: MapFolder) -> list[Reconstruction]:
     """Every model, largest first, as of one commit of the mapper."""
     with reading(folder.store("mapping")) as txn:
-        state = tables.MAPPER.get(txn) or tables.MapperState()
+        state = read_remains(folder, txn).state
         placements = tables.PLACEMENTS.by_id(txn)
         calibrations = tables.CALIBRATIONS.by_id(txn)
         observations = tables.OBSERVATIONS.by_id(txn)
@@ -78,7 +79,7 @@ def read_models(folder: MapFolder) -> list[Reconstruction]:
 
     members: dict[int, list[int]] = {model: [] for model in model_order(state)}
     for image, placement in placements.items():
-        if placement.model >= 0 and image in photos:  # a removal reaches the mapper last
+        if placement.model in members and image in photos:  # a removal reaches the mapper last
             members[placement.model].append(image)
 
     models = []

@@ -8,13 +8,14 @@ import msgspec
 from covimap.protocol.camera_status import CameraStatus, camera_statuses
 from covimap.protocol.control import ControlReport, for_users
 from covimap.protocol.folder import MapFolder
+from covimap.protocol.messages import PHOTO_LANE
 from covimap.protocol.quality import ModelQuality
+from covimap.protocol.removals import read_remains
 from covimap.protocol.store import Transaction, reading
 from covimap.protocol.tables import (
     CALIBRATIONS,
     CONTROL_REPORT,
     FAILED_JOBS,
-    MAPPER,
     PHOTOS,
     PIPELINE,
     PLACEMENTS,
@@ -100,6 +101,8 @@ class Status(msgspec.Struct):
     cameras: list[CameraStatus] = []
     quality: list[ModelQuality] = []
     control: ControlReport | None = None
+    removals_pending: int = 0  # removed images that the mapper has yet to take out; no other count includes them
+    refinement_pending: bool = False  # a feed or a removal has ended, and the map has yet to be refined
 
 
 def model_order(state: MapperState) -> list[int]:
@@ -178,12 +181,13 @@ def _stream_status(number: int, stream: Stream, mapped: StreamProgress, failed: 
     )
 
 
-def _calibrations(mapping: Transaction) -> list[Calibration]:
-    """An older map has not counted their images."""
+def _calibrations(mapping: Transaction, removed: Counter[int]) -> list[Calibration]:
+    """Return the cameras, with their counts of images less the `removed`. An older map has not counted them."""
     known = CALIBRATIONS.by_id(mapping)
-    if all(calibration.images is not None for calibration in known.values()):
+    if not removed and all(calibration.images is not None for calibration in known.values()):
         return list(known.values())
     posed = Counter(placement.camera for _, placement in PLACEMENTS.items(mapping) if placement.model >= 0)
+    posed -= removed
     return [msgspec.structs.replace(calibration, images=posed[camera]) for camera, calibration in known.items()]
 
 
@@ -195,8 +199,9 @@ def read_status(folder: MapFolder, *, cameras: bool = True) -> Status:
             progress[node] = read_progress(txn)
             failed[node] = [job for _, job in FAILED_JOBS.items(txn)]
             if node == "mapping":
-                state, mapped = MAPPER.get(txn) or MapperState(), STREAM_PROGRESS.by_id(txn)
-                calibrations = _calibrations(txn) if cameras else []
+                remains = read_remains(folder, txn, points=cameras)
+                state, mapped = remains.state, STREAM_PROGRESS.by_id(txn)
+                calibrations = _calibrations(txn, remains.by_camera) if cameras else []
                 control = CONTROL_REPORT.get(txn) if cameras else None
             elif node == "ingest":
                 streams = STREAMS.by_id(txn)
@@ -205,7 +210,7 @@ def read_status(folder: MapFolder, *, cameras: bool = True) -> Status:
     def counter(node: str, name: str) -> int:
         return progress[node].counters.get(name, 0)
 
-    order = model_order(state)
+    order, refined = model_order(state), progress["mapping"].barriers.get(PHOTO_LANE, 0)
     learned = counter("matching", "learned_tries") > 0
     models = [_model_status(state, order, model, places.get(model), learned) for model in order]
     causes = Counter((node, job.cause) for node in PIPELINE for job in failed[node])
@@ -232,4 +237,6 @@ def read_status(folder: MapFolder, *, cameras: bool = True) -> Status:
         cameras=camera_statuses(calibrations) if models else [],
         quality=stored_quality(folder, order) if cameras else [],
         control=control and for_users(control, order),
+        removals_pending=remains.pending,
+        refinement_pending=refined < progress["ingest"].barriers.get(PHOTO_LANE, 0),
     )

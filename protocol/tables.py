@@ -165,6 +165,7 @@ GPS_TRACKS: Table[GpsTrack] = Table("gps_tracks", GpsTrack)  # by stream
 CONTROL: Table[Control] = Table("control", Control)  # one row; the mapper has a copy of what it works with
 # The digest of the first photo or stream to give a name up since CONTROL was set: marks with that name are its own.
 MARK_OWNERS: Table[str] = Table("mark_owners", str)  # keyed like BY_NAME; empty for a stream that cannot come back
+REMOVALS: Table[int] = Table("removals", int)  # keyed like BY_NAME: the barrier that completes that name's removal
 MASKS: Table[bytes] = Table("masks", bytes)  # by image: a 1-bit PNG of the upright picture, at any scale; white is used
 STREAM_MASKS: Table[StreamMasks] = Table("stream_masks", StreamMasks)  # by stream
 BY_NAME: Table[int] = Table("by_name", int)  # image or minus stream, by the SHA-256 of its case-folded name

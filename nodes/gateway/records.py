@@ -12,6 +12,7 @@ from covimap.protocol import tables
 from covimap.protocol.cameras import Camera, turn_rotation
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.messages import Localisation, Receipt
+from covimap.protocol.removals import read_remains
 from covimap.protocol.status import model_order, read_status
 from covimap.protocol.store import reading
 
@@ -71,7 +72,7 @@ def _photo(folder: MapFolder, image: int) -> Record | None:
     with reading(folder.store("mapping")) as txn:
         placement = tables.PLACEMENTS.get(txn, image)
         calibration = tables.CALIBRATIONS.get(txn, placement.camera) if placement else None
-        order = model_order(tables.MAPPER.get(txn) or tables.MapperState())
+        order = model_order(read_remains(folder, txn).state)
     status = image_status(folder, image, photo, placement, order, read_failures(folder))
     assert status.state != "rejected"
     record = Record(image, photo.name, status.state, status.reason, status.model)

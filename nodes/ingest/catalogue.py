@@ -7,6 +7,7 @@ from covimap.protocol.folder import sync_folder, write_durably
 from covimap.protocol.messages import PHOTO_LANE, Receipt, Stored, Tombstone
 from covimap.protocol.names import digest_key, name_key, shortened
 from covimap.protocol.node import Node
+from covimap.protocol.store import reading
 from covimap.protocol.tables import (
     BY_CONTENT,
     BY_NAME,
@@ -16,8 +17,10 @@ from covimap.protocol.tables import (
     MASKS,
     PHOTOS,
     REJECTIONS,
+    REMOVALS,
     Photo,
     Rejection,
+    read_progress,
 )
 
 
@@ -73,8 +76,19 @@ class Catalogue:
         txn, key = self._node.txn, name_key(name)
         BY_CONTENT.delete(txn, *digest_key(digest))
         BY_NAME.delete(txn, *key)
+        REMOVALS.put(txn, *key, value=self._node.progress.counters.get("barriers", 0) + 1)
         if CONTROL.has(txn) and not MARK_OWNERS.has(txn, *key):
             MARK_OWNERS.put(txn, *key, value="" if live else digest)
+
+    def forget_removals(self) -> None:
+        """Drop the names whose removal the mapper has completed."""
+        txn = self._node.txn
+        if removals := list(REMOVALS.items(txn)):
+            with reading(self._node.folder.store("mapping")) as mapping:
+                passed = read_progress(mapping).barriers.get(PHOTO_LANE, 0)
+            for key, barrier in removals:
+                if barrier <= passed:
+                    REMOVALS.delete(txn, *key)
 
     def find(self, digest: str) -> int | None:
         return BY_CONTENT.get(self._node.txn, *digest_key(digest))

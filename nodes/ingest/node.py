@@ -113,6 +113,7 @@ class IngestNode(Node):
     def _end_feed(self, request: messages.EndFeed) -> Acknowledged:
         if not request.streams:  # they have drained by now
             self._streams.delete_retired()
+            self._catalogue.forget_removals()
         number = self.count("barriers")
         lanes = [lane for lane in self.progress.heads if lane != PHOTO_LANE] if request.streams else [PHOTO_LANE]
         for lane in lanes:

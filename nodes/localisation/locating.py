@@ -21,6 +21,7 @@ from covimap.protocol.cameras import PANORAMA, Camera, turn_pixels, turn_rotatio
 from covimap.protocol.errors import CovimapError
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.messages import Features, Keypoints, Lens, Localisation
+from covimap.protocol.removals import read_remains
 from covimap.protocol.status import model_order
 from covimap.protocol.store import Transaction, open_reader
 from covimap.protocol.world import Georeference
@@ -33,7 +34,7 @@ class Locator:
         self._extraction, self._mapping = (open_reader(folder.store(node)) for node in ("extraction", "mapping"))
         self._ingest = open_reader(folder.store("ingest"))
         self._neighbours = Neighbours(open_reader(folder.store("retrieval")), options.retrieval)
-        self._options = options
+        self._folder, self._options = folder, options
 
     def registered(self) -> set[int]:
         with self._mapping.read() as txn:
@@ -107,7 +108,8 @@ class Locator:
         if len(location.inliers) < options.min_inliers:
             return None
         pose = turn_rotation(-photo.turns) @ location.cam_from_world
-        state = tables.MAPPER.get(txn) or tables.MapperState()
+        if model not in (state := read_remains(self._folder, txn).state).models:
+            return None
         located = Localisation(
             photo.name,
             "found",

@@ -15,6 +15,7 @@ from covimap.protocol import tables
 from covimap.protocol.cameras import turn_pixels
 from covimap.protocol.features import read_added
 from covimap.protocol.folder import MapFolder
+from covimap.protocol.removals import read_remains
 from covimap.protocol.snapshot import read_points
 from covimap.protocol.status import model_order
 from covimap.protocol.store import Transaction, reading
@@ -44,7 +45,7 @@ def read_evidence(folder: MapFolder, views: Views) -> Iterator[Evidence]:
     members, matched = defaultdict(list), defaultdict(list)
     for image, placement in placements.items():
         members[placement.model].append(image)
-    state = tables.MAPPER.get(mapping) or tables.MapperState()
+    state = read_remains(folder, mapping).state
     withheld = set(state.withheld)
     for first, second in tables.PAIRS.keys(views["matching"]):
         if first in placements and second in placements and (first, second) not in withheld:

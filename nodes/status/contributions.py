@@ -10,6 +10,7 @@ from covimap.nodes.status.images import image_status, read_failures
 from covimap.protocol import tables, verdicts
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.quality import ModelQuality
+from covimap.protocol.removals import read_remains
 from covimap.protocol.status import Status, model_order, read_status
 from covimap.protocol.store import reading
 
@@ -79,7 +80,7 @@ def read_contributions(folder: MapFolder, ids: Iterable[int | str] | None = None
     counts = read_status(folder, cameras=False)
     advice = {stream.id: stream.advice or stream.warning for stream in counts.streams}
     with reading(folder.store("mapping")) as mapping, reading(folder.store("ingest")) as ingest:
-        state = tables.MAPPER.get(mapping) or tables.MapperState()
+        state = read_remains(folder, mapping).state
         streams = {n: s for n, s in tables.STREAMS.by_id(ingest).items() if wanted is None or f"{VIDEO}{n}" in wanted}
         if wanted is None or streams:
             photos = tables.PHOTOS.by_id(ingest)
@@ -101,7 +102,7 @@ def read_contributions(folder: MapFolder, ids: Iterable[int | str] | None = None
     for number, stream in streams.items():
         posed, placed = [], Counter[int]()
         for image in described[number]:
-            if (placement := placements[image]) and placement.model >= 0:
+            if (placement := placements[image]) and placement.model in order:
                 placed[order.index(placement.model)] += 1 + placement.frames
                 posed.append((order.index(placement.model), image))
         shown = min(posed)[1] if posed else min(described[number], default=None)

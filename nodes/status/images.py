@@ -9,6 +9,7 @@ from covimap.protocol import tables
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.names import frame_name
 from covimap.protocol.quality import Uncertainty
+from covimap.protocol.removals import read_remains
 from covimap.protocol.status import footage_advice, model_order, read_status
 from covimap.protocol.store import reading
 from covimap.protocol.verdicts import stored_judgements
@@ -51,7 +52,7 @@ def image_status(
     order: list[int],
     failures: dict[int, str],
 ) -> ImageStatus:
-    if placement is not None and placement.model >= 0:
+    if placement is not None and placement.model in order:
         return ImageStatus(image, photo.name, "registered", order.index(placement.model))
     if image in failures:
         return ImageStatus(image, photo.name, "unregistered", reason=failures[image])
@@ -70,7 +71,7 @@ def read_images(folder: MapFolder) -> list[ImageStatus]:
     """Photos in their order of arrival, then the frames of each stream, then rejected files."""
     with reading(folder.store("mapping")) as txn:
         placements = tables.PLACEMENTS.by_id(txn)
-        order = model_order(tables.MAPPER.get(txn) or tables.MapperState())
+        order = model_order(read_remains(folder, txn).state)
         anchors = {key: pose.anchor for key, pose in tables.FRAME_POSES.items(txn)}
         mapped = tables.STREAM_PROGRESS.by_id(txn)
     with reading(folder.store("ingest")) as txn:
@@ -94,7 +95,7 @@ def read_images(folder: MapFolder) -> list[ImageStatus]:
 
     def frame_status(stream: int, index: int) -> ImageStatus:
         name, progress = frame_name(streams[stream].name, index), mapped.get(stream, tables.StreamProgress())
-        if (stream, index) in anchors:
+        if (stream, index) in anchors and placements[anchors[stream, index]].model in order:
             anchor = anchors[stream, index]
             return with_quality(ImageStatus(None, name, "registered", order.index(placements[anchor].model)), anchor)
         if (stream, index) in described:

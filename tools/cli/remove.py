@@ -34,17 +34,22 @@ def remove(
             feeder = stack.enter_context(Feeder(folder, service.check))
         else:
             feeder = stack.enter_context(Feeder(folder))
-        for name, (kind, number) in targets.items():
-            feeder.feeds.requester.ask("ingest", kind, number)
+        for name, target in targets.items():
+            if target is not None:
+                feeder.feeds.requester.ask("ingest", *target)
             feeder.say(f"removed {name}")
         status = feeder.wait()
     print(summary(status), file=sys.stderr)
 
 
-def _find(folder: "MapFolder", names: list[str]) -> "dict[str, tuple[type[Remove | RemoveStream], int]]":
-    """A removal cannot be undone, so one wrong name stops them all."""
+def _find(folder: "MapFolder", names: list[str]) -> "dict[str, tuple[type[Remove | RemoveStream], int] | None]":
+    """Return the request for each name, or None where an interrupted removal has made it already.
+
+    A removal cannot be undone, so one wrong name stops them all.
+    """
     from covimap.protocol.messages import Remove, RemoveStream
     from covimap.protocol.names import safe_name
+    from covimap.protocol.removals import is_being_removed
     from covimap.protocol.store import reading
     from covimap.protocol.tables import PHOTOS, STREAMS
 
@@ -53,9 +58,9 @@ def _find(folder: "MapFolder", names: list[str]) -> "dict[str, tuple[type[Remove
         known |= {photo.name: (Remove, image) for image, photo in PHOTOS.by_id(txn).items()}
         known |= {stream.name: (RemoveStream, number) for number, stream in STREAMS.by_id(txn).items()}
     for name in map(safe_name, names):
-        if name not in known:
+        if name not in known and not is_being_removed(folder, name):
             base = name.rpartition("/")[2].casefold()
             alike = next((other for other in known if other.rpartition("/")[2].casefold() == base), None)
             advice = f"did you mean {alike}?" if alike else "`covimap status --images` lists them"
             raise CovimapError(f"{name}: no stored image or video has this name, so nothing was removed; {advice}")
-    return {name: known[name] for name in map(safe_name, names)}
+    return {name: known.get(name) for name in map(safe_name, names)}

@@ -111,12 +111,21 @@ def status_lines(status: Status) -> list[str]:
         *_lacking_lines(status),
         *(line for stream in status.streams for line in _stream_lines(stream)),
         *camera_lines(status.cameras),
-        f"service: {'running' if status.running else 'stopped'}, {count(status.backlog['mapping'], 'image')} pending",
+        *_service_lines(status),
         "",
         f"pairs: {status.pairs_tried:,} tried, {status.pairs_verified:,} verified",
         f"keyframes: {status.keyframes:,}, loops closed: {status.loops_closed}, merges: {status.merges}",
         f"busy seconds: {busy}",
     ]
+
+
+def _service_lines(status: Status) -> list[str]:
+    more = [f"the removal of {count(status.removals_pending, 'image')} pending"] * bool(status.removals_pending)
+    more += ["a refinement pending"] * status.refinement_pending
+    facts = "running" if status.running else "stopped", f"{count(status.backlog['mapping'], 'image')} pending", *more
+    interrupted = not status.running and (more or status.backlog["mapping"] > 0)
+    advice = "  to finish that, give the interrupted command again, or run `covimap launch`"
+    return [f"service: {', '.join(facts)}", *[advice] * bool(interrupted)]
 
 
 def _model_lines(status: Status, number: int) -> list[str]:

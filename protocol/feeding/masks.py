@@ -9,7 +9,7 @@ from functools import cached_property
 from pathlib import Path, PurePath
 
 from covimap.protocol.errors import CovimapError, UsageError
-from covimap.protocol.feeding.sources import Source, files_below, find_sources, is_mask_folder, list_sources
+from covimap.protocol.feeding.sources import Source, files_below, find_sources, is_map, is_mask_folder, list_sources
 from covimap.protocol.messages import Mask, Masking
 from covimap.protocol.names import safe_name
 
@@ -150,6 +150,15 @@ def find_masked(
 
 
 def unused_folder_remarks(
+    locations: Sequence[str | os.PathLike[str]], passed_over: Sequence[Path], masking: Masking
+) -> tuple[str, ...]:
+    """Return a line for each map that was passed over, and for each folder of masks that is not used."""
+    maps = [path for path in passed_over if is_map(path)]
+    masks = _unused_mask_remarks(locations, [path for path in passed_over if path not in maps], masking)
+    return *(f"passed over {path}, which is a map" for path in maps), *masks
+
+
+def _unused_mask_remarks(
     locations: Sequence[str | os.PathLike[str]], passed_over: Sequence[Path], masking: Masking
 ) -> tuple[str, ...]:
     given = [Path(os.fsdecode(path)).resolve() for path in (masking.folder, masking.file) if path]

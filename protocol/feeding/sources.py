@@ -12,6 +12,7 @@ from typing import Literal
 from covimap.protocol.errors import CovimapError
 from covimap.protocol.folder import MARKER
 from covimap.protocol.manifest import EXPORT_MARKER, read_manifest
+from covimap.protocol.tables import PIPELINE
 
 _CLUTTER = re.compile(
     r"\..*|(eh)?thumbs\.db|desktop\.ini|__macosx|@eadir|icon\r|\$recycle\.bin|system volume information|lost\+found",
@@ -53,9 +54,9 @@ def find_sources(locations: Iterable[str | os.PathLike[str]], *, sequence: bool 
 def list_sources(
     locations: Iterable[str | os.PathLike[str]], *, sequence: bool = False
 ) -> tuple[list[Source], list[Path]]:
-    """As `find_sources`, and the folders of masks that it passes over. One that is all that is named is not."""
+    """As `find_sources`, and the maps and folders of masks that it passes over. Masks that are named alone are fed."""
     sources: list[Source] = []
-    mask_folders: list[Path] = []
+    passed_over: list[Path] = []
     named = list(map(str, locations))
     only_masks = all(is_mask_folder(Path(location).name) for location in named)
     for location in named:
@@ -72,16 +73,32 @@ def list_sources(
         if stat.S_ISCHR(mode):
             sources.append(Source(location, path.name, "device"))
             continue
+        refuse_map(path)
         if path.is_dir() and is_mask_folder(path.name) and not only_masks:
-            mask_folders.append(path)
+            passed_over.append(path)
             continue
-        before = len(mask_folders)
-        found = list(_walk(path, mask_folders)) if path.is_dir() else [file_source(path, path.name)]
+        before = len(passed_over)
+        found = list(_walk(path, passed_over)) if path.is_dir() else [file_source(path, path.name)]
         if not found:
-            but = f", except in {mask_folders[-1]}, which is taken for masks" if mask_folders[before:] else ""
+            last = passed_over[before:][-1:]
+            but = "".join(f", except in {p}, which is {'a map' if is_map(p) else 'taken for masks'}" for p in last)
             raise CovimapError(f"{path}: the folder holds no images{but}")
         sources += [Source(location, path.resolve().name, "sequence")] if sequence and path.is_dir() else found
-    return sources, mask_folders
+    return sources, passed_over
+
+
+def is_map(folder: Path) -> bool:
+    return all(os.path.lexists(folder / part) for part in (MARKER, PIPELINE[0]))
+
+
+def refuse_map(path: Path) -> None:
+    """Raise CovimapError for a map or one of its databases, as `a.map/*` names them. Its originals may be fed."""
+    folder = path.parent if path.name in (MARKER, *PIPELINE) and is_map(path.parent) else path
+    if is_map(folder):
+        raise CovimapError(
+            f"{folder}: this is a map, which keeps its photos without their names, masks and given positions; "
+            f"feed the photos that it was made from, or the `images` of `covimap export OUT --map {folder}`"
+        )
 
 
 def is_mask_folder(name: str) -> bool:
@@ -126,8 +143,8 @@ def _natural(path: Path) -> list[tuple[int, str]]:
     return [(int(digits or -1), text) for digits, text in re.findall(r"([0-9]+)|([^0-9]+)", path.name)]
 
 
-def _walk(root: Path, mask_folders: list[Path] | None) -> Iterator[Source]:
-    """Given a list, it passes over the folders of masks, and adds them to it."""
+def _walk(root: Path, skipped: list[Path] | None) -> Iterator[Source]:
+    """Given a list, it passes over the folders of masks too, and adds them and the maps to it."""
     visited: set[Path] = set()
     passed_over: set[Path] = set()
     pending = [(root, "")]  # not by recursion, which a deep tree would exhaust
@@ -137,8 +154,9 @@ def _walk(root: Path, mask_folders: list[Path] | None) -> Iterator[Source]:
             if path not in passed_over and not _SIDECAR.search(name):
                 yield file_source(path, name)
             continue
-        if name and mask_folders is not None and is_mask_folder(path.name):
-            mask_folders.append(path)
+        if name and (is_map(path) or (skipped is not None and is_mask_folder(path.name))):
+            if skipped is not None:
+                skipped.append(path)
             continue
         real = path.resolve()
         leads_up = name and any(below.resolve().is_relative_to(real) for below in (root, path.parent))
@@ -153,7 +171,7 @@ def _walk(root: Path, mask_folders: list[Path] | None) -> Iterator[Source]:
         manifest = read_manifest(path) if EXPORT_MARKER in entries else None
         if manifest and manifest.shared:
             passed_over |= {path / file for files in manifest.files.values() for file in files}
-        elif name and (manifest or MARKER in entries):
+        elif name and manifest:
             continue
         passed_over |= _live_photo_clips(entries.values())
         kept = [entry for entry in entries.values() if not _CLUTTER.fullmatch(entry.name)]

@@ -5,17 +5,39 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from covimap.protocol.errors import CovimapError
+from covimap.protocol.feeding.masks import find_masked
 from covimap.protocol.feeding.sources import find_sources, redact
+from covimap.protocol.messages import Masking
 from covimap.protocol.names import safe_name
+from covimap.tools.feeding.watching import check_watchable
 
 
 def test_a_folder_is_listed_in_natural_order_without_clutter(tmp_path):
-    for name in ["10.jpg", "9.jpg", "sub/1.JPG", ".DS_Store", "._9.jpg", "Thumbs.db", "9.xmp", "old.map/covimap.json"]:
+    for name in ["10.jpg", "9.jpg", "sub/1.JPG", ".DS_Store", "._9.jpg", "Thumbs.db", "9.xmp"]:
         (tmp_path / name).parent.mkdir(exist_ok=True)
         (tmp_path / name).write_bytes(b"x")
     (tmp_path / "sub" / "loop").symlink_to(tmp_path)
     assert [source.name for source in find_sources([tmp_path])] == ["sub/1.JPG", "9.jpg", "10.jpg"]
     assert [source.name for source in find_sources([tmp_path / "sub" / "1.JPG"])] == ["1.JPG"]
+
+
+def test_a_map_is_refused_as_input_and_passed_over_inside_a_folder(stored, tmp_path):
+    for named in ([stored.path], sorted(stored.path.iterdir()), [stored.store("matching")]):
+        with pytest.raises(CovimapError, match=r"stored\.map: this is a map, which keeps its photos without"):
+            find_sources(named)
+    with pytest.raises(CovimapError, match="this is a map"):
+        check_watchable(stored.path)
+    with pytest.raises(CovimapError, match=r"holds no images, except in .*stored\.map, which is a map"):
+        find_sources([tmp_path])
+    assert find_sources([stored.originals]), "which is how the photos of a damaged map are saved"
+
+    (tmp_path / "day").mkdir()
+    for name in ("day/1.jpg", "day/covimap.json", "covimap.json"):  # as a user may call the output of `status --json`
+        (tmp_path / name).write_bytes(b"x")
+    sources, remarks = find_masked([tmp_path], Masking())
+    assert [source.name for source in sources] == ["day/1.jpg"]
+    assert remarks == (f"passed over {stored.path}, which is a map",)
 
 
 def test_content_decides_between_photo_and_video(tmp_path, photos, video):

@@ -12,7 +12,7 @@ import watchfiles
 from covimap.protocol.errors import CovimapError
 from covimap.protocol.feeding.feeds import Feed
 from covimap.protocol.feeding.masks import MaskFinder, unused_folder_remarks
-from covimap.protocol.feeding.sources import Source, list_sources
+from covimap.protocol.feeding.sources import Source, list_sources, refuse_map
 from covimap.protocol.system import is_open_for_writing
 from covimap.tools.terminal.signals import Stopped
 
@@ -31,6 +31,7 @@ def check_watchable(folder: Path) -> None:
         raise CovimapError(
             f"{folder}: {'not a folder' if folder.exists() else 'no such folder'}, so it cannot be watched"
         )
+    refuse_map(folder)
 
 
 def watch(watches: list[Watch]) -> Iterator[list[Feed]]:

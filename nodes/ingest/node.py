@@ -4,7 +4,7 @@ import hashlib
 from contextlib import suppress
 from pathlib import Path
 
-from covimap.nodes.common.decoding.masks import photo_mask
+from covimap.nodes.common.decoding.masks import is_same_mask, photo_mask
 from covimap.nodes.ingest.catalogue import Catalogue
 from covimap.nodes.ingest.inspection import inspect
 from covimap.nodes.ingest.leftovers import leftovers
@@ -104,7 +104,7 @@ class IngestNode(Node):
                 mask = photo_mask(request.masks, name, request.data)
         except CovimapError as error:
             return Receipt(request.ticket, photo.name, "rejected", cause=f"{error}; the map keeps the photo as it was")
-        if mask == MASKS.get(self.txn, image):
+        if is_same_mask(mask, MASKS.get(self.txn, image) or b""):
             return Receipt(request.ticket, photo.name, "duplicate", image)
         self.count("removed")
         self.count("images")

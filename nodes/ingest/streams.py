@@ -4,7 +4,7 @@ from itertools import takewhile
 
 from msgspec.structs import replace
 
-from covimap.nodes.common.decoding.masks import stream_mask
+from covimap.nodes.common.decoding.masks import is_same_mask, stream_mask
 from covimap.nodes.ingest.catalogue import Catalogue
 from covimap.nodes.ingest.inspection import as_stored, check_camera, check_size
 from covimap.nodes.ingest.placing import Placing
@@ -65,7 +65,9 @@ class Streams:
     def _mask(self, number: int, masks: tables.StreamMasks, request: messages.OpenStream) -> int:
         """A recording that was read with other masks begins again, as a new stream. A live one goes on with these."""
         txn, s = self._node.txn, self._stream(number)
-        if masks != tables.STREAM_MASKS.get(txn, number) and s.next_index and not (s.live or request.live):
+        held = tables.STREAM_MASKS.get(txn, number) or tables.StreamMasks()
+        same = masks.frames == held.frames and is_same_mask(masks.whole, held.whole)
+        if not same and s.next_index and not (s.live or request.live):
             track = tables.GPS_TRACKS.get(txn, number)
             self.remove(number)
             number = self._begin(Stream(s.name, s.key, s.width, s.height, False, s.camera))

@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from covimap.nodes.common.decoding.masks import packed, photo_mask, unpacked
+from covimap.nodes.common.decoding.masks import check_mask, packed, photo_mask, unpacked
+from covimap.nodes.common.decoding.pictures import Picture
 from covimap.nodes.extraction.features import extract
 from covimap.nodes.extraction.options import ExtractionOptions
 from covimap.nodes.ingest.node import IngestNode
@@ -114,6 +115,46 @@ def test_a_bad_mask_is_named_with_its_cause(mask, cause):
         left_by(mask)
 
 
+def enlarged(kept, times):
+    return packed(kept.repeat(times, axis=0).repeat(times, axis=1))
+
+
+@pytest.mark.parametrize(("orientation", "lying"), [(1, KEPT), (6, KEPT), (6, np.rot90(KEPT))])
+def test_a_larger_mask_is_stored_at_the_size_of_its_photo(orientation, lying):
+    assert photo_mask([m.Mask("m.png", enlarged(lying, 7))], "a.jpg", oriented(PHOTO, orientation)) == packed(KEPT)
+
+
+@pytest.fixture
+def decoded(monkeypatch):
+    """The names of the masks whose pixels are read."""
+    names = []
+
+    def picture(data, name=""):
+        names.extend([name] * bool(name))
+        return Picture(data, name)
+
+    monkeypatch.setattr("covimap.nodes.common.decoding.masks.Picture", picture)
+    return names
+
+
+def test_shared_masks_are_decoded_once_for_photos_of_any_size_and_so_is_a_bad_one(decoded):
+    shared, bad = [m.Mask(name, enlarged(KEPT, 5)) for name in ("one", "two")], m.Mask("bad", enlarged(KEPT, 5)[:99])
+    for n in range(1, 5):
+        assert photo_mask([m.Mask(f"own {n}", png(KEPT)), *shared], "a.jpg", encoded(PHOTO.resize((96 * n, 64 * n))))
+    for _ in range(3):
+        with pytest.raises(CovimapError, match="bad cannot be used"):
+            photo_mask([bad], "a.jpg", encoded(PHOTO))
+    assert [decoded.count(name) for name in ("one", "two", "bad")] == [1, 1, 1]
+
+
+def test_a_mask_that_is_absurdly_larger_than_its_photo_is_refused_undecoded(decoded):
+    mask = m.Mask("huge.png", png(Image.new("1", (10_500, 7_000), 1)))
+    check_mask(mask)
+    with pytest.raises(CovimapError, match=r"huge\.png has 10500 x 7000 pixels, which is far larger than a\.jpg with"):
+        photo_mask([mask], "a.jpg", encoded(PHOTO))
+    assert not decoded
+
+
 @pytest.mark.parametrize(("extractor", "megapixels"), [("sift", 0.1), ("sift", 0.3), ("opencv_sift", 0.1)])
 def test_all_of_an_images_features_go_to_what_its_mask_leaves(extractor, megapixels):
     options = ExtractionOptions(extractor=extractor, megapixels=megapixels, max_features=100)
@@ -178,6 +219,16 @@ def test_a_known_photo_is_mapped_anew_only_for_another_mask(ingest):
     assert tables.MASKS.by_id(ingest.txn) == {1: packed(KEPT)}
     ingest.answer(m.Remove(1, 1))
     assert not tables.MASKS.by_id(ingest.txn)
+
+
+def test_a_mask_that_an_older_map_stored_at_full_size_is_recognised(ingest):
+    masks = (m.Mask("m", large := enlarged(KEPT, 3)),)
+    ingest.answer(photo := m.Submit(1, "a.jpg", encoded(PHOTO), masks=masks))
+    ingest.answer(stream := m.OpenStream(1, "key", "a", *SIZE, False, masks=masks))
+    ingest.answer(m.AddFrames(1, 1, [], shed_to=5))
+    tables.MASKS.put(ingest.txn, 0, value=large)
+    tables.STREAM_MASKS.put(ingest.txn, 1, value=tables.StreamMasks(large))
+    assert (ingest.answer(photo).outcome, ingest.answer(stream).next_index) == ("duplicate", 5)
 
 
 @pytest.mark.parametrize("live", [False, True])

@@ -2,12 +2,14 @@
 
 import io
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import lru_cache
+from math import prod
 
 import numpy as np
 from PIL import Image
 
-from covimap.nodes.common.decoding.pictures import Picture, may_be_transparent, upright
+from covimap.nodes.common.decoding.pictures import Picture, may_be_transparent, stored_size, upright
 from covimap.protocol.errors import CovimapError
 from covimap.protocol.messages import Mask
 
@@ -16,6 +18,9 @@ Size = tuple[int, int]
 _LOSSY = ("JPEG", "MPO", "WEBP", "AVIF", "HEIF", "JPEG2000")
 _MAX_GREY_SHARE = 0.25  # of a lossy mask's pixels
 _SAME_SHAPE = 0.01
+# A mask may have been drawn on the original of a reduced image. One that is beyond both of these limits was not.
+_USUAL_PIXELS = 64_000_000  # of a camera's photos, at most
+_MAX_ENLARGEMENT = 8  # of each side
 _CONVENTION = "white is what is used, and black or transparent is ignored"
 
 
@@ -47,30 +52,85 @@ def _stored(layers: Sequence[np.ndarray], masks: Sequence[Mask], name: str) -> b
 
 
 def check_mask(mask: Mask) -> None:
-    if not read_mask(mask).any():
+    """Raise CovimapError if no image could be used with the mask. A huge one is judged only beside its image."""
+    if prod(_size(mask)) <= _USUAL_PIXELS and not _bitmap(mask).rows.any():
         raise CovimapError(f"the mask {mask.name} leaves nothing; {_CONVENTION}")
 
 
 def fitted(mask: Mask, name: str, size: Size, orientation: int = 1) -> np.ndarray:
-    """Of the upright picture, unless only the file's pixels as they lie have its shape. It is not scaled."""
-    kept = read_mask(mask)
-    own = kept.shape[1], kept.shape[0]
-    if orientation >= 5 and _misfit(own[::-1], size) < _misfit(own, size):
-        kept = upright(kept, orientation)
-    if _misfit(kept.shape[::-1], size) > _SAME_SHAPE + 1 / min(*own, *size):
+    """Return the mask on an upright picture of this size. A larger one is reduced to it, and a smaller one left so.
+
+    It is turned by the picture's `orientation` if only the file's pixels as they lie have its shape.
+    """
+    if prod(own := _size(mask)) > max(_USUAL_PIXELS, _MAX_ENLARGEMENT**2 * prod(size)):
+        raise CovimapError(
+            f"the mask {mask.name} has {own[0]} x {own[1]} pixels, "
+            f"which is far larger than {name} with {size[0]} x {size[1]}; reduce it to that size"
+        )
+    bitmap = _bitmap(mask)
+    own = bitmap.width, len(bitmap.rows)
+    turned = orientation >= 5 and _misfit(own[::-1], size) < _misfit(own, size)
+    if _misfit(own[::-1] if turned else own, size) > _SAME_SHAPE + 1 / min(*own, *size):
         raise CovimapError(
             f"the mask {mask.name} has {own[0]} x {own[1]} pixels, "
             f"which is not the shape of {name} with {size[0]} x {size[1]}"
         )
-    return kept
+    kept = bitmap.at(min(own, size[::-1] if turned else size, key=prod))
+    return upright(kept, orientation) if turned else kept
+
+
+def is_same_mask(new: bytes, stored: bytes) -> bool:
+    """Return whether two packed masks are equal. An older map may have `stored` its own larger than the image."""
+    if new == stored or not (new and stored):
+        return new == stored
+    try:
+        size = stored_size(new)
+        return prod(stored_size(stored)) > prod(size) and packed(unpacked(stored, size)) == new
+    except CovimapError:  # it is damaged, and the new one mends it
+        return False
 
 
 def _misfit(first: Sequence[int], second: Sequence[int]) -> float:
     return abs(first[0] * second[1] / (first[1] * second[0]) - 1)
 
 
-@lru_cache(maxsize=2)  # a feed's mask comes with each of its photos, and in turn with the photo's own
-def read_mask(mask: Mask) -> np.ndarray:
+@dataclass(frozen=True)
+class _Bitmap:
+    """A decoded mask, with eight pixels to each byte of its `rows` (h, ceil(width / 8)) uint8."""
+
+    rows: np.ndarray
+    width: int
+
+    def at(self, size: Size) -> np.ndarray:
+        """Return its pixels (h, w) bool at this size. Only the rows that are needed are unpacked."""
+        rows = self.rows[_nearest(len(self.rows), size[1])]
+        return scaled(np.unpackbits(rows, axis=1, count=self.width).view(bool), size)
+
+
+def _size(mask: Mask) -> Size:
+    try:
+        return stored_size(mask.data, mask.name)
+    except CovimapError as error:
+        raise CovimapError(f"the mask {mask.name} cannot be used: {error}") from None
+
+
+def _bitmap(mask: Mask) -> _Bitmap:
+    if isinstance(outcome := _decoded_once(mask), str):
+        raise CovimapError(outcome)
+    return outcome
+
+
+@lru_cache(maxsize=4)  # up to two shared masks come with each photo of a feed, in turn with the photo's own
+def _decoded_once(mask: Mask) -> _Bitmap | str:
+    """Return the bitmap, or why there is none, which took as long to find out."""
+    try:
+        kept = _decode(mask)
+    except CovimapError as error:
+        return str(error)
+    return _Bitmap(np.packbits(kept, axis=1), kept.shape[1])
+
+
+def _decode(mask: Mask) -> np.ndarray:
     """Black and transparent pixels are ignored. Compression blurs black, so there the darker half is."""
     try:
         picture = Picture(mask.data, mask.name)
@@ -102,7 +162,12 @@ def joined(layers: Sequence[np.ndarray]) -> np.ndarray:
 def scaled(kept: np.ndarray, size: Size) -> np.ndarray:
     if kept.shape[::-1] == size:
         return kept
-    return np.asarray(Image.fromarray(kept.astype(np.uint8)).resize(size, Image.Resampling.NEAREST)) > 0
+    return kept[_nearest(kept.shape[0], size[1])].take(_nearest(kept.shape[1], size[0]), axis=1)
+
+
+def _nearest(old: int, new: int) -> np.ndarray:
+    """Return, for each of `new` pixels along a side, the one of the `old` that its centre falls in."""
+    return (2 * np.arange(new) + 1) * old // (2 * new)
 
 
 def packed(kept: np.ndarray) -> bytes:

@@ -79,6 +79,11 @@ def may_be_transparent(data: bytes) -> bool:
     return _open(data, "").has_transparency_data
 
 
+def stored_size(data: bytes, name: str = "") -> tuple[int, int]:
+    """Return the width and height that the file's header gives, without decoding a pixel."""
+    return _open(data, name).size
+
+
 def upright(pixels: np.ndarray, orientation: int) -> np.ndarray:
     """Pixels (h, w) that lie as they do in a file of this EXIF orientation."""
     if orientation not in _UPRIGHT:

@@ -3,16 +3,18 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import TYPE_CHECKING
 
 from covimap.nodes.exports.formats import Align, Format
+from covimap.nodes.exports.namespace import Namespace
 from covimap.nodes.exports.ply import write_ply
 from covimap.nodes.exports.publishing import check_target, publishing
 from covimap.protocol import tables
 from covimap.protocol.control import ControlReport
 from covimap.protocol.errors import CovimapError, UsageError
 from covimap.protocol.folder import MapFolder
+from covimap.protocol.plurals import agreeing, count
 from covimap.protocol.snapshot import PosedImage, Reconstruction, read_models, seen_by
 from covimap.protocol.store import reading
 
@@ -190,46 +192,72 @@ def _write_colmap(
     text = options.kind is Format.COLMAP_TEXT
     remarks: list[str] = []
     if options.images:
-        from covimap.nodes.exports.mask_files import Masks, write_colmap_masks
-
-        models, remarks = _write_images(models, originals, staging / "images", text=text)
-        files = {text_name(i.name) if text else i.name: i for m in models for i in m.images if i.id is not None}
-        if masks := Masks(originals.masks, files.values()):
-            remarks += write_colmap_masks(masks, files, staging, out)
+        models, remarks = _write_images(models, originals, staging, out, text_name if text else str)
+    elif text:
+        models = _with_distinct_text_names(models)
     for number, model in enumerate(models):
         write_colmap(model, staging / "sparse" / str(number), text=text)
     return remarks
 
 
-def _write_images(
-    models: list[Reconstruction], originals: _Originals, folder: Path, *, text: bool
-) -> tuple[list[Reconstruction], list[str]]:
-    """Returns the models with the names of their files, less any image that was removed or retired a moment ago."""
+def _with_distinct_text_names(models: list[Reconstruction]) -> list[Reconstruction]:
+    """Return the models with a number on any name whose spelling as text is another's."""
     from covimap.nodes.exports.colmap import text_name
-    from covimap.nodes.exports.image_files import FileNames, write_image
 
-    names, renamed = FileNames(image.name for model in models for image in model.images), []
+    space = Namespace(lambda name: [text_name(name)])
+
+    def named(image: PosedImage) -> PosedImage:
+        return image if space.claim(image.name) else replace(image, name=space.choose(image.name))
+
+    return [replace(model, images=list(map(named, model.images))) for model in models]
+
+
+def _write_images(
+    models: list[Reconstruction], originals: _Originals, staging: Path, out: Path, spelled: Callable[[str], str]
+) -> tuple[list[Reconstruction], list[str]]:
+    """Write `images/` and `masks/`, with each name as the model's format has it `spelled`.
+
+    Returns the models with the names of their files, less any image that was removed or retired a moment ago, and
+    lines for the user.
+    """
+    from covimap.nodes.exports.image_files import FileNames, write_image
+    from covimap.nodes.exports.mask_files import Masks, colmap_mask_paths, write_colmap_masks
+
+    images = [image for model in models for image in model.images]
+    masks = Masks(originals.masks, images)
+
+    def paths(name: str) -> list[str]:
+        return [f"images/{spelled(name)}", *(colmap_mask_paths(spelled(name)) if masks else ())]
+
+    names, extended, numbered = FileNames([image.name for image in images], paths), list[str](), list[str]()
 
     def written(image: PosedImage) -> PosedImage | None:
         if image.id is None:
-            return image
+            return replace(image, name=names.choose(image.name))
         if (data := originals.read(image)) is None:
             return None
         plain = originals.photos[image.id].plain
         if (name := names.choose(image.name, data, plain=plain)) != image.name:
-            renamed.append(f"{image.name} is {name}")
-        write_image(data, folder / (text_name(name) if text else name), plain=plain)
+            same_kind = PurePosixPath(name).suffix == PurePosixPath(image.name).suffix
+            (numbered if same_kind else extended).append(f"{image.name} is {name}")
+        write_image(data, staging / paths(name)[0], plain=plain)
         return replace(image, name=name)
 
     models = [_seen_by(model, list(filter(None, map(written, model.images)))) for model in models]
     images, remarks = [image for model in models for image in model.images], []
-    if renamed:
-        remarks.append(f"{len(renamed)} of {len(images)} names gained an extension that fits the file: {renamed[0]}")
+    of_names = f"of {count(len(images), 'name')}"
+    if extended:
+        remarks.append(f"{len(extended)} {of_names} gained an extension that fits the file: {extended[0]}")
+    if numbered:
+        remarks.append(f"{len(numbered)} {of_names} gained a number, to keep their files apart: {numbered[0]}")
     if bare := sum(image.id is None for image in images):
+        what = agreeing(bare, "is of a video frame that has", "are of video frames that have")
         remarks.append(
-            f"{bare} of {len(images)} poses are of video frames that have no file in images/; "
+            f"{bare} of {len(images)} poses {what} no file in images/; "
             "for a tool that reads every image, add --described-only"
         )
+    if masks:
+        remarks += write_colmap_masks(masks, {spelled(i.name): i for i in images if i.id is not None}, staging, out)
     return models, remarks
 
 

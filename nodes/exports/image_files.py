@@ -1,11 +1,10 @@
 """The files of `images/` beside a COLMAP model. COLMAP writes an image by its extension, so names must fit bytes."""
 
-from collections.abc import Iterable
-from itertools import count
+from collections.abc import Callable, Sequence
 from pathlib import Path, PurePosixPath
 
 from covimap.nodes.common.decoding.pictures import WRITTEN_FORMATS, Picture
-from covimap.protocol.names import shortened
+from covimap.nodes.exports.namespace import Namespace
 
 
 def _named_format(name: str) -> str | None:
@@ -17,20 +16,24 @@ def _plain_format(data: bytes) -> str:
 
 
 class FileNames:
-    """A name stays if its extension is of a format that we write. Any other gains one, and takes no other's place."""
+    """The names of an export's images. `paths` gives the files of a name, as for a `Namespace`.
 
-    def __init__(self, names: Iterable[str]) -> None:
-        paths = [PurePosixPath(name.casefold()) for name in names]
-        self._taken = {str(part) for path in paths for part in (path, *path.parents)}
+    A name stays if its extension is of a format that we write, and no earlier name or folder has one of its paths.
+    Any other gains an extension or a number, and takes no other's place.
+    """
 
-    def choose(self, name: str, data: bytes, *, plain: bool) -> str:
-        if _named_format(name):
+    def __init__(self, names: Sequence[str], paths: Callable[[str], Sequence[str]] = lambda name: [name]) -> None:
+        self._space = Namespace(paths, {name.rpartition("/")[0] for name in names})
+        self._kept = {name for name in names if _named_format(name) and self._space.claim(name)}
+
+    def choose(self, name: str, data: bytes = b"", *, plain: bool = False) -> str:
+        """Return the exported name of an image whose file holds `data`. Call it once for each."""
+        if name in self._kept:
             return name
-        path, suffix = PurePosixPath(name), ".png" if plain and _plain_format(data) == "PNG" else ".jpg"
-        lasts = (f"{path.name}~{n}{suffix}" if n > 1 else path.name + suffix for n in count(1))
-        chosen = next(c for last in lasts if (c := str(path.parent / shortened(last))).casefold() not in self._taken)
-        self._taken.add(chosen.casefold())
-        return chosen
+        if _named_format(name):
+            suffix = PurePosixPath(name).suffix
+            return self._space.choose(name.removesuffix(suffix), suffix)
+        return self._space.choose(name, ".png" if plain and _plain_format(data) == "PNG" else ".jpg")
 
 
 def write_image(data: bytes, path: Path, *, plain: bool) -> None:

@@ -48,13 +48,18 @@ def stem_path(name: str) -> str:
     return f"{FOLDER}/{PurePosixPath(name).with_suffix('.png')}"
 
 
+def colmap_mask_paths(name: str) -> list[str]:
+    """Return where COLMAP looks for this image's mask, up to the first place that a file can have."""
+    fits = safe_name(f"{name}.png") == f"{name}.png"
+    return [f"{FOLDER}/{name}.png", *[stem_path(name)] * (not fits)]
+
+
 def write_colmap_masks(masks: Masks, images: Mapping[str, PosedImage], staging: Path, out: Path) -> list[str]:
     """`images` are by their names in `images/`, and `staging` will become `out`. Returns lines for the user."""
     if _is_the_users(out):
         return [f"{out / FOLDER} holds files of your own, so no masks are written; for those, export to another folder"]
     for name, image in images.items():
-        fits = safe_name(f"{name}.png") == f"{name}.png"
-        path = staging / (f"{FOLDER}/{name}.png" if fits else stem_path(name))  # COLMAP looks there next
+        path = staging / colmap_mask_paths(name)[-1]
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_bytes(masks.file(image))
     return []

@@ -144,4 +144,7 @@ def _obstacle(out: Path, name: str, ours: Container[str]) -> Path | None:
     """What lies where this file or one of its folders is to be, and will stay."""
     folders = (out / parent for parent in PurePosixPath(name).parents[:-1] if str(parent) not in ours)
     blocked = (folder for folder in folders if os.path.lexists(folder) and not folder.is_dir())
+    if (out / name).is_dir() and not (out / name).is_symlink():  # the last export's folder leaves with its files
+        inside = files_below(out / name)
+        return None if inside and all(f"{name}/{file}" in ours for file in inside) else out / name
     return out / name if os.path.lexists(out / name) else next(blocked, None)

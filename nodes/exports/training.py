@@ -6,7 +6,6 @@ from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache
-from itertools import count
 from pathlib import Path, PurePosixPath
 
 import numpy as np
@@ -14,6 +13,7 @@ import numpy as np
 from covimap.nodes.common.decoding.pictures import Picture, save_pixels
 from covimap.nodes.exports.colmap import write_colmap
 from covimap.nodes.exports.mask_files import FOLDER, Masks, stem_path
+from covimap.nodes.exports.namespace import Namespace
 from covimap.nodes.exports.pinhole_views import PinholeView, pinhole_views
 from covimap.nodes.exports.ply import write_ply
 from covimap.nodes.exports.undistortion import Undistortion
@@ -42,7 +42,7 @@ def write_undistorted(
         several = pinhole_views(camera, width, height, np.concatenate(seen[camera, width, height]))
         return several or [Undistortion(camera, width, height)]
 
-    images, stems = [], set[str]()
+    images, stems = [], Namespace()
     for image in model.images:
         if (data := read(image)) is None:
             continue
@@ -64,13 +64,11 @@ def write_undistorted(
     return images
 
 
-def _flat_name(name: str, view: str, taken: set[str]) -> str:
+def _flat_name(name: str, view: str, stems: Namespace) -> str:
     """Versions of 3DGS drop a name's folders, and know an image by what comes before the first dot."""
     path = PurePosixPath(name)
     base = re.sub(r"[^A-Za-z0-9~-]", "_", str(path.parent / path.stem))[-200:] + (view and f"_{view}")
-    stem = next(s for s in (f"{base}~{n}" if n > 1 else base for n in count(1)) if s.lower() not in taken)
-    taken.add(stem.lower())
-    return stem + (path.suffix if path.suffix.lower() in (".png", ".jpg", ".jpeg") else ".jpg")
+    return stems.choose(base) + (path.suffix if path.suffix.lower() in (".png", ".jpg", ".jpeg") else ".jpg")
 
 
 def write_splat(model: Reconstruction, out: Path) -> None:

@@ -1,11 +1,11 @@
 """Write camera paths in the TUM and KITTI formats. Both hold `world_from_cam`."""
 
-from itertools import count
 from pathlib import Path
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from covimap.nodes.exports.namespace import Namespace
 from covimap.protocol.names import shortened
 from covimap.protocol.snapshot import PosedImage, Reconstruction
 
@@ -13,13 +13,14 @@ from covimap.protocol.snapshot import PosedImage, Reconstruction
 def trajectories(models: list[Reconstruction]) -> dict[str, list[PosedImage]]:
     """One path for each stream and one for the photos of each model, by file stem, longest first within a model."""
     paths: dict[str, list[PosedImage]] = {}
+    stems = Namespace()
     for number, model in enumerate(models):
         groups: dict[str, list[PosedImage]] = {}
         for image in model.images:
             groups.setdefault(image.stream or "", []).append(image)
         for stream, images in sorted(groups.items(), key=lambda group: -len(group[1])):
             stem = shortened(stream.replace("/", "_") or "photos", 200) + (f"-{number}" if number else "")
-            paths[next(s for n in count(1) if (s := f"{stem}~{n}" if n > 1 else stem) not in paths)] = images
+            paths[stems.choose(stem)] = images
     return paths
 
 

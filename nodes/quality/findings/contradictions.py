@@ -6,6 +6,7 @@ import numpy as np
 
 from covimap.nodes.quality.evidence import worst_first
 from covimap.nodes.quality.measures import Measures
+from covimap.protocol.plurals import count
 from covimap.protocol.quality import Finding
 
 _CONTRADICTED = 0.25  # a pair of which less is explained tells of another pose altogether
@@ -22,8 +23,9 @@ def find(m: Measures) -> Iterator[Finding]:
     missed = m.by_image((1 - m.matches.explained) * partly) / np.maximum(m.by_image(partly), 1e-9)
     if len(rows := worst_first(missed, _MISSED)):
         message = (
-            f"in {len(rows)} images the poses leave about {np.median(missed[rows]):.0%} of the matches unexplained: "
-            "something moves in them, such as a vehicle ahead, or the map is bent there; mask what moves with `--masks`"
+            f"in {count(len(rows), 'image')} the poses leave about {np.median(missed[rows]):.0%} of the matches "
+            "unexplained: something moves there, such as a vehicle ahead, or the map is bent there; mask what moves "
+            "with `--masks`"
         )
         yield m.e.finding("unexplained_matches", m.e.severity_of(rows), message, rows)
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from covimap.nodes.quality.evidence import Evidence, worst_first
 from covimap.nodes.quality.measures import Measures
+from covimap.protocol.plurals import count
 from covimap.protocol.quality import Finding
 
 _SHARED = 0.4  # of an image's squared error; a hand-held webcam's rolling shutter leaves up to about 0.3
@@ -21,9 +22,9 @@ def find(m: Measures) -> Iterator[Finding]:
     rows = worst_first(px * ((share > _SHARED) & m.pattern.visible), 0)
     if e.severity_of(rows) != "good":  # in a few images, every hand-held video has it
         message = (
-            f"in {len(rows)} images, whole regions miss their points in one direction, by {np.median(px[rows]):.1f} "
-            "px, so the map is bent there: by a rolling shutter, a lens that changes, or something that moves; move "
-            "the camera more slowly, use unedited originals, and mask what moves"
+            f"in {count(len(rows), 'image')}, whole regions miss their points in one direction, by "
+            f"{np.median(px[rows]):.1f} px, so the map is bent there: by a rolling shutter, a lens that changes, or "
+            "something that moves; move the camera more slowly, use unedited originals, and mask what moves"
         )
         yield e.finding("residual_pattern", "doubtful", message, rows)
 

@@ -10,6 +10,7 @@ from covimap.nodes.quality.evidence import NAMED, Evidence, worst_first
 from covimap.nodes.quality.findings.attached import still_matches
 from covimap.nodes.quality.graph import Cut
 from covimap.nodes.quality.measures import Measures
+from covimap.protocol.plurals import agreeing
 from covimap.protocol.quality import Finding
 
 _POSITION_SHARE = 0.05  # of the spread of the cameras, as a 95% bound
@@ -34,15 +35,17 @@ def find(m: Measures) -> Iterator[Finding]:
     else:
         yield from _loose_poses(m)
     if len(rows := worst_first(_FEW_POINTS - e.seen, 0)):
-        message = f"{len(rows)} images see under {_FEW_POINTS} points, too few to trust; add photos near them"
+        images_see, them = agreeing(len(rows), "image sees", "images see"), agreeing(len(rows), "it", "them")
+        message = f"{len(rows)} {images_see} under {_FEW_POINTS} points, too few to trust; add photos near {them}"
         yield e.finding("few_points", e.severity_of(rows), message, rows)
     yield from _loose_focal(m)
     for cut in weak_cuts(m)[:1]:
         ends = [] if cut.pair < 0 else e.pairs.images[cut.pair].tolist()
         where = f", at {' and '.join(e.photos[row].name for row in ends)}" * bool(ends)
         message = (
-            f"{len(cut.rows)} images hang on the rest by only {cut.points} points{where}, so they may have the wrong "
-            "scale or show another place; add photos that overlap both sides"
+            f"{len(cut.rows)} {agreeing(len(cut.rows), 'image hangs', 'images hang')} on the rest by only {cut.points} "
+            f"{agreeing(cut.points, 'point', 'points')}{where}, so that part may have the wrong scale or show "
+            "another place; add photos that overlap both sides"
         )
         rows = np.array(ends + [row for row in cut.rows.tolist() if row not in ends])
         yield e.finding("weak_link", e.severity_of(cut.rows), message, rows)
@@ -123,7 +126,8 @@ def _left_out(e: Evidence) -> Iterator[Finding]:
     missing = [other for other in e.outsiders if other.matches >= _MATCHED and other.obstacle in _UNPLACED]
     if len(missing) > _LEFT_OUT_SHARE * (len(e) + len(missing)):
         message = (
-            f"{len(missing)} images match this model well, yet fit no pose in it, so it may be bent or its lens wrong; "
+            f"{len(missing)} {agreeing(len(missing), 'image matches', 'images match')} this model well, yet "
+            f"{agreeing(len(missing), 'fits', 'fit')} no pose in it, so it may be bent or its lens wrong; "
             "`covimap status --images` gives the reason for each"
         )
         yield Finding("images_left_out", message, [other.name for other in missing][:NAMED])

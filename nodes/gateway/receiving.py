@@ -18,6 +18,7 @@ from starlette.requests import ClientDisconnect
 from covimap.nodes.gateway.options import GatewayOptions
 from covimap.protocol.feeding.sources import is_video
 from covimap.protocol.names import safe_name
+from covimap.protocol.plurals import agreeing, count
 
 FIELD = "files"
 MASKS, MASK = "masks", "mask"  # the fields of masks that are named after files, and of those for all files
@@ -84,7 +85,7 @@ class _Spool:
         ) not in self._fields or b"filename" not in fields:
             return
         if len(self.files) == self._options.max_files:
-            raise too_large(f"more than the limit of {self._options.max_files} files in one request")
+            raise too_large(f"more than the limit of {count(self._options.max_files, 'file')} in one request")
         name = safe_name(fields[b"filename"].decode(errors="surrogateescape"))
         self.files.append(Received(name, self._folder / str(len(self.files)), field))
         self._file = self.files[-1].path.open("wb")
@@ -122,7 +123,8 @@ class Receiver:
         if kind.lower() != b"multipart/form-data" or not parameters.get(b"boundary"):
             raise HTTPException(415, _HOW)
         if self._active >= self._options.max_uploads:
-            raise HTTPException(429, f"{self._active} uploads are under way, which is the limit", RETRY)
+            uploads = agreeing(self._active, "upload is", "uploads are")
+            raise HTTPException(429, f"{self._active} {uploads} under way, which is the limit", RETRY)
         self._active += 1
         try:
             with tempfile.TemporaryDirectory(dir=self._scratch) as folder:

@@ -28,6 +28,7 @@ from covimap.protocol.cameras import parse_camera
 from covimap.protocol.errors import CovimapError
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.messages import Remove, RemoveStream
+from covimap.protocol.plurals import agreeing
 from covimap.protocol.status import Status, read_status
 
 CameraSpec = Annotated[
@@ -76,9 +77,11 @@ def api_routes(folder: MapFolder, backend: Backend, options: GatewayOptions) -> 
         """
         parsed = parse_camera(camera)
         if (backlog := read_status(folder, cameras=False).backlog["mapping"]) >= options.max_backlog:
-            raise HTTPException(429, f"{backlog} images wait to be mapped; the limit is {options.max_backlog}", RETRY)
+            wait = agreeing(backlog, "image waits", "images wait")
+            raise HTTPException(429, f"{backlog} {wait} to be mapped; the limit is {options.max_backlog}", RETRY)
         if (videos := len(backend.videos.waiting())) >= options.max_videos:
-            raise HTTPException(429, f"{videos} videos wait to be read, which is the limit", RETRY)
+            wait = agreeing(videos, "video waits", "videos wait")
+            raise HTTPException(429, f"{videos} {wait} to be read, which is the limit", RETRY)
         with pulse.doing("upload"):
             async with receiver.files(request, options.max_body_mb, _UPLOADED) as files:
                 places = await to_thread.run_sync(read_uploaded, files)

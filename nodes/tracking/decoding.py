@@ -22,6 +22,7 @@ from covimap.protocol.errors import CovimapError
 from covimap.protocol.feeding.masks import MaskFinder
 from covimap.protocol.feeding.sources import Source, redact
 from covimap.protocol.messages import VideoSource
+from covimap.protocol.plurals import agreeing
 
 Size = tuple[int, int]
 
@@ -146,7 +147,7 @@ class Video:
                 self.damage, picture = _other_shape(picture.size, size), replace(picture, size=size, convert=_blank)
             yield picture
         if isinstance(clock, FileClock) and count != self._stream.frames and (end := clock.shortfall(*self._span())):
-            self.damage = f"the video is truncated: it ends after {count} frames, {end}"
+            self.damage = f"the video is truncated: it ends after {count} {agreeing(count, 'frame', 'frames')}, {end}"
         self.damage = self._connection.refusal or self.damage
 
     def _span(self) -> tuple[float, float]:

@@ -13,6 +13,7 @@ from covimap.nodes.upkeep.model_rules import model_problems
 from covimap.protocol import tables
 from covimap.protocol.errors import BadMessageError, CovimapError
 from covimap.protocol.folder import MapFolder
+from covimap.protocol.plurals import agreeing
 from covimap.protocol.store import Store, Table, Transaction, open_reader, reading_at_one_instant
 
 _MAX_PROBLEMS = 50  # of each part
@@ -60,7 +61,7 @@ def _row_problems(path: Path, txn: Transaction) -> Iterator[str]:
             yield f"{path}: table {table.name} has a row that cannot be read: {error}"
             return
     if unread:
-        yield f"{path}: {unread} rows belong to no table"
+        yield f"{path}: {unread} {agreeing(unread, 'row belongs', 'rows belong')} to no table"
 
 
 def _rule_problems(folder: MapFolder, views: Mapping[str, Transaction]) -> list[str]:

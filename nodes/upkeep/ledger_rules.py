@@ -11,6 +11,7 @@ from covimap.protocol import tables
 from covimap.protocol.features import count_keypoints
 from covimap.protocol.messages import Deferred, ImageRecord, Tombstone, Tracked
 from covimap.protocol.names import digest_key
+from covimap.protocol.plurals import count
 from covimap.protocol.store import Table, Transaction
 
 _BY_IMAGE: dict[str, tuple[Table, ...]] = {
@@ -48,9 +49,9 @@ def _catalogue(txn: Transaction) -> Iterator[str]:
     )
     photos = {image: photo for image, photo in images.items() if photo.frame is None}
     if (counted := counters["images"] - counters["removed"]) != (held := len(photos) + frames.total()):
-        yield f"ingest has accepted {counted} images and holds {held}"
+        yield f"ingest has accepted {count(counted, 'image')} and holds {held}"
     if counters["rejected"] != (held := len(list(tables.REJECTIONS.keys(txn)))):
-        yield f"ingest has rejected {counters['rejected']} files and lists {held}"
+        yield f"ingest has rejected {count(counters['rejected'], 'file')} and lists {held}"
     if max(images, default=-1) >= counters["ids"] or max(streams, default=0) > counters["streams"]:
         yield "ingest would give out an id a second time"
     if frames != Counter({number: stream.frames for number, stream in streams.items()}):
@@ -85,7 +86,7 @@ def _flow(views: Mapping[str, Transaction]) -> Iterator[str]:
                 yield f"{node} is at record {cursor} of {head} in lane {lane}, and {len(numbers[lane])} are left to it"
         passed, done = before.counters.get("images", 0), here.counters.get("images", 0)
         if passed != done + waiting:
-            yield f"{producer} has passed on {passed} images, but {node} has done {done} and {waiting} wait"
+            yield f"{producer} has passed on {count(passed, 'image')}, but {node} has done {done} and {waiting} wait"
         retired = _ids(tables.RETIRED, views[node])
         for table in _BY_IMAGE[node]:
             held = _ids(table, views[node])
@@ -103,15 +104,15 @@ def _features(
 ) -> Iterator[str]:
     counts = {}
     for (image,), keypoints in tables.KEYPOINTS.items(extraction):
-        count = len(keypoints.xy)
+        rows = len(keypoints.xy)
         if (total := count_keypoints(ingest, extraction, matching, image)) is not None:
             counts[image] = total
         descriptors = tables.DESCRIPTORS.get(extraction, image)
         shapes = keypoints.xy.shape, keypoints.noise.shape, keypoints.colours.shape
-        if shapes != ((count, 2), (count,), (count, 3)) or not np.isfinite(keypoints.xy).all():
+        if shapes != ((rows, 2), (rows,), (rows, 3)) or not np.isfinite(keypoints.xy).all():
             yield f"the keypoints of image {image} are malformed"
-        if descriptors is not None and (descriptors.ndim != 2 or len(descriptors) != count):
-            yield f"image {image} has {count} keypoints, and descriptors of shape {descriptors.shape}"
+        if descriptors is not None and (descriptors.ndim != 2 or len(descriptors) != rows):
+            yield f"image {image} has {count(rows, 'keypoint')}, and descriptors of shape {descriptors.shape}"
     forms = {(vector.shape, np.isfinite(vector).all()) for _, vector in tables.VECTORS.items(retrieval)}
     if forms and (len(forms) > 1 or not forms.pop()[1] or not tables.CODEBOOK.has(retrieval)):
         yield "the vectors of retrieval are not all of its codebook"

@@ -8,6 +8,7 @@ import numpy as np
 from covimap.nodes.upkeep.ledger_rules import some
 from covimap.protocol import optics, tables
 from covimap.protocol.features import count_keypoints
+from covimap.protocol.plurals import agreeing
 from covimap.protocol.snapshot import read_points
 from covimap.protocol.store import Transaction
 
@@ -47,7 +48,7 @@ def model_problems(views: Mapping[str, Transaction]) -> Iterator[str]:
             if len(seen.points) and not _fits(placement, calibrations[placement.camera], xyz[seen.points], seen.xy):
                 yield f"the points of image {image} do not lie where it sees them"
     if lonely := np.count_nonzero(sightings == 1):
-        yield f"{lonely} points are seen by one image only"
+        yield f"{lonely} {agreeing(int(lonely), 'point is', 'points are')} seen by one image only"
     if not np.isfinite(xyz[sightings > 0]).all():
         yield "a point has no finite position"
 

@@ -7,6 +7,7 @@ import numpy as np
 from covimap.nodes.status.coverage import Coverage, Link, coverage
 from covimap.nodes.viewer import drawing
 from covimap.nodes.viewer.drawing import Layer
+from covimap.protocol.plurals import count
 from covimap.protocol.quality import Judgement
 from covimap.protocol.snapshot import PosedImage, Reconstruction
 
@@ -21,7 +22,9 @@ def _flat(xyz: np.ndarray) -> list[float]:
 
 def _weak_images(found: Coverage, judgement: Judgement | None) -> dict[int, str]:
     """With the reasons. Counting is always up to date; a judgement sees more, and may name an image that has left."""
-    counted = {image: f"sees only {n} points that two other images confirm" for image, n in found.weak_images.items()}
+    counted = {
+        image: f"sees only {count(n, 'point')} that two other images confirm" for image, n in found.weak_images.items()
+    }
     held = set(found.images.tolist())
     return counted | {i.id: i.weak for i in (judgement.images if judgement else []) if i.weak and i.id in held}
 

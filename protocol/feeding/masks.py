@@ -12,6 +12,7 @@ from covimap.protocol.errors import CovimapError, UsageError
 from covimap.protocol.feeding.sources import Source, files_below, find_sources, is_map, is_mask_folder, list_sources
 from covimap.protocol.messages import Mask, Masking
 from covimap.protocol.names import safe_name
+from covimap.protocol.plurals import agreeing
 
 _MAX_BYTES = 256 << 20
 _IMAGE = re.compile(r"\.(png|bmp|gif|jpe?g|p[bgp]m|tiff?|webp)$", re.I)
@@ -184,16 +185,19 @@ def _coverage(finder: MaskFinder, sources: list[Source]) -> Iterator[str]:
         if not own:
             bare.append(source.name)
         elif source.kind == "sequence" and frames and len(frames) < (count := len(finder.frames(source))):
-            lines.append(f"{count - len(frames)} of {count} frames of {source.name} have no mask in {finder.folder}")
+            have = agreeing(count - len(frames), "has", "have")
+            lines.append(f"{count - len(frames)} of {count} frames of {source.name} {have} no mask in {finder.folder}")
     if not used:
         raise CovimapError(
             f"{finder.folder}: no mask is named after what is fed; that of {bare[0]} would be {bare[0]}.png"
         )
     if bare:
-        lines.append(f"{len(bare)} of {len(sources)} files have no mask in {finder.folder}: {_some(bare)}")
+        have = agreeing(len(bare), "has", "have")
+        lines.append(f"{len(bare)} of {len(sources)} files {have} no mask in {finder.folder}: {_some(bare)}")
     known = {*used, str(finder.file), *(str(_path(source)) for source in sources)}
     if spare := [name for name, path in finder.files.items() if _IMAGE.search(name) and str(path) not in known]:
-        lines.append(f"{len(spare)} of the masks in {finder.folder} belong to nothing that is fed: {_some(spare)}")
+        belong = agreeing(len(spare), "belongs", "belong")
+        lines.append(f"{len(spare)} of the masks in {finder.folder} {belong} to nothing that is fed: {_some(spare)}")
     yield from lines
 
 

@@ -43,10 +43,10 @@ def test_equal_names_in_two_folders_keep_their_own_masks_whatever_is_fed():
     make("photos/1.jpg", "photos/left/1.jpg", "photos/right/1.jpg", "m/1.jpg.png", "m/left/1.jpg.png")
     masks, remarks = found("photos", masks="m")
     assert masks == {"1.jpg": ["m/1.jpg.png"], "left/1.jpg": ["m/left/1.jpg.png"], "right/1.jpg": []}
-    assert "1 of 3 files have no mask" in remarks and "right/1.jpg" in remarks
+    assert "1 of 3 files has no mask" in remarks and "right/1.jpg" in remarks
     for location in ("photos/left", "photos/left/1.jpg"):
         masks, remarks = found(location, masks="m")
-        assert masks == {"1.jpg": ["m/left/1.jpg.png"]} and "belong to nothing that is fed: 1.jpg.png" in remarks
+        assert masks == {"1.jpg": ["m/left/1.jpg.png"]} and "belongs to nothing that is fed: 1.jpg.png" in remarks
 
 
 @pytest.mark.parametrize("folder", ["photos", "photos/cut"])
@@ -88,7 +88,7 @@ def test_the_masks_of_a_video_and_of_single_frames():
     assert video.masks == (str(Path("m/walk.mp4.png").absolute()),)
     assert MaskFinder(masking).of_frames(video) == {7: str(Path("m/walk.mp4/000007.jpg.png").absolute())}
     assert MaskFinder(masking).of_frames(sequence) == {1: str(Path("m/10.png").absolute())}
-    assert "1 of 2 frames of frames have no mask" in remarks[0]
+    assert "1 of 2 frames of frames has no mask" in remarks[0]
 
 
 def test_a_watched_photo_comes_again_when_its_mask_arrives(monkeypatch):

@@ -5,9 +5,10 @@ from covimap.tools.terminal.progress import Pace, Tally, progress_line
 
 
 def test_the_total_includes_what_is_still_to_come(stored):
-    status = replace(read_status(stored), images=30, streams=[])
+    status = replace(read_status(stored), images=30, registered=18, streams=[])
     status.backlog.update(extraction=2, retrieval=2, matching=10, mapping=10)
     assert Tally.of(status, unfed=5) == Tally(mapped=20, total=35)
+    assert Tally.of(replace(status, registered=21), 0).mapped == 21, "never fewer are done than have a pose"
 
     video = StreamStatus(1, "walk.mp4", False, False, 12, 0, 0, 0, 0, "", "", length=100)
     assert Tally.of(replace(status, streams=[video]), 0).total == 118

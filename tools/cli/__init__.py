@@ -6,10 +6,11 @@ import logging
 import os
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import lmdb
 import typer
+from typer.core import TyperGroup
 
 from covimap.protocol.errors import CovimapError, UsageError
 from covimap.tools.cli import (
@@ -30,9 +31,24 @@ from covimap.tools.cli import (
     view,
     worker,
 )
+from covimap.tools.terminal.pipes import outlast_readers
 from covimap.tools.terminal.signals import Stopped, stop_on_signals
 
+
+class _Commands(TyperGroup):
+    """Words a bad value plainly. Newer versions of typer pass on pydantic's messages, which are for programmers."""
+
+    def invoke(self, ctx: Any) -> Any:
+        try:
+            return super().invoke(ctx)
+        except typer.BadParameter as error:
+            cause = error.message.removeprefix("Value error, ").partition(", unable to parse")[0]
+            error.message = cause.replace("Input should be", "it must be", 1)
+            raise
+
+
 app = typer.Typer(
+    cls=_Commands,
     help="Streaming structure from motion: one growing, durable map of camera poses and 3D points.",
     no_args_is_help=True,
     add_completion=False,
@@ -97,6 +113,7 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the cores belong to the service
     gc.set_threshold(100_000)  # imports make many objects and no garbage
     atexit.register(gc.freeze)  # or the interpreter would search them all once more
+    outlast_readers()
     logging.basicConfig(format="%(message)s")
     stop_on_signals()
     try:

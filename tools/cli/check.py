@@ -11,7 +11,7 @@ def check(map_folder: Map, as_json: Json = False) -> None:
     """Verify a map's store, its stored photos and its invariants. The service may be running."""
     from covimap.nodes.upkeep.checking import check_map
     from covimap.protocol.folder import MapFolder
-    from covimap.tools.terminal.reports import count
+    from covimap.protocol.plurals import count
 
     problems = check_map(MapFolder.open(map_folder))
     if as_json:

@@ -30,7 +30,8 @@ def export(
     """Write a map's models for other tools."""
     from covimap.nodes.exports.export import ExportOptions, export
     from covimap.protocol.folder import MapFolder
-    from covimap.tools.terminal.reports import count, say
+    from covimap.protocol.plurals import count
+    from covimap.tools.terminal.reports import say
 
     options = ExportOptions(kind, images, described_only, align, model, crs)
     models = export(MapFolder.open(map_folder), out, options, say)

@@ -1,9 +1,9 @@
 """`covimap map-database`."""
 
+import itertools
 import json
 import sys
 from concurrent.futures import ThreadPoolExecutor
-from itertools import count
 from pathlib import Path
 
 import cv2
@@ -15,9 +15,9 @@ from covimap.nodes.exports.formats import Format
 from covimap.nodes.exports.publishing import check_target, publishing
 from covimap.nodes.mapping.mapper import Mapper
 from covimap.protocol.errors import CovimapError
+from covimap.protocol.plurals import count
 from covimap.tools.database.mapping import map_database, models_of
 from covimap.tools.database.reading import DatabaseImage, read_database
-from covimap.tools.terminal import reports
 
 _SAY_EVERY = 100  # images
 _GREY = 128
@@ -28,7 +28,7 @@ def run(path: Path, out: Path, images: Path | None, launch: Launch, *, fixed_cam
     if images is not None and not images.is_dir():
         raise CovimapError(f"{images}: no such folder of images")
     check_target(out)
-    database, taken = read_database(path), count(1)
+    database, taken = read_database(path), itertools.count(1)
 
     def say_progress(mapper: Mapper) -> None:
         if (done := next(taken)) % _SAY_EVERY == 0:
@@ -54,8 +54,8 @@ def run(path: Path, out: Path, images: Path | None, launch: Launch, *, fixed_cam
         with publishing(out, Format.COLMAP) as staging:
             for number, model in enumerate(models):
                 write_colmap(model, staging / "sparse" / str(number), text=False)
-        made = reports.count(len(models), "model")
-        _say(f"{counts['registered']} of {counts['images']} images registered in {made}; exported to {out}")
+        made = count(len(models), "model")
+        _say(f"{counts['registered']} of {count(counts['images'], 'image')} registered in {made}; exported to {out}")
     if as_json:
         print(json.dumps(counts))
     if not models:

@@ -16,6 +16,7 @@ from covimap.protocol.feeding.masks import MaskFinder, load_masks
 from covimap.protocol.feeding.sources import Source, redact
 from covimap.protocol.messages import Receipt
 from covimap.protocol.names import safe_name
+from covimap.protocol.plurals import count
 from covimap.protocol.status import Status
 from covimap.protocol.uploaded_positions import to_points
 from covimap.tools.terminal.reports import receipt_line
@@ -78,7 +79,7 @@ class Uploader:
             if receipt.cause:
                 self.say(receipt_line(receipt))
             if time.monotonic() > due:
-                self.say(f"{number} of {len(pairs)} files sent")
+                self.say(f"{number} of {count(len(pairs), 'file')} sent")
                 due = time.monotonic() + _PROGRESS_S
         return self.receipts[start:]
 

@@ -1,5 +1,6 @@
 """Fill the report's template, and put the page in place."""
 
+import re
 from base64 import b64encode
 from datetime import date
 from importlib.metadata import version
@@ -7,10 +8,14 @@ from pathlib import Path
 
 import jinja2
 
-from covimap.protocol.errors import CovimapError
+from covimap.protocol.errors import CovimapError, UsageError
+from covimap.protocol.plurals import count
 from covimap.tools.report.contents import Contents
 from covimap.tools.terminal.control import control_table, control_totals
-from covimap.tools.terminal.reports import count, place_lines, summary
+from covimap.tools.terminal.reports import place_lines, summary
+
+_HTML = (".html", ".htm")
+_EXTENSION = re.compile(r"\.[a-z][a-z0-9]{0,3}", re.I)  # and not the end of a date or a version
 
 
 def render(contents: Contents) -> str:
@@ -30,11 +35,15 @@ def render(contents: Contents) -> str:
 
 
 def check_target(out: Path) -> None:
-    """A slip of the hand must not replace a photo or a video."""
+    """A slip of the hand must not replace a photo or a video, nor give the page the name of another format."""
     if out.is_dir():
         raise CovimapError(f"{out}: is a folder; name the page, such as {out / 'report.html'}")
-    if out.exists() and out.suffix.lower() not in (".html", ".htm"):
+    if out.exists() and out.suffix.lower() not in _HTML:
         raise CovimapError(f"{out}: exists and is no .html file; name another")
+    if _EXTENSION.fullmatch(out.suffix) and out.suffix.lower() not in _HTML:
+        raise UsageError(
+            f"{out}: the report is a web page; name it {out.stem}.html, and for a PDF print it in a browser"
+        )
 
 
 def write_report(contents: Contents, out: Path) -> None:

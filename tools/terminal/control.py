@@ -3,7 +3,7 @@
 import math
 
 from covimap.protocol.control import ControlReport, PointResidual
-from covimap.tools.terminal.reports import count
+from covimap.protocol.plurals import count
 
 
 def control_lines(report: ControlReport) -> list[str]:

@@ -9,8 +9,8 @@ from typing import Self
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn
 
+from covimap.protocol.plurals import count
 from covimap.protocol.status import Status
-from covimap.tools.terminal.reports import count
 
 _BAR_INTERVAL_S = 0.2
 _LINE_INTERVAL_S = 2.0
@@ -29,7 +29,8 @@ class Tally:
         playing = [stream for stream in status.streams if not stream.ended]
         coming = sum(max(stream.length - stream.frames - stream.dropped, 0) for stream in playing)
         total = status.images + unfed + coming if all(stream.length for stream in playing) else None
-        return cls(max(status.images - status.backlog["mapping"], 0), total)
+        # The mapper may pose an image before its record has had its turn.
+        return cls(max(status.images - status.backlog["mapping"], status.registered), total)
 
 
 class Pace:

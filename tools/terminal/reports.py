@@ -6,6 +6,7 @@ from collections import Counter
 from covimap.nodes.status.images import ImageStatus
 from covimap.protocol.camera_status import CameraStatus
 from covimap.protocol.messages import Localisation, Receipt
+from covimap.protocol.plurals import count
 from covimap.protocol.quality import Finding, ModelQuality
 from covimap.protocol.status import AFTER_FAILURE, Status, StreamStatus
 from covimap.protocol.world import Place
@@ -16,10 +17,6 @@ _NAMED_IN_FINDING = 3
 
 def say(*lines: str) -> None:
     print(*lines, sep="\n", file=sys.stderr)
-
-
-def count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
 def summary(status: Status) -> str:
@@ -146,7 +143,7 @@ def _lacking_lines(status: Status) -> list[str]:
 
 def _stream_lines(stream: StreamStatus) -> list[str]:
     pace = f"{stream.rate:.1f} frames/s, delay {stream.delay_s:.2f} s" if stream.rate else "at rest"
-    frames = f"{stream.posed} of {stream.frames} frames posed, {stream.dropped} dropped"
+    frames = f"{stream.posed} of {count(stream.frames, 'frame')} posed, {stream.dropped} dropped"
     notes = (f"  {note}" for note in (stream.warning, stream.advice) if note)
     return [f"stream {stream.name}: {frames}, {'ended' if stream.ended else pace}", *notes]
 

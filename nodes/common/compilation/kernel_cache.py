@@ -61,7 +61,8 @@ def _say_so() -> None:
     """One notice serves all the processes of a service, which have one parent."""
     with _locked(path := Path(numba.config.CACHE_DIR, "notice")):
         if path.read_text() != str(os.getppid()):
-            print(_NOTICE, file=sys.stderr, flush=True)
+            with suppress(OSError):  # nobody may be reading any more
+                print(_NOTICE, file=sys.stderr, flush=True)
             path.write_text(str(os.getppid()))
 
 

@@ -14,7 +14,7 @@ function section(title, hint, rows, ...rest) {
   return make("div", {}, make("h2", {}, title), hint && make("p.faint", {}, hint), make("ul", {}, rows), rest);
 }
 
-const others = (size) => size > LISTED && make("p.faint", {}, `${number(size - LISTED)} more are marked on the map.`);
+const others = (size) => size > LISTED && make("p.faint", {}, `The map marks ${number(size - LISTED)} more.`);
 
 function edges(images) {
   const rows = images.map((image, index) => row({ ...image, badge: String(index + 1) }, small(`go on ${image.way}`)));

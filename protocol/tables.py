@@ -97,6 +97,11 @@ class Photo(msgspec.Struct):
     maker: Camera | None = None  # the calibration that the file brings, in the sensor's frame: a prior
     fix: Fix = Fix()  # what else is known of `gps`
     taken: float | None = None  # a photo's time in seconds, by its camera's clock
+    other_focals_px: tuple[float, ...] = ()  # less likely readings of the tags that gave `focal_px`
+
+    def focal_readings_px(self) -> tuple[float, ...]:
+        """Return each focal length that the file's tags may mean, the likeliest first."""
+        return (self.focal_px, *self.other_focals_px) if self.focal_px else ()
 
     def position(self) -> Position | None:
         """That of a described frame is interpolated in its stream's track."""
@@ -159,6 +164,9 @@ STREAMS: Table[Stream] = Table("streams", Stream)  # by stream, from 1
 FRAMES: Table[Frame] = Table("frames", Frame)  # by stream and index
 GPS_TRACKS: Table[GpsTrack] = Table("gps_tracks", GpsTrack)  # by stream
 CONTROL: Table[Control] = Table("control", Control)  # one row; the mapper has a copy of what it works with
+# The digest of the first photo or stream to give a name up since CONTROL was set: marks with that name are its own.
+MARK_OWNERS: Table[str] = Table("mark_owners", str)  # keyed like BY_NAME; empty for a stream that cannot come back
+REMOVALS: Table[int] = Table("removals", int)  # keyed like BY_NAME: the barrier that completes that name's removal
 MASKS: Table[bytes] = Table("masks", bytes)  # by image: a 1-bit PNG of the upright picture, at any scale; white is used
 STREAM_MASKS: Table[StreamMasks] = Table("stream_masks", StreamMasks)  # by stream
 BY_NAME: Table[int] = Table("by_name", int)  # image or minus stream, by the SHA-256 of its case-folded name
@@ -316,6 +324,7 @@ class Calibration(msgspec.Struct):
     maker: Camera | None = None
     reason: str = ""  # for its model and for what its group shares, in words for the user
     images: int | None = None  # those with a pose that use it; unknown until a mapper has saved it
+    focal_readings_px: tuple[float, ...] = ()  # what EXIF may mean, if that is ambiguous; the prior is one of them
 
 
 class ModelSummary(msgspec.Struct):

@@ -4,7 +4,7 @@ import hashlib
 from contextlib import suppress
 from pathlib import Path
 
-from covimap.nodes.common.decoding.masks import photo_mask
+from covimap.nodes.common.decoding.masks import is_same_mask, photo_mask
 from covimap.nodes.ingest.catalogue import Catalogue
 from covimap.nodes.ingest.inspection import inspect
 from covimap.nodes.ingest.leftovers import leftovers
@@ -18,7 +18,7 @@ from covimap.protocol.messages import PHOTO_LANE, Acknowledged, Receipt, Refused
 from covimap.protocol.names import safe_name
 from covimap.protocol.node import Node
 from covimap.protocol.space import lacks_space
-from covimap.protocol.tables import CONTROL, MASKS, PHOTOS
+from covimap.protocol.tables import MASKS, PHOTOS
 
 
 class IngestNode(Node):
@@ -63,9 +63,7 @@ class IngestNode(Node):
                 for stream, track in request.tracks.items():
                     self._placing.set_track(stream, track)
             case messages.SetControl(control=control):
-                CONTROL.delete(self.txn)
-                if control is not None:
-                    CONTROL.put(self.txn, value=control)
+                self._placing.set_control(control)
             case messages.Remove():
                 self._remove(request.image)
             case messages.RemoveStream():
@@ -106,7 +104,7 @@ class IngestNode(Node):
                 mask = photo_mask(request.masks, name, request.data)
         except CovimapError as error:
             return Receipt(request.ticket, photo.name, "rejected", cause=f"{error}; the map keeps the photo as it was")
-        if mask == MASKS.get(self.txn, image):
+        if is_same_mask(mask, MASKS.get(self.txn, image) or b""):
             return Receipt(request.ticket, photo.name, "duplicate", image)
         self.count("removed")
         self.count("images")
@@ -115,6 +113,7 @@ class IngestNode(Node):
     def _end_feed(self, request: messages.EndFeed) -> Acknowledged:
         if not request.streams:  # they have drained by now
             self._streams.delete_retired()
+            self._catalogue.forget_removals()
         number = self.count("barriers")
         lanes = [lane for lane in self.progress.heads if lane != PHOTO_LANE] if request.streams else [PHOTO_LANE]
         for lane in lanes:

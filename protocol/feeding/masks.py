@@ -9,9 +9,10 @@ from functools import cached_property
 from pathlib import Path, PurePath
 
 from covimap.protocol.errors import CovimapError, UsageError
-from covimap.protocol.feeding.sources import Source, files_below, find_sources, is_mask_folder, list_sources
+from covimap.protocol.feeding.sources import Source, files_below, find_sources, is_map, is_mask_folder, list_sources
 from covimap.protocol.messages import Mask, Masking
 from covimap.protocol.names import safe_name
+from covimap.protocol.plurals import agreeing
 
 _MAX_BYTES = 256 << 20
 _IMAGE = re.compile(r"\.(png|bmp|gif|jpe?g|p[bgp]m|tiff?|webp)$", re.I)
@@ -152,6 +153,15 @@ def find_masked(
 def unused_folder_remarks(
     locations: Sequence[str | os.PathLike[str]], passed_over: Sequence[Path], masking: Masking
 ) -> tuple[str, ...]:
+    """Return a line for each map that was passed over, and for each folder of masks that is not used."""
+    maps = [path for path in passed_over if is_map(path)]
+    masks = _unused_mask_remarks(locations, [path for path in passed_over if path not in maps], masking)
+    return *(f"passed over {path}, which is a map" for path in maps), *masks
+
+
+def _unused_mask_remarks(
+    locations: Sequence[str | os.PathLike[str]], passed_over: Sequence[Path], masking: Masking
+) -> tuple[str, ...]:
     given = [Path(os.fsdecode(path)).resolve() for path in (masking.folder, masking.file) if path]
     unused = [path for path in passed_over if not any(mask.is_relative_to(path.resolve()) for mask in given)]
     if unused:
@@ -175,16 +185,19 @@ def _coverage(finder: MaskFinder, sources: list[Source]) -> Iterator[str]:
         if not own:
             bare.append(source.name)
         elif source.kind == "sequence" and frames and len(frames) < (count := len(finder.frames(source))):
-            lines.append(f"{count - len(frames)} of {count} frames of {source.name} have no mask in {finder.folder}")
+            have = agreeing(count - len(frames), "has", "have")
+            lines.append(f"{count - len(frames)} of {count} frames of {source.name} {have} no mask in {finder.folder}")
     if not used:
         raise CovimapError(
             f"{finder.folder}: no mask is named after what is fed; that of {bare[0]} would be {bare[0]}.png"
         )
     if bare:
-        lines.append(f"{len(bare)} of {len(sources)} files have no mask in {finder.folder}: {_some(bare)}")
+        have = agreeing(len(bare), "has", "have")
+        lines.append(f"{len(bare)} of {len(sources)} files {have} no mask in {finder.folder}: {_some(bare)}")
     known = {*used, str(finder.file), *(str(_path(source)) for source in sources)}
     if spare := [name for name, path in finder.files.items() if _IMAGE.search(name) and str(path) not in known]:
-        lines.append(f"{len(spare)} of the masks in {finder.folder} belong to nothing that is fed: {_some(spare)}")
+        belong = agreeing(len(spare), "belongs", "belong")
+        lines.append(f"{len(spare)} of the masks in {finder.folder} {belong} to nothing that is fed: {_some(spare)}")
     yield from lines
 
 

@@ -3,8 +3,8 @@
 import math
 
 from covimap.protocol.control import ControlReport, PointResidual
+from covimap.protocol.plurals import count
 from covimap.protocol.quantities import format_length
-from covimap.tools.terminal.reports import count
 
 
 def control_lines(report: ControlReport) -> list[str]:

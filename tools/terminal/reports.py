@@ -6,6 +6,7 @@ from collections import Counter
 from covimap.nodes.status.images import ImageStatus
 from covimap.protocol.camera_status import CameraStatus
 from covimap.protocol.messages import Localisation, Receipt
+from covimap.protocol.plurals import count
 from covimap.protocol.quality import Finding, ModelQuality
 from covimap.protocol.quantities import format_length, format_number
 from covimap.protocol.status import AFTER_FAILURE, FailureStatus, Status, StreamStatus
@@ -17,10 +18,6 @@ _NAMED_IN_FINDING = 3
 
 def say(*lines: str) -> None:
     print(*lines, sep="\n", file=sys.stderr)
-
-
-def count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
 def summary(status: Status) -> str:
@@ -113,12 +110,21 @@ def status_lines(status: Status) -> list[str]:
         *_lacking_lines(status),
         *(line for stream in status.streams for line in _stream_lines(stream)),
         *camera_lines(status.cameras),
-        f"service: {'running' if status.running else 'stopped'}, {count(status.backlog['mapping'], 'image')} pending",
+        *_service_lines(status),
         "",
         f"pairs: {status.pairs_tried:,} tried, {status.pairs_verified:,} verified",
         f"keyframes: {status.keyframes:,}, loops closed: {status.loops_closed}, merges: {status.merges}",
         f"busy seconds: {busy}",
     ]
+
+
+def _service_lines(status: Status) -> list[str]:
+    more = [f"the removal of {count(status.removals_pending, 'image')} pending"] * bool(status.removals_pending)
+    more += ["a refinement pending"] * status.refinement_pending
+    facts = "running" if status.running else "stopped", f"{count(status.backlog['mapping'], 'image')} pending", *more
+    interrupted = not status.running and (more or status.backlog["mapping"] > 0)
+    advice = "  to finish that, give the interrupted command again, or run `covimap launch`"
+    return [f"service: {', '.join(facts)}", *[advice] * bool(interrupted)]
 
 
 def _model_lines(status: Status, number: int) -> list[str]:
@@ -139,7 +145,7 @@ def _lacking_lines(status: Status) -> list[str]:
 
 def _stream_lines(stream: StreamStatus) -> list[str]:
     pace = f"{stream.rate:.1f} frames/s, delay {stream.delay_s:.2f} s" if stream.rate else "at rest"
-    frames = f"{stream.posed} of {stream.frames} frames posed, {stream.dropped} dropped"
+    frames = f"{stream.posed} of {count(stream.frames, 'frame')} posed, {stream.dropped} dropped"
     notes = (f"  {note}" for note in (stream.warning, stream.advice) if note)
     return [f"stream {stream.name}: {frames}, {'ended' if stream.ended else pace}", *notes]
 

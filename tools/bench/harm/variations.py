@@ -100,6 +100,7 @@ class Variation:
             photo = replace(photo, camera=None, maker=None, turns=0)
         if self.reduced:
             focal_px = photo.focal_px and photo.focal_px / REDUCTION
+            photo = replace(photo, other_focals_px=tuple(focal / REDUCTION for focal in photo.other_focals_px))
             photo = replace(photo, width=photo.width // REDUCTION, height=photo.height // REDUCTION, focal_px=focal_px)
         return photo.at(None) if self.mirrored else photo  # no true position fits a mirrored world
 

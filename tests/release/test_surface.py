@@ -29,10 +29,34 @@ CHOICES = {
 }
 
 
-def test_the_stored_map_of_format_1_is_never_written_again():
-    archive = Path(stored_map.__file__).with_name("format-1.tar.xz")
-    digest = hashlib.sha256(archive.read_bytes()).hexdigest()
-    assert digest == "958ecfdcd02524639c95d7b4cb46a962365e99be9b1e617d25bab3dda0af892b"
+@pytest.mark.parametrize(
+    ("name", "digest"),
+    [
+        ("format-1.tar.xz", "958ecfdcd02524639c95d7b4cb46a962365e99be9b1e617d25bab3dda0af892b"),
+        ("release-ce0b1bd.tar.xz", "75945e5a99085ade0cabd8a8dffdf5b831e12090fd4994205567e40b398ebf88"),
+    ],
+)
+def test_the_stored_map_of_a_release_is_never_written_again(name, digest):
+    assert hashlib.sha256(stored_map.ARCHIVE.with_name(name).read_bytes()).hexdigest() == digest
+
+
+def test_a_map_of_the_second_release_opens_whole_and_takes_more_photos(photos, tmp_path):
+    """It has five photos, one with a mask; a video; four control points; and a photo that was called mirrored."""
+    folder = stored_map.unpack(tmp_path / "a.map", stored_map.ARCHIVE.with_name("release-ce0b1bd.tar.xz"))
+    where = "--map", folder.path
+    before = covimap_json("status", *where)
+    assert (before["images"], before["registered"], before["points"]) == (30, 29, 982)
+    assert "is sound" in covimap("check", *where).stdout
+
+    covimap("run", photos.path / "view-005.jpg", *where, "--launch", lean_launch(tmp_path))
+    after = covimap_json("status", "--images", *where)
+    assert (after["images"], after["registered"], after["models"]) == (31, 30, 1)
+    assert [point["state"] for point in after["control"]["points"]] == ["used"] * 4
+    places = [status["model_sizes"][0]["place"] for status in (before, after)]
+    assert places[1]["metres_per_unit"] == pytest.approx(places[0]["metres_per_unit"], rel=0.05)
+    (left_out,) = [image for image in after["image_list"] if image["state"] != "registered"]
+    assert left_out["name"] == "flipped.jpg" and "looks mirrored" in left_out["reason"]
+    assert "is sound" in covimap("check", *where).stdout
 
 
 def test_commands_and_flags():

@@ -45,7 +45,7 @@ def gather(e: Evidence, rows: np.ndarray, per_image: int, noise: float) -> Part:
         _owner(lenses, e.lens[cameras]),
         Gauge(len(rows), np.arange(len(rows)), float(np.median(e.depth[rows]))),
     )
-    priors = lenses.expectations(owner)
+    priors = lenses.expectations(owner, e.lens[cameras])
     problem = Problem(
         e.pose[rows], camera, e.lens[cameras], owner, e.xyz[points[taken]], seen, gauge, LOSS_SCALE, priors
     )

@@ -46,7 +46,7 @@ class Hypothesis:
     @cached_property
     def problem(self) -> Problem:
         owner = self.cameras.owner()
-        return replace(self.tracks, owner=owner, priors=self.cameras.expectations(owner))
+        return replace(self.tracks, owner=owner, priors=self.cameras.expectations(owner, self.tracks.lens))
 
     @property
     def unknowns(self) -> int:

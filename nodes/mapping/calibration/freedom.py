@@ -12,6 +12,7 @@ from covimap.nodes.geometry.adjustment.problem import FIXED, Prior
 from covimap.nodes.geometry.cameras.layout import ASPECT, CX, CY, DISTORTION, FOCAL, TERMS
 from covimap.nodes.geometry.cameras.models import to_lens
 from covimap.nodes.mapping.adjustment.part import Part
+from covimap.nodes.mapping.calibration.groups import USUAL_FOCAL
 from covimap.nodes.mapping.calibration.hypotheses import free_terms, own_terms
 from covimap.nodes.mapping.map.scene import Scene
 from covimap.protocol.cameras import PANORAMA
@@ -19,7 +20,8 @@ from covimap.protocol.tables import Calibration
 
 # Standard deviations, against observations that count as good to a pixel. They are what real cameras lead one to
 # expect, and were not fitted.
-_FOCAL_SPREAD = {"exif": 0.03, "geometry": 0.2, "guess": 0.5}  # of the focal length
+_FOCAL_SPREAD = 0.03  # of EXIF's focal length
+_FREE_FOCAL_SPREAD = 0.5  # in log scale, without EXIF or once that is in question
 _ASPECT_SPREAD = 0.01
 _FREE_ASPECT_SPREAD = 0.2  # once it is in question
 _CENTRE_SPREAD = 0.005  # of the longer side
@@ -59,13 +61,14 @@ class Cameras:
                 owner[row, shared] = owners[shared]
         return owner
 
-    def expectations(self, owner: np.ndarray) -> list[Prior]:
+    def expectations(self, owner: np.ndarray, lens: np.ndarray) -> list[Prior]:
+        """Return the priors of the free terms, for an adjustment that starts from `lens`."""
         rows, terms = np.nonzero(owner == np.arange(len(owner))[:, None])
         if not len(rows):
             return []
         mean, deviation = np.zeros((2, len(owner), TERMS))
         for row in set(rows.tolist()):
-            mean[row], deviation[row] = _expected(self.calibrations[row])
+            mean[row], deviation[row] = _expected(self.calibrations[row], lens[row, FOCAL])
         return [LensTermsPrior(rows, terms, mean[rows, terms], deviation[rows, terms])]
 
     def ties(self, lens: np.ndarray) -> list[Prior]:
@@ -111,14 +114,14 @@ def free_lenses(scene: Scene, part: Part, centre_from_images: int = 0) -> None:
             held[row] &= not own_terms(known)[CX]
             if held[row]:
                 problem.owner[row, [CX, CY]] = np.flatnonzero(held & (group == group[row]))[0]
-    problem.priors += cameras.expectations(problem.owner) + cameras.ties(problem.lens)
+    problem.priors += cameras.expectations(problem.owner, problem.lens) + cameras.ties(problem.lens)
 
 
-def _expected(calibration: Calibration) -> tuple[np.ndarray, np.ndarray]:
-    """Means and standard deviations by term."""
+def _expected(calibration: Calibration, focal_px: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return means and standard deviations by term, for a camera whose focal length stands at `focal_px`."""
     mean, deviation = np.zeros(TERMS), np.full(TERMS, _DISTORTION_SPREAD)
     mean[:DISTORTION] = calibration.prior_focal_px, 1.0, calibration.width / 2, calibration.height / 2
-    deviation[FOCAL], deviation[ASPECT] = _FOCAL_SPREAD[calibration.source] * mean[FOCAL], _ASPECT_SPREAD
+    deviation[FOCAL], deviation[ASPECT] = _FOCAL_SPREAD * mean[FOCAL], _ASPECT_SPREAD
     deviation[[CX, CY]] = _CENTRE_SPREAD * max(calibration.width, calibration.height)
     if calibration.maker is not None:
         mean, deviation = to_lens(calibration.maker)[:TERMS], _MAKER_SHARE * deviation
@@ -126,6 +129,10 @@ def _expected(calibration: Calibration) -> tuple[np.ndarray, np.ndarray]:
         deviation[[CX, CY]] = _FREE_CENTRE_SPREAD * max(calibration.width, calibration.height)
     if "aspect" in calibration.extras:
         deviation[ASPECT] = _FREE_ASPECT_SPREAD
-    if own_terms(calibration)[FOCAL] or "focal" in calibration.extras:
-        deviation[FOCAL] = _FOCAL_SPREAD["guess"] * mean[FOCAL]
+    if calibration.source != "exif" or own_terms(calibration)[FOCAL] or "focal" in calibration.extras:
+        # A log-normal prior, linearised where the focal length stands. It is not centred on an estimate from the first
+        # pairs, which may be several times off: that would bend the map, and pay for any term that leads back to it.
+        side_px = max(calibration.width, calibration.height)
+        likeliest_px = calibration.prior_focal_px if calibration.source == "exif" else USUAL_FOCAL * side_px
+        mean[FOCAL], deviation[FOCAL] = focal_px * (1 - np.log(focal_px / likeliest_px)), _FREE_FOCAL_SPREAD * focal_px
     return mean, deviation

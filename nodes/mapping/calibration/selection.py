@@ -14,6 +14,7 @@ from covimap.nodes.geometry.cameras.conversion import as_model
 from covimap.nodes.geometry.cameras.layout import DISTORTION, FOCAL
 from covimap.nodes.geometry.cameras.models import plain_lens, with_focal
 from covimap.nodes.geometry.estimators.structure import misfit
+from covimap.nodes.geometry.shapes import shape_change_deg
 from covimap.nodes.mapping.calibration.changes import Change
 from covimap.nodes.mapping.calibration.choice import Bloc, Choice, Hypothesis
 from covimap.nodes.mapping.calibration.hypotheses import OWN, SIMPLEST, possible_extras
@@ -27,6 +28,10 @@ _TRIED = 2  # of a bloc's candidates, in each round
 _SHARED_PRICE, _OWN_PRICE = 0.04, 0.08
 _PICKED_PRICE = 0.3  # for a photo that was picked for its misfit, which any freedom would lessen
 _PRICE_PER_UNKNOWN = 6.0
+# A real camera's further terms are small, and move its poses by a fraction of a degree. One that moves them
+# much more has slid along a direction that the motion leaves open, where any flaw of the lens model gains a little. So
+# its price rises with that change, like the penalty of a Cauchy prior: a term that is truly large still pays it.
+_SHAPE_PRICE, _USUAL_CHANGE_DEG = 0.08, 1.0
 _INLIER_SCALES = 4.0  # triangulation's limit, at the usual loss scale
 # Of its price, what the linear step must promise. Under a robust loss it promises too little, most of all when the
 # model is far off.
@@ -96,7 +101,7 @@ def _other_focals(hypothesis: Hypothesis) -> Iterator[tuple[Hypothesis, np.ndarr
 
 
 def _price(simple: Choice, rich: Hypothesis, bloc: Bloc, change: Change) -> float:
-    """What the richer hypothesis must gain."""
+    """Return what the richer hypothesis must gain."""
     scale_px = rich.tracks.loss_scale
     errors = simple.solution.structure.errors[bloc.rows[rich.tracks.observations.image]]
     if change.kind != "own":  # a few shared unknowns cannot chase false matches, so those do not raise their price
@@ -105,6 +110,17 @@ def _price(simple: Choice, rich: Hypothesis, bloc: Bloc, change: Change) -> floa
     unknowns = max(rich.unknowns - simple.hypothesis.unknowns, 1)
     share = _SHARED_PRICE if change.kind != "own" else _PICKED_PRICE if bloc.picked else _OWN_PRICE
     return max(float(costs.sum()) * (share + _PRICE_PER_UNKNOWN * unknowns / max(len(costs), 1)), scale_px**2)
+
+
+def _required_gain(simple: Choice, rich: Choice, bloc: Bloc, change: Change) -> float:
+    """Return the price, raised for a further term that moves the poses far, and at least what chance could gain."""
+    tracks, price = simple.hypothesis.tracks, _price(simple, rich.hypothesis, bloc, change)
+    if change.kind == "extra" and change.name != "focal":
+        moved_deg, scale_px = shape_change_deg(simple.solution.pose, rich.solution.pose), tracks.loss_scale
+        errors = simple.solution.structure.errors[bloc.rows[tracks.observations.image]]
+        cost = scale_px**2 * float(misfit(errors, scale_px).sum())  # outliers too: a long slide can chase those
+        price += cost * _SHAPE_PRICE * float(np.log1p((moved_deg / _USUAL_CHANGE_DEG) ** 2))
+    return max(price, global_sfm.chance_gain(tracks, rich.solution, simple.solution))
 
 
 def _richer(best: Choice, doubt: Doubt, *, first: bool) -> Choice | None:
@@ -118,10 +134,9 @@ def _richer(best: Choice, doubt: Doubt, *, first: bool) -> Choice | None:
         ]
         tried += _other_model(best, bloc, doubt.seed, afresh=doubt.widely and first)
         for change, other in tried:
-            gain = best.solution.cost - other.solution.cost
-            worth.append((gain / _price(best, other.hypothesis, bloc, change), other))
-    ratio, winner = max(worth, key=lambda found: found[0], default=(0.0, None))
-    return winner if ratio > 1 else None
+            if (gain := best.solution.cost - other.solution.cost) > _required_gain(best, other, bloc, change):
+                worth.append((gain / _price(best, other.hypothesis, bloc, change), other))
+    return max(worth, key=lambda found: found[0], default=(0.0, None))[1]
 
 
 def _promising(best: Choice, bloc: Bloc, least: float) -> Iterator[tuple[Change, Choice]]:
@@ -161,7 +176,7 @@ def _other_model(best: Choice, bloc: Bloc, seed: int, *, afresh: bool) -> Iterat
 
 def _simpler(best: Choice) -> Choice | None:
     """Without a freedom that gains under half its price, if there is one. At its full price it would come and go."""
-    hypothesis, solution = best.hypothesis, best.solution
+    hypothesis = best.hypothesis
     for bloc in hypothesis.blocs():
         known, changes = hypothesis.of(bloc)[0], []
         for name in OWN:
@@ -172,6 +187,6 @@ def _simpler(best: Choice) -> Choice | None:
         for affected, change in changes:
             candidate = hypothesis.changed(affected, change)
             simpler = Choice(candidate, global_sfm.adjust(candidate.problem, *best.start_under(candidate)))
-            if simpler.solution.cost - solution.cost < _price(simpler, hypothesis, affected, change) / 2:
+            if simpler.solution.cost - best.solution.cost < _required_gain(simpler, best, affected, change) / 2:
                 return simpler
     return None

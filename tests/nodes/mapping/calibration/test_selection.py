@@ -6,14 +6,15 @@ from msgspec.structs import replace
 
 from covimap.nodes.geometry.cameras.conversion import as_model
 from covimap.nodes.geometry.cameras.layout import CX, CY, FOCAL
-from covimap.nodes.geometry.cameras.models import plain_lens, to_camera, to_lens
+from covimap.nodes.geometry.cameras.models import plain_lens, to_camera, to_lens, with_focal
 from covimap.nodes.geometry.cameras.projection import bearings
+from covimap.nodes.mapping.calibration import focal
 from covimap.nodes.mapping.calibration.groups import likely_camera
 from covimap.nodes.mapping.calibration.hypotheses import free_terms, own_terms, upgraded
 from covimap.protocol.cameras import Camera
 from covimap.protocol.tables import Calibration, Photo
 from covimap.tools.bench.replay import STREAM
-from covimap.tools.synthetic.paths import orbit
+from covimap.tools.synthetic.paths import look_at, orbit
 from tests.nodes.geometry.truth import PINHOLE, SIZE, cloud, pose_at, seen
 from tests.nodes.mapping.sites import Site, Video
 from tests.scenes import check_invariants
@@ -99,6 +100,17 @@ def test_a_stream_that_zooms_is_followed_between_its_described_frames():
     assert focals == pytest.approx(800 * zooms[1::2], rel=0.01)
     assert len(video.poses()) == 41
     assert video.error() < 0.02
+
+
+def test_a_first_estimate_of_the_focal_length_that_is_far_off_does_not_bend_a_turntable(monkeypatch):
+    """Held to it, the mapper buys an aspect ratio and a principal point, with which the short focal length fits."""
+    path = [look_at(20 * np.array([np.sin(a), -0.4, -np.cos(a)]), np.zeros(3)) for a in np.radians(8 * np.arange(10))]
+    site = Site(path, np.random.default_rng(0).uniform(-1.5, 1.5, (400, 3)), None, 0.3, with_focal(PINHOLE, 3500))
+    site.declared = {}
+    monkeypatch.setattr(focal, "_best_focal", lambda *_: 800.0)
+    scene = mapped(site)
+    assert scene.calibration(0).extras == ()
+    assert scene.lens(0)[FOCAL] == pytest.approx(3500, rel=0.02)
 
 
 def test_motion_that_says_nothing_of_the_lens_buys_no_freedom():

@@ -30,6 +30,7 @@ _MAX_STRETCH = 1.5
 _PATCH_POINTS = 8  # from which the stretch of a surface is estimated
 _CHANCE = 0.005  # that two unrelated descriptors count as alike
 _SAMPLED = 48  # descriptors of each image, from which that distance is learned
+_SURROUNDING, _FOUND_AROUND = 48, 4  # points; chance finds so many of them once in two hundred times
 _NEARER = 0.85  # of a point's distance, for something to hide it
 _MIN_POINTS = 3  # that a cell must miss
 # True pairs of the reference sets stay under these together, with their passers-by and their shiny surfaces.
@@ -154,6 +155,7 @@ def _look_for(source: View, target: View) -> Evidence:
     if target.cells(xy[sought], _MIN_POINTS):
         found[sought] = _recognised(source, source.located[sought], target, xy[sought])
         sought = unexplained(sought)
+        sought = sought[~_among_found(xy, np.flatnonzero(expected), found, sought)]
     agreeing = target.cells(xy[found])
     if not target.cells(xy[sought], _MIN_POINTS):
         return Evidence(agreeing)
@@ -167,6 +169,17 @@ def _look_for(source: View, target: View) -> Evidence:
     missing = own.min(axis=1) > _NEARER * distances[sought]
     conflicting = missing & (gaps[:, 1] < reach)
     return Evidence(agreeing, *(target.cells(xy[sought[chosen]], _MIN_POINTS) for chosen in (missing, conflicting)))
+
+
+def _among_found(xy: np.ndarray, expected: np.ndarray, found: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Whether more of the expected points round each of these are found than chance would give.
+
+    The surface is then the same, and only gloss or other light hides most of its features.
+    """
+    if len(expected) < _SURROUNDING:
+        return np.zeros(len(rows), bool)
+    around = tree_of(xy[expected]).query(xy[rows], _SURROUNDING)[1]
+    return found[expected][around].sum(axis=1) >= _FOUND_AROUND
 
 
 def _undistorted(source: View, target: View, xy: np.ndarray, rows: np.ndarray) -> np.ndarray:

@@ -95,6 +95,14 @@ class Reconciler:
         tracked = any(scene.is_tracked(*pair) for pair in link.pairs)
         if tracked or not self._attempt("twins", link.images, refutes, False):
             return False
+        if len(models := set(map(scene.model_of, link.pairs[0]))) > 1:
+            # A link from few matches misses the points far from them by its own error, which adjustment takes away.
+            before = protect(scene, models)
+            merge_models(scene, link, self._options)
+            confirmed = self._attempt("twins", link.images, partial(self._witness.refutes, link.pairs), True)
+            before.restore()
+            if not confirmed:
+                return False
         for pair in link.pairs:
             scene.withhold_pair(*pair)
         return True

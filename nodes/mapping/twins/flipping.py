@@ -31,6 +31,12 @@ class Fit:
     inliers: int = 0
     error_px: float = np.inf
 
+    @classmethod
+    def of(cls, errors: np.ndarray, options: MappingOptions) -> "Fit":
+        if len(errors) < options.registration.min_inliers:
+            return cls()
+        return cls(int(np.count_nonzero(errors <= options.adjustment.loss_scale_px)), float(np.median(errors)))
+
     def is_clearly_closer_than(self, other: "Fit") -> bool:
         return self.error_px < _SMALLER_ERROR * other.error_px
 
@@ -52,14 +58,13 @@ def fit_to_points(
 
     Only points that two images beside the `suspects` see are used, so that no suspect vouches for another.
     """
-    a, own = scene.arrays, descriptors(image)[:_FEATURES]
+    a, own, reliable = scene.arrays, descriptors(image)[:_FEATURES], _seen_by_others(scene, suspects)
     own = mirrored(own) if flipped else own
-    views_by_suspects = np.bincount(a.point[np.concatenate([scene.observed(i) for i in suspects])], None, len(a.xyz))
     matches = [np.zeros((0, 2), np.int64)]
     for other in references:
         theirs, seen = descriptors(other), scene.observed(other)
         seen = seen[seen - a.first[other] < len(theirs)]
-        seen = seen[a.length[a.point[seen]] - views_by_suspects[a.point[seen]] >= 2][:_POINTS]
+        seen = seen[reliable[a.point[seen]]][:_POINTS]
         rows, columns = mutual_matches(own, theirs[seen - a.first[other]])
         matches.append(np.column_stack([a.first[image] + rows, a.point[seen[columns]]]))
     features, points = np.unique(np.concatenate(matches), axis=0).T
@@ -77,7 +82,15 @@ def fit_to_points(
     else:
         pose = estimator.estimate_with_focal(lens, plausible_focals(int(size.max()), _FOCAL_SAMPLES))
     pose = estimator.score(*found[pose.inliers].refine(pose.cam_from_world, pose.lens, scale_px, focal=True))
-    if len(pose.inliers) < options.registration.min_inliers:
-        return Fit()
-    errors = found[pose.inliers].errors(pose.cam_from_world, pose.lens)
-    return Fit(int(np.count_nonzero(errors <= scale_px)), float(np.median(errors)))
+    return Fit.of(found[pose.inliers].errors(pose.cam_from_world, pose.lens), options)
+
+
+def fit_as_posed(scene: Scene, image: int, suspects: Collection[int], options: MappingOptions) -> Fit:
+    """Return the fit of the pose that the photo has, which features beyond its strongest may have given it."""
+    seen = scene.observed(image)
+    return Fit.of(scene.errors(seen[_seen_by_others(scene, suspects)[scene.arrays.point[seen]]]), options)
+
+
+def _seen_by_others(scene: Scene, suspects: Collection[int]) -> np.ndarray:
+    a = scene.arrays
+    return a.length - np.bincount(a.point[np.concatenate([scene.observed(i) for i in suspects])], None, len(a.xyz)) >= 2

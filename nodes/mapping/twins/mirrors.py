@@ -13,7 +13,7 @@ from covimap.nodes.geometry.likeness import mirror_votes
 from covimap.nodes.mapping.map.checkpoint import protect
 from covimap.nodes.mapping.map.scene import Scene
 from covimap.nodes.mapping.options import MappingOptions
-from covimap.nodes.mapping.twins.flipping import Fit, fit_to_points
+from covimap.nodes.mapping.twins.flipping import Fit, fit_as_posed, fit_to_points
 from covimap.nodes.mapping.twins.witness import REGION_IMAGES, Descriptors
 
 Group = frozenset[int]
@@ -194,7 +194,9 @@ class Mirrors:
             references = sorted(votes, key=lambda other: -votes[other][flipped])[:_REFERENCES]
             return fit_to_points(scene, self._descriptors, image, references, suspects, self._options, flipped=flipped)
 
-        return model, fit(flipped=False), fit(flipped=True)
+        if not (plain := fit(flipped=False)).inliers and scene.model_of(image) == model:
+            plain = fit_as_posed(scene, image, suspects, self._options)
+        return model, plain, fit(flipped=True)
 
     def _exclude(self, images: list[int]) -> set[int]:
         scene = self._scene

@@ -69,7 +69,10 @@ class Witness:
     def moved(self, pairs: Pairs, far_from_near: Similarity) -> dict[int, View]:
         return {near: self.view(near).moved(far_from_near) for near, _ in pairs[:_HEARD_PAIRS]}
 
-    def refutes(self, pairs: Pairs, far_from_near: Similarity) -> bool:
+    def refutes(self, pairs: Pairs, far_from_near: Similarity | None = None) -> bool:
+        """Whether the pairs' images conflict, with the first of each moved by a link or else as they stand."""
+        if far_from_near is None:
+            return total(compare(*map(self.view, pair)) for pair in pairs[:_HEARD_PAIRS]).refutes
         return total(self.against(self.moved(pairs, far_from_near), pairs)).refutes
 
     def favour(self, views: dict[int, View], pairs: Pairs) -> int:

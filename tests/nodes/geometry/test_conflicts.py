@@ -54,3 +54,11 @@ def test_a_bare_part_or_an_image_without_descriptors_misses_nothing():
     left = {name: getattr(second, name)[~RIGHT] for name in ("xy", "points", "xyz", "descriptors")}
     assert compare(first, replace(second, **left)).missing == 0
     assert compare(*(replace(v, descriptors=LOOKS[0, :0]) for v in (first, second))) == Evidence()
+
+
+def test_a_glossy_surface_whose_features_are_mostly_new_is_not_another_thing():
+    """One point in ten is found again, all over the part that looks different."""
+    first, second = view(0), view(1)
+    glossy = RIGHT & (np.arange(len(XYZ)) % 10 > 0)
+    looks = np.where(glossy[:, None], LOOKS[1], LOOKS[0])
+    assert not compare(first, replace(second, points=second.points + glossy * len(XYZ), descriptors=looks)).refutes

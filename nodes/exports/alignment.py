@@ -11,6 +11,7 @@ from covimap.nodes.exports.placing import Place, Scale
 from covimap.nodes.exports.projected import Projection, label
 from covimap.nodes.exports.upright import upright_from_world
 from covimap.nodes.geometry.transforms import Similarity
+from covimap.protocol.plurals import count
 from covimap.protocol.quantities import format_length
 from covimap.protocol.snapshot import Reconstruction
 from covimap.protocol.world import Geodetic, from_enu, to_enu
@@ -52,7 +53,7 @@ class Alignment(msgspec.Struct, omit_defaults=True):
                 ", less the offset {:.0f} {:.0f} {:.0f}".format(*self.offset) if self.offset else ""
             )
         residual = format_length(self.median_residual_m or 0.0)
-        evidence = f"median residual {residual} over {self.photos} photos, {len(self.outliers)} left out"
+        evidence = f"median residual {residual} over {count(self.photos, 'photo')}, {len(self.outliers)} left out"
         if self.control_points:
             evidence = f"held by {self.control_points} control point{'s' * (self.control_points > 1)}"
         return f"{frame}; {evidence}; heights are {self.height}"

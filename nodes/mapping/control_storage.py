@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 from covimap.nodes.mapping.control.spots import Picture
 from covimap.nodes.mapping.intake import Intake
+from covimap.protocol.control import ControlReport
 from covimap.protocol.names import digest_key, frame_name, name_key
 from covimap.protocol.node import Node
 from covimap.protocol.store import Transaction
@@ -34,6 +35,7 @@ class ControlStorage:
             return given is not None and not CONTROL_REPORT.has(txn)
         if self._survey:
             self._survey.release()
+        self._intake.mapper.containment.release("georeferencing")
         self._control = given
         self._survey = self._new_survey()
         CONTROL_REPORT.delete(txn)
@@ -44,9 +46,16 @@ class ControlStorage:
 
     def settling(self) -> Iterator[None]:
         """The mapper's, and then the control's."""
-        yield from self._intake.mapper.settling()
+        mapper, reports = self._intake.mapper, []
+
+        def fit(survey: "Survey", last: ControlReport | None) -> Iterator[None]:
+            reports.append((yield from survey.fitting(last)))
+
+        yield from mapper.settling()
         if self._survey:
-            report = yield from self._survey.fitting(CONTROL_REPORT.get(self._node.txn))
+            fitting = fit(self._survey, CONTROL_REPORT.get(self._node.txn))
+            yield from mapper.containment.attempt_stepwise("georeferencing", mapper.scene.pairs, fitting)
+        for report in reports:
             CONTROL_REPORT.put(self._node.txn, value=report)
 
     def _new_survey(self) -> "Survey | None":

@@ -3,7 +3,7 @@
 import sys
 import time
 from collections.abc import Iterable, Iterator
-from functools import lru_cache
+from functools import lru_cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -50,7 +50,8 @@ class MappingNode(Stage):
         self._restore()
         self._control = ControlStorage(self, self._intake)
         for model in [model for model, state in scene.models.items() if state.world is None]:
-            if self._mapper.world.place(model):  # it was stored before models had a transform
+            place = partial(self._mapper.world.place, model)  # it may have been stored before models had a transform
+            if self._mapper.containment.attempt("georeferencing", scene.images(model), place, None):
                 self.touch()
         self._announcer = Announcer(sockets, self._ingest, scene)
         self._saved_failures = tables.FAILED_STEPS.get(self.txn) or []

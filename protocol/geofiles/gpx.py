@@ -7,6 +7,7 @@ from xml.parsers import expat
 
 from covimap.protocol.geofiles.text import TextFile, quoted
 from covimap.protocol.geofiles.times import date_s
+from covimap.protocol.plurals import count
 from covimap.protocol.positions import MAX_METRES, METRES_PER_DOP, GpsTrack, is_place
 
 _POINTS = ("trkpt", "rtept", "wpt")  # the first kind that has times is read
@@ -74,7 +75,7 @@ def _points(file: TextFile, note: Callable[[str], None]) -> tuple[str, list[tupl
     try:
         parser.Parse("", True)
     except expat.ExpatError as error:  # a logger whose battery ran out
-        note(file.say(f"it is cut off; the {len(points)} points before are used", above + error.lineno))
+        note(file.say(f"it is cut off; what comes before is used: {count(len(points), 'point')}", above + error.lineno))
     return root.get("creator", ""), points
 
 

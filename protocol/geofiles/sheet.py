@@ -10,6 +10,7 @@ from covimap.protocol.geofiles.columns import Column, find_columns, may_name_coo
 from covimap.protocol.geofiles.crs import FORMS, System, bare, is_crs, mentioned_crs
 from covimap.protocol.geofiles.numbers import Numbers, is_blank, is_numeric
 from covimap.protocol.geofiles.text import TextFile, quoted
+from covimap.protocol.plurals import count
 
 # Those that no number holds come first. A space stands for any run of white space.
 _SEPARATORS = (";", "|", "\t", ", ", " ", ",")
@@ -244,7 +245,7 @@ class Sheet:
         beyond = cells[len(self._titles) :] if self.header_line else []
         if any(map(is_numeric, beyond)):
             advice = "; with decimal commas, separate them by semicolons" if self._separator == "," else ""
-            raise self.file.error(f"{len(cells)} cells under a header of {len(self._titles)}{advice}", number)
+            raise self.file.error(f"{count(len(cells), 'cell')} under a header of {len(self._titles)}{advice}", number)
         numeric = list(filter(is_numeric, cells))
         whole = len(numeric) > 3 and all(re.fullmatch(r"[-+]?\d+", cell) for cell in numeric)
         if whole and not self.header_line and re.search(r"\d,\d+,[-+]?\d", line):

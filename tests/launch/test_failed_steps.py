@@ -109,6 +109,17 @@ def test_a_second_try_that_fails(break_step, run, tmp_path, module, name, fault,
     assert (status["registered"], status["failures"]) == (6, [])
 
 
+def test_a_fit_to_ground_control_that_fails(break_step, run, tmp_path):
+    run()
+    mend = break_step("mapping", "mapping.control.survey", "Survey.judge")
+    (file := tmp_path / "gcp_list.txt").write_text("EPSG:32632\n500100 5100200 300 240 180 view-000.jpg a\n")
+    words = "control", file, "--map", tmp_path / "a.map", "--launch", lean_launch(tmp_path)
+    assert "ground control failed: IndexError: injected" in covimap(*words, status=1, crashes=True).stderr
+    mend()
+    _, status = run()
+    assert status["control"]["points"][0]["name"] == "a" and not status["failures"]
+
+
 def test_a_judge_that_keeps_crashing_rests_until_the_map_changes(break_step, tmp_path, photos):
     mend = break_step("judge", "quality.judge", "main", fault="os._exit(1)")
     folder, files = tmp_path / "a.map", sorted(photos.path.iterdir())

@@ -37,7 +37,9 @@ def control(
     if clear:
         say("the map has no ground control now")
         return
-    if (report := read_status(folder).control) is None:
+    if (report := (status := read_status(folder)).control) is None:
+        if causes := [failure.cause for failure in status.failures if failure.step == "georeferencing"]:
+            raise CovimapError(f"{map_folder}: fitting the map to its ground control failed: {causes[0]}")
         raise CovimapError(f"{map_folder}: the map has not been fitted to ground control; name a gcp_list.txt")
     print(json.dumps(msgspec.to_builtins(report)) if as_json else "\n".join(control_lines(report)))
     if file is not None and not any(row.state in ("used", "measured") for row in report.points):

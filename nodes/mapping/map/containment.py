@@ -96,6 +96,11 @@ class Containment:
     def forget_inherited(self) -> None:
         self.failures = {key: failure for key, failure in self.failures.items() if key[1] is not None}
 
+    def release(self, step: Step) -> None:
+        """Let a step be tried again, since a part of its input that is no image or pair has changed."""
+        failed = [self.failures.pop(key) for key in list(self.failures) if key[0] == step]
+        self.inherit(failed)
+
     def _has_failed(self, step: Step, images: Images) -> bool:
         return any(key[0] == step for key in self.failures) and self._key(step, images) in self.failures
 

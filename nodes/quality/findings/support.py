@@ -10,7 +10,7 @@ from covimap.nodes.quality.evidence import NAMED, Evidence, worst_first
 from covimap.nodes.quality.findings.attached import still_matches
 from covimap.nodes.quality.graph import Cut
 from covimap.nodes.quality.measures import Measures
-from covimap.protocol.plurals import agreeing
+from covimap.protocol.plurals import agreeing, count
 from covimap.protocol.quality import Finding
 
 _POSITION_SHARE = 0.05  # of the spread of the cameras, as a 95% bound
@@ -133,10 +133,9 @@ def _left_out(e: Evidence) -> Iterator[Finding]:
         )
         yield Finding("images_left_out", message, [other.name for other in missing][:NAMED])
     elif outside:
-        subject = (
-            "1 image matches this model well, but is"
-            if len(outside) == 1
-            else f"{len(outside)} images match this model well, but are"
+        match, are = agreeing(len(outside), "matches", "match"), agreeing(len(outside), "is", "are")
+        message = (
+            f"{count(len(outside), 'image')} {match} this model well, but {are} not in it; "
+            "`covimap status --images` gives the reason, or the other model"
         )
-        message = f"{subject} not in it; `covimap status --images` gives the reason or the other model for each"
         yield Finding("images_left_out", message, [other.name for other in outside][:NAMED], "good")

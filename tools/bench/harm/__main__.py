@@ -6,6 +6,7 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
+from statistics import fmean
 from typing import Annotated
 
 import typer
@@ -52,16 +53,19 @@ def main(
 
 
 def _print_summary(trials: list[Trial]) -> None:
-    print("\n| mechanism | helps | harms | share of the mapper's time |\n|---|---|---|---|")
+    print("\n| mechanism | helps | trades | harms | share of the mapper's time |\n|---|---|---|---|---|")
     total_s = sum(trial.total_s for trial in trials)
     for mechanism in MECHANISMS:
         effects = Counter(trial.effect(mechanism) for trial in trials)
         share = sum(trial.seconds.get(mechanism, 0.0) for trial in trials) / total_s
-        print(f"| {mechanism} | {effects['helps']} | {effects['harms']} | {share:.1%} |")
+        print(f"| {mechanism} | {effects['helps']} | {effects['trades']} | {effects['harms']} | {share:.1%} |")
     harmed = sum(any(trial.effect(mechanism) == "harms" for mechanism in MECHANISMS) for trial in trials)
     placed = sum(trial.outcome.placed for trial in trials)
     print(f"\n{harmed} of {len(trials)} variations ({harmed / len(trials):.1%}) are better with some mechanism off.")
-    print(f"With everything on, {placed} images are placed rightly, in {total_s:.0f} processor seconds of the mapper.")
+    print(
+        f"With everything on, {placed} of {sum(trial.images for trial in trials)} images are placed rightly, at a mean "
+        f"AUC@10 of {fmean(trial.auc_10 for trial in trials):.1f}, in {total_s:.0f} processor seconds of the mapper."
+    )
 
 
 if __name__ == "__main__":

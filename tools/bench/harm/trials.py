@@ -19,7 +19,7 @@ from covimap.tools.bench.replay import Collected, Matching, match_all, take_all
 from covimap.tools.bench.running import require_no_failures
 from covimap.tools.evaluation import pair_errors_deg
 
-Effect = Literal["helps", "harms", "neither"]
+Effect = Literal["helps", "harms", "trades", "neither"]
 
 MECHANISMS: tuple[Step, ...] = "review", "calibration", "loop", "merge", "twins", "mirrors", "second try"
 
@@ -71,24 +71,28 @@ class Outcome:
 
 @dataclass(frozen=True)
 class Trial:
-    """`without` has an outcome for each mechanism that acted. `seconds` is the processor time of each, and in all."""
+    """Of a variation with so many `images` that have a true pose. `without` has an outcome for each mechanism that
+    acted, and `seconds` the processor time of each.
+    """
 
     name: str
+    images: int
     outcome: Outcome
     without: dict[Step, Outcome]
     seconds: dict[Step, float]
     total_s: float
 
+    @property
+    def auc_10(self) -> float:
+        """The area under the curve of the pairs' errors up to 10 degrees, in percent. A missing image's pairs fail."""
+        return 100 * float(np.nansum(np.maximum(1 - self.outcome.errors / 10, 0))) / (self.images * (self.images - 1))
+
     def effect(self, mechanism: Step) -> Effect:
-        """A mechanism that both gains and loses something counts as harm."""
-        other = self.without.get(mechanism, self.outcome)
-        return (
-            "harms"
-            if self.outcome.is_worse_than(other)
-            else "helps"
-            if other.is_worse_than(self.outcome)
-            else "neither"
-        )
+        """A mechanism `trades` if it places more images rightly, and the others less accurately than without it."""
+        ours, other = self.outcome, self.without.get(mechanism, self.outcome)
+        if ours.is_worse_than(other):
+            return "trades" if ours.placed > other.placed and ours.intruders <= other.intruders else "harms"
+        return "helps" if other.is_worse_than(ours) else "neither"
 
 
 def hold_trial(variation: Variation) -> Trial:
@@ -100,7 +104,8 @@ def hold_trial(variation: Variation) -> Trial:
     without = {mechanism: _Run(variation, images, matching, [mechanism]).outcome for mechanism in acted}
     without |= {"second try": on.first_outcome} if on.rematched else {}
     name = f"{variation.source.name}, seed {variation.seed}: {variation}"
-    return Trial(name, on.outcome, without, on.seconds, on.total_s)
+    own = sum(member.reference is not None for member in variation.members)
+    return Trial(name, own, on.outcome, without, on.seconds, on.total_s)
 
 
 def hold_trials(folder: Path, seeds: list[int], work: Path, strangers: Path) -> list[Trial]:

@@ -131,11 +131,11 @@ def with_strays_posed(problem: Problem, solution: Solution, seed: int = 0) -> So
     return min(solution, adjust(problem, pose, solution.lens), key=lambda found: found.cost)
 
 
-def chance_gain(problem: Problem, new: Solution, old: Solution) -> float:
-    """Return the most that the cost could fall by chance, given how much the single tracks gain and lose."""
+def gain_deviation(problem: Problem, new: Solution, old: Solution) -> float:
+    """Return the standard deviation of the difference in cost, from how much the single tracks gain and lose."""
     scale_px = problem.loss_scale
     gains = misfit(old.structure.errors, scale_px) - misfit(new.structure.errors, scale_px)
-    return _SIGNIFICANCE * scale_px**2 * float(np.linalg.norm(np.bincount(problem.observations.points, gains)))
+    return scale_px**2 * float(np.linalg.norm(np.bincount(problem.observations.points, gains)))
 
 
 def is_better(problem: Problem, new: Solution, old: Solution) -> bool:
@@ -143,7 +143,7 @@ def is_better(problem: Problem, new: Solution, old: Solution) -> bool:
     seen, scale_px, count = problem.observations, problem.loss_scale, len(problem.pose)
     inliers = [np.bincount(seen.image, s.structure.errors < _INLIER_SCALES * scale_px, count) for s in (new, old)]
     return bool(
-        old.cost - new.cost > max(_MIN_GAIN * old.cost, chance_gain(problem, new, old))
+        old.cost - new.cost > max(_MIN_GAIN * old.cost, _SIGNIFICANCE * gain_deviation(problem, new, old))
         and (inliers[0] >= _MIN_KEPT_SHARE * inliers[1]).all()
     )
 

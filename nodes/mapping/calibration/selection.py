@@ -28,10 +28,11 @@ _TRIED = 2  # of a bloc's candidates, in each round
 _SHARED_PRICE, _OWN_PRICE = 0.04, 0.08
 _PICKED_PRICE = 0.3  # for a photo that was picked for its misfit, which any freedom would lessen
 _PRICE_PER_UNKNOWN = 6.0
-# A real camera's further terms are small, and move its poses by a fraction of a degree. One that moves them
-# much more has slid along a direction that the motion leaves open, where any flaw of the lens model gains a little. So
-# its price rises with that change, like the penalty of a Cauchy prior: a term that is truly large still pays it.
-_SHAPE_PRICE, _USUAL_CHANGE_DEG = 0.08, 1.0
+# A real camera's further terms are small, and move its poses by less than a degree. One that moves them more has slid
+# along a direction that the motion leaves open, where any flaw of the lens model gains a little. So its price rises
+# with the logarithm of that change, as under a heavy-tailed prior: a term that is truly large still pays it.
+_SHAPE_PRICE, _USUAL_CHANGE_DEG = 0.2, 1.0
+_SIGNIFICANCE = 3.0  # standard deviations of the tracks' summed gain, which a freedom must exceed too
 _INLIER_SCALES = 4.0  # triangulation's limit, at the usual loss scale
 # Of its price, what the linear step must promise. Under a robust loss it promises too little, most of all when the
 # model is far off.
@@ -119,8 +120,8 @@ def _required_gain(simple: Choice, rich: Choice, bloc: Bloc, change: Change) -> 
         moved_deg, scale_px = shape_change_deg(simple.solution.pose, rich.solution.pose), tracks.loss_scale
         errors = simple.solution.structure.errors[bloc.rows[tracks.observations.image]]
         cost = scale_px**2 * float(misfit(errors, scale_px).sum())  # outliers too: a long slide can chase those
-        price += cost * _SHAPE_PRICE * float(np.log1p((moved_deg / _USUAL_CHANGE_DEG) ** 2))
-    return max(price, global_sfm.chance_gain(tracks, rich.solution, simple.solution))
+        price += cost * _SHAPE_PRICE * float(np.log(max(moved_deg / _USUAL_CHANGE_DEG, 1)))
+    return max(price, _SIGNIFICANCE * global_sfm.gain_deviation(tracks, rich.solution, simple.solution))
 
 
 def _richer(best: Choice, doubt: Doubt, *, first: bool) -> Choice | None:

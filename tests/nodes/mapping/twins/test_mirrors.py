@@ -38,6 +38,7 @@ class Facade(Site):
         super().__init__(path, np.vstack([left, right]))
         self.flipped = flipped
         twinned = random.random(500) < symmetric
+        self.twinned = np.tile(twinned, 2)
         # A look is a row of `_patterns`, or its complement for that row's mirror image.
         self._looks = np.concatenate([np.arange(500), np.where(twinned, ~np.arange(500), 500 + np.arange(500))])
         self._patterns = random.integers(0, 90, (1000, 128), np.uint8)
@@ -87,6 +88,17 @@ def test_the_fewer_photos_are_the_mirrored_ones_whenever_they_come(order, flippe
     assert scene.pending == dict.fromkeys(flipped, "mirrored")
     assert scene.fit_flipped == set(flipped) and not any(scene.pairs[image] for image in flipped)
     assert site.error(scene, sorted(set(range(9)) - set(flipped))) < 0.02
+
+
+def test_a_mirrored_photo_whose_pose_comes_from_its_weaker_features_is_excluded_too():
+    """Its strongest features, which the test of the two fits matches anew, have no symmetric partner."""
+    site = Facade(WALK, (2,), symmetric=0.4)
+    real = site.descriptors
+    site.descriptors = lambda image: real(image)[: np.count_nonzero(~site.twinned[site.landmarks[image]])]
+    for image in range(9):
+        order = np.argsort(site.twinned[site.landmarks[image]], kind="stable")
+        site.landmarks[image], site.xy[image] = site.landmarks[image][order], site.xy[image][order]
+    assert site.map().scene.pending == {2: "mirrored"}
 
 
 def test_a_new_neighbour_reopens_the_question_and_gets_the_same_answer():

@@ -1,9 +1,12 @@
 from collections import Counter
+from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
 import pytest
 
+from covimap.nodes.geometry.transforms import Similarity
+from covimap.nodes.mapping.loops import reconciler
 from covimap.nodes.mapping.mapper import Mapper
 from covimap.nodes.mapping.storage import Storage
 from covimap.protocol import tables
@@ -98,6 +101,30 @@ def test_twins_with_no_way_between_them_become_two_models_and_that_is_stored(tmp
     assert restarted.partners(8) == [9, 10]
     restarted.remove_image(8)
     assert restarted.withheld[0].keys() == {9, 10}
+
+
+def test_a_true_link_that_is_rough_is_adjusted_before_it_is_judged(monkeypatch):
+    """It is turned about the line of sight, so it puts all points but the central ones beside their features."""
+    site = Site.street(6, step=0.6, per_metre=150, depths=(9.5, 10.5))
+    looks = np.random.default_rng(0).integers(0, 90, (len(site.xyz), 128), np.uint8)
+    mapper = Mapper(options(review={"enabled": False}), lambda image: looks[site.landmarks[image]])
+    for image in range(6):
+        mapper.add_image(image, site.photo(image), site.keypoints(image))
+    mapper.add_pairs(site.pairs(LEFT) + site.pairs([3, 4, 5]))
+    site.add_model(mapper, LEFT)
+    site.add_model(mapper, [3, 4, 5], SIMILARITY)
+    error = Similarity.between(np.eye(3, 4), pose_at([0, 0, 0], [0, 0, 0.06]), 1.0)
+
+    def rough(*given, estimate=reconciler.estimate_link):
+        link = estimate(*given)
+        near = mapper.scene.arrays.pose[link.pairs[0][0]]
+        turned = error.rotation @ link.far_from_near.poses(near)
+        return replace(link, far_from_near=Similarity.between(near, turned, link.far_from_near.scale))
+
+    monkeypatch.setattr(reconciler, "estimate_link", rough)
+    mapper.add_pairs([site.pair(3, 2)])
+    mapper.advance()
+    assert site.error(mapper.scene) < 0.02 and not mapper.scene.withheld
 
 
 def test_two_models_do_not_merge_through_twins():

@@ -18,6 +18,7 @@ from covimap.protocol.tables import (
     CALIBRATIONS,
     CONTROL_REPORT,
     FAILED_JOBS,
+    OF_A_REMOVED_IMAGE,
     PHOTOS,
     PIPELINE,
     PLACEMENTS,
@@ -210,7 +211,7 @@ def read_status(folder: MapFolder, *, cameras: bool = True) -> Status:
     for node in reversed(PIPELINE):  # so that no node seems ahead of the one that feeds it
         with reading(folder.store(node)) as txn:
             progress[node] = read_progress(txn)
-            failed[node] = [job for _, job in FAILED_JOBS.items(txn)]
+            failed[node] = [job for _, job in FAILED_JOBS.items(txn) if job.cause != OF_A_REMOVED_IMAGE]
             if node == "mapping":
                 remains = read_remains(folder, txn, points=cameras)
                 state, mapped = remains.state, STREAM_PROGRESS.by_id(txn)

@@ -49,6 +49,7 @@ class FailedJob(msgspec.Struct):
     cause: str
 
 
+OF_A_REMOVED_IMAGE = "an image was removed"  # the cause of a job that only waits for the tombstone to delete it
 FAILED_JOBS: Table[FailedJob] = Table("failed_jobs", FailedJob)  # by image in extraction, by pair in matching
 
 # Ingest.

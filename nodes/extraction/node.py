@@ -36,6 +36,7 @@ from covimap.protocol.tables import (
     FRAMES,
     KEYPOINTS,
     MASKS,
+    OF_A_REMOVED_IMAGE,
     PHOTOS,
     PIPELINE,
     FailedJob,
@@ -75,7 +76,7 @@ class ExtractionNode(Stage):
         with self._ingest.read() as txn:
             photo, mask = PHOTOS.get(txn, image), MASKS.get(txn, image)
         if photo is None:
-            return Failure("was removed")
+            return Failure(OF_A_REMOVED_IMAGE)
         try:
             data = self.folder.original(photo.digest).read_bytes()
             return ExtractionTask(data, self._frame_options if photo.frame else self._options, mask or b"")

@@ -45,6 +45,7 @@ from covimap.protocol.tables import (
     KEYPOINTS,
     LEARNED_VECTORS,
     MEMBERS,
+    OF_A_REMOVED_IMAGE,
     PAIRS,
     PHOTOS,
     VIEWS,
@@ -123,7 +124,7 @@ class MatchingNode(Stage):
             for image in pair:
                 keypoints, descriptors = KEYPOINTS.get(txn, image), DESCRIPTORS.get(txn, image)
                 if keypoints is None or descriptors is None:
-                    return Failure("an image was removed")
+                    return Failure(OF_A_REMOVED_IMAGE)
                 sides.append(Features(keypoints, descriptors))
         with self._ingest.read() as txn:
             first, second = (photo.lens() if (photo := PHOTOS.get(txn, image)) else Lens() for image in pair)

@@ -4,6 +4,7 @@ import pytest
 
 from covimap.nodes.upkeep.checking import check_map
 from covimap.protocol import tables
+from covimap.protocol.status import read_status
 from covimap.protocol.store import open_writer
 from tests.support import covimap, covimap_json, inject, lean_launch
 
@@ -69,6 +70,15 @@ def test_photos_register_once_the_workers_are_mended(tmp_path, photos, break_wor
     words, status = run(files[0])
     assert (status["images"], status["registered"], status["pairs_tried"], status["failures"]) == (6, 6, 15, [])
     assert "failed" not in words
+
+
+def test_a_job_that_a_removal_has_overtaken_is_no_failure(stored):
+    store = open_writer(stored.store("matching"))
+    with store.write() as txn:
+        tables.FAILED_JOBS.put(txn, 2, 1, value=tables.FailedJob(0, tables.OF_A_REMOVED_IMAGE))
+        tables.FAILED_JOBS.put(txn, 3, 1, value=tables.FailedJob(0, "crashed a worker"))
+    assert [failure.cause for failure in read_status(stored).failures] == ["crashed a worker"]
+    store.close()
 
 
 @pytest.mark.parametrize("condition", ["True", "number % 3 == 1"])

@@ -17,6 +17,7 @@ from covimap.protocol.errors import CovimapError, UsageError
 from covimap.protocol.feeding.feeds import Feed
 from covimap.protocol.feeding.positions import with_positions
 from covimap.protocol.feeding.sources import Source
+from covimap.protocol.folder import MapLock
 from covimap.protocol.geofiles.gcp import read_gcp
 from covimap.protocol.geofiles.given import read_positions
 from covimap.protocol.geofiles.subjects import Subjects
@@ -113,7 +114,9 @@ def test_the_stored_shift_holds_when_the_map_grows_across_the_edge(here, there, 
 
 def test_control_takes_the_shift_of_the_positions_that_are_fed_with_it(tmp_path):
     feed = with_positions(Feed([PHOTO]), geo_file(tmp_path, "EPSG:31467", WEST), None, None)
-    control = ControlFile(gcp_file(tmp_path, "EPSG:31467", [EAST]), tmp_path / "new.map", print, [feed]).control()
+    given = ControlFile(gcp_file(tmp_path, "EPSG:31467", [EAST]), tmp_path / "new.map", print, [feed])
+    MapLock(tmp_path / "new.map").release()  # the file is read before the map is made, and handed over after
+    control = given.control()
     apart = to_enu(np.array(control.points[0].position), feed.placements.photos[PHOTO].coordinates)
     assert math.hypot(*apart) == pytest.approx(100.0, abs=0.005)
 

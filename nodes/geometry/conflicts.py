@@ -132,12 +132,15 @@ def tree_of(positions: np.ndarray) -> KDTree:
     return KDTree(positions, leafsize=32, compact_nodes=False, balanced_tree=False)
 
 
-def compare(first: View, second: View) -> Evidence:
-    """Of both images together. Their poses and points are in one frame."""
-    return total([_look_for(first, second), _look_for(second, first)])
+def compare(first: View, second: View, *, allow_for_gloss: bool = True) -> Evidence:
+    """Return the evidence of both images together. Their poses and points are in one frame.
+
+    Allowing for gloss also forgives a twin that is partly alike. That suits a decision to cut, and not a warning.
+    """
+    return total([_look_for(first, second, allow_for_gloss), _look_for(second, first, allow_for_gloss)])
 
 
-def _look_for(source: View, target: View) -> Evidence:
+def _look_for(source: View, target: View, allow_for_gloss: bool) -> Evidence:
     if min(len(source.located), len(target.descriptors)) < _PATCH_POINTS:
         return Evidence()
     rays, before = (source.xyz[source.located] - view.centre for view in (target, source))
@@ -155,7 +158,8 @@ def _look_for(source: View, target: View) -> Evidence:
     if target.cells(xy[sought], _MIN_POINTS):
         found[sought] = _recognised(source, source.located[sought], target, xy[sought])
         sought = unexplained(sought)
-        sought = sought[~_among_found(xy, np.flatnonzero(expected), found, sought)]
+        if allow_for_gloss:
+            sought = sought[~_among_found(xy, np.flatnonzero(expected), found, sought)]
     agreeing = target.cells(xy[found])
     if not target.cells(xy[sought], _MIN_POINTS):
         return Evidence(agreeing)

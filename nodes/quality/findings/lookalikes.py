@@ -56,6 +56,7 @@ def _refuted(m: Measures) -> np.ndarray:
     A shiny or a changing scene conflicts everywhere, so as wide pairs that match well must be clean.
     """
     e, parallax, view = m.e, m.matches.parallax_deg, cache(partial(_view, m.e))
+    conflicts = partial(compare, allow_for_gloss=False)
     worth = e.pairs.matches * (1 + parallax / _HALVING_DEG)
     possible = np.flatnonzero((parallax < _MAX_PARALLAX_DEG) & (m.matches.explained > 0.5))
     possible = possible[np.argsort(e.against_best(worth, worth)[possible], kind="stable")]
@@ -66,11 +67,11 @@ def _refuted(m: Measures) -> np.ndarray:
         if used[e.pairs.images[pair]].max() < 2:
             used[e.pairs.images[pair]] += 1
             suspects.append(pair)
-    refuted = np.array([pair for pair in suspects if compare(*map(view, e.pairs.images[pair].tolist())).refutes], int)
+    refuted = np.array([pair for pair in suspects if conflicts(*map(view, e.pairs.images[pair].tolist())).refutes], int)
     if len(refuted) < 2:
         return refuted[:0]
     controls = possible[(parallax[possible] >= np.median(parallax[refuted])) & ~np.isin(possible, refuted)][-_CONTROLS:]
-    cells = [compare(*map(view, images)).conflicting for images in e.pairs.images[controls].tolist()]
+    cells = [conflicts(*map(view, images)).conflicting for images in e.pairs.images[controls].tolist()]
     return refuted[:0] if cells and np.median(cells) > _CLEAN_CELLS else refuted
 
 

@@ -61,4 +61,6 @@ def test_a_glossy_surface_whose_features_are_mostly_new_is_not_another_thing():
     first, second = view(0), view(1)
     glossy = RIGHT & (np.arange(len(XYZ)) % 10 > 0)
     looks = np.where(glossy[:, None], LOOKS[1], LOOKS[0])
-    assert not compare(first, replace(second, points=second.points + glossy * len(XYZ), descriptors=looks)).refutes
+    second = replace(second, points=second.points + glossy * len(XYZ), descriptors=looks)
+    assert not compare(first, second).refutes
+    assert compare(first, second, allow_for_gloss=False).refutes

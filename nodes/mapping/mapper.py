@@ -123,16 +123,14 @@ class Mapper:
         descriptors alone.
         """
         scene = self.scene
-        untested = [i for i, obstacle in scene.pending.items() if obstacle == "mirrored" and i not in scene.fit_flipped]
-        for image in untested:
-            self._look_again(self._mirrors.readmit(image))
+        self._look_again(readmitted := self._mirrors.resume())
         self.containment.inherit(failures)
         images = sorted({image for failure in failures for image in failure.images} & scene.pairs.keys())
         scene.reviewed = min([scene.reviewed, *images])
         self._look_again(images)
         for model in set(map(scene.model_of, images)) - {-1}:
             scene.update_model(model, refined=False)
-        return bool(untested or failures)
+        return bool(readmitted or failures)
 
     @contextmanager
     def hurried(self) -> Iterator[None]:

@@ -38,7 +38,16 @@ class Mirrors:
         self._votes = lru_cache(REGION_IMAGES**2)(self._count_votes)
         self._searched: set[int] = set()
         self._examined: dict[int, tuple[int, int]] = {}  # by image, its model and its number of pairs at the time
-        self._resumed = False
+        self._unscreened: list[int] = []  # images whose pairs came before a restart, and after the last settling
+
+    def resume(self) -> set[int]:
+        """Take up a stored map. Readmit the photos that an earlier release excluded by their descriptors alone."""
+        scene = self._scene
+        self._unscreened = [
+            image for image in scene.pairs if image >= scene.settled and not scene.arrays.tracked[image]
+        ]
+        untested = [image for image in scene.pending if self._is_excluded(image) and image not in scene.fit_flipped]
+        return set[int]().union(*map(self._readmit, untested))
 
     def forget(self, image: int) -> None:
         self._searched.discard(image)
@@ -52,10 +61,10 @@ class Mirrors:
         for pair in pairs:
             if not self._scene.arrays.tracked[list(pair)].all():
                 self._compare(*pair)
-                changed.update(*(self.readmit(image) for image in pair if self._is_excluded(image)))
+                changed.update(*(self._readmit(image) for image in pair if self._is_excluded(image)))
         return changed
 
-    def readmit(self, image: int) -> set[int]:
+    def _readmit(self, image: int) -> set[int]:
         """Give an excluded photo its pairs back, to be posed and examined again. Return it and its partners."""
         scene = self._scene
         scene.set_obstacle(image, "few_points")
@@ -74,6 +83,7 @@ class Mirrors:
         due = {image for image, state in states.items() if self._examined.get(image) != state}
         self._examined |= states
         if due:
+            protect(scene)
             due |= scene.fit_flipped & states.keys()
         due = {image for image in due if not self._is_excluded(image)}
         for image in due:
@@ -91,12 +101,9 @@ class Mirrors:
     def _search(self) -> None:
         """Without symmetry a mirrored photo matches no true one, so a leftover is compared with those around it."""
         scene, a = self._scene, self._scene.arrays
-        if not self._resumed:
-            self._resumed = True
-            for pair in [
-                (i, j) for i in scene.pairs if i >= scene.settled and not a.tracked[i] for j in scene.pairs[i]
-            ]:
-                self._compare(*pair)
+        while self._unscreened:
+            for other in scene.pairs.get(image := self._unscreened.pop(), ()):
+                self._compare(image, other)
         sizes = np.append(np.bincount(a.model[a.model >= 0]), 0)[a.model]  # by image, of its model
         for image in np.flatnonzero((sizes < sizes.max(initial=0)) & (a.camera >= 0) & (a.tracked == 0)).tolist():
             if image not in self._searched and not self._is_excluded(image):

@@ -101,6 +101,18 @@ def test_a_mirrored_photo_whose_pose_comes_from_its_weaker_features_is_excluded_
     assert site.map().scene.pending == {2: "mirrored"}
 
 
+def test_a_restart_before_the_pause_loses_no_suspect():
+    site = Facade(WALK, (2,))
+    mapper = Mapper(options(), site.descriptors)
+    for image in range(9):
+        mapper.add_image(image, site.photo(image), site.keypoints(image))
+    for pair in site.pairs():  # as a stored map is loaded
+        mapper.scene.add_pair(*pair)
+    mapper.resume([])
+    mapper.settle()
+    assert mapper.scene.pending == {2: "mirrored"}
+
+
 def test_a_new_neighbour_reopens_the_question_and_gets_the_same_answer():
     site = Facade(WALK, (2,))
     mapper = site.map(range(6))

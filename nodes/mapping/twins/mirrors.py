@@ -43,9 +43,7 @@ class Mirrors:
     def resume(self) -> set[int]:
         """Take up a stored map. Readmit the photos that an earlier release excluded by their descriptors alone."""
         scene = self._scene
-        self._unscreened = [
-            image for image in scene.pairs if image >= scene.settled and not scene.arrays.tracked[image]
-        ]
+        self._unscreened = [i for i in scene.pairs if i >= scene.settled and not scene.arrays.tracked[i]]
         untested = [image for image in scene.pending if self._is_excluded(image) and image not in scene.fit_flipped]
         return set[int]().union(*map(self._readmit, untested))
 
@@ -109,8 +107,8 @@ class Mirrors:
             if image not in self._searched and not self._is_excluded(image):
                 self._searched.add(image)
                 start = max(image - REGION_IMAGES // 2, 0)
-                for other in start + np.flatnonzero(sizes[start : image + REGION_IMAGES // 2] > sizes[image]):
-                    self._compare(image, int(other))
+                for other in np.flatnonzero(sizes[start : image + REGION_IMAGES // 2] > sizes[image]).tolist():
+                    self._compare(image, start + other)
 
     def _lead(self, first: int, second: int, voters: int = _VOTERS) -> float:
         """Return the share of features that match better unflipped, minus the share that match better flipped."""

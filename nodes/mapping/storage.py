@@ -95,7 +95,7 @@ class Storage:
             )
             for model, state in scene.models.items()
         }
-        withheld = sorted((i, j) for i, others in scene.withheld.items() for j in others if j < i)
+        withheld = sorted(scene.withheld_pairs())
         state = tables.MapperState(
             models, scene.next_model, scene.settled, scene.loops, scene.reviewed, withheld, sorted(scene.relinked)
         )

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import lmdb
 import numpy as np
 
+from covimap.nodes.common.finite import require_finite
 from covimap.nodes.second_try.options import Effort
 from covimap.nodes.second_try.planning import WAVES, Planner, Standing, Try, Wave
 from covimap.nodes.second_try.reading import StoredMatches, lacking_vectors, read_rankings, read_standing
@@ -120,8 +121,7 @@ class SecondTry:
             self._failed.add(one.pair)
             with self._contained(*one.pair):
                 own, others = result.result()
-                if not all(np.isfinite(side.xy).all() and np.isfinite(side.noise).all() for side in (own, others)):
-                    raise FloatingPointError("the result has numbers that are not finite")
+                require_finite(own.xy, own.noise, others.xy, others.noise)
                 self._failed.remove(one.pair)
             if one.pair in self._failed:
                 continue

@@ -12,7 +12,6 @@ from covimap.nodes.common.decoding.masks import check_mask, packed, photo_mask, 
 from covimap.nodes.common.decoding.pictures import Picture
 from covimap.nodes.extraction.features import extract
 from covimap.nodes.extraction.options import ExtractionOptions
-from covimap.nodes.ingest.node import IngestNode
 from covimap.nodes.tracking.decoding import open_source
 from covimap.nodes.tracking.masking import FrameMasks, MaskFiles
 from covimap.nodes.tracking.options import TrackingOptions
@@ -22,11 +21,8 @@ from covimap.protocol import messages as m
 from covimap.protocol import tables
 from covimap.protocol.errors import CovimapError
 from covimap.protocol.feeding.masks import parse_masking
-from covimap.protocol.folder import MapLock
-from covimap.protocol.store import open_writer
 from covimap.tools.bench.variants import encoded, oriented
 from tests.overlays import wallpaper
-from tests.support import crash
 
 SIZE = 96, 64
 KEPT = np.ones(SIZE[::-1], bool)
@@ -194,16 +190,6 @@ def test_a_frame_has_the_streams_mask_its_own_and_its_transparency(tmp_path):
     first, second, third = (masking.of(n, frame) for n, frame in enumerate(open_source(source, 5).pictures()))
     assert (first == whole).all() and (second == whole & KEPT & KEPT[::-1]).all()
     assert not third.any() and "frame 2 was left out" in masking.damage and "2.png has 64 x 96" in masking.damage
-
-
-@pytest.fixture
-def ingest(tmp_path, sockets):
-    lock = MapLock(tmp_path / "a.map")
-    mapping, node = open_writer(lock.folder.store("mapping")), IngestNode(lock.folder, sockets)
-    yield node
-    crash(node)
-    mapping.close()
-    lock.release()
 
 
 def test_a_known_photo_is_mapped_anew_only_for_another_mask(ingest):

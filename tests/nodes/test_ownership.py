@@ -8,7 +8,6 @@ from PIL import Image
 from covimap.nodes.gateway.masks import with_masks
 from covimap.nodes.gateway.positions import read_uploaded
 from covimap.nodes.gateway.receiving import MASKS, POSITIONS, Received
-from covimap.nodes.ingest.node import IngestNode
 from covimap.nodes.mapping.control.spots import spot_of
 from covimap.nodes.mapping.control_storage import marked_picture
 from covimap.protocol import messages as m
@@ -16,25 +15,12 @@ from covimap.protocol import tables
 from covimap.protocol.control import Control, ControlPoint, Mark
 from covimap.protocol.feeding.feeds import Feed
 from covimap.protocol.feeding.sources import Source
-from covimap.protocol.folder import MapLock
 from covimap.protocol.positions import Position
-from covimap.protocol.store import open_writer
 from covimap.tools.bench.variants import encoded
 from covimap.tools.feeding.control import ControlFile
-from tests.support import crash
 
 MARK, FRAME = Mark("a.jpg", 1, 1), "walk.mp4/000003.jpg"
 CONTROL = m.SetControl(1, Control([ControlPoint("gate", [MARK, Mark(FRAME, 1, 1)])]))
-
-
-@pytest.fixture
-def ingest(tmp_path, sockets):
-    lock = MapLock(tmp_path / "a.map")
-    mapping, node = open_writer(lock.folder.store("mapping")), IngestNode(lock.folder, sockets)
-    yield node
-    crash(node)
-    mapping.close()
-    lock.release()
 
 
 def picture(grey):

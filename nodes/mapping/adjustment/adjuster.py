@@ -7,13 +7,14 @@ from functools import partial
 
 import numpy as np
 
+from covimap.nodes.common.finite import require_finite
 from covimap.nodes.geometry.adjustment.solver import solve
 from covimap.nodes.geometry.transforms import Similarity, centres
 from covimap.nodes.mapping.adjustment.background import Background
 from covimap.nodes.mapping.adjustment.part import Part, gather
 from covimap.nodes.mapping.calibration.freedom import free_lenses
 from covimap.nodes.mapping.map.containment import Containment
-from covimap.nodes.mapping.map.graph import ids, require_finite
+from covimap.nodes.mapping.map.graph import ids
 from covimap.nodes.mapping.map.keyframes import promote_uncovered
 from covimap.nodes.mapping.map.scene import Scene
 from covimap.nodes.mapping.map.triangulation import filter_points, refit_points

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from covimap.nodes.common.compilation.jit import inner, kernel
+from covimap.nodes.common.finite import require_finite
 from covimap.nodes.geometry.adjustment.problem import FIXED, Gauge, Observations, Problem
 from covimap.nodes.geometry.cameras.layout import TERMS
 from covimap.nodes.mapping.map.arrays import Arrays
-from covimap.nodes.mapping.map.graph import require_finite
 from covimap.nodes.mapping.map.scene import Scene
 from covimap.nodes.mapping.map.tracks import in_keyframe
 

@@ -29,10 +29,6 @@ def protect(scene: Scene, models: Iterable[int] = ()) -> "Checkpoint":
     return checkpoint
 
 
-def _withheld_pairs(scene: Scene) -> set[tuple[int, int]]:
-    return {(image, other) for image, others in scene.withheld.items() for other in others if other < image}
-
-
 class Checkpoint:
     """Until `restore`, only these `models`, new ones, pending images and cameras may change, and no input may come.
 
@@ -56,7 +52,7 @@ class Checkpoint:
         self._arrays = {name: (kept, getattr(a, name)[kept].copy()) for name, kept in rows.items()}
         self._fields = {name: copy(value) for name, value in vars(scene).items() if name not in _NOT_COPIED}
         del self._fields["_edges"]  # a pair that is restored takes new ones
-        self._withheld = _withheld_pairs(scene)
+        self._withheld = scene.withheld_pairs()
 
     def restore(self) -> None:
         scene, a = self._scene, self._scene.arrays
@@ -69,7 +65,7 @@ class Checkpoint:
         vars(scene).update({name: copy(value) for name, value in self._fields.items()})
         a.journal.placements[images] = a.journal.observations[images] = True
         a.journal.points[points] = a.journal.points[self._points] = True
-        withheld = _withheld_pairs(scene)
+        withheld = scene.withheld_pairs()
         for pair in sorted(withheld - self._withheld):
             scene.restore_pair(*pair)
         for pair in sorted(self._withheld - withheld):

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from covimap.nodes.common.columns import grown
+from covimap.nodes.common.finite import require_finite
 from covimap.nodes.mapping.calibration.hypotheses import own_terms
 from covimap.nodes.mapping.map import kernels
 from covimap.nodes.mapping.map.arrays import (
@@ -25,12 +26,6 @@ from covimap.protocol.tables import Calibration
 def ids(values: Iterable[int] | np.ndarray) -> np.ndarray:
     """Ids in the one type that kernels are compiled for."""
     return np.array(values if isinstance(values, np.ndarray) else list(values), np.int64)
-
-
-def require_finite(*numbers: np.ndarray) -> None:
-    """Raise before a pose, a point or a lens that is not finite gets into the map, from where it would spread."""
-    if not all(np.isfinite(values).all() for values in numbers):
-        raise FloatingPointError("the result has numbers that are not finite")
 
 
 def blank_keypoints(count: int) -> Keypoints:
@@ -189,6 +184,10 @@ class SceneGraph:
         kernels.unlink_matches(self.arrays, edges.start, edges.stop)
         self.withheld.setdefault(first, {})[second] = rows = rows.astype(np.int32)
         self.withheld.setdefault(second, {})[first] = rows[:, ::-1]
+
+    def withheld_pairs(self) -> set[tuple[int, int]]:
+        """Return each withheld pair once, with its later image first."""
+        return {(image, other) for image, others in self.withheld.items() for other in others if other < image}
 
     def restore_pair(self, first: int, second: int) -> None:
         self.add_pair(first, second, self._release(first, second))

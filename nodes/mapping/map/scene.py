@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from covimap.nodes.common.finite import require_finite
 from covimap.nodes.geometry.cameras.layout import TERMS
 from covimap.nodes.geometry.cameras.projection import bearings
 from covimap.nodes.geometry.estimators.absolute_pose import Correspondences
 from covimap.nodes.geometry.transforms import Similarity, centres
 from covimap.nodes.mapping.map import kernels
 from covimap.nodes.mapping.map.arrays import BY_POINT, Journal
-from covimap.nodes.mapping.map.graph import SceneGraph, ids, require_finite
+from covimap.nodes.mapping.map.graph import SceneGraph, ids
 from covimap.protocol.messages import Keypoints
 from covimap.protocol.tables import POINTS_PER_BLOCK, Likeness, Obstacle
 from covimap.protocol.world import Georeference

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 
+from covimap.nodes.common.finite import require_finite
 from covimap.nodes.geometry.estimators.similarity import align_poses
 from covimap.nodes.geometry.global_sfm import MIN_PARALLAX, Solution, evaluate, is_better
 from covimap.nodes.geometry.transforms import Similarity, centres
@@ -11,7 +12,7 @@ from covimap.nodes.mapping.adjustment.part import Part
 from covimap.nodes.mapping.calibration.adoption import adopt
 from covimap.nodes.mapping.calibration.choice import Choice, Hypothesis
 from covimap.nodes.mapping.map.checkpoint import protect
-from covimap.nodes.mapping.map.graph import ids, require_finite
+from covimap.nodes.mapping.map.graph import ids
 from covimap.nodes.mapping.map.scene import Scene
 from covimap.nodes.mapping.map.triangulation import triangulate
 from covimap.nodes.mapping.options import MappingOptions

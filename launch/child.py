@@ -21,9 +21,9 @@ from covimap.launch import judging
 from covimap.launch.glog import keep_sigterm
 from covimap.launch.schema import Launch
 from covimap.launch.trackers import report_file
-from covimap.nodes.common.workers.devices import share_verdicts
-from covimap.protocol import pulse
-from covimap.protocol.bus import VIEWER, pool_endpoint
+from covimap.nodes.sfm.common.devices import share_verdicts
+from covimap.protocol import heartbeat
+from covimap.protocol.bus import LOCATOR, VIEWER, pool_endpoint
 from covimap.protocol.codec import pack
 from covimap.protocol.errors import BadMessageError, CovimapError, describe_error
 from covimap.protocol.folder import MapFolder, write_durably
@@ -55,7 +55,7 @@ def _beat_aside() -> None:
 
     def beat() -> None:
         while True:
-            pulse.beat()
+            heartbeat.beat()
             time.sleep(_BEAT_S)
 
     threading.Thread(target=beat, daemon=True).start()
@@ -68,7 +68,7 @@ def _run(name: str, brief: Brief, folder: MapFolder, sockets: Path) -> None:
     if brief.node == "mapping":
         judging.listen(folder, sockets)
     module = importlib.import_module(f"covimap.nodes.{brief.node}.{brief.role}")
-    if brief.source is not None or brief.role in ("locator", "judge") or brief.node in (VIEWER, "second_try"):
+    if brief.source is not None or brief.node in (LOCATOR, VIEWER, "judge", "rematching"):
         _beat_aside()
     if brief.source is not None:
 
@@ -83,9 +83,9 @@ def _run(name: str, brief: Brief, folder: MapFolder, sockets: Path) -> None:
         os._exit(0)
     elif brief.role == "worker":
         module.main(pool_endpoint(sockets, brief.node), name)
-    elif brief.role == "locator":
+    elif brief.node == LOCATOR:
         module.main(folder, sockets, brief.launch.locating())
-    elif brief.node == "second_try":
+    elif brief.node == "rematching":
         module.main(folder, brief.launch.effort())
     elif brief.listener is not None:
         module.main(folder, sockets, brief.launch.gateway, brief.listener, viewer=brief.launch.viewer.enabled)
@@ -104,7 +104,7 @@ def main(name: str) -> None:
     signal.signal(signal.SIGTTOU, signal.SIG_IGN)  # a terminal may stop a background process that writes to it
     logging.basicConfig(format=f"{name}: %(message)s")
     folder, sockets = MapFolder(Path(os.fsdecode(brief.map_folder))), Path(os.fsdecode(brief.sockets))
-    own = pulse.attach(sockets, name)
+    own = heartbeat.attach(sockets, name)
     share_verdicts(sockets)
     try:
         _run(name, brief, folder, sockets)

@@ -18,9 +18,9 @@ from contextlib import suppress
 _IDLE_S = 5.0  # then the service is up, and a process that comes later loads for itself
 _SHARED = (
     "covimap.launch.child",
-    "covimap.nodes.common.compilation.runtime",
-    "covimap.nodes.common.decoding.pictures",
-    "covimap.nodes.geometry.estimators.two_lenses",
+    "covimap.nodes.sfm.common.compilation.runtime",
+    "covimap.nodes.sfm.decoding.pictures",
+    "covimap.nodes.sfm.geometry.estimators.two_lenses",
     "covimap.protocol.jobs",
     "covimap.protocol.node",
     "cv2",

@@ -23,7 +23,7 @@ def listen(folder: MapFolder, sockets: Path) -> None:
 
     def work() -> None:
         try:
-            from covimap.nodes.quality.judging import judge
+            from covimap.nodes.stored.judgements import judge
 
             judge(folder)
         finally:

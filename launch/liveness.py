@@ -3,7 +3,7 @@
 import math
 import time
 
-from covimap.protocol.pulse import Pulse
+from covimap.protocol.heartbeat import Heartbeat
 from covimap.protocol.system import process_usage, waits_for_flock
 
 _MAX_STEP_S = 1.0  # a longer gap between two looks means that the supervisor itself was held up
@@ -16,8 +16,8 @@ class Liveness:
     Once it has begun to beat, one turn of its loop may not last beyond `max_turn_s`, however busy it is.
     """
 
-    def __init__(self, pid: int, pulse: Pulse, hung_s: float, max_turn_s: float = math.inf) -> None:
-        self._pid, self._pulse = pid, pulse
+    def __init__(self, pid: int, heartbeat: Heartbeat, hung_s: float, max_turn_s: float = math.inf) -> None:
+        self._pid, self._heartbeat = pid, heartbeat
         self._hung_s, self._max_turn_s = hung_s, max_turn_s
         self._looked_at = time.monotonic()
         self._beats = 0
@@ -27,7 +27,7 @@ class Liveness:
         """Call it several times a second."""
         before, self._looked_at = self._looked_at, time.monotonic()
         step_s = min(self._looked_at - before, _MAX_STEP_S)
-        if (beats := self._pulse.beats) != self._beats:
+        if (beats := self._heartbeat.beats) != self._beats:
             self._beats, self._turn_s, self._still_s = beats, 0.0, 0.0
             return False
         self._turn_s += step_s

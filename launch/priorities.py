@@ -34,4 +34,6 @@ class Priorities:
                 self._lowered.add(child)
         if time.monotonic() - self._live_at < _RESTORE_AFTER_S:
             return []
-        return [name for name, child in workers.items() if child in self._lowered and "idle" in child.pulse.activities]
+        return [
+            name for name, child in workers.items() if child in self._lowered and "idle" in child.heartbeat.activities
+        ]

@@ -16,7 +16,7 @@ _SPARE_TIME_NICENESS = 19  # only for work that no command or page waits for
 class Process:
     """`role`, such as `node` or `worker`, is the module of package `nodes.<node>` whose `main` runs.
 
-    For the node `cluster` it is `relay` or `placer`, a module of `launch.cluster`.
+    For the node `cluster` it is `relay` or `ray_agents`, a module of `launch.cluster`.
     """
 
     name: str
@@ -39,8 +39,8 @@ def worker_process(node: str, number: int) -> Process:
 def second_try_process(*, awaited: bool) -> Process:
     """`run` waits for its second try. A service that goes on does it in spare time."""
     if awaited:
-        return Process("second-try", "second_try", "once")
-    return Process("second-try", "second_try", "at_pauses", niceness=_SPARE_TIME_NICENESS)
+        return Process("second-try", "rematching", "once")
+    return Process("second-try", "rematching", "at_pauses", niceness=_SPARE_TIME_NICENESS)
 
 
 def plan(launch: Launch) -> list[Process]:
@@ -56,15 +56,15 @@ def plan(launch: Launch) -> list[Process]:
     if launch.cluster.listen:
         processes.append(Process("relay", "cluster", "relay"))
     if launch.cluster.ray.address:
-        processes.append(Process("placer", "cluster", "placer"))
+        processes.append(Process("placer", "cluster", "ray_agents"))
     return processes
 
 
 def plan_front(launch: Launch) -> list[Process]:
     """The processes that serve users and store nothing. `launch` has them, and `run` does not."""
     processes = [
-        Process(LOCATOR, "localisation", "locator"),
-        Process("judge", "quality", "judge", niceness=_SPARE_TIME_NICENESS),
+        Process(LOCATOR, LOCATOR, "node"),
+        Process("judge", "judge", "node", niceness=_SPARE_TIME_NICENESS),
     ]
     if launch.second_try.enabled:
         processes.append(second_try_process(awaited=False))

@@ -14,15 +14,15 @@ from msgspec.structs import replace
 
 from covimap.launch.cluster.options import ClusterOptions
 from covimap.launch.quality import PRESETS, Quality, with_preset
-from covimap.nodes.common.options import CountOrZero, Device, Options, Positive, Seeded
-from covimap.nodes.extraction.options import ExtractionOptions
 from covimap.nodes.gateway.options import GatewayOptions
-from covimap.nodes.localisation.options import LocateOptions
-from covimap.nodes.mapping.options import MappingOptions
-from covimap.nodes.matching.options import MatchingOptions
-from covimap.nodes.retrieval.options import RetrievalOptions
-from covimap.nodes.second_try.options import Effort, SecondTryOptions
-from covimap.nodes.tracking.options import TrackingOptions
+from covimap.nodes.sfm.common.options import CountOrZero, Device, Options, Positive, Seeded
+from covimap.nodes.sfm.features.options import ExtractionOptions
+from covimap.nodes.sfm.mapping.options import MappingOptions
+from covimap.nodes.sfm.matching.options import MatchingOptions
+from covimap.nodes.sfm.matching.rematching.options import Effort, RematchingOptions
+from covimap.nodes.sfm.retrieval.options import RetrievalOptions
+from covimap.nodes.sfm.tracking.options import TrackingOptions
+from covimap.nodes.stored.localisation.options import LocateOptions
 from covimap.nodes.viewer.options import ViewerOptions
 from covimap.protocol.cameras import parse_camera
 from covimap.protocol.errors import CovimapError, UsageError
@@ -35,7 +35,7 @@ _MAX_SECOND_TRY_THREADS = 8
 _SET_BY_COMMAND = Seeded.__struct_fields__
 
 
-class Source(Options, frozen=True):
+class SourceOptions(Options, frozen=True):
     path: str  # a file, folder, device or URL
     camera: str | None = None
     realtime: bool = False
@@ -68,11 +68,11 @@ class Launch(Options, frozen=True):
     retrieval: RetrievalOptions = RetrievalOptions()
     matching: MatchingOptions = MatchingOptions()
     mapping: MappingOptions = MappingOptions()
-    second_try: SecondTryOptions = SecondTryOptions()
+    second_try: RematchingOptions = RematchingOptions()
     gateway: GatewayOptions = GatewayOptions()
     viewer: ViewerOptions = ViewerOptions()
     cluster: ClusterOptions = ClusterOptions()
-    sources: tuple[Source, ...] = ()
+    sources: tuple[SourceOptions, ...] = ()
 
     def seeded(self, seed: int, *, repeatable: bool) -> "Launch":
         pairs = replace(self.matching.pairs, seed=seed, repeatable=repeatable)
@@ -87,7 +87,7 @@ class Launch(Options, frozen=True):
         return replace(self, mapping=replace(self.mapping, positions=replace(self.mapping.positions, priors=False)))
 
     def with_learned(self) -> "Launch":
-        return replace(self, second_try=SecondTryOptions(enabled=True, learned=True))
+        return replace(self, second_try=RematchingOptions(enabled=True, learned=True))
 
     def effort(self) -> Effort:
         threads = min(self.cores or usable_cores(), _MAX_SECOND_TRY_THREADS)
@@ -180,7 +180,7 @@ def _check_keys(table: dict[str, Any], kind: type[Options], prefix: str) -> None
             close = difflib.get_close_matches(key.lower(), fields, n=1)
             advice = f"did you mean {close[0]!r}?" if close else f"the keys here are {', '.join(fields)}"
             raise msgspec.ValidationError(f"unknown key {prefix + key!r}; {advice}")
-        inner = Source if key == "sources" else type(fields[key].default)
+        inner = SourceOptions if key == "sources" else type(fields[key].default)
         for part in value if isinstance(value, list) else [value]:
             if isinstance(part, dict) and issubclass(inner, Options):
                 _check_keys(part, inner, f"{prefix}{key}.")

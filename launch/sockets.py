@@ -7,7 +7,7 @@ import tempfile
 from contextlib import suppress
 from pathlib import Path
 
-from covimap.protocol.pulse import Pulse
+from covimap.protocol.heartbeat import Heartbeat
 from covimap.protocol.space import NOTICE
 
 _PREFIX = "covimap-run-"
@@ -27,7 +27,7 @@ class SocketFolder:
         self._descriptor = os.open(self.path, os.O_RDONLY)
         try:
             fcntl.flock(self._descriptor, fcntl.LOCK_EX)
-            self.notice = Pulse.blank(self.path, NOTICE)
+            self.notice = Heartbeat.blank(self.path, NOTICE)
         except OSError:
             self.remove()
             raise
@@ -40,7 +40,7 @@ class SocketFolder:
 def _remove_if_abandoned(folder: Path) -> None:
     descriptor = os.open(folder, os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW)
     try:
-        if os.fstat(descriptor).st_uid == os.getuid() and Pulse.path(folder, NOTICE).exists():  # made after locking
+        if os.fstat(descriptor).st_uid == os.getuid() and Heartbeat.path(folder, NOTICE).exists():  # made after locking
             fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
             shutil.rmtree(folder)
     finally:

@@ -11,7 +11,7 @@ from covimap.launch.child import Brief
 from covimap.launch.forks import Fork, Forks, spawn
 from covimap.launch.liveness import Liveness
 from covimap.launch.processes import Process
-from covimap.protocol.pulse import Pulse
+from covimap.protocol.heartbeat import Heartbeat
 
 HUNG_S = 20.0
 
@@ -23,19 +23,19 @@ class Child:
         self,
         process: Process,
         brief: Brief,
-        pulse: Pulse,
+        heartbeat: Heartbeat,
         max_turn_s: float,
         hung_s: float = HUNG_S,
         descriptors: Sequence[int] = (),
         forks: Forks | None = None,
     ) -> None:
-        self.pulse = pulse
+        self.heartbeat = heartbeat
         self.handle: Fork | subprocess.Popen[bytes]
         name, threads = process.name, process.threads
         # Each way has a pipe of its own: a fork that was not adopted then finds no brief, and ends.
         if not (forks and self._open(lambda stdin: forks.start(name, stdin, threads, descriptors))):
             self._open(lambda stdin: spawn("covimap.launch.child", [name], stdin, threads, descriptors))
-        self.liveness = Liveness(self.handle.pid, pulse, hung_s, max_turn_s)
+        self.liveness = Liveness(self.handle.pid, heartbeat, hung_s, max_turn_s)
         with suppress(BrokenPipeError):
             self._stdin.write(msgspec.json.encode(brief) + b"\n")
 

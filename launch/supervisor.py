@@ -25,11 +25,11 @@ from covimap.launch.schema import Launch
 from covimap.launch.sockets import SocketFolder
 from covimap.launch.spawning import HUNG_S, Child
 from covimap.launch.trackers import Trackers
-from covimap.nodes.second_try.session import SecondTry
+from covimap.nodes.rematching.session import RematchingSession
 from covimap.protocol.errors import CovimapError, DiskFullError
 from covimap.protocol.failures import Storeless, forget_failures, has_failed, note_failure
 from covimap.protocol.folder import MapLock
-from covimap.protocol.pulse import Pulse
+from covimap.protocol.heartbeat import Heartbeat
 from covimap.protocol.space import disk_full, has_room, lacks_space
 from covimap.protocol.store import open_reader
 from covimap.protocol.system import usable_cores
@@ -41,8 +41,8 @@ _MAX_CRASHES = {"node": 5, "worker": 10}
 _MAX_PAUSE_S = 60.0
 # The processes that work through the whole map by themselves, so that a crash would recur until the map changes.
 _MAP_READERS: dict[str, tuple[Storeless, Step]] = {
-    "quality": ("quality", "verdict"),
-    "second_try": ("second_try", "second try"),
+    "judge": ("quality", "verdict"),
+    "rematching": ("second_try", "second try"),
 }
 _FROM_OUTSIDE = (signal.SIGKILL, signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
 
@@ -136,11 +136,11 @@ class Service:
         """Once the graph has drained, go back to what is left over. Returns whether there was anything to try."""
         if has_failed(self.folder, "second_try"):
             return False
-        if not (self._launch.second_try.enabled and SecondTry(self.folder, self._launch.effort()).has_work()):
+        if not (self._launch.second_try.enabled and RematchingSession(self.folder, self._launch.effort()).has_work()):
             return False
         process = second_try_process(awaited=True)
-        pulse = Pulse.blank(self._sockets.path, process.name)
-        child = Child(process, self._brief(process), pulse, math.inf, self._hung_s)
+        heartbeat = Heartbeat.blank(self._sockets.path, process.name)
+        child = Child(process, self._brief(process), heartbeat, math.inf, self._hung_s)
         try:
             while (status := child.handle.poll()) is None and not child.liveness.is_hung():
                 on_wait()
@@ -148,7 +148,7 @@ class Service:
         finally:
             child.end()
         if status != 0:
-            cause = pulse.words or f"it {_how(status)}"
+            cause = heartbeat.words or f"it {_how(status)}"
             log.warning("the second try ended early (%s); the next run goes on with it", cause)
             if not _was_killed(status):
                 note_failure(self.folder, "second_try", FailedStep("second try", cause))
@@ -186,7 +186,7 @@ class Service:
                 self._end_source(process, "stopped")
             elif (status := child.handle.poll()) is not None or child.liveness.is_hung():
                 self._children.pop(process).end()
-                self._replace(process, status, child.pulse)
+                self._replace(process, status, child.heartbeat)
         for process in self._priorities.update(self._children):
             self._children.pop(process).end()
             self._paused[process] = 0.0
@@ -208,7 +208,7 @@ class Service:
             self._starved.append(process)
             return
         try:
-            pulse = Pulse.blank(self._sockets.path, process.name)
+            heartbeat = Heartbeat.blank(self._sockets.path, process.name)
         except OSError as error:
             if not lacks_space(error):
                 raise
@@ -219,7 +219,7 @@ class Service:
             brief.listener = self._listener.fileno()
         kept = [fd for fd in (self._lock.descriptor, brief.listener) if fd is not None]
         forks = self._forks if brief.listener is None else None  # that descriptor has to keep its number
-        self._children[process] = Child(process, brief, pulse, self._max_turn_s(process), self._hung_s, kept, forks)
+        self._children[process] = Child(process, brief, heartbeat, self._max_turn_s(process), self._hung_s, kept, forks)
 
     def _brief(self, process: Process) -> Brief:
         paths = os.fsencode(self._path.absolute()), os.fsencode(self._sockets.path)
@@ -234,19 +234,19 @@ class Service:
 
     def _end_source(self, process: Process, failure: str = "") -> None:
         self._deaths.pop(process, None)
-        Pulse.path(self._sockets.path, process.name).unlink(missing_ok=True)
+        Heartbeat.path(self._sockets.path, process.name).unlink(missing_ok=True)
         self._trackers.end(process, failure)
 
-    def _replace(self, process: Process, status: int | None, pulse: Pulse) -> None:
+    def _replace(self, process: Process, status: int | None, heartbeat: Heartbeat) -> None:
         """`status` is None if it hung."""
         if status == NO_SPACE:
-            self._wait_for_space(process, pulse.words)
+            self._wait_for_space(process, heartbeat.words)
             return
         if process.source and status in (0, CANNOT_RUN):
-            self._end_source(process, pulse.words)
+            self._end_source(process, heartbeat.words)
             return
         if status == CANNOT_RUN:
-            raise CovimapError(pulse.words)
+            raise CovimapError(heartbeat.words)
         how, deaths = _how(status), self._deaths[process]
         # What a visitor or another machine sends must never stop the mapping, so these always come back.
         if process in self._front or process.node == "cluster":
@@ -254,32 +254,32 @@ class Service:
             deaths.add(progress, killed=_was_killed(status))
             if progress is not None and deaths.crashes >= _MAX_CRASHES["node"]:
                 node, step = _MAP_READERS[process.node]
-                note_failure(self.folder, node, FailedStep(step, pulse.words or f"its process {how}"))
+                note_failure(self.folder, node, FailedStep(step, heartbeat.words or f"its process {how}"))
                 log.warning("%s %s again; it is not restarted until the map changes", process.name, how)
                 self._parked[process] = progress
                 return
             self._paused[process] = time.monotonic() + min(max(deaths.crashes - 1, 0) ** 2, _MAX_PAUSE_S)
-        elif not self._gives_up(process, status, pulse):
+        elif not self._gives_up(process, status, heartbeat):
             self._paused[process] = 0.0
         elif process.source:
             self._end_source(process, f"its decoder {how} {len(deaths)} times in a row")
             return
         else:
-            cause = f" ({pulse.words})" if pulse.words else ""
+            cause = f" ({heartbeat.words})" if heartbeat.words else ""
             raise CovimapError(
                 f"{self._path}: {process.name} {how} {len(deaths)} times in a row{cause}; "
                 f"what was accepted is kept in the map, and {CHECK_ADVICE}"
             )
         log.warning("%s %s; restarting it", process.name, how)
 
-    def _gives_up(self, process: Process, status: int | None, pulse: Pulse) -> bool:
+    def _gives_up(self, process: Process, status: int | None, heartbeat: Heartbeat) -> bool:
         killed = _was_killed(status)
-        if "idle" in pulse.activities and (killed or status is None):
+        if "idle" in heartbeat.activities and (killed or status is None):
             return False  # none of its own doing
-        if "decoding" in pulse.activities:
+        if "decoding" in heartbeat.activities:
             return False  # ingest holds that against the file
         # A worker's crashes are held against its jobs, of which any number may fail for one cause.
-        cause = "" if killed or process.role == "worker" or process.source else pulse.words or _how(status)
+        cause = "" if killed or process.role == "worker" or process.source else heartbeat.words or _how(status)
         progress = self._progress("ingest" if process.source else process.node)
         self._deaths[process].add(progress, killed=killed, cause=cause)
         return self._deaths[process].crashes >= _MAX_CRASHES[process.role]

@@ -19,11 +19,12 @@ from covimap.protocol.feeding.positions import with_positions
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.messages import Mask, PoseUpdate, Receipt
 from covimap.protocol.requests import TICK_S
-from covimap.protocol.snapshot import PosedImage, Reconstruction, read_models
+from covimap.protocol.snapshot import ModelSnapshot, PosedImage, read_models
 from covimap.protocol.status import Status, read_status
 
 __all__ = ["Camera", "Client", "CovimapError", "PoseUpdate", "PosedImage", "Receipt", "Reconstruction", "Status"]
 
+Reconstruction = ModelSnapshot  # the name that was released
 
 log = logging.getLogger(__name__)
 
@@ -112,7 +113,7 @@ class Client:
     def status(self) -> Status:
         return read_status(self._folder)
 
-    def models(self) -> list[Reconstruction]:
+    def models(self) -> list[ModelSnapshot]:
         """Poses and points of every model, largest first."""
         return read_models(self._folder)
 

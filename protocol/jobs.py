@@ -6,14 +6,18 @@ from collections.abc import Callable, Hashable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
-from covimap.protocol import pulse
+import msgspec
+
+from covimap.protocol import heartbeat
 from covimap.protocol.bus import REPEAT_S, Caller, Server
+from covimap.protocol.codec import unpack
 from covimap.protocol.errors import BadMessageError, CovimapError, describe_error
 from covimap.protocol.messages import PHOTO_LANE, PHOTO_TURN_S, Failure, Job, Presence, Ready, Result, Task
 from covimap.protocol.system import keep_freed_memory, return_freed_memory
 from covimap.protocol.validation import check_result
 
 Key = TypeVar("Key", bound=Hashable)
+Kind = TypeVar("Kind", bound=msgspec.Struct)
 
 _ATTEMPTS = 3
 _KEPT_AHEAD = 1024  # results that nobody has asked for yet
@@ -188,11 +192,11 @@ def serve(address: str, worker: str, perform: Callable[[Any], Result]) -> None:
     while True:
         pool.send(ready)
         ready = Ready(worker, life)
-        pulse.beat()
-        with pulse.doing("idle"):
+        heartbeat.beat()
+        with heartbeat.doing("idle"):
             job = pool.receive(REPEAT_S)
         if job:
-            pulse.beat()
+            heartbeat.beat()
             started = time.process_time()
             try:
                 result = perform(job.task)
@@ -206,3 +210,12 @@ def serve(address: str, worker: str, perform: Callable[[Any], Result]) -> None:
             ready = Ready(worker, life, job.job, result, time.process_time() - started)
         else:
             return_freed_memory()
+
+
+def read_options(options: msgspec.Raw, kind: type[Kind]) -> Kind:
+    """Decode the options of a job. A worker that cannot is at fault itself, and the image is not blamed."""
+    try:
+        return unpack(options, kind)
+    except BadMessageError as error:
+        cause = str(error).removeprefix("malformed message: ")
+        raise UnfitError(f"this covimap cannot follow the service's options ({cause}); install the same one") from None

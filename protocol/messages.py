@@ -459,7 +459,7 @@ FeatureKind = Literal["first", "faint", "learned"]
 
 
 class AddTry(Request):
-    """What matches between two images with features of one kind, row by row. See `tables.SecondTry`."""
+    """What matches between two images with features of one kind, row by row. See `tables.RematchedPair`."""
 
     seeker: int
     other: int

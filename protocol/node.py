@@ -5,7 +5,7 @@ from pathlib import Path
 
 import zmq
 
-from covimap.protocol import pulse
+from covimap.protocol import heartbeat
 from covimap.protocol.bus import REPEAT_S, Server, endpoint
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.log import Inbox, Log
@@ -107,8 +107,8 @@ class Node:
     def run(self) -> None:
         while True:
             wait_s = self.turn()
-            pulse.beat()
-            with pulse.doing("idle"):
+            heartbeat.beat()
+            with heartbeat.doing("idle"):
                 self.poller.poll(int(wait_s * 1000))
 
     def turn(self) -> float:

@@ -69,7 +69,7 @@ class ImageQuality(msgspec.Struct):
     weak: str = ""
 
 
-class Link(msgspec.Struct, array_like=True):
+class PairQuality(msgspec.Struct, array_like=True):
     """Two images of a model, by id, with verified `matches`. The model explains the share `explained` of them.
 
     Parts of the model hang on a `weak` one.
@@ -95,5 +95,5 @@ class Judgement(msgspec.Struct):
     model: int
     quality: ModelQuality
     images: list[ImageQuality]
-    links: list[Link]
+    links: list[PairQuality]
     grids: list[ResidualGrid]

@@ -41,7 +41,7 @@ class PosedImage:
 
 
 @dataclass(frozen=True)
-class Reconstruction:
+class ModelSnapshot:
     """One model: its photos, then its frames in order; its points (n, 3) float64, and their RGB (n, 3) uint8.
 
     `id` and the rising `point_ids` (n,) are the mapper's, and tell what is the same in two snapshots. `world` takes
@@ -56,15 +56,15 @@ class Reconstruction:
     world: Georeference | None = None
 
 
-def seen_by(model: Reconstruction, images: list[PosedImage]) -> Reconstruction:
+def seen_by(model: ModelSnapshot, images: list[PosedImage]) -> ModelSnapshot:
     """The model with these images, and the points that two of them still see."""
     kept = np.bincount(np.concatenate([image.points for image in images]), minlength=len(model.xyz)) >= 2
     rows = np.cumsum(kept) - 1
     images = [replace(i, points=rows[i.points[kept[i.points]]], xy=i.xy[kept[i.points]]) for i in images]
-    return Reconstruction(images, model.xyz[kept], model.colours[kept], model.id, world=model.world)
+    return ModelSnapshot(images, model.xyz[kept], model.colours[kept], model.id, world=model.world)
 
 
-def read_models(folder: MapFolder) -> list[Reconstruction]:
+def read_models(folder: MapFolder) -> list[ModelSnapshot]:
     """Every model, largest first, as of one commit of the mapper."""
     with reading(folder.store("mapping")) as txn:
         state = read_remains(folder, txn).state
@@ -102,7 +102,7 @@ def read_models(folder: MapFolder) -> list[Reconstruction]:
             if placements[pose.anchor].model == model and stream in streams
         ]
         posed.sort(key=lambda image: (image.stream or "", image.index or 0))
-        models.append(Reconstruction(posed, xyz[points], colours[points], model, points, state.models[model].world))
+        models.append(ModelSnapshot(posed, xyz[points], colours[points], model, points, state.models[model].world))
     return models
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import lmdb
 
 from covimap.protocol.errors import DiskFullError
-from covimap.protocol.pulse import Pulse
+from covimap.protocol.heartbeat import Heartbeat
 
 NOTICE = "service"  # the name of the supervisor's own pulse, whose words are the notice
 _FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
@@ -39,7 +39,7 @@ def disk_full(folder: Path, error: BaseException) -> DiskFullError:
 def require_space(sockets: Path) -> None:
     """Raises DiskFullError while the service waits for space."""
     try:
-        notice = Pulse.open(sockets, NOTICE).words
+        notice = Heartbeat.open(sockets, NOTICE).words
     except (OSError, ValueError):  # the service is starting or ending
         return
     if notice:

@@ -212,7 +212,7 @@ VECTORS: Table[np.ndarray] = Table("vectors", np.ndarray)  # (d,) float16, by im
 # Matching.
 
 
-class View(msgspec.Struct):
+class ViewGraphNode(msgspec.Struct):
     """An image in the view graph: its cluster, its ranked neighbours, and the partners that it was tried with."""
 
     representative: int
@@ -222,7 +222,7 @@ class View(msgspec.Struct):
     registrable: bool = False
 
 
-class SecondTry(msgspec.Struct, array_like=True):
+class RematchedPair(msgspec.Struct, array_like=True):
     """An image was matched with an `other` once more. If that was not `sought`, it was to support a link that was."""
 
     other: int
@@ -231,10 +231,12 @@ class SecondTry(msgspec.Struct, array_like=True):
     matches: int
 
 
-VIEWS: Table[View] = Table("views", View)  # by image
+VIEWS: Table[ViewGraphNode] = Table("views", ViewGraphNode)  # by image
 PAIRS: Table[Pair] = Table("pairs", Pair)  # verified pairs, by larger and smaller image; `first` is the larger
 MEMBERS: Table[int] = Table("members", int)  # the representative, by image, of those that are not one themselves
-SECOND_TRIES: Table[list[SecondTry]] = Table("second_tries", list[SecondTry])  # by the image that they are charged to
+SECOND_TRIES: Table[list[RematchedPair]] = Table(
+    "second_tries", list[RematchedPair]
+)  # by the image that they are charged to
 ADDED_KEYPOINTS: Table[Keypoints] = Table("added_keypoints", Keypoints)  # by image; see `features.py`
 LEARNED_VECTORS: Table[np.ndarray] = Table("learned_vectors", np.ndarray)  # (d,) float16, by image
 

@@ -3,7 +3,7 @@
 import cv2
 import numpy as np
 
-from covimap.nodes.matching.descriptors import match
+from covimap.nodes.sfm.matching.descriptors import match
 from covimap.tools.synthetic.paths import look_at
 from covimap.tools.synthetic.rendered import Town
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from covimap.nodes.geometry.estimators.similarity import align_points
-from covimap.nodes.geometry.transforms import centres
+from covimap.nodes.sfm.geometry.estimators.similarity import align_points
+from covimap.nodes.sfm.geometry.transforms import centres
 
 Poses = Mapping[str, np.ndarray]
 

@@ -21,7 +21,7 @@ def open_locator(folder: MapFolder, launch: Path | None) -> Locating:
         return lambda *photo: requester.ask(LOCATOR, Locate, *photo).localisation
 
     from covimap.launch.schema import read_launch_file
-    from covimap.nodes.localisation.locating import Locator
+    from covimap.nodes.stored.localisation.locating import Locator
 
     return Locator(folder, read_launch_file(launch).locating()).locate
 

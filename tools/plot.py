@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 from PIL import Image, ImageDraw
 
-from covimap.nodes.exports.upright import upright_from_world
-from covimap.protocol.snapshot import Reconstruction
+from covimap.nodes.stored.exports.upright import upright_from_world
+from covimap.protocol.snapshot import ModelSnapshot
 
 _SIDE_PX = 800
 _BACKGROUND = (18, 20, 26)
@@ -14,7 +14,7 @@ _CAMERA_COLOUR = (255, 90, 70)
 _CAMERA_SIZE = 0.025  # of the picture
 
 
-def save_plot(model: Reconstruction, path: Path) -> None:
+def save_plot(model: ModelSnapshot, path: Path) -> None:
     picture = Image.new("RGB", (2 * _SIDE_PX, _SIDE_PX))
     for number, tilt_deg in enumerate((0, 62)):
         cos, sin = np.cos(np.radians(tilt_deg)), np.sin(np.radians(tilt_deg))
@@ -23,7 +23,7 @@ def save_plot(model: Reconstruction, path: Path) -> None:
     picture.save(path)
 
 
-def _view(model: Reconstruction, view_from_world: np.ndarray) -> Image.Image:
+def _view(model: ModelSnapshot, view_from_world: np.ndarray) -> Image.Image:
     points = model.xyz @ view_from_world.T
     cameras = np.array([image.centre for image in model.images]) @ view_from_world.T
     extent = np.vstack([np.quantile(points, (0.01, 0.99), axis=0), cameras])[:, :2]

@@ -7,10 +7,10 @@ from typing import NoReturn
 
 import zmq
 
-from covimap.launch.cluster.crew import Crew
 from covimap.launch.cluster.keys import Key
-from covimap.launch.cluster.link import HandshakeError, Link, LinkError
 from covimap.launch.cluster.options import Address, PoolName
+from covimap.launch.cluster.session import HandshakeError, LinkError, Session
+from covimap.launch.cluster.worker_pool import WorkerPool
 from covimap.launch.sockets import SocketFolder
 from covimap.protocol.errors import CovimapError
 
@@ -35,14 +35,14 @@ class Agent:
             except OSError as error:
                 raise CovimapError(f"{error.filename}: cannot start: {error.strerror}") from None
             stack.callback(sockets.remove)
-            self._stay_joined(stack.enter_context(closing(Crew(self._pool, self._workers, sockets.path))))
+            self._stay_joined(stack.enter_context(closing(WorkerPool(self._pool, self._workers, sockets.path))))
 
-    def _stay_joined(self, crew: Crew) -> NoReturn:
+    def _stay_joined(self, pool: WorkerPool) -> NoReturn:
         failed_handshakes = 0
         while True:
             try:
-                with closing(Link(self._address, self._key, self._pool, self._workers)) as link:
-                    self._serve(link, crew)
+                with closing(Session(self._address, self._key, self._pool, self._workers)) as link:
+                    self._serve(link, pool)
             except LinkError as error:
                 failed_handshakes = failed_handshakes + 1 if isinstance(error, HandshakeError) else 0
                 if failed_handshakes == _MAX_FAILED_HANDSHAKES and not self._has_joined:
@@ -50,22 +50,22 @@ class Agent:
                 self._tell(f"{error}; trying again")
             time.sleep(_RETRY_S)
 
-    def _serve(self, link: Link, crew: Crew) -> NoReturn:
+    def _serve(self, link: Session, pool: WorkerPool) -> NoReturn:
         poller = zmq.Poller()
-        for socket in (*link.sockets, crew.server.socket):
+        for socket in (*link.sockets, pool.server.socket):
             poller.register(socket, zmq.POLLIN)
         tended_at = 0.0
         while True:
             poller.poll(int(_TICK_S * 1000))
             for assignment in link.turn():
-                crew.assign(assignment.worker, assignment.job)
-            for number, ready in crew.receive():
+                pool.assign(assignment.worker, assignment.job)
+            for number, ready in pool.receive():
                 if link.welcome:  # else it is stale, and the worker will repeat it
                     link.offer(number, ready)
             if link.welcome and time.monotonic() - tended_at > _TICK_S:
                 self._has_joined, tended_at = True, time.monotonic()
                 self._tell(f"joined, with {self._workers} for {self._pool}")
-                crew.tend(link.welcome.lease_s)
+                pool.tend(link.welcome.lease_s)
 
     def _tell(self, news: str) -> None:
         if news != self._news:

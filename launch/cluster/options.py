@@ -3,7 +3,7 @@
 import re
 from typing import Literal, NamedTuple
 
-from covimap.nodes.common.options import Options, Share, Workers
+from covimap.nodes.sfm.common.options import Options, Share, Workers
 
 PoolName = Literal["extraction", "matching"]
 POOLS: tuple[PoolName, ...] = ("extraction", "matching")

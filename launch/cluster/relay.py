@@ -12,12 +12,12 @@ import msgspec
 import zmq
 from msgspec.structs import replace
 
-from covimap.launch.cluster.door import Door, Peer
 from covimap.launch.cluster.keys import read_service_key
+from covimap.launch.cluster.listener import Listener, Peer
 from covimap.launch.cluster.messages import BEAT_S, MAX_WORKERS, SILENCE_S, Assignment, Beat, Leave, Offer, Welcome
 from covimap.launch.cluster.options import Address, PoolName
 from covimap.launch.schema import Launch
-from covimap.protocol import pulse
+from covimap.protocol import heartbeat
 from covimap.protocol.bus import Caller, pool_endpoint
 from covimap.protocol.codec import unpack_message
 from covimap.protocol.errors import BadMessageError
@@ -51,33 +51,33 @@ class _Session:
 
 
 class Relay:
-    def __init__(self, door: Door, sockets: Path, launch: Launch) -> None:
-        self._door, self._sockets, self._launch = door, sockets, launch
+    def __init__(self, listener: Listener, sockets: Path, launch: Launch) -> None:
+        self._listener, self._sockets, self._launch = listener, sockets, launch
         self._sessions: dict[tuple[str, int], _Session] = {}  # by key and number
         self._poller = zmq.Poller()
-        self._poller.register(door.socket, zmq.POLLIN)
+        self._poller.register(listener.socket, zmq.POLLIN)
         self._swept_at = 0.0
 
     def turn(self) -> None:
-        with pulse.doing("idle"):
+        with heartbeat.doing("idle"):
             readable = dict(self._poller.poll(int(BEAT_S * 1000)))
-        pulse.beat()
+        heartbeat.beat()
         for session in self._sessions.values():
             for number, stand_in in session.stand_ins.items():
                 if stand_in.pool.socket in readable and (job := stand_in.pool.receive()) is not None:
                     stand_in.assigned += 1
-                    self._door.send(stand_in.peer, Assignment(number, job))
-        for peer, data in self._door.receive():
+                    self._listener.send(stand_in.peer, Assignment(number, job))
+        for peer, data in self._listener.receive():
             try:
                 self._hear(peer, data)
             except BadMessageError as error:
                 log.warning("refused a worker at %s: %s", peer.host, cause := str(error)[:_MAX_CAUSE])
-                self._door.send(peer, Refused(0, cause))
+                self._listener.send(peer, Refused(0, cause))
         if time.monotonic() - self._swept_at > BEAT_S:
             self._sweep()
 
     def _hear(self, peer: Peer, data: bytes) -> None:
-        if (name := self._door.names.get(peer.key)) is None:
+        if (name := self._listener.names.get(peer.key)) is None:
             raise BadMessageError("its key is no longer among the allowed ones")
         message = unpack_message(data, Beat | Offer | Leave)
         session = self._sessions.get(place := (peer.key, message.session))
@@ -86,7 +86,7 @@ class Relay:
             session.heard = time.monotonic()
             for stand_in in session.stand_ins.values():
                 stand_in.vouch(SILENCE_S)
-            self._door.send(peer, Welcome(getattr(self._launch, session.pool).lease_s))
+            self._listener.send(peer, Welcome(getattr(self._launch, session.pool).lease_s))
         elif session and isinstance(message, Offer):
             self._offer(session, peer, message)
         elif session:
@@ -111,9 +111,9 @@ class Relay:
 
     def _sweep(self) -> None:
         self._swept_at = time.monotonic()
-        self._door.read_lists()
+        self._listener.read_lists()
         for place, session in list(self._sessions.items()):
-            if place[0] not in self._door.names:
+            if place[0] not in self._listener.names:
                 self._close(place, "is no longer allowed")
             elif self._swept_at - session.heard > SILENCE_S:
                 self._close(place, "fell silent")
@@ -131,7 +131,9 @@ def main(sockets: Path, launch: Launch) -> None:
     with suppress(ValueError, OSError):  # a remote worker takes up to four descriptors
         resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
     address, keys = Address.parse(launch.cluster.listen), Path(launch.cluster.keys)
-    relay = Relay(Door(address, read_service_key(keys), [keys, sockets]), sockets, launch)  # Ray's key is in the second
+    relay = Relay(
+        Listener(address, read_service_key(keys), [keys, sockets]), sockets, launch
+    )  # Ray's key is in the second
     log.warning("workers can join at %s", address)
     while True:
         relay.turn()

@@ -9,9 +9,9 @@ import msgspec
 import zmq
 from msgspec.structs import replace
 
-from covimap.nodes.extraction import witnesses
+from covimap.nodes.extraction import reference_images
 from covimap.nodes.extraction.admission import room_beside_streams
-from covimap.nodes.extraction.options import ExtractionOptions
+from covimap.nodes.sfm.features.options import ExtractionOptions
 from covimap.protocol.bus import pool_endpoint
 from covimap.protocol.codec import pack
 from covimap.protocol.errors import CovimapError
@@ -143,7 +143,7 @@ class ExtractionNode(Stage):
             if (photo := PHOTOS.get(txn, image)) is None:  # its tombstone is on the way
                 return features
             frame = FRAMES.get(txn, photo.frame.stream, photo.frame.index) if photo.frame else None
-        return witnesses.scene_features(self.txn, image, photo, features, frame.attached if frame else None)
+        return reference_images.scene_features(self.txn, image, photo, features, frame.attached if frame else None)
 
     def _take_retried(self) -> None:
         """In the order of their arrival, which the frames of a stream need."""
@@ -159,7 +159,7 @@ class ExtractionNode(Stage):
     def purge(self, image: int) -> bool:
         for table in (KEYPOINTS, DESCRIPTORS, FAILED_JOBS):
             table.delete(self.txn, image)
-        witnesses.forget(self.txn, image)
+        reference_images.forget(self.txn, image)
         return True
 
 

@@ -3,10 +3,9 @@
 import cv2
 import numpy as np
 
-from covimap.nodes.common.workers.working import read_options
-from covimap.nodes.extraction.features import extract
-from covimap.nodes.extraction.options import ExtractionOptions
-from covimap.protocol.jobs import serve
+from covimap.nodes.sfm.features.extraction import extract
+from covimap.nodes.sfm.features.options import ExtractionOptions
+from covimap.protocol.jobs import read_options, serve
 from covimap.protocol.messages import ExtractionTask, Features
 
 

@@ -9,8 +9,8 @@ from pathlib import Path
 
 import msgspec
 
-from covimap.nodes.exports.export import ExportOptions, export
-from covimap.protocol import pulse
+from covimap.nodes.stored.exports.export import ExportOptions, export
+from covimap.protocol import heartbeat
 from covimap.protocol.errors import CovimapError
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.manifest import EXPORT_MARKER
@@ -34,7 +34,7 @@ async def make_archive(folder: MapFolder, work: Path, options: ExportOptions) ->
         stdout=asyncio.subprocess.PIPE,
     )
     assert child.stdin is not None and child.stdout is not None
-    with pulse.doing("export"), closing(child.stdin):  # closing it ends the child
+    with heartbeat.doing("export"), closing(child.stdin):  # closing it ends the child
         words = await child.stdout.read()
         await child.wait()
     if child.returncode == _REFUSED:

@@ -22,7 +22,7 @@ from covimap.nodes.gateway.receiving import RETRY
 from covimap.nodes.gateway.records import Locations, Outcomes, Record
 from covimap.nodes.gateway.relay import relay_routes
 from covimap.nodes.gateway.routes import answer, api_routes, gives
-from covimap.protocol import pulse
+from covimap.protocol import heartbeat
 from covimap.protocol.bus import VIEWER
 from covimap.protocol.errors import CovimapError, DiskFullError, UsageError
 from covimap.protocol.folder import MapFolder
@@ -71,7 +71,7 @@ def create_app(
 
 
 async def _beat() -> None:
-    pulse.beat()
+    heartbeat.beat()
 
 
 def _serve(app: FastAPI, options: GatewayOptions, listener: socket.socket) -> None:

@@ -4,7 +4,7 @@ from typing import Annotated
 
 import msgspec
 
-from covimap.nodes.common.options import Count, Options, Positive
+from covimap.nodes.sfm.common.options import Count, Options, Positive
 
 DEFAULT_PORT = 8080
 CONTRIBUTOR_VARIABLE, ADMIN_VARIABLE = "COVIMAP_CONTRIBUTOR_TOKEN", "COVIMAP_ADMIN_TOKEN"

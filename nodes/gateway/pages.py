@@ -10,10 +10,10 @@ from fastapi.responses import FileResponse, JSONResponse
 from fastapi.staticfiles import StaticFiles
 from pydantic import Field
 
-from covimap.nodes.exports.formats import Align, Format
 from covimap.nodes.gateway.access import VIEWER_PATH, Role, viewer_cookie
 from covimap.nodes.gateway.options import GatewayOptions
-from covimap.nodes.status.contributions import map_version, read_contributions
+from covimap.nodes.stored.exports.formats import Align, Format
+from covimap.nodes.stored.status.contributions import map_version, read_contributions
 from covimap.protocol.folder import MARKER, MapFolder
 
 _FILES = Path(__file__).with_name("page")

@@ -6,8 +6,8 @@ from typing import Literal
 import msgspec
 import numpy as np
 
-from covimap.nodes.status.contributions import VIDEO
-from covimap.nodes.status.images import image_status, read_failures
+from covimap.nodes.stored.status.contributions import VIDEO
+from covimap.nodes.stored.status.images import image_status, read_failures
 from covimap.protocol import tables
 from covimap.protocol.cameras import Camera, turn_rotation
 from covimap.protocol.folder import MapFolder

@@ -13,8 +13,6 @@ from fastapi.responses import FileResponse
 from fastapi.security import HTTPBearer
 from starlette.background import BackgroundTask
 
-from covimap.nodes.exports.export import ExportOptions
-from covimap.nodes.exports.formats import Align, Format
 from covimap.nodes.gateway.access import VIEWER_PATH, viewer_cookie
 from covimap.nodes.gateway.archive import make_archive
 from covimap.nodes.gateway.backend import Backend
@@ -23,7 +21,9 @@ from covimap.nodes.gateway.options import GatewayOptions
 from covimap.nodes.gateway.positions import read_uploaded
 from covimap.nodes.gateway.receiving import FIELD, MASK, MASKS, POSITIONS, RETRY, Receiver
 from covimap.nodes.gateway.records import Locations, Outcome, Outcomes, Record, read_record, stream_number
-from covimap.protocol import pulse
+from covimap.nodes.stored.exports.export import ExportOptions
+from covimap.nodes.stored.exports.formats import Align, Format
+from covimap.protocol import heartbeat
 from covimap.protocol.cameras import parse_camera
 from covimap.protocol.errors import CovimapError
 from covimap.protocol.folder import MapFolder
@@ -82,7 +82,7 @@ def api_routes(folder: MapFolder, backend: Backend, options: GatewayOptions) -> 
         if (videos := len(backend.videos.waiting())) >= options.max_videos:
             wait = agreeing(videos, "video waits", "videos wait")
             raise HTTPException(429, f"{videos} {wait} to be read, which is the limit", RETRY)
-        with pulse.doing("upload"):
+        with heartbeat.doing("upload"):
             async with receiver.files(request, options.max_body_mb, _UPLOADED) as files:
                 places = await to_thread.run_sync(read_uploaded, files)
                 outcomes = [

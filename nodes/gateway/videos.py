@@ -6,7 +6,7 @@ import threading
 from contextlib import closing
 from pathlib import Path
 
-from covimap.nodes.tracking.decoding import DecodedFrame, open_source, stream_key
+from covimap.nodes.video.decoding import DecodedFrame, open_source, stream_key
 from covimap.protocol.bus import SUPERVISOR
 from covimap.protocol.cameras import Camera
 from covimap.protocol.errors import CovimapError, DiskFullError

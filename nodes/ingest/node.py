@@ -4,14 +4,14 @@ import hashlib
 from contextlib import suppress
 from pathlib import Path
 
-from covimap.nodes.common.decoding.masks import is_same_mask, photo_mask
 from covimap.nodes.ingest.catalogue import Catalogue
-from covimap.nodes.ingest.inspection import inspect
 from covimap.nodes.ingest.leftovers import leftovers
 from covimap.nodes.ingest.placing import Placing
 from covimap.nodes.ingest.streams import Streams
 from covimap.nodes.ingest.suspects import decoding
-from covimap.protocol import messages, pulse
+from covimap.nodes.sfm.decoding.inspection import inspect
+from covimap.nodes.sfm.decoding.masks import is_same_mask, photo_mask
+from covimap.protocol import heartbeat, messages
 from covimap.protocol.errors import CovimapError
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.messages import PHOTO_LANE, Acknowledged, Receipt, Refused
@@ -73,7 +73,7 @@ class IngestNode(Node):
         return Acknowledged(request.ticket)
 
     def _submit(self, request: messages.Submit) -> Receipt:
-        pulse.mark("upload", True)
+        heartbeat.mark("upload", True)
         catalogue, name, digest = self._catalogue, safe_name(request.name), hashlib.sha256(request.data).hexdigest()
         if (image := catalogue.find(digest)) is not None and image >= 0 and (known := PHOTOS.get(self.txn, image)):
             catalogue.forgive(name)
@@ -129,7 +129,7 @@ class IngestNode(Node):
                 self._streams.forget_frame(photo.frame)
 
     def after_commit(self) -> None:
-        pulse.mark("upload", False)
+        heartbeat.mark("upload", False)
         with suppress(BlockingIOError), self.folder.deleting_files():  # else after the backup or the check
             self._catalogue.sweep()
 

@@ -4,10 +4,10 @@ from itertools import takewhile
 
 from msgspec.structs import replace
 
-from covimap.nodes.common.decoding.masks import is_same_mask, stream_mask
 from covimap.nodes.ingest.catalogue import Catalogue
-from covimap.nodes.ingest.inspection import as_stored, check_camera, check_size
 from covimap.nodes.ingest.placing import Placing
+from covimap.nodes.sfm.decoding.inspection import as_stored, check_camera, check_size
+from covimap.nodes.sfm.decoding.masks import is_same_mask, stream_mask
 from covimap.protocol import messages, tables
 from covimap.protocol.errors import CovimapError
 from covimap.protocol.names import frame_name, safe_name, text_digest

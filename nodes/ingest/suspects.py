@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from covimap.protocol import pulse
+from covimap.protocol import heartbeat
 from covimap.protocol.errors import CovimapError
 
 _ATTEMPTS = 3
@@ -19,7 +19,7 @@ def decoding(sockets: Path, digest: str) -> Iterator[None]:
         raise CovimapError(f"crashed or hung the image decoder {_ATTEMPTS} times; save it again with another program")
     unused.touch()
     try:
-        with pulse.doing("decoding"):
+        with heartbeat.doing("decoding"):
             yield
     finally:
         for path in tries:

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from covimap.nodes.common.columns import grown
-from covimap.nodes.mapping.map.scene import Scene
-from covimap.nodes.mapping.streams.frames import Frames
+from covimap.nodes.sfm.common.columns import grown
+from covimap.nodes.sfm.mapping.streams.frames import Frames
+from covimap.nodes.sfm.scene.reconstruction import Reconstruction
 from covimap.protocol.bus import POSES, Publisher, endpoint
 from covimap.protocol.cameras import turn_rotation
 from covimap.protocol.messages import Frame, PoseUpdate
@@ -17,7 +17,7 @@ from covimap.protocol.tables import FRAMES, PHOTOS, STREAMS
 
 
 class Announcer:
-    def __init__(self, sockets: Path, ingest: Store, scene: Scene) -> None:
+    def __init__(self, sockets: Path, ingest: Store, scene: Reconstruction) -> None:
         self._publisher = Publisher(endpoint(sockets, POSES))
         self._ingest = ingest
         self._scene = scene

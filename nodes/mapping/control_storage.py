@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from covimap.nodes.mapping.control.spots import Picture
-from covimap.nodes.mapping.intake import Intake
+from covimap.nodes.sfm.mapping.ground_control.observations import MarkedImage
+from covimap.nodes.sfm.mapping.pipeline import Pipeline
 from covimap.protocol.control import ControlReport
 from covimap.protocol.names import digest_key, frame_name, name_key
 from covimap.protocol.node import Node
@@ -12,13 +12,13 @@ from covimap.protocol.store import Transaction
 from covimap.protocol.tables import BY_CONTENT, BY_NAME, CONTROL, CONTROL_REPORT, MARK_OWNERS, PHOTOS, STREAMS
 
 if TYPE_CHECKING:
-    from covimap.nodes.mapping.control.survey import Survey
+    from covimap.nodes.sfm.mapping.ground_control.survey import Survey
 
 
 class ControlStorage:
     """The mapper keeps its own copy, and renews it only at a barrier, so that a run does not depend on the clock."""
 
-    def __init__(self, node: Node, intake: Intake) -> None:
+    def __init__(self, node: Node, intake: Pipeline) -> None:
         """The map must have been loaded."""
         self._node, self._intake, self._ingest = node, intake, node.peer("ingest")
         self._control = CONTROL.get(node.txn)
@@ -62,27 +62,29 @@ class ControlStorage:
         if self._control is None:
             return None
 
-        from covimap.nodes.mapping.control.survey import Survey  # slow to import, and most maps have no control
+        from covimap.nodes.sfm.mapping.ground_control.survey import (
+            Survey,  # slow to import, and most maps have no control
+        )
 
         return Survey(self._intake, self._control, self._find)
 
-    def _find(self, name: str) -> Picture | None:
+    def _find(self, name: str) -> MarkedImage | None:
         with self._ingest.read() as txn:
             return marked_picture(txn, name)
 
 
-def marked_picture(ingest: Transaction, name: str) -> Picture | None:
+def marked_picture(ingest: Transaction, name: str) -> MarkedImage | None:
     """Return the photo or frame that the marks with this name were made in, if the map holds it."""
     video, _, file = name.rpartition("/")
     if (digits := file.removesuffix(".jpg")).isdecimal() and len(digits) < 16:
         stream, index = -(_owner(ingest, video) or 0), int(digits)
         if stream > 0 and (known := STREAMS.get(ingest, stream)):
-            return Picture(index, known.width, known.height, stream=stream, name=frame_name(known.name, index))
+            return MarkedImage(index, known.width, known.height, stream=stream, name=frame_name(known.name, index))
         if MARK_OWNERS.has(ingest, *name_key(video)):
             return None  # the video is gone, and a photo may be named like one of its frames
     image = _owner(ingest, name)
     if image is not None and image >= 0 and (photo := PHOTOS.get(ingest, image)):
-        return Picture(image, photo.width, photo.height, photo.turns, name=photo.name)
+        return MarkedImage(image, photo.width, photo.height, photo.turns, name=photo.name)
     return None
 
 

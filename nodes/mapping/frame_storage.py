@@ -7,8 +7,8 @@ from itertools import takewhile
 
 import numpy as np
 
-from covimap.nodes.mapping.map.scene import Scene
-from covimap.nodes.mapping.streams.diagnosis import main_obstacle
+from covimap.nodes.sfm.mapping.streams.diagnosis import main_obstacle
+from covimap.nodes.sfm.scene.reconstruction import Reconstruction
 from covimap.protocol.messages import Frame
 from covimap.protocol.node import Node
 from covimap.protocol.tables import ANCHORED, FRAME_POSES, FRAMES, STREAM_PROGRESS, FramePose, StreamProgress
@@ -55,7 +55,7 @@ class FrameStorage:
             progress.rate = (len(recent) - 1) / max(recent[-1][0] - recent[0][0], 1e-3)
             progress.delay_s = sorted(delay for _, delay in recent)[len(recent) // 2]
 
-    def save(self, scene: Scene, described: dict[int, list[tuple[int, int]]], *, map_changed: bool) -> None:
+    def save(self, scene: Reconstruction, described: dict[int, list[tuple[int, int]]], *, map_changed: bool) -> None:
         for stream, progress in self.progress.items():
             images = np.array([image for _, image in described.get(stream, ())], int)
             posed = images[scene.arrays.model[images] >= 0]

@@ -11,13 +11,13 @@ import numpy as np
 from covimap.nodes.mapping.announcer import Announcer
 from covimap.nodes.mapping.control_storage import ControlStorage
 from covimap.nodes.mapping.frame_storage import FrameStorage
-from covimap.nodes.mapping.intake import Intake, Matches
-from covimap.nodes.mapping.map.graph import blank_keypoints
-from covimap.nodes.mapping.map.rehearsal import rehearse
-from covimap.nodes.mapping.options import MappingOptions
 from covimap.nodes.mapping.storage import Storage
-from covimap.nodes.mapping.twins.witness import no_descriptors
-from covimap.protocol import pulse, tables
+from covimap.nodes.sfm.mapping.options import MappingOptions
+from covimap.nodes.sfm.mapping.pipeline import Matches, Pipeline
+from covimap.nodes.sfm.mapping.twins.witness import no_descriptors
+from covimap.nodes.sfm.mapping.warm_up import warm_up
+from covimap.nodes.sfm.scene.graph import blank_keypoints
+from covimap.protocol import heartbeat, tables
 from covimap.protocol.features import read_added, read_frame, take
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.messages import PHOTO_LANE, ImageRecord, Matched, Tracked
@@ -37,7 +37,7 @@ class MappingNode(Stage):
         self._ingest, self._extraction, self._matching = map(self.peer, ("ingest", "extraction", "matching"))
         self._options = options
         self._frame_storage = FrameStorage(self)
-        self._intake = Intake(options, self._frame_storage, lru_cache(_KEPT_DESCRIPTORS)(self._descriptors))
+        self._intake = Pipeline(options, self._frame_storage, lru_cache(_KEPT_DESCRIPTORS)(self._descriptors))
         self._mapper, self._frames = self._intake.mapper, self._intake.frames
         self._scene = scene = self._mapper.scene
         self._storage = Storage(scene, self._frames.anchored)
@@ -206,7 +206,7 @@ class MappingNode(Stage):
         return self._settling
 
     def work(self) -> float:
-        pulse.mark("adjustment", False)
+        heartbeat.mark("adjustment", False)
         wait_s, background = super().work(), self._mapper.background
         if (self._settling is not None or not self._options.repeatable) and background.collect():
             self._changed()
@@ -220,7 +220,7 @@ class MappingNode(Stage):
                 self._settling, wait_s = None, 0.0
             self._changed()
         if background.busy:
-            pulse.mark("adjustment", True)
+            heartbeat.mark("adjustment", True)
             return min(wait_s, _POLL_ADJUSTMENT_S)
         return min(wait_s, self._options.pause_s / 2) if self._unsettled else wait_s
 
@@ -254,6 +254,6 @@ class MappingNode(Stage):
 
 
 def main(folder: MapFolder, sockets: Path, options: MappingOptions) -> None:
-    rehearse()
+    warm_up()
     sys.setswitchinterval(_SWITCH_S)
     MappingNode(folder, sockets, options).run()

@@ -6,12 +6,12 @@ from operator import is_not
 import numpy as np
 from msgspec.structs import replace
 
-from covimap.nodes.common.columns import grown
-from covimap.nodes.geometry.cameras.layout import SIZE
-from covimap.nodes.geometry.cameras.models import to_lens
-from covimap.nodes.mapping.calibration.groups import current_camera
-from covimap.nodes.mapping.calibration.hypotheses import upgraded
-from covimap.nodes.mapping.map.scene import ModelState, Scene
+from covimap.nodes.sfm.common.columns import grown
+from covimap.nodes.sfm.geometry.cameras.layout import SIZE
+from covimap.nodes.sfm.geometry.cameras.models import to_intrinsics
+from covimap.nodes.sfm.mapping.calibration.groups import current_camera
+from covimap.nodes.sfm.scene.calibration import upgraded
+from covimap.nodes.sfm.scene.reconstruction import ModelState, Reconstruction
 from covimap.protocol import tables
 from covimap.protocol.snapshot import read_points
 from covimap.protocol.store import Transaction
@@ -21,7 +21,7 @@ from covimap.protocol.tables import POINTS_PER_BLOCK, Calibration
 class Storage:
     """`anchored` counts, by image, the poses of frames that are stored relative to it."""
 
-    def __init__(self, scene: Scene, anchored: Counter[int]) -> None:
+    def __init__(self, scene: Reconstruction, anchored: Counter[int]) -> None:
         self._scene = scene
         self._anchored = anchored
         self._saved_anchored: Counter[int] = Counter()
@@ -33,7 +33,7 @@ class Storage:
     def load_cameras(self, txn: Transaction) -> dict[int, tables.Placement]:
         """The first step of loading. Add the returned images to the scene, then call `load_models`."""
         for _, calibration in tables.CALIBRATIONS.items(txn):
-            self._scene.add_camera(upgraded(calibration), to_lens(calibration.camera))
+            self._scene.add_camera(upgraded(calibration), to_intrinsics(calibration.camera))
         return tables.PLACEMENTS.by_id(txn)
 
     def load_models(self, txn: Transaction, placements: dict[int, tables.Placement]) -> None:
@@ -104,7 +104,7 @@ class Storage:
     def _save_cameras(self, txn: Transaction) -> None:
         a, calibrations = self._scene.arrays, self._scene.calibrations
         images = np.bincount(a.camera[a.model >= 0], minlength=len(calibrations))
-        numbers, saved = np.column_stack([a.lens[: len(calibrations)], images]), len(self._calibrations)
+        numbers, saved = np.column_stack([a.intrinsics[: len(calibrations)], images]), len(self._calibrations)
         changed = np.ones(len(calibrations), bool)
         changed[:saved] = list(map(is_not, calibrations, self._calibrations))
         changed[:saved] |= (numbers[:saved] != self._camera_numbers).any(axis=1)

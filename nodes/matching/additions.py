@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from covimap.nodes.common.attachment import neighbours
+from covimap.nodes.sfm.features.motion_clusters import neighbours
 from covimap.protocol import tables
 from covimap.protocol.features import concatenate, count_keypoints, read_added, take
 from covimap.protocol.messages import NO_PAIR, AddTry, Keypoints, Pair
@@ -17,7 +17,7 @@ def note_try(txn: Transaction, found: AddTry) -> bool:
     done = tables.SECOND_TRIES.get(txn, found.seeker) or []
     if any((known.other, known.kind) == (found.other, found.kind) for known in done):
         return False
-    done.append(tables.SecondTry(found.other, found.kind, found.sought, len(found.own.xy)))
+    done.append(tables.RematchedPair(found.other, found.kind, found.sought, len(found.own.xy)))
     tables.SECOND_TRIES.put(txn, found.seeker, value=done)
     return True
 

@@ -13,9 +13,9 @@ import numpy as np
 import zmq
 
 from covimap.nodes.matching import additions
-from covimap.nodes.matching.options import MatchingOptions
-from covimap.nodes.matching.selection import Retrial, Rounds, Search, Selection, foresee_first_round
-from covimap.nodes.matching.view_graph import PairId, ViewGraph, pair_id
+from covimap.nodes.sfm.matching.options import MatchingOptions
+from covimap.nodes.sfm.matching.selection import Retrial, Rounds, Search, Selection, foresee_first_round
+from covimap.nodes.sfm.matching.view_graph import PairId, ViewGraph, pair_id
 from covimap.protocol.bus import pool_endpoint
 from covimap.protocol.codec import pack
 from covimap.protocol.folder import MapFolder

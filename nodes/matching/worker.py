@@ -3,12 +3,11 @@
 import cv2
 import numpy as np
 
-from covimap.nodes.common.workers.devices import choose_device
-from covimap.nodes.common.workers.working import read_options
-from covimap.nodes.matching.options import PairOptions
-from covimap.nodes.matching.verification import match_pair
+from covimap.nodes.sfm.common.devices import choose_device
+from covimap.nodes.sfm.matching.options import PairOptions
+from covimap.nodes.sfm.matching.verification import match_pair
 from covimap.protocol.errors import CovimapError
-from covimap.protocol.jobs import UnfitError, serve
+from covimap.protocol.jobs import UnfitError, read_options, serve
 from covimap.protocol.messages import Features, Keypoints, MatchingTask, Pair
 
 

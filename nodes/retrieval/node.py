@@ -5,10 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
-from covimap.nodes.common.decoding.originals import reduced_original
-from covimap.nodes.retrieval.options import RetrievalOptions
-from covimap.nodes.retrieval.retriever import Retriever
-from covimap.protocol import pulse
+from covimap.nodes.sfm.retrieval.options import RetrievalOptions
+from covimap.nodes.sfm.retrieval.retriever import Retriever
+from covimap.nodes.stored.originals import reduced_original
+from covimap.protocol import heartbeat
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.messages import ImageRecord, Retrieved
 from covimap.protocol.node import Stage
@@ -63,7 +63,7 @@ class RetrievalNode(Stage):
                 return representative is not None and representative not in self._removed
 
             nearest = self._retriever.add(record.image, is_member, hurried=self.streaming)
-        pulse.mark("codebook", self._retriever.edition.codebook is not self._saved_codebook)
+        heartbeat.mark("codebook", self._retriever.edition.codebook is not self._saved_codebook)
         self.emit(lane, Retrieved(record.image, list(nearest), list(nearest.values()), late=record.late))
         return True
 
@@ -89,7 +89,7 @@ class RetrievalNode(Stage):
 
     def after_commit(self) -> None:
         super().after_commit()
-        pulse.mark("codebook", False)
+        heartbeat.mark("codebook", False)
         if self._retriever.edition.codebook is self._saved_codebook:
             self._retriever.edition.unsaved.clear()
 

@@ -5,7 +5,7 @@ import os
 
 import numpy as np
 
-from covimap.nodes.tracking.decoding import DecodedFrame, Size
+from covimap.nodes.video.decoding import DecodedFrame, Size
 from covimap.protocol.errors import CovimapError
 from covimap.protocol.feeding.masks import MaskFinder, load_masks
 from covimap.protocol.feeding.sources import Source
@@ -25,7 +25,7 @@ class MaskFiles:
         self.frames_digest = digest.hexdigest() if self.frames else ""
 
     def of_frame(self, index: int, name: str, size: Size) -> np.ndarray:
-        from covimap.nodes.common.decoding.masks import fitted
+        from covimap.nodes.sfm.decoding.masks import fitted
 
         return fitted(load_masks([self.frames[index]])[0], name, size)
 
@@ -38,7 +38,7 @@ class FrameMasks:
         self._files, self._name, self._size, self._stored = files, name, size, stored
         self._whole: np.ndarray | None = None
         if stored:
-            from covimap.nodes.common.decoding.masks import unpacked
+            from covimap.nodes.sfm.decoding.masks import unpacked
 
             self._whole = unpacked(stored)
 
@@ -53,11 +53,11 @@ class FrameMasks:
                 return np.zeros((1, 1), bool)
         if len(layers) < 2:
             return layers[0] if layers else None
-        from covimap.nodes.common.decoding.masks import joined
+        from covimap.nodes.sfm.decoding.masks import joined
 
         return joined(layers)
 
     def stored(self, kept: np.ndarray) -> bytes:
-        from covimap.nodes.common.decoding.masks import packed
+        from covimap.nodes.sfm.decoding.masks import packed
 
         return self._stored if kept is self._whole else packed(kept)

@@ -13,17 +13,17 @@ import cv2
 import numpy as np
 from msgspec.structs import replace
 
-from covimap.nodes.tracking.decoding import DecodedFrame, Sequence, Video, has_shape, open_source, stream_key
+from covimap.nodes.sfm.tracking.options import TrackingOptions
+from covimap.nodes.sfm.tracking.tracker import TrackedFrame, Tracker
 from covimap.nodes.tracking.masking import FrameMasks, MaskFiles
-from covimap.nodes.tracking.opening import Trust
-from covimap.nodes.tracking.options import TrackingOptions
 from covimap.nodes.tracking.pacing import Lag, Numbered, Repeats, evenly, every_frame, freshest_frames
-from covimap.nodes.tracking.tracker import TrackedFrame, Tracker
+from covimap.nodes.video.decoding import DecodedFrame, Sequence, Video, has_shape, open_source, stream_key
+from covimap.nodes.video.opening import Trust
 from covimap.protocol import messages
 from covimap.protocol.codec import unpack
 from covimap.protocol.errors import CovimapError
 from covimap.protocol.folder import MapFolder
-from covimap.protocol.geofiles.videos import own_track
+from covimap.protocol.formats.videos import own_track
 from covimap.protocol.messages import Lens, Receipt, StreamOpened, VideoSource
 from covimap.protocol.positions import GpsTrack
 from covimap.protocol.requests import Requester
@@ -188,8 +188,8 @@ class Session:
         )
         scale = full / (width, height)
         offset = None if stream.live else 0.0
-        lens = Lens.of(stream.width, stream.height, self._camera)
-        tracker: Tracker[_Shown] = Tracker(self._options, stream.next_track, lens)
+        intrinsics = Lens.of(stream.width, stream.height, self._camera)
+        tracker: Tracker[_Shown] = Tracker(self._options, stream.next_track, intrinsics)
         shown = (_Shown(n, picture, self._masks.of(n, picture)) for n, picture in pictures)
         views = (view for s in shown for view in tracker.add(s.picture.convert((width, height), True), s, s.mask))
         for view in chain(views, tracker.finish()):

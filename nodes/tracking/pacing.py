@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from itertools import dropwhile
 
-from covimap.nodes.tracking.decoding import DecodedFrame
+from covimap.nodes.video.decoding import DecodedFrame
 
 Numbered = Iterator[tuple[int, DecodedFrame]]
 

@@ -9,11 +9,11 @@ from itertools import groupby
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from covimap.nodes.exports.upright import upright_from_world
-from covimap.nodes.status.coverage import THIN, WELL_COVERED, Edge, Link
+from covimap.nodes.stored.exports.upright import upright_from_world
+from covimap.nodes.stored.status.coverage import THIN, WELL_COVERED, Edge, SharedPoints
 from covimap.protocol import optics
 from covimap.protocol.cameras import FISHEYE, PANORAMA, Camera
-from covimap.protocol.snapshot import PosedImage, Reconstruction
+from covimap.protocol.snapshot import ModelSnapshot, PosedImage
 
 _POINTS_PER_LAYER = 32_768
 _IMAGES_PER_LAYER = 512
@@ -62,7 +62,7 @@ class Framing:
     camera_size: float
 
 
-def frame(model: Reconstruction) -> Framing:
+def frame(model: ModelSnapshot) -> Framing:
     images = [image for image in model.images if image.id is not None]
     centres = np.array([image.centre for image in images[:: 4 * len(images) // _FRAMING_SAMPLE + 1]])
     points = model.xyz[:: len(model.xyz) // _FRAMING_SAMPLE + 1] if len(model.xyz) else centres
@@ -75,7 +75,7 @@ def frame(model: Reconstruction) -> Framing:
     return Framing(_upright(model), sample, looking, radius, size)
 
 
-def _upright(model: Reconstruction) -> np.ndarray:
+def _upright(model: ModelSnapshot) -> np.ndarray:
     """Positions along a line leave the roll about it open, and the way the cameras were held then says more."""
     if model.world and model.world.tilt_deviation_deg <= _MAX_TILT_DEVIATION_DEG:
         return np.array(model.world.enu_from_map)[:, :3] / model.world.metres_per_unit
@@ -109,7 +109,7 @@ def _rings(radius: float) -> np.ndarray:
     return np.concatenate([np.roll(ring, axis, axis=2) for axis in range(3)])
 
 
-def point_layers(model: Reconstruction, viewpoints: np.ndarray, max_points: int) -> dict[str, Layer]:
+def point_layers(model: ModelSnapshot, viewpoints: np.ndarray, max_points: int) -> dict[str, Layer]:
     """By the mapper's ids, which keeps a point in its layer while others come and go."""
     ids = np.arange(len(model.xyz)) if model.point_ids is None else model.point_ids
     rows = np.flatnonzero(ids % max(1, -(-len(ids) // max_points)) == 0)
@@ -122,7 +122,7 @@ def point_layers(model: Reconstruction, viewpoints: np.ndarray, max_points: int)
     }
 
 
-def camera_layers(model: Reconstruction, loops: list[tuple[int, int]], size: float) -> dict[str, Layer]:
+def camera_layers(model: ModelSnapshot, loops: list[tuple[int, int]], size: float) -> dict[str, Layer]:
     described = {image.id: image for image in model.images if image.id is not None}
     groups: dict[tuple[str, int], list[PosedImage]] = {}
     for number, image in described.items():
@@ -140,7 +140,7 @@ def _loop_marks(ends: np.ndarray, size: float) -> np.ndarray:
     return np.concatenate([ends, (ends[:, :1, None] + _rings(1.5 * size)).reshape(-1, 2, 3)]).astype(np.float32)
 
 
-def _trajectories(model: Reconstruction) -> Iterator[np.ndarray]:
+def _trajectories(model: ModelSnapshot) -> Iterator[np.ndarray]:
     for stream, group in groupby(model.images, lambda image: image.stream):
         if stream is not None:
             frames = list(group)
@@ -151,7 +151,7 @@ def _trajectories(model: Reconstruction) -> Iterator[np.ndarray]:
 
 
 def advice_layers(
-    images: dict[int, PosedImage], weak: list[int], links: list[Link], edges: list[Edge], size: float
+    images: dict[int, PosedImage], weak: list[int], links: list[SharedPoints], edges: list[Edge], size: float
 ) -> dict[str, Layer]:
     """Weak cameras and links, and an arrow from each image at the edge."""
     layers = {}

@@ -7,13 +7,13 @@ from fastapi import FastAPI
 
 from covimap.nodes.viewer.options import ViewerOptions
 from covimap.nodes.viewer.routes import viewer_routes
-from covimap.nodes.viewer.source import Source
+from covimap.nodes.viewer.source import ViewerData
 from covimap.protocol.bus import VIEWER
 from covimap.protocol.folder import MapFolder
 
 
 def main(folder: MapFolder, sockets: Path, options: ViewerOptions) -> None:
-    app, source = FastAPI(openapi_url=None), Source(folder, options)
+    app, source = FastAPI(openapi_url=None), ViewerData(folder, options)
     app.include_router(viewer_routes(folder, source))
 
     async def tidy() -> None:

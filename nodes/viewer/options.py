@@ -1,6 +1,6 @@
 """Options of the viewer."""
 
-from covimap.nodes.common.options import Count, Options, Positive
+from covimap.nodes.sfm.common.options import Count, Options, Positive
 
 
 class ViewerOptions(Options, frozen=True):

@@ -6,8 +6,8 @@ from typing import Annotated, Any, TypeVar
 import msgspec
 from fastapi import APIRouter, HTTPException, Path, Query, Response
 
-from covimap.nodes.common.decoding.thumbnails import thumbnail
-from covimap.nodes.viewer.source import Source
+from covimap.nodes.stored.thumbnails import thumbnail
+from covimap.nodes.viewer.source import ViewerData
 from covimap.protocol.folder import MapFolder
 
 Found = TypeVar("Found")
@@ -26,7 +26,7 @@ def _found(value: Found | None) -> Found:
     return value
 
 
-def viewer_routes(folder: MapFolder, source: Source) -> APIRouter:
+def viewer_routes(folder: MapFolder, source: ViewerData) -> APIRouter:
     router = APIRouter(prefix="/viewer/data")
     decoding = threading.Semaphore(2)  # each holds a whole photo in memory
 

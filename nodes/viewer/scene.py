@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from covimap.nodes.status.coverage import Coverage, Link, coverage
+from covimap.nodes.stored.status.coverage import Coverage, SharedPoints, coverage
 from covimap.nodes.viewer import drawing
 from covimap.nodes.viewer.drawing import Layer
 from covimap.protocol.plurals import count
 from covimap.protocol.quality import Judgement
-from covimap.protocol.snapshot import PosedImage, Reconstruction
+from covimap.protocol.snapshot import ModelSnapshot, PosedImage
 
 Json = dict[str, Any]
 _UNSEEN_SHARE = 1e-4  # of the model's radius: a smaller move is not worth sending
@@ -29,12 +29,12 @@ def _weak_images(found: Coverage, judgement: Judgement | None) -> dict[int, str]
     return counted | {i.id: i.weak for i in (judgement.images if judgement else []) if i.weak and i.id in held}
 
 
-def _weak_links(found: Coverage, judgement: Judgement | None) -> list[Link]:
+def _weak_links(found: Coverage, judgement: Judgement | None) -> list[SharedPoints]:
     links, held = {frozenset((link.first, link.second)): link for link in found.weak_links}, set(found.images.tolist())
     for link in judgement.links if judgement else []:
         if link.weak and (ends := frozenset((link.first, link.second))) <= held:
             points = next((each.points for each in found.neighbours(link.first) if each.second == link.second), 0)
-            links[ends] = Link(link.first, link.second, points)
+            links[ends] = SharedPoints(link.first, link.second, points)
     return sorted(links.values(), key=lambda link: link.points)
 
 
@@ -43,7 +43,7 @@ class Scene:
 
     def __init__(
         self,
-        model: Reconstruction,
+        model: ModelSnapshot,
         loops: list[tuple[int, int]],
         judgement: Judgement | None,
         max_points: int,
@@ -113,7 +113,7 @@ class Scene:
             "neighbour_lines": _flat(np.concatenate([drawing.frusta(nearest, size), ties])) if nearest else [],
         }
 
-    def _neighbour(self, image: PosedImage, link: Link) -> Json:
+    def _neighbour(self, image: PosedImage, link: SharedPoints) -> Json:
         world, distance = self._model.world, float(np.linalg.norm(self._images[link.second].centre - image.centre))
         metres = distance * world.metres_per_unit if world else None
         return self._named(link.second) | {"points": link.points, "metres": metres}

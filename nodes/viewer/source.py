@@ -6,14 +6,14 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
-from covimap.nodes.status.contributions import Contributions, map_version, read_contributions
+from covimap.nodes.stored.status.contributions import Contributions, map_version, read_contributions
 from covimap.nodes.viewer.drawing import Layer
 from covimap.nodes.viewer.options import ViewerOptions
 from covimap.nodes.viewer.scene import Scene
 from covimap.protocol import tables
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.quality import Judgement
-from covimap.protocol.snapshot import Reconstruction, read_models
+from covimap.protocol.snapshot import ModelSnapshot, read_models
 from covimap.protocol.store import open_reader
 from covimap.protocol.verdicts import stored_judgements
 
@@ -25,14 +25,14 @@ _KEPT_S = 60.0  # after the last request
 class Snapshot:
     """`models` go by the mapper's ids, largest first, and so do `judgements` and the `scenes` that were asked for."""
 
-    models: dict[int, Reconstruction]
+    models: dict[int, ModelSnapshot]
     loops: list[tuple[int, int]]
     judgements: dict[int, Judgement]
     contributions: Contributions
     scenes: dict[int, Scene] = field(default_factory=dict)
 
 
-class Source:
+class ViewerData:
     """For any number of threads."""
 
     def __init__(self, folder: MapFolder, options: ViewerOptions) -> None:

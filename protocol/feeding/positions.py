@@ -17,9 +17,9 @@ def with_positions(
             raise UsageError("--clock-offset needs --positions FILE")
         return replace(feed, remarks=(*feed.remarks, *_unused_lists(feed)))
 
-    from covimap.protocol.geofiles.clocks import parse_offset
-    from covimap.protocol.geofiles.given import read_positions
-    from covimap.protocol.geofiles.subjects import Subjects
+    from covimap.protocol.formats.clocks import parse_offset
+    from covimap.protocol.formats.given import read_positions
+    from covimap.protocol.formats.subjects import Subjects
 
     remarks, offset_s = list(feed.remarks), parse_offset(clock_offset)
     given = read_positions(file, Subjects(feed.sources, map_folder, feed.masking, feed.fps), remarks.append, offset_s)

@@ -6,8 +6,8 @@ from contextlib import closing
 import av
 import pytest
 
-from covimap.nodes.tracking.decoding import Video
-from covimap.nodes.tracking.opening import Trust
+from covimap.nodes.video.decoding import Video
+from covimap.nodes.video.opening import Trust
 from covimap.protocol.client import Client
 from covimap.protocol.errors import CovimapError
 from covimap.protocol.messages import VideoSource

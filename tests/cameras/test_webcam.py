@@ -16,7 +16,7 @@ from tests.support import covimap, lean_launch, service, until
 
 OPEN_EACH = """
 import os, sys
-from covimap.nodes.tracking.decoding import Video
+from covimap.nodes.video.decoding import Video
 from covimap.protocol.errors import CovimapError
 from covimap.protocol.feeding.capture import parse_capture
 from covimap.protocol.messages import VideoSource

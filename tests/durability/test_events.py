@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from covimap.launch.sockets import SocketFolder
 from covimap.nodes.mapping.node import MappingNode
-from covimap.nodes.upkeep.model_rules import model_problems
+from covimap.nodes.stored.upkeep.model_rules import model_problems
 from covimap.protocol import tables
 from covimap.protocol.folder import MapLock
 from covimap.protocol.messages import Barrier, Matched, Pair, Tombstone

@@ -8,7 +8,7 @@ from contextlib import suppress
 import httpx
 import pytest
 
-from covimap.nodes.upkeep.checking import check_map
+from covimap.nodes.stored.upkeep.checking import check_map
 from covimap.protocol.client import Client
 from covimap.protocol.errors import DiskFullError
 from covimap.protocol.folder import MapFolder

@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 from covimap.launch.sockets import SocketFolder
-from covimap.nodes.retrieval.descriptors.vlad import Vlad
-from covimap.nodes.retrieval.index import Index
+from covimap.nodes.sfm.retrieval.descriptors.vlad import Vlad
+from covimap.nodes.sfm.retrieval.index import Index
 from covimap.protocol.bus import Caller, Server, endpoint, pool_endpoint
 from covimap.protocol.messages import Acknowledged, AwaitBarrier, Remove, ToClient, ToNode
 from covimap.protocol.store import Table, open_writer
@@ -109,7 +109,7 @@ def test_faiss_learns_words_from_few_or_equal_descriptors(rows, capfd):
 def test_pycolmap_is_loaded_after_zlib(module):
     """Loaded first, its own copy of zlib gets mixed with the system's, and writing a PNG corrupts the heap."""
     code = f"""
-import covimap.nodes.exports.{module}
+import covimap.nodes.stored.exports.{module}
 import io, os
 from PIL import Image
 Image.frombytes("RGB", (300, 300), os.urandom(270_000)).save(io.BytesIO(), "PNG")

@@ -3,9 +3,9 @@
 import pytest
 
 from covimap.nodes.ingest.node import IngestNode
-from covimap.nodes.status.contributions import read_contributions
-from covimap.nodes.status.images import read_images
-from covimap.nodes.upkeep.checking import check_map
+from covimap.nodes.stored.status.contributions import read_contributions
+from covimap.nodes.stored.status.images import read_images
+from covimap.nodes.stored.upkeep.checking import check_map
 from covimap.protocol import messages as m
 from covimap.protocol.snapshot import read_models
 from covimap.protocol.status import read_status

@@ -6,10 +6,10 @@ import shutil
 import numpy as np
 import pytest
 
-from covimap.nodes.exports.export import ExportOptions, export
-from covimap.nodes.exports.formats import Align, Format
-from covimap.nodes.geometry.transforms import centres
-from covimap.nodes.upkeep.checking import check_map
+from covimap.nodes.sfm.geometry.transforms import centres
+from covimap.nodes.stored.exports.export import ExportOptions, export
+from covimap.nodes.stored.exports.formats import Align, Format
+from covimap.nodes.stored.upkeep.checking import check_map
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.snapshot import read_models
 from covimap.protocol.status import read_status

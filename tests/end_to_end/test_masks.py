@@ -9,11 +9,11 @@ import pycolmap
 import pytest
 from PIL import Image
 
-from covimap.nodes.common.decoding.masks import packed, unpacked
-from covimap.nodes.exports.export import ExportOptions, export
-from covimap.nodes.exports.formats import Format
-from covimap.nodes.upkeep.backup import back_up
-from covimap.nodes.upkeep.checking import check_map
+from covimap.nodes.sfm.decoding.masks import packed, unpacked
+from covimap.nodes.stored.exports.export import ExportOptions, export
+from covimap.nodes.stored.exports.formats import Format
+from covimap.nodes.stored.upkeep.backup import back_up
+from covimap.nodes.stored.upkeep.checking import check_map
 from covimap.protocol import tables
 from covimap.protocol.client import Client
 from covimap.protocol.folder import MapFolder

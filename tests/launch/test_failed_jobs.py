@@ -2,7 +2,7 @@
 
 import pytest
 
-from covimap.nodes.upkeep.checking import check_map
+from covimap.nodes.stored.upkeep.checking import check_map
 from covimap.protocol import tables
 from covimap.protocol.status import read_status
 from covimap.protocol.store import open_writer

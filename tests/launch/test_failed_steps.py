@@ -59,7 +59,7 @@ def listed(status):
 
 
 def test_a_review_that_fails(break_step, run):
-    mend = break_step("mapping", "mapping.review.reviewer", "choose")
+    mend = break_step("mapping", "sfm.mapping.review.reviewer", "choose")
     words, status = run()
     assert status["registered"] == 6 and listed(status) == {("mapping", "review", "IndexError: injected")}
     assert "the review step failed 1 time, and changed nothing: IndexError: injected" in words
@@ -69,7 +69,7 @@ def test_a_review_that_fails(break_step, run):
 
 
 def test_an_image_that_cannot_be_registered(break_step, run):
-    mend = break_step("mapping", "mapping.map.scene", "Scene.register", "given[1] == 5")
+    mend = break_step("mapping", "sfm.scene.reconstruction", "Reconstruction.register", "given[1] == 5")
     _, status = run()
     assert status["registered"] == 5 and listed(status) == {("mapping", "registration", "IndexError: injected")}
     assert status["image_list"][5]["reason"].startswith("was set aside, since registering it failed: IndexError")
@@ -79,7 +79,7 @@ def test_an_image_that_cannot_be_registered(break_step, run):
     assert (status["registered"], status["failures"]) == (6, [])
 
 
-@pytest.mark.parametrize(("module", "name"), [("quality.verdict", "_causes"), ("quality.reading", "_gather")])
+@pytest.mark.parametrize(("module", "name"), [("sfm.diagnostics.verdict", "_causes"), ("stored.submaps", "_gather")])
 def test_a_verdict_that_fails_is_not_good(break_step, run, module, name):
     mend = break_step("mapping", module, name)
     _, status = run()
@@ -95,9 +95,9 @@ def test_a_verdict_that_fails_is_not_good(break_step, run, module, name):
 @pytest.mark.parametrize(
     ("module", "name", "fault", "cause"),
     [
-        ("second_try.pictures", "link", "raise IndexError('injected')", "IndexError: injected"),
-        ("second_try.planning", "Planner.seek", "raise IndexError('injected')", "IndexError: injected"),
-        ("second_try.pictures", "link", "os._exit(1)", "it crashed"),
+        ("rematching.features", "link", "raise IndexError('injected')", "IndexError: injected"),
+        ("sfm.matching.rematching.planning", "Planner.seek", "raise IndexError('injected')", "IndexError: injected"),
+        ("rematching.features", "link", "os._exit(1)", "it crashed"),
     ],
 )
 def test_a_second_try_that_fails(break_step, run, tmp_path, module, name, fault, cause):
@@ -111,7 +111,7 @@ def test_a_second_try_that_fails(break_step, run, tmp_path, module, name, fault,
 
 def test_a_fit_to_ground_control_that_fails(break_step, run, tmp_path):
     run()
-    mend = break_step("mapping", "mapping.control.survey", "Survey.judge")
+    mend = break_step("mapping", "sfm.mapping.ground_control.survey", "Survey.judge")
     (file := tmp_path / "gcp_list.txt").write_text("EPSG:32632\n500100 5100200 300 240 180 view-000.jpg a\n")
     words = "control", file, "--map", tmp_path / "a.map", "--launch", lean_launch(tmp_path)
     assert "ground control failed: IndexError: injected" in covimap(*words, status=1, crashes=True).stderr
@@ -121,7 +121,7 @@ def test_a_fit_to_ground_control_that_fails(break_step, run, tmp_path):
 
 
 def test_a_judge_that_keeps_crashing_rests_until_the_map_changes(break_step, tmp_path, photos):
-    mend = break_step("judge", "quality.judge", "main", fault="os._exit(1)")
+    mend = break_step("judge", "judge.node", "main", fault="os._exit(1)")
     folder, files = tmp_path / "a.map", sorted(photos.path.iterdir())
     with service(folder, lean_launch(tmp_path)) as process, Client(folder) as client:
         (failure,) = until(lambda: client.status().failures)

@@ -17,7 +17,7 @@ from covimap.launch.sockets import SocketFolder
 from covimap.launch.supervisor import Service
 from covimap.protocol.client import Client
 from covimap.protocol.folder import MapFolder
-from covimap.protocol.pulse import Pulse
+from covimap.protocol.heartbeat import Heartbeat
 from tests.support import PATIENCE_S, children, covimap, covimap_json, inject, lean_launch, service, until
 
 # Stands in for a decoder with a bug: a file that ends in a process's name brings that process down.
@@ -61,12 +61,12 @@ if sys.orig_argv[-1] == "mapping":
     ],
 )
 def test_hung_is_told_from_busy(sockets, code, max_turn_s, hung):
-    pulse = Pulse.blank(sockets, "subject")
-    pulse.memory[0], lock = 1, Pulse.path(sockets, "subject")  # its one beat
+    heartbeat = Heartbeat.blank(sockets, "subject")
+    heartbeat.memory[0], lock = 1, Heartbeat.path(sockets, "subject")  # its one beat
     words = [sys.executable, "-S", "-c", f"import fcntl, os, signal, sys, threading, time\n{code}", lock]
     with subprocess.Popen(words) as process:
         try:
-            liveness, end = Liveness(process.pid, pulse, 0.5, max_turn_s), time.monotonic() + 1.2
+            liveness, end = Liveness(process.pid, heartbeat, 0.5, max_turn_s), time.monotonic() + 1.2
             until(lambda: liveness.is_hung() or (not hung and time.monotonic() > end), timeout_s=30)
             assert liveness.is_hung() == hung
         finally:
@@ -80,7 +80,7 @@ def test_stopped_and_killed_processes_are_replaced_and_a_busy_one_is_not(tmp_pat
 
         def waiting(name):
             process = children(me).get(name)
-            return process and "idle" in Pulse.open(running.folder.sockets(), name).activities and process
+            return process and "idle" in Heartbeat.open(running.folder.sockets(), name).activities and process
 
         for _ in range(6):
             (victim := until(lambda: waiting("ingest"))).kill()

@@ -3,7 +3,7 @@ import pytest
 from covimap.launch.sockets import SocketFolder
 from covimap.nodes.extraction.admission import room_beside_streams
 from covimap.nodes.extraction.node import ExtractionNode
-from covimap.nodes.extraction.options import ExtractionOptions
+from covimap.nodes.sfm.features.options import ExtractionOptions
 from covimap.protocol.folder import MapLock
 from covimap.protocol.messages import PHOTO_LANE, Stored
 from covimap.protocol.node import Node

@@ -9,11 +9,11 @@ from PIL import Image
 from PIL.ExifTags import GPS, IFD, Base
 from PIL.TiffImagePlugin import IFDRational
 
-from covimap.nodes.ingest.inspection import inspect
-from covimap.protocol import exif
+from covimap.nodes.sfm.decoding.inspection import inspect
 from covimap.protocol.cameras import parse_camera
 from covimap.protocol.codec import pack, unpack
 from covimap.protocol.errors import CovimapError
+from covimap.protocol.formats import exif
 from covimap.protocol.tables import Photo
 from covimap.tools.bench.variants import encoded, exif_block
 

@@ -7,7 +7,7 @@ from PIL import Image
 from PIL.ExifTags import Base
 from PIL.PngImagePlugin import PngInfo
 
-from covimap.nodes.ingest.inspection import inspect
+from covimap.nodes.sfm.decoding.inspection import inspect
 from covimap.protocol import tables
 from covimap.protocol.cameras import Camera, parse_camera
 from covimap.protocol.errors import CovimapError

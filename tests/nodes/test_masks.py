@@ -8,15 +8,15 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from covimap.nodes.common.decoding.masks import check_mask, packed, photo_mask, unpacked
-from covimap.nodes.common.decoding.pictures import Picture
-from covimap.nodes.extraction.features import extract
-from covimap.nodes.extraction.options import ExtractionOptions
-from covimap.nodes.tracking.decoding import open_source
+from covimap.nodes.sfm.decoding.masks import check_mask, packed, photo_mask, unpacked
+from covimap.nodes.sfm.decoding.pictures import Picture
+from covimap.nodes.sfm.features.extraction import extract
+from covimap.nodes.sfm.features.options import ExtractionOptions
+from covimap.nodes.sfm.tracking.options import TrackingOptions
+from covimap.nodes.sfm.tracking.tracker import Tracker
+from covimap.nodes.stored.upkeep.mask_rules import mask_problems
 from covimap.nodes.tracking.masking import FrameMasks, MaskFiles
-from covimap.nodes.tracking.options import TrackingOptions
-from covimap.nodes.tracking.tracker import Tracker
-from covimap.nodes.upkeep.mask_rules import mask_problems
+from covimap.nodes.video.decoding import open_source
 from covimap.protocol import messages as m
 from covimap.protocol import tables
 from covimap.protocol.errors import CovimapError
@@ -129,7 +129,7 @@ def decoded(monkeypatch):
         names.extend([name] * bool(name))
         return Picture(data, name)
 
-    monkeypatch.setattr("covimap.nodes.common.decoding.masks.Picture", picture)
+    monkeypatch.setattr("covimap.nodes.sfm.decoding.masks.Picture", picture)
     return names
 
 

@@ -8,8 +8,8 @@ from PIL import Image
 from covimap.nodes.gateway.masks import with_masks
 from covimap.nodes.gateway.positions import read_uploaded
 from covimap.nodes.gateway.receiving import MASKS, POSITIONS, Received
-from covimap.nodes.mapping.control.spots import spot_of
 from covimap.nodes.mapping.control_storage import marked_picture
+from covimap.nodes.sfm.mapping.ground_control.observations import observation_of
 from covimap.protocol import messages as m
 from covimap.protocol import tables
 from covimap.protocol.control import Control, ControlPoint, Mark
@@ -46,7 +46,7 @@ def test_marks_stay_with_their_photo_when_another_takes_its_name(ingest, control
     assert marked_picture(ingest.txn, "a.jpg") is None
 
     back = submit(ingest, "a.jpg", 10)
-    spot = spot_of(MARK, marked_picture(ingest.txn, "a.jpg"))
+    spot = observation_of(MARK, marked_picture(ingest.txn, "a.jpg"))
     assert (spot.picture.image, spot.mark.image) == (back, "a~2.jpg")
 
 

@@ -6,10 +6,10 @@ import cv2
 import numpy as np
 import pytest
 
-from covimap.nodes.tracking.decoding import DecodedFrame, Video
-from covimap.nodes.tracking.options import TrackingOptions
+from covimap.nodes.sfm.tracking.options import TrackingOptions
+from covimap.nodes.sfm.tracking.tracker import Tracker
 from covimap.nodes.tracking.pacing import freshest_frames
-from covimap.nodes.tracking.tracker import Tracker
+from covimap.nodes.video.decoding import DecodedFrame, Video
 from covimap.protocol.errors import CovimapError
 from covimap.protocol.messages import VideoSource
 from tests.support import read_frames, write_video

@@ -7,9 +7,9 @@ import cv2
 import numpy as np
 import pytest
 
-from covimap.nodes.tracking.decoding import Video
-from covimap.nodes.tracking.options import TrackingOptions
-from covimap.nodes.tracking.tracker import Tracker
+from covimap.nodes.sfm.tracking.options import TrackingOptions
+from covimap.nodes.sfm.tracking.tracker import Tracker
+from covimap.nodes.video.decoding import Video
 from covimap.protocol.cameras import Camera
 from covimap.protocol.errors import CovimapError
 from covimap.protocol.messages import Lens, VideoSource
@@ -59,8 +59,8 @@ def test_spherical_metadata_names_the_camera(tmp_path):
 def test_a_panoramas_tracks_are_kept_all_round():
     greys = [cv2.cvtColor(panorama(pose), cv2.COLOR_RGB2GRAY) for pose in walk(5, 0.08)]
 
-    def kept(lens):
-        tracker = Tracker(TrackingOptions(describe_motion=1, describe_parallax=1), lens=lens)
+    def kept(intrinsics):
+        tracker = Tracker(TrackingOptions(describe_motion=1, describe_parallax=1), intrinsics=intrinsics)
         views = [view for grey in greys for view in tracker.add(grey, None)] + list(tracker.finish())
         return np.isin(views[-2].ids, views[-1].ids).mean()
 

@@ -11,7 +11,7 @@ from hypothesis.extra.numpy import array_shapes, arrays
 from msgspec.structs import replace
 
 from covimap.nodes.ingest.node import IngestNode
-from covimap.nodes.upkeep.checking import check_map
+from covimap.nodes.stored.upkeep.checking import check_map
 from covimap.protocol import bus
 from covimap.protocol import messages as m
 from covimap.protocol.bus import Caller, endpoint

@@ -4,9 +4,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from covimap.nodes.geometry.cameras.models import to_camera, to_lens
-from covimap.nodes.geometry.cameras.projection import bearings, reprojection_errors
-from covimap.nodes.geometry.transforms import unit
+from covimap.nodes.sfm.geometry.cameras.models import to_camera, to_intrinsics
+from covimap.nodes.sfm.geometry.cameras.projection import bearings, reprojection_errors
+from covimap.nodes.sfm.geometry.transforms import unit
 from covimap.protocol.cameras import MODELS, parse_camera, turn_pixels, turn_rotation
 from covimap.protocol.errors import UsageError
 
@@ -28,7 +28,7 @@ def colmap_pixels(camera, points):
 @pytest.mark.parametrize("spec", SPECS)
 def test_projection_and_its_inverse_are_colmaps(spec):
     camera = parse_camera(spec)
-    ours, pixels = to_lens(camera), colmap_pixels(camera, POINTS).astype(np.float32)
+    ours, pixels = to_intrinsics(camera), colmap_pixels(camera, POINTS).astype(np.float32)
     assert reprojection_errors(ours, np.eye(3, 4), POINTS, pixels).max() < 1e-3
     np.testing.assert_allclose(bearings(ours, pixels), unit(POINTS), atol=1e-5)
     np.testing.assert_allclose(to_camera(ours, camera.model).params, camera.params)

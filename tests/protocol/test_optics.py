@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from covimap.nodes.geometry.cameras.models import to_lens
-from covimap.nodes.geometry.cameras.projection import pixels
+from covimap.nodes.sfm.geometry.cameras.models import to_intrinsics
+from covimap.nodes.sfm.geometry.cameras.projection import pixels
 from covimap.protocol import optics
 from covimap.protocol.cameras import MODELS, parse_camera
 
@@ -24,7 +24,7 @@ def test_every_model_agrees_with_the_mappers(model):
     xy = np.random.default_rng(0).uniform(5, (995, 495), (300, 2))
     rays = optics.rays(camera, xy)
     assert np.allclose(np.linalg.norm(rays, axis=1), 1)
-    assert np.allclose(pixels(to_lens(camera), rays), xy, atol=1e-3)
+    assert np.allclose(pixels(to_intrinsics(camera), rays), xy, atol=1e-3)
     assert np.allclose(optics.project(camera, 3 * rays), xy, atol=1e-3)
 
 

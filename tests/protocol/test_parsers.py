@@ -17,7 +17,7 @@ from python_multipart.exceptions import FormParserError
 from covimap.launch.schema import Launch, read_launch_file, to_toml
 from covimap.nodes.gateway.options import GatewayOptions
 from covimap.nodes.gateway.receiving import _Spool
-from covimap.nodes.ingest.inspection import inspect
+from covimap.nodes.sfm.decoding.inspection import inspect
 from covimap.protocol.cameras import MODELS, Camera, parse_camera
 from covimap.protocol.codec import pack, unpack
 from covimap.protocol.errors import CovimapError

@@ -8,8 +8,8 @@ from pathlib import Path
 import pytest
 
 from covimap.launch.schema import read_launch_file
-from covimap.nodes.exports.export import ExportOptions, export
-from covimap.nodes.exports.formats import Align, Format
+from covimap.nodes.stored.exports.export import ExportOptions, export
+from covimap.nodes.stored.exports.formats import Align, Format
 from covimap.protocol.client import Client
 from tests.fixtures import stored_map
 from tests.release.surface import assert_kept, client_lines, command_lines, json_lines, route_lines

@@ -15,8 +15,8 @@ import pytest
 from PIL import Image
 from prometheus_client.parser import text_string_to_metric_families
 
-from covimap.nodes.geometry.estimators.similarity import align_poses
-from covimap.nodes.geometry.transforms import angle_deg
+from covimap.nodes.sfm.geometry.estimators.similarity import align_poses
+from covimap.nodes.sfm.geometry.transforms import angle_deg
 from covimap.protocol import tables
 from covimap.protocol.snapshot import read_models
 from covimap.protocol.store import reading

@@ -8,17 +8,17 @@ import numpy as np
 import pytest
 
 from covimap.nodes import gateway
-from covimap.nodes.status.contributions import read_contributions
+from covimap.nodes.stored.status.contributions import read_contributions
 from covimap.nodes.viewer import drawing
 from covimap.nodes.viewer.scene import Scene
 from covimap.protocol import tables
 from covimap.protocol.cameras import FISHEYE, PANORAMA, Camera
-from covimap.protocol.quality import ImageQuality, Judgement, Link, ModelQuality
-from covimap.protocol.snapshot import Reconstruction, read_models
+from covimap.protocol.quality import ImageQuality, Judgement, ModelQuality, PairQuality
+from covimap.protocol.snapshot import ModelSnapshot, read_models
 from covimap.protocol.store import open_writer
 from covimap.protocol.world import Georeference
 from tests.fixtures.stored_map import FRAMES, PHOTOS
-from tests.nodes.status.test_coverage import row, wall
+from tests.nodes.stored.status.test_coverage import row, wall
 
 
 def scene_of(model, judgement=None, earlier=None):
@@ -27,9 +27,9 @@ def scene_of(model, judgement=None, earlier=None):
 
 def test_a_local_change_in_a_million_points_touches_one_layer():
     xyz = np.random.default_rng(0).normal(size=(10**6, 3))
-    model = Reconstruction([], xyz, np.zeros((10**6, 3), np.uint8), 0, np.arange(10**6))
+    model = ModelSnapshot([], xyz, np.zeros((10**6, 3), np.uint8), 0, np.arange(10**6))
     kept = model.point_ids != 5
-    changed = Reconstruction([], xyz[kept], model.colours[kept], 0, model.point_ids[kept])
+    changed = ModelSnapshot([], xyz[kept], model.colours[kept], 0, model.point_ids[kept])
     before, after = (drawing.point_layers(each, np.ones(len(each.xyz)), 10**6) for each in (model, changed))
     assert [name for name in before if not after[name].looks_like(before[name], 1e-4)] == ["points/0"]
     assert sum(len(layer.xyz) for layer in drawing.point_layers(model, np.ones(10**6), 250_000).values()) == 250_000
@@ -66,7 +66,11 @@ def test_wide_lenses_are_drawn_and_can_be_selected(camera):
 
 def test_what_a_judgement_calls_weak_is_marked_while_the_model_holds_it():
     images = [ImageQuality(image, "", 0, 0.0, None, "is held poorly") for image in (103, 999)]
-    links = [Link(102, 103, 40, 1.0, True), Link(103, 999, 40, 1.0, True), Link(100, 101, 900, 1.0)]
+    links = [
+        PairQuality(102, 103, 40, 1.0, True),
+        PairQuality(103, 999, 40, 1.0, True),
+        PairQuality(100, 101, 900, 1.0),
+    ]
     scene = scene_of(wall(row(range(8))), Judgement(0, ModelQuality("doubtful", [], None, []), images, links, []))
     said = scene.describe()
     assert said["weak"] == [{"id": 103, "name": "3.jpg", "reason": "is held poorly"}]

@@ -8,9 +8,9 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from covimap.nodes.mapping.review import reviewer
-from covimap.nodes.mapping.twins.mirrors import Mirrors
-from covimap.tools.bench.harm.sources import Shot, Source
+from covimap.nodes.sfm.mapping.review import reviewer
+from covimap.nodes.sfm.mapping.twins.mirrors import Mirrors
+from covimap.tools.bench.harm.sources import ImageSet, Shot
 from covimap.tools.bench.harm.trials import MECHANISMS, Outcome, hold_trial
 from covimap.tools.bench.harm.variations import Member, Variation, draw
 from covimap.tools.synthetic.features import World
@@ -42,7 +42,7 @@ quick = settings(max_examples=4, derandomize=True, deadline=None, database=None,
 def source(name):
     path, conditions = SCENES[name]
     world = World(np.array(path), conditions)
-    return Source(name, [Shot(world.photo(n), None, world.features(n), pose) for n, pose in enumerate(world.poses)])
+    return ImageSet(name, [Shot(world.photo(n), None, world.features(n), pose) for n, pose in enumerate(world.poses)])
 
 
 @pytest.mark.parametrize("scene", SCENES)

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from covimap.launch.schema import Launch
-from covimap.nodes.geometry.transforms import centres
-from covimap.nodes.mapping.loops.correction import covisibility
-from covimap.nodes.mapping.mapper import Mapper
-from covimap.nodes.retrieval.describer import create_describer
-from covimap.nodes.retrieval.options import RetrievalOptions
+from covimap.nodes.sfm.geometry.transforms import centres
+from covimap.nodes.sfm.mapping.loops.correction import covisibility
+from covimap.nodes.sfm.mapping.mapper import Mapper
+from covimap.nodes.sfm.retrieval.describer import create_describer
+from covimap.nodes.sfm.retrieval.options import RetrievalOptions
 from covimap.tools.bench.datasets import DataSet
 from covimap.tools.bench.replay import (
     Collected,

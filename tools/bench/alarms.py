@@ -8,13 +8,13 @@ from pathlib import Path, PurePosixPath
 
 import numpy as np
 
-from covimap.nodes.geometry.estimators.similarity import align_poses
-from covimap.nodes.geometry.transforms import angle_deg, centres
-from covimap.nodes.quality.judging import judge_afresh
+from covimap.nodes.sfm.geometry.estimators.similarity import align_poses
+from covimap.nodes.sfm.geometry.transforms import angle_deg, centres
+from covimap.nodes.stored.judgements import judge_afresh
 from covimap.protocol.cameras import PANORAMA
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.quality import Judgement
-from covimap.protocol.snapshot import Reconstruction, read_models
+from covimap.protocol.snapshot import ModelSnapshot, read_models
 from covimap.protocol.status import read_status
 from covimap.tools.bench.datasets import DataSet
 
@@ -81,7 +81,7 @@ def trials(folders: Sequence[Path], inputs: Sequence[Path]) -> Iterator[Trial]:
         yield Trial(f"{path.parent.name}/{path.stem}", right, accuracy, judgement, seconds, busy, within)
 
 
-def _truth_about(model: Reconstruction, dataset: DataSet) -> tuple[bool | None, str]:
+def _truth_about(model: ModelSnapshot, dataset: DataSet) -> tuple[bool | None, str]:
     name, images = dataset.folder.name, sorted(model.images, key=lambda image: image.name)
     if 0 < (strangers := sum(image.name.startswith(_STRANGER) for image in images)) < len(images):
         return False, f"{strangers} photos do not belong"
@@ -103,7 +103,7 @@ def _truth_about(model: Reconstruction, dataset: DataSet) -> tuple[bool | None, 
     return bool(score.error_m < _MAX_SHARE * spread), str(score)
 
 
-def within_bounds(model: Reconstruction, judgement: Judgement, truth: dict[str, np.ndarray]) -> np.ndarray:
+def within_bounds(model: ModelSnapshot, judgement: Judgement, truth: dict[str, np.ndarray]) -> np.ndarray:
     """As `Trial.within`. `truth` holds poses by the stems of the names."""
     bounds = {image.id: image.uncertainty for image in judgement.images}
     known = [(image, bound) for image in model.images if image.id is not None and (bound := bounds[image.id])]

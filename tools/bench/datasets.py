@@ -9,10 +9,10 @@ import av
 import numpy as np
 from pyproj import Transformer
 
-from covimap.nodes.extraction.features import extract
-from covimap.nodes.extraction.options import ExtractionOptions
-from covimap.nodes.geometry.transforms import centres
-from covimap.nodes.ingest.inspection import inspect
+from covimap.nodes.sfm.decoding.inspection import inspect
+from covimap.nodes.sfm.features.extraction import extract
+from covimap.nodes.sfm.features.options import ExtractionOptions
+from covimap.nodes.sfm.geometry.transforms import centres
 from covimap.tools.bench.replay import Collected
 from covimap.tools.evaluation import accuracy, position_rmse
 from covimap.tools.synthetic.paths import read_trajectory

@@ -9,9 +9,9 @@ import numpy as np
 from msgspec.structs import replace
 
 from covimap.launch.schema import Launch
-from covimap.nodes.extraction.features import extract
-from covimap.nodes.extraction.sifting import Sifted, sift, still_needed
-from covimap.nodes.tracking.tracker import Tracker
+from covimap.nodes.sfm.features.camera_fixed import Sifted, sift, still_needed
+from covimap.nodes.sfm.features.extraction import extract
+from covimap.nodes.sfm.tracking.tracker import Tracker
 from covimap.protocol.cameras import Camera
 from covimap.protocol.messages import Features, Frame
 from covimap.protocol.tables import FramePlace, Photo

@@ -10,8 +10,8 @@ from pathlib import Path
 
 import numpy as np
 
-from covimap.nodes.geometry.estimators.similarity import align_points
-from covimap.nodes.geometry.transforms import centres
+from covimap.nodes.sfm.geometry.estimators.similarity import align_points
+from covimap.nodes.sfm.geometry.transforms import centres
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.positions import GpsTrack, Position
 from covimap.protocol.world import Geodetic, Georeference, from_enu, to_enu

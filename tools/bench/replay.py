@@ -10,16 +10,16 @@ import numpy as np
 from msgspec.structs import replace
 
 from covimap.launch.schema import Launch
-from covimap.nodes.common.decoding.pictures import Picture
-from covimap.nodes.geometry.transforms import centres
-from covimap.nodes.mapping.intake import Intake
-from covimap.nodes.mapping.mapper import Mapper
-from covimap.nodes.mapping.options import MappingOptions
-from covimap.nodes.matching.options import SelectionOptions
-from covimap.nodes.matching.selection import Selection
-from covimap.nodes.matching.verification import match_pair
-from covimap.nodes.matching.view_graph import ViewGraph
-from covimap.nodes.retrieval.retriever import Retriever
+from covimap.nodes.sfm.decoding.pictures import Picture
+from covimap.nodes.sfm.geometry.transforms import centres
+from covimap.nodes.sfm.mapping.mapper import Mapper
+from covimap.nodes.sfm.mapping.options import MappingOptions
+from covimap.nodes.sfm.mapping.pipeline import Pipeline
+from covimap.nodes.sfm.matching.options import SelectionOptions
+from covimap.nodes.sfm.matching.selection import Selection
+from covimap.nodes.sfm.matching.verification import match_pair
+from covimap.nodes.sfm.matching.view_graph import ViewGraph
+from covimap.nodes.sfm.retrieval.retriever import Retriever
 from covimap.protocol.messages import Features, Frame, Keypoints, Pair
 from covimap.protocol.tables import FramePose, Photo, Step
 from covimap.tools.bench.running import require_no_failures
@@ -154,7 +154,7 @@ def take_all(
     *,
     between: bool = True,
     disabled: Collection[Step] = (),
-) -> Intake:
+) -> Pipeline:
     """Map repeatably, and settle after each count of images in `pauses` and at the end.
 
     The frames `between` a video's described ones shape nothing, and may be left out. Raises if a step has failed.
@@ -163,7 +163,7 @@ def take_all(
     described = {photo.frame.index for photo in images.photos if photo.frame}
     if not between:
         frames = [f if f.index in described else replace(f, tracks=f.tracks[:0], xy=f.xy[:0]) for f in frames]
-    intake = Intake(replace(options, repeatable=True), FramesInMemory(frames), images.descriptors)
+    intake = Pipeline(replace(options, repeatable=True), FramesInMemory(frames), images.descriptors)
     intake.mapper.containment.disabled.update(disabled)
     known = intake.mapper.scene.pairs
     for image, (photo, pairs) in enumerate(zip(images.photos, matching.steps, strict=True)):

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from covimap.nodes.geometry.transforms import centres
+from covimap.nodes.sfm.geometry.transforms import centres
 from covimap.protocol import tables
 from covimap.protocol.client import Client
 from covimap.protocol.folder import MapFolder, MapLock

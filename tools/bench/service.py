@@ -16,12 +16,12 @@ import httpx
 import numpy as np
 import psutil
 
-from covimap.nodes.exports.formats import Align, Format
-from covimap.nodes.exports.framing import frame_models
-from covimap.nodes.geometry.estimators.similarity import align_points
-from covimap.nodes.geometry.transforms import angle_deg, centres
+from covimap.nodes.sfm.geometry.estimators.similarity import align_points
+from covimap.nodes.sfm.geometry.transforms import angle_deg, centres
+from covimap.nodes.stored.exports.formats import Align, Format
+from covimap.nodes.stored.exports.framing import frame_models
 from covimap.nodes.viewer.options import ViewerOptions
-from covimap.nodes.viewer.source import Source
+from covimap.nodes.viewer.source import ViewerData
 from covimap.protocol import tables
 from covimap.protocol.cameras import Camera
 from covimap.protocol.control import ControlReport
@@ -188,7 +188,7 @@ def write_large_map(path: Path, points: int = 10**6, images: int = 2000) -> MapF
 
 
 def viewer(data: Path, work: Path) -> Rows:
-    source = Source(write_large_map(work / "large.map"), ViewerOptions())
+    source = ViewerData(write_large_map(work / "large.map"), ViewerOptions())
     started = time.thread_time()
     scene = source.scene(0)
     layers = scene.describe()["layers"] if scene else []

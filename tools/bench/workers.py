@@ -33,7 +33,7 @@ _POLL_S = 0.02
 Recorded = dict[bytes, tuple[Pair, float]]  # the result and its processor seconds
 
 
-def _crew(address: str, count: int, file: Path, parent: Connection) -> None:
+def _pool(address: str, count: int, file: Path, parent: Connection) -> None:
     """Until the parent says so. A job that is not in the file is really done, and added to it."""
     recorded: Recorded = pickle.loads(file.read_bytes()) if file.exists() else {}
     known, jobs = len(recorded), []
@@ -82,8 +82,8 @@ def simulate(dataset: DataSet, photos: int, quality: Quality, work: Path) -> Ite
         with service(folder.path, *arguments):
             ours, theirs = context.Pipe()
             address = pool_endpoint(folder.sockets() or Path(), "matching")
-            crew = context.Process(target=_crew, args=(address, count, work / "recorded", theirs), daemon=True)
-            crew.start()
+            pool = context.Process(target=_pool, args=(address, count, work / "recorded", theirs), daemon=True)
+            pool.start()
             time.sleep(START_UP_S)
             ours.send(None)
             started = time.perf_counter()
@@ -91,6 +91,6 @@ def simulate(dataset: DataSet, photos: int, quality: Quality, work: Path) -> Ite
             busy = progress_of(folder, "mapping")[1] / (time.perf_counter() - started)
             ours.send(None)
             jobs = ours.recv()
-            crew.kill()
+            pool.kill()
         if number >= len(_RECORDING):
             yield str(count), *rates, f"{busy:.0%}", *map(str, jobs)

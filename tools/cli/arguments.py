@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from covimap.launch.quality import Quality
-from covimap.nodes.exports.formats import Align, Format
+from covimap.nodes.stored.exports.formats import Align, Format
 
 SOURCES = "Photos, videos, folders, camera devices and RTSP, RTMP or HTTP URLs."
 Realtime = Annotated[bool, typer.Option("--realtime", help="Play videos at their own speed.")]

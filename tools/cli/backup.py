@@ -13,7 +13,7 @@ def backup(
     out: Annotated[Path, typer.Argument(metavar="OUT", help="A new or empty folder.", readable=False)], map_folder: Map
 ) -> None:
     """Copy a map as it is at one instant. The service may be running, and the copy is a map like any other."""
-    from covimap.nodes.upkeep.backup import back_up
+    from covimap.nodes.stored.upkeep.backup import back_up
     from covimap.protocol.folder import MapFolder
 
     back_up(MapFolder.open(map_folder), out)

@@ -9,7 +9,7 @@ from covimap.tools.cli.arguments import Json, Map
 
 def check(map_folder: Map, as_json: Json = False) -> None:
     """Verify a map's store, its stored photos and its invariants. The service may be running."""
-    from covimap.nodes.upkeep.checking import check_map
+    from covimap.nodes.stored.upkeep.checking import check_map
     from covimap.protocol.folder import MapFolder
     from covimap.protocol.plurals import count
 

@@ -49,7 +49,7 @@ def control(
 def _set_control(map_folder: Path, file: Path | None, launch: Path | None) -> None:
     from covimap.launch.schema import read_launch_file
     from covimap.launch.supervisor import Service
-    from covimap.nodes.quality.judging import refresh
+    from covimap.nodes.stored.judgements import refresh
     from covimap.protocol.folder import MapFolder
     from covimap.protocol.messages import SetControl
     from covimap.tools.feeding.control import ControlFile

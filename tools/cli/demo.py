@@ -24,7 +24,7 @@ def demo(
     import msgspec
 
     from covimap.launch.schema import read_launch_file
-    from covimap.nodes.exports.export import ExportOptions, export
+    from covimap.nodes.stored.exports.export import ExportOptions, export
     from covimap.protocol.folder import MapFolder
     from covimap.tools.evaluation import accuracy
     from covimap.tools.feeding.sessions import make_feed, map_images

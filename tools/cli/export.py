@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from covimap.nodes.exports.formats import Align, Format
+from covimap.nodes.stored.exports.formats import Align, Format
 from covimap.tools.cli.arguments import (
     DescribedOnly,
     ExportAlign,
@@ -28,7 +28,7 @@ def export(
     model: ExportModel = None,
 ) -> None:
     """Write a map's models for other tools."""
-    from covimap.nodes.exports.export import ExportOptions, export
+    from covimap.nodes.stored.exports.export import ExportOptions, export
     from covimap.protocol.folder import MapFolder
     from covimap.protocol.plurals import count
     from covimap.tools.terminal.reports import say

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from covimap.launch.quality import Quality
-from covimap.nodes.exports.formats import Align, Format
+from covimap.nodes.stored.exports.formats import Align, Format
 from covimap.protocol.errors import CovimapError, UsageError
 from covimap.tools.cli.arguments import (
     SOURCES,
@@ -71,9 +71,9 @@ def run(
     import msgspec
 
     from covimap.launch.schema import read_launch_file
-    from covimap.nodes.exports.export import ExportOptions, check_export, export
-    from covimap.nodes.quality.judging import refresh
-    from covimap.nodes.status.images import read_images
+    from covimap.nodes.stored.exports.export import ExportOptions, check_export, export
+    from covimap.nodes.stored.judgements import refresh
+    from covimap.nodes.stored.status.images import read_images
     from covimap.protocol.feeding.positions import with_positions
     from covimap.protocol.folder import MapFolder
     from covimap.protocol.status import read_status

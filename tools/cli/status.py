@@ -16,8 +16,8 @@ def status(
     """Show a map's models, whether they can be believed, and what they lack."""
     import msgspec
 
-    from covimap.nodes.quality.judging import refresh
-    from covimap.nodes.status.images import read_images
+    from covimap.nodes.stored.judgements import refresh
+    from covimap.nodes.stored.status.images import read_images
     from covimap.protocol.folder import MapFolder
     from covimap.protocol.status import read_status
     from covimap.tools.terminal.reports import image_line, say, status_lines

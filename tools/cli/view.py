@@ -18,13 +18,13 @@ def view(map_folder: Map, port: Port = None) -> None:
     from covimap.nodes.gateway.listening import address, listen
     from covimap.nodes.gateway.node import serve_viewer
     from covimap.nodes.gateway.options import GatewayOptions
-    from covimap.nodes.quality.judging import refresh
+    from covimap.nodes.stored.judgements import refresh
     from covimap.nodes.viewer.options import ViewerOptions
     from covimap.nodes.viewer.routes import viewer_routes
-    from covimap.nodes.viewer.source import Source
+    from covimap.nodes.viewer.source import ViewerData
 
     options = GatewayOptions(port=port or 0)
-    routes = viewer_routes(folder, Source(folder, ViewerOptions()))
+    routes = viewer_routes(folder, ViewerData(folder, ViewerOptions()))
     with listen(options) as listener, suppress(Stopped):
         os.nice(10)
         print(f"showing {folder.path} at {address(listener, options)}; stop with Ctrl-C", file=sys.stderr)

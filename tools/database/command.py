@@ -11,10 +11,10 @@ import msgspec
 import numpy as np
 
 from covimap.launch.schema import Launch
-from covimap.nodes.exports.colmap import write_colmap
-from covimap.nodes.exports.formats import Format
-from covimap.nodes.exports.publishing import check_target, publishing
-from covimap.nodes.mapping.mapper import Mapper
+from covimap.nodes.sfm.mapping.mapper import Mapper
+from covimap.nodes.stored.exports.colmap import write_colmap
+from covimap.nodes.stored.exports.formats import Format
+from covimap.nodes.stored.exports.publishing import check_target, publishing
 from covimap.protocol.errors import CovimapError
 from covimap.protocol.plurals import count
 from covimap.protocol.status import step_failures

@@ -5,15 +5,15 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from covimap.nodes.extraction.features import noise_of
-from covimap.nodes.mapping.calibration.groups import Group, add_camera, current_camera
-from covimap.nodes.mapping.calibration.hypotheses import SIMPLEST
-from covimap.nodes.mapping.map.scene import Scene
-from covimap.nodes.mapping.mapper import Mapper
-from covimap.nodes.mapping.options import MappingOptions
+from covimap.nodes.sfm.features.extraction import noise_of
+from covimap.nodes.sfm.mapping.calibration.groups import Group, add_camera, current_camera
+from covimap.nodes.sfm.mapping.mapper import Mapper
+from covimap.nodes.sfm.mapping.options import MappingOptions
+from covimap.nodes.sfm.scene.calibration import SIMPLEST
+from covimap.nodes.sfm.scene.reconstruction import Reconstruction
 from covimap.protocol.cameras import PANORAMA
 from covimap.protocol.messages import Keypoints
-from covimap.protocol.snapshot import PosedImage, Reconstruction
+from covimap.protocol.snapshot import ModelSnapshot, PosedImage
 from covimap.protocol.tables import Photo
 from covimap.tools.database.reading import Database, DatabaseCamera
 
@@ -45,7 +45,7 @@ def map_database(
     return mapper
 
 
-def _add_cameras(scene: Scene, database: Database, fixed: bool) -> dict[DatabaseCamera, int]:
+def _add_cameras(scene: Reconstruction, database: Database, fixed: bool) -> dict[DatabaseCamera, int]:
     """COLMAP gives each image without EXIF a camera of its own. Those are left for the mapper to group."""
     added = {}
     for known, images in Counter(image.camera for image in database.images).items():
@@ -84,7 +84,7 @@ def _matched_features(database: Database) -> tuple[list[np.ndarray], dict[int, l
     return features, pairs
 
 
-def models_of(scene: Scene, database: Database) -> list[Reconstruction]:
+def models_of(scene: Reconstruction, database: Database) -> list[ModelSnapshot]:
     """Largest first."""
     a, models = scene.arrays, []
     for model in scene.models:
@@ -95,5 +95,5 @@ def models_of(scene: Scene, database: Database) -> list[Reconstruction]:
             view = known.width, known.height, camera, a.pose[image], bool(a.keyframe[image])
             rows = np.searchsorted(points, a.point[seen])
             posed.append(PosedImage(image, database.images[image].name, *view, rows, a.xy[seen].astype(float)))
-        models.append(Reconstruction(posed, a.xyz[points], a.colour[a.head[points]]))
+        models.append(ModelSnapshot(posed, a.xyz[points], a.colour[a.head[points]]))
     return sorted(models, key=lambda model: -len(model.images))

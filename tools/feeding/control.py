@@ -11,8 +11,8 @@ from covimap.protocol.control import Control
 from covimap.protocol.feeding.feeds import Feed
 from covimap.protocol.feeding.sources import Source
 from covimap.protocol.folder import MapFolder
-from covimap.protocol.geofiles.gcp import read_gcp
-from covimap.protocol.geofiles.subjects import Subjects
+from covimap.protocol.formats.gcp import read_gcp
+from covimap.protocol.formats.subjects import Subjects
 from covimap.protocol.names import digest_key, frame_name, name_key, safe_name
 from covimap.protocol.store import reading
 from covimap.protocol.tables import BY_CONTENT, BY_NAME, PHOTOS

@@ -46,7 +46,7 @@ def _masking(folder: str | None, file: str | None) -> Masking:
     """A `file` that no image could be used with is an error here, and not one for each of them."""
     masking = parse_masking(folder, file)
     if file is not None:
-        from covimap.nodes.common.decoding.masks import check_mask
+        from covimap.nodes.sfm.decoding.masks import check_mask
 
         check_mask(*load_masks([file]))
     return masking

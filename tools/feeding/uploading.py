@@ -124,7 +124,7 @@ class Uploader:
         """The service cannot see what lies beside a video."""
         place = feed.placements.photos.get(source) or feed.placements.videos.get(source)
         if place is None and source.kind == "file":
-            from covimap.protocol.geofiles.videos import own_track  # FFmpeg is slow to load
+            from covimap.protocol.formats.videos import own_track  # FFmpeg is slow to load
 
             place = own_track(Path(source.location), lambda remark: self.say(f"{source.name}: {remark}"))
         if place is None:

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from covimap.nodes.common.decoding.thumbnails import thumbnail
-from covimap.nodes.quality.judging import judge
-from covimap.nodes.status.coverage import coverage
-from covimap.nodes.status.images import ImageStatus, read_images
+from covimap.nodes.stored.judgements import judge
+from covimap.nodes.stored.status.coverage import coverage
+from covimap.nodes.stored.status.images import ImageStatus, read_images
+from covimap.nodes.stored.thumbnails import thumbnail
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.quality import CameraQuality, Finding, Judgement, ModelQuality, Uncertainty
-from covimap.protocol.snapshot import Reconstruction, read_models
+from covimap.protocol.snapshot import ModelSnapshot, read_models
 from covimap.protocol.status import ModelStatus, Status, read_status
 from covimap.tools.report import figures
 from covimap.tools.report.figures import Figure
@@ -103,7 +103,7 @@ def gather(folder: MapFolder) -> Contents:
 
 
 def _section(
-    model: Reconstruction, size: ModelStatus, judgement: Judgement, galleries: _Galleries, *, drawn: bool
+    model: ModelSnapshot, size: ModelStatus, judgement: Judgement, galleries: _Galleries, *, drawn: bool
 ) -> ModelSection:
     weak = {image.name: image.weak for image in judgement.images if image.weak}
     names = [image.name for image in judgement.images]
@@ -120,7 +120,7 @@ def _section(
     )
 
 
-def _drawings(model: Reconstruction, judgement: Judgement, galleries: _Galleries) -> Drawings:
+def _drawings(model: ModelSnapshot, judgement: Judgement, galleries: _Galleries) -> Drawings:
     plan, side = plan_and_side(model)
     names = {image.id: image.name for image in model.images}
     edges = {names[edge.image]: f"go on {edge.way}" for edge in coverage(model).edges}

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from covimap.protocol.quality import Judgement, Link, ResidualGrid
-from covimap.protocol.snapshot import PosedImage, Reconstruction
-from covimap.tools.report.views import View, round_length
+from covimap.protocol.quality import Judgement, PairQuality, ResidualGrid
+from covimap.protocol.snapshot import ModelSnapshot, PosedImage
+from covimap.tools.report.views import OrthographicView, round_length
 
 _MAX_CAMERAS, _MAX_LINKS = 1200, 3000  # in a figure; those with a fault are drawn first
 _SIGHT_PX = 12
@@ -45,7 +45,7 @@ def _thinned(strokes: list[Stroke], most: int) -> list[Stroke]:
     return sorted(kept, key=lambda stroke: _BY_GRAVITY.index(stroke.kind))
 
 
-def _cameras(model: Reconstruction, judgement: Judgement, view: View, sight_px: float) -> list[Stroke]:
+def _cameras(model: ModelSnapshot, judgement: Judgement, view: OrthographicView, sight_px: float) -> list[Stroke]:
     kinds = {image.name: "weak" for image in judgement.images if image.weak}
     faults = (finding for finding in judgement.quality.findings if finding.severity != "good")
     kinds |= {name: "named" for finding in faults for name in finding.images}
@@ -62,11 +62,11 @@ def _cameras(model: Reconstruction, judgement: Judgement, view: View, sight_px: 
     )
 
 
-def _described(model: Reconstruction) -> list[PosedImage]:
+def _described(model: ModelSnapshot) -> list[PosedImage]:
     return [image for image in model.images if image.id is not None]
 
 
-def scene(model: Reconstruction, judgement: Judgement, view: View) -> Figure:
+def scene(model: ModelSnapshot, judgement: Judgement, view: OrthographicView) -> Figure:
     """The points, and each camera with the way it looks."""
     cameras, bar = _cameras(model, judgement, view, _SIGHT_PX), None
     if model.world is not None:
@@ -76,15 +76,15 @@ def scene(model: Reconstruction, judgement: Judgement, view: View) -> Figure:
     return Figure(view.width, view.height, cameras, cameras, view.jpeg(model.xyz, model.colours), bar)
 
 
-def _kind(link: Link) -> str:
+def _kind(link: PairQuality) -> str:
     return "unexplained" if link.explained < _MIN_EXPLAINED else "weak" if link.weak else "plain"
 
 
-def match_graph(model: Reconstruction, judgement: Judgement, plan: View) -> Figure:
+def match_graph(model: ModelSnapshot, judgement: Judgement, plan: OrthographicView) -> Figure:
     """A line for each verified pair, in a plan that the cameras fill."""
     images = _described(model)
     centres = np.array([image.centre for image in images])
-    view = View.along(plan.picture_from_map[:, :3] / plan.pixels_per_unit, centres[:0], centres)
+    view = OrthographicView.along(plan.picture_from_map[:, :3] / plan.pixels_per_unit, centres[:0], centres)
     at = dict(zip((image.id for image in images), view.place(centres).round(1).tolist(), strict=True))
     links = [
         Stroke(at[link.first][0], at[link.first][1], at[link.second][0], at[link.second][1], _kind(link))

@@ -7,8 +7,8 @@ from typing import Self
 import numpy as np
 from PIL import Image
 
-from covimap.nodes.exports.upright import upright_from_world
-from covimap.protocol.snapshot import Reconstruction
+from covimap.nodes.stored.exports.upright import upright_from_world
+from covimap.protocol.snapshot import ModelSnapshot
 
 WIDTH = 900
 _MAX_HEIGHT, _MIN_HEIGHT, _MARGIN = 640, 140, 28
@@ -18,7 +18,7 @@ _GROUND = (23, 28, 36)
 
 
 @dataclass(frozen=True)
-class View:
+class OrthographicView:
     """`picture_from_map` (3, 4) gives pixels right and down, and a third number that rises towards the eye."""
 
     picture_from_map: np.ndarray
@@ -61,7 +61,7 @@ class View:
         return file.getvalue()
 
 
-def plan_and_side(model: Reconstruction) -> tuple[View, View]:
+def plan_and_side(model: ModelSnapshot) -> tuple[OrthographicView, OrthographicView]:
     """The plan has north up where that is known, and else the cameras' longest way across. So has the side view."""
     centres = np.array([image.centre for image in model.images])
     if model.world is None:
@@ -74,7 +74,7 @@ def plan_and_side(model: Reconstruction) -> tuple[View, View]:
     right = across if model.world is None else level[0]
     plan = np.array([right, -np.cross(up, right), up])
     side = np.array([across, -up, -np.cross(up, across)])
-    return View.along(plan, model.xyz, centres), View.along(side, model.xyz, centres)
+    return OrthographicView.along(plan, model.xyz, centres), OrthographicView.along(side, model.xyz, centres)
 
 
 def round_length(most: float) -> float:

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from covimap.nodes.common.columns import grown
-from covimap.nodes.geometry.transforms import centres
+from covimap.nodes.sfm.common.columns import grown
+from covimap.nodes.sfm.geometry.transforms import centres
 from covimap.protocol.cameras import Camera
 from covimap.protocol.messages import Features, Keypoints
 from covimap.protocol.tables import Photo

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from covimap.nodes.geometry.transforms import centres
+from covimap.nodes.sfm.geometry.transforms import centres
 from covimap.protocol.positions import Position
 from covimap.protocol.world import Geodetic, from_enu
 

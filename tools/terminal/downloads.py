@@ -4,7 +4,7 @@ from rich.console import Console
 from rich.progress import BarColumn, DownloadColumn, Progress, TextColumn
 
 from covimap.launch.schema import Launch
-from covimap.nodes.common import weights
+from covimap.nodes.sfm.common import weights
 
 
 def fetch_weights(launch: Launch) -> None:

@@ -3,7 +3,7 @@
 import sys
 from collections import Counter
 
-from covimap.nodes.status.images import ImageStatus
+from covimap.nodes.stored.status.images import ImageStatus
 from covimap.protocol.camera_status import CameraStatus
 from covimap.protocol.messages import Localisation, Receipt
 from covimap.protocol.plurals import count

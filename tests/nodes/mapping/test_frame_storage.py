@@ -8,7 +8,7 @@ from covimap.nodes.mapping.frame_storage import FrameStorage
 from covimap.protocol import tables
 from covimap.protocol.messages import Frame
 from covimap.protocol.store import open_writer
-from tests.nodes.mapping.sites import Site
+from tests.nodes.sfm.mapping.sites import Site
 
 
 @pytest.fixture

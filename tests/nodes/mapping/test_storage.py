@@ -3,12 +3,12 @@ from collections import Counter
 import numpy as np
 import pytest
 
-from covimap.nodes.mapping.map.checkpoint import Checkpoint
-from covimap.nodes.mapping.map.scene import Scene
 from covimap.nodes.mapping.storage import Storage
+from covimap.nodes.sfm.scene.checkpoint import Checkpoint
+from covimap.nodes.sfm.scene.reconstruction import Reconstruction
 from covimap.protocol import tables
 from covimap.protocol.store import open_writer
-from tests.nodes.mapping.operations import ON_MODELS, OPERATIONS, SITE, three_models
+from tests.nodes.sfm.scene.operations import ON_MODELS, OPERATIONS, SITE, three_models
 from tests.scenes import check_invariants
 
 
@@ -30,7 +30,7 @@ def saved(txn):
 
 
 def load(txn):
-    scene, anchored = Scene(), Counter()
+    scene, anchored = Reconstruction(), Counter()
     storage = Storage(scene, anchored)
     placements = storage.load_cameras(txn)
     for image, placement in placements.items():
@@ -44,7 +44,9 @@ def described(scene):
     found = {
         "models": {model: (state.adjusted_at, state.refined) for model, state in scene.models.items()},
         "others": (scene.pending, scene.loops, scene.next_model, scene.settled, scene.relinked),
-        "cameras": [(c.group, c.source, c.prior_focal_px, c.alone, a.lens[n].tolist()) for n, c in enumerate(cameras)],
+        "cameras": [
+            (c.group, c.source, c.prior_focal_px, c.alone, a.intrinsics[n].tolist()) for n, c in enumerate(cameras)
+        ],
     }
     for image in scene.pairs:
         found[image] = [a.camera[image], a.model[image]]
@@ -87,7 +89,7 @@ def test_the_journal_names_what_a_checkpoint_takes_back(saved, txn, name):
 
 
 def test_an_empty_store_loads_as_an_empty_map(txn):
-    assert described(load(txn)[0]) == described(Scene())
+    assert described(load(txn)[0]) == described(Reconstruction())
 
 
 def test_a_loaded_map_goes_on_being_saved(saved, txn):

@@ -8,8 +8,8 @@ from typing import Annotated
 import numpy as np
 import typer
 
-from covimap.tools.bench.excerpts.cutting import PLANS, Source
-from covimap.tools.bench.excerpts.judging import judge
+from covimap.tools.bench.excerpts.cutting import PLANS, Footage
+from covimap.tools.bench.excerpts.scoring import judge
 
 
 def main(
@@ -24,7 +24,7 @@ def main(
     with tempfile.TemporaryDirectory() as scratch:
         (folder := cache or Path(scratch)).mkdir(parents=True, exist_ok=True)
         for name in names or PLANS:
-            source = Source(data / name, folder)
+            source = Footage(data / name, folder)
             outcomes = [judge(source, excerpt, review=review) for excerpt in source.excerpts(draw)]
             failures += (failed := [outcome for outcome in outcomes if outcome.failure])
             causes = "; ".join(f"{n} {cause}" for cause, n in Counter(outcome.failure for outcome in failed).items())

@@ -59,7 +59,7 @@ class Excerpt:
         return f"{self.dataset}_{rows[0]}-{rows[-1]}_by{abs(rows.step)}{'_given' * self.calibrated}_seed{self.seed}"
 
 
-class Source:
+class Footage:
     """A set, and what has been decoded and described of it."""
 
     def __init__(self, folder: Path, cache: Path) -> None:

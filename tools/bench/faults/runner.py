@@ -8,10 +8,10 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from covimap.nodes.upkeep.checking import check_map
+from covimap.nodes.stored.upkeep.checking import check_map
 from covimap.protocol.bus import VIEWER
 from covimap.protocol.folder import MapFolder
-from covimap.protocol.snapshot import Reconstruction, read_models
+from covimap.protocol.snapshot import ModelSnapshot, read_models
 from covimap.protocol.status import Status, read_status
 from covimap.protocol.store import reading
 from covimap.protocol.tables import PHOTOS, PIPELINE, STREAMS
@@ -53,7 +53,7 @@ class Tally:
 
 def run_round(
     work: Path, parts: Sequence[Sequence[Path]], camera: str | None, plan: Plan, tally: Tally
-) -> tuple[Status, list[Reconstruction]]:
+) -> tuple[Status, list[ModelSnapshot]]:
     """Raises BrokenPromiseError, or adds to `tally` and returns the finished map."""
     subject = Subject(work, plan.viewer)
     traffic = Traffic(subject.port, parts, camera)
@@ -118,11 +118,11 @@ class _Killer:
             future.result()
 
     def _note_restarts(self, now: float) -> None:
-        pulses = self._subject.pulses
+        heartbeats = self._subject.heartbeats
         for name, (since, beats) in list(self._down.items()):
-            if name not in pulses:
+            if name not in heartbeats:
                 del self._down[name]
-            elif pulses[name].beats not in (0, beats):
+            elif heartbeats[name].beats not in (0, beats):
                 self._tally.restarts[_kind(name)].append(now - since)
                 del self._down[name]
         if self._all_down_since is not None and self._nodes_are_up():
@@ -130,10 +130,10 @@ class _Killer:
             self._all_down_since = None
 
     def _nodes_are_up(self) -> bool:
-        return all(node in self._subject.pulses and self._subject.pulses[node].beats for node in PIPELINE)
+        return all(node in self._subject.heartbeats and self._subject.heartbeats[node].beats for node in PIPELINE)
 
     def _aim(self) -> None:
-        living = self._subject.pulses.keys() - self._down.keys()
+        living = self._subject.heartbeats.keys() - self._down.keys()
         before, self._seen = self._seen, {(name, act) for name in living for act in self._subject.activities(name)}
         for name, phase in sorted(self._seen - before):
             if self._left[phase] > 0 and self._random.random() < self._plan.phases[phase]:
@@ -165,7 +165,7 @@ class _Killer:
             self._all_down_since = time.monotonic()
             subject.start()
         else:
-            self._down[victim] = now, subject.pulses[victim].beats if victim in subject.pulses else 0
+            self._down[victim] = now, subject.heartbeats[victim].beats if victim in subject.heartbeats else 0
             self._checks.append(self._checker.submit(self._check, acknowledged))
         self._due = None
         return doing

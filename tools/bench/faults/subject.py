@@ -11,7 +11,7 @@ from pathlib import Path
 import psutil
 
 from covimap.protocol.folder import MARKER, MapFolder
-from covimap.protocol.pulse import Pulse
+from covimap.protocol.heartbeat import Heartbeat
 from covimap.tools.bench.running import COMMAND
 
 SUPERVISOR, ALL = "supervisor", "all"
@@ -53,7 +53,7 @@ class Subject:
         with socket.create_server(("127.0.0.1", 0)) as probe:
             self.port = probe.getsockname()[1]
         self.children: dict[str, psutil.Process] = {}
-        self.pulses: dict[str, Pulse] = {}
+        self.heartbeats: dict[str, Heartbeat] = {}
         self._sockets: Path | None = None
 
     def start(self) -> None:
@@ -69,14 +69,14 @@ class Subject:
 
         _await(is_up, "the service did not start")
         require(before is None or not before.exists(), f"{before} outlived a restart")
-        self.children, self.pulses = {}, {}
+        self.children, self.heartbeats = {}, {}
 
     def _require_running(self) -> None:
         if self._process.poll() is not None:
             raise BrokenPromiseError(f"the service ended: {self.log.read_text()[-2000:]}")
 
     def look(self) -> None:
-        """Bring `children` and `pulses` up to date."""
+        """Bring `children` and `heartbeats` up to date."""
         self._require_running()
         assert self._sockets is not None
         self.children = {}
@@ -84,11 +84,11 @@ class Subject:
             with suppress(psutil.Error):
                 if "covimap.launch.child" in (words := child.cmdline()):
                     self.children[words[-1]] = child
-        for name in self.children.keys() | self.pulses.keys():
+        for name in self.children.keys() | self.heartbeats.keys():
             try:
-                self.pulses[name] = Pulse.open(self._sockets, name)
+                self.heartbeats[name] = Heartbeat.open(self._sockets, name)
             except FileNotFoundError:  # a tracker has finished
-                self.pulses.pop(name, None)
+                self.heartbeats.pop(name, None)
 
     def kill(self, victim: str, first: str | None = None) -> set[str] | None:
         """Returns what the killed were doing, or None if there is no such process now.
@@ -106,8 +106,8 @@ class Subject:
         frozen = {name: child for name, child in frozen.items() if not _is(child)}
         if not (whole or frozen):
             return None
-        doing: set[str] = {activity for name in frozen.keys() & self.pulses for activity in self.activities(name)}
-        for name in frozen.keys() - {name for name, pulse in self.pulses.items() if pulse.beats}:
+        doing: set[str] = {activity for name in frozen.keys() & self.heartbeats for activity in self.activities(name)}
+        for name in frozen.keys() - {name for name, heartbeat in self.heartbeats.items() if heartbeat.beats}:
             frozen[name].resume()  # stopped before its first line, it could not learn of its parent's death
         root = psutil.Process(self._process.pid) if whole else frozen[victim]
         doomed = [root, *root.children(recursive=True)]
@@ -122,7 +122,7 @@ class Subject:
 
     def activities(self, name: str) -> set[str]:
         """An export counts only once it is writing files."""
-        doing: set[str] = set(self.pulses[name].activities)
+        doing: set[str] = set(self.heartbeats[name].activities)
         # Path.glob raises if a folder goes while it looks.
         written = iglob("*/*/*", root_dir=self.folder.scratch, include_hidden=True)  # noqa: PTH207
         if "export" in doing and not any(written):

@@ -5,15 +5,15 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from covimap.nodes.mapping.intake import Intake
 from covimap.nodes.matching.additions import joined, places
-from covimap.nodes.matching.options import PairOptions
-from covimap.nodes.second_try import neighbours
-from covimap.nodes.second_try.linking import link
-from covimap.nodes.second_try.planning import WAVES, Planner, Standing, Try, Wave
+from covimap.nodes.sfm.mapping.pipeline import Pipeline
+from covimap.nodes.sfm.matching.options import PairOptions
+from covimap.nodes.sfm.matching.rematching.pairs import link
+from covimap.nodes.sfm.matching.rematching.planning import PASSES, Pass, Planner, Standing, Try
+from covimap.nodes.sfm.matching.rematching.rankings import by_order, by_position
 from covimap.protocol.features import concatenate, take
 from covimap.protocol.messages import NO_PAIR, FeatureKind, Keypoints
-from covimap.protocol.tables import SecondTry, View
+from covimap.protocol.tables import RematchedPair, ViewGraphNode
 from covimap.tools.bench.harm.variations import Variation
 from covimap.tools.bench.replay import Collected, Matching
 
@@ -21,20 +21,20 @@ from covimap.tools.bench.replay import Collected, Matching
 class Rematching:
     """A planner's `Matches` for photos that have been mapped, and the loop that carries its plans out."""
 
-    def __init__(self, variation: Variation, images: Collected, matching: Matching, intake: Intake) -> None:
+    def __init__(self, variation: Variation, images: Collected, matching: Matching, intake: Pipeline) -> None:
         self._variation, self._photos, self._intake = variation, dict(enumerate(images.photos)), intake
         self._views = matching.graph.views
         self._keypoints = [features.keypoints for features in images.features]
         self._pairs = {(i, j) if i > j else (j, i): rows[:, :: 1 if i > j else -1] for i, j, rows in matching.pairs}
-        self._tries: dict[int, list[SecondTry]] = defaultdict(list)
+        self._tries: dict[int, list[RematchedPair]] = defaultdict(list)
 
-    def view(self, image: int) -> View:
+    def view(self, image: int) -> ViewGraphNode:
         return self._views[image]
 
     def partners(self, image: int) -> Mapping[int, int]:
         return {sum(pair) - image: len(rows) for pair, rows in self._pairs.items() if image in pair}
 
-    def tries(self, image: int) -> list[SecondTry]:
+    def tries(self, image: int) -> list[RematchedPair]:
         return self._tries[image]
 
     def run(self) -> bool:
@@ -47,21 +47,21 @@ class Rematching:
                 frozenset(image for image, obstacle in scene.pending.items() if obstacle == "no_parallax"),
                 barred=frozenset((image, other) for image, others in scene.withheld.items() for other in others),
             )
-            if not any(self._try(standing, wave) for wave in WAVES if standing.seekers and wave.kind != "learned"):
+            if not any(self._try(standing, wave) for wave in PASSES if standing.seekers and wave.kind != "learned"):
                 return found
             found = True
             self._intake.settle()
 
-    def _try(self, standing: Standing, wave: Wave) -> bool:
+    def _try(self, standing: Standing, wave: Pass) -> bool:
         planner = Planner(self, standing)
-        rankings = [rank(self._photos, standing.seekers) for rank in (neighbours.by_order, neighbours.by_position)]
+        rankings = [rank(self._photos, standing.seekers) for rank in (by_order, by_position)]
         gains = [self._match(one, wave.kind) for one in planner.seek(wave, rankings)]
         return any(gains + [self._match(one, wave.kind) for one in planner.support(wave.kind)])
 
     def _match(self, one: Try, kind: FeatureKind) -> bool:
         names = tuple(self._photos[image].name for image in one.pair)
         sides = self._variation.source.remembered((*names, kind), lambda: self._linked(one.pair, kind))
-        self._tries[one.seeker].append(SecondTry(one.other, kind, one.sought, len(sides[0].xy)))
+        self._tries[one.seeker].append(RematchedPair(one.other, kind, one.sought, len(sides[0].xy)))
         if not len(sides[0].xy):
             return False
         before = self._pairs.get(one.pair, NO_PAIR.matches)

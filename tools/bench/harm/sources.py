@@ -13,11 +13,11 @@ import numpy as np
 from msgspec.structs import replace
 from PIL import Image
 
-from covimap.nodes.common.decoding.pictures import Picture
-from covimap.nodes.extraction.features import extract
-from covimap.nodes.extraction.options import ExtractionOptions
-from covimap.nodes.ingest.inspection import inspect
-from covimap.nodes.second_try.linking import of_the_scene, options_for
+from covimap.nodes.sfm.decoding.inspection import inspect
+from covimap.nodes.sfm.decoding.pictures import Picture
+from covimap.nodes.sfm.features.extraction import extract
+from covimap.nodes.sfm.features.options import ExtractionOptions
+from covimap.nodes.sfm.matching.rematching.pairs import of_the_scene, options_for
 from covimap.protocol import tables
 from covimap.protocol.cameras import turn_rotation
 from covimap.protocol.folder import MapFolder
@@ -48,7 +48,7 @@ class Shot:
 
 
 @dataclass
-class Source:
+class ImageSet:
     """A set's `shots` in their order, a video's `frames` by index, and unrelated photos to mix with them."""
 
     name: str
@@ -62,7 +62,7 @@ class Source:
         self._recent = lru_cache(64)(lambda name: Memo())  # for low-contrast features, which are too large to keep
 
     @classmethod
-    def read(cls, dataset: DataSet, work: Path, strangers: Path) -> "Source":
+    def read(cls, dataset: DataSet, work: Path, strangers: Path) -> "ImageSet":
         """Read the set's map and its earlier matches from `work`. The first time, map the set with the real command."""
         name, masks = dataset.folder.name, dataset.folder / "masks"
         if not (path := work / f"{name}.map").exists():

@@ -9,11 +9,11 @@ from typing import Literal
 import numpy as np
 
 from covimap.launch.schema import Launch
-from covimap.nodes.mapping.map.scene import Scene
+from covimap.nodes.sfm.scene.reconstruction import Reconstruction
 from covimap.protocol.tables import Step
 from covimap.tools.bench.datasets import DataSet
 from covimap.tools.bench.harm.rematching import Rematching
-from covimap.tools.bench.harm.sources import Source
+from covimap.tools.bench.harm.sources import ImageSet
 from covimap.tools.bench.harm.variations import Variation, draw
 from covimap.tools.bench.replay import Collected, Matching, match_all, take_all
 from covimap.tools.bench.running import require_no_failures
@@ -39,7 +39,7 @@ class Outcome:
     intruders: int
 
     @classmethod
-    def of(cls, variation: Variation, scene: Scene) -> "Outcome":
+    def of(cls, variation: Variation, scene: Reconstruction) -> "Outcome":
         own = [row for row, member in enumerate(variation.members) if member.reference is not None]
         members = max(map(scene.images, scene.models), key=lambda rows: np.isin(rows, own).sum(), default=np.arange(0))
         rows = np.intersect1d(members, own).astype(int)
@@ -110,7 +110,7 @@ def hold_trial(variation: Variation) -> Trial:
 
 def hold_trials(folder: Path, seeds: list[int], work: Path, strangers: Path) -> list[Trial]:
     """Hold a trial for each of these seeds of one set, and keep the matches for the next run."""
-    source, trials = Source.read(DataSet(folder), work, strangers), []
+    source, trials = ImageSet.read(DataSet(folder), work, strangers), []
     for seed in seeds:
         try:
             trials.append(hold_trial(draw(source, seed)))

@@ -7,12 +7,12 @@ from typing import Literal
 import numpy as np
 from msgspec.structs import replace
 
-from covimap.nodes.geometry.likeness import mirrored
+from covimap.nodes.sfm.geometry.descriptor_matching import mirrored
 from covimap.protocol.cameras import turn_pixels, turn_rotation, turn_size
 from covimap.protocol.messages import FeatureKind, Features, Keypoints
 from covimap.protocol.names import frame_name
 from covimap.protocol.tables import Photo
-from covimap.tools.bench.harm.sources import REDUCTION, Shot, Source
+from covimap.tools.bench.harm.sources import REDUCTION, ImageSet, Shot
 from covimap.tools.bench.replay import Collected
 
 Order = Literal["in order", "reversed", "shuffled", "as a stream"]
@@ -41,7 +41,7 @@ class Member:
 class Variation:
     """Turning and mirroring the whole set change no match, so they are applied to features after matching."""
 
-    source: Source
+    source: ImageSet
     seed: int
     members: list[Member]
     order: Order
@@ -127,7 +127,7 @@ def _mirror_keypoints(keypoints: Keypoints, width: int) -> Keypoints:
     return replace(keypoints, xy=np.column_stack([width - keypoints.xy[:, 0], keypoints.xy[:, 1]]))
 
 
-def draw(source: Source, seed: int) -> Variation:
+def draw(source: ImageSet, seed: int) -> Variation:
     """Return the one variation that this seed gives of this set."""
     random, count = np.random.default_rng([seed, zlib.crc32(source.name.encode())]), len(source.shots)
 

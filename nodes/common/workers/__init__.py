@@ -1,1 +1,0 @@
-"""What every kind of worker needs: a device, and the service's options."""

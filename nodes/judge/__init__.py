@@ -1,0 +1,1 @@
+"""The process that keeps the verdict of a running service up to date."""

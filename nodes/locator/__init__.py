@@ -1,0 +1,1 @@
+"""The process that localises photos for a running service."""

@@ -1,0 +1,108 @@
+"""The features of each kind and the learned vector of a map's images, made from their originals when asked for."""
+
+import logging
+import math
+import threading
+from collections.abc import Callable
+from functools import cached_property, lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from covimap.nodes.sfm.features.extraction import extract
+from covimap.nodes.sfm.matching.rematching.options import Effort
+from covimap.nodes.sfm.matching.rematching.pairs import link, of_the_scene, options_for
+from covimap.nodes.sfm.retrieval.describer import Describer, create_describer
+from covimap.nodes.sfm.retrieval.options import RetrievalOptions
+from covimap.nodes.stored.originals import reduced_original
+from covimap.protocol import tables
+from covimap.protocol.errors import CovimapError
+from covimap.protocol.features import NO_KEYPOINTS, take
+from covimap.protocol.folder import MapFolder
+from covimap.protocol.messages import FeatureKind, Features, Keypoints, Lens
+from covimap.protocol.store import open_reader
+
+_KEPT = 96  # images' features, of up to a megabyte each
+
+log = logging.getLogger(__name__)
+
+
+class _Described(NamedTuple):
+    features: Features
+    lens: Lens
+    extractor: str
+
+
+class Pictures:
+    """Any thread may ask. Only keypoints that match are stored in the map, so the rest is kept here for a while."""
+
+    def __init__(self, folder: MapFolder, effort: Effort) -> None:
+        self._folder, self._effort = folder, effort
+        self._ingest, self._extraction = (open_reader(folder.store(node)) for node in ("ingest", "extraction"))
+        self._lock = threading.Lock()
+        self._asked = lru_cache(_KEPT)(lambda *key: _once(lambda: self._describe(*key)))
+
+    def matched(self, seeker: int, other: int, kind: FeatureKind) -> tuple[Keypoints, Keypoints]:
+        """Row by row. Raises CovimapError if an original cannot be read."""
+        sides = []
+        for image in (seeker, other):
+            with self._lock:
+                describe = self._asked(image, kind)
+            if (side := describe()) is None or len(side.features.descriptors) < self._effort.pairs.min_inliers:
+                return NO_KEYPOINTS, NO_KEYPOINTS
+            sides.append(side)
+        first, second = sides
+        rows = link(first.features, second.features, self._effort.pairs, (first.lens, second.lens), first.extractor)
+        return take(first.features.keypoints, rows[:, 0]), take(second.features.keypoints, rows[:, 1])
+
+    def _describe(self, image: int, kind: FeatureKind) -> _Described | None:
+        with self._ingest.read() as txn:
+            photo, mask = tables.PHOTOS.get(txn, image), tables.MASKS.get(txn, image)
+        with self._extraction.read() as txn:
+            keypoints, descriptors = tables.KEYPOINTS.get(txn, image), tables.DESCRIPTORS.get(txn, image)
+            attached = tables.ATTACHED.get(txn, image)
+        if photo is None or keypoints is None or descriptors is None:
+            return None
+        if kind == "first":
+            return _Described(Features(keypoints, descriptors), photo.lens(), self._effort.extraction.extractor)
+        options = options_for(kind, self._effort.extraction, frame=photo.frame is not None)
+        try:
+            features = extract(self._folder.original(photo.digest).read_bytes(), options, mask or b"")
+        except (OSError, CovimapError) as error:
+            raise CovimapError(f"{photo.name}: {getattr(error, 'strerror', None) or error}") from None
+        if attached is not None:
+            features = of_the_scene(features, keypoints.xy, attached, math.hypot(photo.width, photo.height))
+        return _Described(features, photo.lens(), options.extractor)
+
+    @cached_property
+    def describer(self) -> Describer | None:
+        try:
+            return create_describer(RetrievalOptions(descriptor="dinov2", device=self._effort.pairs.device))
+        except CovimapError as error:
+            log.warning("%s; the map's own retrieval proposes the neighbours", error)
+            return None
+
+    def learned_vector(self, image: int) -> np.ndarray | None:
+        return self.describer.describe(self, image, np.zeros((0, 0))) if self.describer else None
+
+    # A describer's `Images`, of which a network needs the pixels alone.
+
+    def pixels(self, image: int, longer_side: int) -> np.ndarray | None:
+        return reduced_original(self._folder, image, longer_side, masked=True)
+
+    def descriptors(self, image: int) -> np.ndarray:
+        return np.zeros((0, 0), np.uint8)
+
+    def vector(self, image: int) -> None:
+        return None
+
+
+def _once(make: Callable[[], _Described | None]) -> Callable[[], _Described | None]:
+    """A second thread waits for the first one's result."""
+    lock, cached = threading.Lock(), lru_cache(1)(make)
+
+    def get() -> _Described | None:
+        with lock:
+            return cached()
+
+    return get

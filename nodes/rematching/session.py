@@ -1,0 +1,144 @@
+"""Carry a second try out, as a client of the service: plan, match, hand the matches in, and let the mapper settle."""
+
+import logging
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any
+
+import lmdb
+import numpy as np
+
+from covimap.nodes.sfm.common.finite import require_finite
+from covimap.nodes.sfm.matching.rematching.options import Effort
+from covimap.nodes.sfm.matching.rematching.planning import PASSES, Pass, Planner, Standing, Try
+from covimap.nodes.stored.rematching import StoredMatches, lacking_vectors, read_rankings, read_standing
+from covimap.protocol import heartbeat, tables
+from covimap.protocol.errors import CovimapError, describe_fault
+from covimap.protocol.failures import SURVIVED, note_failure
+from covimap.protocol.folder import MapFolder
+from covimap.protocol.messages import AddTry, AddVector, AwaitBarrier, EndFeed, FeatureKind
+from covimap.protocol.requests import Requester
+from covimap.protocol.store import open_reader
+
+if TYPE_CHECKING:
+    from covimap.nodes.rematching.features import Pictures
+
+log = logging.getLogger(__name__)
+
+
+class _OvertakenError(Exception):
+    """Input has come, and goes first."""
+
+
+class RematchingSession:
+    """All that it finds is stored at once, so it may end at any moment."""
+
+    def __init__(self, folder: MapFolder, effort: Effort) -> None:
+        self._folder, self._effort = folder, effort
+        self._stores = {node: open_reader(folder.store(node)) for node in ("ingest", "matching", "mapping")}
+        self._requester = Requester(folder)
+        self._requester.outlasts_full_disk = True
+        self._failed: set[tuple[int, int]] = set()  # which says nothing of the images, and so is not stored
+
+    @cached_property
+    def _pictures(self) -> "Pictures":
+        from covimap.nodes.rematching.features import Pictures
+
+        return Pictures(self._folder, self._effort)
+
+    def has_input(self) -> bool:
+        counts = []
+        for node in ("mapping", "ingest"):
+            with self._stores[node].read() as txn:
+                counts.append(tables.read_progress(txn).counters.get("images", 0))
+        return counts[0] < counts[1]
+
+    def has_work(self) -> bool:
+        with self._contained():
+            standing = read_standing(self._folder)
+            return any(self._seek(standing, one) or self._support(standing, one.kind) for one in self._waves(standing))
+        return False
+
+    @contextmanager
+    def _contained(self, *images: int) -> Iterator[None]:
+        """List a fault among the map's failures, and go on. What the service itself refuses is not ours to judge."""
+        try:
+            yield
+        except _OvertakenError:
+            raise
+        except Exception as error:
+            if not images and isinstance(error, CovimapError | lmdb.Error):
+                raise
+            note_failure(self._folder, "second_try", tables.FailedStep("second try", describe_fault(error), [*images]))
+            log.warning("the second try %s: %s", SURVIVED, describe_fault(error))
+
+    def run(self) -> bool:
+        """Returns False if input has overtaken it."""
+        try:
+            with self._contained():
+                while self._try_waves(read_standing(self._folder)):
+                    barrier = self._requester.ask("ingest", EndFeed, False)
+                    self._requester.ask("mapping", AwaitBarrier, barrier.lanes, barrier.number)
+        except _OvertakenError:
+            return False
+        return True
+
+    def _try_waves(self, standing: Standing) -> bool:
+        """Try waves until one gains matches, and return whether one did."""
+        return any(self._try(standing, wave) for wave in self._waves(standing))
+
+    def _waves(self, standing: Standing) -> list[Pass]:
+        learned = self._effort.learned and self._effort.extraction.extractor != "xfeat"
+        return [wave for wave in PASSES if standing.seekers and (learned or wave.kind != "learned")]
+
+    def _seek(self, standing: Standing, wave: Pass) -> list[Try]:
+        rankings = read_rankings(self._folder, standing, learned=wave.kind == "learned") if wave.width else []
+        with self._stores["matching"].read() as txn:
+            return Planner(StoredMatches(txn), standing).seek(wave, rankings)
+
+    def _support(self, standing: Standing, kind: FeatureKind) -> list[Try]:
+        with self._stores["matching"].read() as txn:
+            return Planner(StoredMatches(txn), standing).support(kind)
+
+    def _try(self, standing: Standing, wave: Pass) -> bool:
+        """Returns whether any pair has gained matches."""
+        proposes = wave.kind == "learned" and wave.width and standing.leftovers
+        if proposes and (images := lacking_vectors(self._folder, standing)) and self._pictures.describer:
+            for image, vector in self._in_order(self._pictures.learned_vector, images):
+                if (found := vector.result()) is not None:
+                    self._requester.ask("matching", AddVector, image, found.astype(np.float16))
+        gained = self._match(self._seek(standing, wave), wave.kind)
+        return self._match(self._support(standing, wave.kind), wave.kind) or gained
+
+    def _match(self, tries: list[Try], kind: FeatureKind) -> bool:
+        if not (tries := [one for one in tries if one.pair not in self._failed]):
+            return False
+        gained, matched = False, partial(self._pictures.matched, kind=kind)
+        for one, result in self._in_order(lambda one: matched(one.seeker, one.other), tries):
+            self._failed.add(one.pair)
+            with self._contained(*one.pair):
+                own, others = result.result()
+                require_finite(own.xy, own.noise, others.xy, others.noise)
+                self._failed.remove(one.pair)
+            if one.pair in self._failed:
+                continue
+            if not self._requester.ask("matching", AddTry, *one, kind, own, others).number:
+                raise _OvertakenError
+            gained |= len(own.xy) > 0
+        return gained
+
+    def _in_order(self, work: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[tuple[Any, Future[Any]]]:
+        """Whichever thread is faster, so that the map does not depend on timing."""
+        with ThreadPoolExecutor(self._effort.threads) as pool, heartbeat.doing("second try"):
+            ahead = deque(pool.submit(work, item) for item in items[: 2 * self._effort.threads])
+            try:
+                for number, item in enumerate(items):
+                    if self.has_input():
+                        raise _OvertakenError
+                    yield item, ahead.popleft()
+                    ahead.extend(pool.submit(work, later) for later in items[number + len(ahead) + 1 :][:1])
+            finally:
+                pool.shutdown(cancel_futures=True)

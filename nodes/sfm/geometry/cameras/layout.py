@@ -1,0 +1,14 @@
+"""A lens is one row of numbers for every model: f, fy / f, cx, cy, its model's coefficients, and its model's number.
+
+A model maps a direction in the camera's frame to the plane; the first four numbers take that to pixels. Coefficients
+that a camera lacks are zero.
+"""
+
+FOCAL, ASPECT, CX, CY, DISTORTION = range(5)
+NUM_PARAMS = 12  # that an adjustment can change
+KIND = NUM_PARAMS  # a row of `models.MODELS`
+SIZE = NUM_PARAMS + 1
+
+Vector = tuple[float, float, float]
+# Whether the model covers a direction; its place (u, v) in the plane; the derivatives of u and of v by x, y and z.
+Projected = tuple[bool, float, float, Vector, Vector]

@@ -1,0 +1,1 @@
+"""Incremental mapping: register images, triangulate, adjust and repair."""

@@ -1,0 +1,199 @@
+"""Global adjustment: a model's keyframes and their points, solved on a snapshot while the mapper goes on."""
+
+import time
+from collections import defaultdict
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from covimap.nodes.sfm.common.finite import require_finite
+from covimap.nodes.sfm.geometry.adjustment.solver import solve
+from covimap.nodes.sfm.geometry.transforms import Similarity, centres
+from covimap.nodes.sfm.mapping.background import Background
+from covimap.nodes.sfm.mapping.calibration.free_parameters import free_intrinsics
+from covimap.nodes.sfm.mapping.containment import Containment
+from covimap.nodes.sfm.mapping.georegistration.georegistration import Georegistration
+from covimap.nodes.sfm.mapping.keyframes import promote_uncovered
+from covimap.nodes.sfm.mapping.options import MappingOptions
+from covimap.nodes.sfm.scene.graph import ids
+from covimap.nodes.sfm.scene.part import Part, gather
+from covimap.nodes.sfm.scene.reconstruction import Reconstruction
+from covimap.nodes.sfm.scene.triangulation import filter_points, refit_points
+
+_FEW_REDUNDANT = 0.5  # of the images; to leave so few out of a thorough adjustment costs accuracy and saves little
+
+
+@dataclass(frozen=True)
+class _Job:
+    model: int
+    epoch: int
+    part: Part
+    iterations: int
+    tolerance: float
+    whole: bool
+    threaded: bool = False
+
+
+class GlobalAdjuster:
+    """`seconds` is the processor time of all snapshots and solutions, without that of helping threads."""
+
+    def __init__(self, scene: Reconstruction, options: MappingOptions, background: Background | None = None) -> None:
+        self.seconds = 0.0
+        self.background = background or Background(repeatable=True)
+        self.containment = Containment(scene)
+        self.world = Georegistration(scene, options.positions)
+        self._scene = scene
+        self._options = options
+        self._recent: dict[int, set[int]] = defaultdict(set)  # by model: images that changed since it was adjusted
+
+    def note_change(self, image: int) -> None:
+        """Adjust the image's model if it has grown. In a large one that is rare, so what is new is adjusted between."""
+        scene, model = self._scene, self._scene.model_of(image)
+        self._recent[model].add(image)
+        size, limits = len(scene.images(model)), self._options.adjustment
+        grown = size >= limits.global_growth * scene.models[model].adjusted_at
+        if grown and size < limits.background_from_images:
+            self.adjust(model)
+        elif self.background.busy:
+            return
+        elif grown:
+            self.start(model)
+        elif len(self._recent[model]) >= limits.region_every_images:
+            recent = ids(self._recent.pop(model))
+            self.adjust(model, scene.with_neighbours(recent[scene.arrays.model[recent] == model]))
+
+    def start(
+        self,
+        model: int,
+        region: np.ndarray | None = None,
+        *,
+        loss_scale_px: float | None = None,
+        thorough: bool = False,
+        threaded: bool = False,
+    ) -> None:
+        """Begin in the background, which must be free. A `thorough` adjustment takes more points and iterations.
+
+        A `threaded` one takes the cores that the other nodes leave at a pause.
+        """
+        job = replace(self._snapshot(model, region, loss_scale_px, thorough), threaded=threaded)
+        images = self._scene.images(model) if region is None else region
+        halves = self.containment.deferred("adjustment", images, partial(self._solve, job), partial(self._finish, job))
+        self.background.start(*halves, len(images))
+
+    def adjust(
+        self,
+        model: int,
+        region: np.ndarray | None = None,
+        *,
+        loss_scale_px: float | None = None,
+        thorough: bool = False,
+    ) -> None:
+        """Adjust at once."""
+        self._scene.disturb(model)
+        job = self._snapshot(model, region, loss_scale_px, thorough)
+        self._solve(job)
+        self._apply(job)
+
+    def _snapshot(self, model: int, region: np.ndarray | None, loss_scale_px: float | None, thorough: bool) -> _Job:
+        scene, options = self._scene, self._options.adjustment
+        images = scene.images(model) if region is None else region
+        if region is None:
+            scene.update_model(model, adjusted_at=len(images))
+            self._recent.pop(model, None)
+        promote_uncovered(scene, images, self._options.keyframes)
+        started = time.thread_time()
+        keyframes = images[scene.arrays.keyframe[images]]
+        moving = images if thorough and len(keyframes) >= (1 - _FEW_REDUNDANT) * len(images) else keyframes
+        if region is None:
+            moving = np.union1d(moving, self.world.marked(model))
+        per_image = options.final_points_per_image if thorough else options.points_per_image
+        part = gather(scene, moving, per_image, loss_scale_px or options.loss_scale_px)
+        centre_from_images = self._options.cameras.principal_point_min_images if thorough else 0
+        free_intrinsics(scene, part, centre_from_images)
+        part.problem.priors += self.world.priors(model, part)
+        self.seconds += time.thread_time() - started
+        iterations, tolerance = (options.final_iterations, 1e-4) if thorough else (options.global_iterations, 1e-3)
+        return _Job(model, scene.models[model].epoch, part, iterations, tolerance, region is None)
+
+    def _solve(self, job: _Job) -> None:
+        started = time.thread_time()
+        if len(job.part.points):
+            solve(job.part.problem, job.iterations, job.tolerance, threaded=job.threaded)
+        self.seconds += time.thread_time() - started
+
+    def _finish(self, job: _Job) -> bool:
+        """A snapshot is dropped if its model was disturbed meanwhile."""
+        state = self._scene.models.get(job.model)
+        if state is None or state.epoch != job.epoch or (self._scene.arrays.model[job.part.images] != job.model).any():
+            return False
+        self._apply(job)
+        return True
+
+    def _apply(self, job: _Job) -> None:
+        """Take the solution, and carry its correction to the frames and points that were not in it."""
+        scene, part, scale_px = self._scene, job.part, job.part.problem.loss_scale
+        if not len(part.points):
+            return
+        require_finite(part.problem.pose, part.problem.intrinsics, part.problem.xyz)
+        if job.whole:
+            images, before = scene.images(job.model), scene.arrays.pose[part.images]
+            carry(scene, images, part.images, Similarity.between(before, part.problem.pose, _depth_ratios(scene, part)))
+        else:
+            images = scene.with_neighbours(part.moving)
+        part.write_back(scene)
+
+        points = scene.points(images)
+        pose_again(scene, np.setdiff1d(images, part.images), part.points, scale_px, self._options)
+        refit_points(scene, np.setdiff1d(points, part.points, assume_unique=True), scale_px)
+        filter_points(scene, points, self._options.triangulation)
+        self.world.place(job.model)
+        if not self.background.busy:
+            scene.recycle_points()
+
+
+def pose_again(
+    scene: Reconstruction, images: np.ndarray, solved: np.ndarray, scale_px: float, options: MappingOptions
+) -> None:
+    """Fit each image to the `solved` points, or to all its points if it sees few of those."""
+    a = scene.arrays
+    is_solved = np.zeros(len(a.xyz), bool)
+    is_solved[solved] = True
+    for image in images:
+        features = scene.observed(image)
+        anchored = features[is_solved[a.point[features]]]
+        features = anchored if len(anchored) >= options.keyframes.level_points else features
+        scene.set_poses(
+            image, scene.correspondences(features).refine(a.pose[image], scene.intrinsics(image), scale_px)[0]
+        )
+
+
+def carry(scene: Reconstruction, images: np.ndarray, anchors: np.ndarray, corrections: Similarity) -> None:
+    """Move each of the sorted `anchors` by its correction, and the other `images` as the one nearest in view."""
+    rows = np.full(len(scene.arrays.model), -1)
+    rows[anchors] = np.arange(len(anchors))
+    for image in images[rows[images] < 0]:
+        others, _ = scene.covisible(image, stride=16)
+        known = others[rows[others] >= 0]
+        if len(known):
+            rows[image] = rows[known[0]]
+        else:
+            rows[image] = np.argmin(np.linalg.norm(centres(scene.arrays.pose[anchors]) - scene.centre(image), axis=1))
+    scene.move(images, corrections[rows[images]])
+
+
+def _depth_ratios(scene: Reconstruction, part: Part) -> np.ndarray:
+    """By image, how much farther its points are in the solution than in the map.
+
+    It is the median, since a point with little parallax may move far, and an image's unit would drift with it.
+    """
+    a, problem, sampled = scene.arrays, part.problem, slice(None, None, 4)
+    point = problem.observations.points[sampled]
+    image = problem.observations.image[sampled]
+    after = np.linalg.norm(problem.xyz[point] - centres(problem.pose)[image], axis=1)
+    before = np.linalg.norm(a.xyz[part.points[point]] - centres(a.pose[part.images])[image], axis=1)
+    logs = np.clip(np.log(after / before), -0.7, 0.7)
+    counts, ratios = np.bincount(image, minlength=len(part.images)), np.ones(len(part.images))
+    middles = (np.cumsum(counts) - (counts + 1) // 2)[counts > 0]
+    ratios[counts > 0] = np.exp(logs[np.argsort(2 * image + logs)[middles]])
+    return ratios

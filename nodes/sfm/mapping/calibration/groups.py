@@ -1,0 +1,115 @@
+"""Which images share a camera.
+
+Those of one device and size do, and those of one size whose device is unknown. Photos tagged as upside down share
+apart: if an editor turned them, and not the hand, their principal point is mirrored.
+"""
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from covimap.nodes.sfm.geometry.cameras.layout import FOCAL
+from covimap.nodes.sfm.geometry.cameras.models import plain_intrinsics, to_camera, to_intrinsics
+from covimap.nodes.sfm.mapping.options import CameraOptions
+from covimap.nodes.sfm.scene.calibration import SIMPLEST, explained
+from covimap.nodes.sfm.scene.reconstruction import Reconstruction
+from covimap.protocol.cameras import Camera, turn_size
+from covimap.protocol.tables import Calibration, Photo
+
+USUAL_FOCAL = 1.0  # times the longer side: between a phone's 0.8 and COLMAP's default of 1.2
+_UNKNOWN = "unknown"
+_NAME = re.compile(r"(.*) (\d+)x(\d+)( cropped)?( upside down)?( portrait)?", re.DOTALL)
+
+
+@dataclass(frozen=True)
+class Group:
+    """A camera's identity. `name` is its stored form. The size is in the sensor's frame."""
+
+    device: str
+    width: int
+    height: int
+    cropped: bool = False
+    upside_down: bool = False
+    portrait: bool = False  # noted only at the shape of a panorama, which a portrait cannot be
+
+    @classmethod
+    def of_photo(cls, photo: Photo) -> "Group":
+        size = turn_size(photo.width, photo.height, photo.turns)
+        if photo.camera is not None:
+            return cls(str(photo.camera), *size)
+        device = f"{photo.device}, as {photo.lens_model}" if photo.lens_model else photo.device
+        return cls(device, *size, photo.cropped, photo.turns == 2, photo.height == 2 * photo.width)
+
+    @classmethod
+    def of_camera(cls, calibration: Calibration) -> "Group":
+        parts = _NAME.fullmatch(calibration.group)
+        assert parts is not None
+        device = "" if parts[1] == _UNKNOWN else parts[1]
+        return cls(device, int(parts[2]), int(parts[3]), *map(bool, parts.groups()[3:]))
+
+    @property
+    def name(self) -> str:
+        marks = " cropped" * self.cropped + " upside down" * self.upside_down + " portrait" * self.portrait
+        return f"{self.device or _UNKNOWN} {self.width}x{self.height}{marks}"
+
+
+def camera_for(scene: Reconstruction, photo: Photo, options: CameraOptions) -> int:
+    group = Group.of_photo(photo)
+    if (shared := scene.groups.get(group.name)) is not None:
+        return shared
+    if photo.camera is not None:
+        return add_camera(scene, group, photo.camera, fixed=True)
+    named = photo.lens_model or options.model.removeprefix("auto")
+    if photo.maker is not None and not named:
+        return add_camera(scene, group, photo.maker, focal_known=True, maker=True)
+    camera = nominal_camera(photo, named or SIMPLEST)
+    readings = photo.focal_readings_px() if photo.other_focals_px else ()
+    return add_camera(scene, group, camera, focal_known=bool(photo.focal_px), named=bool(named), readings=readings)
+
+
+def add_camera(
+    scene: Reconstruction,
+    group: Group,
+    camera: Camera,
+    *,
+    fixed: bool = False,
+    focal_known: bool = False,
+    named: bool = True,
+    maker: bool = False,
+    readings: tuple[float, ...] = (),
+) -> int:
+    intrinsics = to_intrinsics(camera)
+    calibration = Calibration(
+        camera, group.width, group.height, group.name, "guess", float(intrinsics[FOCAL]), named=named
+    )
+    calibration.source = "given" if fixed else "exif" if focal_known else "guess"
+    calibration.cropped, calibration.maker = group.cropped, camera if maker else None
+    calibration.extras = ("centre",) if group.cropped or maker else ()
+    calibration.focal_readings_px = readings
+    return scene.add_camera(explained(calibration), intrinsics)
+
+
+def nominal_camera(photo: Photo, model: str) -> Camera:
+    """In the sensor's frame, from what the file says."""
+    width, height = turn_size(photo.width, photo.height, photo.turns)
+    return to_camera(plain_intrinsics(model, photo.focal_px or USUAL_FOCAL * max(width, height), width, height), model)
+
+
+def likely_camera(calibrations: Iterable[Calibration], photo: Photo) -> Camera:
+    """For a photo outside the map: the map's camera for its device, else EXIF's, else one of the same size.
+
+    Where each image has its own, it is the one of middling focal length.
+    """
+    size = turn_size(photo.width, photo.height, photo.turns)
+    alike = [known for known in calibrations if (known.width, known.height) == size and known.images != 0]
+    own = [known for known in alike if photo.device and Group.of_photo(photo).device == Group.of_camera(known).device]
+    if not (known_ones := own or (alike if photo.focal_px is None else [])):
+        return nominal_camera(photo, photo.lens_model or SIMPLEST)
+    group = sorted((known for known in known_ones if known.group == known_ones[0].group), key=lambda k: k.camera.params)
+    return next((known for known in group if not known.alone), group[len(group) // 2]).camera
+
+
+def current_camera(scene: Reconstruction, camera: int) -> Camera:
+    """A given one keeps its exact numbers."""
+    known = scene.calibrations[camera]
+    return known.camera if known.source == "given" else to_camera(scene.arrays.intrinsics[camera], known.camera.model)

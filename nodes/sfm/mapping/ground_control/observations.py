@@ -1,0 +1,102 @@
+"""Marks as the mapper knows them: pixels of its images and frames."""
+
+from bisect import bisect_left
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from msgspec.structs import replace
+
+from covimap.nodes.sfm.geometry.cameras.layout import FOCAL
+from covimap.nodes.sfm.geometry.estimators.marked_point import Sightings
+from covimap.nodes.sfm.mapping.streams.frames import Frames
+from covimap.nodes.sfm.scene.reconstruction import Reconstruction
+from covimap.protocol.cameras import turn_pixels
+from covimap.protocol.control import Mark, MarkResidual
+
+_SCREEN_PX = 2000  # a mark is good to a pixel, or to so small a part of the longer side
+
+
+class MarkedImage(NamedTuple):
+    """A photo's `image`, or with a `stream` a frame's index. The size is the upright one.
+
+    `name` is the one that it has in the map now, which is not its marks' if it was removed and came back under another.
+    """
+
+    image: int
+    width: int
+    height: int
+    turns: int = 0
+    stream: int = 0
+    name: str = ""
+
+
+@dataclass(frozen=True)
+class ControlObservation:
+    """`xy` (2,) is in the sensor's frame, and good to `deviation_px`."""
+
+    mark: Mark
+    picture: MarkedImage
+    xy: np.ndarray
+    deviation_px: float
+
+
+def observation_of(mark: Mark, picture: MarkedImage | None) -> ControlObservation | MarkResidual:
+    """Or why the mark is of no use."""
+    if picture is None:
+        return MarkResidual(mark.image, mark.line, "no photo", cause="is in no image of the map")
+    width, height, turns = picture.width, picture.height, picture.turns
+    mark = replace(mark, image=picture.name or mark.image)
+    if not (0 <= mark.x <= width and 0 <= mark.y <= height):
+        cause = f"lies outside its {width} x {height} pixels; was it made on a larger or a turned copy?"
+        return MarkResidual(mark.image, mark.line, "outside", cause=cause)
+    (xy,) = turn_pixels(np.array([[mark.x, mark.y]], float), width, height, turns)
+    return ControlObservation(mark, picture, xy, max(1.0, max(width, height) / _SCREEN_PX))
+
+
+class PosedObservation(NamedTuple):
+    """A spot whose picture has a pose. That is its `own`, or relative to the `image`."""
+
+    observation: ControlObservation
+    image: int
+    own: bool
+    pose: np.ndarray
+    intrinsics: np.ndarray
+
+
+def sightings(views: list[PosedObservation], noise: float) -> Sightings:
+    """`noise` is a factor on their deviations."""
+    poses, lenses = np.array([view.pose for view in views]), np.array([view.intrinsics for view in views])
+    deviations = np.array([noise * view.observation.deviation_px for view in views])
+    return Sightings(poses, lenses, np.array([view.observation.xy for view in views]), 1 / deviations)
+
+
+def views_by_model(
+    scene: Reconstruction, frames: Frames, observations: Iterable[ControlObservation]
+) -> dict[int, list[PosedObservation]]:
+    found = defaultdict(list)
+    for observation in observations:
+        if view := _view(scene, frames, observation):
+            found[scene.model_of(view.image)].append(view)
+    return dict(found)
+
+
+def _view(scene: Reconstruction, frames: Frames, observation: ControlObservation) -> PosedObservation | None:
+    image, stream = observation.picture.image, observation.picture.stream
+    if stream:
+        index, described = image, frames.described.get(stream, [])
+        row = bisect_left(described, (index, -1))
+        image = described[row][1] if row < len(described) and described[row][0] == index else -1
+        if not _has_pose(scene, image) and (pose := frames.store.pose(stream, index)) and _has_pose(scene, pose.anchor):
+            intrinsics = scene.arrays.intrinsics[pose.camera].copy()
+            intrinsics[FOCAL] *= pose.zoom
+            return PosedObservation(observation, pose.anchor, False, frames.cam_from_world(pose), intrinsics)
+    if not _has_pose(scene, image):
+        return None
+    return PosedObservation(observation, image, True, scene.arrays.pose[image].copy(), scene.intrinsics(image).copy())
+
+
+def _has_pose(scene: Reconstruction, image: int) -> bool:
+    return image in scene.pairs and image not in scene.pending

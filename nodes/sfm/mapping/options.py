@@ -1,0 +1,96 @@
+"""Options of mapping. Pixel limits apply to a fine feature, and widen with a feature's noise."""
+
+from typing import Annotated
+
+import msgspec
+
+from covimap.nodes.sfm.common.options import Count, CountOrZero, Options, Positive, Seeded, Share
+from covimap.protocol.cameras import MODELS
+
+Inliers = Annotated[int, msgspec.Meta(ge=6)]
+
+
+class CameraOptions(Options, frozen=True):
+    model: str = "auto"  # or the COLMAP model that every unknown camera gets
+    principal_point_min_images: CountOrZero = 8  # of one size, for their principal points to move; 0: never
+
+    def __post_init__(self) -> None:
+        if self.model not in ("auto", *MODELS):
+            raise ValueError(f"unknown model {self.model!r}; choose from auto, {', '.join(MODELS)}")
+
+
+class RegistrationOptions(Options, frozen=True):
+    """While images are arriving, only `sure_inliers` suffice: a better neighbour may be on its way."""
+
+    max_error_px: Positive = 8.0
+    min_inliers: Inliers = 15
+    sure_inliers: Inliers = 60
+    min_inlier_share: Share = 0.25
+    start_min_points: Inliers = 50
+    start_sure_points: Inliers = 150
+    start_min_angle_deg: Positive = 2.0
+    start_sure_angle_deg: Positive = 4.0
+
+
+class TriangulationOptions(Options, frozen=True):
+    max_error_px: Positive = 4.0
+    min_angle_deg: Positive = 1.5
+
+
+class AdjustmentOptions(Options, frozen=True):
+    loss_scale_px: Positive = 1.0
+    window_images: Count = 7
+    window_iterations: Count = 5
+    global_growth: Annotated[float, msgspec.Meta(gt=1)] = 1.2
+    region_every_images: Count = 200
+    global_iterations: Count = 12
+    final_iterations: Count = 30
+    points_per_image: Count = 480
+    final_points_per_image: Count = 4000
+    background_from_images: Count = 40
+    whole_up_to_keyframes: Count = 200  # a larger model is refined only around a small change
+
+
+class KeyframeOptions(Options, frozen=True):
+    enabled: bool = True
+    level_points: Count = 50
+    min_covered_points: Count = 100
+    min_covered_share: Share = 0.75
+    min_keyframes: CountOrZero = 30  # in a smaller model there is no time to save
+
+
+class LoopOptions(Options, frozen=True):
+    enabled: bool = True  # detect and correct errors within a model
+    merge_models: bool = True
+    max_shared_points: Count = 10
+    baseline_error_deg: Positive = 0.5
+    ray_error_deg: Positive = 0.5
+    min_agreeing_share: Share = 0.8
+    max_drift: Share = 0.3  # of the length of the path round a loop
+
+
+class ReviewOptions(Options, frozen=True):
+    enabled: bool = True  # solve young and suspect models afresh, and take the better solution
+
+
+class StreamOptions(Options, frozen=True):
+    spare_frames: CountOrZero = 150  # redundant described frames that a stream keeps; older ones are retired
+
+
+class PositionOptions(Options, frozen=True):
+    priors: bool = True  # positions shape the map; without, they only place the finished one on Earth
+    horizontal_m: Positive = 3.0  # the standard deviations of a position that states none
+    vertical_m: Positive = 6.0
+
+
+class MappingOptions(Seeded, frozen=True):
+    pause_s: Positive = 1.0  # without input, after which the map is refined
+    cameras: CameraOptions = CameraOptions()
+    registration: RegistrationOptions = RegistrationOptions()
+    triangulation: TriangulationOptions = TriangulationOptions()
+    adjustment: AdjustmentOptions = AdjustmentOptions()
+    keyframes: KeyframeOptions = KeyframeOptions()
+    loops: LoopOptions = LoopOptions()
+    review: ReviewOptions = ReviewOptions()
+    streams: StreamOptions = StreamOptions()
+    positions: PositionOptions = PositionOptions()

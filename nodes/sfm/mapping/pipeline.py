@@ -1,0 +1,78 @@
+"""Hand the mapper each image, pair and frame in its turn."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+
+from covimap.nodes.sfm.mapping.mapper import Mapper
+from covimap.nodes.sfm.mapping.options import MappingOptions
+from covimap.nodes.sfm.mapping.streams.frames import Frames, FrameStore, with_tracks
+from covimap.nodes.sfm.mapping.streams.retirement import hand_over, surplus
+from covimap.nodes.sfm.mapping.twins.witness import Descriptors, no_descriptors
+from covimap.protocol.messages import Frame, Keypoints
+from covimap.protocol.tables import Photo
+
+Matches = Mapping[tuple[int, int], np.ndarray]  # rows (n, 2) of two images' features, by the later and the earlier
+
+# A stream never pauses, so its tentative steps cannot wait for a pause. This many described frames span the longest
+# step back that tracks are matched over.
+_TENTATIVE_EVERY = 8
+
+
+class Pipeline:
+    """The mapper together with the frames of its streams."""
+
+    def __init__(self, options: MappingOptions, store: FrameStore, descriptors: Descriptors = no_descriptors) -> None:
+        self.mapper = Mapper(options, descriptors)
+        self.frames = Frames(self.mapper.scene, store, self.mapper.initialiser.skew_px, options)
+        self._options = options
+        self._described: Counter[int] = Counter()  # by stream
+
+    def add_image(
+        self, image: int, photo: Photo, keypoints: Keypoints, frame: Frame | None = None, camera: int | None = None
+    ) -> None:
+        if photo.frame and frame:
+            self.mapper.add_image(image, photo, with_tracks(keypoints, frame), camera, len(frame.tracks))
+            self.frames.enter(image, photo.frame, frame.tracks)
+        else:
+            self.mapper.add_image(image, photo, keypoints, camera)
+        self.mapper.world.tag(image, photo, frame.time if frame else None)
+
+    def with_tracked(self, verified: Matches, described: Iterable[int]) -> list[tuple[int, int, np.ndarray]]:
+        """The verified matches, together with those that tracks give these described frames."""
+        matches = dict(verified)
+        for image in described:
+            for other, rows in self.frames.tracked_matches(image).items():
+                known = matches.get((image, other))
+                matches[image, other] = rows if known is None else np.concatenate([known, rows])
+        return [(first, second, rows) for (first, second), rows in matches.items()]
+
+    def map_image(self, image: int, verified: Matches) -> list[int]:
+        """Take every step that an added image and its pairs allow. Returns the described frames that this retired."""
+        if place := self.frames.places.get(image):
+            self.frames.set_pose(place.stream, place.index, None)  # it may have been posed by its tracks alone
+        self.mapper.add_pairs(self.with_tracked(verified, [image]))
+        self.mapper.advance()
+        retired = []
+        if place:
+            self.frames.reached[place.stream] = max(place.index, self.frames.reached.get(place.stream, -1))
+            self._described[place.stream] += 1
+            if self._described[place.stream] % _TENTATIVE_EVERY == 0:
+                self.mapper.advance_tentatively()
+                self.frames.update()
+                retired = surplus(self.mapper.scene, self.frames, place.stream, self._options.streams)
+        for other in retired:
+            self.remove(other, keep_pose=True)
+        self.frames.update()
+        return retired
+
+    def remove(self, image: int, *, keep_pose: bool) -> None:
+        hand_over(self.mapper.scene, self.frames, image, own_pose=keep_pose)
+        self.frames.leave(image)
+        self.mapper.remove_image(image)
+        self.frames.update()
+
+    def settle(self) -> None:
+        self.mapper.settle()
+        self.frames.update()

@@ -1,0 +1,1 @@
+"""Feature matching, geometric verification, and the choice of pairs by covisibility."""

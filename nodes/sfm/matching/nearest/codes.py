@@ -1,0 +1,110 @@
+"""Short codes of descriptors, and the form of the shortlists that are made from them.
+
+A code's *score* against another is `one @ other - other @ other // 2`, which rises as they get nearer. Column `c` of
+the other side belongs to lane `c % LANES` of panel `c // LANES`. A row's shortlist holds the best of each lane among
+the panels that it visits, the first among equals, as `score * 2**16 + c`. A lane without a column scores `EMPTY`.
+"""
+
+from functools import cache
+
+import numpy as np
+
+from covimap.nodes.sfm.common.compilation.jit import inner, kernel
+
+SIZE = 32
+LANES = 64
+EMPTY = -(2**15)
+LARGEST = 63  # of an element, so that two products of bytes add up in 16 bits
+_LENGTH = 120  # of the longest code, so that a score does
+_SAMPLES = 256  # of each side
+_FINER = 4  # steps for each of a descriptor's own, until the codes are scaled
+_BLOCK = 512  # descriptors, that stay in the cache as floats
+
+
+def shorten(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Codes (n, SIZE) int8: the descriptors along the directions in which these two sets vary most."""
+    sample = np.concatenate([side[:: -(-len(side) // _SAMPLES)] for side in (first, second)], dtype=np.float32)
+    centre = sample.mean(axis=0)
+    basis = _FINER * _main_directions(sample - centre)
+    codes = np.empty((len(first) + len(second), SIZE), np.int32)
+    for side, out in zip((first, second), np.split(codes, [len(first)]), strict=True):
+        for at in range(0, len(side), _BLOCK):
+            out[at : at + _BLOCK] = side[at : at + _BLOCK].astype(np.float32) @ basis
+    codes = _scaled(codes, (centre @ basis).astype(np.int32))
+    return codes[: len(first)], codes[len(first) :]
+
+
+@kernel
+def _scaled(codes: np.ndarray, centre: np.ndarray) -> np.ndarray:
+    """Less the `centre`, and scaled so that the longest has `_LENGTH`. In integers, so that all processors agree."""
+    rounded, longest = np.empty(codes.shape, np.int8), np.int32(0)
+    for row in range(len(codes)):
+        length = np.int32(0)
+        for n in range(codes.shape[1]):
+            value = np.int32(codes[row, n] - centre[n])
+            length = np.int32(length + np.int32(value * value))
+        longest = max(longest, length)
+    scale = np.int32((_LENGTH << 16) // (int(np.sqrt(longest + 0.5)) + 1))
+    for row in range(len(codes)):
+        for n in range(codes.shape[1]):
+            value = np.int32(np.int32(np.int32(codes[row, n] - centre[n]) * scale + 2**15) >> 16)
+            rounded[row, n] = min(max(value, np.int32(-LARGEST)), np.int32(LARGEST))
+    return rounded
+
+
+@kernel
+def in_panels(columns: np.ndarray, shift: int, together: int) -> tuple[np.ndarray, np.ndarray]:
+    """Codes as (panel, SIZE / together, LANES, together) int8, and the start (panel, LANES) int16 of their scores.
+
+    That takes off what a `shift` of each element of the other side adds. Sums that wrap come back.
+    """
+    count = -(-len(columns) // LANES)
+    panels = np.zeros((count, SIZE // together, LANES, together), np.int8)
+    start, flat = np.full((count, LANES), EMPTY, np.int16), panels.ravel()
+    places = np.array([n // together * LANES * together + n % together for n in range(SIZE)])
+    for column in range(len(columns)):
+        panel, lane, squares, total = column // LANES, column % LANES, 0, 0
+        for n in range(columns.shape[1]):
+            squares, total = squares + columns[column, n] ** 2, total + columns[column, n]
+        for n in range(columns.shape[1]):
+            flat[np.uint64(panel * SIZE * LANES + lane * together + places[n])] = columns[column, n]
+        start[panel, lane] = -(squares // 2) - shift * total
+    return panels, start
+
+
+def _main_directions(centred: np.ndarray) -> np.ndarray:
+    """(d, SIZE), by subspace iteration. They are then mixed, so that each carries a like share and none is clipped."""
+    scatter, basis = centred.T @ centred, _turn(centred.shape[1])[:SIZE]
+    for _ in range(2):
+        basis = _orthonormal(basis @ scatter @ scatter)
+    return basis.T @ _turn(SIZE)[: len(basis)]
+
+
+@kernel
+def _orthonormal(given: np.ndarray) -> np.ndarray:
+    """Gram-Schmidt on the rows. One that adds no direction becomes zero."""
+    rows = given.astype(np.float64)
+    for row in range(len(rows)):
+        before = _dot(rows, row, row)
+        for earlier in range(row):
+            share = _dot(rows, row, earlier)
+            for n in range(rows.shape[1]):
+                rows[row, n] -= share * rows[earlier, n]
+        left = _dot(rows, row, row)
+        scale = 1 / np.sqrt(left) if left > 1e-16 * before else 0.0
+        for n in range(rows.shape[1]):
+            rows[row, n] *= scale
+    return rows.astype(np.float32)
+
+
+@inner
+def _dot(rows: np.ndarray, one: int, other: int) -> float:
+    total = 0.0
+    for n in range(rows.shape[1]):  # with NumPy's own `sum`, loading the kernel would import scipy
+        total += rows[one, n] * rows[other, n]
+    return total
+
+
+@cache
+def _turn(size: int) -> np.ndarray:
+    return np.linalg.qr(np.random.default_rng(0).normal(size=(size, size)))[0].astype(np.float32)

@@ -1,0 +1,1 @@
+"""Re-matching: match unregistered images and separate models again, with more effort."""

@@ -1,0 +1,309 @@
+"""Choose the pairs for a new image: the paper's iterative matching, online."""
+
+from collections.abc import Generator, Iterable, Iterator
+from functools import cache, partial
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+
+from covimap.nodes.sfm.matching.options import SelectionOptions
+from covimap.nodes.sfm.matching.view_graph import PairId, ViewGraph, pair_id
+from covimap.protocol.messages import Pair
+from covimap.protocol.tables import ViewGraphNode
+
+# Both yield pairs to try, and are sent their results. The second returns those that passed verification.
+Rounds = Generator[list[PairId], dict[PairId, Pair], None]
+_Round = Generator[list[PairId], dict[PairId, Pair], dict[PairId, Pair]]
+
+# From XRSfM, the authors' program: 15 of an image's ranks 6 to 25 must be registrable, or 35 of its ranks 6 to 50.
+_VOTES = ((25, 15), (50, 35))
+
+# The rest bound the work for one image, which the paper's batch program need not. They were chosen, not fitted.
+_ROUND_PAIRS = 4  # small rounds let the tracks from one make pairs of the next needless
+_PROBES = 2  # unlinked neighbours in a round
+_NEARBY = 16  # by position, which count as neighbours whatever they look like
+_FAR_DEVIATIONS = 4.0  # of two positions, beyond the reach of both images
+_REVISITED_IMAGES = 3
+_FRAME_FIRST_NEIGHBOURS = 3
+_FRAME_COVISIBLE_PAIRS = 2
+_MEMBER_PAIRS = 2  # other clusters that a new member is matched with
+_LATEST_MEMBERS = 16  # of each cluster, that a new representative considers
+_ENOUGH_PARTNERS = 3  # an older image with fewer verified pairs is weakly connected, and gets more tries
+
+# Of the cells of a photo that have some features, a near-identical one matches nearly all.
+_COVER_CELLS, _DETAILED_FEATURES, _MIN_COVER = 14, 4, 0.8
+
+
+def _first_round(options: SelectionOptions, images: int, frame: bool) -> int:
+    """How many neighbours the latest of so many images is matched with first."""
+    if frame:
+        return _FRAME_FIRST_NEIGHBOURS
+    return options.neighbours if images <= options.exhaustive_up_to_images else options.first_neighbours
+
+
+def foresee_first_round(graph: ViewGraph, image: int, similar: list[int], place: int, frame: bool) -> list[PairId]:
+    """For an image that waits at a `place` in the line, from 1. It is wrong only if one before it joins a cluster."""
+    views, options = graph.views, graph.options
+    neighbours = list(dict.fromkeys(views[other].representative if other in views else other for other in similar))
+    count = _first_round(options, len(views) + place, frame) if options.strategy == "covisibility" else None
+    return [pair_id(image, other) for other in neighbours[: options.neighbours][:count]]
+
+
+class _Candidates(NamedTuple):
+    """An image's untried neighbours."""
+
+    covisible: list[int]  # by the patch graph's prediction, likeliest first
+    unlinked: list[int]  # those that no track or short path leads to, most similar first
+    nearby: list[int]  # the same by position, nearest first
+
+
+class Search:
+    """The pairs that are tried for one image's sake. `verified` holds those that passed."""
+
+    def __init__(self, graph: ViewGraph, image: int) -> None:
+        self.verified: dict[PairId, Pair] = {}
+        self.tried = 0
+        self._graph = graph
+        self._options = graph.options
+        self._image = image
+        self._affected: dict[int, None] = {}  # older images to which a path may have opened, in order
+        self._nearest = cache(partial(graph.places.nearest, count=_NEARBY if graph.options.positions else 0))
+
+    def foresee(self) -> Iterator[PairId]:
+        """Pairs that later rounds may ask for, as things stand. This changes nothing."""
+        older = (image for image in self._affected if image != self._image and image in self._graph.patches)
+        if self._options.strategy != "covisibility" or self._image not in self._graph.patches:
+            return
+        own = self._candidates(self._image)
+        yield from (pair_id(self._image, other) for other in own.covisible[:_ROUND_PAIRS])
+        yield from (pair_id(self._image, other) for other in self._probes(self._image, own))
+        for image in islice(older, _REVISITED_IMAGES if self._options.revisit else 0):
+            yield from (pair_id(image, other) for other in self._candidates(image).covisible[:_ROUND_PAIRS])
+        yield from (pair_id(self._image, other) for other in own.covisible[_ROUND_PAIRS : 2 * _ROUND_PAIRS])
+
+    def _match(self, image: int, others: Iterable[int]) -> _Round:
+        return self._match_pairs([pair_id(image, other) for other in self._graph.untried(image, others)])
+
+    def _match_pairs(self, pairs: list[PairId]) -> _Round:
+        if not pairs:
+            return {}
+        results = yield pairs
+        self.tried += len(pairs)
+        for pair in pairs:
+            self._graph.note_tried(*pair)
+        return {pair: results[pair] for pair in pairs if len(results[pair].matches)}
+
+    def _absorb(self, verified: dict[PairId, Pair]) -> None:
+        for pair, result in verified.items():
+            self._graph.add_pair(*pair, result.matches)
+        self.verified |= verified
+        matched = [image for pair in verified for image in pair]
+        newly_registrable = self._graph.simulate_registration(matched)
+        self._affected |= dict.fromkeys(newly_registrable + matched)
+
+    def _try(self, image: int, others: Iterable[int]) -> _Round:
+        verified = yield from self._match(image, others)
+        self._absorb(verified)
+        return verified
+
+    def _expand(self, image: int) -> Rounds:
+        """The paper's Algorithm 2. Where it predicts nothing, probe: loops and other scenes lie there."""
+        if not self._graph.views[image].registrable:
+            yield from self._try(image, self._candidates(image).nearby[:_ROUND_PAIRS])
+        if self._options.vote:
+            yield from self._vote(image)
+        for _ in range(self._options.rounds):
+            candidates = self._candidates(image)
+            if candidates.covisible:
+                yield from self._try(image, candidates.covisible[:_ROUND_PAIRS])
+                continue
+            verified_probes = yield from self._try(image, self._probes(image, candidates))
+            if not verified_probes:
+                return
+
+    def _candidates(self, image: int) -> _Candidates:
+        graph, options = self._graph, self._options
+        similar, nearby = (
+            graph.untried(image, graph.views[image].neighbours),
+            graph.untried(image, self._nearest(image)),
+        )
+        untried = list(dict.fromkeys(similar + nearby))
+        if not untried or not graph.views[image].registrable:
+            return _Candidates([], similar, nearby)
+        links = graph.patches.covisibility(image)
+        covisible = [
+            other
+            for other in untried
+            if links.patches.get(other, 0) >= options.min_covisible_patches
+            and links.shared_tracks[other] <= options.enough_shared_tracks
+        ]
+        covisible.sort(key=lambda other: -links.patches[other])
+        unlinked = ([other for other in ranked if other not in links.patches] for ranked in (similar, nearby))
+        return _Candidates(covisible, *unlinked)
+
+    def _probes(self, image: int, candidates: _Candidates) -> list[int]:
+        """The most similar is tried wherever it lies, so that false positions cannot keep two parts apart."""
+        similar, nearest = candidates.unlinked[:_PROBES], candidates.nearby[:1]
+        similar[1:] = (other for other in similar[1:] if not self._beyond_reach(image, other, _FAR_DEVIATIONS))
+        return similar + [other for other in nearest if other not in similar and not self._beyond_reach(image, other)]
+
+    def _beyond_reach(self, image: int, other: int, deviations: float = 0.0) -> bool:
+        """Whether they were taken farther apart than any pair that either of them has."""
+        graph = self._graph
+        if not self._options.positions or (distance_m := graph.places.distance_m(image, other)) is None:
+            return False
+        own_m, other_m = graph.reach_m(image), graph.reach_m(other)
+        if own_m is None or other_m is None:
+            return False
+        return distance_m > max(own_m, other_m) + deviations * graph.places.deviation_m(image, other)
+
+    def _vote(self, image: int) -> Rounds:
+        """An image that is not registrable, but resembles many that are, gets more tries."""
+        views, first = self._graph.views, self._options.first_neighbours
+        for last_rank, needed in _VOTES:
+            ranked = views[image].neighbours[first:last_rank]
+            voters = [other for other in ranked if other in views and views[other].registrable]
+            # The count is taken as a share of the ranks, since a young map does not fill them.
+            if len(voters) * (last_rank - first) < needed * len(ranked):
+                continue
+            while not views[image].registrable and (others := self._graph.untried(image, voters)):
+                yield from self._try(image, others[:_ROUND_PAIRS])
+
+    def _revisit(self) -> Rounds:
+        """Expand once more from the older images that new matches have touched."""
+        visited = {self._image}
+        for _ in range(_REVISITED_IMAGES):
+            waiting = (image for image in self._affected if image not in visited and image in self._graph.patches)
+            if (older := next(waiting, None)) is None:
+                return
+            visited.add(older)
+            yield from self._try(older, self._candidates(older).covisible[:_ROUND_PAIRS])
+
+
+class Selection(Search):
+    """All that one new image causes.
+
+    A `frame` of a stream gets fewer tries: tracks tie it to the frames before, and the next one will try again.
+    """
+
+    def __init__(
+        self, graph: ViewGraph, image: int, xy: np.ndarray, similarities: dict[int, float], *, frame: bool = False
+    ) -> None:
+        super().__init__(graph, image)
+        self._frame = frame
+        self._xy = xy
+
+        self._similarities: dict[int, float] = {}  # a cluster ranks where its most similar image does
+        for other, similarity in similarities.items():
+            if other in graph.views:
+                self._similarities.setdefault(graph.views[other].representative, similarity)
+        neighbours = list(self._similarities)[: self._options.neighbours]
+        self._view = ViewGraphNode(image, neighbours, [self._similarities[other] for other in neighbours])
+        graph.add_view(image, self._view)
+        graph.changed.add(image)
+
+    def rounds(self) -> Rounds:
+        graph, options, image = self._graph, self._options, self._image
+        if options.strategy != "covisibility" or len(self._xy) == 0:
+            graph.represent(image, self._xy)
+            yield from self._try(image, self._plain_candidates())
+            return
+
+        initial = yield from self._match(image, self._first_neighbours())
+        if options.clusters and (representative := self._near_identical(initial)) is not None:
+            graph.join_cluster(image, representative)
+            self._absorb(initial)
+            yield from self._try(image, self._connected_clusters(representative))
+            return
+
+        graph.represent(image, self._xy)
+        self._absorb(initial)
+        ranks = self._enter_older_rankings() if options.revisit else {}
+        if self._frame:
+            yield from self._expand_frame()
+            return
+        yield from self._try(image, self._weak_reverse_neighbours(ranks))
+        yield from self._expand(image)
+        if options.revisit:
+            yield from self._revisit()
+        yield from self._try(image, self._weak_members())
+
+    def _plain_candidates(self) -> list[int]:
+        if len(self._xy) == 0:
+            return []
+        return list(self._graph.views) if self._options.strategy == "exhaustive" else self._view.neighbours
+
+    def _first_neighbours(self) -> list[int]:
+        return self._view.neighbours[: _first_round(self._options, len(self._graph.views), self._frame)]
+
+    def _expand_frame(self) -> Rounds:
+        """One small round. A probe that passes may have found a loop, which is worth a photo's expansion."""
+        candidates = self._candidates(self._image)
+        probes = self._probes(self._image, candidates)
+        verified = yield from self._try(self._image, candidates.covisible[:_FRAME_COVISIBLE_PAIRS] + probes)
+        if any(pair_id(self._image, probe) in verified for probe in probes):
+            yield from self._expand(self._image)
+
+    def _near_identical(self, verified: dict[PairId, Pair]) -> int | None:
+        """The best-matched image of those that show nearly the same view."""
+        options = self._options
+        counts_and_images = [
+            (len(result.matches), second if first == self._image else first)
+            for (first, second), result in verified.items()
+            if result.motion <= options.max_cluster_motion
+            and len(result.matches) >= options.min_cluster_overlap * len(self._xy)
+            and (self._frame or self._covers_picture(result.matches[:, int(first != self._image)]))
+        ]
+        return max(counts_and_images)[1] if counts_and_images else None
+
+    def _covers_picture(self, rows: np.ndarray) -> bool:
+        """Whether these features leave little of the picture out. A twin in other surroundings leaves much."""
+        xy = self._xy - self._xy.min(axis=0)
+        cells = (xy / (xy.max(axis=0) + 1) * _COVER_CELLS).astype(int) @ (1, _COVER_CELLS)
+        detailed = np.flatnonzero(np.bincount(cells) >= _DETAILED_FEATURES)
+        return np.isin(detailed, cells[rows]).sum() >= _MIN_COVER * len(detailed)
+
+    def _connected_clusters(self, representative: int) -> list[int]:
+        """For a member: the other representatives that match its own best."""
+        match_counts = self._graph.partners[representative]
+        strongest_first = sorted(match_counts, key=lambda other: -match_counts[other])
+        representatives = (other for other in strongest_first if other in self._graph.patches)
+        return self._graph.untried(self._image, representatives)[:_MEMBER_PAIRS]
+
+    def _weak_members(self) -> list[int]:
+        """For a representative: the weakly connected members of the clusters that it matched."""
+        graph = self._graph
+        clusters = (graph.members.get(other, []) for other in graph.partners[self._image])
+        latest = (member for members in clusters for member in members[-_LATEST_MEMBERS:])
+        weak = (member for member in latest if len(graph.partners[member]) < _ENOUGH_PARTNERS)
+        return graph.untried(self._image, weak)[: self._options.neighbours // 2]
+
+    def _enter_older_rankings(self) -> dict[int, int]:
+        """Put the image among older ones' neighbours. Returns its rank with each."""
+        return {
+            older: self._graph.offer_neighbour(older, self._image, similarity)
+            for older, similarity in self._similarities.items()
+        }
+
+    def _weak_reverse_neighbours(self, ranks: dict[int, int]) -> list[int]:
+        """Weakly connected older images that would have tried this one first, had it come before them."""
+        graph, first = self._graph, self._options.first_neighbours
+        reverse_neighbours = sorted((older for older in ranks if ranks[older] < first), key=ranks.__getitem__)
+        weak = (
+            older
+            for older in reverse_neighbours
+            if not graph.views[older].registrable or len(graph.partners[older]) < _ENOUGH_PARTNERS
+        )
+        return graph.untried(self._image, weak)[:first]
+
+
+class Retrial(Search):
+    """Match pairs of a known image that a worker failed at, and go on from those that pass."""
+
+    def rounds(self, pairs: list[PairId]) -> Rounds:
+        self._absorb((yield from self._match_pairs(pairs)))
+        if self.verified and self._options.strategy == "covisibility" and self._image in self._graph.patches:
+            yield from self._expand(self._image)
+            if self._options.revisit:
+                yield from self._revisit()

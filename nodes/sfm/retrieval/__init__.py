@@ -1,0 +1,1 @@
+"""Image retrieval: global descriptors, and the search for the nearest images."""

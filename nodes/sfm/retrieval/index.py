@@ -1,0 +1,127 @@
+"""Nearest vectors by inner product.
+
+A small map is searched exactly. In a large one, the signs of the vectors' components choose candidates, at a
+sixteenth of the memory traffic, and only those are compared exactly. A GPU searches exactly at any size.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import faiss
+import numpy as np
+
+from covimap.nodes.sfm.common.columns import grown
+from covimap.nodes.sfm.common.devices import choose_device
+from covimap.nodes.sfm.common.options import Device
+from covimap.nodes.sfm.retrieval.gpu import FAISS, gpu_index
+
+_CANDIDATES_PER_RESULT = 3
+_MIN_CANDIDATES = 100
+_MIN_SIGNS = 2048  # fewer say too little, and so short a vector is quick to compare
+_GPU_RESULTS = 2048  # the most that faiss returns from a GPU
+_COPIED_ROWS = 1024
+
+
+def _uses_gpu(wish: Device) -> bool:
+    if wish == "cuda":
+        choose_device(wish)  # a machine without a GPU is an error, and a faiss without GPU support is not
+    return FAISS.is_used(wish)
+
+
+def _signs(vector: np.ndarray, seed: int) -> np.ndarray:
+    """Bits (1, d / 8). A zero gets a random one, or images that leave the same words empty would seem alike."""
+    bits, zeros = vector > 0, np.flatnonzero(vector == 0)
+    if len(zeros):
+        bits[zeros] = np.random.default_rng(seed).integers(2, size=len(zeros))
+    return np.packbits(bits)[None]
+
+
+class Index:
+    """Vectors by image. Deleting would move all later rows, so a dropped image is hidden until the next index."""
+
+    def __init__(self, exact_up_to: int, device: Device = "cpu") -> None:
+        self._exact_up_to = exact_up_to
+        self._device = device
+        self.on_gpu = _uses_gpu(device)
+        self.rows: dict[int, int] = {}  # by image, those not hidden
+        self._images: list[int] = []
+        self._visible = np.zeros(0, np.uint8)  # one bit per row
+        self._index: faiss.Index | None = None
+        self._sketches: faiss.IndexBinary | None = None
+
+    @property
+    def hidden(self) -> int:
+        return len(self._images) - len(self.rows)
+
+    @contextmanager
+    def _blaming_gpu(self) -> Iterator[None]:
+        """The index is lost with its GPU, so the node must restart. It then loads its vectors for the processor."""
+        try:
+            yield
+        except (RuntimeError, MemoryError) as error:
+            if self.on_gpu:
+                FAISS.give_up(self._device, error)
+            raise
+
+    def add(self, image: int, vector: np.ndarray) -> None:
+        with self._blaming_gpu():
+            self._add(image, vector)
+
+    def _add(self, image: int, vector: np.ndarray) -> None:
+        if self._index is None and self.on_gpu:
+            self._index = gpu_index(len(vector))
+        elif self._index is None:
+            self._index = faiss.IndexScalarQuantizer(
+                len(vector), faiss.ScalarQuantizer.QT_fp16, faiss.METRIC_INNER_PRODUCT
+            )
+            self._sketches = faiss.IndexBinaryFlat(-(-len(vector) // 8) * 8)
+        self.hide(image)
+        row = self.rows[image] = len(self._images)
+        self._images.append(image)
+        self._index.add(vector.astype(np.float32)[None])
+        if self._sketches is not None:
+            self._sketches.add(_signs(vector, row))
+        self._visible = grown(self._visible, row // 8 + 1)
+        self._visible[row // 8] |= 1 << row % 8
+
+    def hide(self, image: int) -> None:
+        if (row := self.rows.pop(image, None)) is not None:
+            self._visible[row // 8] &= 0xFF ^ (1 << row % 8)
+
+    def search(self, vector: np.ndarray, count: int) -> dict[int, float]:
+        """Similarities by image, highest first."""
+        if self._index is None or not self.rows:
+            return {}
+        if self._sketches is None:
+            with self._blaming_gpu():
+                return self._search_and_filter(vector, min(count, _GPU_RESULTS // 2))
+        eligible = faiss.IDSelectorBitmap(self._visible)
+        if len(self.rows) > self._exact_up_to and len(vector) >= _MIN_SIGNS:
+            wanted = min(max(_CANDIDATES_PER_RESULT * count, _MIN_CANDIDATES), len(self.rows))
+            signs = _signs(vector, len(self._images))
+            _, rows = self._sketches.search(signs, wanted, params=faiss.SearchParameters(sel=eligible))
+            eligible = faiss.IDSelectorBatch(rows[0])
+        scores, rows = self._index.search(
+            vector.astype(np.float32)[None], min(count, len(self.rows)), params=faiss.SearchParameters(sel=eligible)
+        )
+        return {self._images[row]: float(score) for row, score in zip(rows[0], scores[0], strict=True) if row >= 0}
+
+    def _search_and_filter(self, vector: np.ndarray, count: int) -> dict[int, float]:
+        """A GPU index takes no selector, so it is asked for as many more as are hidden."""
+        if count + self.hidden > _GPU_RESULTS:
+            self._drop_hidden()
+        assert self._index is not None
+        scores, rows = self._index.search(vector.astype(np.float32)[None], min(count, len(self.rows)) + self.hidden)
+        found = [(self._images[row], row, float(score)) for row, score in zip(rows[0], scores[0], strict=True)]
+        return dict([(image, score) for image, row, score in found if self.rows.get(image) == row][:count])
+
+    def _drop_hidden(self) -> None:
+        assert self._index is not None
+        old, self._index = self._index, gpu_index(self._index.d)
+        visible = np.unpackbits(self._visible, count=old.ntotal, bitorder="little").astype(bool)
+        for start in range(0, old.ntotal, _COPIED_ROWS):
+            kept = visible[start : start + _COPIED_ROWS]
+            self._index.add(old.reconstruct_n(start, len(kept))[kept])
+        self._images = [image for image, kept in zip(self._images, visible, strict=True) if kept]
+        self.rows = {image: row for row, image in enumerate(self._images)}
+        self._visible = np.packbits(np.ones(len(self._images), bool), bitorder="little")

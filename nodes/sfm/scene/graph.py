@@ -1,0 +1,240 @@
+"""The scene graph: cameras, images, their features and their matches. `Scene` adds the models."""
+
+from collections import Counter
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from covimap.nodes.sfm.common.columns import grown
+from covimap.nodes.sfm.common.finite import require_finite
+from covimap.nodes.sfm.scene import kernels
+from covimap.nodes.sfm.scene.arrays import (
+    BY_CAMERA,
+    BY_EDGE,
+    BY_FEATURE,
+    BY_IMAGE,
+    STARTING_AT_NONE,
+    Journal,
+    empty_arrays,
+)
+from covimap.nodes.sfm.scene.calibration import own_params
+from covimap.protocol.messages import Keypoints
+from covimap.protocol.tables import Calibration
+
+
+def ids(values: Iterable[int] | np.ndarray) -> np.ndarray:
+    """Ids in the one type that kernels are compiled for."""
+    return np.array(values if isinstance(values, np.ndarray) else list(values), np.int64)
+
+
+def blank_keypoints(count: int) -> Keypoints:
+    return Keypoints(np.zeros((count, 2), np.float32), np.ones(count, np.float32), np.zeros((count, 3), np.uint8))
+
+
+class SceneGraph:
+    """`arrays` is replaced when one of them grows, so do not keep it across a call that adds anything."""
+
+    def __init__(self) -> None:
+        self.arrays = empty_arrays()
+        self.pairs: dict[int, dict[int, slice]] = {}  # the edges of a pair, by both its images; a key for each image
+        self.withheld: dict[int, dict[int, np.ndarray]] = {}  # false pairs by both images: rows (n, 2), its own first
+        self.calibrations: list[Calibration] = []  # by camera; `arrays.intrinsics` holds the current parameters
+        self.groups: dict[str, int] = {}  # the first camera of each, by its name
+        self.added: Counter[int] = Counter()  # by image: so many features follow its tracked ones
+        self._features = 0
+        self._edges = 0
+        self._unused = 0  # features that no image has any more
+
+    def _grow(self, names: tuple[str, ...], rows: int) -> None:
+        a = self.arrays
+        if rows <= len(getattr(a, names[0])):
+            return
+        fills = {name: -1 if name in STARTING_AT_NONE else 0 for name in names}
+        longer: dict[str, Any] = {name: grown(getattr(a, name), rows, fill) for name, fill in fills.items()}
+        a = a._replace(**longer)
+        lengths = len(a.pose), len(a.pose), len(a.xyz)
+        journal = (np.pad(flags, (0, length - len(flags))) for flags, length in zip(a.journal, lengths, strict=True))
+        self.arrays = a._replace(journal=Journal(*journal))
+
+    def reserve_features(self, extra: int) -> None:
+        self._grow(BY_FEATURE, self._features + extra)
+
+    def reserve_matches(self, extra: int) -> None:
+        self._grow(BY_EDGE, self._edges + 2 * extra)
+
+    def add_camera(self, calibration: Calibration, intrinsics: np.ndarray) -> int:
+        require_finite(intrinsics)
+        self.calibrations.append(calibration)
+        camera = len(self.calibrations) - 1
+        self._grow(BY_CAMERA, camera + 1)
+        self.arrays.group[camera] = self.groups.setdefault(calibration.group, camera)
+        self.set_camera(camera, calibration, intrinsics)
+        return camera
+
+    def set_camera(self, camera: int, calibration: Calibration, intrinsics: np.ndarray) -> None:
+        require_finite(intrinsics)
+        self.calibrations[camera] = calibration
+        self.arrays.intrinsics[camera], self.arrays.size[camera] = intrinsics, (calibration.width, calibration.height)
+        self.arrays.own[camera] = own_params(calibration)
+
+    def assign_camera(self, image: int, camera: int) -> None:
+        self.arrays.camera[image] = camera
+        self.arrays.journal.placements[image] = True
+
+    def add_image(self, image: int, camera: int, keypoints: Keypoints, tracked: int = 0) -> None:
+        """`keypoints` are in the camera's pixels, and end with `tracked` points of a video."""
+        first, self._features = self._features, self._features + len(keypoints.xy)
+        self._grow(BY_IMAGE, image + 1)
+        self._grow(BY_FEATURE, self._features)
+        a, rows = self.arrays, slice(first, self._features)
+        a.first[image], a.end[image], a.tracked[image] = first, self._features, tracked
+        a.xy[rows], a.weight[rows], a.colour[rows] = keypoints.xy, 1 / keypoints.noise, keypoints.colours
+        a.image[rows] = image
+        self.assign_camera(image, camera)
+        self.pairs[image] = {}
+
+    def add_features(self, image: int, keypoints: Keypoints) -> None:
+        """After those that the image has, all of which get other numbers."""
+        old = np.arange(self.arrays.first[image], self.arrays.end[image])
+        first, self._features = self._features, self._features + len(old) + len(keypoints.xy)
+        self._grow(BY_FEATURE, self._features)
+        a, shift = self.arrays, first - int(self.arrays.first[image])
+
+        def renumber(links: np.ndarray, rows: np.ndarray) -> None:
+            rows = rows[(links[rows] >= a.first[image]) & (links[rows] < a.end[image])]
+            links[rows] += shift
+
+        for edges in self.pairs[image].values():
+            renumber(a.target, np.arange(edges.start, edges.stop))
+        points = a.point[old][a.point[old] >= 0]
+        tracks = [a.head[points]]
+        while len(tracks[-1]):
+            tracks.append((later := a.sibling[tracks[-1]])[later >= 0])
+        renumber(a.sibling, np.concatenate(tracks))
+        renumber(a.head, points)
+        for name in BY_FEATURE:
+            getattr(a, name)[old + shift] = getattr(a, name)[old]
+        a.point[old] = a.sibling[old] = a.edge[old] = -1
+        rows = slice(first + len(old), self._features)
+        a.xy[rows], a.weight[rows], a.colour[rows] = keypoints.xy, 1 / keypoints.noise, keypoints.colours
+        a.image[rows], a.first[image], a.end[image] = image, first, self._features
+        self.added[image] += len(keypoints.xy)
+        self._abandon(len(old))
+
+    def remove_image(self, image: int) -> None:
+        a = self.arrays
+        for other, edges in self.pairs.pop(image).items():
+            kernels.unlink_matches(a, edges.start, edges.stop)
+            del self.pairs[other][image]
+        for other in list(self.withheld.get(image, ())):
+            self._release(image, other)
+        self.assign_camera(image, -1)
+        count = int(a.end[image] - a.first[image])
+        a.end[image], a.tracked[image] = a.first[image], 0
+        del self.added[image]
+        self._abandon(count)
+
+    def _abandon(self, features: int) -> None:
+        self._unused += features
+        if 2 * self._unused > self._features:
+            self._compact()
+
+    def _compact(self) -> None:
+        """Close the gaps that removed images left among features and edges."""
+        a, images = self.arrays, ids(self.pairs)
+        pairs = [
+            (i, j, a.target[edges].reshape(-1, 2)) for i in self.pairs for j, edges in self.pairs[i].items() if j < i
+        ]
+        kept = self.features(images)
+        renumbered = np.full(self._features + 1, -1, np.int32)  # the last stands for "none"
+        renumbered[kept] = np.arange(len(kept))
+        counts = a.end[images] - a.first[images]
+        a.end[images] = np.cumsum(counts)
+        a.first[images] = a.end[images] - counts
+        a.head[:] = renumbered[a.head]
+        compacted = {name: getattr(a, name)[kept] for name in BY_FEATURE}
+        self.arrays = a = a._replace(target=np.empty_like(a.target), **compacted)
+        a.sibling[:], a.edge[:] = renumbered[a.sibling], -1
+        self._features, self._edges, self._unused = len(kept), 0, 0
+        for first, second, features in pairs:
+            self._link(first, second, renumbered[features].astype(np.int64))
+
+    def add_pair(self, first: int, second: int, matches: np.ndarray) -> None:
+        """`matches` (n, 2) are rows of each image's features."""
+        if second in self.pairs[first] or second in self.withheld.get(first, ()) or not len(matches):
+            return
+        features = matches.astype(np.int64, order="C")
+        features[:, 0] += self.arrays.first[first]
+        features[:, 1] += self.arrays.first[second]
+        self._link(first, second, features)
+
+    def replace_pair(self, first: int, second: int, matches: np.ndarray) -> None:
+        """The tracks that its earlier matches have made stay, and a withheld pair stays so."""
+        if second in self.pairs[first]:
+            self.withhold_pair(first, second)
+            self._release(first, second)
+        self.add_pair(first, second, matches)
+
+    def withhold_pair(self, first: int, second: int) -> None:
+        """Its matches take no further part. The tracks that they have made stay."""
+        rows = np.column_stack(self.matches(first, second)) - self.arrays.first[[first, second]]
+        edges = self.pairs[first].pop(second)
+        del self.pairs[second][first]
+        kernels.unlink_matches(self.arrays, edges.start, edges.stop)
+        self.withheld.setdefault(first, {})[second] = rows = rows.astype(np.int32)
+        self.withheld.setdefault(second, {})[first] = rows[:, ::-1]
+
+    def withheld_pairs(self) -> set[tuple[int, int]]:
+        """Return each withheld pair once, with its later image first."""
+        return {(image, other) for image, others in self.withheld.items() for other in others if other < image}
+
+    def restore_pair(self, first: int, second: int) -> None:
+        self.add_pair(first, second, self._release(first, second))
+
+    def _release(self, first: int, second: int) -> np.ndarray:
+        rows = self.withheld[first][second]
+        for image, other in ((first, second), (second, first)):
+            del self.withheld[image][other]
+            if not self.withheld[image]:
+                del self.withheld[image]
+        return rows
+
+    def _link(self, first: int, second: int, features: np.ndarray) -> None:
+        self.reserve_matches(len(features))
+        start, self._edges = self._edges, self._edges + 2 * len(features)
+        kernels.link_matches(self.arrays, start, features)
+        self.pairs[first][second] = self.pairs[second][first] = slice(start, self._edges)
+
+    def features(self, images: np.ndarray) -> np.ndarray:
+        return np.concatenate([np.arange(0), *map(np.arange, self.arrays.first[images], self.arrays.end[images])])
+
+    def first_tracked(self, image: int) -> int:
+        return self.first_added(image) - int(self.arrays.tracked[image])
+
+    def first_added(self, image: int) -> int:
+        return int(self.arrays.end[image]) - self.added[image]
+
+    def are_tracked(self, image: int, features: np.ndarray) -> np.ndarray:
+        return (features >= self.first_tracked(image)) & (features < self.first_added(image))
+
+    def matches(self, first: int, second: int) -> tuple[np.ndarray, np.ndarray]:
+        """The matched features of `first` and of `second`."""
+        f, g = self.arrays.target[self.pairs[first][second]].reshape(-1, 2).T
+        return (ids(f), ids(g)) if self.arrays.image[f[0]] == first else (ids(g), ids(f))
+
+    def is_tracked(self, first: int, second: int) -> bool:
+        """Whether points were followed from one frame of a pair to the other. Their matches come last."""
+        feature = self.arrays.target[self.pairs[first][second].stop - 1]
+        return bool(self.are_tracked(int(self.arrays.image[feature]), feature))
+
+    def inlier_count(self, first: int, second: int) -> int:
+        """The number of a pair's matches."""
+        edges = self.pairs[first][second]
+        return (edges.stop - edges.start) // 2
+
+    def intrinsics(self, image: int) -> np.ndarray:
+        return self.arrays.intrinsics[self.arrays.camera[image]]
+
+    def calibration(self, image: int) -> Calibration:
+        return self.calibrations[self.arrays.camera[image]]

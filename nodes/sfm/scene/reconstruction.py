@@ -1,0 +1,308 @@
+"""The map: the poses and points of all models, and the operations that keep them consistent."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, replace
+from itertools import count
+from typing import Any
+
+import numpy as np
+
+from covimap.nodes.sfm.common.finite import require_finite
+from covimap.nodes.sfm.geometry.cameras.layout import NUM_PARAMS
+from covimap.nodes.sfm.geometry.cameras.projection import bearings
+from covimap.nodes.sfm.geometry.estimators.absolute_pose import Correspondences
+from covimap.nodes.sfm.geometry.transforms import Similarity, centres
+from covimap.nodes.sfm.scene import kernels
+from covimap.nodes.sfm.scene.arrays import BY_POINT, Journal
+from covimap.nodes.sfm.scene.graph import SceneGraph, ids
+from covimap.protocol.messages import Keypoints
+from covimap.protocol.tables import POINTS_PER_BLOCK, Likeness, Obstacle
+from covimap.protocol.world import Georeference
+
+_epochs = count()
+
+
+@dataclass(frozen=True)
+class ModelState:
+    """`epoch` changes with every merge, loop or removal, which makes an adjustment that is under way worthless."""
+
+    adjusted_at: int = 0  # its size at the last global adjustment
+    refined: bool = False
+    touches: int = -1  # a larger model that matches lead to
+    world: Georeference | None = None
+    likeness: Likeness = ""  # why it stays apart from that model, if it looks like it
+    epoch: int = field(default_factory=_epochs.__next__)
+
+
+class Reconstruction(SceneGraph):
+    """Anyone may read the arrays. Only this package writes them."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.models: dict[int, ModelState] = {}
+        self.pending: dict[int, Obstacle] = {}  # the images without a pose, and what is in their way
+        self.loops: list[tuple[int, int]] = []  # the strongest pair of each
+        self.next_model = 0
+        self.settled = 0  # images below this hold their model's frame in place
+        self.reviewed = 0  # images below this have been searched for symptoms
+        self.relinked: set[int] = set()  # images to which a second try has given matches since the last settling
+        self.posed: set[int] = set()  # images with a new or refined pose, until someone clears it
+        self.lost: set[int] = set()  # images that lost their pose, likewise
+        self.unrefined: set[int] = set()  # images whose surroundings changed since their model was refined
+        self.fit_flipped: set[int] = set()  # photos that fit a model better mirrored than as they are
+        self.undo_log: list[Callable[[], None]] | None = None  # while a step runs, what would take its changes back
+
+    # Images.
+
+    def add_image(self, image: int, camera: int, keypoints: Keypoints, tracked: int = 0) -> None:
+        super().add_image(image, camera, keypoints, tracked)
+        self.pending[image] = "no_matches"
+
+    def add_features(self, image: int, keypoints: Keypoints) -> None:
+        super().add_features(image, keypoints)
+        for model in self.models:  # a snapshot names features, and those of all images may have been renumbered
+            self.update_model(model, epoch=next(_epochs))
+
+    def remove_image(self, image: int) -> None:
+        self.relinked.discard(image)
+        if image not in self.pending:
+            self.unregister(image)
+        del self.pending[image]
+        self.unrefined.discard(image)
+        self.fit_flipped.discard(image)
+        self.loops = [loop for loop in self.loops if image not in loop]
+        super().remove_image(image)
+
+    def set_obstacle(self, image: int, obstacle: Obstacle) -> None:
+        self.arrays.journal.placements[image] |= self.pending.get(image) != obstacle
+        self.pending[image] = obstacle
+
+    def flag_flipped(self, image: int, fits_flipped: bool) -> None:
+        if fits_flipped != (image in self.fit_flipped):
+            self.fit_flipped ^= {image}
+            self.arrays.journal.placements[image] = True
+
+    def register(self, image: int, model: int, cam_from_world: np.ndarray, seen: Correspondences | None = None) -> None:
+        """As a keyframe of level 0, which observes the points `seen`."""
+        a = self.arrays
+        self.set_poses(image, cam_from_world)
+        a.model[image], a.keyframe[image], a.level[image], a.scale[image] = model, True, 0, 1.0
+        a.journal.observations[image] = True
+        self.update_model(model, refined=False)
+        self.posed.add(image)
+        self.unrefined.add(image)
+        del self.pending[image]
+        if seen is not None:
+            kernels.observe(a, seen.features, seen.points)
+
+    def unregister(self, image: int) -> None:
+        """A model that is left with one image ends."""
+        a, model = self.arrays, self.model_of(image)
+        kernels.forget_observations(a, image)
+        if a.keyframe[image]:
+            self.disturb(model)
+        a.model[image], a.keyframe[image], a.journal.observations[image] = -1, False, True
+        self.set_obstacle(image, "few_points")
+        self.lost.add(image)
+        self.unrefined.update(self.pairs[image])
+        rest = self.images(model)
+        if len(rest) == 1:
+            self.unregister(int(rest[0]))
+        elif len(rest) == 0:
+            del self.models[model]
+
+    def forget_observations(self, images: np.ndarray) -> None:
+        """The images keep their poses, so they are to be triangulated again."""
+        for image in images.tolist():
+            kernels.forget_observations(self.arrays, image)
+
+    def set_poses(self, images: np.ndarray | int, cam_from_world: np.ndarray) -> None:
+        require_finite(cam_from_world)
+        self.arrays.pose[images], self.arrays.journal.placements[images] = cam_from_world, True
+
+    def set_keyframes(self, images: Iterable[int], keyframe: bool = True) -> None:
+        for image in images:
+            kernels.set_keyframe(self.arrays, int(image), keyframe)
+
+    def set_levels(self, images: np.ndarray | int, level: int) -> None:
+        self.arrays.level[images], self.arrays.journal.placements[images] = level, True
+
+    # Models.
+
+    def new_model(self) -> int:
+        self.models[self.next_model] = ModelState()
+        self.next_model += 1
+        return self.next_model - 1
+
+    def update_model(self, model: int, **state: Any) -> None:
+        self.models[model] = replace(self.models[model], **state)
+
+    def disturb(self, model: int) -> None:
+        self.update_model(model, refined=False, epoch=next(_epochs))
+
+    def dissolve(self, model: int) -> None:
+        while model in self.models:
+            self.unregister(int(self.images(model)[0]))
+
+    def move(self, images: np.ndarray, transform: Similarity) -> None:
+        """Move a model by one transform, or sorted images by one each. A point goes with its track's first image."""
+        a, points = self.arrays, self.points(images)
+        self.set_poses(images, transform.poses(a.pose[images]))
+        a.scale[images] *= transform.scale
+        if transform.scale.ndim:
+            points = points[np.isin(a.image[a.head[points]], images)]
+            transform = transform[np.searchsorted(images, a.image[a.head[points]])]
+        self.set_points(points, transform.points(a.xyz[points]))
+
+    def join_models(self, kept: int, gone: int, kept_from_gone: Similarity) -> None:
+        images = self.images(gone)
+        self.move(images, kept_from_gone)
+        self.arrays.model[images] = kept
+        self.update_model(kept, adjusted_at=max(self.models[kept].adjusted_at, self.models.pop(gone).adjusted_at))
+        self.disturb(kept)
+
+    def split_model(self, images: np.ndarray) -> None:
+        """Make a model of these images of one. A point that both parts see becomes two; a part of one image ends."""
+        model, new = self.model_of(images[0]), self.new_model()
+        rest = np.setdiff1d(self.images(model), images)
+        common = np.intersect1d(self.points(images), self.points(rest))
+        self.reserve_points(len(common))
+        a = self.arrays
+        a.model[images], a.journal.placements[images] = new, True
+        kernels.split_tracks(a, common, new)
+        a.journal.points[self.points(images)] = True
+        self.disturb(model)
+        for part in (images, rest):
+            if len(part) == 1:
+                self.unregister(int(part[0]))
+
+    # Points. `triangulation` creates, extends and filters them.
+
+    def reserve_points(self, extra: int) -> None:
+        self._grow((*BY_POINT, "spare"), int(self.arrays.slots[0]) + extra)
+
+    def recycle_points(self) -> None:
+        """Offer the slots of dropped points again. No snapshot may be out that names them.
+
+        Points are saved in blocks. Filling single gaps would scatter an image's points over many, to be saved again.
+        """
+        a = self.arrays
+        unused = np.flatnonzero(a.length[: a.slots[0]] == 0)[::-1]
+        blocks = unused // POINTS_PER_BLOCK
+        unused = unused[np.bincount(blocks)[blocks] >= POINTS_PER_BLOCK // 4]
+        a.spare[: len(unused)] = unused
+        a.slots[1] = len(unused)
+
+    def set_points(self, points: np.ndarray, xyz: np.ndarray) -> None:
+        require_finite(xyz)
+        self.arrays.xyz[points], self.arrays.journal.points[points] = xyz, True
+
+    def merge_tracks(self, first: np.ndarray, second: np.ndarray) -> None:
+        """Put each two features into one track, whatever its error: an adjustment is to follow."""
+        kernels.fuse(self.arrays, first, second)
+
+    def set_intrinsics(self, cameras: np.ndarray, lenses: np.ndarray, changed: np.ndarray) -> None:
+        """Take the terms that have `changed` (n, TERMS). One that is not a camera's own changes for its whole group."""
+        require_finite(lenses)
+        a = self.arrays
+        for camera, intrinsics, params in zip(cameras, lenses, changed & a.own[cameras], strict=True):
+            a.intrinsics[camera, :NUM_PARAMS][params] = intrinsics[:NUM_PARAMS][params]
+        rows, params = np.nonzero(changed & ~a.own[cameras])
+        for (group, param), row in dict(
+            zip(zip(a.group[cameras[rows]], params, strict=True), rows, strict=True)
+        ).items():
+            a.intrinsics[
+                np.flatnonzero((a.group == group)[: len(self.calibrations)] & ~a.own[: len(self.calibrations), param]),
+                param,
+            ] = lenses[row, param]
+
+    # Saving and loading.
+
+    def take_changes(self) -> Journal:
+        """The ids of what has changed since the last call."""
+        changed = Journal(*map(np.flatnonzero, self.arrays.journal))
+        for flags, rows in zip(self.arrays.journal, changed, strict=True):
+            flags[rows] = False
+        return changed
+
+    def load_points(self, xyz: np.ndarray) -> None:
+        """Into a scene without any. They have no observations yet."""
+        self.reserve_points(len(xyz))
+        self.arrays.xyz[: len(xyz)], self.arrays.slots[0] = xyz, len(xyz)
+
+    def load_image(
+        self, image: int, model: int, cam_from_world: np.ndarray, *, keyframe: bool, level: int, scale: float
+    ) -> None:
+        a = self.arrays
+        a.pose[image], a.model[image], a.scale[image] = cam_from_world, model, scale
+        a.keyframe[image], a.level[image] = keyframe, level
+        del self.pending[image]
+
+    def load_observations(self, image: int, rows: np.ndarray, points: np.ndarray) -> None:
+        kernels.restore_observations(self.arrays, int(self.arrays.first[image]) + ids(rows), ids(points))
+
+    # Questions.
+
+    def model_of(self, image: int) -> int:
+        return int(self.arrays.model[image])
+
+    def images(self, model: int) -> np.ndarray:
+        return np.flatnonzero(self.arrays.model == model)
+
+    def keyframes(self, model: int) -> np.ndarray:
+        return np.flatnonzero((self.arrays.model == model) & self.arrays.keyframe)
+
+    def neighbours(self, image: int, model: int | None = None) -> list[int]:
+        """Matched images, strongest first; those of one model, or with -1 those of none."""
+        found = (other for other in self.pairs[image] if model is None or self.arrays.model[other] == model)
+        return sorted(found, key=lambda other: (-self.inlier_count(image, other), other))
+
+    def with_neighbours(self, images: np.ndarray) -> np.ndarray:
+        """These images of one model and those of it that they match, sorted."""
+        found = np.union1d(images, ids(other for image in images.tolist() for other in self.pairs[image]))
+        return found[self.arrays.model[found] == self.arrays.model[images[0]]]
+
+    def observed(self, image: int) -> np.ndarray:
+        """The image's features that have a point."""
+        first = int(self.arrays.first[image])
+        return first + np.flatnonzero(self.arrays.point[first : self.arrays.end[image]] >= 0)
+
+    def correspondences(self, features: np.ndarray, points: np.ndarray | None = None) -> Correspondences:
+        """Of features of one image with these points, or with their own."""
+        a = self.arrays
+        points = ids(a.point[features]) if points is None else points
+        return Correspondences(features, points, a.xyz[points], a.xy[features], a.weight[features])
+
+    def errors(self, features: np.ndarray, points: np.ndarray | None = None) -> np.ndarray:
+        """Likewise, their reprojection errors in units of each feature's noise."""
+        if not len(features):
+            return np.zeros(0)
+        image = self.arrays.image[features[0]]
+        return self.correspondences(features, points).errors(self.arrays.pose[image], self.intrinsics(image))
+
+    def bearings(self, features: np.ndarray) -> np.ndarray:
+        """Of features of one image, in its camera's frame."""
+        return bearings(self.intrinsics(self.arrays.image[features[0]]), self.arrays.xy[features])
+
+    def points(self, images: Iterable[int] | np.ndarray) -> np.ndarray:
+        return kernels.points_of(self.arrays, ids(images))
+
+    def point_models(self, points: np.ndarray) -> np.ndarray:
+        a = self.arrays
+        if not len(a.image):  # the last image has been removed
+            return np.full(len(points), -1)
+        return np.where(a.length[points] > 0, a.model[a.image[a.head[points]]], -1)
+
+    def covisible(self, image: int, stride: int = 1, min_length: int = 2) -> tuple[np.ndarray, np.ndarray]:
+        """Keyframes that share points of so many views with this one, and how many of one in `stride`, most first."""
+        rows = kernels.covisible(self.arrays, image, stride, min_length)
+        order = np.lexsort((rows[:, 0], -rows[:, 1]))
+        return rows[order, 0], rows[order, 1]
+
+    def centre(self, image: int) -> np.ndarray:
+        return centres(self.arrays.pose[image])
+
+    def depth(self, image: int) -> float:
+        """The median distance to the image's points: the unit in which lengths near it are judged."""
+        xyz = self.arrays.xyz[self.arrays.point[self.observed(image)]]
+        return float(np.median(np.linalg.norm(xyz - self.centre(image), axis=1))) if len(xyz) else 1.0

@@ -1,0 +1,1 @@
+"""Follow points from frame to frame of a video."""

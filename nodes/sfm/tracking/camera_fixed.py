@@ -1,0 +1,55 @@
+"""Set apart the tracks that move with the camera. They are followed on, so that no new track begins among them."""
+
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+
+from covimap.nodes.sfm.features.motion_clusters import Matches, attached_bodies, near
+from covimap.nodes.sfm.tracking.flow import Pyramid, follow
+
+_LEVELS = 2  # coarser ones show the scene behind a thin stamp
+_MARGIN_PX = 12.0  # a track this near has part of the attached thing in its window
+_AT_REST_PX = 4.0
+_TRAVELLED_PX = 10.0
+
+_no_points = partial(np.zeros, (0, 2), np.float32)
+
+
+@dataclass(frozen=True)
+class Attached:
+    """Positions (n, 2) in the last described frame and now, with their `credit` (n,) as members of a `Body`.
+
+    `travelled` holds the ids of the other tracks that have been seen to move.
+    """
+
+    before: np.ndarray = field(default_factory=_no_points)
+    xy: np.ndarray = field(default_factory=_no_points)
+    credit: np.ndarray = field(default_factory=partial(np.zeros, 0, np.uint8))
+    travelled: np.ndarray = field(default_factory=partial(np.zeros, 0, np.int64))
+
+    def followed(self, first: Pyramid, second: Pyramid) -> "Attached":
+        if not len(self.xy):
+            return self
+        xy, found = follow(first, second, self.xy, self.xy, _LEVELS)
+        return Attached(self.before[found], xy[found], self.credit[found], self.travelled)
+
+    def covers(self, xy: np.ndarray) -> np.ndarray:
+        return near(xy, self.xy, _MARGIN_PX) if len(self.xy) else np.zeros(len(xy), bool)
+
+    def judged(
+        self, ids: np.ndarray, before: np.ndarray, xy: np.ndarray, began: np.ndarray, diagonal: float
+    ) -> "Attached":
+        """With these other tracks, which are left of those that `began` in the last described frame."""
+        before, xy = np.concatenate([before, self.before]), np.concatenate([xy, self.xy])
+        shift, credit = np.linalg.norm(xy - before, axis=1), np.zeros(len(xy), np.uint8)
+        travelled = np.pad(np.isin(ids, self.travelled), (0, len(self.xy)))
+        matches = Matches(before, xy, 1.0, np.pad(self.credit, (len(ids), 0)))
+        for body in attached_bodies(matches, np.concatenate([began, self.xy]), diagonal):
+            # Scene that has come to rest is still scene, whatever passes before it.
+            members = body.credit > 0
+            new = members & (matches.credit == 0)
+            at_rest = 2 * (travelled & (shift < _AT_REST_PX))[new].sum() > new.sum()
+            credit += matches.credit * members if at_rest else body.credit
+        xy, travelled = xy[credit > 0], travelled | (shift > _TRAVELLED_PX)
+        return Attached(xy, xy, credit[credit > 0], ids[travelled[: len(ids)]])

@@ -1,0 +1,98 @@
+"""Write a model in COLMAP's formats."""
+
+import errno
+import hashlib
+import re
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pycolmap
+
+from covimap.protocol.cameras import FISHEYE
+from covimap.protocol.names import safe_name, shortened
+from covimap.protocol.snapshot import ModelSnapshot, PosedImage, seen_by
+
+_MIN_DEPTH = 1e-9
+
+
+def text_name(name: str) -> str:
+    """COLMAP's text format ends a name at white space, so that is written as in a URL."""
+    escaped = re.sub(r"[\s%]", lambda found: "".join(f"%{byte:02X}" for byte in found[0].encode()), name)
+    if safe_name(escaped) == escaped:
+        return escaped
+    return f"{hashlib.sha256(name.encode()).hexdigest()[:16]}-{shortened(escaped.rpartition('/')[2], 200)}"  # too long
+
+
+def _in_front(image: PosedImage, xyz: np.ndarray) -> PosedImage:
+    """COLMAP's fisheye ends at 90 degrees off the axis, and one observation beyond makes its point's error infinite."""
+    if image.camera.model != FISHEYE:
+        return image
+    kept = xyz[image.points] @ image.cam_from_world[2, :3] + image.cam_from_world[2, 3] > _MIN_DEPTH
+    return replace(image, points=image.points[kept], xy=image.xy[kept])
+
+
+def write_colmap(model: ModelSnapshot, folder: Path, *, text: bool) -> None:
+    if any(image.camera.model == FISHEYE for image in model.images):
+        model = seen_by(model, [_in_front(image, model.xyz) for image in model.images])
+    result = pycolmap.Reconstruction()
+    cameras: dict[object, int] = {}
+    for number, image in enumerate(model.images, 1):
+        key = (image.camera, image.width, image.height)
+        if key not in cameras:
+            cameras[key] = len(cameras) + 1
+            size = {"width": image.width, "height": image.height}
+            camera = pycolmap.Camera(
+                model=image.camera.model, params=image.camera.params, camera_id=cameras[key], **size
+            )
+            result.add_camera_with_trivial_rig(camera)
+        name = text_name(image.name) if text else image.name
+        entry = pycolmap.Image(name=name, keypoints=image.xy, camera_id=cameras[key], image_id=number)
+        result.add_image_with_trivial_frame(entry, pycolmap.Rigid3d(image.cam_from_world))
+
+    points = np.concatenate([image.points for image in model.images])
+    order = np.argsort(points, kind="stable")
+    owners = np.concatenate([np.full(len(image.points), n) for n, image in enumerate(model.images, 1)])[order]
+    rows = np.concatenate([np.arange(len(image.points)) for image in model.images])[order]
+    ends = np.cumsum(np.bincount(points, minlength=len(model.xyz))).tolist()
+    observations = list(zip(owners.tolist(), rows.tolist(), strict=True))
+    for xyz, colour, start, end in zip(model.xyz, model.colours, [0, *ends], ends, strict=False):
+        track = pycolmap.Track()
+        for owner, row in observations[start:end]:
+            track.add_element(owner, row)
+        result.add_point3D(xyz, track, colour)
+    result.update_point_3d_errors()
+
+    folder.mkdir(parents=True)
+    try:
+        (result.write_text if text else result.write_binary)(folder)
+    except (ValueError, RuntimeError):  # what pycolmap makes of a file that cannot be opened
+        whole = False
+    else:
+        whole = (_has_all_lines if text else _has_all_bytes)(result, folder)
+    if not whole:
+        raise OSError(errno.ENOSPC, "the model's files were cut short; is the disk full?")
+
+
+# COLMAP does not check its writes. After one has failed it writes no more, so a file's length tells.
+
+
+def _has_all_lines(model: pycolmap.Reconstruction, folder: Path) -> bool:
+    cameras, images = model.num_cameras(), model.num_images()
+    rows = {"cameras": cameras, "rigs": cameras, "frames": images, "images": 2 * images}
+    for name, count in (rows | {"points3D": model.num_points3D()}).items():
+        with (folder / f"{name}.txt").open("rb") as file:
+            if sum(line.endswith(b"\n") and not line.startswith(b"#") for line in file) < count:
+                return False
+    return True
+
+
+def _has_all_bytes(model: pycolmap.Reconstruction, folder: Path) -> bool:
+    sizes = {
+        "cameras": sum(24 + 8 * len(camera.params) for camera in model.cameras.values()),
+        "rigs": 16 * model.num_cameras(),
+        "frames": 84 * model.num_images(),
+        "images": sum(73 + len(image.name.encode()) + 24 * image.num_points2D() for image in model.images.values()),
+        "points3D": 51 * model.num_points3D() + 8 * model.compute_num_observations(),
+    }
+    return all((folder / f"{name}.bin").stat().st_size >= 8 + size for name, size in sizes.items())

@@ -1,0 +1,155 @@
+"""Locate photos in a map, and leave it unchanged."""
+
+from collections import defaultdict
+
+import numpy as np
+from msgspec.structs import replace
+
+from covimap.nodes.sfm.decoding.inspection import inspect
+from covimap.nodes.sfm.features.extraction import extract
+from covimap.nodes.sfm.geometry.cameras.models import to_camera, to_intrinsics
+from covimap.nodes.sfm.geometry.estimators.absolute_pose import Correspondences, PoseEstimator
+from covimap.nodes.sfm.geometry.estimators.resection import Focal
+from covimap.nodes.sfm.geometry.transforms import centres
+from covimap.nodes.sfm.mapping.registration.localisation import resection
+from covimap.nodes.sfm.matching.verification import match_pair
+from covimap.nodes.stored.localisation.cameras import possible_cameras
+from covimap.nodes.stored.localisation.neighbours import Neighbours
+from covimap.nodes.stored.localisation.options import LocateOptions
+from covimap.protocol import tables
+from covimap.protocol.cameras import PANORAMA, Camera, turn_pixels, turn_rotation, turn_size
+from covimap.protocol.errors import CovimapError
+from covimap.protocol.folder import MapFolder
+from covimap.protocol.messages import Features, Keypoints, Lens, Localisation
+from covimap.protocol.removals import read_remains
+from covimap.protocol.status import model_order
+from covimap.protocol.store import Transaction, open_reader
+from covimap.protocol.world import Georeference
+
+_MORE_INLIERS = 1.15  # for a less likely camera to win; one lens can mimic another over most of the picture
+
+
+class Locator:
+    def __init__(self, folder: MapFolder, options: LocateOptions) -> None:
+        self._extraction, self._mapping = (open_reader(folder.store(node)) for node in ("extraction", "mapping"))
+        self._ingest = open_reader(folder.store("ingest"))
+        self._neighbours = Neighbours(open_reader(folder.store("retrieval")), options.retrieval)
+        self._folder, self._options = folder, options
+
+    def registered(self) -> set[int]:
+        with self._mapping.read() as txn:
+            return {image for (image,) in tables.OBSERVATIONS.keys(txn)}
+
+    def locate(self, name: str, data: bytes, camera: Camera | None = None) -> Localisation:
+        with self._extraction.read() as txn:
+            extractor = tables.EXTRACTOR.get(txn) or self._options.extraction.extractor
+        try:
+            photo = inspect(data, name, "", camera)
+            features = extract(data, replace(self._options.extraction, extractor=extractor))
+        except CovimapError as error:
+            return Localisation(name, "rejected", str(error))
+        if not (registered := self.registered()):
+            return Localisation(name, "not found", "the map has no model yet")
+        ranked = self._neighbours.find(data, features.descriptors, registered, self._options.max_neighbours)
+        if not (matches := self._match(features, photo.lens(), ranked, extractor)):
+            return Localisation(name, "not found", "it matches no image of the map")
+        with self._mapping.read() as txn:  # one transaction, so that poses and points are of one moment
+            links, best = (
+                _links(txn, matches),
+                Localisation(name, "not found", "too few of its matches agree on a pose"),
+            )
+            for possible in possible_cameras(list(tables.CALIBRATIONS.by_id(txn).values()), photo):
+                poses = (self._pose(txn, photo, possible, features.keypoints, *item) for item in links.items())
+                found = max(filter(None, poses), key=lambda localisation: localisation.inliers, default=best)
+                best = found if found.inliers > _MORE_INLIERS * best.inliers else best
+        return best
+
+    def _match(self, features: Features, intrinsics: Lens, images: list[int], extractor: str) -> dict[int, np.ndarray]:
+        """Rows (n, 2) of the photo's and an image's features, by image, the best-matched first."""
+        matches = {}
+        for image in images:
+            with self._extraction.read() as txn:
+                keypoints, descriptors = tables.KEYPOINTS.get(txn, image), tables.DESCRIPTORS.get(txn, image)
+            with self._ingest.read() as txn:
+                other = tables.PHOTOS.get(txn, image)
+            if keypoints is None or descriptors is None or other is None:
+                continue
+            lenses = intrinsics, other.lens()
+            pair = match_pair(features, Features(keypoints, descriptors), self._options.pairs, lenses, extractor)
+            if len(rows := pair.matches):
+                matches[image] = rows
+            if len(matches) == self._options.enough_partners:
+                break
+        return dict(sorted(matches.items(), key=lambda item: -len(item[1])))
+
+    def _pose(
+        self,
+        txn: Transaction,
+        photo: tables.Photo,
+        camera: Camera,
+        keypoints: Keypoints,
+        model: int,
+        links: list[np.ndarray],
+    ) -> Localisation | None:
+        options = self._options
+        pairs, first = np.unique(np.concatenate(links), axis=0, return_index=True)
+        features, points = np.ascontiguousarray(pairs.T)
+        if len(np.unique(features)) < options.min_inliers:
+            return None
+        xy = turn_pixels(keypoints.xy, photo.width, photo.height, photo.turns)[features].astype(np.float32)
+        weight = 1 / keypoints.noise[features]
+        found = Correspondences(features, points, _positions(txn, points), xy, weight)
+        focal = Focal.KNOWN if photo.camera or camera.model == PANORAMA else Focal.SHARED
+        size = turn_size(photo.width, photo.height, photo.turns)
+        estimator = resection(to_intrinsics(camera), focal, max(size), options.registration)
+        if (location := estimator.localise(found, preferred=np.flatnonzero(first < len(links[0])))) is None:
+            return None
+        location = PoseEstimator(found, estimator.max_error_px).score(location.cam_from_world, location.intrinsics)
+        if len(location.inliers) < options.min_inliers:
+            return None
+        pose = turn_rotation(-photo.turns) @ location.cam_from_world
+        if model not in (state := read_remains(self._folder, txn).state).models:
+            return None
+        located = Localisation(
+            photo.name,
+            "found",
+            inliers=len(location.inliers),
+            model=model_order(state).index(model),
+            cam_from_world=pose.tolist(),
+            centre=centres(pose).tolist(),
+            camera=to_camera(location.intrinsics, camera.model).turned(*size, -photo.turns),
+        )
+        return _on_earth(located, pose, world) if (world := state.models[model].world) else located
+
+
+def _on_earth(located: Localisation, cam_from_world: np.ndarray, world: Georeference) -> Localisation:
+    latitude, longitude, height = world.geodetic(centre := centres(cam_from_world)).tolist()
+    return replace(
+        located,
+        latitude=latitude,
+        longitude=longitude,
+        height_m=height if world.heights else None,
+        heading_deg=world.heading_deg(cam_from_world),
+        enu_m=world.enu(centre).tolist(),
+    )
+
+
+def _links(txn: Transaction, matches: dict[int, np.ndarray]) -> dict[int, list[np.ndarray]]:
+    """By model, for each matched image, rows (n, 2) of the photo's feature and the point that it may show."""
+    links = defaultdict(list)
+    for image, rows in matches.items():
+        placement, seen = tables.PLACEMENTS.get(txn, image), tables.OBSERVATIONS.get(txn, image)
+        if placement is not None and seen is not None:
+            _, here, there = np.intersect1d(rows[:, 1], seen.features, return_indices=True)
+            links[placement.model].append(np.column_stack([rows[here, 0], seen.points[there]]))
+    return links
+
+
+def _positions(txn: Transaction, points: np.ndarray) -> np.ndarray:
+    xyz = np.zeros((len(points), 3))
+    blocks, rows = np.divmod(points, tables.POINTS_PER_BLOCK)
+    for number in np.unique(blocks).tolist():
+        block = tables.POINTS.get(txn, number)
+        assert block is not None
+        xyz[blocks == number] = block.xyz[rows[blocks == number]]
+    return xyz

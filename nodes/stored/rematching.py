@@ -1,0 +1,93 @@
+"""What a second try reads from a map's stores. It loads no kernel, so that a whole map costs no time."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from functools import cache
+from itertools import pairwise
+
+import numpy as np
+
+from covimap.nodes.sfm.matching.rematching.planning import Ranking, Standing
+from covimap.nodes.sfm.matching.rematching.rankings import by_order, by_position, by_vector
+from covimap.protocol import tables, verdicts
+from covimap.protocol.features import read_frame
+from covimap.protocol.folder import MapFolder
+from covimap.protocol.store import Transaction, reading
+
+_TIED = 150  # points that two frames share: as many as make a sure start
+_AROUND = 3  # described frames
+
+
+def read_standing(folder: MapFolder) -> Standing:
+    with reading(folder.store("matching")) as txn:
+        failed = [(first, second) for first, second in tables.FAILED_JOBS.keys(txn)]  # the next start tries those
+        tried = {image for (image,) in tables.SECOND_TRIES.keys(txn)}
+    with reading(folder.store("mapping")) as txn, reading(folder.store("ingest")) as ingest:
+        placements, state = tables.PLACEMENTS.by_id(txn), tables.MAPPER.get(txn) or tables.MapperState()
+        gaps = list(_gaps(txn, ingest, placements, tried))
+    judgements = verdicts.stored_judgements(folder) if verdicts.is_judged(folder) else []
+    weak = [link for judgement in judgements for link in judgement.links if link.weak]
+    return Standing(
+        {image: known.model for image, known in placements.items() if known.obstacle != "mirrored"},
+        frozenset(image for image, known in placements.items() if known.obstacle == "no_parallax"),
+        frozenset([*gaps, *((max(link.first, link.second), min(link.first, link.second)) for link in weak)]),
+        frozenset([*state.withheld, *failed]),
+    )
+
+
+def _gaps(
+    mapping: Transaction, ingest: Transaction, placements: Mapping[int, tables.Placement], tried: set[int]
+) -> Iterator[tuple[int, int]]:
+    """Described frames that follow each other and are hardly tied, round a break in their stream or an earlier try."""
+    streams = defaultdict(list)
+    for (image,), photo in tables.PHOTOS.items(ingest):
+        if photo.frame and image in placements:
+            streams[photo.frame.stream].append((image, photo))
+
+    def points(image: int, photo: tables.Photo) -> np.ndarray:
+        """Tracks slip where a picture is bare, so their points do not count."""
+        seen, frame = tables.OBSERVATIONS.get(mapping, image), read_frame(ingest, photo)
+        if seen is None or frame is None:
+            return np.zeros(0, np.int32)
+        return seen.points[~np.isin(seen.xy.view(np.int64), frame.xy.view(np.int64))[:, 0]]
+
+    for frames in streams.values():
+        for row, ((earlier, before), (later, photo)) in enumerate(pairwise(frames)):
+            around = [image for image, _ in frames[max(row - _AROUND, 0) : row + _AROUND + 2]]
+            models = {placements[image].model for image in around}
+            whole = len(models) == 1 and -1 not in models and tried.isdisjoint(around)
+            if whole or not (before.frame and photo.frame and photo.frame.previous == before.frame.index):
+                continue
+            if len(np.intersect1d(points(earlier, before), points(later, photo))) < _TIED:
+                yield later, earlier
+
+
+def read_rankings(folder: MapFolder, standing: Standing, *, learned: bool) -> list[Ranking]:
+    with reading(folder.store("ingest")) as txn:
+        photos = {image: photo for image, photo in tables.PHOTOS.by_id(txn).items() if image in standing.models}
+    rankings = [by_order(photos, standing.seekers), by_position(photos, standing.seekers)]
+    if learned:
+        with reading(folder.store("matching")) as txn:
+            rankings.append(by_vector(tables.LEARNED_VECTORS.by_id(txn), standing.seekers))
+    return rankings
+
+
+def lacking_vectors(folder: MapFolder, standing: Standing) -> list[int]:
+    """A member of a cluster needs none, unless it is left over."""
+    with reading(folder.store("matching")) as txn:
+        wanted = (i for i in sorted(standing.models) if i in standing.seekers or not tables.MEMBERS.has(txn, i))
+        return [image for image in wanted if not tables.LEARNED_VECTORS.has(txn, image)]
+
+
+class StoredMatches:
+    """A planner's `Matches`, for the life of a transaction on matching's store."""
+
+    def __init__(self, txn: Transaction) -> None:
+        self._txn = txn
+        self.view = cache(lambda image: tables.VIEWS.get(txn, image) or tables.ViewGraphNode(image))
+        self.tries = cache(lambda image: tables.SECOND_TRIES.get(txn, image) or [])
+
+    def partners(self, image: int) -> Mapping[int, int]:
+        tried = sorted(self.view(image).tried)
+        pairs = ((other, tables.PAIRS.get(self._txn, max(image, other), min(image, other))) for other in tried)
+        return {other: len(pair.matches) for other, pair in pairs if pair}

@@ -1,0 +1,77 @@
+"""Copy a map as it was at one instant, while its service goes on."""
+
+import fcntl
+import glob
+import os
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import lmdb
+
+from covimap.nodes.stored.upkeep.checking import open_sound_store, original_problems
+from covimap.protocol.errors import CovimapError
+from covimap.protocol.folder import MARKER, MapFolder, sync_folder
+from covimap.protocol.store import reading_at_one_instant
+from covimap.protocol.tables import PHOTOS, PIPELINE, STREAMS
+
+
+def back_up(folder: MapFolder, out: Path) -> None:
+    """`out` appears whole and synced, or not at all. It must be new or empty."""
+    try:
+        target = out.resolve()
+        if target.is_relative_to(folder.path.resolve()):
+            raise CovimapError(f"{out}: a backup cannot lie inside its map")
+        if target.exists() and (not target.is_dir() or any(target.iterdir())):
+            raise CovimapError(f"{out}: this exists already; name a new or empty folder")
+        with _staging(target) as copy:
+            _copy(folder, MapFolder(copy))
+            for root, _, names in os.walk(copy):
+                for path in (*(Path(root, name) for name in names), Path(root)):
+                    sync_folder(path)
+            copy.rename(target)
+            sync_folder(target.parent)
+    except (OSError, lmdb.Error) as error:
+        cause = error.strerror if isinstance(error, OSError) else str(error).rpartition(": ")[2]
+        raise CovimapError(f"{out}: cannot write the backup: {cause}") from None
+
+
+@contextmanager
+def _staging(target: Path) -> Iterator[Path]:
+    """A folder beside the target. What an earlier, killed backup to it has left is no longer locked, and goes."""
+    prefix = f".{target.name[:50]}.partial-backup-"
+    target.parent.mkdir(parents=True, exist_ok=True)
+    for other in target.parent.glob(glob.escape(prefix) + "*/lock"):
+        with suppress(OSError), other.open("rb") as lock:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            shutil.rmtree(other.parent)
+    with tempfile.TemporaryDirectory(prefix=prefix, dir=target.parent) as work, Path(work, "lock").open("wb") as own:
+        fcntl.flock(own, fcntl.LOCK_EX)
+        Path(work, "map").mkdir()
+        yield Path(work, "map")
+
+
+def _copy(folder: MapFolder, copy: MapFolder) -> None:
+    stores = {node: open_sound_store(folder.store(node)) for node in PIPELINE}
+    with folder.keeping_files():  # a removal or a retirement meanwhile must not take what the rows name
+        with reading_at_one_instant(stores) as views:
+            photos = [photo for _, photo in PHOTOS.items(views["ingest"])]
+            unread = [str(number) for (number,), stream in STREAMS.items(views["ingest"]) if not stream.ended]
+            for node, txn in views.items():
+                copy.store(node).mkdir()
+                stores[node].copy(txn, copy.store(node))
+        for photo in photos:
+            if problem := next(original_problems(folder, [photo]), None):
+                raise CovimapError(f"{problem}; put it back or remove it from the map, then back up again")
+            _copy_file(folder.original(photo.digest), copy.original(photo.digest))
+        for name in unread:
+            if (folder.uploads / name).exists():  # other streams are read from where they are
+                _copy_file(folder.uploads / name, copy.uploads / name)
+    _copy_file(folder.path / MARKER, copy.path / MARKER)
+
+
+def _copy_file(source: Path, target: Path) -> None:
+    target.parent.mkdir(parents=True, exist_ok=True)
+    shutil.copyfile(source, target)

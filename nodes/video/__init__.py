@@ -1,0 +1,1 @@
+"""Open and decode video files, devices and network streams."""

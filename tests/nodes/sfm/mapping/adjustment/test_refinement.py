@@ -1,0 +1,45 @@
+import numpy as np
+import pytest
+
+from covimap.nodes.sfm.mapping.adjustment.refinement import region_to_refine
+from tests.nodes.sfm.mapping.sites import Site, options
+
+
+@pytest.fixture(scope="module")
+def long_street():
+    return Site.street(120, step=2.5, per_metre=4).mapped().scene
+
+
+def region(scene, settled, unrefined=(), whole_up_to=50):
+    scene.settled, scene.unrefined = settled, set(unrefined)
+    return region_to_refine(scene, 0, options(adjustment={"whole_up_to_keyframes": whole_up_to}))
+
+
+def test_a_region_holds_what_is_new_or_changed_and_a_margin_round_each(long_street):
+    images = set(region(long_street, 118, [40]).tolist())
+    assert images >= {*range(33, 48), *range(111, 120)}
+    assert not images & {*range(20), *range(60, 100)}
+
+
+@pytest.mark.parametrize(("settled", "whole_up_to"), [(118, 120), (100, 50)], ids=["small", "much is new"])
+def test_some_models_are_refined_as_a_whole(long_street, settled, whole_up_to):
+    assert region(long_street, settled, whole_up_to=whole_up_to) is None
+
+
+def test_refining_completes_the_tracks():
+    site = Site.of_groups({(0, 1, 2, 3): 100, (0, 3): 50})
+    mapper = site.mapped(pairs=site.pairs(reach=1))
+    mapper.settle()
+    mapper.scene.add_pair(*site.pair(3, 0))
+    mapper.scene.disturb(0)
+    mapper.settle()
+    assert len(mapper.scene.observed(0)) == 150
+
+
+def test_the_loss_narrows_to_the_noise_so_that_small_outliers_do_not_count():
+    site = Site.street(6, noise_px=0.02)
+    site.xy[3][::3, 1] += 1.0
+    mapper = site.mapped()
+    mapper.settle()
+    errors = mapper.scene.errors(mapper.scene.observed(3))
+    assert np.median(errors) < 0.07

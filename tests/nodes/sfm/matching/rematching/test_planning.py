@@ -1,0 +1,90 @@
+from collections import defaultdict
+
+from covimap.nodes.sfm.matching.rematching import rankings
+from covimap.nodes.sfm.matching.rematching.planning import MAX_TRIES, PASSES, Pass, Planner, Standing, Try
+from covimap.protocol.tables import FramePlace, Photo, RematchedPair, ViewGraphNode
+
+
+class Known:
+    def __init__(self, ranked=None, pairs=None, failed=()):
+        self.ranked, self.pairs, self.failed, self.done = ranked or {}, pairs or {}, failed, defaultdict(list)
+
+    def view(self, image):
+        tried = {sum(pair) - image for pair in [*self.pairs, *self.failed] if image in pair}
+        return ViewGraphNode(image, self.ranked.get(image, []), tried=tried)
+
+    def partners(self, image):
+        return {sum(pair) - image: count for pair, count in self.pairs.items() if image in pair}
+
+    def tries(self, image):
+        return self.done[image]
+
+    def note(self, tries, kind, matches=0):
+        for one in tries:
+            self.done[one.seeker].append(RematchedPair(one.other, kind, one.sought, matches))
+        return tries
+
+
+ONE_LEFT = Standing({**dict.fromkeys(range(40), 0), 40: -1})
+
+
+def others(tries):
+    return [one.other for one in tries]
+
+
+def test_a_whole_map_and_a_turn_on_the_spot_leave_nothing_to_try():
+    assert not Standing(dict.fromkeys(range(5), 3)).seekers
+    assert not Standing(dict.fromkeys(range(5), -1), unmoved=frozenset(range(5))).seekers
+    assert Standing({0: 1, 1: 1, 2: 0, 3: 0, 4: 0, 5: -1}).leftovers == [[0, 1], [5]]
+
+
+def test_a_pair_that_failed_is_tried_again_only_with_other_features():
+    planner = Planner(Known({40: [1, 2, 3]}, failed=[(40, 1)]), ONE_LEFT)
+    assert others(planner.seek(Pass("first", 2), [])) == [2, 3]
+    assert others(planner.seek(Pass("faint", 2), [])) == [1, 2]
+
+
+def test_what_several_rankings_agree_on_goes_first():
+    planner = Planner(Known({40: [1, 2]}), ONE_LEFT)
+    assert others(planner.seek(Pass("faint", 1), [{40: [3, 2]}])) == [2]
+
+
+def test_nothing_is_tried_twice_and_no_worse_pair_takes_its_place():
+    known = Known({40: list(range(40))})
+    for wave in PASSES:
+        known.note(Planner(known, ONE_LEFT).seek(wave, []), wave.kind)
+    assert len(known.done[40]) == 8 + 4 + 4
+    assert not any(Planner(known, ONE_LEFT).seek(wave, []) for wave in PASSES)
+
+
+def test_a_stranger_stops_costing_however_its_neighbours_change():
+    known = Known()
+    for start in range(0, 40, 4):
+        known.ranked[40] = list(range(start, 40))
+        known.note(Planner(known, ONE_LEFT).seek(Pass("learned", 4), []), "learned")
+    assert len(known.done[40]) == MAX_TRIES
+
+
+def test_a_pair_of_twins_stays_withheld():
+    standing = Standing(ONE_LEFT.models, barred=frozenset({(40, 1)}))
+    assert others(Planner(Known({40: [1, 2]}), standing).seek(Pass("faint", 2), [])) == [2]
+
+
+def test_weak_links_are_tried_before_any_likeness():
+    standing = Standing(ONE_LEFT.models, weak_links=frozenset({(8, 7)}))
+    first = next(wave for wave in PASSES if wave.kind == "learned")
+    assert Planner(Known({40: [1, 2]}), standing).seek(first, []) == [Try(8, 7)]
+
+
+def test_both_ends_of_a_new_link_meet_their_best_partners():
+    known = Known(pairs={(1, 0): 90, (2, 1): 300, (3, 1): 20, (5, 4): 200})
+    known.note([Try(4, 1)], "learned", matches=100)
+    support = Planner(known, Standing({0: 0, 1: 0, 2: 0, 3: 0, 4: 1, 5: 1})).support("learned")
+    assert {one.pair for one in support} == {(2, 1), (1, 0), (4, 2), (5, 4), (5, 1)}
+
+
+def test_neighbours_in_time_and_place():
+    photos = {n: Photo("", "", 1, 1, gps=(50 + (n * 7 % 10) / 1e4, 8.0, None)) for n in range(10)}
+    photos |= {n: Photo("", "", 1, 1, frame=FramePlace(1, n, n - 1)) for n in (10, 11)}
+    assert rankings.by_order(photos, [9, 10]) == {9: [8, 7, 6], 10: [11]}
+    assert rankings.by_position(photos, [0, 10])[0][:3] == [3, 6, 9]

@@ -1,0 +1,69 @@
+"""The verdict as commands and a running service give it."""
+
+import json
+import shutil
+
+import numpy as np
+
+from covimap.nodes.judge.node import Schedule
+from covimap.nodes.stored.judgements import judge
+from covimap.protocol import verdicts
+from covimap.protocol.client import Client
+from covimap.protocol.folder import MapFolder
+from covimap.protocol.snapshot import read_models
+from covimap.protocol.status import read_status
+from covimap.tools.bench.alarms import within_bounds
+from covimap.tools.terminal.reports import status_lines
+from tests.release.surface import assert_kept, json_lines
+from tests.support import children, covimap, covimap_json, lean_launch, service, until
+
+
+def test_a_run_leaves_its_verdict_for_status(mapped, photos):
+    folder = MapFolder.open(mapped)
+    assert verdicts.is_judged(folder)
+    status = covimap_json("status", "--map", mapped, "--images")
+    (quality,) = status["quality"]
+    assert (quality["verdict"], quality["findings"], quality["stale"]) == ("good", [], False)
+    assert 0.05 < quality["reprojection_px"] < 0.6 and quality["cameras"][0]["images"] == 12
+    assert all(0 < image["uncertainty"]["position_share"] < 0.01 for image in status["image_list"])
+    assert status_lines(read_status(folder))[1].startswith("model 0: good, reprojection error 0.")
+
+    truth = {name.removesuffix(".jpg"): pose for name, pose in photos.truth.items()}
+    assert np.mean(within_bounds(read_models(folder)[0], judge(folder)[0], truth)) >= 0.85
+
+
+def test_strict_fails_on_a_wrong_camera_and_still_exports(photos, town, tmp_path):
+    files = sorted(photos.path.iterdir())[:6]
+    camera = f"SIMPLE_PINHOLE,{1.3 * town.camera.params[0]},240,180"
+    where = "--map", tmp_path / "a.map", "--export", tmp_path / "out", "--launch", lean_launch(tmp_path)
+    done = covimap("run", *files, *where, "--camera", camera, "--strict", "--json", status=1)
+    assert "check that `--camera`" in done.stderr and "--strict asks for a good one" in done.stderr
+    assert (tmp_path / "out" / "sparse" / "0").is_dir()
+    finding = json.loads(done.stdout)["quality"][0]["findings"][0]
+    assert finding["code"] == "wrong_camera" and sorted(finding["images"]) == [file.name for file in files]
+    assert_kept("finding", json_lines(finding))
+
+
+def test_a_released_map_is_judged_once_and_a_damaged_verdict_again(stored):
+    assert read_status(stored).quality[0].findings[0].code == "not_judged"
+    first = judge(stored)
+    assert first[0].images and read_status(stored).quality[0] == first[0].quality
+    stored.verdict.write_bytes(stored.verdict.read_bytes()[:100])
+    assert not verdicts.is_judged(stored)
+    assert judge(stored) == first and verdicts.is_judged(stored)
+
+
+def test_a_service_judges_again_after_a_change(mapped, tmp_path):
+    shutil.copytree(mapped, folder := tmp_path / "a.map")
+    with service(folder, lean_launch(tmp_path)) as process, Client(folder) as client:
+        assert until(lambda: children(process).get("judge"))
+        covimap("remove", "view-011.jpg", "--map", folder)
+        quality = until(lambda: next((q for q in client.status().quality if not q.stale), None))
+        assert (quality.verdict, quality.cameras[0].images) == ("good", 11)
+        assert children(process)["judge"].nice() == 19
+
+
+def test_the_judge_keeps_to_a_small_share_while_the_map_changes():
+    schedule = Schedule(judged_at=100, cost_s=2)
+    assert not schedule.is_due(now=105, changed_at=101) and schedule.is_due(now=111, changed_at=101)
+    assert not schedule.is_due(now=190, changed_at=190) and schedule.is_due(now=201, changed_at=201)

@@ -346,8 +346,9 @@ class ModelSummary(msgspec.Struct):
 class MapperState(msgspec.Struct):
     """Images below `settled` hold their model's frame in place. `loops` holds the strongest pair of each loop.
 
-    Images below `reviewed` have been searched for signs of a wrong solution. `withheld` holds the verified pairs
-    that match a twin or a mirrored photo, the later image first. `relinked` images have got matches since it settled.
+    `withheld` holds the verified pairs that match duplicate structure or a mirrored photo, the later image first.
+    A map that `has_changes` keeps its unfinished work in CHANGES. In one from an earlier release, the images from
+    `reviewed` on have not been searched for signs of a wrong solution, and the `relinked` ones have new matches.
     """
 
     models: dict[int, ModelSummary] = {}
@@ -357,6 +358,7 @@ class MapperState(msgspec.Struct):
     reviewed: int = 0
     withheld: list[tuple[int, int]] = []
     relinked: list[int] = []
+    has_changes: bool = False
 
 
 Step = Literal[
@@ -385,6 +387,7 @@ class FailedStep(msgspec.Struct):
 
 
 FAILED_STEPS: Table[list[FailedStep]] = Table("failed_steps", list[FailedStep])  # one row, if any step has failed
+CHANGES: Table[list[str]] = Table("changes", list[str])  # by image: the steps of the mapper that have yet to see it
 PLACEMENTS: Table[Placement] = Table("placements", Placement)  # by image
 OBSERVATIONS: Table[Observations] = Table("observations", Observations)  # by image
 POINTS: Table[PointBlock] = Table("points", PointBlock)  # by point // POINTS_PER_BLOCK

@@ -32,4 +32,5 @@ def check_invariants(scene):
         observations += len(track)
     assert observations == sum(len(scene.observed(image)) for image in scene.pairs)
     assert set(scene.models) == set(a.model[a.model >= 0])
+    assert all(np.array_equal(scene.images(model), np.flatnonzero(a.model == model)) for model in scene.models)
     assert set(scene.pending) == {image for image in scene.pairs if a.model[image] < 0}

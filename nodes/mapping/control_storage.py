@@ -18,9 +18,9 @@ if TYPE_CHECKING:
 class ControlStorage:
     """The mapper keeps its own copy, and renews it only at a barrier, so that a run does not depend on the clock."""
 
-    def __init__(self, node: Node, intake: Pipeline) -> None:
+    def __init__(self, node: Node, pipeline: Pipeline) -> None:
         """The map must have been loaded."""
-        self._node, self._intake, self._ingest = node, intake, node.peer("ingest")
+        self._node, self._pipeline, self._ingest = node, pipeline, node.peer("ingest")
         self._control = CONTROL.get(node.txn)
         self._survey = self._new_survey()
         if self._survey and (report := CONTROL_REPORT.get(node.txn)):
@@ -35,7 +35,7 @@ class ControlStorage:
             return given is not None and not CONTROL_REPORT.has(txn)
         if self._survey:
             self._survey.release()
-        self._intake.mapper.containment.release("georeferencing")
+        self._pipeline.mapper.containment.release("georeferencing")
         self._control = given
         self._survey = self._new_survey()
         CONTROL_REPORT.delete(txn)
@@ -46,7 +46,7 @@ class ControlStorage:
 
     def settling(self) -> Iterator[None]:
         """The mapper's, and then the control's."""
-        mapper, reports = self._intake.mapper, []
+        mapper, reports = self._pipeline.mapper, []
 
         def fit(survey: "Survey", last: ControlReport | None) -> Iterator[None]:
             reports.append((yield from survey.fitting(last)))
@@ -66,7 +66,7 @@ class ControlStorage:
             Survey,  # slow to import, and most maps have no control
         )
 
-        return Survey(self._intake, self._control, self._find)
+        return Survey(self._pipeline.mapper, self._pipeline.frames, self._control, self._find)
 
     def _find(self, name: str) -> MarkedImage | None:
         with self._ingest.read() as txn:

@@ -12,9 +12,9 @@ from covimap.nodes.mapping.announcer import Announcer
 from covimap.nodes.mapping.control_storage import ControlStorage
 from covimap.nodes.mapping.frame_storage import FrameStorage
 from covimap.nodes.mapping.storage import Storage
+from covimap.nodes.sfm.diagnostics.diagnostics import no_descriptors
 from covimap.nodes.sfm.mapping.options import MappingOptions
 from covimap.nodes.sfm.mapping.pipeline import Matches, Pipeline
-from covimap.nodes.sfm.mapping.twins.witness import no_descriptors
 from covimap.nodes.sfm.mapping.warm_up import warm_up
 from covimap.nodes.sfm.scene.graph import blank_keypoints
 from covimap.protocol import heartbeat, tables
@@ -37,8 +37,8 @@ class MappingNode(Stage):
         self._ingest, self._extraction, self._matching = map(self.peer, ("ingest", "extraction", "matching"))
         self._options = options
         self._frame_storage = FrameStorage(self)
-        self._intake = Pipeline(options, self._frame_storage, lru_cache(_KEPT_DESCRIPTORS)(self._descriptors))
-        self._mapper, self._frames = self._intake.mapper, self._intake.frames
+        self._pipeline = Pipeline(options, self._frame_storage, lru_cache(_KEPT_DESCRIPTORS)(self._descriptors))
+        self._mapper, self._frames = self._pipeline.mapper, self._pipeline.frames
         self._scene = scene = self._mapper.scene
         self._storage = Storage(scene, self._frames.anchored)
         self._frames.reached = {stream: progress.index for stream, progress in self._frame_storage.progress.items()}
@@ -46,19 +46,15 @@ class MappingNode(Stage):
         self._input_at = time.monotonic()
         self._settling: Iterator[None] | None = None
         self._at_barrier: Iterator[None] | None = None  # the settling that a barrier waits for
-        self._unsettled = False
         self._restore()
-        self._control = ControlStorage(self, self._intake)
+        self._control = ControlStorage(self, self._pipeline)
         for model in [model for model, state in scene.models.items() if state.world is None]:
             place = partial(self._mapper.world.place, model)  # it may have been stored before models had a transform
             if self._mapper.containment.attempt("georeferencing", scene.images(model), place, None):
                 self.touch()
         self._announcer = Announcer(sockets, self._ingest, scene)
         self._saved_failures = tables.FAILED_STEPS.get(self.txn) or []
-        self._unsettled |= self._mapper.resume(self._saved_failures) or bool(scene.relinked)
-        self._unsettled |= min(scene.settled, scene.reviewed) <= max(scene.pairs, default=-1) or not all(
-            m.refined for m in scene.models.values()
-        )
+        self._unsettled = self._mapper.resume(self._saved_failures)
 
     def _restore(self) -> None:
         scene = self._scene
@@ -73,7 +69,7 @@ class MappingNode(Stage):
         self._storage.load_models(self.txn, placements)
         with self._matching.read() as txn:
             pairs = list(filter((placements.keys() - removed).issuperset, tables.PAIRS.keys(txn)))
-        matched = self._intake.with_tracked(self._verified(pairs), self._frames.places)
+        matched = self._pipeline.with_tracked(self._verified(pairs), self._frames.places)
         scene.reserve_matches(sum(len(matches) for *_, matches in matched))
         for first, second, matches in matched:
             if self._extend((first, second), matches):  # a second try may have come since the images were read
@@ -93,7 +89,7 @@ class MappingNode(Stage):
             frame = read_frame(ingest, photo) if photo else None
         if photo is None or keypoints is None or tables.RETIRED.has(self.txn, image):
             return False
-        self._intake.add_image(image, photo, keypoints, frame, camera)
+        self._pipeline.add(image, photo, keypoints, frame, camera)
         if len(added.xy):
             self._mapper.add_features(image, photo, added)
         return True
@@ -130,9 +126,9 @@ class MappingNode(Stage):
             return False
         if record.second_try:
             verified = self._verified([pair for pair in record.pairs if all(map(self._load, pair))])
-            for first, second, matches in self._intake.with_tracked(verified, [record.image]):
+            for first, second, matches in self._pipeline.with_tracked(verified, [record.image]):
                 if (first, second) in verified and self._extend((first, second), matches):
-                    self._mapper.relink(first, second, matches)
+                    self._mapper.replace_pair(first, second, matches)
         elif self._load(record.image):
             verified = self._verified([pair for pair in record.pairs if all(map(self._load, pair))])
             if place := self._frames.places.get(record.image):
@@ -140,9 +136,8 @@ class MappingNode(Stage):
                     self._announcer.note_announced(record.image)
                 if not record.late:
                     self._frame_storage.note_arrival(lane, place.index)
-            with self._mapper.hurried():
-                for image in self._intake.map_image(record.image, verified):
-                    tables.RETIRED.put(self.txn, image, value=True)
+            for image in self._pipeline.step(record.image, verified):
+                tables.RETIRED.put(self.txn, image, value=True)
         self._changed(by_input=True)
         return True
 
@@ -157,7 +152,7 @@ class MappingNode(Stage):
                 if photo := tables.PHOTOS.get(txn, image):
                     frame = read_frame(txn, photo)
                     self._mapper.world.tag(image, photo, frame.time if frame else None)
-        self._mapper.world.note_change(images)
+        self._mapper.world.reposition(images)
         self._changed(by_input=True)
 
     def purge(self, image: int) -> bool:
@@ -177,7 +172,7 @@ class MappingNode(Stage):
                 self._frames.set_pose(stream, index, None)
 
     def _remove(self, image: int) -> None:
-        self._intake.remove(image, keep_pose=False)
+        self._pipeline.remove(image, keep_pose=False)
         self._changed(by_input=True)
 
     def _changed(self, *, by_input: bool = False) -> None:
@@ -208,7 +203,8 @@ class MappingNode(Stage):
     def work(self) -> float:
         heartbeat.mark("adjustment", False)
         wait_s, background = super().work(), self._mapper.background
-        if (self._settling is not None or not self._options.repeatable) and background.collect():
+        collect = self._pipeline.poll if self._settling is None else background.collect
+        if (self._settling is not None or not self._options.repeatable) and collect():
             self._changed()
         for stream in () if self._options.repeatable else self._flowing():
             self._frames.pose_ahead(stream, time.time() - _OVERDUE_S)

@@ -11,6 +11,7 @@ from covimap.nodes.sfm.geometry.cameras.layout import SIZE
 from covimap.nodes.sfm.geometry.cameras.models import to_intrinsics
 from covimap.nodes.sfm.mapping.calibration.groups import current_camera
 from covimap.nodes.sfm.scene.calibration import upgraded
+from covimap.nodes.sfm.scene.changes import Change
 from covimap.nodes.sfm.scene.reconstruction import ModelState, Reconstruction
 from covimap.protocol import tables
 from covimap.protocol.snapshot import read_points
@@ -28,6 +29,7 @@ class Storage:
         self._calibrations: list[Calibration] = []  # as saved
         self._camera_numbers = np.zeros((0, SIZE + 1))  # likewise, each lens and its images
         self._point_models = np.zeros(0, np.int32)
+        self._changes: dict[int, list[str]] = {}  # as saved
         self._points: Counter[int] = Counter()  # by model
 
     def load_cameras(self, txn: Transaction) -> dict[int, tables.Placement]:
@@ -39,7 +41,6 @@ class Storage:
     def load_models(self, txn: Transaction, placements: dict[int, tables.Placement]) -> None:
         scene, state = self._scene, tables.MAPPER.get(txn) or tables.MapperState()
         scene.next_model, scene.settled, scene.loops = state.next_model, state.settled, state.loops
-        scene.reviewed, scene.relinked = state.reviewed, set(state.relinked)
         scene.models = {
             model: ModelState(known.adjusted_at, known.refined, known.touches, known.world, known.likeness)
             for model, known in state.models.items()
@@ -57,11 +58,27 @@ class Storage:
                 self._anchored[image] = known.frames
             if seen := tables.OBSERVATIONS.get(txn, image):
                 scene.load_observations(image, seen.features, seen.points)
+        scene.index_members()
         scene.recycle_points()
-        scene.take_changes()
+        self._load_changes(txn, state)
+        scene.take_journal()
         self._saved_anchored = self._anchored.copy()
         self._point_models = scene.point_models(np.arange(len(xyz))).astype(np.int32)
         self._points.update(_counts(self._point_models))
+
+    def _load_changes(self, txn: Transaction, state: tables.MapperState) -> None:
+        """A map of an earlier release says only from which image on its work is unfinished."""
+        scene, changes = self._scene, self._scene.changes
+        self._changes = tables.CHANGES.by_id(txn)
+        for image, consumers in self._changes.items():
+            for name in consumers:
+                changes.cursor(name).add([image])
+        if not state.has_changes:
+            posed = scene.pairs.keys() - scene.pending.keys()
+            changes.record(Change.RESTRUCTURED, [image for image in posed if image >= state.settled])
+            changes.record(Change.MATCHED, [image for image in scene.pairs if image >= state.settled])
+            changes.record(Change.REMATCHED, state.relinked)
+            changes.cursor("review").add(image for image in posed if image >= state.reviewed)
 
     def load_withheld(self, txn: Transaction) -> None:
         """The last step, once the scene has its pairs."""
@@ -70,7 +87,7 @@ class Storage:
                 self._scene.withhold_pair(first, second)
 
     def save(self, txn: Transaction) -> None:
-        scene, a, changed = self._scene, self._scene.arrays, self._scene.take_changes()
+        scene, a, changed = self._scene, self._scene.arrays, self._scene.take_journal()
         reanchored = {image for image, _ in self._anchored.items() ^ self._saved_anchored.items()}
         self._saved_anchored = self._anchored.copy()
         self._save_cameras(txn)
@@ -79,6 +96,7 @@ class Storage:
         for image in changed.observations.tolist():
             self._save_observations(txn, image)
         self._save_points(txn, changed.points)
+        self._save_changes(txn)
 
         images, keyframes = _counts(a.model), _counts(a.model[a.keyframe])
         images += _counts(a.model[list(self._anchored)], np.array(list(self._anchored.values())))
@@ -97,9 +115,18 @@ class Storage:
         }
         withheld = sorted(scene.withheld_pairs())
         state = tables.MapperState(
-            models, scene.next_model, scene.settled, scene.loops, scene.reviewed, withheld, sorted(scene.relinked)
+            models, scene.next_model, scene.settled, scene.loops, scene.settled, withheld, has_changes=True
         )
         tables.MAPPER.put(txn, value=state)
+
+    def _save_changes(self, txn: Transaction) -> None:
+        for image, consumers in self._scene.changes.take_unsaved().items():
+            if consumers and consumers != self._changes.get(image):
+                self._changes[image] = consumers
+                tables.CHANGES.put(txn, image, value=consumers)
+            elif not consumers and image in self._changes:
+                del self._changes[image]
+                tables.CHANGES.delete(txn, image)
 
     def _save_cameras(self, txn: Transaction) -> None:
         a, calibrations = self._scene.arrays, self._scene.calibrations

@@ -59,7 +59,7 @@ def listed(status):
 
 
 def test_a_review_that_fails(break_step, run):
-    mend = break_step("mapping", "sfm.mapping.review.reviewer", "choose")
+    mend = break_step("mapping", "sfm.mapping.repair.reestimation", "choose")
     words, status = run()
     assert status["registered"] == 6 and listed(status) == {("mapping", "review", "IndexError: injected")}
     assert "the review step failed 1 time, and changed nothing: IndexError: injected" in words

@@ -8,8 +8,8 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from covimap.nodes.sfm.mapping.review import reviewer
-from covimap.nodes.sfm.mapping.twins.mirrors import Mirrors
+from covimap.nodes.sfm.mapping.repair import reestimation
+from covimap.nodes.sfm.mapping.repair.mirrors import Mirrors
 from covimap.tools.bench.harm.sources import ImageSet, Shot
 from covimap.tools.bench.harm.trials import MECHANISMS, Outcome, hold_trial
 from covimap.tools.bench.harm.variations import Member, Variation, draw
@@ -89,6 +89,6 @@ def test_a_clearly_larger_error_is_worse_and_a_slightly_larger_one_is_not():
 
 @pytest.mark.injects_faults
 def test_a_failure_that_the_mapper_survives_ends_the_benchmark(monkeypatch):
-    monkeypatch.setattr(reviewer, "choose", lambda *_: 1 / 0)
+    monkeypatch.setattr(reestimation, "choose", lambda *_: 1 / 0)
     with pytest.raises(RuntimeError, match="ZeroDivisionError"):
         hold_trial(whole_street())

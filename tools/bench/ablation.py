@@ -10,8 +10,8 @@ import numpy as np
 
 from covimap.launch.schema import Launch
 from covimap.nodes.sfm.geometry.transforms import centres
-from covimap.nodes.sfm.mapping.loops.correction import covisibility
 from covimap.nodes.sfm.mapping.mapper import Mapper
+from covimap.nodes.sfm.mapping.repair.loops import covisibility
 from covimap.nodes.sfm.retrieval.describer import create_describer
 from covimap.nodes.sfm.retrieval.options import RetrievalOptions
 from covimap.tools.bench.datasets import DataSet

@@ -11,11 +11,12 @@ from msgspec.structs import replace
 from covimap.launch.schema import Launch
 from covimap.nodes.sfm.features.camera_fixed import Sifted, sift, still_needed
 from covimap.nodes.sfm.features.extraction import extract
+from covimap.nodes.sfm.mapping.streams.in_memory import STREAM
 from covimap.nodes.sfm.tracking.tracker import Tracker
 from covimap.protocol.cameras import Camera
 from covimap.protocol.messages import Features, Frame
 from covimap.protocol.tables import FramePlace, Photo
-from covimap.tools.bench.replay import STREAM, Collected
+from covimap.tools.bench.replay import Collected
 
 _JPEG = [cv2.IMWRITE_JPEG_QUALITY, 95]
 

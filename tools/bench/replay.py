@@ -1,6 +1,6 @@
 """The nodes' algorithms in one process and in a fixed order, for ablations and for scenes of bare features."""
 
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
@@ -15,19 +15,18 @@ from covimap.nodes.sfm.geometry.transforms import centres
 from covimap.nodes.sfm.mapping.mapper import Mapper
 from covimap.nodes.sfm.mapping.options import MappingOptions
 from covimap.nodes.sfm.mapping.pipeline import Pipeline
+from covimap.nodes.sfm.mapping.streams.in_memory import STREAM, FramesInMemory
 from covimap.nodes.sfm.matching.options import SelectionOptions
 from covimap.nodes.sfm.matching.selection import Selection
 from covimap.nodes.sfm.matching.verification import match_pair
 from covimap.nodes.sfm.matching.view_graph import ViewGraph
 from covimap.nodes.sfm.retrieval.retriever import Retriever
 from covimap.protocol.messages import Features, Frame, Keypoints, Pair
-from covimap.protocol.tables import FramePose, Photo, Step
+from covimap.protocol.tables import Photo, Step
 from covimap.tools.bench.running import require_no_failures
 from covimap.tools.evaluation import position_rmse
 from covimap.tools.synthetic.features import Conditions, World
 from covimap.tools.synthetic.paths import street
-
-STREAM = 1  # the one that frames belong to
 
 
 @dataclass
@@ -122,29 +121,6 @@ def match_all(images: Collected, settings: Launch) -> Matching:
     return result
 
 
-class FramesInMemory:
-    """A `FrameStore` for one stream."""
-
-    def __init__(self, frames: Sequence[Frame]) -> None:
-        self.poses: dict[int, FramePose] = {}
-        self._frames = frames
-
-    def frames(self, stream: int, start: int, end: int) -> Iterator[Frame]:
-        return iter(self._frames[start:end])
-
-    def pose(self, stream: int, index: int) -> FramePose | None:
-        return self.poses.get(index)
-
-    def set_pose(self, stream: int, index: int, pose: FramePose | None) -> None:
-        if pose is None:
-            self.poses.pop(index, None)
-        else:
-            self.poses[index] = pose
-
-    def anchored(self, image: int) -> list[tuple[int, ...]]:
-        return [(STREAM, index) for index, pose in sorted(self.poses.items()) if pose.anchor == image]
-
-
 def take_all(
     images: Collected,
     matching: Matching,
@@ -163,22 +139,22 @@ def take_all(
     described = {photo.frame.index for photo in images.photos if photo.frame}
     if not between:
         frames = [f if f.index in described else replace(f, tracks=f.tracks[:0], xy=f.xy[:0]) for f in frames]
-    intake = Pipeline(replace(options, repeatable=True), FramesInMemory(frames), images.descriptors)
-    intake.mapper.containment.disabled.update(disabled)
-    known = intake.mapper.scene.pairs
+    pipeline = Pipeline(replace(options, repeatable=True), FramesInMemory(frames), images.descriptors)
+    pipeline.mapper.containment.disabled.update(disabled)
+    known = pipeline.mapper.scene.pairs
     for image, (photo, pairs) in enumerate(zip(images.photos, matching.steps, strict=True)):
         for index in range(photo.frame.previous + 1, photo.frame.index) if photo.frame else ():
-            intake.frames.follow(STREAM, index)
-        intake.add_image(image, photo, images.features[image].keypoints, images.frames.get(photo.name))
+            pipeline.frames.follow(STREAM, index)
+        pipeline.add(image, photo, images.features[image].keypoints, images.frames.get(photo.name))
         if photo.name in images.added:
-            intake.mapper.add_features(image, photo, images.added[photo.name])
-        intake.map_image(image, {(i, j): matches for i, j, matches in pairs if i in known and j in known})
+            pipeline.mapper.add_features(image, photo, images.added[photo.name])
+        pipeline.step(image, {(i, j): matches for i, j, matches in pairs if i in known and j in known})
         if image + 1 in pauses:
-            intake.settle()
-            on_pause(intake.mapper)
-    intake.settle()
-    require_no_failures(intake.mapper.containment.failures.values())
-    return intake
+            pipeline.finish()
+            on_pause(pipeline.mapper)
+    pipeline.finish()
+    require_no_failures(pipeline.mapper.containment.failures.values())
+    return pipeline
 
 
 def map_all(

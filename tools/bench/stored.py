@@ -3,12 +3,13 @@
 import numpy as np
 from msgspec.structs import replace
 
+from covimap.nodes.sfm.mapping.streams.in_memory import STREAM
 from covimap.protocol import tables
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.messages import Features
 from covimap.protocol.names import frame_name
 from covimap.protocol.store import reading
-from covimap.tools.bench.replay import STREAM, Collected, Matching
+from covimap.tools.bench.replay import Collected, Matching
 
 
 def read_stored(folder: MapFolder) -> tuple[Collected, Matching]:

@@ -1,7 +1,7 @@
 """The mapper alone, in this process, on a database's matches."""
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from covimap.nodes.sfm.features.extraction import noise_of
 from covimap.nodes.sfm.mapping.calibration.groups import Group, add_camera, current_camera
 from covimap.nodes.sfm.mapping.mapper import Mapper
 from covimap.nodes.sfm.mapping.options import MappingOptions
+from covimap.nodes.sfm.mapping.pipeline import Matches, Pipeline
 from covimap.nodes.sfm.scene.calibration import SIMPLEST
 from covimap.nodes.sfm.scene.reconstruction import Reconstruction
 from covimap.protocol.cameras import PANORAMA
@@ -29,20 +30,19 @@ def map_database(
     on_image: Callable[[Mapper], None],
 ) -> Mapper:
     """`colours` holds RGB (n, 3) for each image's keypoints."""
-    mapper = Mapper(options)
-    cameras = _add_cameras(mapper.scene, database, fixed_cameras)
+    pipeline = Pipeline(options)
+    cameras = _add_cameras(pipeline.mapper.scene, database, fixed_cameras)
     features, pairs = _matched_features(database)
     for number, (image, kept, rgb) in enumerate(zip(database.images, features, colours, strict=True)):
         known = image.camera
         reduction = max(known.width, known.height, _EXTRACTED_SIDE_PX) / _EXTRACTED_SIDE_PX
         noise = reduction * noise_of(image.scales[kept] / reduction)
         keypoints = Keypoints(image.xy[kept], noise, rgb[kept])
-        mapper.add_image(number, Photo(image.name, "", known.width, known.height), keypoints, cameras.get(known))
-        mapper.add_pairs(pairs[number])
-        mapper.advance()
-        on_image(mapper)
-    mapper.settle()
-    return mapper
+        pipeline.add(number, Photo(image.name, "", known.width, known.height), keypoints, camera=cameras.get(known))
+        pipeline.step(number, pairs[number])
+        on_image(pipeline.mapper)
+    pipeline.finish()
+    return pipeline.mapper
 
 
 def _add_cameras(scene: Reconstruction, database: Database, fixed: bool) -> dict[DatabaseCamera, int]:
@@ -59,7 +59,7 @@ def _add_cameras(scene: Reconstruction, database: Database, fixed: bool) -> dict
     return added
 
 
-def _matched_features(database: Database) -> tuple[list[np.ndarray], dict[int, list[tuple[int, int, np.ndarray]]]]:
+def _matched_features(database: Database) -> tuple[list[np.ndarray], Mapping[int, Matches]]:
     """Each image's keypoints that have a match, and its pairs with earlier images in rows of those.
 
     A keypoint with two orientations is listed twice. The first stands for both.
@@ -75,12 +75,12 @@ def _matched_features(database: Database) -> tuple[list[np.ndarray], dict[int, l
         features.append(rows[first])
         renumbered.append(np.zeros(len(matched), np.int64))
         renumbered[-1][rows] = place
-    pairs = defaultdict(list)
+    pairs = defaultdict[int, dict[tuple[int, int], np.ndarray]](dict)
     for (later, earlier), matches in sorted(database.pairs.items()):
         rows = np.column_stack([renumbered[later][matches[:, 0]], renumbered[earlier][matches[:, 1]]])
         for side in range(2):
             rows = rows[np.unique(rows[:, side], return_index=True)[1]]
-        pairs[later].append((later, earlier, rows))
+        pairs[later][later, earlier] = rows
     return features, pairs
 
 

@@ -1,1 +1,1 @@
-"""Whether a stored map can be believed: a verdict on each model, with findings."""
+"""What the evidence says of a model: the measures that the mapper's repairs and the verdict share."""

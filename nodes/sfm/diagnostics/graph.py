@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from covimap.nodes.sfm.diagnostics.submap import Submap
+from covimap.nodes.sfm.scene.regions import shortest_path
 
 _CUTS = 12  # that are counted exactly: those at the weakest links of the tree
 
@@ -59,20 +60,8 @@ class Graph:
                     heapq.heappush(heap, (bool(wanted[other] and not fresh[other]), key, other))
         return np.sort(rows)
 
-    def path_length(self, centres: np.ndarray, start: int, end: int) -> float:
-        """Of the shortest way from camera to camera."""
-        reached, heap = set[int](), [(0.0, start)]
-        while heap:
-            length, image = heapq.heappop(heap)
-            if image == end:
-                return length
-            if image not in reached:
-                reached.add(image)
-                others = [other for _, other, _ in self.neighbours[image] if other not in reached]
-                steps = np.linalg.norm(centres[others] - centres[image], axis=1).tolist()
-                for other, step in zip(others, steps, strict=True):
-                    heapq.heappush(heap, (length + step, other))
-        return np.inf
+    def path(self, start: int, end: int) -> list[int]:
+        return shortest_path(start, end, lambda image: (other for _, other, _ in self.neighbours[image]))
 
     def cuts(self, e: Submap, least: int) -> list[Cut]:
         """Into two sides of at least so many images, the thinnest first. `pair` is -1 where none crosses."""

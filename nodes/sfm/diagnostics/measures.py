@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from covimap.nodes.sfm.diagnostics.graph import Cut, Graph
-from covimap.nodes.sfm.diagnostics.matches import Matches
+from covimap.nodes.sfm.diagnostics.pairs import PairResiduals
 from covimap.nodes.sfm.diagnostics.refits import Refit, refit
 from covimap.nodes.sfm.diagnostics.residuals import Pattern, Residuals
 from covimap.nodes.sfm.diagnostics.submap import Submap, mean_by
@@ -33,8 +33,9 @@ class Measures:
         return Pattern.of(self.e, self.residuals)
 
     @cached_property
-    def matches(self) -> Matches:
-        return Matches.of(self.e)
+    def matches(self) -> PairResiduals:
+        e, images = self.e, self.e.pairs.images
+        return PairResiduals.of(e.pairs, e.pose[images], e.intrinsics[e.camera[images]], e.xyz)
 
     @cached_property
     def bounds(self) -> Bounds:

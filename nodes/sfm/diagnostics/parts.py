@@ -8,7 +8,7 @@ from covimap.nodes.sfm.diagnostics.residuals import LOSS_SCALE
 from covimap.nodes.sfm.diagnostics.submap import Submap
 from covimap.nodes.sfm.geometry.adjustment.problem import FIXED, Gauge, Observations, Problem
 from covimap.nodes.sfm.geometry.cameras.layout import CX, CY
-from covimap.nodes.sfm.mapping.calibration.free_parameters import Cameras
+from covimap.nodes.sfm.scene.intrinsic_priors import Cameras
 
 
 @dataclass(frozen=True)

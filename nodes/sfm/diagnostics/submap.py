@@ -7,28 +7,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from covimap.nodes.sfm.diagnostics.pairs import SAMPLED as SAMPLED
+from covimap.nodes.sfm.diagnostics.pairs import Pairs
 from covimap.nodes.sfm.geometry.adjustment.problem import Observations
 from covimap.nodes.sfm.geometry.transforms import centres
 from covimap.protocol.quality import Finding, Verdict
 from covimap.protocol.tables import Calibration, Photo
 
-SAMPLED = 48  # matches of a pair: six for each freedom of its own geometry
 _ALWAYS_SOLVED = 40  # images
 _MANY_SHARE, _MANY = 0.15, 50  # images
 NAMED = 500  # images of a finding
-
-
-class Pairs(NamedTuple):
-    """Rows `images` (p, 2) with verified or tracked `matches` (p,), of which `SAMPLED` are taken, some twice if few.
-
-    Those have pixels `xy` (p, 2, SAMPLED, 2), and `noise` and the model's `points` or -1 (p, 2, SAMPLED).
-    """
-
-    images: np.ndarray
-    matches: np.ndarray
-    xy: np.ndarray
-    noise: np.ndarray
-    points: np.ndarray
 
 
 class Outsider(NamedTuple):

@@ -1,6 +1,6 @@
 """One job at a time, on a snapshot, beside the mapper."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 
@@ -15,7 +15,7 @@ class _Running:
     work: Future[None]
     finish: Callable[[], bool]
     arrivals_left: int
-    names_points: bool
+    model: int | None
 
 
 class Background:
@@ -34,17 +34,21 @@ class Background:
         running = self._running
         return self._repeatable and running is not None and running.arrivals_left <= 1 and not running.work.done()
 
-    def start(
-        self, work: Callable[[], None], finish: Callable[[], bool], images: int, *, names_points: bool = True
-    ) -> None:
-        """`work` touches only its snapshot of so many `images`. `finish` takes that in, and says if the map changed.
+    @property
+    def model(self) -> int | None:
+        """The model whose points the running job names, so that any edit of that model makes the job worthless."""
+        return self._running.model if self._running else None
 
-        A snapshot that `names_points` is worthless once those have been merged or moved.
-        """
+    def waiting(self) -> Iterator[None]:
+        while self.busy:
+            yield
+
+    def start(
+        self, work: Callable[[], None], finish: Callable[[], bool], images: int, model: int | None = None
+    ) -> None:
+        """`work` touches only its snapshot of so many `images`. `finish` takes that in, and says if the map changed."""
         assert self._running is None
-        self._running = _Running(
-            self._thread.submit(work), finish, max(_MIN_WAIT_IMAGES, images // _WAIT_SHARE), names_points
-        )
+        self._running = _Running(self._thread.submit(work), finish, max(_MIN_WAIT_IMAGES, images // _WAIT_SHARE), model)
 
     def note_arrival(self) -> None:
         """Take in a job as soon as it is done, or in a repeatable run after a set number of images."""
@@ -53,13 +57,8 @@ class Background:
             if not self._repeatable or self._running.arrivals_left <= 0:
                 self.collect(wait=self._repeatable)
 
-    def collect_points(self) -> None:
-        """Before tracks are merged: take in a job that would be lost by that. Any other would upset the caller."""
-        if self._running is not None and self._running.names_points:
-            self.collect(wait=True)
-
     def collect(self, *, wait: bool = False) -> bool:
-        """Returns whether the map changed."""
+        """Take in a job that is done, and return whether the map changed."""
         if self._running is None or not (wait or self._running.work.done()):
             return False
         running, self._running = self._running, None

@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator
 from concurrent.futures import Future
 from typing import TypeVar
@@ -20,18 +20,16 @@ log = logging.getLogger(__name__)
 
 
 class Containment:
-    """A step names the images that are its input, and calls `checkpoint.protect` before it changes a model.
+    """A step names the images that are its input, and takes its own changes back if it raises.
 
     `failures` are keyed by the step and a digest of its input. Those of an earlier process have no digest, and so
-    bar nothing. For benchmarks, `disabled` steps are never taken, `seconds` is each step's own processor time, and
-    `edits` counts the times that it set out to change the map.
+    bar nothing. For benchmarks, `disabled` steps are never taken, and `seconds` is each step's own processor time.
     """
 
     def __init__(self, scene: Reconstruction) -> None:
         self.failures: dict[tuple[Step, int | None, int], FailedStep] = {}
         self.disabled: set[Step] = set()
         self.seconds: dict[Step, float] = defaultdict(float)
-        self.edits: Counter[Step] = Counter()
         self._scene = scene
         self._nested_s = 0.0
 
@@ -44,24 +42,20 @@ class Containment:
         undo: Callable[[], None] | None = None,
     ) -> Result | Fallback:
         """Return what the action does, or `otherwise` if it raises or has raised on the same input before."""
-        if step in self.disabled or self._has_failed(step, images):
+        if not self.allows(step, images):
             return otherwise
-        scene, started = self._scene, time.thread_time()
-        outer_log, outer_nested_s = scene.undo_log, self._nested_s
-        scene.undo_log = undo_log = [undo] if undo else []
-        self._nested_s = 0.0
+        started, outer_nested_s, self._nested_s = time.thread_time(), self._nested_s, 0.0
         try:
             return action()
         except Exception as error:
-            for take_back in reversed(undo_log):
-                take_back()
+            if undo:
+                undo()
             self._record(step, images, error)
             return otherwise
         finally:
             spent_s = time.thread_time() - started
             self.seconds[step] += spent_s - self._nested_s
-            self.edits[step] += bool(undo_log)
-            scene.undo_log, self._nested_s = outer_log, outer_nested_s + spent_s
+            self._nested_s = outer_nested_s + spent_s
 
     def attempt_stepwise(self, step: Step, images: Images, action: Iterator[None]) -> Iterator[None]:
         """Run a step that yields while it waits, and end it at its first failure."""
@@ -101,8 +95,9 @@ class Containment:
         failed = [self.failures.pop(key) for key in list(self.failures) if key[0] == step]
         self.inherit(failed)
 
-    def _has_failed(self, step: Step, images: Images) -> bool:
-        return any(key[0] == step for key in self.failures) and self._key(step, images) in self.failures
+    def allows(self, step: Step, images: Images) -> bool:
+        failed = any(key[0] == step for key in self.failures) and self._key(step, images) in self.failures
+        return not failed and step not in self.disabled
 
     def _key(self, step: Step, images: Images) -> tuple[Step, int, int]:
         """A step's input is its images, their verified pairs, and the models that all of those images are in."""

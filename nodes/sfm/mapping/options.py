@@ -5,6 +5,7 @@ from typing import Annotated
 import msgspec
 
 from covimap.nodes.sfm.common.options import Count, CountOrZero, Options, Positive, Seeded, Share
+from covimap.nodes.sfm.scene.options import LoopOptions, PositionOptions, TriangulationOptions
 from covimap.protocol.cameras import MODELS
 
 Inliers = Annotated[int, msgspec.Meta(ge=6)]
@@ -32,11 +33,6 @@ class RegistrationOptions(Options, frozen=True):
     start_sure_angle_deg: Positive = 4.0
 
 
-class TriangulationOptions(Options, frozen=True):
-    max_error_px: Positive = 4.0
-    min_angle_deg: Positive = 1.5
-
-
 class AdjustmentOptions(Options, frozen=True):
     loss_scale_px: Positive = 1.0
     window_images: Count = 7
@@ -59,28 +55,12 @@ class KeyframeOptions(Options, frozen=True):
     min_keyframes: CountOrZero = 30  # in a smaller model there is no time to save
 
 
-class LoopOptions(Options, frozen=True):
-    enabled: bool = True  # detect and correct errors within a model
-    merge_models: bool = True
-    max_shared_points: Count = 10
-    baseline_error_deg: Positive = 0.5
-    ray_error_deg: Positive = 0.5
-    min_agreeing_share: Share = 0.8
-    max_drift: Share = 0.3  # of the length of the path round a loop
-
-
 class ReviewOptions(Options, frozen=True):
-    enabled: bool = True  # solve young and suspect models afresh, and take the better solution
+    enabled: bool = True  # re-estimate young and suspect models globally, and take the better solution
 
 
 class StreamOptions(Options, frozen=True):
     spare_frames: CountOrZero = 150  # redundant described frames that a stream keeps; older ones are retired
-
-
-class PositionOptions(Options, frozen=True):
-    priors: bool = True  # positions shape the map; without, they only place the finished one on Earth
-    horizontal_m: Positive = 3.0  # the standard deviations of a position that states none
-    vertical_m: Positive = 6.0
 
 
 class MappingOptions(Seeded, frozen=True):

@@ -1,15 +1,16 @@
-"""Hand the mapper each image, pair and frame in its turn."""
+"""The one driver of the mapper, for the node, the benchmarks and COLMAP databases. It needs no socket or store."""
 
 from collections import Counter
 from collections.abc import Iterable, Mapping
 
 import numpy as np
 
+from covimap.nodes.sfm.diagnostics.diagnostics import Descriptors, no_descriptors
 from covimap.nodes.sfm.mapping.mapper import Mapper
 from covimap.nodes.sfm.mapping.options import MappingOptions
 from covimap.nodes.sfm.mapping.streams.frames import Frames, FrameStore, with_tracks
+from covimap.nodes.sfm.mapping.streams.in_memory import FramesInMemory
 from covimap.nodes.sfm.mapping.streams.retirement import hand_over, surplus
-from covimap.nodes.sfm.mapping.twins.witness import Descriptors, no_descriptors
 from covimap.protocol.messages import Frame, Keypoints
 from covimap.protocol.tables import Photo
 
@@ -21,15 +22,17 @@ _TENTATIVE_EVERY = 8
 
 
 class Pipeline:
-    """The mapper together with the frames of its streams."""
+    """`add` each image, `step` with its verified matches, and `finish` when the input pauses or ends."""
 
-    def __init__(self, options: MappingOptions, store: FrameStore, descriptors: Descriptors = no_descriptors) -> None:
+    def __init__(
+        self, options: MappingOptions, store: FrameStore | None = None, descriptors: Descriptors = no_descriptors
+    ) -> None:
         self.mapper = Mapper(options, descriptors)
-        self.frames = Frames(self.mapper.scene, store, self.mapper.initialiser.skew_px, options)
+        self.frames = Frames(self.mapper.scene, store or FramesInMemory(), self.mapper.initialiser.skew_px, options)
         self._options = options
         self._described: Counter[int] = Counter()  # by stream
 
-    def add_image(
+    def add(
         self, image: int, photo: Photo, keypoints: Keypoints, frame: Frame | None = None, camera: int | None = None
     ) -> None:
         if photo.frame and frame:
@@ -40,7 +43,7 @@ class Pipeline:
         self.mapper.world.tag(image, photo, frame.time if frame else None)
 
     def with_tracked(self, verified: Matches, described: Iterable[int]) -> list[tuple[int, int, np.ndarray]]:
-        """The verified matches, together with those that tracks give these described frames."""
+        """Return the verified matches, together with those that tracks give these described frames."""
         matches = dict(verified)
         for image in described:
             for other, rows in self.frames.tracked_matches(image).items():
@@ -48,18 +51,20 @@ class Pipeline:
                 matches[image, other] = rows if known is None else np.concatenate([known, rows])
         return [(first, second, rows) for (first, second), rows in matches.items()]
 
-    def map_image(self, image: int, verified: Matches) -> list[int]:
-        """Take every step that an added image and its pairs allow. Returns the described frames that this retired."""
+    def step(self, image: int, verified: Matches) -> list[int]:
+        """Take every step that an added image and its pairs allow. Return the described frames that this retired."""
         if place := self.frames.places.get(image):
             self.frames.set_pose(place.stream, place.index, None)  # it may have been posed by its tracks alone
         self.mapper.add_pairs(self.with_tracked(verified, [image]))
-        self.mapper.advance()
+        with self.mapper.editor.hurried():
+            self.mapper.advance()
         retired = []
         if place:
             self.frames.reached[place.stream] = max(place.index, self.frames.reached.get(place.stream, -1))
             self._described[place.stream] += 1
             if self._described[place.stream] % _TENTATIVE_EVERY == 0:
-                self.mapper.advance_tentatively()
+                with self.mapper.editor.hurried():
+                    self.mapper.grow(sure=False)
                 self.frames.update()
                 retired = surplus(self.mapper.scene, self.frames, place.stream, self._options.streams)
         for other in retired:
@@ -73,6 +78,14 @@ class Pipeline:
         self.mapper.remove_image(image)
         self.frames.update()
 
-    def settle(self) -> None:
+    def poll(self) -> bool:
+        """Take in a background job that is done, and the steps that it allows. Return whether the map changed."""
+        if changed := self.mapper.background.collect():
+            with self.mapper.editor.hurried():
+                self.mapper.grow(sure=True)
+        return changed
+
+    def finish(self) -> None:
+        """Take the tentative steps, repair and refine. More images may follow."""
         self.mapper.settle()
         self.frames.update()

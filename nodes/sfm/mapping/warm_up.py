@@ -2,9 +2,9 @@
 
 from covimap.nodes.sfm.mapping.keyframes import coverage
 from covimap.nodes.sfm.scene import kernels
-from covimap.nodes.sfm.scene.dropping import drop_points
 from covimap.nodes.sfm.scene.graph import blank_keypoints, ids
 from covimap.nodes.sfm.scene.reconstruction import Reconstruction
+from covimap.nodes.sfm.scene.triangulation import drop_points
 
 
 def warm_up() -> None:

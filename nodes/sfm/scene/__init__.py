@@ -1,1 +1,1 @@
-"""The map as a struct of arrays, and the operations on its tracks."""
+"""The reconstruction as a struct of arrays, the operations on it, and the record of what they change."""

@@ -8,7 +8,7 @@ from covimap.nodes.sfm.geometry.cameras.layout import NUM_PARAMS, SIZE
 
 
 class Journal(NamedTuple):
-    """What has changed since `Scene.take_changes`, so that only that is saved."""
+    """What has changed since `Scene.take_journal`, so that only that is saved."""
 
     placements: np.ndarray  # by image
     observations: np.ndarray  # by image

@@ -1,44 +1,58 @@
-"""Try something on a scene and take it back, or try it on a duplicate."""
+"""Copies of a reconstruction: to take a change back, or to work beside the mapper."""
 
 from collections.abc import Iterable
 from copy import copy
+from dataclasses import dataclass
 
 import numpy as np
 
 from covimap.nodes.sfm.scene.arrays import BY_CAMERA, BY_FEATURE, BY_IMAGE, BY_POINT, INPUT, Arrays, Journal
 from covimap.nodes.sfm.scene.reconstruction import Reconstruction
 
-_NOT_COPIED = "arrays", "pairs", "withheld", "undo_log"  # matches count as input, and the log belongs to a step
+_NOT_COPIED = "arrays", "pairs", "withheld", "changes"  # matches count as input
 
 
 def duplicate(scene: Reconstruction) -> Reconstruction:
-    """It shares nothing that either of them changes, so another thread may work on it."""
-    twin, a = Reconstruction(), scene.arrays
-    vars(twin).update({name: copy(value) for name, value in vars(scene).items() if name not in _NOT_COPIED})
-    twin.arrays = Arrays._make([*map(np.copy, a[:-1]), Journal._make(map(np.copy, a.journal))])
-    twin.pairs = {image: others.copy() for image, others in scene.pairs.items()}
-    twin.withheld = {image: others.copy() for image, others in scene.withheld.items()}
-    return twin
+    """Return a copy that shares nothing that either of them changes, so that another thread may work on it."""
+    other, a = Reconstruction(), scene.arrays
+    vars(other).update({name: copy(value) for name, value in vars(scene).items() if name not in _NOT_COPIED})
+    other.arrays = Arrays._make([*map(np.copy, a[:-1]), Journal._make(map(np.copy, a.journal))])
+    other.pairs = {image: others.copy() for image, others in scene.pairs.items()}
+    other.withheld = {image: others.copy() for image, others in scene.withheld.items()}
+    return other
 
 
-def protect(scene: Reconstruction, models: Iterable[int] = ()) -> "Checkpoint":
-    """Take a checkpoint before these models change, to which the scene returns if the running step fails."""
-    checkpoint = Checkpoint(scene, models)
-    if scene.undo_log is not None:
-        scene.undo_log.append(checkpoint.restore)
-    return checkpoint
+@dataclass(frozen=True)
+class Stamp:
+    """What a snapshot of some `images` of one `model` relies on. With an `epoch`, it names the model's points too."""
+
+    model: int
+    images: np.ndarray
+    cameras: np.ndarray
+    epoch: int | None
+
+    @classmethod
+    def of(cls, scene: Reconstruction, images: np.ndarray, *, points: bool) -> "Stamp":
+        model = scene.model_of(images[0])
+        return cls(model, images, scene.arrays.camera[images], scene.models[model].epoch if points else None)
+
+    def is_stale(self, scene: Reconstruction) -> bool:
+        a = scene.arrays
+        if (a.model[self.images] != self.model).any() or (a.camera[self.images] != self.cameras).any():
+            return True
+        return self.epoch not in (None, scene.models[self.model].epoch)
 
 
 class Checkpoint:
-    """Until `restore`, only these `models`, new ones, pending images and cameras may change, and no input may come.
+    """A copy of some `models`, to which the map returns on `restore`, or if the block of a `with` raises.
 
-    Pairs may be withheld or restored. Of features and points it copies only those models' own. Fields are found by
-    their kind, so a new one is covered.
+    Until then only these models, new ones, pending images and cameras may change, and no input may come. Pairs may be
+    withheld or restored. Fields are found by their kind, so a new one is covered.
     """
 
     def __init__(self, scene: Reconstruction, models: Iterable[int] = ()) -> None:
         a, self._scene = scene.arrays, scene
-        self._images = np.flatnonzero(np.isin(a.model, list(models)))
+        self._images = np.concatenate([np.arange(0), *map(scene.images, sorted(set(models)))])
         self._points = scene.points(self._images)
         self._model = a.model.copy()
         rows: dict[str, np.ndarray | slice] = {
@@ -52,7 +66,14 @@ class Checkpoint:
         self._arrays = {name: (kept, getattr(a, name)[kept].copy()) for name, kept in rows.items()}
         self._fields = {name: copy(value) for name, value in vars(scene).items() if name not in _NOT_COPIED}
         del self._fields["_edges"]  # a pair that is restored takes new ones
-        self._withheld = scene.withheld_pairs()
+        self._withheld, self._cursors = scene.withheld_pairs(), scene.changes.mark()
+
+    def __enter__(self) -> "Checkpoint":
+        return self
+
+    def __exit__(self, error: type[BaseException] | None, *_: object) -> None:
+        if error is not None:
+            self.restore()
 
     def restore(self) -> None:
         scene, a = self._scene, self._scene.arrays
@@ -65,6 +86,7 @@ class Checkpoint:
         vars(scene).update({name: copy(value) for name, value in self._fields.items()})
         a.journal.placements[images] = a.journal.observations[images] = True
         a.journal.points[points] = a.journal.points[self._points] = True
+        scene.changes.rewind(self._cursors)
         withheld = scene.withheld_pairs()
         for pair in sorted(withheld - self._withheld):
             scene.restore_pair(*pair)

@@ -1,6 +1,6 @@
-"""The map: the poses and points of all models, and the operations that keep them consistent."""
+"""The reconstruction: the poses and points of all models, and the operations that keep them consistent."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from itertools import count
 from typing import Any
@@ -14,12 +14,14 @@ from covimap.nodes.sfm.geometry.estimators.absolute_pose import Correspondences
 from covimap.nodes.sfm.geometry.transforms import Similarity, centres
 from covimap.nodes.sfm.scene import kernels
 from covimap.nodes.sfm.scene.arrays import BY_POINT, Journal
+from covimap.nodes.sfm.scene.changes import Change, Changes
 from covimap.nodes.sfm.scene.graph import SceneGraph, ids
 from covimap.protocol.messages import Keypoints
 from covimap.protocol.tables import POINTS_PER_BLOCK, Likeness, Obstacle
 from covimap.protocol.world import Georeference
 
 _epochs = count()
+_NO_IMAGES = ids([])
 
 
 @dataclass(frozen=True)
@@ -44,13 +46,9 @@ class Reconstruction(SceneGraph):
         self.loops: list[tuple[int, int]] = []  # the strongest pair of each
         self.next_model = 0
         self.settled = 0  # images below this hold their model's frame in place
-        self.reviewed = 0  # images below this have been searched for symptoms
-        self.relinked: set[int] = set()  # images to which a second try has given matches since the last settling
-        self.posed: set[int] = set()  # images with a new or refined pose, until someone clears it
-        self.lost: set[int] = set()  # images that lost their pose, likewise
-        self.unrefined: set[int] = set()  # images whose surroundings changed since their model was refined
         self.fit_flipped: set[int] = set()  # photos that fit a model better mirrored than as they are
-        self.undo_log: list[Callable[[], None]] | None = None  # while a step runs, what would take its changes back
+        self.changes = Changes()
+        self._members: dict[int, np.ndarray] = {}  # by model, its sorted images; an array is replaced, never changed
 
     # Images.
 
@@ -64,13 +62,12 @@ class Reconstruction(SceneGraph):
             self.update_model(model, epoch=next(_epochs))
 
     def remove_image(self, image: int) -> None:
-        self.relinked.discard(image)
         if image not in self.pending:
             self.unregister(image)
         del self.pending[image]
-        self.unrefined.discard(image)
         self.fit_flipped.discard(image)
         self.loops = [loop for loop in self.loops if image not in loop]
+        self.changes.remove_image(image)
         super().remove_image(image)
 
     def set_obstacle(self, image: int, obstacle: Obstacle) -> None:
@@ -83,36 +80,42 @@ class Reconstruction(SceneGraph):
             self.arrays.journal.placements[image] = True
 
     def register(self, image: int, model: int, cam_from_world: np.ndarray, seen: Correspondences | None = None) -> None:
-        """As a keyframe of level 0, which observes the points `seen`."""
+        """Give an image its pose, as a keyframe of level 0 that observes the points `seen`."""
         a = self.arrays
         self.set_poses(image, cam_from_world)
         a.model[image], a.keyframe[image], a.level[image], a.scale[image] = model, True, 0, 1.0
         a.journal.observations[image] = True
         self.update_model(model, refined=False)
-        self.posed.add(image)
-        self.unrefined.add(image)
+        self._members[model] = np.insert(members := self.images(model), np.searchsorted(members, image), image)
+        self.changes.record(Change.REGISTERED, [image])
         del self.pending[image]
         if seen is not None:
             kernels.observe(a, seen.features, seen.points)
 
     def unregister(self, image: int) -> None:
-        """A model that is left with one image ends."""
+        """Take an image's pose away. A model that is left with one image ends."""
         a, model = self.arrays, self.model_of(image)
         kernels.forget_observations(a, image)
         if a.keyframe[image]:
             self.disturb(model)
         a.model[image], a.keyframe[image], a.journal.observations[image] = -1, False, True
         self.set_obstacle(image, "few_points")
-        self.lost.add(image)
-        self.unrefined.update(self.pairs[image])
-        rest = self.images(model)
+        self.changes.record(Change.UNREGISTERED, [image])
+        self.changes.record(Change.DISTURBED, self.pairs[image])
+        self._members[model] = rest = self.images(model)[self.images(model) != image]
         if len(rest) == 1:
             self.unregister(int(rest[0]))
         elif len(rest) == 0:
-            del self.models[model]
+            del self.models[model], self._members[model]
+
+    def drop_unsupported(self, images: Iterable[int], min_points: int) -> None:
+        """Take the pose of each of these images that too few points hold up any more, since it is no measurement."""
+        for image in map(int, images):
+            if image not in self.pending and len(self.observed(image)) < min_points:
+                self.unregister(image)
 
     def forget_observations(self, images: np.ndarray) -> None:
-        """The images keep their poses, so they are to be triangulated again."""
+        """Detach the images from their points. They keep their poses, and are to be triangulated again."""
         for image in images.tolist():
             kernels.forget_observations(self.arrays, image)
 
@@ -138,6 +141,7 @@ class Reconstruction(SceneGraph):
         self.models[model] = replace(self.models[model], **state)
 
     def disturb(self, model: int) -> None:
+        """Mark a model for refinement, and make the snapshots of its points stale."""
         self.update_model(model, refined=False, epoch=next(_epochs))
 
     def dissolve(self, model: int) -> None:
@@ -158,6 +162,7 @@ class Reconstruction(SceneGraph):
         images = self.images(gone)
         self.move(images, kept_from_gone)
         self.arrays.model[images] = kept
+        self._members[kept] = np.union1d(self.images(kept), self._members.pop(gone))
         self.update_model(kept, adjusted_at=max(self.models[kept].adjusted_at, self.models.pop(gone).adjusted_at))
         self.disturb(kept)
 
@@ -169,6 +174,7 @@ class Reconstruction(SceneGraph):
         self.reserve_points(len(common))
         a = self.arrays
         a.model[images], a.journal.placements[images] = new, True
+        self._members[model], self._members[new] = rest, np.sort(images)
         kernels.split_tracks(a, common, new)
         a.journal.points[self.points(images)] = True
         self.disturb(model)
@@ -202,7 +208,7 @@ class Reconstruction(SceneGraph):
         kernels.fuse(self.arrays, first, second)
 
     def set_intrinsics(self, cameras: np.ndarray, lenses: np.ndarray, changed: np.ndarray) -> None:
-        """Take the terms that have `changed` (n, TERMS). One that is not a camera's own changes for its whole group."""
+        """Set the parameters that have `changed` (n, TERMS). A shared one changes for the whole group."""
         require_finite(lenses)
         a = self.arrays
         for camera, intrinsics, params in zip(cameras, lenses, changed & a.own[cameras], strict=True):
@@ -218,15 +224,15 @@ class Reconstruction(SceneGraph):
 
     # Saving and loading.
 
-    def take_changes(self) -> Journal:
-        """The ids of what has changed since the last call."""
+    def take_journal(self) -> Journal:
+        """Return the ids of the rows that have changed since the last call, and so are to be saved."""
         changed = Journal(*map(np.flatnonzero, self.arrays.journal))
         for flags, rows in zip(self.arrays.journal, changed, strict=True):
             flags[rows] = False
         return changed
 
     def load_points(self, xyz: np.ndarray) -> None:
-        """Into a scene without any. They have no observations yet."""
+        """Load points, without observations, into a reconstruction that has none."""
         self.reserve_points(len(xyz))
         self.arrays.xyz[: len(xyz)], self.arrays.slots[0] = xyz, len(xyz)
 
@@ -238,6 +244,13 @@ class Reconstruction(SceneGraph):
         a.keyframe[image], a.level[image] = keyframe, level
         del self.pending[image]
 
+    def index_members(self) -> None:
+        """List each model's images, once all of them have been loaded."""
+        order = np.argsort(self.arrays.model, kind="stable")
+        models, starts = np.unique(self.arrays.model[order], return_index=True)
+        members = zip(models.tolist(), np.split(order, starts[1:]), strict=False)
+        self._members = {model: images for model, images in members if model >= 0}
+
     def load_observations(self, image: int, rows: np.ndarray, points: np.ndarray) -> None:
         kernels.restore_observations(self.arrays, int(self.arrays.first[image]) + ids(rows), ids(points))
 
@@ -247,41 +260,59 @@ class Reconstruction(SceneGraph):
         return int(self.arrays.model[image])
 
     def images(self, model: int) -> np.ndarray:
-        return np.flatnonzero(self.arrays.model == model)
+        """Return the model's images, sorted. Do not change the array."""
+        return self._members.get(model, _NO_IMAGES)
 
     def keyframes(self, model: int) -> np.ndarray:
-        return np.flatnonzero((self.arrays.model == model) & self.arrays.keyframe)
+        return (images := self.images(model))[self.arrays.keyframe[images]]
+
+    def by_model(self, images: Iterable[int]) -> dict[int, list[int]]:
+        """Return those of the images that have a pose, sorted, by their model."""
+        found: dict[int, list[int]] = {}
+        for image in sorted(images):
+            found.setdefault(self.model_of(image), []).append(image)
+        found.pop(-1, None)
+        return found
+
+    def largest_first(self) -> list[int]:
+        """Return the models in the order of their sizes, and of their ages."""
+        return sorted(self.models, key=lambda model: (-len(self.images(model)), model))
+
+    def edges(self, image: int) -> list[tuple[int, int]]:
+        """Return the image's matched neighbours in its own model, each with its inlier count."""
+        model = self.arrays.model
+        return [(j, self.inlier_count(image, j)) for j in self.pairs[image] if model[j] == model[image]]
 
     def neighbours(self, image: int, model: int | None = None) -> list[int]:
-        """Matched images, strongest first; those of one model, or with -1 those of none."""
+        """Return the matched images, strongest first: all, those of one model, or with -1 those without a pose."""
         found = (other for other in self.pairs[image] if model is None or self.arrays.model[other] == model)
         return sorted(found, key=lambda other: (-self.inlier_count(image, other), other))
 
     def with_neighbours(self, images: np.ndarray) -> np.ndarray:
-        """These images of one model and those of it that they match, sorted."""
+        """Return these images of one model and those of it that they match, sorted."""
         found = np.union1d(images, ids(other for image in images.tolist() for other in self.pairs[image]))
         return found[self.arrays.model[found] == self.arrays.model[images[0]]]
 
     def observed(self, image: int) -> np.ndarray:
-        """The image's features that have a point."""
+        """Return the image's features that have a point."""
         first = int(self.arrays.first[image])
         return first + np.flatnonzero(self.arrays.point[first : self.arrays.end[image]] >= 0)
 
     def correspondences(self, features: np.ndarray, points: np.ndarray | None = None) -> Correspondences:
-        """Of features of one image with these points, or with their own."""
+        """Return the 2D-3D correspondences of one image's features with these points, or with their own."""
         a = self.arrays
         points = ids(a.point[features]) if points is None else points
         return Correspondences(features, points, a.xyz[points], a.xy[features], a.weight[features])
 
     def errors(self, features: np.ndarray, points: np.ndarray | None = None) -> np.ndarray:
-        """Likewise, their reprojection errors in units of each feature's noise."""
+        """Return the reprojection errors of such correspondences, in units of each feature's noise."""
         if not len(features):
             return np.zeros(0)
         image = self.arrays.image[features[0]]
         return self.correspondences(features, points).errors(self.arrays.pose[image], self.intrinsics(image))
 
     def bearings(self, features: np.ndarray) -> np.ndarray:
-        """Of features of one image, in its camera's frame."""
+        """Return the unit rays (n, 3) of one image's features, in its camera's frame."""
         return bearings(self.intrinsics(self.arrays.image[features[0]]), self.arrays.xy[features])
 
     def points(self, images: Iterable[int] | np.ndarray) -> np.ndarray:
@@ -294,7 +325,10 @@ class Reconstruction(SceneGraph):
         return np.where(a.length[points] > 0, a.model[a.image[a.head[points]]], -1)
 
     def covisible(self, image: int, stride: int = 1, min_length: int = 2) -> tuple[np.ndarray, np.ndarray]:
-        """Keyframes that share points of so many views with this one, and how many of one in `stride`, most first."""
+        """Return the keyframes that share points of `min_length` views with the image, and how many, most first.
+
+        Only one point in `stride` is counted.
+        """
         rows = kernels.covisible(self.arrays, image, stride, min_length)
         order = np.lexsort((rows[:, 0], -rows[:, 1]))
         return rows[order, 0], rows[order, 1]
@@ -303,6 +337,6 @@ class Reconstruction(SceneGraph):
         return centres(self.arrays.pose[image])
 
     def depth(self, image: int) -> float:
-        """The median distance to the image's points: the unit in which lengths near it are judged."""
+        """Return the median distance to the image's points: the unit in which lengths near it are judged."""
         xyz = self.arrays.xyz[self.arrays.point[self.observed(image)]]
         return float(np.median(np.linalg.norm(xyz - self.centre(image), axis=1))) if len(xyz) else 1.0

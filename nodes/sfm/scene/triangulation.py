@@ -9,9 +9,10 @@ from covimap.nodes.sfm.geometry.cameras.layout import Vector
 from covimap.nodes.sfm.geometry.cameras.projection import bearing
 from covimap.nodes.sfm.geometry.estimators.triangulation import dot, intersect
 from covimap.nodes.sfm.geometry.transforms import rotate_back
-from covimap.nodes.sfm.mapping.options import TriangulationOptions
 from covimap.nodes.sfm.scene import tracks
 from covimap.nodes.sfm.scene.arrays import Arrays
+from covimap.nodes.sfm.scene.graph import ids
+from covimap.nodes.sfm.scene.options import TriangulationOptions
 from covimap.nodes.sfm.scene.reconstruction import Reconstruction
 from covimap.nodes.sfm.scene.tracks import attach, error2, fit, list_track, position, sees
 
@@ -38,6 +39,17 @@ def filter_points(scene: Reconstruction, points: np.ndarray, options: Triangulat
 def refit_points(scene: Reconstruction, points: np.ndarray, scale_px: float) -> None:
     """Move points to fit the cameras as they stand."""
     _refit(scene.arrays, points, scale_px)
+
+
+def drop_points(scene: Reconstruction, points: np.ndarray) -> None:
+    """Delete points that fit their observations, and are false all the same."""
+    _drop(scene.arrays, ids(points))
+
+
+@kernel
+def _drop(a: Arrays, points: np.ndarray) -> None:
+    for point in points:
+        tracks.drop(a, point)
 
 
 def _cosine(options: TriangulationOptions) -> float:
@@ -158,8 +170,8 @@ def _create(
         if not in_front or max(error2(a, feature, at), error2(a, other, at)) > max_error**2:
             continue
         score = (1 - cosine) / 2
-        for witness in candidates:
-            score += a.point[witness] < 0 and error2(a, witness, at) <= max_error**2
+        for third in candidates:
+            score += a.point[third] < 0 and error2(a, third, at) <= max_error**2
         if score > best_score:
             best, best_score = at, score
     if best_score == 0:

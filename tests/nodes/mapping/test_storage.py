@@ -4,10 +4,12 @@ import numpy as np
 import pytest
 
 from covimap.nodes.mapping.storage import Storage
+from covimap.nodes.sfm.mapping.mapper import Mapper
 from covimap.nodes.sfm.scene.checkpoint import Checkpoint
 from covimap.nodes.sfm.scene.reconstruction import Reconstruction
 from covimap.protocol import tables
 from covimap.protocol.store import open_writer
+from tests.nodes.sfm.mapping.sites import Site, options
 from tests.nodes.sfm.scene.operations import ON_MODELS, OPERATIONS, SITE, three_models
 from tests.scenes import check_invariants
 
@@ -43,7 +45,13 @@ def described(scene):
     a, cameras = scene.arrays, scene.calibrations
     found = {
         "models": {model: (state.adjusted_at, state.refined) for model, state in scene.models.items()},
-        "others": (scene.pending, scene.loops, scene.next_model, scene.settled, scene.relinked),
+        "others": (
+            scene.pending,
+            scene.loops,
+            scene.next_model,
+            scene.settled,
+            {name: due for name, due in scene.changes.mark().items() if due},
+        ),
         "cameras": [
             (c.group, c.source, c.prior_focal_px, c.alone, a.intrinsics[n].tolist()) for n, c in enumerate(cameras)
         ],
@@ -130,3 +138,24 @@ def test_frames_count_in_the_model_of_their_anchor(saved, txn):
         storage.save(txn)
         assert [model.images for model in tables.MAPPER.get(txn).models.values()] == sizes
         assert load(txn)[2] == counts
+
+
+def test_a_large_model_that_got_new_positions_before_a_restart_is_refined_after_it(txn):
+    site, large = Site.street(60, step=2.5, per_metre=6), {"whole_up_to_keyframes": 20}
+    mapper = site.mapped(adjustment=large)
+    mapper.settle()
+    mapper.world.reposition([30])
+    Storage(mapper.scene, Counter()).save(txn)
+
+    restarted = Mapper(options(adjustment=large))
+    scene, storage = restarted.scene, Storage(restarted.scene, Counter())
+    placements = storage.load_cameras(txn)
+    for image, placement in placements.items():
+        scene.add_image(image, placement.camera, site.keypoints(image))
+    storage.load_models(txn, placements)
+    for pair in site.pairs():
+        scene.add_pair(*pair)
+    before = scene.arrays.pose[:60].copy()
+    restarted.settle()
+    moved = np.flatnonzero((scene.arrays.pose[:60] != before).any(axis=(1, 2)))
+    assert 30 in moved and len(moved) < 55

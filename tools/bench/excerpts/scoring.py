@@ -15,10 +15,11 @@ from covimap.nodes.sfm.mapping.adjustment.refinement import refine
 from covimap.nodes.sfm.mapping.calibration.focal import adopt_intrinsics
 from covimap.nodes.sfm.mapping.options import MappingOptions, ReviewOptions
 from covimap.nodes.sfm.mapping.pipeline import Pipeline
+from covimap.nodes.sfm.mapping.streams.in_memory import FramesInMemory
 from covimap.nodes.sfm.scene.reconstruction import Reconstruction
 from covimap.nodes.sfm.scene.triangulation import triangulate
 from covimap.tools.bench.excerpts.cutting import Excerpt, Footage
-from covimap.tools.bench.replay import Collected, FramesInMemory, Matching, map_all
+from covimap.tools.bench.replay import Collected, Matching, map_all
 from covimap.tools.bench.running import require_no_failures
 from covimap.tools.evaluation import position_rmse
 
@@ -70,11 +71,11 @@ def from_truth(
     images: Collected, matching: Matching, truth: np.ndarray, focal_px: float, options: MappingOptions
 ) -> Reconstruction:
     """Every image starts at its true pose, and the focal length at the true one. Then both are free."""
-    intake = Pipeline(options, FramesInMemory(list(images.frames.values())))
-    scene, adjuster = intake.mapper.scene, intake.mapper.adjuster
+    pipeline = Pipeline(options, FramesInMemory(list(images.frames.values())))
+    scene, adjuster = pipeline.mapper.scene, pipeline.mapper.adjuster
     for image, (photo, pairs) in enumerate(zip(images.photos, matching.steps, strict=True)):
-        intake.add_image(image, photo, images.features[image].keypoints, images.frames.get(photo.name))
-        intake.mapper.add_pairs(intake.with_tracked({(i, j): matches for i, j, matches in pairs}, [image]))
+        pipeline.add(image, photo, images.features[image].keypoints, images.frames.get(photo.name))
+        pipeline.mapper.add_pairs(pipeline.with_tracked({(i, j): matches for i, j, matches in pairs}, [image]))
     if images.photos[0].camera is None:
         adopt_intrinsics(scene, 0, with_focal(scene.intrinsics(0), focal_px))
     model = scene.new_model()
@@ -84,8 +85,8 @@ def from_truth(
         triangulate(scene, range(len(truth)), replace(options.triangulation, max_error_px=limit_px))
         adjuster.adjust(model, loss_scale_px=limit_px / 4)
     for _ in refine(scene, model, None, adjuster, options):
-        intake.mapper.background.collect(wait=True)
-    require_no_failures(intake.mapper.containment.failures.values())
+        pipeline.mapper.background.collect(wait=True)
+    require_no_failures(pipeline.mapper.containment.failures.values())
     return scene
 
 

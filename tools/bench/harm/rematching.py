@@ -21,8 +21,8 @@ from covimap.tools.bench.replay import Collected, Matching
 class Rematching:
     """A planner's `Matches` for photos that have been mapped, and the loop that carries its plans out."""
 
-    def __init__(self, variation: Variation, images: Collected, matching: Matching, intake: Pipeline) -> None:
-        self._variation, self._photos, self._intake = variation, dict(enumerate(images.photos)), intake
+    def __init__(self, variation: Variation, images: Collected, matching: Matching, pipeline: Pipeline) -> None:
+        self._variation, self._photos, self._pipeline = variation, dict(enumerate(images.photos)), pipeline
         self._views = matching.graph.views
         self._keypoints = [features.keypoints for features in images.features]
         self._pairs = {(i, j) if i > j else (j, i): rows[:, :: 1 if i > j else -1] for i, j, rows in matching.pairs}
@@ -41,7 +41,7 @@ class Rematching:
         """Try waves and settle until nothing more is found. Return whether anything was."""
         found = False
         while True:
-            scene = self._intake.mapper.scene
+            scene = self._pipeline.mapper.scene
             standing = Standing(
                 {image: scene.model_of(image) for image in scene.pairs if scene.pending.get(image) != "mirrored"},
                 frozenset(image for image, obstacle in scene.pending.items() if obstacle == "no_parallax"),
@@ -50,7 +50,7 @@ class Rematching:
             if not any(self._try(standing, wave) for wave in PASSES if standing.seekers and wave.kind != "learned"):
                 return found
             found = True
-            self._intake.settle()
+            self._pipeline.finish()
 
     def _try(self, standing: Standing, wave: Pass) -> bool:
         planner = Planner(self, standing)
@@ -68,7 +68,7 @@ class Rematching:
         matches = joined(before, np.column_stack([self._rows(*side) for side in zip(one.pair, sides, strict=True)]))
         if gained := len(matches) > len(before):
             self._pairs[one.pair] = matches
-            self._intake.mapper.relink(*one.pair, matches)
+            self._pipeline.mapper.replace_pair(*one.pair, matches)
         return gained
 
     def _linked(self, pair: tuple[int, int], kind: FeatureKind) -> tuple[Keypoints, Keypoints]:
@@ -82,5 +82,5 @@ class Rematching:
         rows, new = places(self._keypoints[image], self._variation.edited(image, found))
         if len(new.xy):
             self._keypoints[image] = concatenate(self._keypoints[image], new)
-            self._intake.mapper.add_features(image, self._photos[image], new)
+            self._pipeline.mapper.add_features(image, self._photos[image], new)
         return rows

@@ -1,6 +1,7 @@
 """Map a variation with everything on and with each mechanism off, and compare the results."""
 
 import time
+from collections import Counter
 from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
@@ -126,16 +127,17 @@ class _Run:
 
     def __init__(self, variation: Variation, images: Collected, matching: Matching, off: Collection[Step] = ()) -> None:
         started = time.process_time()
-        intake = take_all(images, matching, Launch().mapping, between=False, disabled=off)
-        self.total_s, self._containment = time.process_time() - started, intake.mapper.containment
-        self.first_outcome, self.seconds = Outcome.of(variation, intake.mapper.scene), dict(self._containment.seconds)
-        self.rematched = not images.frames and Rematching(variation, images, matching, intake).run()
+        pipeline = take_all(images, matching, Launch().mapping, between=False, disabled=off)
+        self.total_s, self._containment = time.process_time() - started, pipeline.mapper.containment
+        self._outcomes = pipeline.mapper.editor.outcomes
+        self.first_outcome, self.seconds = Outcome.of(variation, pipeline.mapper.scene), dict(self._containment.seconds)
+        self.rematched = not images.frames and Rematching(variation, images, matching, pipeline).run()
         require_no_failures(self._containment.failures.values())
         self.seconds["second try"] = sum(self._containment.seconds.values()) - sum(self.seconds.values())
         self.total_s += self.seconds["second try"]
-        self.outcome = Outcome.of(variation, intake.mapper.scene)
+        self.outcome = Outcome.of(variation, pipeline.mapper.scene)
 
     def has_acted(self, mechanism: Step) -> bool:
         """A review may change the cameras too, and the test of twins also chooses poses, which edits nothing."""
-        edits = self._containment.edits
+        edits = Counter(step for step, _ in self._outcomes)
         return mechanism == "twins" or bool(edits[mechanism] or (mechanism == "calibration" and edits["review"]))

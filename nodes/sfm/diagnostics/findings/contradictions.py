@@ -4,15 +4,16 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from covimap.nodes.sfm.diagnostics.drift import within_drift
 from covimap.nodes.sfm.diagnostics.measures import Measures
 from covimap.nodes.sfm.diagnostics.submap import worst_first
+from covimap.nodes.sfm.scene.options import LoopOptions
 from covimap.protocol.plurals import count
 from covimap.protocol.quality import Finding
 
 _CONTRADICTED = 0.25  # a pair of which less is explained tells of another pose altogether
 _MIN_MATCHES = 50
 _STRONG = 0.4  # of the matches of an image's best pair
-_DRIFT = 0.1  # of the way round a loop
 _TRIED = 8  # contradicted pairs
 _MISSED = 0.25  # of an image's matches
 
@@ -38,7 +39,7 @@ def _other_poses(m: Measures) -> Iterator[Finding]:
         (first, second), points = e.pairs.images[pair].tolist(), e.pairs.points[pair]
         both = points[:, (points >= 0).all(axis=0)]
         gap = np.median(np.linalg.norm(e.xyz[both[0]] - e.xyz[both[1]], axis=1)) if both.size else np.inf
-        if gap < _DRIFT * m.graph.path_length(e.centres, first, second):
+        if within_drift(e.centres[m.graph.path(first, second)], e.depth[first], LoopOptions(), gap):
             loops.append(pair)
         elif strength[pair] > _STRONG:
             folds.append(pair)

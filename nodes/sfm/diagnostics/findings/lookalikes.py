@@ -7,22 +7,18 @@ import numpy as np
 
 from covimap.nodes.sfm.diagnostics.conflicts import PosedFeatures, compare
 from covimap.nodes.sfm.diagnostics.measures import Measures
-from covimap.nodes.sfm.diagnostics.submap import Submap, worst_first
-from covimap.nodes.sfm.geometry.descriptor_matching import mirror_votes
+from covimap.nodes.sfm.diagnostics.submap import Submap
 from covimap.protocol.quality import Finding
 
 _MAX_PARALLAX_DEG = 25.0  # beyond, few features are expected to be found again
 _HALVING_DEG = 6.0  # of parallax, with which a pair usually loses half its matches
 _PAIRS, _PAIRS_PER_IMAGE, _MAX_PAIRS = 10, 0.03, 100  # that are compared
 _CONTROLS, _CLEAN_CELLS = 5, 2
-_WORSE = 1.2  # times the usual error, from which a photo is held against a mirror
-_MIRROR_SUSPECTS, _MIRROR_PARTNERS = 8, 4
-_VOTERS, _LEAD = 256, 0.27  # features, and the share by which more of them match flipped
 
 
 def find(m: Measures) -> Iterator[Finding]:
     e = m.e
-    if len(rows := np.array(list(dict.fromkeys([*e.fit_flipped, *_mirrored(m).tolist()])), int)):
+    if len(rows := np.array(e.fit_flipped, int)):
         message = (
             "it holds photos that match others better when flipped, so they are mirrored or show the other half of "
             "something symmetric; if they are mirrored, `covimap remove` them, and add them the right way round"
@@ -36,18 +32,6 @@ def find(m: Measures) -> Iterator[Finding]:
             "that show each with its surroundings, or map the places apart"
         )
         yield e.finding("folded", "doubtful", message, rows)
-
-
-def _mirrored(m: Measures) -> np.ndarray:
-    e, found = m.e, []
-    ratio = m.pattern.whole / np.median(m.pattern.whole) * (e.stream == 0)
-    for row in worst_first(ratio, _WORSE)[:_MIRROR_SUSPECTS].tolist():
-        partners = [other for _, other, _ in sorted(m.graph.neighbours[row]) if ratio[other] <= _WORSE]
-        voters = e.described(row).descriptors[:_VOTERS]
-        votes = (mirror_votes(voters, e.described(other).descriptors) for other in partners[:_MIRROR_PARTNERS])
-        if any(flipped - plain > _LEAD * _VOTERS for plain, flipped in votes):
-            found.append(row)
-    return np.array(found, int)
 
 
 def _refuted(m: Measures) -> np.ndarray:

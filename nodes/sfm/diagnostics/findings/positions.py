@@ -7,7 +7,7 @@ import numpy as np
 from covimap.nodes.sfm.diagnostics.measures import Measures
 from covimap.nodes.sfm.diagnostics.submap import worst_first
 from covimap.nodes.sfm.geometry.estimators.similarity import align_points
-from covimap.nodes.sfm.mapping.options import PositionOptions
+from covimap.nodes.sfm.scene.options import PositionOptions
 from covimap.protocol.quality import Finding
 from covimap.protocol.quantities import format_length
 from covimap.protocol.world import to_enu

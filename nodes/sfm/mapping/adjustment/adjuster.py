@@ -1,7 +1,6 @@
 """Global adjustment: a model's keyframes and their points, solved on a snapshot while the mapper goes on."""
 
 import time
-from collections import defaultdict
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -16,6 +15,8 @@ from covimap.nodes.sfm.mapping.containment import Containment
 from covimap.nodes.sfm.mapping.georegistration.georegistration import Georegistration
 from covimap.nodes.sfm.mapping.keyframes import promote_uncovered
 from covimap.nodes.sfm.mapping.options import MappingOptions
+from covimap.nodes.sfm.scene.changes import Change
+from covimap.nodes.sfm.scene.checkpoint import Stamp
 from covimap.nodes.sfm.scene.graph import ids
 from covimap.nodes.sfm.scene.part import Part, gather
 from covimap.nodes.sfm.scene.reconstruction import Reconstruction
@@ -26,8 +27,7 @@ _FEW_REDUNDANT = 0.5  # of the images; to leave so few out of a thorough adjustm
 
 @dataclass(frozen=True)
 class _Job:
-    model: int
-    epoch: int
+    stamp: Stamp
     part: Part
     iterations: int
     tolerance: float
@@ -38,20 +38,23 @@ class _Job:
 class GlobalAdjuster:
     """`seconds` is the processor time of all snapshots and solutions, without that of helping threads."""
 
-    def __init__(self, scene: Reconstruction, options: MappingOptions, background: Background | None = None) -> None:
+    def __init__(
+        self,
+        scene: Reconstruction,
+        options: MappingOptions,
+        world: Georegistration,
+        background: Background,
+        containment: Containment,
+    ) -> None:
         self.seconds = 0.0
-        self.background = background or Background(repeatable=True)
-        self.containment = Containment(scene)
-        self.world = Georegistration(scene, options.positions)
-        self._scene = scene
-        self._options = options
-        self._recent: dict[int, set[int]] = defaultdict(set)  # by model: images that changed since it was adjusted
+        self.world, self.background, self.containment = world, background, containment
+        self._scene, self._options = scene, options
+        self._changed = scene.changes.cursor("adjustment", Change.REGISTERED | Change.CONNECTED | Change.REPAIRED)
 
-    def note_change(self, image: int) -> None:
+    def adjust_if_due(self, image: int) -> None:
         """Adjust the image's model if it has grown. In a large one that is rare, so what is new is adjusted between."""
-        scene, model = self._scene, self._scene.model_of(image)
-        self._recent[model].add(image)
-        size, limits = len(scene.images(model)), self._options.adjustment
+        scene, model, limits = self._scene, self._scene.model_of(image), self._options.adjustment
+        size = len(scene.images(model))
         grown = size >= limits.global_growth * scene.models[model].adjusted_at
         if grown and size < limits.background_from_images:
             self.adjust(model)
@@ -59,9 +62,10 @@ class GlobalAdjuster:
             return
         elif grown:
             self.start(model)
-        elif len(self._recent[model]) >= limits.region_every_images:
-            recent = ids(self._recent.pop(model))
-            self.adjust(model, scene.with_neighbours(recent[scene.arrays.model[recent] == model]))
+        elif min(size, len(self._changed.images)) >= limits.region_every_images:
+            changed = ids(self._changed.images)
+            if len(changed := changed[scene.arrays.model[changed] == model]) >= limits.region_every_images:
+                self.adjust(model, scene.with_neighbours(ids(self._changed.take(changed))))
 
     def start(
         self,
@@ -79,7 +83,7 @@ class GlobalAdjuster:
         job = replace(self._snapshot(model, region, loss_scale_px, thorough), threaded=threaded)
         images = self._scene.images(model) if region is None else region
         halves = self.containment.deferred("adjustment", images, partial(self._solve, job), partial(self._finish, job))
-        self.background.start(*halves, len(images))
+        self.background.start(*halves, len(images), model)
 
     def adjust(
         self,
@@ -89,7 +93,7 @@ class GlobalAdjuster:
         loss_scale_px: float | None = None,
         thorough: bool = False,
     ) -> None:
-        """Adjust at once."""
+        """Adjust a model, or a region of it, at once."""
         self._scene.disturb(model)
         job = self._snapshot(model, region, loss_scale_px, thorough)
         self._solve(job)
@@ -100,7 +104,7 @@ class GlobalAdjuster:
         images = scene.images(model) if region is None else region
         if region is None:
             scene.update_model(model, adjusted_at=len(images))
-            self._recent.pop(model, None)
+            self._changed.take(images)
         promote_uncovered(scene, images, self._options.keyframes)
         started = time.thread_time()
         keyframes = images[scene.arrays.keyframe[images]]
@@ -114,7 +118,7 @@ class GlobalAdjuster:
         part.problem.priors += self.world.priors(model, part)
         self.seconds += time.thread_time() - started
         iterations, tolerance = (options.final_iterations, 1e-4) if thorough else (options.global_iterations, 1e-3)
-        return _Job(model, scene.models[model].epoch, part, iterations, tolerance, region is None)
+        return _Job(Stamp.of(scene, part.images, points=True), part, iterations, tolerance, region is None)
 
     def _solve(self, job: _Job) -> None:
         started = time.thread_time()
@@ -124,8 +128,7 @@ class GlobalAdjuster:
 
     def _finish(self, job: _Job) -> bool:
         """A snapshot is dropped if its model was disturbed meanwhile."""
-        state = self._scene.models.get(job.model)
-        if state is None or state.epoch != job.epoch or (self._scene.arrays.model[job.part.images] != job.model).any():
+        if job.stamp.is_stale(self._scene):
             return False
         self._apply(job)
         return True
@@ -137,7 +140,7 @@ class GlobalAdjuster:
             return
         require_finite(part.problem.pose, part.problem.intrinsics, part.problem.xyz)
         if job.whole:
-            images, before = scene.images(job.model), scene.arrays.pose[part.images]
+            images, before = scene.images(job.stamp.model), scene.arrays.pose[part.images]
             carry(scene, images, part.images, Similarity.between(before, part.problem.pose, _depth_ratios(scene, part)))
         else:
             images = scene.with_neighbours(part.moving)
@@ -147,7 +150,7 @@ class GlobalAdjuster:
         pose_again(scene, np.setdiff1d(images, part.images), part.points, scale_px, self._options)
         refit_points(scene, np.setdiff1d(points, part.points, assume_unique=True), scale_px)
         filter_points(scene, points, self._options.triangulation)
-        self.world.place(job.model)
+        self.world.place(job.stamp.model)
         if not self.background.busy:
             scene.recycle_points()
 
@@ -183,7 +186,7 @@ def carry(scene: Reconstruction, images: np.ndarray, anchors: np.ndarray, correc
 
 
 def _depth_ratios(scene: Reconstruction, part: Part) -> np.ndarray:
-    """By image, how much farther its points are in the solution than in the map.
+    """Return, by image, how much farther its points are in the solution than in the map.
 
     It is the median, since a point with little parallax may move far, and an image's unit would drift with it.
     """

@@ -7,8 +7,9 @@ import numpy as np
 
 from covimap.nodes.sfm.geometry.cameras.layout import CX, CY, DISTORTION, FOCAL, KIND, NUM_PARAMS
 from covimap.nodes.sfm.mapping.calibration.choice import Choice, Hypothesis
-from covimap.nodes.sfm.mapping.calibration.free_parameters import Cameras, leading_groups
+from covimap.nodes.sfm.mapping.calibration.free_parameters import leading_groups
 from covimap.nodes.sfm.scene.calibration import explained, own_params
+from covimap.nodes.sfm.scene.intrinsic_priors import Cameras
 from covimap.nodes.sfm.scene.part import Part
 from covimap.nodes.sfm.scene.reconstruction import Reconstruction
 from covimap.protocol.tables import Calibration

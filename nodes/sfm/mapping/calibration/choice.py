@@ -13,9 +13,9 @@ from covimap.nodes.sfm.geometry.cameras.models import plain_intrinsics
 from covimap.nodes.sfm.geometry.estimators.structure import misfit
 from covimap.nodes.sfm.geometry.global_sfm import Solution
 from covimap.nodes.sfm.geometry.transforms import stepped
-from covimap.nodes.sfm.mapping.calibration.free_parameters import Cameras
 from covimap.nodes.sfm.mapping.calibration.steps import Change
 from covimap.nodes.sfm.scene.calibration import free_params, own_params
+from covimap.nodes.sfm.scene.intrinsic_priors import Cameras
 from covimap.protocol.cameras import PANORAMA
 from covimap.protocol.tables import Calibration
 

@@ -10,8 +10,9 @@ from covimap.nodes.sfm.geometry.estimators.focal_length import focal_costs, plau
 from covimap.nodes.sfm.geometry.estimators.relative_pose import estimate_relative_poses
 from covimap.nodes.sfm.geometry.estimators.resection import Focal
 from covimap.nodes.sfm.mapping.calibration.adoption import give_own_camera
-from covimap.nodes.sfm.mapping.calibration.groups import USUAL_FOCAL, Group
+from covimap.nodes.sfm.mapping.calibration.groups import Group
 from covimap.nodes.sfm.scene.calibration import explained
+from covimap.nodes.sfm.scene.intrinsic_priors import USUAL_FOCAL
 from covimap.nodes.sfm.scene.reconstruction import Reconstruction
 from covimap.protocol.cameras import FISHEYE, PANORAMA
 

@@ -12,11 +12,11 @@ from covimap.nodes.sfm.geometry.cameras.layout import FOCAL
 from covimap.nodes.sfm.geometry.cameras.models import plain_intrinsics, to_camera, to_intrinsics
 from covimap.nodes.sfm.mapping.options import CameraOptions
 from covimap.nodes.sfm.scene.calibration import SIMPLEST, explained
+from covimap.nodes.sfm.scene.intrinsic_priors import USUAL_FOCAL
 from covimap.nodes.sfm.scene.reconstruction import Reconstruction
 from covimap.protocol.cameras import Camera, turn_size
 from covimap.protocol.tables import Calibration, Photo
 
-USUAL_FOCAL = 1.0  # times the longer side: between a phone's 0.8 and COLMAP's default of 1.2
 _UNKNOWN = "unknown"
 _NAME = re.compile(r"(.*) (\d+)x(\d+)( cropped)?( upside down)?( portrait)?", re.DOTALL)
 

@@ -8,7 +8,7 @@ import numpy as np
 from covimap.nodes.sfm.geometry.transforms import centres, unit
 from covimap.nodes.sfm.geometry.world.noise import Fixes
 from covimap.nodes.sfm.geometry.world.placement import MIN_FIXES, Attitude, Placement, Ties, place
-from covimap.nodes.sfm.mapping.options import PositionOptions
+from covimap.nodes.sfm.scene.options import PositionOptions
 from covimap.protocol.positions import Position
 from covimap.protocol.snapshot import ModelSnapshot
 from covimap.protocol.tables import Photo

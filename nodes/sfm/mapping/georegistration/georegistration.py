@@ -10,8 +10,9 @@ from covimap.nodes.sfm.geometry.adjustment.problem import Prior
 from covimap.nodes.sfm.geometry.transforms import Similarity, centres
 from covimap.nodes.sfm.mapping.georegistration.fitting import NO_CONTROL, ControlTies, Fit, Tag, fit_model
 from covimap.nodes.sfm.mapping.georegistration.separation import lie_apart
-from covimap.nodes.sfm.mapping.options import PositionOptions
+from covimap.nodes.sfm.scene.changes import Change
 from covimap.nodes.sfm.scene.graph import ids
+from covimap.nodes.sfm.scene.options import PositionOptions
 from covimap.nodes.sfm.scene.part import Part
 from covimap.nodes.sfm.scene.reconstruction import Reconstruction
 from covimap.protocol.cameras import turn_rotation
@@ -21,7 +22,7 @@ _UPRIGHT_FROM_SENSOR = np.array([turn_rotation(-turns) for turns in range(4)])
 _UNTAGGED = Tag(None, "", 0.0, False, 0)
 
 
-class Control(Protocol):
+class ControlSource(Protocol):
     """Surveyed points that are marked in images."""
 
     def ties(self, model: int) -> ControlTies: ...
@@ -34,37 +35,37 @@ class Control(Protocol):
     def images(self, model: int) -> Iterable[int]:
         """Those that an adjustment of the whole model must move."""
 
+    def for_duplicate(self, scene: Reconstruction) -> "ControlSource":
+        """Return the same control for a duplicate of the map, on which another thread may work."""
+
 
 class Georegistration:
     """A transform is a function of its model's poses and tags, so nothing else of it is stored."""
 
     def __init__(self, scene: Reconstruction, options: PositionOptions) -> None:
-        self.control: Control | None = None
+        self.control: ControlSource | None = None
         self._scene = scene
         self._options = options
-        self._tags: dict[int, Tag] = {}
+        self._tags: dict[int, Tag] = scene.changes.memo()
         self._located = False  # whether any image has had a position
         self._fits: dict[int, tuple[object, Fit | None]] = {}  # by model: the last fit, and what it was made from
 
-    def learn_from(self, other: "Georegistration") -> None:
-        """Take the positions of a duplicate's original. Control points stay with that."""
-        self._tags, self._located = other._tags.copy(), other._located
+    def learn_from(self, original: "Georegistration") -> None:
+        """Take the positions and the ground control of the map that this one's is a duplicate of."""
+        self._tags, self._located = original._tags.copy(), original._located
+        self.control = original.control and original.control.for_duplicate(self._scene)
 
     def tag(self, image: int, photo: Photo, frame_time_s: float | None = None) -> None:
         self._tags[image] = Tag.of(image, photo, frame_time_s)
         self._located |= photo.gps is not None
 
-    def forget(self, image: int) -> None:
-        self._tags.pop(image, None)
-
-    def note_change(self, images: Iterable[int]) -> None:
-        """What is known of these images' places has changed, so their models are to be refined."""
+    def reposition(self, images: Iterable[int]) -> None:
+        """Have the models of these images refined, since what is known of their places has changed."""
         scene = self._scene
         self._fits.clear()
-        for image in images:
-            if image in scene.pairs and image not in scene.pending:
-                scene.unrefined.add(image)
-                scene.disturb(scene.model_of(image))
+        for model, posed in scene.by_model(scene.pairs.keys() & images).items():
+            scene.changes.record(Change.DISTURBED, posed)
+            scene.disturb(model)
 
     def place(self, model: int) -> Fit | None:
         """Fit the model as it is now, and keep the transform with it."""

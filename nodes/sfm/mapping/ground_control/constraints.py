@@ -12,11 +12,11 @@ from covimap.nodes.sfm.geometry.transforms import Similarity
 from covimap.nodes.sfm.mapping.georegistration.fitting import ControlTies, Fit
 from covimap.nodes.sfm.mapping.ground_control.observations import (
     ControlObservation,
+    FrameFinder,
     PosedObservation,
     sightings,
     views_by_model,
 )
-from covimap.nodes.sfm.mapping.streams.frames import Frames
 from covimap.nodes.sfm.scene.part import Part
 from covimap.nodes.sfm.scene.reconstruction import Reconstruction
 from covimap.protocol.world import to_enu
@@ -45,12 +45,20 @@ class ControlConstraints:
     A model's `insistence` (2,) divides the deviations of the ground plan and of the height in an adjustment.
     """
 
-    def __init__(self, scene: Reconstruction, frames: Frames) -> None:
+    def __init__(self, scene: Reconstruction, find_frame: FrameFinder) -> None:
         self.points: dict[int, list[AcceptedPoint]] = {}
         self.scales: dict[int, tuple[float, float]] = {}
         self.insistence: dict[int, np.ndarray] = {}
         self._scene = scene
-        self._frames = frames
+        self._find_frame = find_frame
+
+    def for_duplicate(self, scene: Reconstruction) -> "ControlConstraints":
+        """The poses of marked frames are read now, since only the mapper's thread may read their store."""
+        marked = (seen.picture for points in self.points.values() for point in points for seen in point.observations)
+        frames = {(m.stream, m.image): self._find_frame(m.stream, m.image) for m in marked if m.stream}
+        other = ControlConstraints(scene, lambda stream, index: frames[stream, index])
+        other.points, other.scales, other.insistence = dict(self.points), dict(self.scales), dict(self.insistence)
+        return other
 
     def ties(self, model: int) -> ControlTies:
         rows = [
@@ -93,7 +101,7 @@ class ControlConstraints:
 
     def _seen_in(self, model: int) -> Iterator[tuple[AcceptedPoint, list[PosedObservation]]]:
         for held in (held for points in self.points.values() for held in points):
-            if views := views_by_model(self._scene, self._frames, held.observations).get(model):
+            if views := views_by_model(self._scene, self._find_frame, held.observations).get(model):
                 yield held, views
 
 

@@ -1,8 +1,7 @@
 """Marks as the mapper knows them: pixels of its images and frames."""
 
-from bisect import bisect_left
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -11,10 +10,12 @@ from msgspec.structs import replace
 
 from covimap.nodes.sfm.geometry.cameras.layout import FOCAL
 from covimap.nodes.sfm.geometry.estimators.marked_point import Sightings
-from covimap.nodes.sfm.mapping.streams.frames import Frames
 from covimap.nodes.sfm.scene.reconstruction import Reconstruction
 from covimap.protocol.cameras import turn_pixels
 from covimap.protocol.control import Mark, MarkResidual
+from covimap.protocol.tables import FramePose
+
+FrameFinder = Callable[[int, int], tuple[int, FramePose | None]]  # like `Frames.find`
 
 _SCREEN_PX = 2000  # a mark is good to a pixel, or to so small a part of the longer side
 
@@ -74,28 +75,26 @@ def sightings(views: list[PosedObservation], noise: float) -> Sightings:
 
 
 def views_by_model(
-    scene: Reconstruction, frames: Frames, observations: Iterable[ControlObservation]
+    scene: Reconstruction, find_frame: FrameFinder, observations: Iterable[ControlObservation]
 ) -> dict[int, list[PosedObservation]]:
     found = defaultdict(list)
     for observation in observations:
-        if view := _view(scene, frames, observation):
+        if view := _view(scene, find_frame, observation):
             found[scene.model_of(view.image)].append(view)
     return dict(found)
 
 
-def _view(scene: Reconstruction, frames: Frames, observation: ControlObservation) -> PosedObservation | None:
-    image, stream = observation.picture.image, observation.picture.stream
-    if stream:
-        index, described = image, frames.described.get(stream, [])
-        row = bisect_left(described, (index, -1))
-        image = described[row][1] if row < len(described) and described[row][0] == index else -1
-        if not _has_pose(scene, image) and (pose := frames.store.pose(stream, index)) and _has_pose(scene, pose.anchor):
-            intrinsics = scene.arrays.intrinsics[pose.camera].copy()
-            intrinsics[FOCAL] *= pose.zoom
-            return PosedObservation(observation, pose.anchor, False, frames.cam_from_world(pose), intrinsics)
-    if not _has_pose(scene, image):
+def _view(scene: Reconstruction, find_frame: FrameFinder, observation: ControlObservation) -> PosedObservation | None:
+    a, marked = scene.arrays, observation.picture
+    image, pose = find_frame(marked.stream, marked.image) if marked.stream else (marked.image, None)
+    if _has_pose(scene, image):
+        return PosedObservation(observation, image, True, a.pose[image].copy(), scene.intrinsics(image).copy())
+    if pose is None or not _has_pose(scene, pose.anchor):
         return None
-    return PosedObservation(observation, image, True, scene.arrays.pose[image].copy(), scene.intrinsics(image).copy())
+    intrinsics = a.intrinsics[pose.camera].copy()
+    intrinsics[FOCAL] *= pose.zoom
+    cam_from_world = pose.cam_from_world(a.pose[pose.anchor], float(a.scale[pose.anchor]))
+    return PosedObservation(observation, pose.anchor, False, cam_from_world, intrinsics)
 
 
 def _has_pose(scene: Reconstruction, image: int) -> bool:

@@ -14,7 +14,8 @@ from covimap.nodes.sfm.mapping.ground_control.observations import (
     views_by_model,
 )
 from covimap.nodes.sfm.mapping.ground_control.screening import ControlScreening
-from covimap.nodes.sfm.mapping.pipeline import Pipeline
+from covimap.nodes.sfm.mapping.mapper import Mapper
+from covimap.nodes.sfm.mapping.streams.frames import Frames
 from covimap.protocol.control import Control, ControlReport, DistanceResidual, MarkResidual, PointResidual
 
 _ROUNDS = 4  # a bound on the work
@@ -26,10 +27,12 @@ _SAME_WEIGHT = 1.5  # a ratio of deviations that is worth no further adjustment
 class Survey:
     """`find` gives the picture of a name. What is believed follows from the map, so little needs storing."""
 
-    def __init__(self, intake: Pipeline, control: Control, find: Callable[[str], MarkedImage | None]) -> None:
-        self._mapper, self._frames, self._scene = intake.mapper, intake.frames, intake.mapper.scene
+    def __init__(
+        self, mapper: Mapper, frames: Frames, control: Control, find: Callable[[str], MarkedImage | None]
+    ) -> None:
+        self._mapper, self._frames, self._scene = mapper, frames, mapper.scene
         self._control, self._find = control, find
-        self._holding = self._mapper.world.control = ControlConstraints(self._scene, self._frames)
+        self._holding = self._mapper.world.control = ControlConstraints(self._scene, frames.find)
         self._bent: dict[int, np.ndarray] = {}
 
     def resume(self, last: ControlReport) -> None:
@@ -76,7 +79,7 @@ class Survey:
 
     def _unsettle(self, models: Iterable[int]) -> None:
         for model in models:
-            self._mapper.world.note_change(self._scene.images(model).tolist())
+            self._mapper.world.reposition(self._scene.images(model).tolist())
 
     def judge(self) -> ControlReport:
         """Measure the map as it is, and from now on hold it by what can be believed."""
@@ -84,7 +87,7 @@ class Survey:
         for point in control.points:
             found = [observation_of(mark, self._find(mark.image)) for mark in point.marks]
             observations = [observation for observation in found if isinstance(observation, ControlObservation)]
-            views[point.name] = views_by_model(self._scene, self._frames, observations)
+            views[point.name] = views_by_model(self._scene, self._frames.find, observations)
             posed = {view.observation.mark for some in views[point.name].values() for view in some}
             spare[point.name] = [row for row in found if isinstance(row, MarkResidual)] + [
                 MarkResidual(
@@ -98,7 +101,7 @@ class Survey:
         self._holding.scales.clear()
         self._bent.clear()
         judged = []
-        for model in sorted(self._scene.models, key=lambda model: -len(self._scene.images(model))):
+        for model in self._scene.largest_first():
             if seen := [(point, views[point.name][model]) for point in control.points if model in views[point.name]]:
                 judged.append(ControlScreening(model, control, seen, self._holding, self._mapper.world))
                 self._bent[model] = judged[-1].bent

@@ -1,6 +1,5 @@
 """Start a model from an initial pair of pending images."""
 
-from collections.abc import Iterable
 from functools import partial
 from math import prod
 
@@ -9,11 +8,12 @@ import numpy as np
 from covimap.nodes.sfm.geometry.estimators.relative_pose import RelativePose
 from covimap.nodes.sfm.mapping.adjustment.window import adjust_window
 from covimap.nodes.sfm.mapping.calibration.focal import adopt_intrinsics, estimate_intrinsics
-from covimap.nodes.sfm.mapping.containment import Containment
 from covimap.nodes.sfm.mapping.options import MappingOptions
 from covimap.nodes.sfm.mapping.registration.localisation import find_correspondences, localise, register
 from covimap.nodes.sfm.mapping.registration.two_view import relative_poses, shows_depth
-from covimap.nodes.sfm.scene.checkpoint import protect
+from covimap.nodes.sfm.mapping.workspace import Workspace
+from covimap.nodes.sfm.scene.changes import Change
+from covimap.nodes.sfm.scene.checkpoint import Checkpoint
 from covimap.nodes.sfm.scene.graph import ids
 from covimap.nodes.sfm.scene.reconstruction import Reconstruction
 from covimap.nodes.sfm.scene.triangulation import triangulate
@@ -27,32 +27,19 @@ _UNUSABLE: Obstacle = "weak_pair"
 
 
 class Initialiser:
-    """Remembers what has failed. `skew_px` says, by described frame, how far a rolling shutter may have bent it."""
+    """`candidates` holds pending images with new pairs.
 
-    def __init__(self, scene: Reconstruction, containment: Containment, options: MappingOptions) -> None:
-        self.skew_px: dict[int, float] = {}
-        self._scene = scene
-        self._containment = containment
-        self._options = options
-        self._candidates: set[int] = set()  # pending images with new pairs
-        self._failed: dict[tuple[int, int, bool], list[int]] = {}  # by pair and sureness, the third images at the time
-        self._shows_depth: dict[tuple[int, int], bool] = {}
+    `skew_px` says, by described frame, how far a rolling shutter may have bent it.
+    """
 
-    def consider(self, images: Iterable[int]) -> None:
-        self._candidates.update(images)
-
-    def forget_failures(self) -> None:
-        self._failed.clear()
-
-    def forget(self, image: int) -> None:
-        """Before it leaves the scene."""
-        self._candidates.discard(image)
-        self.skew_px.pop(image, None)
-        for other in self._scene.pairs[image]:
-            pair = min(image, other), max(image, other)
-            self._shows_depth.pop(pair, None)
-            for sure in (True, False):
-                self._failed.pop((*pair, sure), None)
+    def __init__(self, space: Workspace) -> None:
+        self._scene, self._containment, self._options = space.scene, space.containment, space.options
+        changes = space.scene.changes
+        self.candidates = changes.cursor("initialisation", Change.MATCHED | Change.REPAIRED)
+        self.skew_px: dict[int, float] = changes.memo()
+        # Both by a pair's later image, and then by its earlier one. A failure notes the third images at the time.
+        self._failed: dict[int, dict[tuple[int, bool], list[int]]] = changes.memo(until=Change.REPAIRED)
+        self._shows_depth: dict[int, dict[int, bool]] = changes.memo()
 
     def initialise(self, *, sure: bool) -> int | None:
         """Start a model from the strongest pair that allows it, and return it."""
@@ -61,38 +48,38 @@ class Initialiser:
             needed = limits.start_sure_points if strict else limits.start_min_points
             for first, second in pairs:
                 thirds = _third_images(scene, first, second)
-                failed = self._failed.get((first, second, strict)) == thirds
+                failed = self._failed.get(second, {}).get((first, strict)) == thirds
                 if failed or scene.inlier_count(first, second) < needed or (strict and not thirds):
                     continue
                 start = partial(self._try, first, second, sure=strict)
                 if not (obstacle := self._containment.attempt("registration", (first, second), start, _UNUSABLE)):
                     return scene.model_of(first)
-                self._failed[first, second, strict] = thirds
+                self._failed.setdefault(second, {})[first, strict] = thirds
                 scene.set_obstacle(first, obstacle)
                 scene.set_obstacle(second, obstacle)
-        self._candidates.clear()
+        self.candidates.take()
         return None
 
     def _pairs(self) -> list[tuple[int, int]]:
-        """Each candidate's strongest pairs, and its weakest: in a video the strongest have no parallax."""
+        """Return each candidate's strongest pairs, and its weakest: in a video the strongest have no parallax."""
         scene, needed, pairs = self._scene, self._options.registration.start_min_points, set()
-        for image in self._candidates & scene.pending.keys():
+        for image in self.candidates.images & scene.pending.keys():
             others = [other for other in scene.neighbours(image, -1) if scene.inlier_count(image, other) >= needed]
             chosen = others[:_STRONGEST_PAIRS] + others[-_WIDEST_PAIRS:]
             pairs |= {(min(image, other), max(image, other)) for other in chosen}
-        usable = (pair for pair in pairs if self._shows_depth.get(pair, True))
+        usable = ((i, j) for i, j in pairs if self._shows_depth.get(j, {}).get(i, True))
         return sorted(usable, key=lambda pair: (-scene.inlier_count(*pair), pair))
 
     def _try(self, first: int, second: int, *, sure: bool) -> Obstacle:
-        if (first, second) not in self._shows_depth:
-            self._shows_depth[first, second] = shows_depth(self._scene, first, second, self.skew_px, self._options)
-        if not self._shows_depth[first, second]:
+        if first not in (known := self._shows_depth.setdefault(second, {})):
+            known[first] = shows_depth(self._scene, first, second, self.skew_px, self._options)
+        if not known[first]:
             return "no_parallax"
         return start_model(self._scene, first, second, self._options, sure=sure)
 
 
 def _third_images(scene: Reconstruction, first: int, second: int) -> list[int]:
-    """Pending images that match the pair, the best-matched first."""
+    """Return pending images that match the pair, the best-matched first."""
 
     def support(other: int) -> int:
         return prod(scene.inlier_count(other, end) for end in (first, second) if end in scene.pairs[other])
@@ -102,7 +89,7 @@ def _third_images(scene: Reconstruction, first: int, second: int) -> list[int]:
 
 
 def start_model(scene: Reconstruction, first: int, second: int, options: MappingOptions, *, sure: bool) -> Obstacle:
-    """Returns what stood in the way, if anything. A `sure` start has more parallax, and a third image confirms it."""
+    """Start a model, or return what stood in the way. A `sure` start has more parallax and a third image."""
     limits = options.registration
     needed = limits.start_sure_points if sure else limits.start_min_points
     angle_deg = limits.start_sure_angle_deg if sure else limits.start_min_angle_deg
@@ -115,26 +102,26 @@ def start_model(scene: Reconstruction, first: int, second: int, options: Mapping
     if not any(wide):
         return "no_parallax"
 
-    before = protect(scene)
-    if len(poses) > 1:  # a plane allows two poses, of which only one also suits a third image
-        costs = []
-        for pose in poses:
-            costs.append(_build(scene, first, second, pose, options))
+    with Checkpoint(scene) as before:
+        if len(poses) > 1:  # a plane allows two poses, of which only one also suits a third image
+            costs = []
+            for pose in poses:
+                costs.append(_build(scene, first, second, pose, options))
+                before.restore()
+            if not wide[best := costs.index(min(costs))]:
+                return "no_parallax"
+            poses = [poses[best]]
+        unconfirmed, _ = _build(scene, first, second, poses[0], options)
+        if (sure and unconfirmed) or len(scene.observed(first)) < needed / 2:
             before.restore()
-        if not wide[best := costs.index(min(costs))]:
-            return "no_parallax"
-        poses = [poses[best]]
-    unconfirmed, _ = _build(scene, first, second, poses[0], options)
-    if (sure and unconfirmed) or len(scene.observed(first)) < needed / 2:
-        before.restore()
-        return "weak_pair"
+            return "weak_pair"
     return ""
 
 
 def _build(
     scene: Reconstruction, first: int, second: int, pose: RelativePose, options: MappingOptions
 ) -> tuple[bool, float]:
-    """Make the model. Returns whether no third image fits it, and how badly the rest does."""
+    """Make the model. Return whether no third image fits it, and how badly the rest does."""
     model = scene.new_model()
     for image, cam_from_world in ((first, np.eye(3, 4)), (second, pose.second_from_first)):
         adopt_intrinsics(scene, image, scene.intrinsics(image))

@@ -12,6 +12,7 @@ import numpy as np
 from covimap.nodes.sfm.geometry.cameras.layout import FOCAL
 from covimap.nodes.sfm.geometry.estimators.absolute_pose import Correspondences, PoseEstimator
 from covimap.nodes.sfm.mapping.options import MappingOptions
+from covimap.nodes.sfm.scene.changes import Change
 from covimap.nodes.sfm.scene.reconstruction import Reconstruction
 from covimap.protocol.messages import Frame, Keypoints
 from covimap.protocol.tables import FramePlace, FramePose
@@ -81,6 +82,8 @@ class Frames:
         self._skew_px = skew_px
         self._scene = scene
         self._options = options
+        self._posed = scene.changes.cursor("frames", Change.REGISTERED | Change.REESTIMATED | Change.REFINED)
+        self._lost = scene.changes.cursor("lost anchors", Change.UNREGISTERED)
 
     def enter(self, image: int, place: FramePlace, tracks: np.ndarray) -> None:
         self.places[image], self._tracks[image] = place, tracks
@@ -100,7 +103,16 @@ class Frames:
             self._skew_px[two[1][1]] = skew = float(moved / (frames[1].time - frames[0].time) * _READOUT_S)
             self._skew_px.setdefault(two[0][1], skew)
 
+    def find(self, stream: int, index: int) -> tuple[int, FramePose | None]:
+        """Return a frame's image if it is a described one or else -1, and its relative pose if it has one."""
+        described = self.described.get(stream, [])
+        row = bisect_left(described, (index, -1))
+        image = described[row][1] if row < len(described) and described[row][0] == index else -1
+        return image, self.store.pose(stream, index)
+
     def leave(self, image: int) -> None:
+        for stream, index in self.store.anchored(image):
+            self.set_pose(stream, index, None)
         if place := self.places.pop(image, None):
             self.described[place.stream].remove((place.index, image))
             del self._tracks[image]
@@ -137,11 +149,11 @@ class Frames:
 
     def update(self) -> None:
         """Pose the frames on both sides of each image that has a new pose, and drop those that lost their anchor."""
-        scene, gaps = self._scene, set()
-        for image in scene.lost:
+        gaps = set()
+        for image in self._lost.take():
             for stream, index in self.store.anchored(image):
                 self.set_pose(stream, index, None)
-        for image in scene.posed & self.places.keys():
+        for image in self.places.keys() & self._posed.take():
             place = self.places[image]
             described = self.described[place.stream]
             gaps.add((place.stream, place.previous + 1, place.index))
@@ -149,8 +161,6 @@ class Frames:
                 gaps.add((place.stream, place.index + 1, self.reached.get(place.stream, -1) + 1))
             elif self.places[described[row][1]].previous == place.index:
                 gaps.add((place.stream, place.index + 1, described[row][0]))
-        scene.lost.clear()
-        scene.posed.clear()
         for gap in sorted(gaps):
             self._pose_gap(*gap)
 

@@ -13,7 +13,6 @@ from covimap.nodes.sfm.diagnostics.verdict import judge_model
 from covimap.nodes.sfm.geometry.cameras.layout import ASPECT, CX, DISTORTION, FOCAL
 from covimap.nodes.sfm.geometry.cameras.models import plain_intrinsics
 from covimap.nodes.sfm.geometry.cameras.projection import pixels
-from covimap.nodes.sfm.geometry.descriptor_matching import mirrored
 from covimap.nodes.sfm.geometry.estimators.similarity import align_poses
 from covimap.nodes.sfm.geometry.transforms import angle_deg, centres, stepped
 from covimap.protocol.positions import Position
@@ -125,17 +124,6 @@ def test_errors_with_a_pattern():
 
 def test_photos_that_fit_worse_than_their_fellows():
     assert sorted(doubts(rippled([2, 7], 0.7))["odd_images"].images) == ["02.jpg", "07.jpg"]
-
-
-def test_mirrored_photos_are_named_as_such():
-    e = rippled([2, 7], 0.7)
-
-    def described(row):
-        own = e.described(row)
-        return own._replace(descriptors=mirrored(own.descriptors)) if row in (2, 7) else own
-
-    assert sorted(first_doubt(replace(e, described=described)).images) == ["02.jpg", "07.jpg"]
-    assert first_doubt(replace(e, described=described)).code == "mirrored"
 
 
 def test_two_places_that_share_only_a_poster():

@@ -9,10 +9,11 @@ from covimap.nodes.sfm.geometry.transforms import centres
 from covimap.nodes.sfm.mapping.keyframes import assign_level
 from covimap.nodes.sfm.mapping.mapper import Mapper
 from covimap.nodes.sfm.mapping.pipeline import Pipeline
+from covimap.nodes.sfm.mapping.streams.in_memory import STREAM, FramesInMemory
 from covimap.nodes.sfm.scene.triangulation import triangulate
 from covimap.protocol.messages import Frame, Keypoints
 from covimap.protocol.tables import FramePlace, Photo
-from covimap.tools.bench.replay import STREAM, FramesInMemory, launch
+from covimap.tools.bench.replay import launch
 from covimap.tools.evaluation import position_rmse
 from covimap.tools.synthetic.paths import street
 from tests.nodes.sfm.geometry.truth import PINHOLE, SIZE, cloud, pose_at, seen
@@ -109,28 +110,28 @@ class Video:
         self.site, self.every = site, every
         views = enumerate(zip(site.landmarks, site.xy, strict=True))
         self.frames = [Frame(n, n / fps, 0.0, tracks.astype(np.int32), xy, 0.5) for n, (tracks, xy) in views]
-        self.intake = Pipeline(options(**tables), FramesInMemory(self.frames))
-        self.scene, self.retired = self.intake.mapper.scene, []
+        self.pipeline = Pipeline(options(**tables), FramesInMemory(self.frames))
+        self.scene, self.retired = self.pipeline.mapper.scene, []
 
     def describe(self, index):
         """Returns the image."""
         image, photo = index // self.every, self.site.photo(index)
         photo.frame = FramePlace(STREAM, index, max(index - self.every, -1))
         none = Keypoints(np.zeros((0, 2), np.float32), np.zeros(0, np.float32), np.zeros((0, 3), np.uint8))
-        self.intake.add_image(image, photo, none, self.frames[index])
+        self.pipeline.add(image, photo, none, self.frames[index])
         return image
 
     def play(self, indices=None):
         for index in range(len(self.frames)) if indices is None else indices:
             if index % self.every:
-                self.intake.frames.follow(STREAM, index)
+                self.pipeline.frames.follow(STREAM, index)
             else:
-                self.retired += self.intake.map_image(self.describe(index), {})
+                self.retired += self.pipeline.step(self.describe(index), {})
         return self
 
     def poses(self):
         """Of all frames that have one, by index."""
-        frames = self.intake.frames
+        frames = self.pipeline.frames
         poses = {index: frames.cam_from_world(pose) for index, pose in frames.store.poses.items()}
         described = (row for row in frames.described[STREAM] if row[1] not in self.scene.pending)
         return dict(sorted((poses | {index: self.scene.arrays.pose[i].copy() for index, i in described}).items()))

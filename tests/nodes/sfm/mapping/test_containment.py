@@ -1,7 +1,8 @@
 """A step of the mapper that raises, or yields numbers that are not finite, changes nothing and stops nothing."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -10,17 +11,23 @@ from covimap.nodes.sfm.mapping import mapper as mapper_module
 from covimap.nodes.sfm.mapping.adjustment import adjuster, window
 from covimap.nodes.sfm.mapping.calibration.adoption import give_own_camera
 from covimap.nodes.sfm.mapping.georegistration.georegistration import Georegistration
-from covimap.nodes.sfm.mapping.loops import correction, reconciler, trial
 from covimap.nodes.sfm.mapping.registration import initialisation, next_image
-from covimap.nodes.sfm.mapping.review import rebuilding, reviewer
-from covimap.nodes.sfm.mapping.twins import mirrors, unfolding
-from tests.nodes.sfm.mapping.loops.test_correction import open_loop, ring
-from tests.nodes.sfm.mapping.loops.test_reconciler import LEFT, RIGHT, two_models
-from tests.nodes.sfm.mapping.loops.test_trial import ASIDE
-from tests.nodes.sfm.mapping.review.test_reviewer import with_the_scale_halved
+from covimap.nodes.sfm.mapping.repair import (
+    concurrent,
+    loops,
+    merging,
+    mirrors,
+    reestimation,
+    replacement,
+)
+from covimap.nodes.sfm.mapping.repair.repair import UNEXPLAINED
+from tests.nodes.sfm.mapping.repair.test_concurrent import ASIDE
+from tests.nodes.sfm.mapping.repair.test_disambiguation import Twins
+from tests.nodes.sfm.mapping.repair.test_loops import open_loop, ring
+from tests.nodes.sfm.mapping.repair.test_merging import LEFT, RIGHT, two_models
+from tests.nodes.sfm.mapping.repair.test_mirrors import WALK, Facade
+from tests.nodes.sfm.mapping.repair.test_reestimation import with_the_scale_halved
 from tests.nodes.sfm.mapping.sites import Site
-from tests.nodes.sfm.mapping.twins.test_mirrors import WALK, Facade
-from tests.nodes.sfm.mapping.twins.test_twins import Twins
 from tests.scenes import check_invariants
 
 pytestmark = pytest.mark.injects_faults
@@ -52,32 +59,24 @@ def with_a_mirrored_photo():
     return mapper
 
 
-def relinked():
-    mapper = (site := Site.street(5)).mapped()
-    for image in range(1, 5):
-        mapper.relink(*site.pair(image, image - 1))
-    return mapper
-
-
 @dataclass
 class Case:
-    """The `step` ends with the function `name` of `owner`, by when it has made its changes."""
+    """The `step` has made its changes by the end of its edit, or of the function `name` of `owner`."""
 
     step: str
     build: Callable
-    owner: object
-    name: str
+    owner: object = None
+    name: str = ""
 
 
 CASES = {
-    "review": Case("review", lambda: with_the_scale_halved(16, 10)[1], reviewer, "rebuild"),
-    "calibration": Case("calibration", with_a_needless_camera, reviewer, "rebuild"),
-    "loop": Case("loop", lambda: open_loop(ring()), reconciler, "close_loop"),
-    "loop in the background": Case("loop", lambda: open_loop(ring(), **ASIDE), trial.Trial, "adopt"),
-    "merge": Case("merge", touching_models, reconciler, "merge_models"),
-    "twins": Case("twins", lambda: Twins().folded(list(range(11))), unfolding._Inquiry, "hold"),
-    "mirrors": Case("mirrors", with_a_mirrored_photo, mirrors.Mirrors, "_exclude"),
-    "second try": Case("second try", relinked, mapper_module, "dissolve_weak_models"),
+    "review": Case("review", lambda: with_the_scale_halved(16, 10)[1]),
+    "calibration": Case("calibration", with_a_needless_camera),
+    "loop": Case("loop", lambda: open_loop(ring())),
+    "loop in the background": Case("loop", lambda: open_loop(ring(), **ASIDE), concurrent.Duplicate, "adopt"),
+    "merge": Case("merge", touching_models),
+    "twins": Case("twins", lambda: Twins().folded(list(range(11)))),
+    "mirrors": Case("mirrors", with_a_mirrored_photo),
 }
 
 
@@ -97,7 +96,7 @@ def state(scene):
 
 
 def drive(mapper):
-    with mapper.hurried():
+    with mapper.editor.hurried():
         mapper.advance()
     mapper.settle()
     check_invariants(mapper.scene)
@@ -119,10 +118,10 @@ def spoil_poses(scene):
 )
 def test_a_step_that_fails_after_its_changes_is_taken_back_and_listed(name, fault, cause, monkeypatch):
     case, undone = CASES[name], []
-    mapper, real = case.build(), getattr(case.owner, case.name)
+    mapper = case.build()
     scene, record = mapper.scene, mapper.containment._record
 
-    def failing(*arguments, **options):
+    def failing(real, *arguments, **options):
         before = state(scene)
         result = real(*arguments, **options)
         if state(scene) == before:
@@ -134,7 +133,14 @@ def test_a_step_that_fails_after_its_changes_is_taken_back_and_listed(name, faul
         undone[-1] = undone[-1] == state(scene) and not mapper.events
         record(*arguments)
 
-    monkeypatch.setattr(case.owner, case.name, failing)
+    def attempt(edit, real=mapper.editor.attempt):
+        return real(replace(edit, apply=partial(failing, edit.apply)) if edit.step == case.step else edit)
+
+    if case.owner:
+        real = getattr(case.owner, case.name)
+        monkeypatch.setattr(case.owner, case.name, lambda *given: failing(real, *given))
+    else:
+        monkeypatch.setattr(mapper.editor, "attempt", attempt)
     monkeypatch.setattr(mapper.containment, "_record", checked_record)
     drive(mapper)
     assert undone and all(same is True for same in undone)
@@ -150,13 +156,13 @@ def fail(*_, **__):
 @pytest.mark.parametrize(
     ("step", "build", "owner", "name"),
     [
-        ("review", lambda: Site.street(12).mapped(), reviewer, "choose"),
-        ("review", lambda: with_the_scale_halved(16, 10)[1], rebuilding, "triangulate"),
-        ("diagnosis", lambda: Site.street(12).mapped(), reviewer, "suspicion"),
-        ("loop", lambda: open_loop(ring()), correction, "triangulate"),
-        ("loop", lambda: open_loop(ring(), **ASIDE), trial, "close_loop"),
+        ("review", lambda: Site.street(12).mapped(), reestimation, "choose"),
+        ("review", lambda: with_the_scale_halved(16, 10)[1], replacement, "triangulate"),
+        ("diagnosis", lambda: Site.street(12).mapped(), reestimation, "suspicion"),
+        ("loop", lambda: open_loop(ring()), loops, "triangulate"),
+        ("loop", lambda: open_loop(ring(), **ASIDE), loops, "close_loop"),
         ("twins", lambda: Site.street(6).mapper(), next_image, "choose_pose"),
-        ("mirrors", lambda: Site.street(6).mapper(), mirrors.Mirrors, "_search"),
+        ("mirrors", lambda: Site.street(6).mapper(), mirrors.MirrorExclusion, "_search"),
         ("adjustment", lambda: Site.street(6).mapper(), adjuster, "solve"),
         ("triangulation", lambda: Site.street(6).mapped(), mapper_module, "triangulate"),
         ("georeferencing", lambda: Site.street(6).mapper(), Georegistration, "place_all"),
@@ -186,7 +192,7 @@ def test_a_failed_step_waits_for_new_input_or_a_restart(monkeypatch):
     site = Site.of_groups({LEFT: 150, RIGHT: 150, LEFT + RIGHT: 80})
     mapper, tries = touching_models(), []
     with monkeypatch.context() as patch:
-        patch.setattr(reconciler, "merge_models", lambda *_: tries.append(1) or fail())
+        patch.setattr(merging, "merge_models", lambda *_: tries.append(1) or fail())
         drive(mapper)
         tried = len(tries)
         mapper.add_pairs([site.pair(3, 2)])  # nothing new, but it asks for another look
@@ -200,7 +206,7 @@ def test_a_failed_step_waits_for_new_input_or_a_restart(monkeypatch):
     restarted.containment.disabled.add("merge")
     drive(restarted)
     restarted.containment.disabled.clear()
-    restarted._reconciler._open = set()  # as stored, nothing is waiting
+    restarted.scene.changes.cursor(UNEXPLAINED).take()
     assert restarted.resume(failures(mapper)) and failures(restarted)
     drive(restarted)
     assert len(restarted.scene.models) == 1 and not failures(restarted)

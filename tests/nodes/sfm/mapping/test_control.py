@@ -10,9 +10,9 @@ from covimap.nodes.sfm.geometry.transforms import centres
 from covimap.nodes.sfm.mapping.ground_control.observations import MarkedImage, observation_of
 from covimap.nodes.sfm.mapping.ground_control.survey import Survey
 from covimap.nodes.sfm.mapping.pipeline import Pipeline
+from covimap.nodes.sfm.mapping.streams.in_memory import STREAM
 from covimap.protocol.control import Control, ControlPoint, Distance, Mark, for_users
 from covimap.protocol.world import from_enu, to_enu
-from covimap.tools.bench.replay import STREAM, FramesInMemory
 from tests.nodes.sfm.geometry.truth import PINHOLE, SIMILARITY, SIZE, seen
 from tests.nodes.sfm.mapping.sites import Site, Video, options
 
@@ -47,17 +47,17 @@ def unplaced(point):
 
 class Mapped:
     def __init__(self, site):
-        self.site, self.intake = site, Pipeline(options(review={"enabled": False}), FramesInMemory([]))
-        self.mapper = mapper = self.intake.mapper
+        self.site, self.pipeline = site, Pipeline(options(review={"enabled": False}))
+        self.mapper = mapper = self.pipeline.mapper
         for image in range(len(site.path)):
-            self.intake.add_image(image, site.photo(image), site.keypoints(image))
+            self.pipeline.add(image, site.photo(image), site.keypoints(image))
         mapper.add_pairs(site.pairs())
         self.model = site.add_model(mapper, range(len(site.path)), SIMILARITY)
         mapper.settle()
 
     def survey(self, points, distances=()):
         pictures = {str(image): MarkedImage(image, *SIZE) for image in range(len(self.site.path))}
-        return Survey(self.intake, Control(points, list(distances)), pictures.get)
+        return Survey(self.mapper, self.pipeline.frames, Control(points, list(distances)), pictures.get)
 
     def judge(self, points, distances=()):
         return for_users(self.survey(points, distances).judge(), [self.model])
@@ -184,10 +184,10 @@ def test_distances_give_the_scale_and_outvote_a_false_one(street):
 
 def test_frames_can_be_marked_whether_or_not_they_are_described():
     video = Video(site := Site.street(41, step=0.4), every=4).play()
-    video.intake.settle()
+    video.pipeline.finish()
     points = targets(site, 6, apart=5)
-    survey = Survey(video.intake, Control(points), lambda name: MarkedImage(int(name), *SIZE, stream=STREAM))
-    report = finish(video.intake.mapper, survey.fitting(None))
+    survey = Survey(video.pipeline, Control(points), lambda name: MarkedImage(int(name), *SIZE, stream=STREAM))
+    report = finish(video.pipeline.mapper, survey.fitting(None))
     assert not states(report) and {mark.state for row in report.points for mark in row.marks} == {"good"}
     assert max(np.hypot(row.east_m, row.north_m) for row in report.points) < 0.05
 

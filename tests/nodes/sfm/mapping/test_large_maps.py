@@ -7,7 +7,7 @@ import pytest
 from covimap.nodes.sfm.geometry.adjustment import solver
 from covimap.nodes.sfm.geometry.transforms import centres, stepped
 from covimap.nodes.sfm.mapping.adjustment.adjuster import GlobalAdjuster
-from covimap.nodes.sfm.mapping.loops import correction, reconciler
+from covimap.nodes.sfm.mapping.repair import loops
 from covimap.nodes.sfm.scene.part import gather
 from covimap.tools.evaluation import position_rmse
 from covimap.tools.synthetic.features import Conditions
@@ -54,15 +54,14 @@ def test_a_short_loop_in_a_large_model_is_closed_without_moving_the_rest(monkeyp
     places = centres(ring[0]) + np.outer(np.arange(-150, 1), [0, 0, 2.0])
     path = np.concatenate([list(map(look_at, places, places[1:])), ring])
 
-    def close_loop(scene, *others):
-        others[1].background.collect(wait=True)
-        before = scene.arrays.pose[:210].copy()
-        closed = correction.close_loop(scene, *others)
-        moved.append(np.flatnonzero((scene.arrays.pose[:210] != before).any(axis=(1, 2))))
+    def close_loop(*given, real=loops.close_loop):
+        before = given[-1].scene.arrays.pose[:210].copy()
+        closed = real(*given)
+        moved.append(np.flatnonzero((given[-1].scene.arrays.pose[:210] != before).any(axis=(1, 2))))
         return closed
 
-    monkeypatch.setattr(reconciler, "close_loop", close_loop)
-    monkeypatch.setattr(correction, "_MAX_REGION_SHARE", 0.7)
+    monkeypatch.setattr(loops, "close_loop", close_loop)
+    monkeypatch.setattr(loops, "_MAX_REGION_SHARE", 0.7)
     images = collect(path, Conditions(focal_error=0.01, distortion=-0.005))
     mapper = mapped(images, adjustment={"whole_up_to_keyframes": 150}, keyframes={"enabled": False})
     assert mapper.events["loops_closed"] == len(moved) == 1

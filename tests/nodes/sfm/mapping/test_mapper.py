@@ -8,8 +8,8 @@ from msgspec.structs import replace as replace_field
 
 from covimap.nodes.sfm.geometry.transforms import centres
 from covimap.nodes.sfm.mapping.adjustment.refinement import median_error
-from covimap.nodes.sfm.mapping.loops import link, reconciler
 from covimap.nodes.sfm.mapping.mapper import Mapper
+from covimap.nodes.sfm.mapping.repair import constraint, editor
 from covimap.tools.bench.replay import Collected, match_all, twin_facades
 from covimap.tools.evaluation import position_rmse
 from covimap.tools.synthetic.features import Conditions
@@ -168,7 +168,7 @@ def test_twin_facades_do_not_fold_the_map(seed):
 
 def test_a_false_loop_that_is_tried_is_undone(monkeypatch):
     tried = []
-    monkeypatch.setattr(reconciler, "could_be_drift", lambda *_: tried.append(1) or len(tried) <= 2)
+    monkeypatch.setattr(editor, "could_be_drift", lambda *_: tried.append(1) or len(tried) <= 2)
     path, images = twin_facades()
     mapper = mapped(images)
     assert tried
@@ -191,7 +191,7 @@ def test_two_parts_that_one_image_joined_at_a_wrong_scale_are_mended(matched, mo
     mapper.add_pairs((i, j, rows[rows[:, 0] % 2 == 0] if i == hinge else rows) for i, j, rows in pairs if i <= hinge)
     mapper.add_pairs((i, j, rows[rows[:, 1] % 2 == 1] if j == hinge else rows) for i, j, rows in pairs if j >= hinge)
     with monkeypatch.context() as patch:
-        patch.setattr(link._Matches, "_search_scale", lambda *_: 4.0)
+        patch.setattr(constraint._Matches, "_search_scale", lambda *_: 4.0)
         mapper.settle()
     assert sizes(mapper) == [14]
     assert path_error(mapper, images, path) > 0.5

@@ -5,8 +5,7 @@ import pytest
 
 from covimap.nodes.sfm.geometry.transforms import stepped
 from covimap.nodes.sfm.mapping.mapper import Mapper
-from covimap.nodes.sfm.mapping.registration.initialisation import Initialiser
-from covimap.nodes.sfm.mapping.registration.next_image import Registrar
+from covimap.nodes.sfm.scene.changes import Change
 from covimap.nodes.sfm.scene.graph import ids
 from covimap.protocol.cameras import turn_pixels
 from tests.nodes.sfm.geometry.truth import SIZE
@@ -77,10 +76,10 @@ def test_an_image_that_only_the_refined_map_can_place_registers_in_the_same_paus
 def test_a_pause_without_news_changes_nothing():
     mapper = Site.street(5).mapped()
     mapper.settle()
-    mapper.scene.take_changes()
+    mapper.scene.take_journal()
     mapper.settle()
     assert mapper.scene.settled == 5
-    assert not any(map(len, mapper.scene.take_changes()))
+    assert not any(map(len, mapper.scene.take_journal()))
 
 
 def test_a_photo_that_was_taken_on_its_side_is_mapped_in_the_sensors_frame():
@@ -120,10 +119,10 @@ def test_an_image_that_sees_too_little_of_each_of_two_models_registers_when_they
 
 def test_refining_says_which_poses_are_new_and_that_nothing_is_left_to_refine():
     mapper = Site.street(5).mapped(review={"enabled": False})
-    mapper.scene.posed.clear()
+    refined = mapper.scene.changes.cursor("a test", Change.REFINED)
     mapper.settle()
-    assert mapper.scene.posed == set(range(5))
-    assert not mapper.scene.unrefined
+    assert refined.take() == list(range(5))
+    assert not mapper.scene.changes.cursor("refinement").images
 
 
 def test_removed_images_leave_nothing_behind_of_their_failures():
@@ -135,8 +134,8 @@ def test_removed_images_leave_nothing_behind_of_their_failures():
     mapper.add_pairs([site.pair(5, 4)])
 
     def remembered():
-        helpers = (helper for helper in vars(mapper).values() if isinstance(helper, Initialiser | Registrar))
-        return [kept for helper in helpers for kept in vars(helper).values() if isinstance(kept, dict | set) and kept]
+        changes = mapper.scene.changes
+        return [kept for kept in (*changes.mark().values(), *(memo for memo, _ in changes._memos)) if kept]
 
     assert remembered()
     for image in range(6):

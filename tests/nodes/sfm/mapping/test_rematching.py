@@ -33,7 +33,7 @@ def test_added_features_leave_tracks_and_matches_as_they_were():
 def test_added_features_are_not_taken_for_tracked_points():
     video = Video(Site.street(13, step=0.5), every=2).play(range(12))
     for image in range(6):
-        video.intake.mapper.add_features(image, SITE.photo(image), SITE.keypoints(image))
+        video.pipeline.mapper.add_features(image, SITE.photo(image), SITE.keypoints(image))
     assert video.scene.is_tracked(5, 4)
     video.play([12])
     assert len(video.poses()) == 13 and video.error() < 0.02
@@ -46,10 +46,10 @@ def test_two_models_join_by_a_pair_that_has_grown():
     mapper.settle()
     assert len(mapper.scene.models) == 2
     kept = mapper.scene.model_of(0)
-    mapper.relink(*SITE.pair(6, 5))
+    mapper.replace_pair(*SITE.pair(6, 5))
     mapper.settle()
     assert SITE.error(mapper.scene) < 0.02 and list(mapper.scene.models) == [kept]
-    assert not mapper.scene.relinked
+    assert not mapper.scene.changes.cursor("re-matching").images
 
 
 @pytest.mark.parametrize(("pair", "moves"), [((6, 5), True), ((3, 2), False), ((11, 10), False)])
@@ -59,27 +59,26 @@ def test_a_model_is_refined_again_only_where_few_points_held_the_pair(pair, move
     mapper = SITE.mapped(range(11), pairs)
     mapper.settle()
     before = mapper.scene.arrays.pose[:11].copy()
-    mapper.relink(*SITE.pair(*pair, at_most=10 if 11 in pair else None))
+    mapper.replace_pair(*SITE.pair(*pair, at_most=10 if 11 in pair else None))
     mapper.settle()
     assert mapper.scene.pending.keys() == {11}
     assert np.array_equal(mapper.scene.arrays.pose[:11], before) != moves
 
 
-def test_a_small_model_that_stood_on_few_matches_is_made_anew():
-    mapper = SITE.mapper([SITE.pair(n + 1, n, at_most=30) for n in range(5)], review={"enabled": False})
-    wrong = SITE.add_model(mapper, range(6))
+def test_a_small_model_that_stood_on_few_matches_is_solved_afresh():
+    mapper = SITE.mapper([SITE.pair(n + 1, n, at_most=30) for n in range(5)])
+    SITE.add_model(mapper, range(6))
     mapper.scene.move(np.arange(3, 6), SIMILARITY)
     for first, second, matches in SITE.pairs(range(6)):
-        mapper.relink(first, second, matches)
+        mapper.replace_pair(first, second, matches)
     mapper.settle()
-    assert wrong not in mapper.scene.models and SITE.error(mapper.scene, range(6)) < 0.02
+    assert SITE.error(mapper.scene, range(6)) < 0.02
 
 
-def test_a_model_that_is_made_anew_keeps_its_frame():
+def test_a_model_that_gets_new_matches_keeps_its_frame():
     mapper = SITE.mapper([SITE.pair(n + 1, n, at_most=100) for n in range(5)])
-    former = SITE.add_model(mapper, range(6), SIMILARITY)
+    SITE.add_model(mapper, range(6), SIMILARITY)
     for first, second, matches in SITE.pairs(range(8)):
-        mapper.relink(first, second, matches)
+        mapper.replace_pair(first, second, matches)
     mapper.settle()
-    assert former not in mapper.scene.models
     assert np.allclose(mapper.scene.arrays.pose[:8], SIMILARITY.poses(SITE.path[:8]), atol=0.05)

@@ -8,13 +8,12 @@ from covimap.nodes.sfm.geometry.transforms import Similarity
 from covimap.nodes.sfm.mapping.adjustment.window import adjust_window
 from covimap.nodes.sfm.mapping.calibration.adoption import give_own_camera
 from covimap.nodes.sfm.mapping.calibration.groups import Group, add_camera
-from covimap.nodes.sfm.mapping.loops.link import estimate_constraint
-from covimap.nodes.sfm.mapping.loops.merging import merge_models
 from covimap.nodes.sfm.mapping.registration.initialisation import start_model
 from covimap.nodes.sfm.mapping.registration.localisation import find_correspondences, localise, register
-from covimap.nodes.sfm.scene.dropping import drop_points
+from covimap.nodes.sfm.mapping.repair.constraint import estimate_constraint
+from covimap.nodes.sfm.mapping.repair.merging import merge_models
 from covimap.nodes.sfm.scene.graph import ids
-from covimap.nodes.sfm.scene.triangulation import filter_points, refit_points, triangulate
+from covimap.nodes.sfm.scene.triangulation import drop_points, filter_points, refit_points, triangulate
 from tests.nodes.sfm.geometry.truth import PINHOLE, SIMILARITY
 from tests.nodes.sfm.mapping.sites import Site
 
@@ -37,8 +36,6 @@ def three_models():
     scene.add_pair(*SITE.pair(3, 2))
     scene.set_keyframes([1], False)
     scene.recycle_points()
-    for images in (scene.posed, scene.lost, scene.unrefined):
-        images.clear()
     return mapper
 
 
@@ -96,9 +93,7 @@ ON_MODELS = {
     "move a model": lambda m: m.scene.move(m.scene.images(0), SIMILARITY),
     "move each image": _move_each,
     "join models": lambda m: m.scene.join_models(0, 1, SIMILARITY.inverse()),
-    "merge models": lambda m: merge_models(
-        m.scene, estimate_constraint(m.scene, [(5, 7), (5, 8)], m.options), m.options
-    ),
+    "merge models": lambda m: merge_models(estimate_constraint(m.scene, [(5, 7), (5, 8)], m.options), m),
     "split a model": lambda m: m.scene.split_model(ids([4, 5])),
     "split off one image": lambda m: m.scene.split_model(ids([5])),
     "merge tracks": lambda m: m.scene.merge_tracks(*m.scene.matches(2, 3)),
@@ -130,6 +125,6 @@ OPERATIONS = ON_MODELS | {
     "remove most images": _remove_most,
     "remove all images": lambda m: [m.scene.remove_image(image) for image in range(16)],
     "withhold a pair": lambda m: m.scene.withhold_pair(3, 2),
-    "replace a pair": lambda m: m.relink(*SITE.pair(7, 5)),
+    "replace a pair": lambda m: m.replace_pair(*SITE.pair(7, 5)),
     "settle": lambda m: m.settle(),
 }

@@ -19,7 +19,8 @@ def state(scene):
     for name, values in arrays.items():
         used = (values != (-1 if name in STARTING_AT_NONE else 0)).reshape(len(values), -1).any(axis=1)
         arrays[name] = values[: np.flatnonzero(used).max(initial=-1) + 1].tobytes()
-    return deepcopy(vars(scene) | {"arrays": None}) | arrays
+    members = {model: images.tolist() for model, images in scene._members.items()}
+    return deepcopy(vars(scene) | {"arrays": None, "changes": scene.changes.mark(), "_members": members}) | arrays
 
 
 def changed(before, scene):
@@ -43,7 +44,7 @@ def test_a_duplicate_is_equal_and_does_not_change_with_its_original(name):
     mapper = three_models()
     before, twin = state(mapper.scene), duplicate(mapper.scene)
     ON_MODELS[name](mapper)
-    assert not changed(before, twin)
+    assert changed(before, twin) == {"changes"}, "it has no cursors"
 
 
 def test_a_new_model_is_taken_back_without_naming_any():
@@ -76,5 +77,5 @@ def test_the_operations_reach_every_field_that_input_does_not_set():
         reached |= changed(before, mapper.scene)
         checkpoint.restore()
     by_input = {*INPUT, *BY_EDGE, "first", "end", "tracked", "pairs", "_features", "_edges", "_unused"}
-    by_input |= {"settled", "reviewed", "withheld", "added", "relinked", "undo_log"}
+    by_input |= {"settled", "withheld", "added"}
     assert before.keys() - reached == {"arrays", *by_input}

@@ -145,7 +145,7 @@ def test_a_snapshot_is_dropped_if_its_model_was_disturbed(meanwhile, kept):
 def test_a_model_is_adjusted_each_time_that_it_has_grown_by_a_fifth(adjusted_at, due, background_from_images):
     mapper = SITE.mapped(adjustment={"background_from_images": background_from_images})
     mapper.scene.update_model(0, adjusted_at=adjusted_at)
-    mapper.adjuster.note_change(11)
+    mapper.adjuster.adjust_if_due(11)
     assert mapper.background.collect(wait=True) == (due and background_from_images == 1)
     assert mapper.scene.models[0].adjusted_at == (12 if due else adjusted_at)
 
@@ -154,7 +154,7 @@ def test_a_model_that_is_due_waits_for_the_background():
     mapper = SITE.mapped(range(8), adjustment={"background_from_images": 1})
     SITE.add_model(mapper, range(8, 12))
     mapper.adjuster.start(0)
-    mapper.adjuster.note_change(11)
+    mapper.adjuster.adjust_if_due(11)
     assert mapper.background.collect(wait=True)
     assert mapper.scene.models[1].adjusted_at == 0
 
@@ -165,9 +165,9 @@ def test_between_global_adjustments_a_few_changes_are_adjusted_with_their_partne
     scene = mapper.scene
     scene.update_model(0, adjusted_at=19)
     shake(scene, [18, 19])
-    mapper.adjuster.note_change(18)
+    mapper.adjuster.adjust_if_due(18)
     assert site.error(scene) > 0.005
-    mapper.adjuster.note_change(19)
+    mapper.adjuster.adjust_if_due(19)
     assert site.error(scene) < 0.003
     np.testing.assert_array_equal(scene.arrays.pose[:14], site.path[:14])
     assert scene.models[0].adjusted_at == 19

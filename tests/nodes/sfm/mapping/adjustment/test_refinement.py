@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from covimap.nodes.sfm.mapping.adjustment.refinement import region_to_refine
+from covimap.nodes.sfm.mapping.adjustment.refinement import Refinement
+from covimap.nodes.sfm.scene.changes import Change
 from tests.nodes.sfm.mapping.sites import Site, options
 
 
@@ -11,8 +12,9 @@ def long_street():
 
 
 def region(scene, settled, unrefined=(), whole_up_to=50):
-    scene.settled, scene.unrefined = settled, set(unrefined)
-    return region_to_refine(scene, 0, options(adjustment={"whole_up_to_keyframes": whole_up_to}))
+    scene.changes.cursor("refinement").take()
+    scene.changes.record(Change.DISTURBED, [*unrefined, *range(settled, 120)])
+    return Refinement(scene, None, options(adjustment={"whole_up_to_keyframes": whole_up_to})).region(0)
 
 
 def test_a_region_holds_what_is_new_or_changed_and_a_margin_round_each(long_street):

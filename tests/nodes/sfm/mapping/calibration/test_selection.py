@@ -10,10 +10,10 @@ from covimap.nodes.sfm.geometry.cameras.models import plain_intrinsics, to_camer
 from covimap.nodes.sfm.geometry.cameras.projection import bearings
 from covimap.nodes.sfm.mapping.calibration import focal
 from covimap.nodes.sfm.mapping.calibration.groups import likely_camera
+from covimap.nodes.sfm.mapping.streams.in_memory import STREAM
 from covimap.nodes.sfm.scene.calibration import free_params, own_params, upgraded
 from covimap.protocol.cameras import Camera
 from covimap.protocol.tables import Calibration, Photo
-from covimap.tools.bench.replay import STREAM
 from covimap.tools.synthetic.paths import look_at, orbit
 from tests.nodes.sfm.geometry.truth import PINHOLE, SIZE, cloud, pose_at, seen
 from tests.nodes.sfm.mapping.sites import Site, Video
@@ -96,8 +96,8 @@ def test_a_stream_that_zooms_is_followed_between_its_described_frames():
     site.declared = {"device": f"stream {STREAM}"}
     site.xy = [((xy - CENTRE) * zoom + CENTRE).astype(np.float32) for xy, zoom in zip(site.xy, zooms, strict=True)]
     video = Video(site, every=2).play()
-    video.intake.settle()
-    between = video.intake.frames.store.poses
+    video.pipeline.finish()
+    between = video.pipeline.frames.store.poses
     focals = [video.scene.arrays.intrinsics[between[n].camera, FOCAL] * between[n].zoom for n in range(1, 41, 2)]
     assert focals == pytest.approx(800 * zooms[1::2], rel=0.01)
     assert len(video.poses()) == 41

@@ -29,7 +29,7 @@ def test_only_a_wide_pair_that_a_third_image_confirms_starts_before_a_pause(grou
     assert bool(mapper.scene.models) == at_once
     check_invariants(mapper.scene)
     assert not at_once or sorted(mapper.scene.arrays.level[:3]) == [0, 0, 1]
-    mapper.advance_tentatively()
+    mapper.grow(sure=False)
     assert site.error(mapper.scene) < 0.02 if at_a_pause else not mapper.scene.models
 
 
@@ -82,7 +82,7 @@ def test_a_pair_that_failed_is_tried_again_only_with_another_third_image(monkeyp
     monkeypatch.setattr(initialisation, "start_model", noting)
     mapper = site.mapper(site.pairs(range(3)))
     for _ in range(2):
-        mapper.initialiser.consider([0, 1])
+        mapper.initialiser.candidates.add([0, 1])
         mapper.advance()
     assert tried == [(0, 1)]
     mapper.add_pairs([site.pair(3, 1)])

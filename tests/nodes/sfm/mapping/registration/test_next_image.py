@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 
 from covimap.nodes.sfm.mapping.registration import next_image
-from covimap.nodes.sfm.mapping.registration.next_image import Registrar
-from covimap.nodes.sfm.mapping.twins.witness import Witness, no_descriptors
+from covimap.nodes.sfm.scene.changes import Change
 from tests.nodes.sfm.geometry.truth import is_near, pose_at
 from tests.nodes.sfm.mapping.sites import Site
 
@@ -11,8 +10,8 @@ FIRST = 0, 1, 2
 
 
 def registrar_of(mapper):
-    registrar = Registrar(mapper.scene, Witness(mapper.scene, no_descriptors), mapper.containment, mapper.options)
-    registrar.consider(mapper.scene.pending)
+    registrar = mapper.registrar
+    registrar.candidates.add(mapper.scene.pending)
     return registrar
 
 
@@ -26,7 +25,7 @@ def test_an_image_with_few_inliers_waits_for_a_pause(inliers, outliers, at_once,
     mapper = site.mapped(FIRST)
     mapper.advance()
     assert mapper.scene.pending == ({} if at_once else {3: "few_points"})
-    mapper.advance_tentatively()
+    mapper.grow(sure=False)
     assert mapper.scene.pending == ({} if at_a_pause else {3: "few_points"})
     assert not at_a_pause or site.error(mapper.scene) < 0.02
 
@@ -46,8 +45,9 @@ def test_the_image_that_sees_most_of_the_map_goes_first():
 def test_an_image_sees_the_map_through_a_pending_neighbour():
     site = Site.of_groups({(*FIRST, 3, 4): 100})
     mapper = site.mapped(FIRST, site.pairs(reach=1))
-    registrar = Registrar(mapper.scene, Witness(mapper.scene, no_descriptors), mapper.containment, mapper.options)
-    registrar.consider([4])
+    registrar = mapper.registrar
+    registrar.candidates.take()
+    registrar.candidates.add([4])
     assert registrar.register_next(sure=True) == 4
     assert is_near(mapper.scene.arrays.pose[4], site.path[4])
 
@@ -69,12 +69,12 @@ def test_an_image_that_failed_is_tried_again_only_with_a_tenth_more_corresponden
     registrar = registrar_of(mapper)
     for other, matches in enumerate((100, 108, 115)):
         mapper.scene.add_pair(*site.pair(3, other, matches))
-        registrar.consider([3])
+        registrar.candidates.add([3])
         assert registrar.register_next(sure=True) is None
     assert tried == [100, 115]
     assert mapper.scene.pending == {3: "no_pose"}
-    registrar.forget_failures()
-    registrar.consider([3])
+    mapper.scene.changes.record(Change.REFINED, [0])
+    registrar.candidates.add([3])
     registrar.register_next(sure=True)
     assert tried == [100, 115, 115]
 

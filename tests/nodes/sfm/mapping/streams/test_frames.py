@@ -3,8 +3,8 @@ import pytest
 from msgspec.structs import replace
 
 from covimap.nodes.sfm.mapping.streams.frames import with_tracks
+from covimap.nodes.sfm.mapping.streams.in_memory import STREAM
 from covimap.protocol.messages import Frame, Keypoints
-from covimap.tools.bench.replay import STREAM
 from tests.nodes.sfm.geometry.truth import SIMILARITY, cloud, pose_at
 from tests.nodes.sfm.mapping.sites import Site, Video
 
@@ -23,10 +23,10 @@ def test_every_frame_gets_its_pose_even_those_from_before_the_model_started(vide
 
 
 def test_a_frame_is_posed_as_it_arrives_and_is_news_only_once(video):
-    frames = video.intake.frames
+    frames = video.pipeline.frames
     video.play([21, 22])
     assert list(video.poses()) == list(range(23))
-    video.intake.settle()
+    video.pipeline.finish()
     assert sorted(frame.index for _, frame, _ in frames.fresh) == [n for n in range(23) if n % 4]
     assert frames.anchored == {0: 3, 1: 3, 2: 3, 3: 3, 4: 3, 5: 2}
     assert video.error() < 0.01
@@ -34,7 +34,7 @@ def test_a_frame_is_posed_as_it_arrives_and_is_news_only_once(video):
 
 def test_overdue_frames_are_posed_before_their_turn_and_are_news_only_once():
     video = Video(SITE, every=4).play(range(20))
-    frames = video.intake.frames
+    frames = video.pipeline.frames
     video.frames[22] = replace(video.frames[22], captured=5.0)
     frames.fresh.clear()
     for _ in range(2):
@@ -50,7 +50,7 @@ def test_overdue_frames_are_posed_before_their_turn_and_are_news_only_once():
 def test_a_frame_with_few_tracks_waits_for_its_turn(video):
     frame, known = video.frames[21], np.isin(video.frames[21].tracks, video.frames[12].tracks)
     video.frames[21] = replace(frame, tracks=frame.tracks[known][:20], xy=frame.xy[known][:20])
-    video.intake.frames.pose_ahead(STREAM, captured_before=1.0)
+    video.pipeline.frames.pose_ahead(STREAM, captured_before=1.0)
     assert 21 not in video.poses()
     assert 21 in video.play([21]).poses()
 
@@ -66,17 +66,17 @@ def test_frames_move_with_their_model(video):
 @pytest.mark.parametrize(("image", "again"), [(2, [5, 6, 7, 9, 10, 11]), (5, [17, 18, 19, 21, 22])])
 def test_frames_on_both_sides_of_a_refined_image_are_posed_again(video, image, again):
     video.play([21, 22])
-    before = dict(video.intake.frames.store.poses)
+    before = dict(video.pipeline.frames.store.poses)
     video.scene.posed.add(image)
-    video.intake.frames.update()
-    assert sorted(n for n, pose in video.intake.frames.store.poses.items() if pose is not before[n]) == again
+    video.pipeline.frames.update()
+    assert sorted(n for n, pose in video.pipeline.frames.store.poses.items() if pose is not before[n]) == again
 
 
 def test_frames_lose_their_poses_with_their_anchor(video):
     video.scene.unregister(2)
-    video.intake.frames.update()
+    video.pipeline.frames.update()
     assert set(range(21)) - video.poses().keys() == {8, 9, 10, 11}
-    assert 2 not in video.intake.frames.anchored
+    assert 2 not in video.pipeline.frames.anchored
 
 
 @pytest.mark.parametrize(("kept", "wrong", "posed"), [(8, 0, True), (7, 0, False), (100, 40, True), (100, 60, False)])
@@ -102,7 +102,7 @@ def test_tracks_match_a_frame_with_those_1_2_4_and_8_steps_back():
     video.frames[7] = replace(video.frames[7], tracks=video.frames[7].tracks[-7:], xy=video.frames[7].xy[-7:])
     for index in range(10):
         video.describe(index)
-    matches = video.intake.frames.tracked_matches(9)
+    matches = video.pipeline.frames.tracked_matches(9)
     assert sorted(matches) == [1, 5, 8]
     np.testing.assert_array_equal(matches[5], site.pair(9, 5)[2])
 
@@ -110,15 +110,15 @@ def test_tracks_match_a_frame_with_those_1_2_4_and_8_steps_back():
 def test_the_skew_of_a_described_frame_follows_from_the_speed_of_the_picture():
     path = [pose_at([0, 0, 0], [0, turn, 0]) for turn in (0, 0.05, 0.15)]
     video = Video(Site(path, cloud(100, (0, 10))), every=1, fps=10).play()
-    assert video.intake.mapper.initialiser.skew_px == pytest.approx({0: 12, 1: 12, 2: 24}, rel=0.03)
+    assert video.pipeline.mapper.initialiser.skew_px == pytest.approx({0: 12, 1: 12, 2: 24}, rel=0.03)
 
 
 @pytest.mark.parametrize(("fps", "starts"), [(3, True), (100, False)])
 def test_frames_that_move_fast_for_their_parallax_start_no_model(fps, starts):
     video = Video(Site.street(4, step=0.4), every=1, fps=fps).play()
-    video.intake.settle()
+    video.pipeline.finish()
     assert bool(video.scene.models) == starts
-    assert video.intake.frames.reached == {STREAM: 3}
+    assert video.pipeline.frames.reached == {STREAM: 3}
 
 
 def test_tracked_points_follow_the_features_with_the_nearest_ones_colour():
@@ -133,17 +133,17 @@ def test_tracked_points_follow_the_features_with_the_nearest_ones_colour():
 
 def test_frames_get_their_poses_back_with_their_anchor_and_keep_them(video):
     video.scene.unregister(2)
-    video.intake.frames.update()
-    video.intake.settle()
-    video.intake.frames.update()
+    video.pipeline.frames.update()
+    video.pipeline.finish()
+    video.pipeline.frames.update()
     assert list(video.poses()) == list(range(21))
 
 
 def test_of_a_long_rest_only_the_last_frames_are_posed_again():
     site = Site([*SITE.path[:13:4], *[SITE.path[12]] * 170], SITE.xyz[::2])
     video = Video(site, every=1).play(range(4))
-    video.intake.settle()
-    frames = video.intake.frames
+    video.pipeline.finish()
+    frames = video.pipeline.frames
     for index in range(5, 174):
         frames.follow(STREAM, index)
     before = dict(frames.store.poses)
@@ -158,4 +158,4 @@ def test_of_a_long_rest_only_the_last_frames_are_posed_again():
 def test_frames_that_tell_no_speed_have_no_skew(change):
     video = Video(Site.of_groups({(0, 1): 100}), every=1)
     video.frames[1] = replace(video.frames[1], **change)
-    assert not video.play().intake.mapper.initialiser.skew_px
+    assert not video.play().pipeline.mapper.initialiser.skew_px

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from covimap.nodes.sfm.mapping.options import StreamOptions
+from covimap.nodes.sfm.mapping.streams.in_memory import STREAM
 from covimap.nodes.sfm.mapping.streams.retirement import surplus
-from covimap.tools.bench.replay import STREAM
 from tests.nodes.sfm.geometry.truth import cloud, pose_at
 from tests.nodes.sfm.mapping.sites import Site, Video
 from tests.scenes import check_invariants
@@ -18,7 +18,7 @@ def test_the_oldest_redundant_and_unposed_frames_go_and_the_last_20_stay(spare, 
         if index not in (1, 2, 9, 25):
             scene.register(index, model, video.site.path[index])
     scene.set_keyframes([3, 4, 6, 7, *range(10, 25)], False)
-    assert surplus(scene, video.intake.frames, STREAM, StreamOptions(spare_frames=spare)) == expected
+    assert surplus(scene, video.pipeline.frames, STREAM, StreamOptions(spare_frames=spare)) == expected
 
 
 def test_a_stream_that_stays_in_one_place_stops_growing_the_map_and_keeps_every_pose():
@@ -27,7 +27,7 @@ def test_a_stream_that_stays_in_one_place_stops_growing_the_map_and_keeps_every_
     video = Video(Site(path, cloud(160, (0, 14), (9, 14))), every=2, **limits).play()
     check_invariants(video.scene)
     assert len(video.retired) > 24
-    assert video.scene.pairs.keys() == video.intake.frames.places.keys() == set(range(56)) - set(video.retired)
-    assert video.intake.frames.anchored.keys() <= video.scene.pairs.keys()
+    assert video.scene.pairs.keys() == video.pipeline.frames.places.keys() == set(range(56)) - set(video.retired)
+    assert video.pipeline.frames.anchored.keys() <= video.scene.pairs.keys()
     assert list(video.poses()) == list(range(111))
     assert video.error() < 0.02

@@ -1,1 +1,0 @@
-"""Find and mend disagreements: loops, false links and separate models."""

@@ -1,1 +1,0 @@
-"""The second opinion: solve part of a model afresh, and take the better solution."""

@@ -1,1 +1,0 @@
-"""Tell apart what looks alike: twin structures, and a scene and its mirror image."""

@@ -1,1 +1,1 @@
-"""Arrays in, arrays out: lenses, estimators and adjustment. Nothing here knows of a map, a socket or an option."""
+"""Arrays in, arrays out: lens models, estimators and adjustment. Nothing here knows of a map or a socket."""

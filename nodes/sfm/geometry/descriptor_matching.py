@@ -7,11 +7,11 @@ _SIFT = (4, 4, 8)  # rows along the feature's orientation, columns, directions
 # The strongest features of an image, which come first and are the likeliest to be in another.
 _CANDIDATES_PER_VOTER = 4
 _MIN_CANDIDATES = 256
-_VOTE_RATIO = 0.7
+_VOTE_RATIO = 0.7  # of the distances, plain against mirrored
 
 
 def squared_distances(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Between each two descriptors (n, d) and (m, d). For bytes they are exact, so any machine gives the same."""
+    """Return the squared distances (n, m) of descriptors (n, d) and (m, d). For bytes they are exact on any machine."""
     a, b = first.astype(np.float32), second.astype(np.float32)
     distances = a @ (-2 * b.T)
     distances += np.einsum("ij,ij->i", a, a)[:, None]
@@ -20,7 +20,7 @@ def squared_distances(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 
 def mutual_matches(first: np.ndarray, second: np.ndarray, ratio: float = _MAX_RATIO) -> tuple[np.ndarray, np.ndarray]:
-    """Rows of each that are each other's nearest, and clearly nearer than the next."""
+    """Return the rows of each set that are mutual nearest neighbours and pass the ratio test."""
     if min(len(first), len(second)) < 2:
         return np.arange(0), np.arange(0)
     distances = squared_distances(first, second)
@@ -40,12 +40,12 @@ def _nearest(distances: np.ndarray, ratio: float) -> tuple[np.ndarray, np.ndarra
 
 
 def mirrored(descriptors: np.ndarray) -> np.ndarray:
-    """The SIFT descriptors that the same features have in a mirrored image."""
+    """Return the SIFT descriptors (n, 128) that the same features have in a mirrored image."""
     return descriptors.reshape(-1, *_SIFT)[:, ::-1, :, -np.arange(_SIFT[2])].reshape(descriptors.shape)
 
 
 def mirror_votes(voters: np.ndarray, second: np.ndarray) -> tuple[int, int]:
-    """How many of the `voters` are found in the second image only as they are, and how many only mirrored.
+    """Count the descriptors `voters` that match the second image only as they are, and those only when mirrored.
 
     A symmetric feature has no vote. Descriptors other than SIFT's are never found mirrored.
     """

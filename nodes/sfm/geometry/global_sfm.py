@@ -1,4 +1,4 @@
-"""Solve for cameras from their tracks alone, with no first pair, and judge any solution on all of those tracks.
+"""Solve for cameras from their tracks alone, with no initial pair, and score any solution on all of those tracks.
 
 The steps are those of Pan et al., "Global Structure-from-Motion Revisited", ECCV 2024: relative rotations, rotation
 averaging, positioning, and adjustment. Matrices are dense, so this is for some tens of images.
@@ -17,20 +17,26 @@ from covimap.nodes.sfm.geometry.estimators.positioning import position
 from covimap.nodes.sfm.geometry.estimators.relative_pose import estimate_relative_poses
 from covimap.nodes.sfm.geometry.estimators.rotation_averaging import average_rotations
 from covimap.nodes.sfm.geometry.estimators.sampling import evenly
-from covimap.nodes.sfm.geometry.estimators.structure import Structure, misfit, triangulate_tracks, world_rays
+from covimap.nodes.sfm.geometry.estimators.structure import (
+    OUTLIER_SCALES,
+    Structure,
+    misfit,
+    triangulate_tracks,
+    world_rays,
+)
 from covimap.nodes.sfm.geometry.transforms import centres
 
 _RANKS = (1, 4)  # of an image's neighbours by shared tracks, beside the spanning tree; far ones hold drift down
 _MIN_SHARED = 15  # tracks for a relative pose: as many as verify a pair
 _PAIR_TRACKS = 60  # a bound on the work for one
-_PAIR_ERROR_PX = 2.0  # half of the limit that verified the matches
+_MAX_PAIR_ERROR = 2.0  # in units of the pair's noise: half of the limit that verified the matches
 MIN_PARALLAX = np.radians(0.5)  # a point with less drifts off to infinity, or through it, and stalls the adjustment
-# Times the problem's own loss scale, with the lens's freedom and the iterations of each stage.
+# By stage: the factor on the problem's loss scale, whether the intrinsics are free, and the iterations.
 _STAGES = ((8.0, False, 3), (4.0, True, 8), (1.0, True, 12))
 _SIGNIFICANCE = 4.0  # standard deviations of the tracks' summed gain
 _MIN_GAIN = 0.02  # of the cost; two adjustments that end in one minimum differ by a tenth of that
 _INLIER_SCALES = 4.0  # triangulation's limit, at the usual loss scale
-_MIN_KEPT_SHARE = 0.8  # of any one image's inliers, as for a loop. A fold gains false matches by giving up true ones.
+_MIN_KEPT_SHARE = 0.8  # of any one image's inliers, as for a loop. A collapsed model gives up true matches.
 
 
 @dataclass(frozen=True)
@@ -44,6 +50,7 @@ class Solution:
 
 
 def evaluate(problem: Problem, pose: np.ndarray, intrinsics: np.ndarray, scale_px: float | None = None) -> Solution:
+    """Triangulate all the problem's tracks under these poses (n, 3, 4) and intrinsics, and return the solution."""
     seen, by_image, scale_px = problem.observations, intrinsics[problem.camera], scale_px or problem.loss_scale
     structure = triangulate_tracks(pose, centres(pose), by_image, seen, world_rays(pose, by_image, seen), scale_px)
     priors = sum(float(np.sum(prior.residuals(pose, intrinsics).value ** 2)) for prior in problem.priors)
@@ -51,27 +58,29 @@ def evaluate(problem: Problem, pose: np.ndarray, intrinsics: np.ndarray, scale_p
 
 
 def adjustable(problem: Problem, solution: Solution, scale_px: float | None = None) -> Problem:
-    """The problem at this solution, without its outliers and the points that have no parallax."""
+    """Return the problem at this solution, without its outliers and the points that have no parallax."""
     structure, scale_px = solution.structure, scale_px or problem.loss_scale
-    usable = (structure.errors < 8 * scale_px) & (structure.parallax > MIN_PARALLAX)[problem.observations.points]
+    usable = (structure.errors < OUTLIER_SCALES * scale_px) & (structure.parallax > MIN_PARALLAX)[
+        problem.observations.points
+    ]
     points, seen = problem.observations.select(usable)
     state = {"pose": solution.pose, "intrinsics": solution.intrinsics, "xyz": structure.xyz[points]}
     return replace(problem, **state, observations=seen, loss_scale=scale_px)
 
 
-def expected_gain(stage: Problem, freedom: Problem) -> float:
-    """Of an `adjustable` problem, if it had the unknowns and priors of another."""
-    return solver.expected_gain(replace(stage, owner=freedom.owner, priors=freedom.priors))
+def expected_gain(stage: Problem, other: Problem) -> float:
+    """Return the `solver.expected_gain` of an `adjustable` problem, with the free intrinsics and priors of another."""
+    return solver.expected_gain(replace(stage, owner=other.owner, priors=other.priors))
 
 
 def adjust(problem: Problem, pose: np.ndarray, intrinsics: np.ndarray, first_stage: int = 1) -> Solution:
-    """From cameras that may be far off, under a loss that narrows. Each stage triangulates anew."""
-    for widening, lens_free, iterations in _STAGES[first_stage:]:
+    """Adjust cameras that may be far off, under a loss that narrows. Each stage triangulates anew."""
+    for widening, intrinsics_free, iterations in _STAGES[first_stage:]:
         scale_px = widening * problem.loss_scale
         stage = adjustable(problem, evaluate(problem, pose, intrinsics, scale_px), scale_px)
         if not len(stage.xyz):
             break
-        if not lens_free:
+        if not intrinsics_free:
             stage.owner = np.full_like(problem.owner, FIXED)
         solver.solve(stage, iterations, tolerance=1e-3 * widening)
         pose, intrinsics = stage.pose, stage.intrinsics
@@ -79,19 +88,19 @@ def adjust(problem: Problem, pose: np.ndarray, intrinsics: np.ndarray, first_sta
 
 
 def polish(problem: Problem, pose: np.ndarray, intrinsics: np.ndarray) -> Solution:
-    """From cameras that are at a minimum of nearly this problem."""
+    """Adjust cameras that are at a minimum of nearly this problem, by the last stage alone."""
     return adjust(problem, pose, intrinsics, len(_STAGES) - 1)
 
 
 def solve_afresh(problem: Problem, intrinsics: np.ndarray, seed: int = 0) -> Solution | None:
-    """With no regard to the problem's poses and points. None if the tracks do not connect its images."""
+    """Solve without the problem's poses and points. Return None if the tracks do not connect its images."""
     count, seen, by_image = len(problem.pose), problem.observations, intrinsics[problem.camera]
     pose = np.tile(np.eye(3, 4), (count, 1, 1))
     bearings = world_rays(pose, by_image, seen)
     pairs, rotations, weights = [], [], []
     for first, second, a, b in view_pairs(seen, count):
         noise = 1 / np.median(np.minimum(seen.weight[a], seen.weight[b]))
-        max_error = _PAIR_ERROR_PX * noise / np.sqrt(by_image[first, FOCAL] * by_image[second, FOCAL])
+        max_error = _MAX_PAIR_ERROR * noise / np.sqrt(by_image[first, FOCAL] * by_image[second, FOCAL])
         rivals = estimate_relative_poses(bearings[a], bearings[b], max_error, seed, quick=True)
         for rival in rivals:
             pairs.append((first, second))
@@ -107,21 +116,21 @@ def solve_afresh(problem: Problem, intrinsics: np.ndarray, seed: int = 0) -> Sol
     except np.linalg.LinAlgError:
         return None
     pose[:, :, 3] = -np.einsum("nij,nj->ni", pose[:, :, :3], places)
-    return with_strays_posed(problem, adjust(problem, pose, intrinsics, 0), seed) if np.isfinite(pose).all() else None
+    return reregister_outliers(problem, adjust(problem, pose, intrinsics, 0), seed) if np.isfinite(pose).all() else None
 
 
-def with_strays_posed(problem: Problem, solution: Solution, seed: int = 0) -> Solution:
+def reregister_outliers(problem: Problem, solution: Solution, seed: int = 0) -> Solution:
     """Pose the images that fit far worse than most from the others' points. A false pair can win at a path's end."""
     seen, count, limit_px = problem.observations, len(solution.pose), _INLIER_SCALES * problem.loss_scale
     inliers = np.bincount(seen.image, solution.structure.errors < limit_px, count)
     shares = inliers / np.maximum(np.bincount(seen.image, minlength=count), 1)
-    strays = np.flatnonzero(shares < _MIN_KEPT_SHARE * np.median(shares))
-    points, others = seen.select(~np.isin(seen.image, strays))
-    if not len(strays) or not len(points):
+    outliers = np.flatnonzero(shares < _MIN_KEPT_SHARE * np.median(shares))
+    points, others = seen.select(~np.isin(seen.image, outliers))
+    if not len(outliers) or not len(points):
         return solution
     xyz = evaluate(replace(problem, observations=others), solution.pose, solution.intrinsics).structure.xyz
     pose, known = solution.pose.copy(), np.isin(seen.points, points)
-    for image in strays:
+    for image in outliers:
         if len(rows := np.flatnonzero(known & (seen.image == image))) >= _MIN_SHARED:
             shown = np.searchsorted(points, seen.points[rows])
             estimator = PoseEstimator(
@@ -139,7 +148,7 @@ def gain_deviation(problem: Problem, new: Solution, old: Solution) -> float:
 
 
 def is_better(problem: Problem, new: Solution, old: Solution) -> bool:
-    """Whether the tracks gain by more than chance would give them, and no image pays for that."""
+    """Return whether the cost falls by more than chance would explain, while every image keeps most of its inliers."""
     seen, scale_px, count = problem.observations, problem.loss_scale, len(problem.pose)
     inliers = [np.bincount(seen.image, s.structure.errors < _INLIER_SCALES * scale_px, count) for s in (new, old)]
     return bool(
@@ -149,7 +158,7 @@ def is_better(problem: Problem, new: Solution, old: Solution) -> bool:
 
 
 def view_pairs(seen: Observations, count: int) -> list[tuple[int, int, np.ndarray, np.ndarray]]:
-    """A few pairs for each image, each with some of the observations (n,) that its tracks have on either side."""
+    """Return a few pairs for each image: the two images, and the observations (n,) in each of some shared tracks."""
     table = np.full((count, len(seen.start) - 1), -1)
     table[seen.image, seen.points] = np.arange(len(seen.image))
     sees = (table >= 0).astype(np.float32)

@@ -9,6 +9,7 @@ from covimap.nodes.sfm.common.compilation.jit import inner, kernel
 
 @inner
 def transform(pose: np.ndarray, x: float, y: float, z: float) -> tuple[float, float, float]:
+    """Return the point (x, y, z) of the world in the camera's frame."""
     return (
         pose[0, 0] * x + pose[0, 1] * y + pose[0, 2] * z + pose[0, 3],
         pose[1, 0] * x + pose[1, 1] * y + pose[1, 2] * z + pose[1, 3],
@@ -18,6 +19,7 @@ def transform(pose: np.ndarray, x: float, y: float, z: float) -> tuple[float, fl
 
 @inner
 def rotate_back(pose: np.ndarray, x: float, y: float, z: float) -> tuple[float, float, float]:
+    """Return the direction (x, y, z) of the camera's frame in the world."""
     return (
         pose[0, 0] * x + pose[1, 0] * y + pose[2, 0] * z,
         pose[0, 1] * x + pose[1, 1] * y + pose[2, 1] * z,
@@ -27,7 +29,7 @@ def rotate_back(pose: np.ndarray, x: float, y: float, z: float) -> tuple[float, 
 
 @inner
 def by_pose(x: float, y: float, z: float, d: tuple[float, float, float]) -> tuple[float, ...]:
-    """A derivative `d` by the point (x, y, z) of a camera's frame, as one by a step of its pose; see `stepped`."""
+    """Convert a derivative `d` by the point (x, y, z) of a camera's frame to one by a step of `stepped`."""
     return y * d[2] - z * d[1], z * d[0] - x * d[2], x * d[1] - y * d[0], d[0], d[1], d[2]
 
 
@@ -36,13 +38,34 @@ def unit(vectors: np.ndarray) -> np.ndarray:
 
 
 def centres(poses: np.ndarray) -> np.ndarray:
-    """Camera centres (..., 3) of `cam_from_world` poses (..., 3, 4)."""
+    """Return the camera centres (..., 3) of `cam_from_world` poses (..., 3, 4)."""
     return -np.einsum("...ji,...j->...i", poses[..., :3], poses[..., 3])
+
+
+def compose(c_from_b: np.ndarray, b_from_a: np.ndarray) -> np.ndarray:
+    """Return `c_from_a` (..., 3, 4)."""
+    c_from_a = c_from_b[..., :3] @ b_from_a
+    c_from_a[..., 3] += c_from_b[..., 3]
+    return c_from_a
+
+
+def adjoint(b_from_a: np.ndarray) -> np.ndarray:
+    """Return the matrices (n, 6, 6) that take a small step of `stepped` in frame a to the same step in frame b."""
+    matrices, rotation = np.zeros((len(b_from_a), 6, 6)), b_from_a[:, :, :3]
+    matrices[:, :3, :3] = matrices[:, 3:, 3:] = rotation
+    matrices[:, 3:, :3] = np.cross(np.eye(3), b_from_a[:, None, :, 3]) @ rotation
+    return matrices
+
+
+def by_similarity(arms: np.ndarray) -> np.ndarray:
+    """Return the derivatives (n, 3, 7) of points at `arms` (n, 3) from a pivot by rotation, shift and log scale."""
+    by_rotation, by_shift = np.cross(np.eye(3), arms[:, None]).swapaxes(1, 2), np.tile(np.eye(3), (len(arms), 1, 1))
+    return np.ascontiguousarray(np.concatenate([by_rotation, by_shift, arms[:, :, None]], axis=2))
 
 
 @kernel
 def stepped(poses: np.ndarray, steps: np.ndarray) -> np.ndarray:
-    """Poses (n, 3, 4) after steps whose rows begin with a rotation vector and a translation, in the camera's frame."""
+    """Return poses (n, 3, 4) after `steps` (n, 6): a rotation vector, then a translation, in the camera's frame."""
     moved = np.empty_like(poses)
     for n in range(len(poses)):
         x, y, z = steps[n, 0], steps[n, 1], steps[n, 2]
@@ -64,6 +87,7 @@ def angle_deg(rotation: np.ndarray) -> float:
 
 
 def nearest_rotation(matrices: np.ndarray) -> np.ndarray:
+    """Return the rotations (..., 3, 3) that are nearest to the matrices in the Frobenius norm."""
     u, _, vt = np.linalg.svd(matrices)
     u[..., 2] *= np.sign(np.linalg.det(u @ vt))[..., None]
     return u @ vt
@@ -79,7 +103,7 @@ class Similarity:
 
     @classmethod
     def between(cls, before: np.ndarray, after: np.ndarray, scale: np.ndarray | float) -> "Similarity":
-        """The transform with this scale that takes pose `before` to pose `after`."""
+        """Return the transform with this scale that takes pose `before` to pose `after` (..., 3, 4)."""
         scale = np.asarray(scale, float)
         rotation = np.swapaxes(after[..., :3], -1, -2) @ before[..., :3]
         turned = cls(scale, rotation, np.zeros(3)).points(centres(before))

@@ -20,7 +20,7 @@ def to_params(intrinsics: np.ndarray) -> tuple[float, float]:
 
 @seldom
 def project(intrinsics: np.ndarray, x: float, y: float, z: float) -> Projected:
-    """Valid but at the poles, which have no longitude."""
+    """Project a direction to longitude and latitude. It is valid except at the poles, which have no longitude."""
     level2 = x * x + z * z + 1e-300
     level, length2 = np.sqrt(level2), level2 + y * y
     dip = -y / (level * length2)

@@ -13,7 +13,7 @@ PERIOD = 0.0
 
 @inner
 def _radius(intrinsics: np.ndarray, angle: float) -> tuple[float, float]:
-    """And its derivative."""
+    """Return the radius in the plane at an angle off the axis, and its derivative by the angle."""
     t = angle * angle
     return (
         angle * (1 + t * (intrinsics[K1] + t * (intrinsics[K2] + t * (intrinsics[K3] + t * intrinsics[K4])))),
@@ -23,7 +23,7 @@ def _radius(intrinsics: np.ndarray, angle: float) -> tuple[float, float]:
 
 @seldom
 def project(intrinsics: np.ndarray, x: float, y: float, z: float) -> Projected:
-    """Valid while the radius grows with the angle."""
+    """Project a direction to the plane. It is valid while the radius grows with the angle."""
     off_axis = np.sqrt(x * x + y * y + 1e-16 * z * z + 1e-300)
     angle = np.arctan2(off_axis, z)
     radius, slope = _radius(intrinsics, angle)

@@ -1,8 +1,8 @@
-"""The table of lens models, and lenses to and from COLMAP's cameras.
+"""The table of lens models, and conversions between intrinsics and COLMAP's cameras.
 
-A model is a module with the `NAMES` of the COLMAP models that it serves, its `COEFFICIENTS`, the `PERIOD` after which
-its plane repeats sideways or 0, and the functions `project`, `by_coefficient` and `bearing`. If COLMAP's parameters are
-not terms of the lens, it also has `from_params` and `to_params`.
+A model is a module with the `NAMES` of the COLMAP models that it serves, simplest first, its `COEFFICIENTS`, the
+`PERIOD` after which its plane repeats sideways or 0, and the functions `project`, `by_coefficient` and `bearing`. If
+COLMAP's parameters are not entries of the intrinsics, it also has `from_params` and `to_params`.
 """
 
 from types import ModuleType
@@ -21,13 +21,13 @@ _AFFINE = {"f": FOCAL, "fx": FOCAL, "fy": ASPECT, "cx": CX, "cy": CY}
 
 
 def params_of(model: str) -> list[int]:
-    """Where the parameters of a COLMAP model lie in a lens."""
+    """Return the place in a row of intrinsics of each parameter of a COLMAP model."""
     places = _AFFINE | {name: DISTORTION + n for n, name in enumerate(MODELS[_KINDS[model]].COEFFICIENTS)}
     return [places[name] for name in cameras.MODELS[model] if name in places]
 
 
 def plain_intrinsics(model: str, focal_px: float, width: int, height: int) -> np.ndarray:
-    """Centred, with square pixels and no distortion."""
+    """Return intrinsics with a central principal point, square pixels and no distortion."""
     if not params_of(model):
         return to_intrinsics(Camera(model, (width, height)))
     intrinsics = np.zeros(SIZE)
@@ -36,7 +36,7 @@ def plain_intrinsics(model: str, focal_px: float, width: int, height: int) -> np
 
 
 def with_focal(intrinsics: np.ndarray, focal_px: float) -> np.ndarray:
-    """A copy without distortion, which would not suit another focal length."""
+    """Return a copy with this focal length and without distortion, which would not suit it."""
     intrinsics = intrinsics.copy()
     intrinsics[FOCAL], intrinsics[DISTORTION:KIND] = focal_px, 0
     return intrinsics

@@ -13,13 +13,13 @@ PERIOD = 0.0
 
 @inner
 def _polynomial(a: float, b: float, c: float, r2: float) -> tuple[float, float]:
-    """And twice its derivative by the squared radius."""
+    """Return 1 + a r2 + b r2^2 + c r2^3, and twice its derivative by the squared radius r2."""
     return 1 + r2 * (a + r2 * (b + r2 * c)), 2 * a + r2 * (4 * b + r2 * 6 * c)
 
 
 @inner
 def _distort(intrinsics: np.ndarray, x: float, y: float) -> tuple[float, float, float, float, float]:
-    """The distorted (x, y), and its derivatives dx/dx, dx/dy = dy/dx and dy/dy."""
+    """Return the distorted (x, y), and its derivatives dx/dx, dx/dy = dy/dx and dy/dy."""
     r2, p1, p2 = x * x + y * y, intrinsics[P1], intrinsics[P2]
     gain, bend = _polynomial(intrinsics[K1], intrinsics[K2], intrinsics[K3], r2)
     if intrinsics[K4] != 0 or intrinsics[K5] != 0 or intrinsics[K6] != 0:
@@ -36,7 +36,7 @@ def _distort(intrinsics: np.ndarray, x: float, y: float) -> tuple[float, float, 
 
 @inner
 def project(intrinsics: np.ndarray, x: float, y: float, z: float) -> Projected:
-    """Valid in front of the camera, and up to where the distortion folds the picture back on itself."""
+    """Project a direction to the plane. It is valid in front of the camera, while the distortion is one-to-one."""
     inverse = 1 / max(z, 1e-9)
     x, y = x * inverse, y * inverse
     u, v, xx, xy, yy = _distort(intrinsics, x, y)
@@ -55,11 +55,10 @@ def by_coefficient(intrinsics: np.ndarray, param: int, x: float, y: float, z: fl
         return r2 + 2 * x * x, 2 * x * y
     below, _ = _polynomial(intrinsics[K4], intrinsics[K5], intrinsics[K6], r2)
     power = r2 if param in (K1, K4) else r2 * r2 if param in (K2, K5) else r2 * r2 * r2
-    gain = (
-        power / below
-        if param <= K3
-        else -power * _polynomial(intrinsics[K1], intrinsics[K2], intrinsics[K3], r2)[0] / below**2
-    )
+    if param <= K3:
+        gain = power / below
+    else:
+        gain = -power * _polynomial(intrinsics[K1], intrinsics[K2], intrinsics[K3], r2)[0] / below**2
     return x * gain, y * gain
 
 

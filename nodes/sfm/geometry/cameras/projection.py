@@ -1,4 +1,4 @@
-"""Between directions and pixels, for a lens of any model. A camera's frame has x right, y down and z forward."""
+"""Convert between directions and pixels, for any lens model. A camera's frame has x right, y down and z forward."""
 
 from collections.abc import Callable
 from typing import Any
@@ -12,7 +12,7 @@ from covimap.nodes.sfm.geometry.transforms import transform
 
 
 def _by_model(name: str, kind: int = 0) -> Callable[..., Any]:
-    """A compiled function that calls the one of this name in its lens's model."""
+    """Return a compiled function that calls the function of this name in the lens model of its intrinsics."""
     own = getattr(MODELS[kind], name)
     if kind + 1 == len(MODELS):
         return own
@@ -31,7 +31,7 @@ _PERIODS = tuple(model.PERIOD for model in MODELS)
 
 @inner
 def project(intrinsics: np.ndarray, x: float, y: float, z: float) -> Projected:
-    """Whether the lens sees (x, y, z); its pixel; and the derivative of each coordinate by the point."""
+    """Return whether the camera sees (x, y, z) of its frame, the pixel, and the pixel's derivatives by the point."""
     valid, u, v, du, dv = _project(intrinsics, x, y, z)
     fx, fy = intrinsics[FOCAL], intrinsics[FOCAL] * intrinsics[ASPECT]
     by_u, by_v = (fx * du[0], fx * du[1], fx * du[2]), (fy * dv[0], fy * dv[1], fy * dv[2])
@@ -40,7 +40,7 @@ def project(intrinsics: np.ndarray, x: float, y: float, z: float) -> Projected:
 
 @inner
 def linearise(intrinsics: np.ndarray, x: float, y: float, z: float, u: float, v: float) -> Projected:
-    """As `project`, less the pixel (u, v). In a panorama that is the shorter way round."""
+    """Return what `project` does, with the pixel (u, v) subtracted. In a panorama that is the shorter way round."""
     valid, projected_u, projected_v, by_u, by_v = project(intrinsics, x, y, z)
     across = projected_u - u
     if intrinsics[KIND] and _PERIODS[int(intrinsics[KIND])]:
@@ -51,7 +51,7 @@ def linearise(intrinsics: np.ndarray, x: float, y: float, z: float, u: float, v:
 
 @inner
 def by_param(intrinsics: np.ndarray, param: int, x: float, y: float, z: float) -> tuple[float, float]:
-    """The derivative of a point's pixel by one term of the lens."""
+    """Return the derivative of the pixel of (x, y, z), in the camera's frame, by one intrinsic parameter."""
     if param <= ASPECT:
         _, u, v, _, _ = _project(intrinsics, x, y, z)
         return (u, intrinsics[ASPECT] * v) if param == FOCAL else (0.0, intrinsics[FOCAL] * v)
@@ -63,7 +63,7 @@ def by_param(intrinsics: np.ndarray, param: int, x: float, y: float, z: float) -
 
 @inner
 def squared_error(intrinsics: np.ndarray, pose: np.ndarray, x: float, y: float, z: float, u: float, v: float) -> float:
-    """Of world point (x, y, z) against pixel (u, v). Infinite where the lens does not see it."""
+    """Return the squared reprojection error of world point (x, y, z) at pixel (u, v), or infinity if it is unseen."""
     x, y, z = transform(pose, x, y, z)
     valid, ru, rv, _, _ = linearise(intrinsics, x, y, z, u, v)
     return ru * ru + rv * rv if valid else np.inf
@@ -80,7 +80,7 @@ def bearing(intrinsics: np.ndarray, u: float, v: float) -> Vector:
 
 @kernel
 def bearings(intrinsics: np.ndarray, xy: np.ndarray) -> np.ndarray:
-    """Pixels (n, 2) as unit vectors (n, 3) in the camera's frame."""
+    """Return the unit vectors (n, 3), in the camera's frame, of pixels (n, 2)."""
     out = np.empty((len(xy), 3))
     for n in range(len(xy)):
         out[n, 0], out[n, 1], out[n, 2] = bearing(intrinsics, xy[n, 0], xy[n, 1])
@@ -89,7 +89,7 @@ def bearings(intrinsics: np.ndarray, xy: np.ndarray) -> np.ndarray:
 
 @kernel
 def pixels(intrinsics: np.ndarray, xyz: np.ndarray) -> np.ndarray:
-    """Points (n, 3) in the camera's frame as pixels (n, 2), which are NaN where the lens does not see them."""
+    """Project points (n, 3) of the camera's frame to pixels (n, 2), which are NaN where the camera cannot see them."""
     out = np.empty((len(xyz), 2))
     for n in range(len(xyz)):
         valid, u, v, _, _ = project(intrinsics, xyz[n, 0], xyz[n, 1], xyz[n, 2])
@@ -99,7 +99,7 @@ def pixels(intrinsics: np.ndarray, xyz: np.ndarray) -> np.ndarray:
 
 @kernel
 def reprojection_errors(intrinsics: np.ndarray, pose: np.ndarray, xyz: np.ndarray, xy: np.ndarray) -> np.ndarray:
-    """In pixels (n,), of world points (n, 3) seen from `cam_from_world`."""
+    """Return the errors (n,) in pixels of world points (n, 3), seen at `xy` (n, 2) from a `cam_from_world` pose."""
     out = np.empty(len(xy))
     for n in range(len(xy)):
         out[n] = np.sqrt(squared_error(intrinsics, pose, xyz[n, 0], xyz[n, 1], xyz[n, 2], xy[n, 0], xy[n, 1]))

@@ -14,7 +14,7 @@ from covimap.nodes.sfm.geometry.estimators.sampling import UNIT_CAMERA, evenly, 
 _MAX_SAMPLED = 400  # correspondences in RANSAC, a bound on its work; the refinement uses all
 _ITERATIONS = 1000  # find three inliers among a quarter, the least share that registers, with a chance of 1 - 1e-7
 _ITERATIONS_PER_FOCAL = 150  # the same with a chance of 0.9, and neighbouring focal lengths try again
-_LOSS_SCALE_PX = 2.0  # half of triangulation's limit
+_LOSS_SCALE = 2.0  # in units of a feature's noise: half of triangulation's limit
 
 
 @dataclass(frozen=True)
@@ -38,14 +38,14 @@ class Correspondences:
         return len(np.unique(self.features))
 
     def errors(self, cam_from_world: np.ndarray, intrinsics: np.ndarray) -> np.ndarray:
-        """In units of each feature's noise."""
+        """Return the reprojection errors (n,), in units of each feature's noise."""
         return reprojection_errors(intrinsics, cam_from_world, self.xyz, self.xy) * self.weight
 
     def refine(
         self,
         cam_from_world: np.ndarray,
         intrinsics: np.ndarray,
-        scale_px: float = _LOSS_SCALE_PX,
+        scale_px: float = _LOSS_SCALE,
         *,
         focal: bool = False,
     ) -> tuple[np.ndarray, np.ndarray]:
@@ -54,7 +54,7 @@ class Correspondences:
 
 @dataclass(frozen=True)
 class AbsolutePose:
-    """A pose, the lens that it assumes, and the rows of the correspondences that fit, best first."""
+    """A pose, the intrinsics that it assumes, and the rows of the inlier correspondences, best first."""
 
     cam_from_world: np.ndarray
     intrinsics: np.ndarray
@@ -78,11 +78,11 @@ class PoseEstimator:
         return self._refine(self._ransac(intrinsics, _ITERATIONS), focal=False)
 
     def estimate_near(self, guess: np.ndarray, intrinsics: np.ndarray) -> AbsolutePose:
-        """Without RANSAC."""
+        """Refine a `guess` (3, 4) at `cam_from_world`, without RANSAC."""
         return self._refine(self.score(*self.found.refine(guess, intrinsics, self.max_error_px)), focal=False)
 
     def estimate_with_focal(self, intrinsics: np.ndarray, focals_px: np.ndarray) -> AbsolutePose:
-        """Starts from the best of these focal lengths."""
+        """Estimate the pose and the focal length, starting from the best of `focals_px`."""
         tries = [self._ransac(with_focal(intrinsics, focal), _ITERATIONS_PER_FOCAL) for focal in focals_px]
         return self._refine(self._refine(min(tries, key=self._cost), focal=True), focal=True)
 

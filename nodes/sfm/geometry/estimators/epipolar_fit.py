@@ -1,4 +1,4 @@
-"""How much worse pairs' matches fit given poses than they fit the epipolar geometry that suits them best."""
+"""Compare how well pairs' matches fit given poses with how well they fit their own best epipolar geometry."""
 
 import numpy as np
 
@@ -8,15 +8,15 @@ _REWEIGHTINGS = 3
 
 
 def essential_matrices(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """E (n, 3, 3) of poses (n, 3, 4), with b' E a = 0 for bearings a of the first and b of the second."""
+    """Return E (n, 3, 3) of poses (n, 3, 4), with b' E a = 0 for bearings a of the first and b of the second."""
     baseline = centres(second) - centres(first)
     return second[:, :, :3] @ np.cross(np.eye(3), baseline[:, None, :]) @ first[:, :, :3].swapaxes(1, 2)
 
 
 def median_errors(essential: np.ndarray, a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Sampson errors in radians, by pair, of bearings (pairs, m, 3): under `essential`, and under the best matrix.
+    """Return each pair's median Sampson error in radians under `essential`, and under the matrix that fits it best.
 
-    That is any 3 x 3 matrix, so it also absorbs a wrong focal length.
+    `a` and `b` are bearings (pairs, m, 3). The best is any 3 x 3 matrix, so it also absorbs a wrong focal length.
     """
     rows = (b[:, :, :, None] * a[:, :, None, :]).reshape(*a.shape[:2], 9)
     errors, slopes = _sampson(essential, a, b)
@@ -30,7 +30,7 @@ def median_errors(essential: np.ndarray, a: np.ndarray, b: np.ndarray) -> tuple[
 
 
 def _sampson(matrix: np.ndarray, a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The errors, and by how much the algebraic ones exceed them."""
+    """Return the Sampson errors (pairs, m), and the factors by which the algebraic errors exceed them."""
     by_b, by_a = a @ matrix.swapaxes(1, 2), b @ matrix
     algebraic = np.einsum("pmi,pmi->pm", by_b, b)
     slopes = np.einsum("pmi,pmi->pm", by_a, by_a) + np.einsum("pmi,pmi->pm", by_b, by_b) - 2 * algebraic**2

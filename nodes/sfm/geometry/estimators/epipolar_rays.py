@@ -1,4 +1,4 @@
-"""The matches that one epipolar geometry explains, for rays in any direction.
+"""Find the inliers of one epipolar geometry, among rays in any direction.
 
 The geometry is any matrix of rank 2, so it absorbs a wrong focal length of a pinhole, and much of a fisheye's.
 """
@@ -23,7 +23,7 @@ class Rays:
 
 
 def ray_inliers(a: Rays, b: Rays, max_error_px: float, seed: int = 0) -> np.ndarray:
-    """A mask (n,). RANSAC runs in the pinhole view that holds most matches, and what it finds is grown all round."""
+    """Return the inlier mask (n,). RANSAC runs in the pinhole view with most matches, and the set is then grown."""
     rows, (first, second), _ = on_planes(a.directions, b.directions)
     found = np.zeros(len(a.directions), bool)
     if len(rows) >= _MIN_MATCHES:
@@ -32,10 +32,7 @@ def ray_inliers(a: Rays, b: Rays, max_error_px: float, seed: int = 0) -> np.ndar
 
 
 def grown_errors(a: Rays, b: Rays, inliers: np.ndarray, max_error_px: float, rounds: int = _MAX_ROUNDS) -> np.ndarray:
-    """Fit the geometry to a mask (n,) of inliers and take in what it explains, until that changes nothing.
-
-    Returns every match's error in pixels.
-    """
+    """Return each match's error (n,) in pixels, after refitting the geometry to its `inliers` until they settle."""
     rows = (b.directions[:, :, None] * a.directions[:, None, :]).reshape(-1, 9)
     weights, errors = inliers.astype(float), np.full(len(inliers), np.inf)
     for _ in range(rounds):
@@ -53,7 +50,7 @@ def grown_errors(a: Rays, b: Rays, inliers: np.ndarray, max_error_px: float, rou
 
 
 def _sampson(matrix: np.ndarray, a: Rays, b: Rays) -> tuple[np.ndarray, np.ndarray]:
-    """The errors in pixels, and by how much the algebraic ones exceed them."""
+    """Return the Sampson errors (n,) in pixels, and the factors by which the algebraic errors exceed them."""
     by_b, by_a = a.directions @ matrix.T, b.directions @ matrix
     algebraic = np.einsum("ij,ij->i", by_b, b.directions)
     squares = [(np.einsum("ij,ij->i", by, by) - algebraic**2) / side.focal_px**2 for by, side in ((by_a, a), (by_b, b))]

@@ -7,21 +7,23 @@ from covimap.nodes.sfm.geometry.estimators.sampling import evenly
 
 _RANGE = (0.3, 6.0)  # times the longer side: fields of view from 118 down to 10 degrees
 _MAX_SAMPLED = 400  # matches, a bound on the work
-_MIN_INLIERS = 30  # about four for each of the matrix's seven freedoms
+_MIN_INLIERS = 30  # about four for each of the matrix's seven degrees of freedom
 _PLANAR_SHARE = 0.9  # of the inliers; the rest are then too few to fix the epipoles
 _SATURATION = 0.1  # a pair that fits no focal length counts no more than this
 
 
 def plausible_focals(side_px: float, count: int) -> np.ndarray:
+    """Return `count` focal lengths in pixels, evenly spaced in log scale, for an image with this longer side."""
     return side_px * np.geomspace(*_RANGE, count)
 
 
 def focal_costs(
     a: np.ndarray, b: np.ndarray, focals_a: np.ndarray, focals_b: np.ndarray, error_px: float, seed: int = 0
 ) -> np.ndarray:
-    """For each two focal lengths, how unequal the essential matrix's singular values are (Mendonca and Cipolla 1999).
+    """Return how unequal the essential matrix's singular values are, for each two focal lengths.
 
-    `a` and `b` (n, 2) are matched pixels, from the principal point. Costs are zero where a plane hides the geometry.
+    This is the cost of Mendonca and Cipolla (1999). `a` and `b` (n, 2) are matched pixels, from the principal point.
+    Costs are zero where a plane hides the geometry.
     """
     a, b = (side[evenly(len(side), _MAX_SAMPLED)] for side in (a, b))
     limits = {"max_epipolar_error": error_px, "max_reproj_error": 2 * error_px}

@@ -1,4 +1,4 @@
-"""The matches that one epipolar geometry explains, by MAGSAC++."""
+"""Find the inliers of a fundamental matrix, by MAGSAC++."""
 
 import cv2
 import numpy as np
@@ -8,7 +8,7 @@ _ITERATIONS = 2000  # reach that confidence down to an inlier share of 0.45; loc
 
 
 def epipolar_inliers(a: np.ndarray, b: np.ndarray, max_error_px: float, seed: int = 0) -> np.ndarray:
-    """A mask (n,) for matched pixels (n, 2)."""
+    """Return the inlier mask (n,) of matched pixels (n, 2)."""
     moved = np.abs(a - b).max(axis=1)
     if np.quantile(moved, 0.9) < 0.1:  # the same picture in another file fits every matrix
         return moved < max_error_px

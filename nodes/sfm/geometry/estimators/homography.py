@@ -1,4 +1,4 @@
-"""What a homography between matched bearings (n, 3) says of the motion: whether they show any depth."""
+"""Test by a homography whether matched bearings (n, 3) show any depth."""
 
 import numpy as np
 import poselib
@@ -16,7 +16,7 @@ _MAX_STRETCH = 0.02
 def is_pure_rotation(
     a: np.ndarray, b: np.ndarray, max_error_rad: float, seed: int = 0, focal_doubt: float = 3.0
 ) -> bool:
-    """Whether one homography explains the matches, and is orthogonal under a focal length within that factor."""
+    """Return whether a homography fits the matches and is a rotation, with focal lengths off by up to that factor."""
     sampled = evenly(len(a), _MAX_SAMPLED)
     rows, planes, (view_from_first, view_from_second) = on_planes(a[sampled], b[sampled])
     ransac = _ITERATIONS | {"max_reproj_error": 2 * max_error_rad, "seed": seed}
@@ -32,7 +32,7 @@ def is_pure_rotation(
 
 
 def relief_deg(a: np.ndarray, b: np.ndarray, seed: int = 0) -> float:
-    """The parallax that no homography explains, of the upper quarter of the matches.
+    """Return the upper quartile of the parallax that the best homography leaves unexplained.
 
     Turning, a wrong focal length and a rolling shutter all nearly make homographies; only depth does not.
     """

@@ -1,4 +1,4 @@
-"""A point that a person marked in several images, perhaps not always on the same spot."""
+"""Triangulate a control point that a person marked in several images, perhaps not always on the same spot."""
 
 from dataclasses import dataclass
 from itertools import combinations
@@ -10,7 +10,7 @@ from covimap.nodes.sfm.geometry.cameras.layout import NUM_PARAMS
 from covimap.nodes.sfm.geometry.cameras.projection import bearings, by_param, linearise
 from covimap.nodes.sfm.geometry.transforms import by_pose, centres, transform
 
-UNSEEN_PX = 1e4  # the error of a point that the lens does not see
+UNSEEN_PX = 1e4  # the error of a point that the camera cannot see
 _MIN_ANGLE_DEG = 1.0  # between two rays, for them to give a depth
 _STEPS = 3
 _PAIRED_MARKS = 12  # a bound on the work: the pairs among so many propose a place
@@ -20,7 +20,10 @@ _PAIRED_MARKS = 12  # a bound on the work: the pairs among so many propose a pla
 def linearise_marks(
     pose: np.ndarray, intrinsics: np.ndarray, xy: np.ndarray, xyz: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """With one row of each for a mark: errors (n, 2), and derivatives (n, 2, 6 + TERMS) by its pose and its lens."""
+    """Return the marks' errors (n, 2) in pixels, and their derivatives (n, 2, 6 + NUM_PARAMS) by pose and intrinsics.
+
+    Each argument has one row for each mark.
+    """
     errors, jacobian = np.full((len(xy), 2), UNSEEN_PX), np.zeros((len(xy), 2, 6 + NUM_PARAMS))
     for n in range(len(xy)):
         x, y, z = transform(pose[n], xyz[n, 0], xyz[n, 1], xyz[n, 2])
@@ -38,7 +41,7 @@ def linearise_marks(
 
 @dataclass(frozen=True)
 class Sightings:
-    """By mark: its image's `cam_from_world` and lens, its pixel, and 1 / its deviation in pixels."""
+    """By mark: its image's `cam_from_world` and intrinsics, its pixel, and 1 / its deviation in pixels."""
 
     pose: np.ndarray
     intrinsics: np.ndarray
@@ -52,24 +55,24 @@ class Sightings:
         return Sightings(self.pose[rows], self.intrinsics[rows], self.xy[rows], self.weight[rows])
 
     def linearise(self, xyz: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The weighted errors (2n,) of a place, and their derivatives (2n, 3) by it."""
+        """Return the weighted errors (2n,) of the world point `xyz` (3,), and their derivatives (2n, 3) by it."""
         errors, jacobian = linearise_marks(self.pose, self.intrinsics, self.xy, np.tile(xyz, (len(self), 1)))
         by_point = jacobian[:, :, 3:6] @ self.pose[:, :, :3]
         return (self.weight[:, None] * errors).ravel(), (self.weight[:, None, None] * by_point).reshape(-1, 3)
 
     def errors(self, xyz: np.ndarray) -> np.ndarray:
-        """(n,), in deviations."""
+        """Return the reprojection errors (n,) of the world point `xyz` (3,), in standard deviations."""
         return np.linalg.norm(self.linearise(xyz)[0].reshape(-1, 2), axis=1)
 
     def rays(self) -> np.ndarray:
-        """Unit vectors (n, 3) in the world's frame."""
+        """Return the marks' unit rays (n, 3) in the world's frame."""
         local = np.concatenate(
             [bearings(intrinsics, xy[None]) for intrinsics, xy in zip(self.intrinsics, self.xy, strict=True)]
         )
         return np.einsum("nji,nj->ni", self.pose[:, :, :3], local)
 
     def intersect(self) -> np.ndarray | None:
-        """The place of least error. None if the rays give no depth, or meet behind a camera."""
+        """Return the world point (3,) of least error, or None if the rays give no depth or meet behind a camera."""
         if len(self) < 2:
             return None
         rays, origins = self.rays(), centres(self.pose)
@@ -83,7 +86,7 @@ class Sightings:
         return xyz if (np.sum((xyz - origins) * rays, axis=1) > 0).all() else None
 
     def nearest(self, xyz: np.ndarray) -> np.ndarray:
-        """Where the marks put the point. If they give no depth, that is the place on their ray nearest to `xyz`."""
+        """Return the triangulated point or, if the marks give no depth, the point on their ray nearest to `xyz`."""
         if (met := self.intersect()) is not None:
             return met
         rays, origins = self.rays(), centres(self.pose)
@@ -91,11 +94,11 @@ class Sightings:
 
 
 def agreeing_marks(marks: Sightings, max_error: float) -> np.ndarray | None:
-    """The rows of the largest set of marks that show one place. None if there is none, or two sets are as large."""
+    """Return the rows of the largest set of marks that show one point, or of what equally large sets share, or None."""
     if (xyz := marks.intersect()) is not None and marks.errors(xyz).max() <= max_error / 2:
         return np.arange(len(marks))
-    sets = set()
-    for pair in combinations(spread_rows(len(marks), _PAIRED_MARKS).tolist(), 2):
+    paired, sets = np.linspace(0, len(marks) - 1, min(len(marks), _PAIRED_MARKS)).round().astype(int), set()
+    for pair in combinations(paired.tolist(), 2):
         rows = np.array(pair)
         for _ in range(2):
             xyz = marks[rows].intersect()
@@ -106,7 +109,3 @@ def agreeing_marks(marks: Sightings, max_error: float) -> np.ndarray | None:
     if len(largest) > 1:  # what they have in common is beyond doubt
         largest = [tuple(sorted(set.intersection(*map(set, largest))))]
     return np.array(largest[0]) if largest and marks[list(largest[0])].intersect() is not None else None
-
-
-def spread_rows(count: int, at_most: int) -> np.ndarray:
-    return np.linspace(0, count - 1, min(count, at_most)).round().astype(int)

@@ -14,7 +14,10 @@ _MIN_INVERSE_DEPTH = 1e-2  # of that of the distance; a point behind its camera 
 
 
 def position(count: int, start: np.ndarray, image: np.ndarray, rays: np.ndarray) -> np.ndarray:
-    """Centres (count, 3), in some scale, from the unit `rays` (n, 3) of tracks laid out as `Observations` are."""
+    """Return camera centres (count, 3), up to scale, from the unit world `rays` (n, 3) of tracks.
+
+    `start` and `image` are as in `Observations`.
+    """
     centres, xyz = np.zeros((count, 3)), np.zeros((len(start) - 1, 3))
     centres, xyz = _step(start, image, rays, centres, xyz, -1.0)  # with every depth 1, the problem is linear
     cost, damping = _cost(start, image, rays, centres, xyz), 0.1
@@ -40,7 +43,7 @@ def _step(
 
 @inner
 def _offset(ray: np.ndarray, centre: np.ndarray, point: np.ndarray) -> tuple[tuple[float, float, float], float, float]:
-    """From the centre to the point; its length squared; and the best inverse depth."""
+    """Return the vector from the centre to the point, its squared length, and the best inverse depth."""
     x, y, z = point[0] - centre[0], point[1] - centre[1], point[2] - centre[2]
     length2 = x * x + y * y + z * z + 1e-30
     inverse = (ray[0] * x + ray[1] * y + ray[2] * z) / length2
@@ -78,7 +81,7 @@ def _invert(m: np.ndarray, out: np.ndarray) -> None:
 def _reduce(
     start: np.ndarray, image: np.ndarray, rays: np.ndarray, centres: np.ndarray, xyz: np.ndarray, damping: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """The centres' normal equations, with depths and points eliminated. A negative `damping` holds every depth at 1.
+    """Return the centres' normal equations, with depths and points eliminated. A negative `damping` fixes depths at 1.
 
     A point's step is its `own`, plus each observation's `follow` (3, 3) times the step of its centre.
     """

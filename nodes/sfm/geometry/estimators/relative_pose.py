@@ -24,9 +24,9 @@ class RelativePose:
 def estimate_relative_poses(
     a: np.ndarray, b: np.ndarray, max_error_rad: float, seed: int = 0, *, quick: bool = False
 ) -> list[RelativePose]:
-    """From bearings (n, 3) of each camera: the best pose and, for a plane, its rival if that explains as much.
+    """Return the best pose for matched bearings (n, 3) and, for a plane, the second solution if it fits as well.
 
-    A `quick` estimate is wrong more often, and is for those who have many pairs to outvote it.
+    A `quick` estimate is wrong more often, and is for callers that have many pairs to outvote it.
     """
     sampled = evenly(len(a), _MAX_SAMPLED)
     _, planes, (view_from_first, view_from_second) = on_planes(a[sampled], b[sampled])
@@ -59,7 +59,7 @@ def estimate_relative_poses(
 
 
 def off_plane(baseline: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """The paper's V: the sine of each unit ray `first` off the plane through the baseline and `second`."""
+    """Return the sine (n,) of each unit ray `first` off the plane through the baseline and `second`: the paper's V."""
     return np.einsum("ij,ij->i", unit(np.cross(baseline, second)), first)
 
 
@@ -72,6 +72,6 @@ def _score(second_from_first: np.ndarray, a: np.ndarray, b: np.ndarray, max_erro
 
 
 def _alike(one: RelativePose, other: RelativePose) -> bool:
-    """Near enough for an adjustment to take both to one solution."""
+    """Return whether two poses are near enough for an adjustment to take both to one solution."""
     p, q = one.second_from_first, other.second_from_first
     return angle_deg(p[:, :3] @ q[:, :3].T) < 2 and p[:, 3] @ q[:, 3] > np.cos(np.radians(10))

@@ -1,4 +1,4 @@
-"""Localise an image: its pose, its focal length as far as that is in doubt, and the choice between twin structures."""
+"""Localise an image: find its pose and any uncertain focal length, and choose between duplicate structures."""
 
 from dataclasses import dataclass
 from enum import Enum, auto
@@ -10,7 +10,7 @@ from covimap.nodes.sfm.geometry.estimators.absolute_pose import AbsolutePose, Co
 from covimap.nodes.sfm.geometry.estimators.focal_length import plausible_focals
 
 _FOCAL_SAMPLES = 16  # a fifth apart, from where the refinement converges
-_GOOD_SHARE = 0.6  # of the features; a lens that fits so many is near enough to be refined without a search
+_GOOD_SHARE = 0.6  # of the features; intrinsics that fit so many are near enough to be refined without a search
 # Margins by which an image must contradict a calibrated camera: a free parameter always fits a little better.
 _MORE_INLIERS = 1.5
 _SMALLER_ERROR = 0.6  # of the median
@@ -18,7 +18,7 @@ _OTHER_FOCAL = 0.03  # in log scale; as far as EXIF is trusted
 
 
 class Focal(Enum):
-    """How well the lens's focal length is known."""
+    """How well the camera's focal length is known."""
 
     KNOWN = auto()
     SHARED = auto()  # calibrated on other images, from which this one may differ
@@ -41,9 +41,10 @@ class Resection:
     seed: int = 0
 
     def localise(self, found: Correspondences, preferred: np.ndarray | None = None) -> AbsolutePose | None:
-        """Where two poses are possible, the one that suits the `preferred` rows: those of the best-matched neighbour.
+        """Return the image's pose, or None. Of two possible poses, take the one that fits the `preferred` rows.
 
-        The twin of a facade that is mapped already offers more points than the edge of the map does, but fewer matches.
+        Those are the best-matched neighbour's. A mapped duplicate of a facade offers more points than the edge of the
+        map does, but fewer matches.
         """
         pose = self._localise(found)
         if preferred is None:
@@ -74,7 +75,7 @@ class Resection:
 def with_other_focal(
     found: Correspondences, cam_from_world: np.ndarray, intrinsics: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray] | None:
-    """A pose and lens that fit clearly better, with a clearly different focal length."""
+    """Return a pose and intrinsics with a clearly different focal length, if they fit clearly better."""
     pose, other = found.refine(cam_from_world, intrinsics, focal=True)
     if abs(np.log(other[FOCAL] / intrinsics[FOCAL])) < _OTHER_FOCAL:
         return None

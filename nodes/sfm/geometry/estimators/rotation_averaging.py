@@ -10,7 +10,7 @@ _SCALES_DEG = np.geomspace(30.0, 1.0, 12)
 
 
 def average_rotations(count: int, pairs: np.ndarray, second_from_first: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    """`cam_from_world` rotations (count, 3, 3), the first being the identity, from connected `pairs` (n, 2).
+    """Return `cam_from_world` rotations (count, 3, 3), the first being the identity, from connected `pairs` (n, 2).
 
     A pair may occur several times, with rival rotations (n, 3, 3). Those that the others contradict lose their weight.
     """
@@ -27,7 +27,7 @@ def average_rotations(count: int, pairs: np.ndarray, second_from_first: np.ndarr
 
 
 def _chordal(count: int, first: np.ndarray, second: np.ndarray, measured: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    """Least squares on the matrices' entries (Martinec and Pajdla 2007)."""
+    """Return rotations (count, 3, 3) by least squares on the matrices' entries (Martinec and Pajdla 2007)."""
     blocks, weight = np.zeros((count, count, 3, 3)), weight[:, None, None]
     for ends in (first, second):
         np.add.at(blocks, (ends, ends), weight * np.eye(3))

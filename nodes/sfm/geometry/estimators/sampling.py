@@ -1,4 +1,4 @@
-"""What the estimators hand to poselib's RANSAC, which takes points of an image plane."""
+"""Prepare matches for poselib's RANSAC, which takes points of an image plane."""
 
 import numpy as np
 import poselib
@@ -12,12 +12,12 @@ UNIT_CAMERA = poselib.Camera("SIMPLE_PINHOLE", [1.0, 0.0, 0.0], 0, 0)
 
 
 def evenly(count: int, at_most: int) -> slice:
-    """Every so many of `count` rows."""
+    """Return a slice that takes at most so many of `count` rows, evenly spaced."""
     return slice(None, None, max(1, -(-count // at_most)))
 
 
 def on_planes(*sides: np.ndarray) -> tuple[np.ndarray, list[np.ndarray], list[np.ndarray]]:
-    """Matched bearings (n, 3) of one or more cameras, in pinhole views that hold most of them.
+    """Project the matched bearings (n, 3) of one or more cameras into pinhole views that hold most of them.
 
     Returns the rows that every view holds, their points (m, 2) in each, and each `view_from_cam` (3, 3).
     """

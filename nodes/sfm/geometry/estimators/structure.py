@@ -1,4 +1,4 @@
-"""The best point for each of many tracks, under cameras that may be wrong. No track is left out."""
+"""Triangulate many tracks robustly, under cameras that may be wrong. No track is left out."""
 
 from typing import NamedTuple
 
@@ -12,7 +12,7 @@ from covimap.nodes.sfm.geometry.estimators.triangulation import NO_OBSERVATIONS,
 from covimap.nodes.sfm.geometry.transforms import rotate_back
 
 _FAR = 1e5  # times the cameras' extent: under a tenth of a pixel of parallax
-_OUTLIER_SCALES = 8.0  # beyond, an error costs no more: registration's limit, at the usual loss scale
+OUTLIER_SCALES = 8.0  # loss scales, beyond which an error costs no more: registration's limit, at the usual scale
 _ITERATIONS = 4
 
 
@@ -23,13 +23,13 @@ class Structure(NamedTuple):
 
 
 def misfit(errors: np.ndarray, scale_px: float) -> np.ndarray:
-    """A Cauchy loss that is the same for every outlier."""
-    return np.log1p(np.minimum(errors / scale_px, _OUTLIER_SCALES) ** 2)
+    """Return the Cauchy loss of each error, truncated so that it is the same for every outlier."""
+    return np.log1p(np.minimum(errors / scale_px, OUTLIER_SCALES) ** 2)
 
 
 @kernel
 def world_rays(pose: np.ndarray, intrinsics: np.ndarray, seen: Observations) -> np.ndarray:
-    """Unit rays (n, 3). `intrinsics` is by image."""
+    """Return the observations' unit rays (n, 3) in the world's frame. `intrinsics` is by image."""
     rays = np.empty((len(seen.image), 3))
     for o, i in enumerate(seen.image):
         x, y, z = bearing(intrinsics[i], seen.xy[o, 0], seen.xy[o, 1])
@@ -45,19 +45,18 @@ def _row(rows: np.ndarray, n: int) -> Vector:
 @inner
 def _error2(pose: np.ndarray, intrinsics: np.ndarray, seen: Observations, o: int, at: Vector) -> float:
     i = seen.image[o]
-    return (
-        squared_error(intrinsics[i], pose[i], at[0], at[1], at[2], seen.xy[o, 0], seen.xy[o, 1]) * seen.weight[o] ** 2
-    )
+    error2 = squared_error(intrinsics[i], pose[i], at[0], at[1], at[2], seen.xy[o, 0], seen.xy[o, 1])
+    return error2 * seen.weight[o] ** 2
 
 
 @inner
 def _cost(
     pose: np.ndarray, intrinsics: np.ndarray, seen: Observations, point: int, at: Vector, scale_px: float
 ) -> float:
-    """The exponential of the track's `misfit`."""
+    """Return the exponential of the track's summed `misfit`, if its point is `at`."""
     product = 1.0
     for o in range(seen.start[point], seen.start[point + 1]):
-        product *= 1 + min(_error2(pose, intrinsics, seen, o, at) / scale_px**2, _OUTLIER_SCALES**2)
+        product *= 1 + min(_error2(pose, intrinsics, seen, o, at) / scale_px**2, OUTLIER_SCALES**2)
     return product
 
 
@@ -65,7 +64,7 @@ def _cost(
 def triangulate_tracks(
     pose: np.ndarray, centres: np.ndarray, intrinsics: np.ndarray, seen: Observations, rays: np.ndarray, scale_px: float
 ) -> Structure:
-    """Each starts from the best of a point at infinity and the meetings of its first, middle and last rays."""
+    """Triangulate each track, from the best of infinity and the intersections of its first, middle and last rays."""
     count, extent = len(seen.start) - 1, 1e-9
     xyz, parallax, errors = np.empty((count, 3)), np.zeros(count), np.empty(len(rays))
     for i in range(len(centres)):

@@ -1,4 +1,4 @@
-"""A point from its rays, as steps for kernels: the meeting of two, then Gauss-Newton on the errors of all."""
+"""Steps for kernels that triangulate a point: intersect two rays, then Gauss-Newton on all reprojection errors."""
 
 import numpy as np
 
@@ -19,7 +19,7 @@ def dot(p: Vector, q: Vector) -> float:
 
 @inner
 def intersect(origin: Vector, ray: Vector, other_origin: Vector, other_ray: Vector) -> tuple[bool, Vector]:
-    """Whether two unit rays come closest in front of both origins, and the point between them there."""
+    """Return whether two unit rays come closest in front of both origins, and the point between them there."""
     cosine = dot(ray, other_ray)
     baseline = (other_origin[0] - origin[0], other_origin[1] - origin[1], other_origin[2] - origin[2])
     near = (dot(baseline, ray) - cosine * dot(baseline, other_ray)) / (1 - cosine**2)
@@ -36,7 +36,7 @@ def intersect(origin: Vector, ray: Vector, other_origin: Vector, other_ray: Vect
 def add_observation(
     normal: Normal, at: Vector, intrinsics: np.ndarray, pose: np.ndarray, xy: np.ndarray, weight: float, scale_px: float
 ) -> Normal:
-    """Under a Cauchy loss."""
+    """Return the normal equations of the world point `at` with one more observation, under a Cauchy loss."""
     x, y, z = transform(pose, at[0], at[1], at[2])
     valid, ru, rv, du, dv = linearise(intrinsics, x, y, z, xy[0], xy[1])
     if not valid:
@@ -53,7 +53,7 @@ def add_observation(
 
 @inner
 def step(normal: Normal, at: Vector) -> tuple[bool, Vector]:
-    """Whether another step is worth taking, and the position after this one. Parallel rays leave it as it is."""
+    """Return whether another step is worth taking, and the point after this one. Parallel rays leave it as it is."""
     xx, xy, xz, yy, yz, zz, gx, gy, gz = normal
     c0, c1, c2 = yy * zz - yz * yz, xz * yz - xy * zz, xy * yz - xz * yy
     c3, c4, c5 = xx * zz - xz * xz, xy * xz - xx * yz, xx * yy - xy * xy
@@ -64,4 +64,4 @@ def step(normal: Normal, at: Vector) -> tuple[bool, Vector]:
     dy = (c1 * gx + c3 * gy + c4 * gz) / determinant
     dz = (c2 * gx + c4 * gy + c5 * gz) / determinant
     gained = dx * gx + dy * gy + dz * gz
-    return gained >= 1e-2, (at[0] - dx, at[1] - dy, at[2] - dz)  # a tenth of a pixel, squared
+    return gained >= 1e-2, (at[0] - dx, at[1] - dy, at[2] - dz)  # a tenth of the noise, squared

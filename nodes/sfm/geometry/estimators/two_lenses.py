@@ -1,4 +1,4 @@
-"""Which matches of a pair one epipolar geometry explains, through what is known of the two lenses.
+"""Find the epipolar inliers of a pair's matches, using what is known of the two cameras' lens models.
 
 Only what the user or the file says counts. The mapper's estimates would make the matches depend on the clock.
 """
@@ -41,7 +41,7 @@ class Side:
         return lens.camera is None and not lens.model and lens.width == 2 * lens.height > 0
 
     def rays(self, camera: Camera | None) -> Rays:
-        """Without a camera, those of a pinhole, whose focal length the geometry absorbs."""
+        """Return the rays through `camera`, or without one through a pinhole, whose focal length the fit absorbs."""
         if camera is None:
             focal = float(max(self.lens.width, self.lens.height) or np.abs(self.xy).max() + 1)
             centred = self.xy - (self.lens.width / 2, self.lens.height / 2)
@@ -63,7 +63,7 @@ class Side:
 
 
 @dataclass(frozen=True)
-class Explained:
+class EpipolarInliers:
     """A mask (n,) of the matches, and the first image's described pixels to the radian if they were taken as rays."""
 
     inliers: np.ndarray
@@ -73,24 +73,26 @@ class Explained:
         return int(np.count_nonzero(self.inliers))
 
 
-def explain(a: Side, b: Side, max_error_px: float, seed: int = 0) -> Explained:
-    def as_rays(first: Rays, second: Rays) -> Explained:
-        return Explained(ray_inliers(first, second, max_error_px, seed), first.focal_px)
+def explain(a: Side, b: Side, max_error_px: float, seed: int = 0) -> EpipolarInliers:
+    """Return the inliers of the best epipolar geometry, trying a panorama or a fisheye where the model is unknown."""
+
+    def as_rays(first: Rays, second: Rays) -> EpipolarInliers:
+        return EpipolarInliers(ray_inliers(first, second, max_error_px, seed), first.focal_px)
 
     if a.bent or b.bent:
         best = as_rays(a.rays(a.lens.camera), b.rays(b.lens.camera))
     else:
-        best = Explained(epipolar_inliers(a.xy / a.reduction, b.xy / b.reduction, max_error_px, seed))
+        best = EpipolarInliers(epipolar_inliers(a.xy / a.reduction, b.xy / b.reduction, max_error_px, seed))
     if a.may_be_panorama or b.may_be_panorama:
         best = max(best, as_rays(a.as_panorama(), b.as_panorama()), key=len)
     unknown = [side.lens for side in (a, b) if side.lens.camera is None]
     if unknown and all(lens.width and lens.model in ("", FISHEYE) for lens in unknown):
-        best = _widened(a, b, best, max_error_px)
+        best = _try_fisheye(a, b, best, max_error_px)
     return best
 
 
-def _widened(a: Side, b: Side, plain: Explained, max_error_px: float) -> Explained:
-    """What a fisheye explains, if that is clearly more. Most ordinary pairs are done after at most two linear fits."""
+def _try_fisheye(a: Side, b: Side, plain: EpipolarInliers, max_error_px: float) -> EpipolarInliers:
+    """Return a fisheye's inliers if they are clearly more, else `plain`. Most pairs take at most two linear fits."""
     enough = len(plain) + max(_MIN_GAINED, _MIN_GAIN * len(plain))
     if len(plain) < _MIN_GAINED or enough > len(plain.inliers):
         return plain
@@ -101,7 +103,7 @@ def _widened(a: Side, b: Side, plain: Explained, max_error_px: float) -> Explain
     for width in _WIDTHS_DEG:
         sides = a.as_fisheye(width), b.as_fisheye(width)
         errors = grown_errors(*sides, best.inliers, max_error_px)
-        best = max(best, Explained(errors < max_error_px, sides[0].focal_px), key=len)
+        best = max(best, EpipolarInliers(errors < max_error_px, sides[0].focal_px), key=len)
         least = min(least, np.median(errors[plain.inliers]))
     if len(best) < enough:
         return plain

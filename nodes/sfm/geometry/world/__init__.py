@@ -1,1 +1,1 @@
-"""Tie a model to positions in the world: their noise, the false ones among them, and the transform."""
+"""Georegistration: the noise of positions, the outliers among them, and the transform from a model to the world."""

@@ -14,9 +14,9 @@ _LEAST_SHOWN = 1 / 3  # likewise; a soft model would otherwise follow its positi
 _WHITE_PER_BIAS = 2.0 ** np.arange(-5, 3)  # the ratios that are tried
 _OWN_NOISE_FROM = 10  # fixes; receivers with fewer are measured together
 _PRECISE_M = 0.5  # a stated deviation that only corrections reach
-_BEND_TERMS = 6
+_BEND_TERMS = 6  # of a quadric
 _AS_STATED = 2.5  # times the stated deviation
-_FREEDOMS = 7  # of the similarity that the errors are left by
+_SIMILARITY_DOF = 7  # degrees of freedom of the similarity that was fitted to the fixes
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class Fixes:
 
     @classmethod
     def of(cls, enu: np.ndarray, stated: np.ndarray, receiver: np.ndarray, time_s: np.ndarray) -> "Fixes":
-        """A coordinate that is not known is NaN."""
+        """Return fixes with a first guess at their noise. A coordinate that is not known is NaN."""
         noise = stated, _LEAST_WHITE * stated, np.full(enu.shape, _LASTING_S[0]), np.ones(enu.shape)
         return cls(np.nan_to_num(enu), receiver, time_s.astype(float), np.isfinite(enu), stated, *noise)
 
@@ -60,7 +60,7 @@ class Whitening:
     weights: np.ndarray
 
     def __call__(self, errors: np.ndarray) -> np.ndarray:
-        """Of errors (n, 3), or of their derivatives (n, 3, ...)."""
+        """Whiten errors (n, 3), or their derivatives (n, 3, ...), to (m, ...)."""
         return np.einsum("mk,mk...->m...", self.weights, errors[self.rows, self.axis[:, None]])
 
 
@@ -70,7 +70,7 @@ def whitening(fixes: Fixes) -> Whitening:
 
 
 def _predictions(fixes: Fixes, axis: int) -> tuple[np.ndarray, np.ndarray]:
-    """`Whitening.rows` and `weights` on one axis. The last column is the fix itself."""
+    """Return `Whitening.rows` and `weights` on one axis. The last column is the fix itself."""
     used = np.flatnonzero(fixes.used[:, axis])
     earlier = np.arange(len(used))[:, None] - _LAGS
     rows = used[earlier.clip(min=0)]
@@ -85,7 +85,7 @@ def _predictions(fixes: Fixes, axis: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def measured(fixes: Fixes, errors: np.ndarray) -> Fixes:
-    """With the noise that best explains the `errors` (n, 3), but never less than is stated.
+    """Return the fixes with the noise that best explains the `errors` (n, 3), but never less than is stated.
 
     Over a few steps the images are far better than any receiver, so the errors there are the receiver's own. But where
     a dome or a bend explains all beyond what a precise receiver states, that is the model's, and it is believed.
@@ -93,16 +93,14 @@ def measured(fixes: Fixes, errors: np.ndarray) -> Fixes:
     _, receiver, counts = np.unique(fixes.receiver, return_inverse=True, return_counts=True)
     group = np.where(counts[receiver] >= _OWN_NOISE_FROM, receiver, -1)
     plan = (fixes.enu + errors)[:, :2]  # the model's, which is free of the noise
-    errors = errors / np.sqrt(max(1 - _FREEDOMS / max(fixes.used.sum(), 1), 0.3))
+    errors = errors / np.sqrt(max(1 - _SIMILARITY_DOF / max(fixes.used.sum(), 1), 0.3))
     bias, white, lasting_s, shown = (part.copy() for part in (fixes.bias, fixes.white, fixes.lasting_s, fixes.shown))
     for axes in ([0, 1], [2]):
         if not len(rows := np.flatnonzero(fixes.used[:, axes[0]])):
             continue
         chosen, cells = fixes[rows], np.ix_(rows, np.array(axes))
-        noise, precise = (
-            _likeliest(chosen, group[rows], errors[cells] / fixes.stated[cells]),
-            chosen.stated[:, 0] < _PRECISE_M,
-        )
+        noise = _likeliest(chosen, group[rows], errors[cells] / fixes.stated[cells])
+        precise = chosen.stated[:, 0] < _PRECISE_M
         if precise.sum() >= _BEND_TERMS + 2:
             unbent = _likeliest(chosen, group[rows], _unbent(plan[rows], errors[cells], chosen.stated[:, axes[:1]]))
             noise = np.where(precise & (unbent[0] <= _AS_STATED), unbent, noise)
@@ -114,16 +112,16 @@ def measured(fixes: Fixes, errors: np.ndarray) -> Fixes:
 
 
 def _unbent(plan: np.ndarray, errors: np.ndarray, stated: np.ndarray) -> np.ndarray:
-    """What a quadric over the ground `plan` (n, 2) leaves of the `errors` (n, a), in `stated` (n, 1) deviations."""
+    """Return what a quadric over the ground `plan` (n, 2) leaves of `errors` (n, a), in `stated` (n, 1) deviations."""
     plan = plan - plan.mean(axis=0)
     x, y = plan.T / max(float(np.abs(plan).max()), 1e-9)
-    params = np.column_stack([np.ones(len(x)), x, y, x * x, x * y, y * y]) / stated
-    left = errors / stated - params @ np.linalg.lstsq(params, errors / stated)[0]
+    basis = np.column_stack([np.ones(len(x)), x, y, x * x, x * y, y * y]) / stated
+    left = errors / stated - basis @ np.linalg.lstsq(basis, errors / stated)[0]
     return left / np.sqrt(1 - _BEND_TERMS / len(x))
 
 
 def _likeliest(fixes: Fixes, group: np.ndarray, errors: np.ndarray) -> np.ndarray:
-    """The noise (3, n) of each fix's `group`, from errors (n, a) in stated deviations.
+    """Return the likeliest noise (3, n) of each fix's `group`, from errors (n, a) in stated deviations.
 
     That is its deviation over the stated one, the white noise over the bias, and the time constant.
     """
@@ -150,16 +148,16 @@ def _add_innovations(
     white: np.ndarray,
     sums: np.ndarray,
 ) -> None:
-    """A Kalman filter for each kind of noise, with a bias of unit variance.
+    """Run a Kalman filter for each kind of noise, with a bias of unit variance.
 
-    `sums` (2, groups, kinds) gets the squares of its surprises over their variances, and the logarithms of those.
+    `sums` (2, groups, kinds) gets the squares of its innovations over their variances, and the logarithms of those.
     """
     for kind in range(len(white)):
         bias, variance = 0.0, 1.0
         for n in range(len(errors)):
             kept = np.exp(-gaps_s[n] / lasting_s[kind])
             bias, variance = kept * bias, 1 + kept**2 * (variance - 1)
-            surprise, spread = errors[n] - bias, variance + white[kind] ** 2
-            sums[0, group[n], kind] += surprise**2 / spread
+            innovation, spread = errors[n] - bias, variance + white[kind] ** 2
+            sums[0, group[n], kind] += innovation**2 / spread
             sums[1, group[n], kind] += np.log(spread)
-            bias, variance = bias + variance / spread * surprise, variance * (1 - variance / spread)
+            bias, variance = bias + variance / spread * innovation, variance * (1 - variance / spread)

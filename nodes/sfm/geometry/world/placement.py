@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from covimap.nodes.sfm.geometry.transforms import Similarity, nearest_rotation, stepped
+from covimap.nodes.sfm.geometry.transforms import Similarity, by_similarity, nearest_rotation, stepped
 from covimap.nodes.sfm.geometry.world.noise import Fixes, measured, whitening
 from covimap.nodes.sfm.geometry.world.screening import screened
 
 MIN_FIXES = 5  # fewer cannot show that one of them is false
 TAIL = 3.0  # standard deviations: the scale of the Cauchy loss on a position
-_SAMPLES, _JUDGES = 100, 200  # triples that are tried for a start, and the points that judge them
+_SAMPLES, _SCORED = 100, 200  # triples that are tried for a start, and the points that score them
 _ROUNDS, _STEPS = 3, 6  # of screening and measuring, and of Gauss-Newton in each
 _MAX_SCALE_DEVIATION = 0.2  # beyond, scale and heading are noise
 _START_UP_ERROR = 0.3  # radians
@@ -59,7 +59,7 @@ class Placement:
 
 
 def place(centres: np.ndarray, fixes: Fixes, attitude: Attitude, control: Ties = NO_TIES) -> Placement | None:
-    """From the cameras at `centres` (n, 3) with their `fixes`, and from control points, which win over those.
+    """Fit the similarity to camera `centres` (n, 3) with their `fixes`, and to control points, which win over those.
 
     Returns None if they are too few, or too close together for their noise.
     """
@@ -87,7 +87,7 @@ def place(centres: np.ndarray, fixes: Fixes, attitude: Attitude, control: Ties =
 
 
 def _start(ties: Ties, up: np.ndarray) -> Similarity | None:
-    """The transform of three ties that leaves the least Cauchy loss on the ground plan."""
+    """Return the transform, fitted to three ties, that leaves the least Cauchy loss on the ground plan."""
     random, count = np.random.default_rng(0), len(ties.xyz)
     samples = np.array([random.choice(count, min(count, 3), replace=False) for _ in range(_SAMPLES)])
     source, target = ties.xyz[samples], ties.enu[samples]
@@ -97,22 +97,19 @@ def _start(ties: Ties, up: np.ndarray) -> Similarity | None:
     rotation = nearest_rotation(scale[:, None, None] * b.swapaxes(1, 2) @ a + upright)
     turned = Similarity(scale, rotation, np.zeros(3))
     tried = replace(turned, translation=target.mean(axis=1) - turned.points(source.mean(axis=1)))
-    judges = random.permutation(count)[:_JUDGES]
-    errors = (tried.points(ties.xyz[judges, None]) - ties.enu[judges, None]) / ties.deviation[judges, None]
+    scored = random.permutation(count)[:_SCORED]
+    errors = (tried.points(ties.xyz[scored, None]) - ties.enu[scored, None]) / ties.deviation[scored, None]
     best = tried[int(np.log1p(np.sum(errors[..., :2] ** 2, axis=-1)).sum(axis=0).argmin())]
     return best if best.scale > 0 else None
 
 
 def _by_transform(arms: np.ndarray) -> np.ndarray:
-    """Derivatives (n, 3, 10) of points at `arms` from the pivot: as in `Placement`, then by the fixes' shift."""
-    derivatives = np.zeros((len(arms), 3, 10))
-    derivatives[:, :, :3] = np.cross(np.eye(3), arms[:, None]).swapaxes(1, 2)
-    derivatives[:, :, 3:6], derivatives[:, :, 6] = np.eye(3), arms
-    return derivatives
+    """Return derivatives (n, 3, 10) of points at `arms` from the pivot: `by_similarity`, then by the fixes' shift."""
+    return np.concatenate([by_similarity(arms), np.zeros((len(arms), 3, 3))], axis=2)
 
 
 def _robust(values: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
-    """Rows of the linear system, with the value last, under the Cauchy loss."""
+    """Return rows of the linear system, with the value last, reweighted for the Cauchy loss."""
     return np.column_stack([jacobian, values]) / np.sqrt(1 + (values[:, None] / TAIL) ** 2)
 
 

@@ -15,7 +15,7 @@ _MAX_DRIFT = 0.25  # of the distance from where model and positions agree
 
 
 def screened(fixes: Fixes, errors: np.ndarray) -> Fixes:
-    """Without the coordinates whose `errors` (n, 3) are false. A false height leaves the place on the ground in use."""
+    """Return the fixes without the coordinates whose `errors` (n, 3) are outliers. A false height is dropped alone."""
     used = fixes.used.copy()
     for axes in ([0, 1], [2]):
         rows = np.flatnonzero(used[:, axes[0]] & used[:, 0])
@@ -33,7 +33,7 @@ def screened(fixes: Fixes, errors: np.ndarray) -> Fixes:
 
 
 def _limits(errors: np.ndarray, stated: np.ndarray) -> np.ndarray:
-    """The longest that each of the errors (n, a) may be. Half of those on one axis lie lower than of those on two."""
+    """Return the longest that each of the errors (n, a) may be. The median is lower on one axis than on two."""
     typical = np.median(np.linalg.norm(errors, axis=1) / stated) * (1.5 if errors.shape[1] == 1 else 1.0)
     return np.maximum(stated * max(_DEVIATIONS, _MEDIANS * typical), _LEAST_M)
 
@@ -43,7 +43,7 @@ def _ordinary(errors: np.ndarray, stated: np.ndarray) -> np.ndarray:
 
 
 def _true_in_sequence(enu: np.ndarray, errors: np.ndarray, stated: np.ndarray, near: np.ndarray) -> np.ndarray:
-    """Of one receiver. Drift grows slowly out of the errors that are `near`; a false position comes with a jump."""
+    """Return the inlier mask (n,) of one receiver's fixes. Drift grows slowly from the `near` ones; outliers jump."""
     padded = np.pad(errors, ((_NEIGHBOURS, _NEIGHBOURS), (0, 0)), "reflect")
     trend = np.median(sliding_window_view(padded, 2 * _NEIGHBOURS + 1, axis=0), axis=-1)
     rows = np.flatnonzero(_ordinary(errors - trend, stated / 2))

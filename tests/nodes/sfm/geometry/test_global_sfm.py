@@ -6,7 +6,7 @@ import pytest
 from covimap.nodes.sfm.geometry.adjustment.problem import FIXED, Gauge, Observations, Problem
 from covimap.nodes.sfm.geometry.cameras.layout import FOCAL, NUM_PARAMS
 from covimap.nodes.sfm.geometry.cameras.models import with_focal
-from covimap.nodes.sfm.geometry.global_sfm import evaluate, is_better, polish, solve_afresh, with_strays_posed
+from covimap.nodes.sfm.geometry.global_sfm import evaluate, is_better, polish, reregister_outliers, solve_afresh
 from covimap.nodes.sfm.geometry.transforms import centres, stepped
 from covimap.tools.evaluation import position_rmse
 from covimap.tools.synthetic.paths import street
@@ -68,4 +68,4 @@ def test_an_image_that_averaging_left_astray_is_posed_from_the_others_points():
     steps[7] = 0.3, 0, 0.2, 2, 0, 1
     astray = polish(problem, stepped(PATH, steps), problem.intrinsics)
     assert position_rmse(centres(astray.pose), centres(PATH)) > 0.3
-    assert position_rmse(centres(with_strays_posed(problem, astray).pose), centres(PATH)) < 0.01
+    assert position_rmse(centres(reregister_outliers(problem, astray).pose), centres(PATH)) < 0.01

@@ -1,4 +1,7 @@
-"""The cameras' linear system: a sparse symmetric matrix of blocks, with a node for each free pose or lens."""
+"""The matrix of the reduced camera system: sparse and symmetric, with a block for each two coupled nodes.
+
+A node is a group of at most `WIDTH` free parameters, such as one frame's pose.
+"""
 
 from typing import NamedTuple
 
@@ -12,8 +15,8 @@ WIDTH = 8  # of every block: one vector of `simd`. Past its own width a node has
 _EMPTY = -1
 
 
-class Pattern(NamedTuple):
-    """Block b joins node `row[b]` >= `column[b]`, which `shared[b]` points touch both. Block n is node n's own.
+class BlockPattern(NamedTuple):
+    """Block b joins nodes `row[b]` >= `column[b]`, which `shared[b]` points couple. Block n is node n's diagonal one.
 
     `table` is a hash table with rows of key and block.
     """
@@ -28,26 +31,29 @@ class Pattern(NamedTuple):
 def find_pattern(
     start: np.ndarray,
     image: np.ndarray,
-    moving: int,
-    intrinsics: np.ndarray,
+    direct: int,
+    image_nodes: np.ndarray,
     priors: list[np.ndarray],
     width: np.ndarray,
-) -> Pattern:
-    """Of a problem's observations. Each row of `intrinsics` holds an image's other nodes, of `priors` a residual's."""
+) -> BlockPattern:
+    """Return the blocks that a problem couples. The arguments are as in `schur.Layout`.
+
+    Each of the `priors` has a row of nodes for each residual.
+    """
     count = len(width)
     pairs = [nodes[:, [n, m]] for nodes in priors for n in range(nodes.shape[1]) for m in range(n)]
     joined = np.ascontiguousarray(np.concatenate([np.zeros((0, 2), np.int64), *pairs]))
     size = 1 << (count * min(2 * count, 128)).bit_length()
     while True:
         table, entries = np.full((size, 2), _EMPTY), np.zeros((3, size // 2), np.int64)
-        if blocks := _fill(start, image, moving, intrinsics, joined, count, table, entries):
-            return Pattern(width, entries[0, :blocks], entries[1, :blocks], entries[2, :blocks], table)
+        if blocks := _fill(start, image, direct, image_nodes, joined, count, table, entries):
+            return BlockPattern(width, entries[0, :blocks], entries[1, :blocks], entries[2, :blocks], table)
         size *= 4
 
 
 @inner
 def _place(table: np.ndarray, row: int, column: int) -> tuple[int, np.uint64]:
-    """The block's key, and the row of the table that holds it or would."""
+    """Return the block's key, and the row of the hash table that holds it or would."""
     key, mask = (row << 32) + column, np.uint64(len(table) - 1)
     at = (np.uint64(key) * np.uint64(0x9E3779B97F4A7C15) >> np.uint64(32)) & mask
     while table[at, 0] != key and table[at, 0] != _EMPTY:
@@ -56,14 +62,14 @@ def _place(table: np.ndarray, row: int, column: int) -> tuple[int, np.uint64]:
 
 
 @inner
-def slot(pattern: Pattern, row: int, column: int) -> int:
-    """The block of two nodes, `row` > `column`."""
+def slot(pattern: BlockPattern, row: int, column: int) -> int:
+    """Return the block of two nodes, `row` > `column`."""
     return pattern.table[_place(pattern.table, row, column)[1], 1]
 
 
 @inner
 def _join(table: np.ndarray, entries: np.ndarray, blocks: int, first: int, second: int) -> int:
-    """Count one more tie between two nodes. Returns the new number of blocks, or 0 if there is no room."""
+    """Count one more coupling of two nodes. Return the new number of blocks, or 0 if there is no room."""
     row, column = max(first, second), min(first, second)
     key, at = _place(table, row, column)
     if table[at, 0] == _EMPTY:
@@ -79,23 +85,23 @@ def _join(table: np.ndarray, entries: np.ndarray, blocks: int, first: int, secon
 def _fill(
     start: np.ndarray,
     image: np.ndarray,
-    moving: int,
-    intrinsics: np.ndarray,
+    direct: int,
+    image_nodes: np.ndarray,
     joined: np.ndarray,
     count: int,
     table: np.ndarray,
     entries: np.ndarray,
 ) -> int:
-    """Returns the number of blocks, or 0 if the table is too small."""
+    """Enter all couplings in the table. Return the number of blocks, or 0 if the table is too small."""
     nodes, last_point, blocks = np.empty(count, np.int64), np.full(count, -1), count
     for node in range(count):
         entries[0, node] = entries[1, node] = node
     for point in range(len(start) - 1):
         used = 0
         for o in range(start[point], start[point + 1]):
-            if image[o] < moving:
+            if image[o] < direct:
                 nodes[used], used = image[o], used + 1
-            for node in intrinsics[image[o]]:
+            for node in image_nodes[image[o]]:
                 if node < 0:
                     break
                 if last_point[node] != point:
@@ -114,7 +120,7 @@ def _fill(
 
 @kernel
 def add_residuals(
-    pattern: Pattern,
+    pattern: BlockPattern,
     node: np.ndarray,
     place: np.ndarray,
     value: np.ndarray,
@@ -122,7 +128,7 @@ def add_residuals(
     blocks: np.ndarray,
     gradient: np.ndarray,
 ) -> None:
-    """Add the normal equations of a prior's `Residuals`, whose parameters lie at `node` and `place`."""
+    """Add the normal equations of `PriorResiduals`, whose parameters lie at `node` and `place` (n, k)."""
     for n in range(len(value)):
         for r in range(node.shape[1]):
             row = node[n, r]
@@ -136,8 +142,8 @@ def add_residuals(
                     blocks[block, place[n, r], place[n, s]] += jacobian[n, r] * jacobian[n, s]
 
 
-def solve_dense(pattern: Pattern, blocks: np.ndarray, right: np.ndarray) -> np.ndarray | None:
-    """The solution (nodes, WIDTH), by Cholesky. None if the matrix is not positive definite."""
+def solve_dense(pattern: BlockPattern, blocks: np.ndarray, right: np.ndarray) -> np.ndarray | None:
+    """Solve for (nodes, WIDTH) unknowns by Cholesky. Return None if the matrix is not positive definite."""
     used = np.arange(WIDTH) < pattern.width[:, None]
     _, values, failed = dposv(_dense(pattern, blocks).T, right[used], overwrite_a=True)
     solution = np.zeros_like(right)
@@ -146,8 +152,8 @@ def solve_dense(pattern: Pattern, blocks: np.ndarray, right: np.ndarray) -> np.n
 
 
 @kernel
-def _dense(pattern: Pattern, blocks: np.ndarray) -> np.ndarray:
-    """The lower triangle, without the padding."""
+def _dense(pattern: BlockPattern, blocks: np.ndarray) -> np.ndarray:
+    """Return the matrix's lower triangle as a dense array, without the padding."""
     first, size = np.empty(len(pattern.width), np.int64), 0
     for node in range(len(first)):
         first[node], size = size, size + pattern.width[node]

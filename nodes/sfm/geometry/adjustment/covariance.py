@@ -1,4 +1,4 @@
-"""How far noise may have moved the cameras of a solved problem: the inverse of their linear system."""
+"""The covariance of a solved problem's poses and intrinsics: the inverse of its reduced camera system."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -6,24 +6,23 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from covimap.nodes.sfm.geometry.adjustment import schur
-from covimap.nodes.sfm.geometry.adjustment.blocks import WIDTH, Pattern, add_residuals, find_pattern
+from covimap.nodes.sfm.geometry.adjustment.blocks import WIDTH, BlockPattern
 from covimap.nodes.sfm.geometry.adjustment.problem import Problem
-from covimap.nodes.sfm.geometry.adjustment.unknowns import arrange
-from covimap.nodes.sfm.geometry.cameras.layout import NUM_PARAMS
-from covimap.nodes.sfm.geometry.transforms import centres
+from covimap.nodes.sfm.geometry.adjustment.reduced_system import ReducedSystem
+from covimap.nodes.sfm.geometry.transforms import by_similarity, centres
 
 _EXACT_UP_TO = 1500  # unknowns; beyond, the covariance is that of random draws
 _DRAWS = 96  # which give a standard deviation to 7%
 _FLOOR = 1e-11  # of the diagonal: makes finite what nothing holds
-_LOOSE = 20.0  # times the median deviation of a pose
+_UNCONSTRAINED_MEDIANS = 20.0  # times the median deviation of a pose
 _NORMAL_95 = 1.6449
 
 
-class System(NamedTuple):
-    """The cameras' normal equations with the points eliminated, as entries of the lower triangle.
+class NormalEquations(NamedTuple):
+    """The reduced camera system, as the entries of its lower triangle.
 
-    The six steps of each moving image come first. `intrinsics` (cameras, TERMS) gives the unknown of each term, or -1.
+    The six parameters of each moving frame come first. `intrinsics` (cameras, NUM_PARAMS) gives the unknown of each
+    intrinsic parameter, or -1.
     """
 
     row: np.ndarray
@@ -38,27 +37,17 @@ class System(NamedTuple):
         return matrix
 
 
-def linear_system(problem: Problem) -> System:
-    p, moving = problem, problem.gauge.moving
-    unknowns = arrange(len(p.pose), moving, p.owner)
-    layout = schur.Layout(
-        *p.observations, p.camera, moving, unknowns.intrinsic_nodes, unknowns.intrinsic_params, p.loss_scale**2
-    )
-    priors = [prior.residuals(p.pose, p.intrinsics) for prior in p.priors]
-    nodes = [unknowns.node[prior.parameters] for prior in priors]
-    pattern = find_pattern(
-        layout.start, layout.image, moving, unknowns.intrinsic_nodes[p.camera], nodes, unknowns.width
-    )
-    blocks, gradient, _ = schur.reduce(layout, pattern, p.pose, p.intrinsics, p.xyz, 0.0)
-    for prior, node in zip(priors, nodes, strict=True):
-        add_residuals(pattern, node, unknowns.place[prior.parameters], prior.value, prior.jacobian, blocks, gradient)
-    first = np.cumsum(pattern.width) - pattern.width
-    node, place = unknowns.node[6 * len(p.pose) :], unknowns.place[6 * len(p.pose) :]
-    intrinsics = np.where(node >= 0, first[node] + place, -1).reshape(-1, NUM_PARAMS)
-    return System(*_entries(pattern, blocks, first), gradient[np.arange(WIDTH) < pattern.width[:, None]], intrinsics)
+def linear_system(problem: Problem) -> NormalEquations:
+    """Return the undamped normal equations of a problem where it stands, with the points eliminated."""
+    system = ReducedSystem(problem)
+    pattern, (blocks, gradient, _) = system.pattern, system.linearise(system.start, 0.0)
+    first, (node, place) = np.cumsum(pattern.width) - pattern.width, np.divmod(system.index[1], WIDTH)
+    intrinsics = np.where(node >= 0, first[node] + place, -1)
+    gradient = gradient[np.arange(WIDTH) < pattern.width[:, None]]
+    return NormalEquations(*_entries(pattern, blocks, first), gradient, intrinsics)
 
 
-def _entries(pattern: Pattern, blocks: np.ndarray, first: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _entries(pattern: BlockPattern, blocks: np.ndarray, first: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     places = np.arange(WIDTH, dtype=np.int32)
     row = first[pattern.row].astype(np.int32)[:, None, None] + places[:, None]
     column = first[pattern.column].astype(np.int32)[:, None, None] + places
@@ -69,10 +58,10 @@ def _entries(pattern: Pattern, blocks: np.ndarray, first: np.ndarray) -> tuple[n
 
 @dataclass(frozen=True)
 class Deviations:
-    """Columns of changes to the cameras. A covariance is the sum of the products of two rows.
+    """A square root of the covariance: that of two quantities is the dot product of their rows.
 
     `turn` and `shift` (moving, 3, k) are rotation vectors and motions of the centres, both in the world's frame.
-    `intrinsics` (cameras, TERMS) gives each term's row of `params` (m + 1, k), whose last is zero.
+    `intrinsics` (cameras, NUM_PARAMS) gives each parameter's row of `params` (m + 1, k), whose last is zero.
     """
 
     turn: np.ndarray
@@ -82,20 +71,22 @@ class Deviations:
 
     @classmethod
     def of_steps(cls, pose: np.ndarray, steps: np.ndarray, intrinsics: np.ndarray) -> "Deviations":
-        """From columns `steps` of the unknowns of a `System`, for the poses of its moving images."""
+        """Convert columns `steps` of the unknowns of `NormalEquations`, given the moving frames' `pose` (n, 3, 4)."""
         count, back = len(pose), -pose[:, :, :3].swapaxes(1, 2)
         own = steps[: 6 * count].reshape(count, 6, -1)
         params = np.vstack([steps[6 * count :], np.zeros(steps.shape[1])])
         return cls(back @ own[:, :3], back @ own[:, 3:], params, np.where(intrinsics < 0, -1, intrinsics - 6 * count))
 
     def aligned(self, pose: np.ndarray, depth: float) -> "Deviations":
-        """Less the similarity that `align_poses` would take out of each column.
+        """Return the deviations without the similarity that `align_poses` would take out of each column.
 
-        A pose that next to nothing holds has no say in that, or all would seem as loose as it is.
+        A pose that is hardly constrained is left out of the fit, or all would seem as uncertain as it is.
         """
-        (turn, shift), lever2 = _similarities(pose), 2 * (0.1 * depth) ** 2
+        arms = centres(pose) - centres(pose).mean(axis=0)
+        turn, shift = np.tile(np.eye(3, 7), (len(pose), 1, 1)), by_similarity(arms)
+        lever2 = 2 * (0.1 * depth) ** 2
         variance = np.sum(self.shift**2, axis=(1, 2)) + lever2 * np.sum(self.turn**2, axis=(1, 2))
-        held = ~(variance > _LOOSE**2 * np.sort(variance)[len(pose) // 2])
+        held = ~(variance > _UNCONSTRAINED_MEDIANS**2 * np.sort(variance)[len(pose) // 2])
         by_turn, by_shift, flat = turn[held].reshape(-1, 7), shift[held].reshape(-1, 7), (3 * held.sum(), -1)
         fit = np.linalg.pinv(by_shift.T @ by_shift + lever2 * by_turn.T @ by_turn, hermitian=True)
         amounts = fit @ (
@@ -104,21 +95,12 @@ class Deviations:
         return Deviations(self.turn - turn @ amounts, self.shift - shift @ amounts, self.params, self.intrinsics)
 
     def of_param(self, param: int) -> np.ndarray:
-        """By camera, the standard deviation of one term of its lens."""
+        """Return the standard deviation (cameras,) of one intrinsic parameter."""
         return np.linalg.norm(self.params[self.intrinsics[:, param]], axis=1)
 
 
-def _similarities(pose: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The turns and shifts (n, 3, 7) of the cameras under each freedom of a similarity."""
-    arms = centres(pose) - centres(pose).mean(axis=0)
-    turn, shift = np.zeros((2, len(pose), 3, 7))
-    turn[:, :, :3] = shift[:, :, 3:6] = np.eye(3)
-    shift[:, :, :3], shift[:, :, 6] = np.cross(np.eye(3), arms[:, None]).swapaxes(1, 2), arms
-    return turn, shift
-
-
-def hold_gauge(system: System, pose: np.ndarray) -> System:
-    """With stiff springs on the best-held pose, and on the one coordinate of another that says most of the scale."""
+def hold_gauge(system: NormalEquations, pose: np.ndarray) -> NormalEquations:
+    """Fix the gauge by stiff priors on the best-constrained pose, and on the coordinate that best gives the scale."""
     count, on_diagonal = len(pose), np.flatnonzero(system.row == system.column)
     places = on_diagonal[np.argsort(system.row[on_diagonal])]
     stiffness = system.value[places][: 6 * count].reshape(count, 6)
@@ -132,7 +114,7 @@ def hold_gauge(system: System, pose: np.ndarray) -> System:
 
 
 def deviations(problem: Problem) -> Deviations:
-    """For weighted errors of variance 1. Where every image moves, they are relative to the model as a whole."""
+    """Return the deviations for weighted errors of variance 1. If every frame moves, they are relative to the model."""
     pose, system = problem.pose[: problem.gauge.moving], linear_system(problem)
     floating = len(pose) == len(problem.pose)
     system = hold_gauge(system, pose) if floating else system
@@ -142,7 +124,7 @@ def deviations(problem: Problem) -> Deviations:
 
 
 def factor(matrix: np.ndarray) -> np.ndarray:
-    """The lower Cholesky factor. Where rounding has left the matrix indefinite, its diagonal is raised."""
+    """Return the lower Cholesky factor. Where rounding has left the matrix indefinite, its diagonal is raised."""
     for raised in (0.0, *np.logspace(-10, 2, 7)):
         lifted = matrix + np.diag(raised * (np.abs(matrix.diagonal()) + 1e-9)) if raised else matrix
         lower, failed = lapack.dpotrf(lifted.T, lower=True)
@@ -151,11 +133,11 @@ def factor(matrix: np.ndarray) -> np.ndarray:
     raise np.linalg.LinAlgError("the cameras' system is not finite")
 
 
-def _exact_root(system: System) -> np.ndarray:
+def _exact_root(system: NormalEquations) -> np.ndarray:
     return lapack.dtrtri(factor(system.dense()), lower=True, overwrite_c=True)[0].T
 
 
-def _drawn_root(system: System) -> np.ndarray:
+def _drawn_root(system: NormalEquations) -> np.ndarray:
     from scipy.sparse import csc_array, tril  # most maps never need them
     from scipy.sparse.linalg import splu
 
@@ -169,7 +151,7 @@ def _drawn_root(system: System) -> np.ndarray:
 
 
 def bound_95(columns: np.ndarray) -> np.ndarray:
-    """The length (n,) that 95% of normal vectors stay under, from their deviations (n, 3, k).
+    """Return the length (n,) that 95% of normal vectors stay under, from their deviations (n, 3, k).
 
     The squared length is taken as the scaled chi-square of its mean and variance, with Wilson and Hilferty's quantile.
     """

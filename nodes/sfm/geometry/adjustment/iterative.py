@@ -11,7 +11,7 @@ from scipy.sparse.linalg import splu
 
 from covimap.nodes.sfm.common.compilation.jit import inner, kernel
 from covimap.nodes.sfm.common.compilation.simd import add_scaled, load, spread, store
-from covimap.nodes.sfm.geometry.adjustment.blocks import WIDTH, Pattern
+from covimap.nodes.sfm.geometry.adjustment.blocks import WIDTH, BlockPattern
 from covimap.nodes.sfm.geometry.transforms import centres
 
 _CLUSTER = 12  # nodes; inverting a cluster costs the cube of this, and the second level the inverse
@@ -21,13 +21,13 @@ _RIDGE = 1e-12  # cameras in one spot have no scale, and a cluster has an eighth
 
 
 class TwoLevelSolver:
-    def __init__(self, pattern: Pattern, poses: np.ndarray) -> None:
+    def __init__(self, pattern: BlockPattern, poses: np.ndarray) -> None:
         count = len(pattern.width)
-        # A lens that many images share bends the whole map, so it is a cluster of its own and part of the second level.
-        shared_intrinsics = np.bincount(pattern.row, minlength=count) > 8 * _CLUSTER
-        shared_intrinsics[: len(poses)] = False
+        # A node that many images share bends the whole map, so it is a cluster of its own and part of the second level.
+        widely_shared = np.bincount(pattern.row, minlength=count) > 8 * _CLUSTER
+        widely_shared[: len(poses)] = False
         joins = count + np.argsort(-pattern.shared[count:], kind="stable")
-        joins = joins[~shared_intrinsics[pattern.row[joins]] & ~shared_intrinsics[pattern.column[joins]]]
+        joins = joins[~widely_shared[pattern.row[joins]] & ~widely_shared[pattern.column[joins]]]
         self._cluster = cluster = np.unique(_cluster(pattern, joins), return_inverse=True)[1]
         self._count = int(cluster.max()) + 1
         order = np.argsort(cluster, kind="stable")
@@ -36,13 +36,13 @@ class TwoLevelSolver:
 
         self._modes = np.zeros((count, WIDTH, WIDTH))
         self._modes[: len(poses), :6, :7] = _similarities(poses, cluster[: len(poses)])
-        self._modes[shared_intrinsics] = np.eye(WIDTH)
+        self._modes[widely_shared] = np.eye(WIDTH)
         self._pairs, self._pair_of = np.unique(
             cluster[pattern.row] * self._count + cluster[pattern.column], return_inverse=True
         )
 
-    def solve(self, pattern: Pattern, blocks: np.ndarray, right: np.ndarray) -> np.ndarray | None:
-        """As `solve_dense`, but approximately."""
+    def solve(self, pattern: BlockPattern, blocks: np.ndarray, right: np.ndarray) -> np.ndarray | None:
+        """Solve as `solve_dense` does, but approximately."""
         try:
             inverses, coarse = self._inverses(pattern, blocks), splu(self._coarse(pattern, blocks), "MMD_AT_PLUS_A", 0)
         except (np.linalg.LinAlgError, RuntimeError):
@@ -71,7 +71,7 @@ class TwoLevelSolver:
             direction = guess + energy / before * direction
         return solution if solution.any() else None
 
-    def _inverses(self, pattern: Pattern, blocks: np.ndarray) -> np.ndarray:
+    def _inverses(self, pattern: BlockPattern, blocks: np.ndarray) -> np.ndarray:
         side = _CLUSTER * WIDTH
         matrices = np.tile(np.eye(side), (self._count, 1, 1)).reshape(-1, _CLUSTER, WIDTH, _CLUSTER, WIDTH)
         inside = np.flatnonzero(self._cluster[pattern.row] == self._cluster[pattern.column])
@@ -81,17 +81,18 @@ class TwoLevelSolver:
         matrices[cluster, row, :, column] = blocks[inside]
         return np.linalg.inv(matrices.reshape(-1, side, side))
 
-    def _coarse(self, pattern: Pattern, blocks: np.ndarray) -> sparse.csc_array:
+    def _coarse(self, pattern: BlockPattern, blocks: np.ndarray) -> sparse.csc_array:
         row, column = np.divmod(self._pairs, self._count)
         values = _project(pattern, blocks, self._modes, self._pair_of, len(row))
         size = self._count * WIDTH
         half = sparse.bsr_array((values, column, np.searchsorted(row, np.arange(self._count + 1))), shape=(size, size))
         diagonal = 2 * half.diagonal()
-        return sparse.csc_array(half + half.T + sparse.diags_array(_RIDGE * (diagonal + np.median(diagonal))))
+        typical = np.median(diagonal) or diagonal.max() or 1.0  # a cluster without poses has only zeros
+        return sparse.csc_array(half + half.T + sparse.diags_array(_RIDGE * (diagonal + typical)))
 
 
 def _similarities(poses: np.ndarray, cluster: np.ndarray) -> np.ndarray:
-    """The steps (n, 6, 7) of poses that turn, shift and scale with their cluster."""
+    """Return the steps (n, 6, 7) that poses take when their cluster is rotated, shifted and scaled."""
     position, rotation = centres(poses), poses[:, :, :3]
     sums = np.column_stack([np.bincount(cluster, axis) for axis in position.T])
     arm = position - sums[cluster] / np.bincount(cluster)[cluster, None]
@@ -110,8 +111,8 @@ def _root(parent: np.ndarray, node: int) -> int:
 
 
 @kernel
-def _cluster(pattern: Pattern, joins: np.ndarray) -> np.ndarray:
-    """Join the nodes of these blocks in turn, while a cluster has room. Returns a label for each node."""
+def _cluster(pattern: BlockPattern, joins: np.ndarray) -> np.ndarray:
+    """Join the nodes of these blocks in turn, while a cluster has room, and return a label for each node."""
     parent, size = np.arange(len(pattern.width)), np.ones(len(pattern.width), np.int64)
     for block in joins:
         first, second = _root(parent, pattern.row[block]), _root(parent, pattern.column[block])
@@ -124,7 +125,7 @@ def _cluster(pattern: Pattern, joins: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _multiply(pattern: Pattern, blocks: np.ndarray, vector: np.ndarray) -> np.ndarray:
+def _multiply(pattern: BlockPattern, blocks: np.ndarray, vector: np.ndarray) -> np.ndarray:
     product = np.zeros_like(vector)
     for b in range(len(blocks)):
         row, column = pattern.row[b], pattern.column[b]
@@ -141,8 +142,10 @@ def _multiply(pattern: Pattern, blocks: np.ndarray, vector: np.ndarray) -> np.nd
 
 
 @kernel
-def _project(pattern: Pattern, blocks: np.ndarray, modes: np.ndarray, pair_of: np.ndarray, pairs: int) -> np.ndarray:
-    """Blocks of H, by pair of clusters, such that H + H' is the matrix seen through the modes."""
+def _project(
+    pattern: BlockPattern, blocks: np.ndarray, modes: np.ndarray, pair_of: np.ndarray, pairs: int
+) -> np.ndarray:
+    """Return the blocks of H, by pair of clusters, such that H + H' is the matrix projected onto the modes."""
     values = np.zeros((pairs, WIDTH, WIDTH))
     for b in range(len(blocks)):
         row, column = pattern.row[b], pattern.column[b]

@@ -16,29 +16,32 @@ def refine_pose(
     xyz: np.ndarray,
     xy: np.ndarray,
     weight: np.ndarray,
-    scale_px: float,
+    loss_scale: float,
     focal: bool,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Gauss-Newton under a Cauchy loss, from a pose that is nearly right. Returns the new pose and lens."""
+    """Return `cam_from_world` and the intrinsics after Gauss-Newton under a Cauchy loss, from a nearly right pose.
+
+    World points `xyz` (n, 3) are seen at `xy` (n, 2). `weight` (n,) is 1 / noise, and `loss_scale` is in that noise.
+    """
     size, intrinsics = 6 + focal, intrinsics.copy()
     for _ in range(_ITERATIONS if len(xyz) > 3 else 0):
-        system = _normal_equations(pose, intrinsics, xyz, xy, weight, scale_px)
+        system = _normal_equations(pose, intrinsics, xyz, xy, weight, loss_scale)
         matrix, gradient = system[:size, :size], system[:size, 7]
         step = -np.linalg.solve(matrix + np.diag(1e-7 * matrix.diagonal() + 1e-12), gradient)
         if not np.isfinite(step).all() or (focal and abs(step[6]) > intrinsics[FOCAL] / 2):
             break
         pose = stepped(pose[None], step[None, :6])[0]
         intrinsics[FOCAL] += step[6:].sum()
-        if -step @ gradient < 1e-4 * len(xyz):  # it moved the pixels by about a hundredth
+        if -step @ gradient < 1e-4 * len(xyz):  # it moved the pixels by about a hundredth of their noise
             break
     return pose, intrinsics
 
 
 @kernel
 def _normal_equations(
-    pose: np.ndarray, intrinsics: np.ndarray, xyz: np.ndarray, xy: np.ndarray, weight: np.ndarray, scale_px: float
+    pose: np.ndarray, intrinsics: np.ndarray, xyz: np.ndarray, xy: np.ndarray, weight: np.ndarray, loss_scale: float
 ) -> np.ndarray:
-    """J' W J (8, 8), where J's columns are rotation, translation, focal length and the residual itself."""
+    """Return J' W J (8, 8), where J's columns are rotation, translation, focal length and the residual itself."""
     system, rows = np.zeros((8, 8)), np.empty((2, 8))
     for n in range(len(xyz)):
         x, y, z = transform(pose, xyz[n, 0], xyz[n, 1], xyz[n, 2])
@@ -49,7 +52,7 @@ def _normal_equations(
         for r, d in enumerate((du, dv)):
             rows[r, 0], rows[r, 1], rows[r, 2], rows[r, 3], rows[r, 4], rows[r, 5] = by_pose(x, y, z, d)
         w = weight[n] ** 2
-        w /= 1 + w * (rows[0, 7] ** 2 + rows[1, 7] ** 2) / scale_px**2
+        w /= 1 + w * (rows[0, 7] ** 2 + rows[1, 7] ** 2) / loss_scale**2
         for r in range(8):
             for s in range(8):
                 system[r, s] += w * (rows[0, r] * rows[0, s] + rows[1, r] * rows[1, s])

@@ -24,7 +24,10 @@ class Edges:
 
 
 def optimise(centres: np.ndarray, depths: np.ndarray, edges: Edges, fixed: np.ndarray) -> Similarity:
-    """One correction for each node not `fixed`, by Gauss-Newton. Position errors count in units of the node's depth."""
+    """Return a correction for each node at `centres` (n, 3), by Gauss-Newton. Those that are `fixed` (n,) bool stay.
+
+    Position errors count in units of the node's depth.
+    """
     count, i, j, measured = len(centres), edges.first, edges.second, edges.second_from_first
     rotation, log_scale, position = np.tile(np.eye(3), (count, 1, 1)), np.zeros(count), centres.copy()
     offset = measured.points(centres[i]) - centres[j]

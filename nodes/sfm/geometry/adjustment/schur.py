@@ -1,4 +1,7 @@
-"""The linear steps of bundle adjustment, with the points eliminated, compiled."""
+"""Compiled steps of bundle adjustment, with the points eliminated by the Schur complement.
+
+`pose`, `by_step` and `intrinsics` are those of a `ProjectionChain`.
+"""
 
 from typing import Any, NamedTuple
 
@@ -6,37 +9,39 @@ import numpy as np
 
 from covimap.nodes.sfm.common.compilation.jit import inner, kernel
 from covimap.nodes.sfm.common.compilation.simd import add_scaled, load, spread, store, vector_of
-from covimap.nodes.sfm.geometry.adjustment.blocks import WIDTH, Pattern, slot
+from covimap.nodes.sfm.geometry.adjustment.blocks import WIDTH, BlockPattern, slot
 from covimap.nodes.sfm.geometry.cameras.layout import NUM_PARAMS
 from covimap.nodes.sfm.geometry.cameras.projection import by_param, linearise, squared_error
 from covimap.nodes.sfm.geometry.transforms import by_pose, rotate_back, transform
 
-_WORST_ERROR2 = 1e8  # what an observation costs that its lens does not see: more than any in a picture
+_WORST_ERROR2 = 1e8  # what an observation costs that its camera cannot see: more than any in a picture
 
 
 class Layout(NamedTuple):
-    """What no iteration changes: the `Observations`, each image's camera, and the `Unknowns` of the lenses."""
+    """What no iteration changes: the `Observations`, and the unknowns that each depends on."""
 
     start: np.ndarray
     image: np.ndarray
     xy: np.ndarray
     weight: np.ndarray
-    camera: np.ndarray
-    moving: int
-    intrinsic_nodes: np.ndarray
-    intrinsic_params: np.ndarray
-    scale2: float
+    pose_row: np.ndarray  # by observation
+    camera: np.ndarray  # by image
+    direct: int  # the pose of each image i before this is node i itself, which is the fast and ordinary case
+    nodes: np.ndarray  # with `columns`, the `image_nodes` of all other free parameters
+    columns: np.ndarray
+    scale2: float  # the loss's scale, squared
 
 
 @kernel
 def cost(k: Layout, pose: np.ndarray, intrinsics: np.ndarray, xyz: np.ndarray) -> float:
+    """Return the sum of the Cauchy losses of the weighted reprojection errors."""
     total = 0.0
     for p in range(len(xyz)):
         product = 1.0  # one logarithm serves several observations
         for o in range(k.start[p], k.start[p + 1]):
-            i = k.image[o]
+            i, view = k.image[o], k.pose_row[o]
             error2 = squared_error(
-                intrinsics[k.camera[i]], pose[i], xyz[p, 0], xyz[p, 1], xyz[p, 2], k.xy[o, 0], k.xy[o, 1]
+                intrinsics[k.camera[i]], pose[view], xyz[p, 0], xyz[p, 1], xyz[p, 2], k.xy[o, 0], k.xy[o, 1]
             )
             product *= 1 + min(_WORST_ERROR2, error2 * k.weight[o] ** 2) / k.scale2
             if product > 1e100:
@@ -58,35 +63,56 @@ def _add_outer(blocks: np.ndarray, block: int, rows: int, left: np.ndarray, by_u
         _add(blocks, WIDTH * block + r, left[0, r], by_u, left[1, r], by_v)
 
 
+@inner
+def _by_column(
+    column: int, intrinsics: np.ndarray, by_step: Any, view: int, x: float, y: float, z: float, cu: Any, cv: Any
+) -> tuple[float, float]:
+    """Return a pixel's derivative by one of `ProjectionChain.columns`, given those by a step of its pose, cu and cv."""
+    if by_step is None:  # on its own, so that numba compiles the ordinary case without the rest
+        return by_param(intrinsics, column, x, y, z)
+    if column < NUM_PARAMS:
+        return by_param(intrinsics, column, x, y, z)
+    u = v = 0.0
+    for r in range(6):
+        u, v = u + cu[r] * by_step[view, r, column - NUM_PARAMS], v + cv[r] * by_step[view, r, column - NUM_PARAMS]
+    return u, v
+
+
 @kernel
 def reduce(
-    k: Layout, pattern: Pattern, pose: np.ndarray, intrinsics: np.ndarray, xyz: np.ndarray, damping: float
+    k: Layout,
+    pattern: BlockPattern,
+    pose: np.ndarray,
+    by_step: np.ndarray | None,
+    intrinsics: np.ndarray,
+    xyz: np.ndarray,
+    damping: float,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The blocks and gradient of the cameras' system, and by point its Cholesky factor and gradient."""
+    """Return the blocks and gradient of the reduced camera system, and each point's Cholesky factor and gradient."""
     count = len(pattern.width)
     system, own = np.zeros((len(pattern.row), WIDTH, WIDTH)), np.zeros((count, WIDTH, WIDTH))
     gradient, factors = np.zeros((count, WIDTH)), np.empty((len(xyz), 9))
-    # One point's coupling to the nodes that it touches: poses first, then lenses.
+    # One point's coupling to the nodes that it touches: the direct ones first.
     coupling, nodes, entry_of = np.empty((count, 3, WIDTH)), np.empty(count, np.int64), np.full(count, -1)
-    by_lens, v, zero = np.zeros((NUM_PARAMS, 2, WIDTH)), np.empty(9), spread(0.0)
+    by_node, v, zero = np.zeros((k.nodes.shape[1], 2, WIDTH)), np.empty(9), spread(0.0)
     for p in range(len(xyz)):
         first, end = k.start[p], k.start[p + 1]
         posed = 0
         for o in range(first, end):
-            posed += k.image[o] < k.moving
+            posed += k.image[o] < k.direct
         used = posed
         for r in range(9):
             v[r] = 0.0
         for o in range(first, end):
-            i = k.image[o]
+            i, view = k.image[o], k.pose_row[o]
             c = k.camera[i]
-            x, y, z = transform(pose[i], xyz[p, 0], xyz[p, 1], xyz[p, 2])
+            x, y, z = transform(pose[view], xyz[p, 0], xyz[p, 1], xyz[p, 2])
             valid, ru, rv, du, dv = linearise(intrinsics[c], x, y, z, k.xy[o, 0], k.xy[o, 1])
             w = k.weight[o] ** 2
             w /= 1 + w * (ru * ru + rv * rv) / k.scale2
             if not (valid and w > 0):
                 w, ru, rv, du, dv, x, y, z = 0.0, 0.0, 0.0, (0.0, 0.0, 0.0), (0.0, 0.0, 0.0), 0.0, 0.0, 1.0
-            pu, pv = rotate_back(pose[i], du[0], du[1], du[2]), rotate_back(pose[i], dv[0], dv[1], dv[2])
+            pu, pv = rotate_back(pose[view], du[0], du[1], du[2]), rotate_back(pose[view], dv[0], dv[1], dv[2])
             for r in range(3):
                 v[6 + r] += w * (pu[r] * ru + pv[r] * rv)
                 for s in range(r + 1):
@@ -94,7 +120,7 @@ def reduce(
 
             cu, cv = by_pose(x, y, z, du), by_pose(x, y, z, dv)
             wu, wv = add_scaled(zero, w, vector_of(cu)), add_scaled(zero, w, vector_of(cv))
-            if i < k.moving:
+            if i < k.direct:
                 nodes[o - first] = i
                 _add(gradient, i, ru, wu, rv, wv)
                 for r in range(6):
@@ -102,21 +128,22 @@ def reduce(
                 for s in range(3):
                     store(coupling, WIDTH * (3 * (o - first) + s), add_scaled(add_scaled(zero, pu[s], wu), pv[s], wv))
 
-            for part in range(NUM_PARAMS):
-                node = k.intrinsic_nodes[c, part]
+            for part in range(k.nodes.shape[1]):
+                node = k.nodes[i, part]
                 if node < 0:
                     break
                 if entry_of[node] < 0:
                     entry_of[node], nodes[used], used = used, node, used + 1
                     for s in range(3):
                         store(coupling, WIDTH * (3 * entry_of[node] + s), zero)
-                d = by_lens[part]
+                d = by_node[part]
                 store(d, 0, zero)
                 store(d, WIDTH, zero)
                 for r in range(pattern.width[node]):
-                    if k.intrinsic_params[c, part, r] >= 0:
-                        d[0, r], d[1, r] = by_param(intrinsics[c], k.intrinsic_params[c, part, r], x, y, z)
-                if i < k.moving:
+                    column = k.columns[i, part, r]
+                    if column >= 0:
+                        d[0, r], d[1, r] = _by_column(column, intrinsics[c], by_step, view, x, y, z, cu, cv)
+                if i < k.direct:
                     _add_outer(system, slot(pattern, node, i), pattern.width[node], d, wu, wv)
                 lu, lv = add_scaled(zero, w, load(d, 0)), add_scaled(zero, w, load(d, WIDTH))
                 _add(gradient, node, ru, lu, rv, lv)
@@ -124,7 +151,7 @@ def reduce(
                 for s in range(3):
                     _add(coupling, 3 * entry_of[node] + s, pu[s], lu, pv[s], lv)
                 for earlier in range(part):
-                    other, e = k.intrinsic_nodes[c, earlier], by_lens[earlier]
+                    other, e = k.nodes[i, earlier], by_node[earlier]
                     if other > node:
                         _add_outer(system, slot(pattern, other, node), pattern.width[other], e, lu, lv)
                     else:
@@ -144,7 +171,7 @@ def reduce(
 
 @inner
 def _factor(v: np.ndarray, damping: float, block: np.ndarray) -> None:
-    """The Cholesky factor L of a point's damped matrix, with its diagonal inverted, and L^-1 times its gradient."""
+    """Store the Cholesky factor L of a point's damped matrix, its diagonal inverted, and L^-1 times its gradient."""
     floor = 1e-10 * (v[0] + v[2] + v[5]) + 1e-30
     block[0] = 1 / np.sqrt(v[0] * (1 + damping) + floor)
     block[1], block[3] = v[1] * block[0], v[3] * block[0]
@@ -163,7 +190,7 @@ def _forward(block: np.ndarray, x: float, y: float, z: float) -> tuple[float, fl
 
 @inner
 def _eliminate(
-    pattern: Pattern,
+    pattern: BlockPattern,
     factor: np.ndarray,
     coupling: np.ndarray,
     nodes: np.ndarray,
@@ -200,40 +227,42 @@ def _eliminate(
 def substitute(
     k: Layout,
     pose: np.ndarray,
+    by_step: np.ndarray | None,
     intrinsics: np.ndarray,
     xyz: np.ndarray,
     factors: np.ndarray,
     step: np.ndarray,
 ) -> np.ndarray:
-    """The points that go with a step of the cameras."""
+    """Return the points (n, 3) after a `step` (nodes, WIDTH) of the reduced system, by back-substitution."""
     moved = np.empty_like(xyz)
     for p in range(len(xyz)):
         gx = gy = gz = 0.0
         for o in range(k.start[p], k.start[p + 1]):
-            i = k.image[o]
+            i, view = k.image[o], k.pose_row[o]
             c = k.camera[i]
-            if i >= k.moving and k.intrinsic_nodes[c, 0] < 0:
+            if i >= k.direct and k.nodes[i, 0] < 0:
                 continue
-            x, y, z = transform(pose[i], xyz[p, 0], xyz[p, 1], xyz[p, 2])
+            x, y, z = transform(pose[view], xyz[p, 0], xyz[p, 1], xyz[p, 2])
             valid, ru, rv, du, dv = linearise(intrinsics[c], x, y, z, k.xy[o, 0], k.xy[o, 1])
             if not valid:
                 continue
             w = k.weight[o] ** 2
             w /= 1 + w * (ru * ru + rv * rv) / k.scale2
             su = sv = 0.0
-            if i < k.moving:
-                cu, cv = by_pose(x, y, z, du), by_pose(x, y, z, dv)
+            cu, cv = by_pose(x, y, z, du), by_pose(x, y, z, dv)
+            if i < k.direct:
                 for r in range(6):
                     su, sv = su + cu[r] * step[i, r], sv + cv[r] * step[i, r]
-            for part in range(NUM_PARAMS):
-                node = k.intrinsic_nodes[c, part]
+            for part in range(k.nodes.shape[1]):
+                node = k.nodes[i, part]
                 if node < 0:
                     break
                 for r in range(WIDTH):
-                    if k.intrinsic_params[c, part, r] >= 0:
-                        lu, lv = by_param(intrinsics[c], k.intrinsic_params[c, part, r], x, y, z)
+                    column = k.columns[i, part, r]
+                    if column >= 0:
+                        lu, lv = _by_column(column, intrinsics[c], by_step, view, x, y, z, cu, cv)
                         su, sv = su + lu * step[node, r], sv + lv * step[node, r]
-            x, y, z = rotate_back(pose[i], du[0] * su + dv[0] * sv, du[1] * su + dv[1] * sv, du[2] * su + dv[2] * sv)
+            x, y, z = rotate_back(pose[view], du[0] * su + dv[0] * sv, du[1] * su + dv[1] * sv, du[2] * su + dv[2] * sv)
             gx, gy, gz = gx + w * x, gy + w * y, gz + w * z
         b = factors[p]
         x, y, z = _forward(b, gx, gy, gz)

@@ -1,51 +1,55 @@
-"""Where each free parameter of a problem stands in the cameras' linear system."""
-
-from typing import NamedTuple
+"""Where each free parameter of a problem stands in the reduced camera system."""
 
 import numpy as np
 
 from covimap.nodes.sfm.common.compilation.jit import kernel
 from covimap.nodes.sfm.geometry.adjustment.blocks import WIDTH
-from covimap.nodes.sfm.geometry.adjustment.problem import FIXED
-from covimap.nodes.sfm.geometry.cameras.layout import NUM_PARAMS
+from covimap.nodes.sfm.geometry.adjustment.parameter_blocks import FIXED, ParameterBlock
 
 
-class Unknowns(NamedTuple):
-    """Moving image i is node i. The terms that a camera owns follow, in nodes of at most `WIDTH`. -1 means none."""
+def arrange(blocks: list[ParameterBlock]) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Return the width of each node, and for each block the index (rows, k) of its parameters, or -1 if fixed.
 
-    width: np.ndarray  # by node
-    node: np.ndarray  # by parameter, as `Residuals` numbers them
-    place: np.ndarray  # by parameter, within its node
-    intrinsic_nodes: np.ndarray  # (cameras, TERMS): those that a lens depends on, first in its row
-    intrinsic_params: np.ndarray  # (cameras, TERMS, WIDTH): the term of that lens at each place of each of those
+    An index is a node times `WIDTH`, plus a place in it. Each row's own parameters fill nodes of their own, in order.
+    """
+    width, index = np.zeros(sum(block.owner.size for block in blocks) + 1, np.int64), []
+    for block in blocks:
+        index.append(_fill_nodes(block.owner, width, int(np.count_nonzero(width))))
+    return width[: np.count_nonzero(width)], index
 
 
 @kernel
-def arrange(images: int, moving: int, owner: np.ndarray) -> Unknowns:
-    cameras, first = len(owner), 6 * images
-    width = np.zeros(moving + cameras * NUM_PARAMS, np.int64)
-    node, place = np.full(first + cameras * NUM_PARAMS, -1), np.zeros(first + cameras * NUM_PARAMS, np.int64)
-    for parameter in range(6 * moving):
-        node[parameter], place[parameter], width[parameter // 6] = parameter // 6, parameter % 6, 6
-    count = moving
-    for camera in range(cameras):
-        for param in range(NUM_PARAMS):
-            if owner[camera, param] == camera:
-                count += width[count] == WIDTH
-                node[first + NUM_PARAMS * camera + param], place[first + NUM_PARAMS * camera + param] = (
-                    count,
-                    width[count],
-                )
-                width[count] += 1
-        count += width[count] > 0
+def _fill_nodes(owner: np.ndarray, width: np.ndarray, node: int) -> np.ndarray:
+    """Return one block's index, and count its unknowns in `width` from this `node` on."""
+    (rows, params), index = owner.shape, np.full(owner.shape, -1)
+    for row in range(rows):
+        for param in range(params):
+            if owner[row, param] == row:
+                node += width[node] == WIDTH
+                index[row, param] = WIDTH * node + width[node]
+                width[node] += 1
+        node += width[node] > 0
+    for row in range(rows):
+        for param in range(params):
+            if owner[row, param] != FIXED:
+                index[row, param] = index[owner[row, param], param]
+    return index
 
-    intrinsic_nodes, intrinsic_params = np.full((cameras, NUM_PARAMS), -1), np.full((cameras, NUM_PARAMS, WIDTH), -1)
-    for camera in range(cameras):
-        for param in range(NUM_PARAMS):
-            if owner[camera, param] != FIXED:
-                own, owned = first + NUM_PARAMS * camera + param, first + NUM_PARAMS * owner[camera, param] + param
-                node[own], place[own], part = node[owned], place[owned], 0
-                while intrinsic_nodes[camera, part] >= 0 and intrinsic_nodes[camera, part] != node[own]:
+
+@kernel
+def image_nodes(index: np.ndarray, column: np.ndarray, first_node: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the nodes (images, k) that each image depends on, and the column (images, k, WIDTH) of each place in them.
+
+    `index` (images, k) and `column` (k,) describe each image's parameters. Nodes before `first_node` are left out, and
+    -1 pads both results.
+    """
+    images, params = index.shape
+    nodes, columns = np.full((images, params), -1), np.full((images, params, WIDTH), -1, np.int16)
+    for image in range(images):
+        for param in range(params):
+            node, part = index[image, param] // WIDTH, 0
+            if node >= first_node:
+                while nodes[image, part] >= 0 and nodes[image, part] != node:
                     part += 1
-                intrinsic_nodes[camera, part], intrinsic_params[camera, part, place[own]] = node[own], param
-    return Unknowns(width[:count], node, place, intrinsic_nodes, intrinsic_params)
+                nodes[image, part], columns[image, part, index[image, param] % WIDTH] = node, column[param]
+    return nodes, columns

@@ -5,9 +5,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pytest
 
-from covimap.nodes.sfm.geometry.adjustment import schur, shares, solver
+from covimap.nodes.sfm.geometry.adjustment import reduced_system, schur, solver
 from covimap.nodes.sfm.geometry.adjustment.priors.intrinsic_values import IntrinsicValuesPrior
-from covimap.nodes.sfm.geometry.adjustment.problem import FIXED, Gauge, Observations, Problem, Residuals, pose_parameter
+from covimap.nodes.sfm.geometry.adjustment.problem import (
+    FIXED,
+    Gauge,
+    Observations,
+    PriorResiduals,
+    Problem,
+    pose_parameter,
+)
 from covimap.nodes.sfm.geometry.cameras.layout import CX, DISTORTION, FOCAL, NUM_PARAMS
 from covimap.nodes.sfm.geometry.cameras.models import params_of, plain_intrinsics, to_intrinsics
 from covimap.nodes.sfm.geometry.cameras.perspective import K4
@@ -67,7 +74,7 @@ def test_our_solver_reaches_what_ceres_reaches(model, free):
 def test_threads_share_the_points_and_reach_the_same_solution_every_time(monkeypatch):
     alone, *threaded = (disturbed(noise_px=0.4) for _ in range(3))
     cost, callers, real = solve(alone), [], schur.reduce
-    monkeypatch.setattr(shares, "_MIN_OBSERVATIONS", 0)
+    monkeypatch.setattr(reduced_system, "_MIN_OBSERVATIONS", 0)
     monkeypatch.setattr(schur, "reduce", lambda *words: (callers.append(threading.current_thread()), real(*words))[1])
     for problem in threaded:
         assert solver.solve(problem, 100, 1e-10, threaded=True) == pytest.approx(cost, rel=1e-6)
@@ -150,7 +157,7 @@ class CentresPrior:
         # A centre is -R't. A step's rotation leaves it in place, and its translation adds to t.
         jacobian = -np.einsum("k,nksc->ncks", self.signs, pose[self.images][..., :3]).reshape(value.size, -1)
         parameters = pose_parameter(self.images[..., None], np.arange(3, 6)).reshape(len(value), -1)
-        return Residuals(value.ravel() / self.deviation, parameters.repeat(3, axis=0), jacobian / self.deviation)
+        return PriorResiduals(value.ravel() / self.deviation, parameters.repeat(3, axis=0), jacobian / self.deviation)
 
 
 def test_a_prior_on_positions_can_be_the_gauge():

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pytest
 
-from covimap.nodes.sfm.geometry.adjustment import reduced_system, schur, solver
+from covimap.nodes.sfm.geometry.adjustment import ceres, reduced_system, schur, solver
 from covimap.nodes.sfm.geometry.adjustment.priors.intrinsic_values import IntrinsicValuesPrior
 from covimap.nodes.sfm.geometry.adjustment.problem import (
     FIXED,
@@ -21,7 +21,6 @@ from covimap.nodes.sfm.geometry.cameras.perspective import K4
 from covimap.nodes.sfm.geometry.transforms import centres, stepped
 from covimap.protocol.cameras import Camera
 from covimap.tools.synthetic.paths import orbit
-from tests.nodes.sfm.geometry.adjustment import ceres_reference as ceres
 from tests.nodes.sfm.geometry.truth import FISHEYE, PINHOLE, SIMILARITY, SIZE, cloud, seen
 
 POSES = orbit(9, 10, 3, degrees=150)
@@ -64,7 +63,7 @@ def test_our_solver_reaches_what_ceres_reaches(model, free):
     problem.intrinsics[0, FOCAL] += 3 * free
     theirs, start = deepcopy(problem), solver.solve(problem, 0)
 
-    our_cost, their_cost = solve(problem), ceres.solve(theirs, [model], 100, 1e-10)
+    our_cost, their_cost = solve(problem), ceres.solve(theirs, 100, 1e-10)
     assert our_cost < start / 5
     assert our_cost == pytest.approx(their_cost, rel=1e-4)
     np.testing.assert_allclose(problem.pose, theirs.pose, atol=2e-3)

@@ -59,19 +59,15 @@ class _Unknowns:
         """Return the derivatives (NUM_PARAMS, n) of our step of a pose or a camera by the n `values` of its block."""
         derivatives = np.zeros((NUM_PARAMS, len(values)))
         if (camera := block - len(self.steps)) < 0:
-            q, shift = values[:3], values[4:]
-            derivatives[:3, :3] = 2 * (np.eye(3) + _cross_matrix(q))
-            derivatives[3:6, :3], derivatives[3:6, 4:] = _cross_matrix(shift) @ derivatives[:3, :3], np.eye(3)
+            cross_q, cross_shift = np.cross(np.eye(3), [[values[:3]], [values[4:]]])  # as matrices
+            derivatives[:3, :3] = 2 * (np.eye(3) + cross_q)
+            derivatives[3:6, :3], derivatives[3:6, 4:] = cross_shift @ derivatives[:3, :3], np.eye(3)
             return derivatives
         derivatives[self.places[camera]] = np.eye(len(values))
         if ASPECT in self.places[camera]:
             fx, fy = values[:2]
             derivatives[ASPECT, :2] = -fy / fx**2, 1 / fx
         return derivatives
-
-
-def _cross_matrix(v: np.ndarray) -> np.ndarray:
-    return np.array([[0, -v[2], v[1]], [v[2], 0, -v[0]], [-v[1], v[0], 0]])
 
 
 class _PriorCost(pyceres.CostFunction):

@@ -5,6 +5,7 @@ A new kind is a subclass of `ParameterBlock` in a problem's `extra_blocks`. The 
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,8 +15,7 @@ from covimap.nodes.sfm.geometry.transforms import adjoint, compose, stepped
 FIXED = -1  # as the owner of a parameter
 
 
-@dataclass(frozen=True)
-class ProjectionChain:
+class ProjectionChain(NamedTuple):
     """The way from a world point to a pixel, which a problem's blocks build in turn: a rigid motion, then a lens model.
 
     `pose` (m, 3, 4) is `cam_from_world`, with a row for each image or, if `per_observation`, for each observation.
@@ -43,8 +43,7 @@ class ProjectionChain:
         elif self.per_observation and not per_observation:
             motion, by_params = motion[self.image], by_params[self.image]
         first = NUM_PARAMS + by_step.shape[2]
-        return replace(
-            self,
+        return self._replace(
             pose=compose(motion, pose),
             by_step=np.ascontiguousarray(np.concatenate([adjoint(motion) @ by_step, by_params], axis=2)),
             columns=(*self.columns, *range(first, first + by_params.shape[2])),
@@ -88,10 +87,10 @@ class PoseBlock(ParameterBlock):
     """`frame_from_world` (frames, 3, 4), which begins the chain. A step is that of `transforms.stepped`."""
 
     def enter(self, chain: ProjectionChain) -> ProjectionChain:
-        chain = replace(chain, pose=self.value, columns=tuple(range(NUM_PARAMS, NUM_PARAMS + 6)))
-        if np.array_equal(self.row, np.arange(len(self.value))):
+        chain = chain._replace(pose=self.value, columns=tuple(range(NUM_PARAMS, NUM_PARAMS + 6)))
+        if self.row.tolist() == list(range(len(self.value))):
             return chain
-        return replace(chain, pose=self.value[self.row], by_step=np.tile(np.eye(6), (len(self.row), 1, 1)))
+        return chain._replace(pose=self.value[self.row], by_step=np.tile(np.eye(6), (len(self.row), 1, 1)))
 
     def plus(self, step: np.ndarray) -> np.ndarray:
         return stepped(self.value, step)
@@ -101,7 +100,7 @@ class IntrinsicsBlock(ParameterBlock):
     """A row of `cameras.layout` for each camera."""
 
     def enter(self, chain: ProjectionChain) -> ProjectionChain:
-        return replace(chain, intrinsics=self.value, columns=(*chain.columns, *range(NUM_PARAMS)))
+        return chain._replace(intrinsics=self.value, columns=(*chain.columns, *range(NUM_PARAMS)))
 
     def plus(self, step: np.ndarray) -> np.ndarray:
         intrinsics = self.value.copy()
@@ -109,7 +108,7 @@ class IntrinsicsBlock(ParameterBlock):
         return intrinsics
 
     def is_valid(self) -> bool:
-        return bool((self.value[:, [FOCAL, ASPECT]] > 0).all())
+        return bool(self.value[:, FOCAL : ASPECT + 1].min() > 0)
 
 
 def build_chain(blocks: list[ParameterBlock], image: np.ndarray, xy: np.ndarray) -> ProjectionChain:

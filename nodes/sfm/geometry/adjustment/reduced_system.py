@@ -39,7 +39,7 @@ class ReducedSystem:
         chain = build_chain(blocks, seen.image, seen.xy)
         width, self.index = arrange(blocks)
         direct = problem.gauge.moving if chain.by_step is None else 0
-        by_image = np.hstack([index[block.row] for block, index in zip(blocks, self.index, strict=True)])
+        by_image = np.concatenate([index[b.row] for b, index in zip(blocks, self.index, strict=True)], axis=1)
         nodes, columns = image_nodes(by_image, np.array(chain.columns), direct)
         pose_row = np.arange(len(seen.image), dtype=seen.image.dtype) if chain.per_observation else seen.image
         layout = schur.Layout(*seen, pose_row, problem.camera, direct, nodes, columns, problem.loss_scale**2)
@@ -71,7 +71,7 @@ class ReducedSystem:
 
     def stepped(self, at: Estimate, step: np.ndarray, factors: np.ndarray) -> Estimate | None:
         """Return the estimate after a `step` (nodes, WIDTH) that the points follow, or None if a block refuses it."""
-        steps = np.append(step, 0.0)  # the index of a fixed parameter is -1
+        steps = np.concatenate([step.ravel(), [0.0]])  # the index of a fixed parameter is -1
         blocks = [b.with_value(b.plus(steps[index])) for b, index in zip(at.blocks, self.index, strict=True)]
         if not all(block.is_valid() for block in blocks):
             return None

@@ -1,4 +1,4 @@
-"""How many photos may set out beside streams, so that a frame finds a free core and short queues."""
+"""Limit the photos that enter the pipeline beside streams, so that a frame finds a free core and short queues."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -7,11 +7,11 @@ from itertools import pairwise
 from covimap.protocol.messages import PHOTO_LANE, PHOTO_TURN_S
 from covimap.protocol.tables import Progress
 
-_FRAMES_AS_A_PHOTO = 3  # queued ones; a stream that keeps up has fewer
+_FRAMES_AS_A_PHOTO = 3  # queued frames that weigh as much; a stream that keeps up has fewer
 
 
-def room_beside_streams(workers: int, progress: Sequence[Progress], frames_in_hand: int, since_photo_s: float) -> int:
-    """The photos that extraction may have in hand. `progress` is its own and that of each later node."""
+def max_photos_in_flight(workers: int, progress: Sequence[Progress], frames_in_hand: int, since_photo_s: float) -> int:
+    """Return how many photos extraction may work on at once. `progress` is its own and that of each later node."""
     queued: Counter[bool] = Counter()  # by whether they are photos
     for node, following in pairwise(progress):
         for lane, head in node.heads.items():

@@ -10,8 +10,9 @@ import zmq
 from msgspec.structs import replace
 
 from covimap.nodes.extraction import reference_images
-from covimap.nodes.extraction.admission import room_beside_streams
+from covimap.nodes.extraction.admission import max_photos_in_flight
 from covimap.nodes.sfm.features.options import ExtractionOptions
+from covimap.protocol import tables
 from covimap.protocol.bus import pool_endpoint
 from covimap.protocol.codec import pack
 from covimap.protocol.errors import CovimapError
@@ -29,20 +30,7 @@ from covimap.protocol.messages import (
     Tracked,
 )
 from covimap.protocol.node import Stage
-from covimap.protocol.tables import (
-    DESCRIPTORS,
-    EXTRACTOR,
-    FAILED_JOBS,
-    FRAMES,
-    KEYPOINTS,
-    MASKS,
-    OF_A_REMOVED_IMAGE,
-    PHOTOS,
-    PIPELINE,
-    FailedJob,
-    Photo,
-    read_progress,
-)
+from covimap.protocol.tables import OF_A_REMOVED_IMAGE, PIPELINE, FailedJob, read_progress
 
 _POLL_S = 0.02
 _JOBS_PER_WORKER = 4  # results are taken in order, and one photo may take as long as several others
@@ -51,9 +39,9 @@ _JOBS_PER_WORKER = 4  # results are taken in order, and one photo may take as lo
 class ExtractionNode(Stage):
     def __init__(self, folder: MapFolder, sockets: Path, options: ExtractionOptions) -> None:
         super().__init__("extraction", folder, sockets)
-        if (before := EXTRACTOR.get(self.txn)) not in (None, options.extractor):
+        if (before := tables.EXTRACTOR.get(self.txn)) not in (None, options.extractor):
             raise CovimapError(f"{folder.path}: the map was made with extractor {before!r}, not {options.extractor!r}")
-        EXTRACTOR.put(self.txn, value=options.extractor)
+        tables.EXTRACTOR.put(self.txn, value=options.extractor)
         for_frames = replace(options, max_features=options.frame_features, megapixels=options.frame_megapixels)
         self._frame_options = msgspec.Raw(pack(for_frames))
         self._ingest = self.peer("ingest")
@@ -64,17 +52,13 @@ class ExtractionNode(Stage):
         self._photos: deque[int] = deque()  # that are not submitted yet
         self._photos_in_hand = self._frames_in_hand = 0
         self._photo_at = 0.0
-        self._retried = {image: job.lane for image, job in FAILED_JOBS.by_id(self.txn).items()}
+        self._retried = {image: job.lane for image, job in tables.FAILED_JOBS.by_id(self.txn).items()}
         for image, lane in self._retried.items():
             self._pool.submit(image, lane, failed_before=True)
 
-    def _photo(self, image: int) -> Photo | None:
-        with self._ingest.read() as txn:
-            return PHOTOS.get(txn, image)
-
     def _task(self, image: int) -> ExtractionTask | Failure:
         with self._ingest.read() as txn:
-            photo, mask = PHOTOS.get(txn, image), MASKS.get(txn, image)
+            photo, mask = tables.PHOTOS.get(txn, image), tables.MASKS.get(txn, image)
         if photo is None:
             return Failure(OF_A_REMOVED_IMAGE)
         try:
@@ -87,7 +71,7 @@ class ExtractionNode(Stage):
         self.progress.busy_seconds += self._pool.collect()
         self._take_retried()
         wait_s = super().work()
-        while self._photos and self._photos_in_hand < self._room_for_photos():
+        while self._photos and self._photos_in_hand < self._photo_limit():
             self._pool.submit(self._photos.popleft(), PHOTO_LANE)
             self._photos_in_hand += 1
             self._photo_at = time.monotonic()
@@ -95,7 +79,7 @@ class ExtractionNode(Stage):
             return 0.0
         return min(wait_s, _POLL_S) if self._photos and self.streaming else wait_s
 
-    def _room_for_photos(self) -> int:
+    def _photo_limit(self) -> int:
         workers = max(1, self._pool.workers)
         if not self.streaming:
             return _JOBS_PER_WORKER * workers
@@ -103,7 +87,7 @@ class ExtractionNode(Stage):
         for store in self._later_nodes:
             with store.read() as txn:
                 progress.append(read_progress(txn))
-        return room_beside_streams(workers, progress, self._frames_in_hand, time.monotonic() - self._photo_at)
+        return max_photos_in_flight(workers, progress, self._frames_in_hand, time.monotonic() - self._photo_at)
 
     def prepare(self, lane: int, record: ImageRecord) -> None:
         if lane == PHOTO_LANE:
@@ -118,46 +102,49 @@ class ExtractionNode(Stage):
             return False
         self._photos_in_hand -= lane == PHOTO_LANE
         self._frames_in_hand -= lane != PHOTO_LANE
-        if self._keep(record.image, lane, result):
+        if self._store_result(record.image, lane, result):
             self.emit(lane, Described(record.image))
-        elif (photo := self._photo(record.image)) and photo.frame:
-            self.emit(lane, Tracked(photo.frame.index))  # its tracked points may still give it a pose
-        else:
-            self.emit(lane, Deferred(record.image))
+            return True
+        with self._ingest.read() as txn:
+            photo = tables.PHOTOS.get(txn, record.image)
+        # A frame's tracked points may still give it a pose.
+        self.emit(lane, Tracked(photo.frame.index) if photo and photo.frame else Deferred(record.image))
         return True
 
-    def _keep(self, image: int, lane: int, result: Result) -> bool:
-        """Returns whether the image has features now."""
+    def _store_result(self, image: int, lane: int, result: Result) -> bool:
+        """Store a job's features or its failure. Returns whether the image has features now."""
         if isinstance(result, Failure):
-            FAILED_JOBS.put(self.txn, image, value=FailedJob(lane, result.cause))
+            tables.FAILED_JOBS.put(self.txn, image, value=FailedJob(lane, result.cause))
             return False
         assert isinstance(result, Features)
-        features = self._of_the_scene(image, result)
-        KEYPOINTS.put(self.txn, image, value=features.keypoints)
-        DESCRIPTORS.put(self.txn, image, value=features.descriptors)
-        FAILED_JOBS.delete(self.txn, image)
+        features = self._scene_features(image, result)
+        tables.KEYPOINTS.put(self.txn, image, value=features.keypoints)
+        tables.DESCRIPTORS.put(self.txn, image, value=features.descriptors)
+        tables.FAILED_JOBS.delete(self.txn, image)
         return True
 
-    def _of_the_scene(self, image: int, features: Features) -> Features:
+    def _scene_features(self, image: int, features: Features) -> Features:
         with self._ingest.read() as txn:
-            if (photo := PHOTOS.get(txn, image)) is None:  # its tombstone is on the way
+            if (photo := tables.PHOTOS.get(txn, image)) is None:  # its tombstone is on the way
                 return features
-            frame = FRAMES.get(txn, photo.frame.stream, photo.frame.index) if photo.frame else None
+            frame = tables.FRAMES.get(txn, photo.frame.stream, photo.frame.index) if photo.frame else None
         return reference_images.scene_features(self.txn, image, photo, features, frame.attached if frame else None)
 
     def _take_retried(self) -> None:
-        """In the order of their arrival, which the frames of a stream need."""
+        """Take the retried jobs' results in the order of the images' arrival, which the frames of a stream need."""
         while self._retried and (image := next(iter(self._retried))) in self._pool.results:
             lane, result = self._retried.pop(image), self._pool.results.pop(image)
             self.count("retries")  # progress, so that the supervisor forgives the workers' crashes
-            if FAILED_JOBS.has(self.txn, image) and self._keep(image, lane, result):  # else it has been removed
+            if tables.FAILED_JOBS.has(self.txn, image) and self._store_result(
+                image, lane, result
+            ):  # else it has been removed
                 self.emit(lane, Described(image, late=True))
 
     def settle(self, lane: int) -> bool:
         return lane not in self._retried.values()
 
     def purge(self, image: int) -> bool:
-        for table in (KEYPOINTS, DESCRIPTORS, FAILED_JOBS):
+        for table in (tables.KEYPOINTS, tables.DESCRIPTORS, tables.FAILED_JOBS):
             table.delete(self.txn, image)
         reference_images.forget(self.txn, image)
         return True

@@ -1,4 +1,4 @@
-"""Store each camera's witnesses, with the features that their keypoints leave out."""
+"""Store each camera's reference images, with the camera-fixed features that their keypoints leave out."""
 
 import hashlib
 
@@ -13,20 +13,20 @@ from covimap.protocol.tables import ATTACHED, DESCRIPTORS, KEYPOINTS, WITHHELD, 
 def scene_features(
     txn: Transaction, image: int, photo: Photo, features: Features, tracked: np.ndarray | None
 ) -> Features:
-    """Sift an image, which then is a witness for its camera's next ones."""
+    """Return the image's features without the camera-fixed ones, and keep it as a reference for its camera's next."""
     camera = _camera(photo)
     images = WITNESSES.get(txn, camera) or []
-    witnesses = [_load(txn, other) for other in images]
-    sifted = sift(features, photo, witnesses, tracked)
-    WITHHELD.put(txn, image, value=sifted.withheld)
-    attached = sifted.withheld.xy if tracked is None else np.concatenate([sifted.withheld.xy, tracked])
-    if len(attached):
-        ATTACHED.put(txn, image, value=attached)
-    needed = [[image, *images][row] for row in still_needed([sifted, *witnesses], photo)]
+    references = [_load(txn, other) for other in images]
+    split = sift(features, photo, references, tracked)
+    WITHHELD.put(txn, image, value=split.withheld)
+    camera_fixed = split.withheld.xy if tracked is None else np.concatenate([split.withheld.xy, tracked])
+    if len(camera_fixed):
+        ATTACHED.put(txn, image, value=camera_fixed)
+    needed = [[image, *images][row] for row in still_needed([split, *references], photo)]
     WITNESSES.put(txn, camera, value=needed)
     for other in set(images).difference(needed):
         WITHHELD.delete(txn, other)
-    return sifted.scene
+    return split.scene
 
 
 def forget(txn: Transaction, image: int) -> None:
@@ -42,7 +42,7 @@ def forget(txn: Transaction, image: int) -> None:
 
 
 def _camera(photo: Photo) -> int:
-    """A stamp lies in the upright picture, so portraits and landscapes are apart."""
+    """Return the key of the photo's camera. An overlay lies in the upright image, so portraits get another key."""
     name = repr((photo.frame.stream if photo.frame else photo.device, photo.width, photo.height))
     return int.from_bytes(hashlib.sha256(name.encode()).digest()[:7], "big")
 

@@ -5,10 +5,9 @@ from contextlib import suppress
 from pathlib import Path
 
 from covimap.nodes.ingest.catalogue import Catalogue
-from covimap.nodes.ingest.leftovers import leftovers
-from covimap.nodes.ingest.placing import Placing
+from covimap.nodes.ingest.placing import Geotagger
 from covimap.nodes.ingest.streams import Streams
-from covimap.nodes.ingest.suspects import decoding
+from covimap.nodes.ingest.suspects import crash_guard
 from covimap.nodes.sfm.decoding.inspection import inspect
 from covimap.nodes.sfm.decoding.masks import is_same_mask, photo_mask
 from covimap.protocol import heartbeat, messages
@@ -25,12 +24,11 @@ class IngestNode(Node):
     def __init__(self, folder: MapFolder, sockets: Path) -> None:
         super().__init__("ingest", folder, sockets)
         self._catalogue = Catalogue(self)
-        self._placing = Placing(self)
-        self._streams = Streams(self, self._catalogue, self._placing)
+        self._geotagger = Geotagger(self)
+        self._streams = Streams(self, self._catalogue, self._geotagger)
         self._sockets = sockets
         with self.store.read() as txn:
-            for path in leftovers(folder, txn):
-                self._catalogue.discard_file(path)
+            self._catalogue.discard_orphans(txn)
 
     def answer(self, request: messages.Request) -> messages.Reply:
         try:
@@ -59,11 +57,11 @@ class IngestNode(Node):
             case messages.NoteStream():
                 self._streams.note(request)
             case messages.SetPositions():
-                self._placing.move_photos(request.photos)
+                self._geotagger.move_photos(request.photos)
                 for stream, track in request.tracks.items():
-                    self._placing.set_track(stream, track)
+                    self._geotagger.set_track(stream, track)
             case messages.SetControl(control=control):
-                self._placing.set_control(control)
+                self._geotagger.set_control(control)
             case messages.Remove():
                 self._remove(request.image)
             case messages.RemoveStream():
@@ -76,14 +74,14 @@ class IngestNode(Node):
         heartbeat.mark("upload", True)
         catalogue, name, digest = self._catalogue, safe_name(request.name), hashlib.sha256(request.data).hexdigest()
         if (image := catalogue.find(digest)) is not None and image >= 0 and (known := PHOTOS.get(self.txn, image)):
-            catalogue.forgive(name)
+            catalogue.clear_rejection(name)
             if request.position is not None:
-                self._placing.move_photos({image: request.position})
+                self._geotagger.move_photos({image: request.position})
             if request.masks:
                 return self._mask_again(request, image, name)
             return Receipt(request.ticket, known.name, "duplicate", image)
         try:
-            with decoding(self._sockets, digest):
+            with crash_guard(self._sockets, digest):
                 photo = inspect(request.data, catalogue.unused(name), digest, request.camera)
                 mask = photo_mask(request.masks, name, request.data)
         except CovimapError as error:
@@ -92,15 +90,15 @@ class IngestNode(Node):
             photo = photo.corrected(request.position)
         image = catalogue.add(photo, request.data, mask)
         self.count("images")
-        catalogue.forgive(name)
+        catalogue.clear_rejection(name)
         return Receipt(request.ticket, photo.name, "accepted", image)
 
     def _mask_again(self, request: messages.Submit, image: int, name: str) -> Receipt:
-        """If the mask is bad, the map keeps the photo as it is."""
+        """Give a known photo the request's masks. If they are bad, the map keeps the photo as it is."""
         photo = PHOTOS.get(self.txn, image)
         assert photo is not None
         try:
-            with decoding(self._sockets, photo.digest):
+            with crash_guard(self._sockets, photo.digest):
                 mask = photo_mask(request.masks, name, request.data)
         except CovimapError as error:
             return Receipt(request.ticket, photo.name, "rejected", cause=f"{error}; the map keeps the photo as it was")
@@ -108,7 +106,7 @@ class IngestNode(Node):
             return Receipt(request.ticket, photo.name, "duplicate", image)
         self.count("removed")
         self.count("images")
-        return Receipt(request.ticket, photo.name, "accepted", self._catalogue.renew(image, photo, mask))
+        return Receipt(request.ticket, photo.name, "accepted", self._catalogue.readd(image, photo, mask))
 
     def _end_feed(self, request: messages.EndFeed) -> Acknowledged:
         if not request.streams:  # they have drained by now
@@ -131,7 +129,7 @@ class IngestNode(Node):
     def after_commit(self) -> None:
         heartbeat.mark("upload", False)
         with suppress(BlockingIOError), self.folder.deleting_files():  # else after the backup or the check
-            self._catalogue.sweep()
+            self._catalogue.delete_discarded()
 
 
 def main(folder: MapFolder, sockets: Path, options: None) -> None:

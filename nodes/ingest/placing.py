@@ -8,13 +8,13 @@ from covimap.protocol.positions import GpsTrack, Position
 from covimap.protocol.tables import BY_NAME, CONTROL, FRAMES, GPS_TRACKS, MARK_OWNERS, PHOTOS, STREAMS
 
 
-class Placing:
+class Geotagger:
     def __init__(self, node: Node) -> None:
         self._node = node
         self._tracks: dict[int, GpsTrack | None] = {}  # by stream: a long one takes megabytes to read
 
     def move_photos(self, positions: dict[int, Position]) -> None:
-        """By image. One that has been removed is passed over."""
+        """Store new positions, by image. An image that has been removed is skipped."""
         txn, moved = self._node.txn, []
         for image, position in sorted(positions.items()):
             if (photo := PHOTOS.get(txn, image)) and photo.frame is None and photo.corrected(position) != photo:
@@ -24,7 +24,7 @@ class Placing:
             self._node.emit(PHOTO_LANE, Repositioned(moved))
 
     def set_track(self, stream: int, track: GpsTrack) -> None:
-        """One that the user named gives way only to another such."""
+        """Store a stream's GPS track. One from a file that the user named is replaced only by another such."""
         txn, held = self._node.txn, self._track(stream)
         if not STREAMS.has(txn, stream):
             return

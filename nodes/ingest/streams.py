@@ -5,8 +5,8 @@ from itertools import takewhile
 from msgspec.structs import replace
 
 from covimap.nodes.ingest.catalogue import Catalogue
-from covimap.nodes.ingest.placing import Placing
-from covimap.nodes.sfm.decoding.inspection import as_stored, check_camera, check_size
+from covimap.nodes.ingest.placing import Geotagger
+from covimap.nodes.sfm.decoding.inspection import camera_fields, check_camera, check_size
 from covimap.nodes.sfm.decoding.masks import is_same_mask, stream_mask
 from covimap.protocol import messages, tables
 from covimap.protocol.errors import CovimapError
@@ -19,15 +19,15 @@ _REMOVED = "the stream has been removed from the map"
 
 
 class Streams:
-    def __init__(self, node: Node, catalogue: Catalogue, placing: Placing) -> None:
+    def __init__(self, node: Node, catalogue: Catalogue, geotagger: Geotagger) -> None:
         self._node = node
         self._catalogue = catalogue
-        self._placing = placing
+        self._geotagger = geotagger
         self._mapping = node.peer("mapping")
-        self._thinned_to: dict[int, int] = {}  # by stream
+        self._dropped_up_to: dict[int, int] = {}  # by stream
 
     def was_removed(self, number: int) -> bool:
-        """Whether an upload's stream is gone. Its file may have arrived after the removal, and goes too."""
+        """Return whether an upload's stream is gone, and if so discard its file, which may have arrived since."""
         if not number or STREAMS.has(self._node.txn, number):
             return False
         self._discard_upload(number)
@@ -47,14 +47,15 @@ class Streams:
             number = self._begin(Stream(self._catalogue.unused(name), request.key, *size, request.live, request.camera))
         if masks != tables.StreamMasks():
             number = self._mask(number, masks, request)
-        self._catalogue.forgive(name)
-        s = self._stream(number)
-        s.live, s.length = s.live or request.live, request.length or s.length
-        STREAMS.put(node.txn, number, value=s)
-        position = s.next_index, s.next_track, s.next_time
-        state = s.ended and not s.live, s.live, s.warning
+        self._catalogue.clear_rejection(name)
+        stream = self._stream(number)
+        stream.live, stream.length = stream.live or request.live, request.length or stream.length
+        STREAMS.put(node.txn, number, value=stream)
+        identity = number, stream.name, stream.width, stream.height
+        position = stream.next_index, stream.next_track, stream.next_time
+        state = stream.ended and not stream.live, stream.live, stream.warning
         mask = (tables.STREAM_MASKS.get(node.txn, number) or masks).whole
-        return messages.StreamOpened(request.ticket, number, s.name, s.width, s.height, *position, *state, mask)
+        return messages.StreamOpened(request.ticket, *identity, *position, *state, mask)
 
     def _begin(self, stream: Stream) -> int:
         number = self._node.count("streams")
@@ -63,16 +64,19 @@ class Streams:
         return number
 
     def _mask(self, number: int, masks: tables.StreamMasks, request: messages.OpenStream) -> int:
-        """A recording that was read with other masks begins again, as a new stream. A live one goes on with these."""
-        txn, s = self._node.txn, self._stream(number)
+        """Store the masks, and return the stream's number.
+
+        A recording that was read with other masks begins again, as a new stream. A live one goes on with these.
+        """
+        txn, stream = self._node.txn, self._stream(number)
         held = tables.STREAM_MASKS.get(txn, number) or tables.StreamMasks()
         same = masks.frames == held.frames and is_same_mask(masks.whole, held.whole)
-        if not same and s.next_index and not (s.live or request.live):
+        if not same and stream.next_index and not (stream.live or request.live):
             track = tables.GPS_TRACKS.get(txn, number)
             self.remove(number)
-            number = self._begin(Stream(s.name, s.key, s.width, s.height, False, s.camera))
+            number = self._begin(Stream(stream.name, stream.key, stream.width, stream.height, False, stream.camera))
             if track is not None:
-                self._placing.set_track(number, track)
+                self._geotagger.set_track(number, track)
         tables.STREAM_MASKS.put(txn, number, value=masks)
         return number
 
@@ -90,9 +94,8 @@ class Streams:
                 if frame.index >= stream.next_index:
                     if not stream.live and frame.index % messages.TIDY_EVERY_FRAMES == 0:
                         self._tidy(number, stream)
-                    self._add(
-                        number, stream, frame, request.pictures.get(frame.index), request.masks.get(frame.index, b"")
-                    )
+                    picture, mask = request.pictures.get(frame.index), request.masks.get(frame.index, b"")
+                    self._add(number, stream, frame, picture, mask)
             stream.next_index = max(stream.next_index, request.shed_to)
         finally:
             STREAMS.put(node.txn, number, value=stream)
@@ -101,7 +104,7 @@ class Streams:
 
     def _tidy(self, number: int, stream: Stream) -> None:
         self.delete_retired()
-        self._thin_long_gap(number, stream)
+        self._drop_old_tracks(number, stream)
 
     def delete_retired(self) -> None:
         with self._mapping.read() as txn:
@@ -112,19 +115,19 @@ class Streams:
                 if place := photo.frame:  # the frames before it are posed again only when it is
                     self._drop_tracks(place.stream, place.previous + 1, place.index + 1)
 
-    def _thin_long_gap(self, number: int, stream: Stream) -> None:
-        """A camera at rest has no frame described, and would fill the disk with tracks."""
-        start = max(self._thinned_to.get(number, 0), stream.last_described + 1)
+    def _drop_old_tracks(self, number: int, stream: Stream) -> None:
+        """Drop the tracks of old posed frames: a camera at rest has none described, and would fill the disk."""
+        start = max(self._dropped_up_to.get(number, 0), stream.last_described + 1)
         with self._mapping.read() as txn:
             end = (tables.STREAM_PROGRESS.get(txn, number) or tables.StreamProgress()).index - _GAP_KEPT
             rows = takewhile(lambda row: row[0] < (number, end), tables.FRAME_POSES.items(txn, number, start))
             posed = [index for (_, index), _ in rows]
         for index in posed:
             self._drop_tracks(number, index, index + 1)
-        self._thinned_to[number] = max(start, end)
+        self._dropped_up_to[number] = max(start, end)
 
     def _drop_tracks(self, number: int, start: int, end: int) -> None:
-        """The rows stay, as the record that the frames were taken in."""
+        """Empty the tracks of the frames from `start` to `end`. The rows stay, as the record of their arrival."""
         txn = self._node.txn
         for key, frame in list(takewhile(lambda row: row[0] < (number, end), FRAMES.items(txn, number, start))):
             if len(frame.tracks):
@@ -138,8 +141,8 @@ class Streams:
             name, digest = frame_name(stream.name, frame.index), text_digest(f"{number}/{frame.index}")
             place = FramePlace(number, frame.index, stream.last_described)
             photo = Photo(name, digest, stream.width, stream.height, device=f"stream {number}", frame=place)
-            photo.camera, photo.lens_model = as_stored(stream.camera)
-            self._catalogue.add(photo.at(self._placing.of_frame(number, frame)), picture, mask)
+            photo.camera, photo.lens_model = camera_fields(stream.camera)
+            self._catalogue.add(photo.at(self._geotagger.of_frame(number, frame)), picture, mask)
             stream.last_described = frame.index
         FRAMES.put(self._node.txn, number, frame.index, value=frame)
         self._node.count("images")
@@ -162,7 +165,7 @@ class Streams:
         STREAMS.put(self._node.txn, place.stream, value=stream)
 
     def remove(self, number: int) -> None:
-        """A tracking process that still reads the stream is refused its next frames, and ends."""
+        """Remove a stream. A tracking process that still reads it is refused its next frames, and ends."""
         txn = self._node.txn
         if number <= 0 or (stream := STREAMS.get(txn, number)) is None:
             return
@@ -173,8 +176,8 @@ class Streams:
             FRAMES.delete(txn, *key)
         STREAMS.delete(txn, number)
         tables.STREAM_MASKS.delete(txn, number)
-        self._placing.forget(number)
-        self._catalogue.strike(stream.name, text_digest(stream.key), live=stream.live)
+        self._geotagger.forget(number)
+        self._catalogue.free_name(stream.name, text_digest(stream.key), live=stream.live)
         self._node.count("removed", stream.frames)
         self._discard_upload(number)
 

@@ -11,8 +11,8 @@ _ATTEMPTS = 3
 
 
 @contextmanager
-def decoding(sockets: Path, digest: str) -> Iterator[None]:
-    """Each try leaves an empty file unless the process survives it. Raises CovimapError after too many."""
+def crash_guard(sockets: Path, digest: str) -> Iterator[None]:
+    """Count attempts to decode a file by markers that only a crash leaves. Raises CovimapError after too many."""
     tries = [sockets / f"{digest}.try-{n}" for n in range(_ATTEMPTS)]
     unused = next((path for path in tries if not path.exists()), None)
     if unused is None:

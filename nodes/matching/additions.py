@@ -1,19 +1,19 @@
-"""Keep what a second try has found. Its matches come as places, and are stored as rows of the images' keypoints."""
+"""Store what re-matching has found. Its matches come as pixels, and are stored as rows of the images' keypoints."""
 
 import numpy as np
 
-from covimap.nodes.sfm.features.motion_clusters import neighbours
+from covimap.nodes.sfm.features.motion_clusters import pairs_within
 from covimap.protocol import tables
 from covimap.protocol.features import concatenate, count_keypoints, read_added, take
 from covimap.protocol.messages import NO_PAIR, AddTry, Keypoints, Pair
 from covimap.protocol.store import Transaction
 
 _MAX_ROWS = 1 << 16
-_SAME_PLACE = 1.0  # times the noise of the finer of two features
+_SAME_PIXEL = 1.0  # times the noise of the finer of two features
 
 
-def note_try(txn: Transaction, found: AddTry) -> bool:
-    """Returns False if it has been noted before."""
+def record_rematching(txn: Transaction, found: AddTry) -> bool:
+    """Record that the pair has been re-matched. Returns False if that was recorded before."""
     done = tables.SECOND_TRIES.get(txn, found.seeker) or []
     if any((known.other, known.kind) == (found.other, found.kind) for known in done):
         return False
@@ -23,13 +23,14 @@ def note_try(txn: Transaction, found: AddTry) -> bool:
 
 
 def add_matches(txn: Transaction, ingest: Transaction, extraction: Transaction, found: AddTry) -> np.ndarray | None:
-    """Returns all the pair's matches, if it has gained any."""
+    """Add the new matches to the stored pair. Returns all its matches (n, 2), if it has gained any."""
     sides = sorted({found.seeker: found.own, found.other: found.others}.items(), reverse=True)
     pair = [image for image, _ in sides]
     if not len(found.own.xy) or tables.FAILED_JOBS.has(txn, *pair):
         return None
     before = tables.PAIRS.get(txn, *pair) or Pair(NO_PAIR.matches, 1.0)
-    matches = joined(before.matches, np.column_stack([_add_keypoints(txn, ingest, extraction, *s) for s in sides]))
+    rows = [_add_keypoints(txn, ingest, extraction, image, keypoints) for image, keypoints in sides]
+    matches = joined(before.matches, np.column_stack(rows))
     if len(matches) == len(before.matches):
         return None
     tables.PAIRS.put(txn, *pair, value=Pair(matches, before.motion))
@@ -44,7 +45,7 @@ def forget(txn: Transaction, image: int) -> None:
 def _add_keypoints(
     txn: Transaction, ingest: Transaction, extraction: Transaction, image: int, found: Keypoints
 ) -> np.ndarray:
-    """The row of each, or -1 if the image is full or being removed."""
+    """Store the keypoints that are new, and return the row (n,) of each, or -1 if the image is full or removed."""
     count, first = count_keypoints(ingest, extraction, txn, image), tables.KEYPOINTS.get(extraction, image)
     if count is None or first is None or count + len(found.xy) > _MAX_ROWS:
         return np.full(len(found.xy), -1)
@@ -57,15 +58,15 @@ def _add_keypoints(
 
 
 def places(known: Keypoints, found: Keypoints) -> tuple[np.ndarray, Keypoints]:
-    """The row of each found keypoint among the known and the new ones, and those new ones.
+    """Return the row (n,) of each found keypoint among the known and the new ones, and those new ones.
 
-    A feature at a known keypoint's place is that keypoint, so that its matches reach the points that the map has.
+    A feature at a known keypoint's pixel is that keypoint, so that its matches reach the points that the map has.
     """
     rows = np.full(len(found.xy), len(known.xy))
     if len(known.xy) and len(found.xy):
-        here, there = neighbours(found.xy, known.xy, _SAME_PLACE * float(found.noise.max()))
+        here, there = pairs_within(found.xy, known.xy, _SAME_PIXEL * float(found.noise.max()))
         gaps = np.linalg.norm(found.xy[here] - known.xy[there], axis=1)
-        close = gaps <= _SAME_PLACE * np.minimum(found.noise[here], known.noise[there])
+        close = gaps <= _SAME_PIXEL * np.minimum(found.noise[here], known.noise[there])
         np.minimum.at(rows, here[close], there[close])  # of two orientations, the first stands for both
     new = np.flatnonzero(rows == len(known.xy))
     rows[new] += np.arange(len(new))
@@ -73,7 +74,7 @@ def places(known: Keypoints, found: Keypoints) -> tuple[np.ndarray, Keypoints]:
 
 
 def joined(known: np.ndarray, found: np.ndarray) -> np.ndarray:
-    """The known matches (n, 2), followed by those found whose features are still free."""
+    """Return the known matches (n, 2), followed by those found whose features are still unmatched."""
     for side in range(2):
         found = found[(found[:, side] >= 0) & ~np.isin(found[:, side], known[:, side])]
         found = found[np.sort(np.unique(found[:, side], return_index=True)[1])]

@@ -14,8 +14,9 @@ import zmq
 
 from covimap.nodes.matching import additions
 from covimap.nodes.sfm.matching.options import MatchingOptions
-from covimap.nodes.sfm.matching.selection import Retrial, Rounds, Search, Selection, foresee_first_round
+from covimap.nodes.sfm.matching.selection import PairSearch, RetrySearch, Rounds, Selection, predict_first_round
 from covimap.nodes.sfm.matching.view_graph import PairId, ViewGraph, pair_id
+from covimap.protocol import tables
 from covimap.protocol.bus import pool_endpoint
 from covimap.protocol.codec import pack
 from covimap.protocol.folder import MapFolder
@@ -38,35 +39,23 @@ from covimap.protocol.messages import (
     Retrieved,
 )
 from covimap.protocol.node import Stage
-from covimap.protocol.tables import (
-    DESCRIPTORS,
-    EXTRACTOR,
-    FAILED_JOBS,
-    KEYPOINTS,
-    LEARNED_VECTORS,
-    MEMBERS,
-    OF_A_REMOVED_IMAGE,
-    PAIRS,
-    PHOTOS,
-    VIEWS,
-    FailedJob,
-)
+from covimap.protocol.tables import OF_A_REMOVED_IMAGE, FailedJob
 
-_RETRIED_AT_ONCE = 8  # pairs; fewer than the crashes of a worker that the supervisor bears without progress
-_FEW_WORKERS = 4  # a round keeps so many busy, and a wrong guess would take a core from the other nodes
+_RETRIED_AT_ONCE = 8  # pairs; fewer than the worker crashes that the supervisor allows without progress
+_FEW_WORKERS = 4  # a round keeps so many busy, and a wrong prediction would take a core from the other nodes
 
 
 @dataclass
 class _Work:
-    """The image in hand. Nothing of it is saved before its last round, so a restart begins it again."""
+    """The image being matched. Nothing of it is saved before its last round, so a restart begins it again."""
 
     image: int
-    search: Search
+    search: PairSearch
     rounds: Rounds
     retried: list[PairId] = field(default_factory=list)
     awaited: list[PairId] = field(default_factory=list)
     failed: dict[PairId, str] = field(default_factory=dict)  # causes
-    foreseen: list[PairId] | None = None  # since this round began
+    predicted: list[PairId] | None = None  # since this round began
 
 
 class MatchingNode(Stage):
@@ -84,50 +73,50 @@ class MatchingNode(Stage):
 
     def _restore(self) -> None:
         with self.store.read() as txn:
-            for (image,), view in VIEWS.items(txn):
+            for (image,), view in tables.VIEWS.items(txn):
                 self._graph.add_view(image, view)
                 if view.representative == image:
                     self._graph.represent(image, self._positions(image))
-            self._add_stored_pairs(PAIRS.items(txn))
+            self._add_stored_pairs(tables.PAIRS.items(txn))
         self.reposition(list(self._graph.views))
 
     def reposition(self, images: list[int]) -> None:
         views = self._graph.views
         with self._ingest.read() as txn:
             for image in images:
-                if image in views and views[image].representative == image and (photo := PHOTOS.get(txn, image)):
+                if image in views and views[image].representative == image and (photo := tables.PHOTOS.get(txn, image)):
                     self._graph.places.put(image, photo.position())
 
     def _failed_pairs(self) -> Iterator[list[PairId]]:
-        """In batches that share their first image."""
+        """Yield the pairs that failed before, in batches that share their first image."""
         with self.store.read() as txn:
-            failed = [pair_id(*key) for key in FAILED_JOBS.keys(txn)]
+            failed = [pair_id(*key) for key in tables.FAILED_JOBS.keys(txn)]
         for _, group in groupby(failed, itemgetter(0)):
             while batch := list(islice(group, _RETRIED_AT_ONCE)):
                 yield batch
 
     def _add_stored_pairs(self, pairs: Iterable[tuple[tuple[int, ...], Pair]]) -> None:
         with self._extraction.read() as txn:
-            present = cache(partial(KEYPOINTS.has, txn))  # else its tombstone is on the way
+            present = cache(partial(tables.KEYPOINTS.has, txn))  # else its tombstone is on the way
             for (first, second), pair in pairs:
                 self._graph.add_pair(first, second, (pair if present(first) and present(second) else NO_PAIR).matches)
 
     def _positions(self, image: int) -> np.ndarray:
         with self._extraction.read() as txn:
-            keypoints = KEYPOINTS.get(txn, image)
+            keypoints = tables.KEYPOINTS.get(txn, image)
         return np.zeros((0, 2), np.float32) if keypoints is None else keypoints.xy
 
     def _task(self, pair: PairId) -> MatchingTask | Failure:
         sides = []
         with self._extraction.read() as txn:
-            extractor = EXTRACTOR.get(txn) or "sift"
+            extractor = tables.EXTRACTOR.get(txn) or "sift"
             for image in pair:
-                keypoints, descriptors = KEYPOINTS.get(txn, image), DESCRIPTORS.get(txn, image)
+                keypoints, descriptors = tables.KEYPOINTS.get(txn, image), tables.DESCRIPTORS.get(txn, image)
                 if keypoints is None or descriptors is None:
                     return Failure(OF_A_REMOVED_IMAGE)
                 sides.append(Features(keypoints, descriptors))
         with self._ingest.read() as txn:
-            first, second = (photo.lens() if (photo := PHOTOS.get(txn, image)) else Lens() for image in pair)
+            first, second = (photo.lens() if (photo := tables.PHOTOS.get(txn, image)) else Lens() for image in pair)
         return MatchingTask(sides[0], sides[1], self._options, (first, second), extractor)
 
     def answer(self, request: Request) -> Reply:
@@ -136,14 +125,14 @@ class MatchingNode(Stage):
         if self._work is not None or self._to_retry:
             return Acknowledged(request.ticket, 0)
         if isinstance(request, AddTry):
-            self._take_try(request)
+            self._add_rematched(request)
         elif request.image in self._graph.views:
-            LEARNED_VECTORS.put(self.txn, request.image, value=request.vector)
+            tables.LEARNED_VECTORS.put(self.txn, request.image, value=request.vector)
         return Acknowledged(request.ticket, 1)
 
-    def _take_try(self, found: AddTry) -> None:
+    def _add_rematched(self, found: AddTry) -> None:
         graph, pair = self._graph, pair_id(found.seeker, found.other)
-        if not graph.views.keys() >= set(pair) or not additions.note_try(self.txn, found):
+        if not graph.views.keys() >= set(pair) or not additions.record_rematching(self.txn, found):
             return
         self.count(f"{found.kind}_tries")
         self.count("pairs_tried", found.other not in graph.views[found.seeker].tried)
@@ -151,7 +140,7 @@ class MatchingNode(Stage):
         with self._ingest.read() as ingest, self._extraction.read() as extraction:
             matches = additions.add_matches(self.txn, ingest, extraction, found)
         if matches is not None:
-            self.count("pairs_verified", found.other not in graph.partners[found.seeker])
+            self.count("pairs_verified", found.other not in graph.inlier_counts[found.seeker])
             graph.add_pair(*pair, matches)
             graph.simulate_registration(pair)
             self.emit(PHOTO_LANE, Matched(pair[0], [pair], late=True, second_try=True))
@@ -161,31 +150,31 @@ class MatchingNode(Stage):
         self.progress.busy_seconds += self._pool.collect()
         self._retry()
         wait_s = super().work()
-        return 0.0 if self._pool.dispatch(self._foreseen()) else wait_s
+        return 0.0 if self._pool.dispatch(self._predicted_pairs()) else wait_s
 
     def prepare(self, lane: int, record: ImageRecord) -> None:
         assert isinstance(record, Retrieved)
         self._waiting[record.image] = lane, record
 
-    def _foreseen(self) -> Iterator[PairId]:
-        """A pair's result does not depend on when it is matched, so several images can be in flight."""
+    def _predicted_pairs(self) -> Iterator[PairId]:
+        """Yield pairs for idle workers. A pair's result does not depend on when it is matched, so they can go early."""
         if (work := self._work) is not None and self._pool.workers > _FEW_WORKERS:
-            work.foreseen = list(work.search.foresee()) if work.foreseen is None else work.foreseen
-            yield from work.foreseen
+            work.predicted = list(work.search.predict_pairs()) if work.predicted is None else work.predicted
+            yield from work.predicted
         for place, (lane, record) in enumerate(self._waiting.values(), 1):
             if (frame := lane != PHOTO_LANE) or not self._yields_to_streams():
-                yield from foresee_first_round(self._graph, record.image, record.neighbours, place, frame)
+                yield from predict_first_round(self._graph, record.image, record.neighbours, place, frame)
 
     def _yields_to_streams(self) -> bool:
         return self.streaming and self._pool.workers <= _FEW_WORKERS
 
     def _retry(self) -> None:
-        """The pairs that failed before this start. They keep the node to themselves until all are through."""
+        """Match again the pairs that failed before this start. No other work begins until all are through."""
         while self._to_retry:
             if self._work is None:
                 pairs = self._to_retry[0]
-                retrial = Retrial(self._graph, image := pairs[0][0])
-                self._work = _Work(image, retrial, retrial.rounds(pairs), pairs)
+                search = RetrySearch(self._graph, image := pairs[0][0])
+                self._work = _Work(image, search, search.rounds(pairs), pairs)
             if not self._step(PHOTO_LANE, self._work, late=True):
                 return
             self._to_retry.popleft()
@@ -211,7 +200,7 @@ class MatchingNode(Stage):
             work.failed |= {pair: result.cause for pair, result in results.items() if isinstance(result, Failure)}
             answers = {pair: result if isinstance(result, Pair) else NO_PAIR for pair, result in results.items()}
             try:
-                work.awaited, work.foreseen = work.rounds.send(answers) if answers else next(work.rounds), None
+                work.awaited, work.predicted = work.rounds.send(answers) if answers else next(work.rounds), None
             except StopIteration:
                 self._finish(lane, work, late=late)
                 return True
@@ -222,11 +211,11 @@ class MatchingNode(Stage):
     def _finish(self, lane: int, work: _Work, *, late: bool) -> None:
         verified = work.search.verified
         for pair, result in verified.items():
-            PAIRS.put(self.txn, *pair, value=result)
+            tables.PAIRS.put(self.txn, *pair, value=result)
         for pair in work.retried:
-            FAILED_JOBS.delete(self.txn, *pair)
+            tables.FAILED_JOBS.delete(self.txn, *pair)
         for pair, cause in work.failed.items():
-            FAILED_JOBS.put(self.txn, *pair, value=FailedJob(lane, cause))
+            tables.FAILED_JOBS.put(self.txn, *pair, value=FailedJob(lane, cause))
         self._save_views()
         self.count("pairs_tried", work.search.tried - len(work.failed))
         self.count("pairs_verified", len(verified))
@@ -237,13 +226,13 @@ class MatchingNode(Stage):
         for image in self._graph.changed:
             view = self._graph.views.get(image)
             if view is None:
-                VIEWS.delete(self.txn, image)
+                tables.VIEWS.delete(self.txn, image)
             else:
-                VIEWS.put(self.txn, image, value=view)
+                tables.VIEWS.put(self.txn, image, value=view)
             if view is None or view.representative == image:
-                MEMBERS.delete(self.txn, image)
+                tables.MEMBERS.delete(self.txn, image)
             else:
-                MEMBERS.put(self.txn, image, value=view.representative)
+                tables.MEMBERS.put(self.txn, image, value=view.representative)
         self._graph.changed.clear()
 
     def settle(self, lane: int) -> bool:
@@ -255,13 +244,13 @@ class MatchingNode(Stage):
         if image in self._graph.views:
             additions.forget(self.txn, image)
             for other in self._graph.views[image].tried:
-                FAILED_JOBS.delete(self.txn, *pair_id(image, other))
-            for other in self._graph.partners[image]:
-                PAIRS.delete(self.txn, *pair_id(image, other))
+                tables.FAILED_JOBS.delete(self.txn, *pair_id(image, other))
+            for other in self._graph.inlier_counts[image]:
+                tables.PAIRS.delete(self.txn, *pair_id(image, other))
             for orphan in self._graph.remove(image):
                 self._graph.represent(orphan, self._positions(orphan))
-                pairs = [pair_id(orphan, other) for other in self._graph.partners[orphan]]
-                self._add_stored_pairs((pair, PAIRS.get(self.txn, *pair) or NO_PAIR) for pair in pairs)
+                pairs = [pair_id(orphan, other) for other in self._graph.inlier_counts[orphan]]
+                self._add_stored_pairs((pair, tables.PAIRS.get(self.txn, *pair) or NO_PAIR) for pair in pairs)
                 self.reposition([orphan])
                 self._graph.simulate_registration([orphan])
             self._save_views()

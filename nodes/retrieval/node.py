@@ -1,4 +1,4 @@
-"""The retrieval node: name each described image's nearest neighbours."""
+"""The retrieval node: find each described image's nearest neighbours."""
 
 from collections import defaultdict, deque
 from pathlib import Path
@@ -42,7 +42,7 @@ class RetrievalNode(Stage):
         return reduced_original(self.folder, image, longer_side, masked=True)
 
     def vector(self, image: int) -> np.ndarray | None:
-        if (unsaved := self._retriever.edition.unsaved.get(image)) is not None:
+        if (unsaved := self._retriever.version.unsaved.get(image)) is not None:
             return unsaved
         with self.store.read() as txn:
             return VECTORS.get(txn, image)
@@ -63,7 +63,7 @@ class RetrievalNode(Stage):
                 return representative is not None and representative not in self._removed
 
             nearest = self._retriever.add(record.image, is_member, hurried=self.streaming)
-        heartbeat.mark("codebook", self._retriever.edition.codebook is not self._saved_codebook)
+        heartbeat.mark("codebook", self._retriever.version.codebook is not self._saved_codebook)
         self.emit(lane, Retrieved(record.image, list(nearest), list(nearest.values()), late=record.late))
         return True
 
@@ -79,19 +79,19 @@ class RetrievalNode(Stage):
         return True
 
     def before_commit(self) -> None:
-        edition = self._retriever.edition
-        if edition.codebook is not self._saved_codebook:
+        version = self._retriever.version
+        if version.codebook is not self._saved_codebook:
             VECTORS.clear(self.txn)
-            CODEBOOK.put(self.txn, value=edition.codebook)
-            self._saved_codebook = edition.codebook
-        for image, vector in edition.unsaved.items():
+            CODEBOOK.put(self.txn, value=version.codebook)
+            self._saved_codebook = version.codebook
+        for image, vector in version.unsaved.items():
             VECTORS.put(self.txn, image, value=vector)
 
     def after_commit(self) -> None:
         super().after_commit()
         heartbeat.mark("codebook", False)
-        if self._retriever.edition.codebook is self._saved_codebook:
-            self._retriever.edition.unsaved.clear()
+        if self._retriever.version.codebook is self._saved_codebook:
+            self._retriever.version.unsaved.clear()
 
 
 def main(folder: MapFolder, sockets: Path, options: RetrievalOptions) -> None:

@@ -1,4 +1,4 @@
-"""What masks and transparency leave of each frame of a stream. Pillow is imported only if there are any."""
+"""Combine the masks and the transparency of each frame of a stream. Pillow is imported only if there are any."""
 
 import hashlib
 import os
@@ -13,7 +13,7 @@ from covimap.protocol.messages import VideoSource
 
 
 class MaskFiles:
-    """Those of a source: the masks of the `whole` of it, and the paths of those of single `frames`, by index."""
+    """A source's mask files: those for the `whole` of it, and the paths of those for single `frames`, by index."""
 
     def __init__(self, video: VideoSource) -> None:
         finder, source = MaskFinder(video.masking), Source(os.fsdecode(video.location), video.name, video.kind)
@@ -25,9 +25,9 @@ class MaskFiles:
         self.frames_digest = digest.hexdigest() if self.frames else ""
 
     def of_frame(self, index: int, name: str, size: Size) -> np.ndarray:
-        from covimap.nodes.sfm.decoding.masks import fitted
+        from covimap.nodes.sfm.decoding.masks import fit_to_image
 
-        return fitted(load_masks([self.frames[index]])[0], name, size)
+        return fit_to_image(load_masks([self.frames[index]])[0], name, size)
 
 
 class FrameMasks:
@@ -43,7 +43,7 @@ class FrameMasks:
             self._whole = unpacked(stored)
 
     def of(self, index: int, frame: DecodedFrame) -> np.ndarray | None:
-        """(h, w) bool at any scale, or None if all is used. A frame whose mask is bad is not used at all."""
+        """Return (h, w) bool at any scale, or None if all is used. A frame whose mask is bad is masked out wholly."""
         layers = [layer for layer in (self._whole, frame.opaque) if layer is not None]
         if index in self._files.frames:
             try:
@@ -53,9 +53,9 @@ class FrameMasks:
                 return np.zeros((1, 1), bool)
         if len(layers) < 2:
             return layers[0] if layers else None
-        from covimap.nodes.sfm.decoding.masks import joined
+        from covimap.nodes.sfm.decoding.masks import intersection
 
-        return joined(layers)
+        return intersection(layers)
 
     def stored(self, kept: np.ndarray) -> bytes:
         from covimap.nodes.sfm.decoding.masks import packed

@@ -16,8 +16,8 @@ from msgspec.structs import replace
 from covimap.nodes.sfm.tracking.options import TrackingOptions
 from covimap.nodes.sfm.tracking.tracker import TrackedFrame, Tracker
 from covimap.nodes.tracking.masking import FrameMasks, MaskFiles
-from covimap.nodes.tracking.pacing import Lag, Numbered, Repeats, evenly, every_frame, freshest_frames
-from covimap.nodes.video.decoding import DecodedFrame, Sequence, Video, has_shape, open_source, stream_key
+from covimap.nodes.tracking.pacing import Lag, Numbered, SeenFrames, every_frame, freshest_frames, paced
+from covimap.nodes.video.decoding import DecodedFrame, ImageSequence, Video, has_shape, open_source, stream_key
 from covimap.nodes.video.opening import Trust
 from covimap.protocol import messages
 from covimap.protocol.codec import unpack
@@ -42,13 +42,13 @@ _BROADCAST_OVER = "was a live stream and is now a recording; to map the recordin
 log = logging.getLogger(__name__)
 
 
-class _Shown(NamedTuple):
+class _MaskedFrame(NamedTuple):
     number: int
     picture: DecodedFrame
     mask: np.ndarray | None
 
 
-class Session:
+class SourceReader:
     """One connection to a source."""
 
     def __init__(
@@ -57,14 +57,17 @@ class Session:
         requester: Requester,
         source: VideoSource,
         options: TrackingOptions,
-        repeats: Repeats,
+        seen: SeenFrames,
         masks: MaskFiles,
     ) -> None:
-        self._requester, self._source, self._options, self._repeats = requester, source, options, repeats
+        self._requester, self._source, self._options, self._seen = requester, source, options, seen
         self._mapping = open_reader(folder.store("mapping"))
         trust = Trust(options.trusted_certificate, options.refuse_untrusted)
-        self.video: Video | Sequence = open_source(source, options.timeout_s, trust)
+        self.video: Video | ImageSequence = open_source(source, options.timeout_s, trust)
         self._fresh: Numbered | None = None
+        self._batch: list[messages.Frame] = []
+        self._batch_pictures: dict[int, bytes] = {}
+        self._batch_masks: dict[int, bytes] = {}
         self.added = 0
         try:
             pictures = self.video.pictures()
@@ -72,13 +75,13 @@ class Session:
                 raise CovimapError(self.video.damage or "holds no frame that can be decoded")
             self._pictures: Iterator[DecodedFrame] = chain([first], pictures)
             if self.video.live:  # read while ingest is asked, or the first frames would seem to arrive all at once
-                live = evenly(repeats.unseen(self._pictures)) if self.video.buffered else self._pictures
+                live = paced(seen.unseen(self._pictures)) if self.video.buffered else self._pictures
                 self._fresh = freshest_frames(enumerate(live), options.max_delay_s / 2)
             self._camera = first.camera(source.camera)
             if masks.frames:  # a folder of the wrong masks shows before there is a stream
                 masks.of_frame(min(masks.frames), source.name, first.size)
             self.stream = self._open_stream(first.size, masks)
-            self.unplaced = self._give_track()
+            self.gps_remarks = self._send_gps_track()
             self._masks = FrameMasks(masks, self.stream.mask, source.name, first.size)
         except CovimapError:
             self.close()
@@ -91,27 +94,19 @@ class Session:
         self.video.close()
 
     def _open_stream(self, size: tuple[int, int], masks: MaskFiles) -> StreamOpened:
-        """A live source that now shows another part of its sensor is another camera, and so another stream."""
-        source, live = self._source, self.video.live
-        key = stream_key(source)
-        rest = (
-            source.name,
-            *size,
-            live,
-            self._camera,
-            source.stream,
-            masks.whole,
-            masks.frames_digest,
-            self.video.length,
-        )
-        stream: StreamOpened = self._requester.ask("ingest", messages.OpenStream, key, *rest)
+        """Open the stream at ingest. A live source that shows another part of its sensor gets a new stream."""
+        source, live, key = self._source, self.video.live, stream_key(self._source)
+        identity = source.name, *size, live, self._camera, source.stream
+        contents = masks.whole, masks.frames_digest, self.video.length
+        stream: StreamOpened = self._requester.ask("ingest", messages.OpenStream, key, *identity, *contents)
         known = stream.width, stream.height
         if live and (size != known if source.kind == "device" else not has_shape(size, known)):
-            return self._requester.ask("ingest", messages.OpenStream, f"{key} {size[0]}x{size[1]}", *rest)
+            key = f"{key} {size[0]}x{size[1]}"
+            return self._requester.ask("ingest", messages.OpenStream, key, *identity, *contents)
         return stream
 
-    def _give_track(self) -> str:
-        """Before the first frame, so that each is stored with its position. Returns what the user should know."""
+    def _send_gps_track(self) -> str:
+        """Send the GPS track first, so that each frame is stored with its position. Returns remarks for the user."""
         source, remarks = self._source, list[str]()
         found = unpack(source.track, GpsTrack) if source.track else None
         if found is None and source.kind == "file":
@@ -122,7 +117,7 @@ class Session:
 
     def note(self, ended: bool, trouble: str = "") -> str:
         """Store the stream's state. Returns its warning."""
-        warning = "; ".join(filter(None, (trouble, self._masks.damage, self.video.distrust, self.unplaced)))
+        warning = "; ".join(filter(None, (trouble, self._masks.damage, self.video.tls_warning, self.gps_remarks)))
         self._requester.ask("ingest", messages.NoteStream, self.stream.stream, ended, warning)
         return warning
 
@@ -131,7 +126,7 @@ class Session:
         if self._fresh is not None:
             return ((start + number, picture) for number, picture in self._fresh)
         if self.stream.live:  # a broadcast that is over
-            return every_frame(enumerate(self._repeats.rest(self._pictures), start), lag, realtime=False)
+            return every_frame(enumerate(self._seen.rest(self._pictures), start), lag, realtime=False)
         return every_frame(islice(enumerate(self._pictures), start, None), lag, self._source.realtime)
 
     def _mapped(self) -> int:
@@ -139,58 +134,51 @@ class Session:
             return (STREAM_PROGRESS.get(txn, self.stream.stream) or StreamProgress()).index
 
     def run(self) -> None:
-        stream, options, live, lag = self.stream, self._options, self.video.live, Lag(self._mapped)
-        frames: list[messages.Frame] = []
-        files: dict[int, tuple[bytes, bytes]] = {}  # the picture and the mask
+        stream, live, lag = self.stream, self.video.live, Lag(self._mapped)
+        awaited = live or self._source.realtime
         sent_at, reached, shedding, describe = 0.0, 0, False, False
         for view, frame in self._track(self._new_pictures(lag), lag):
             if not reached:  # only now is the trouble over: a stalled server may well answer
                 self.note(False)
-            if frame.index and frame.index % messages.TIDY_EVERY_FRAMES == 0 and not (live or self._source.realtime):
-                self._send(frames, files, reached, lag)
-                frames, files = [], {}
-                self._drain()
-            shedding = live and lag.seconds() > options.max_delay_s / (2 if shedding else 1)
+            if frame.index and frame.index % messages.TIDY_EVERY_FRAMES == 0 and not awaited:
+                self._send_batch(reached, lag)
+                barrier = self._requester.ask("ingest", messages.EndFeed, True)
+                self._requester.ask("mapping", messages.AwaitBarrier, [stream.stream], barrier.number)
+            shedding = live and lag.seconds() > self._options.max_delay_s / (2 if shedding else 1)
             describe |= view.described  # if that frame is shed, the next one sent stands in for it
             if not shedding:
-                frames.append(frame)
+                self._batch.append(frame)
                 if describe:
                     describe = False
                     colour = view.payload.picture.convert((stream.width, stream.height), False)
-                    mask = b"" if view.payload.mask is None else self._masks.stored(view.payload.mask)
-                    files[frame.index] = cv2.imencode(".jpg", colour, _JPEG)[1].tobytes(), mask
+                    self._batch_pictures[frame.index] = cv2.imencode(".jpg", colour, _JPEG)[1].tobytes()
+                    if view.payload.mask is not None:
+                        self._batch_masks[frame.index] = self._masks.stored(view.payload.mask)
             reached = frame.index + 1
-            batch_s = _SHEDDING_REPORT_S if shedding else _BATCH_S[live or self._source.realtime]
-            if files or time.monotonic() - sent_at >= batch_s:
-                self._send(frames, files, reached, lag)
-                frames, files, sent_at = [], {}, time.monotonic()
-        self._send(frames, files, reached, lag)
+            batch_s = _SHEDDING_REPORT_S if shedding else _BATCH_S[awaited]
+            if self._batch_pictures or time.monotonic() - sent_at >= batch_s:
+                self._send_batch(reached, lag)
+                sent_at = time.monotonic()
+        self._send_batch(reached, lag)
 
-    def _drain(self) -> None:
-        barrier = self._requester.ask("ingest", messages.EndFeed, True)
-        self._requester.ask("mapping", messages.AwaitBarrier, [self.stream.stream], barrier.number)
-
-    def _send(
-        self, frames: list[messages.Frame], files: dict[int, tuple[bytes, bytes]], reached: int, lag: Lag
-    ) -> None:
-        pictures = {index: picture for index, (picture, _) in files.items()}
-        masks = {index: mask for index, (_, mask) in files.items() if mask}
+    def _send_batch(self, reached: int, lag: Lag) -> None:
+        frames, pictures, masks = self._batch, self._batch_pictures, self._batch_masks
+        self._batch, self._batch_pictures, self._batch_masks = [], {}, {}
         self._requester.ask("ingest", messages.AddFrames, self.stream.stream, frames, pictures, reached, masks)
         self.added += len(frames)
         for frame in frames:
             lag.note(frame.index, frame.captured)
 
-    def _track(self, pictures: Numbered, lag: Lag) -> Iterator[tuple[TrackedFrame[_Shown], messages.Frame]]:
+    def _track(self, pictures: Numbered, lag: Lag) -> Iterator[tuple[TrackedFrame[_MaskedFrame], messages.Frame]]:
         stream = self.stream
         full = np.array([stream.width, stream.height])
-        width, height = (
-            np.round(full * min(1.0, (self._options.megapixels * 1e6 / full.prod()) ** 0.5)).astype(int).tolist()
-        )
+        zoom = min(1.0, (self._options.megapixels * 1e6 / full.prod()) ** 0.5)
+        width, height = np.round(full * zoom).astype(int).tolist()
         scale = full / (width, height)
         offset = None if stream.live else 0.0
         intrinsics = Lens.of(stream.width, stream.height, self._camera)
-        tracker: Tracker[_Shown] = Tracker(self._options, stream.next_track, intrinsics)
-        shown = (_Shown(n, picture, self._masks.of(n, picture)) for n, picture in pictures)
+        tracker: Tracker[_MaskedFrame] = Tracker(self._options, stream.next_track, intrinsics)
+        shown = (_MaskedFrame(n, picture, self._masks.of(n, picture)) for n, picture in pictures)
         views = (view for s in shown for view in tracker.add(s.picture.convert((width, height), True), s, s.mask))
         for view in chain(views, tracker.finish()):
             index, picture, _ = view.payload
@@ -206,57 +194,59 @@ class Session:
 def track(
     folder: MapFolder, source: VideoSource, options: TrackingOptions, opened: Callable[[Receipt], None]
 ) -> Receipt:
-    """Follow a source until it ends, reconnecting to a live one. `opened` is told once frames can flow."""
+    """Follow a source until it ends, reconnecting to a live one. `opened` is called once frames can flow."""
     cv2.setNumThreads(1)
     requester = Requester(folder)
     try:
-        connect = partial(Session, folder, requester, options=options, repeats=Repeats(), masks=MaskFiles(source))
-        session = connect(source)
+        connect = partial(SourceReader, folder, requester, options=options, seen=SeenFrames(), masks=MaskFiles(source))
+        reader = connect(source)
     except CovimapError as error:
         return requester.ask("ingest", messages.Reject, source.name, str(error), source.stream)
-    stream = session.stream
-    opened(Receipt(0, stream.name, "accepted", cause=session.video.distrust, stream=stream.stream))
+    stream = reader.stream
+    opened(Receipt(0, stream.name, "accepted", cause=reader.video.tls_warning, stream=stream.stream))
     may_have_more = source.kind == "sequence" or (source.kind == "url" and stream.warning)
     if stream.ended and not may_have_more:
-        return Receipt(0, stream.name, "duplicate", None, session.unplaced, stream.stream)
+        return Receipt(0, stream.name, "duplicate", None, reader.gps_remarks, stream.stream)
     try:
-        last, trouble = _follow(session, connect, source)
+        last, trouble = _follow(reader, connect, source)
         warning = last.note(True, trouble)
     except CovimapError as error:  # ingest has refused: the stream was removed, or the disk is full
         return Receipt(0, stream.name, "rejected", cause=str(error), stream=stream.stream)
-    if stream.live and not session.video.live:
+    if stream.live and not reader.video.live:
         return Receipt(0, stream.name, "duplicate", None, _BROADCAST_OVER, stream.stream)
-    outcome: Literal["duplicate", "accepted"] = "duplicate" if stream.ended and not session.added else "accepted"
+    outcome: Literal["duplicate", "accepted"] = "duplicate" if stream.ended and not reader.added else "accepted"
     return Receipt(0, last.stream.name, outcome, None, warning, last.stream.stream)
 
 
-def _follow(session: Session, connect: Callable[[VideoSource], Session], source: VideoSource) -> tuple[Session, str]:
-    """Returns the last session, and what went wrong in the end, if anything."""
-    wait_s, waited_s, distrust = _BACK_OFF_S[0], 0.0, ""
-    session.note(False)
+def _follow(
+    reader: SourceReader, connect: Callable[[VideoSource], SourceReader], source: VideoSource
+) -> tuple[SourceReader, str]:
+    """Read the source, reconnecting with back-off. Returns the last reader, and what went wrong in the end."""
+    wait_s, waited_s, tls_warning = _BACK_OFF_S[0], 0.0, ""
+    reader.note(False)
     while True:
-        video = session.video
-        if video.live and video.distrust and video.distrust != distrust:
-            log.warning("%s: %s", source.name, video.distrust)
-        distrust = video.distrust
-        session.run()
-        session.close()
-        if not video.live and not (source.kind == "url" and video.damage and session.added):
-            return session, video.damage
+        video = reader.video
+        if video.live and video.tls_warning and video.tls_warning != tls_warning:
+            log.warning("%s: %s", source.name, video.tls_warning)
+        tls_warning = video.tls_warning
+        reader.run()
+        reader.close()
+        if not video.live and not (source.kind == "url" and video.damage and reader.added):
+            return reader, video.damage
         cause = video.damage or "the source closed the stream"
-        if session.added > 1:
+        if reader.added > 1:
             wait_s, waited_s = _BACK_OFF_S[0], 0.0
-        broken = session
-        while session is broken:
+        broken = reader
+        while reader is broken:
             if waited_s >= _GIVE_UP_S and not source.patient:
-                return session, cause
+                return reader, cause
             log.warning("%s: %s; trying again in %g s", source.name, cause, wait_s)
-            session.note(False, f"{cause}; reconnecting")
+            reader.note(False, f"{cause}; reconnecting")
             time.sleep(wait_s)
             wait_s, waited_s = min(2 * wait_s, _BACK_OFF_S[1]), waited_s + wait_s
             try:
-                session = connect(replace(source, stream=broken.stream.stream))  # a removed stream stays so
+                reader = connect(replace(source, stream=broken.stream.stream))  # a removed stream stays so
             except CovimapError as error:
                 cause = str(error)
-        if session.stream.stream != broken.stream.stream:
-            broken.note(True, f"the picture changed its size, and goes on as {session.stream.name}")
+        if reader.stream.stream != broken.stream.stream:
+            broken.note(True, f"the picture changed its size, and goes on as {reader.stream.name}")

@@ -41,7 +41,7 @@ class Lag:
 
 
 def every_frame(pictures: Numbered, lag: Lag, realtime: bool) -> Numbered:
-    """With `realtime`, no frame comes before it is due, and its delay counts from then."""
+    """Yield all frames at the mapper's pace. With `realtime`, each waits until it is due, and is late from then."""
     start = None
     for index, picture in pictures:
         while lag.frames() > _MAX_FILE_LAG:
@@ -52,8 +52,8 @@ def every_frame(pictures: Numbered, lag: Lag, realtime: bool) -> Numbered:
         yield index, replace(picture, captured=start + picture.time if realtime else time.time())
 
 
-class Repeats:
-    """What a buffered source has sent so far, over all its connections."""
+class SeenFrames:
+    """The frames that a buffered source has sent so far, over all its connections."""
 
     def __init__(self) -> None:
         self._seen: OrderedDict[int, None] = OrderedDict()
@@ -68,12 +68,12 @@ class Repeats:
                 yield picture
 
     def rest(self, recording: Iterable[DecodedFrame]) -> Iterator[DecodedFrame]:
-        """Of a broadcast that is over, what came after the last frame seen. Nothing, if none was."""
+        """Yield what follows the last frame seen in an ended broadcast's recording, or nothing if none was seen."""
         if self._last_stamp < math.inf:
             yield from self.unseen(dropwhile(lambda picture: picture.mark[0] <= self._last_stamp, recording))
 
 
-def evenly(pictures: Iterable[DecodedFrame]) -> Iterator[DecodedFrame]:
+def paced(pictures: Iterable[DecodedFrame]) -> Iterator[DecodedFrame]:
     """Play a buffered source at a little over its own speed. In a burst, most of its frames would be shed."""
     due, last = 0.0, None
     for picture in pictures:

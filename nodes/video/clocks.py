@@ -1,4 +1,4 @@
-"""The time of each frame: rising seconds from the first, whatever the source's timestamps are worth."""
+"""Give each frame a time in rising seconds from the first, however unreliable the source's timestamps are."""
 
 _LEAST_STEP_S = 1e-3
 
@@ -18,7 +18,7 @@ class FileClock:
         return self._time
 
     def shortfall(self, start: float, duration: float) -> str:
-        """Where the frames ended, if that is before the end that the file declares.
+        """Return in words where the frames ended, if that is before the end that the file declares.
 
         Muxers disagree, even within a format, on whether a duration counts from the `start` or from zero.
         """
@@ -30,7 +30,7 @@ class FileClock:
 
 
 class LiveClock:
-    """Goes by the timestamps while they rise, and else by when the frames arrive."""
+    """Follows the timestamps while they rise, and else the times at which the frames arrive."""
 
     def __init__(self, period: float) -> None:
         self._period = period

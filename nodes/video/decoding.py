@@ -53,7 +53,7 @@ class DecodedFrame:
     opaque: np.ndarray | None = None
 
     def camera(self, given: Camera | None) -> Camera | None:
-        """That of a stream which begins with this frame. The user's word wins over the file's."""
+        """Return the camera of a stream that begins with this frame. The `given` one wins over the file's metadata."""
         if given is not None or not self.projection:
             return given
         if self.projection != "equirectangular":
@@ -64,7 +64,7 @@ class DecodedFrame:
 
 
 def stream_key(source: VideoSource) -> str:
-    """Equal for the same stream fed again, and free of secrets."""
+    """Return a key that is equal for the same stream fed again, and holds no secrets."""
     location = os.fsdecode(source.location)
     if source.kind == "device":
         return f"device {location}"
@@ -95,7 +95,7 @@ class Video:
         self.damage = ""
         self._timeout_s, self._is_device = timeout_s, source.kind == "device"
         self._connection = connection = Connection(source, timeout_s, trust)
-        self._container, self.distrust = connection.container, connection.distrust
+        self._container, self.tls_warning = connection.container, connection.tls_warning
         self._stopped = False
         try:
             self._stream = stream = _video_stream(self._container)
@@ -139,9 +139,8 @@ class Video:
                 mirrored, shown = _is_mirrored(frame), projection(frame)
             count += 1
             seconds = clock.tick(None if self._untimed else frame.time, time.monotonic())
-            picture = replace(
-                self._picture(frame, seconds, mirrored), mark=(frame.time or 0.0, checksum), projection=shown
-            )
+            picture = self._picture(frame, seconds, mirrored)
+            picture = replace(picture, mark=(frame.time or 0.0, checksum), projection=shown)
             size = size or picture.size
             if not has_shape(picture.size, size):  # squeezed to fit, it would get a false pose
                 self.damage, picture = _other_shape(picture.size, size), replace(picture, size=size, convert=_blank)
@@ -151,7 +150,7 @@ class Video:
         self.damage = self._connection.refusal or self.damage
 
     def _span(self) -> tuple[float, float]:
-        """The start and the duration that the file declares for its video. The duration is 0 if it declares none."""
+        """Return the start and the duration in seconds that the file declares for its video, or 0 for no duration."""
         stream, tick = self._stream, float(self._stream.time_base or 0)
         duration = (stream.duration or 0) * tick
         if not duration and len(self._container.streams) == 1:
@@ -159,7 +158,7 @@ class Video:
         return (stream.start_time or 0) * tick, duration
 
     def _frames(self) -> Iterator[tuple[av.VideoFrame, int]]:
-        """Each with the checksum of its packet, if the source is buffered."""
+        """Yield each frame with the checksum of its packet, which is 0 unless the source is buffered."""
         failures = 0
         checksums: deque[tuple[int | None, int]] = deque(maxlen=_MAX_REORDERED)
         for packet in self._packets():
@@ -175,7 +174,7 @@ class Video:
             yield from ((frame, dict(checksums).get(frame.pts, 0)) for frame in frames)
 
     def _packets(self) -> Iterator[av.Packet]:
-        """However the source ends, the last is the empty one that drains the decoder."""
+        """Yield the packets. However the source ends, the last is the empty one that drains the decoder."""
         silence = f"the source sent nothing for {self._timeout_s:g} s"
         try:
             asked = time.monotonic()
@@ -235,7 +234,7 @@ def _video_stream(container: av.container.InputContainer) -> av.VideoStream:
 
 
 def _copied(packet: av.Packet) -> av.Packet:
-    """A device's packet lies in the driver's memory, as would a raw frame made of it, which may outlive the device."""
+    """Copy a device's packet out of the driver's memory, since a raw frame made of it may outlive the device."""
     copy = av.Packet(packet.size)
     copy.update(bytes(packet))
     copy.stream, copy.time_base, copy.pts, copy.dts = packet.stream, packet.time_base, packet.pts, packet.dts
@@ -252,7 +251,7 @@ def _pixels(frame: av.VideoFrame, width: int, height: int, layout: str) -> np.nd
 
 
 def _is_mirrored(frame: av.VideoFrame) -> bool:
-    """Whether a player turns the frame upside down before its `rotation`, which tells nothing of that."""
+    """Return whether a player flips the frame vertically before its `rotation`, which does not tell."""
     if (matrix := frame.side_data.get("DISPLAYMATRIX")) is None:
         return False
     a, b, _, c, d = np.frombuffer(bytes(matrix), np.int32)[:5].tolist()
@@ -271,11 +270,11 @@ def _other_shape(size: Size, first: Size) -> str:
     return f"frames of {size[0]} x {size[1]} pixels among those of {first[0]} x {first[1]} were left out"
 
 
-class Sequence:
+class ImageSequence:
     """A folder of numbered frames, read like a `Video`. A bad file is a blank frame, so that indices stay in step."""
 
     live = buffered = False
-    distrust = ""
+    tls_warning = ""
 
     def __init__(self, source: VideoSource) -> None:
         self.damage = ""
@@ -313,5 +312,5 @@ class Sequence:
             yield DecodedFrame(number / self._fps, time.time(), (rgb.shape[1], rgb.shape[0]), convert, opaque=opaque)
 
 
-def open_source(source: VideoSource, timeout_s: float, trust: Trust = _SYSTEM_TRUST) -> Video | Sequence:
-    return Sequence(source) if source.kind == "sequence" else Video(source, timeout_s, trust)
+def open_source(source: VideoSource, timeout_s: float, trust: Trust = _SYSTEM_TRUST) -> Video | ImageSequence:
+    return ImageSequence(source) if source.kind == "sequence" else Video(source, timeout_s, trust)

@@ -1,4 +1,4 @@
-"""What a video says of how its frames hold a picture: in two fields, or as a sphere."""
+"""Read how a video's frames hold a picture: interlaced, or as a sphere."""
 
 import av
 import cv2
@@ -12,7 +12,7 @@ _PACKED_EYES = range(1, 8)  # of AVStereo3DType
 
 
 def first_field(pixels: np.ndarray, field_order: int) -> np.ndarray:
-    """The picture at one instant: the later field's rows are interpolated from the earlier one's."""
+    """Deinterlace (h, w) or (h, w, 3) pixels, by interpolating the later field's rows from the earlier one's."""
     first = int(field_order in _BOTTOM_FIRST)
     result, field = pixels.copy(), np.ascontiguousarray(pixels[first::2])
     if first:  # its first missing row lies above the field
@@ -23,7 +23,7 @@ def first_field(pixels: np.ndarray, field_order: int) -> np.ndarray:
 
 
 def projection(frame: av.VideoFrame) -> str:
-    """By its spherical metadata: empty for a plain video, `equirectangular`, or in words what else it is."""
+    """Return by the spherical metadata "" for a plain video, `equirectangular`, or in words what else it is."""
     if (kind := _kind(frame, "SPHERICAL")) in (None, _RECTILINEAR):
         return ""
     if _kind(frame, "STEREO3D") in _PACKED_EYES:
@@ -32,6 +32,6 @@ def projection(frame: av.VideoFrame) -> str:
 
 
 def _kind(frame: av.VideoFrame, name: str) -> int | None:
-    """The enumeration with which a structure of side data begins."""
+    """Return the enumeration with which a structure of side data begins."""
     data = frame.side_data.get(name)
     return None if data is None else int(np.frombuffer(bytes(data), np.int32, 1)[0])

@@ -5,6 +5,7 @@ import os
 import sys
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import Any
 
 import av
 from av.container import InputContainer
@@ -37,13 +38,13 @@ class Trust:
 
 
 class Connection:
-    """An open `container`. `distrust` is a warning about its server; `refusal` says why a part was not fetched.
+    """An open `container`. `tls_warning` is a warning about its server; `refusal` says why a part was not fetched.
 
     The container must be closed: PyAV crashes when it collects one whose parts were handed to it.
     """
 
     def __init__(self, source: VideoSource, timeout_s: float, trust: Trust) -> None:
-        self.distrust = self.refusal = ""
+        self.tls_warning = self.refusal = ""
         self._timeout_s, self._trust, self._has_playlist = timeout_s, trust, False
         location = os.fsdecode(source.location)
         self.is_http = source.kind == "url" and location.lower().startswith("http")
@@ -73,26 +74,17 @@ class Connection:
         except UntrustedError as error:
             if self._trust.refuse:
                 raise CovimapError(f"{error}; {_ADVICE}") from None
-            self.distrust = f"{error}, so the stream could be overheard or forged; {_ADVICE}"
+            self.tls_warning = f"{error}, so the stream could be overheard or forged; {_ADVICE}"
         return self._connect(url, {"tls_verify": "0"})
 
     def _open_strictly(self, url: str) -> InputContainer:
-        """FFmpeg checks no certificate for what a playlist names, so it is handed each part of one."""
+        """Open an HTTP URL. FFmpeg checks no certificate for what a playlist names, so we fetch each part for it."""
         with suppress(av.ArgumentError):
             return self._open_checked(url, {"format_whitelist": _ONE_CONNECTION_FORMATS})
-        options = _NETWORK_OPTIONS | {"http_persistent": "0", "http_multiple": "0"}
-        return av.open(
-            url,
-            "r",
-            "hls",
-            container_options=options,
-            timeout=self._timeout_s,
-            metadata_errors="replace",
-            io_open=self._fetch,
-        )
+        return self._connect(url, {"http_persistent": "0", "http_multiple": "0"}, "hls", io_open=self._fetch)
 
     def _fetch(self, url: str, _flags: int, options: dict[str, str]) -> io.BytesIO:
-        """A part that cannot be had is empty, and FFmpeg passes it over as it does a missing one."""
+        """Download a part of a playlist. If that fails it is empty, and FFmpeg skips it like a missing one."""
         data = io.BytesIO()
         try:
             with self._open_checked(url, options, "data") as part:
@@ -113,9 +105,9 @@ class Connection:
             url, lambda tls: self._connect(url, options | tls, layout), self._trust.certificate, self._timeout_s
         )
 
-    def _connect(self, url: str, options: dict[str, str], layout: str | None = None) -> InputContainer:
-        options = options | _NETWORK_OPTIONS
-        return av.open(url, "r", layout, container_options=options, timeout=self._timeout_s, metadata_errors="replace")
+    def _connect(self, url: str, options: dict[str, str], layout: str | None = None, **more: Any) -> InputContainer:
+        more |= {"container_options": options | _NETWORK_OPTIONS, "metadata_errors": "replace"}
+        return av.open(url, "r", layout, timeout=self._timeout_s, **more)
 
 
 def _open_device(path: str, source: VideoSource) -> InputContainer:
@@ -130,5 +122,5 @@ def _open_device(path: str, source: VideoSource) -> InputContainer:
 
 
 def cause_of(error: Exception) -> str:
-    """PyAV's own text would repeat the URL."""
+    """Return the error's cause without PyAV's own text, which would repeat the URL."""
     return str(getattr(error, "strerror", None) or type(error).__name__).rstrip(".")

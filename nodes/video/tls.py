@@ -31,7 +31,7 @@ class UntrustedError(CovimapError):
 def open_checked(
     url: str, connect: Callable[[dict[str, str]], InputContainer], trusted_file: str, timeout_s: float
 ) -> InputContainer:
-    """`connect` opens `url` with the FFmpeg options that it is given. Raises UntrustedError.
+    """Call `connect` with FFmpeg's options for checking the certificate of `url`. Raises UntrustedError.
 
     The system's authorities are trusted, and those in `trusted_file`. A server whose own certificate is in that file
     is trusted under any name, since a camera seldom knows the address that it is reached by.
@@ -41,19 +41,19 @@ def open_checked(
     system = ssl.get_default_verify_paths().cafile
     authorities = _bundle(system, *named) if named else system
     try:
-        with _naming_distrust(url):
+        with _reporting_bad_certificate(url):
             return connect({"tls_verify": "1"} | ({"ca_file": authorities} if authorities else {}))
     except UntrustedError as error:
         if not (named and error.other_host and (own := _own_certificate(url, named, timeout_s))):
             raise
     certificate, host = own
-    with _naming_distrust(url):
+    with _reporting_bad_certificate(url):
         return connect({"tls_verify": "1", "ca_file": _bundle(None, certificate), "verifyhost": host})
 
 
 @contextmanager
-def _naming_distrust(url: str) -> Iterator[None]:
-    """FFmpeg's error is a bare EIO. Only its log tells a bad certificate from a bad connection."""
+def _reporting_bad_certificate(url: str) -> Iterator[None]:
+    """Raise UntrustedError for a bad certificate. FFmpeg's error is a bare EIO, so only its log tells the cause."""
     level = av.logging.get_level()
     av.logging.set_level(av.logging.ERROR)
     av.logging.set_skip_repeated(False)
@@ -69,7 +69,7 @@ def _naming_distrust(url: str) -> Iterator[None]:
 
 
 def _read_certificates(path: str) -> list[str]:
-    """As PEM, from a file of PEM or DER."""
+    """Return the certificates of a PEM or DER file, as PEM."""
     try:
         data = Path(path).read_bytes()
         found = [ssl.PEM_cert_to_DER_cert(text) for text in _PEM.findall(data.decode("latin-1"))] or [data]
@@ -82,12 +82,12 @@ def _read_certificates(path: str) -> list[str]:
 
 
 def _bundle(system: str | None, *certificates: str) -> str:
-    return f"/dev/fd/{_nameless_file(system, certificates).fileno()}"
+    return f"/dev/fd/{_bundle_file(system, certificates).fileno()}"
 
 
 @cache
-def _nameless_file(system: str | None, certificates: tuple[str, ...]) -> IO[bytes]:
-    """It lasts as long as the process, since FFmpeg reads it again at each seek, and a kill leaves nothing behind."""
+def _bundle_file(system: str | None, certificates: tuple[str, ...]) -> IO[bytes]:
+    """Write a CA bundle that lasts as long as the process: FFmpeg reads it at each seek, and a kill leaves no file."""
     file = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
     file.write("".join(certificates).encode() + (Path(system).read_bytes() if system else b""))
     file.seek(0)
@@ -95,7 +95,7 @@ def _nameless_file(system: str | None, certificates: tuple[str, ...]) -> IO[byte
 
 
 def _own_certificate(url: str, named: list[str], timeout_s: float) -> tuple[str, str] | None:
-    """The server's certificate and a host that it is made out to, if it is one of `named`."""
+    """Return the server's certificate and a host that it is made out to, if it is one of `named`."""
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
     context.check_hostname, context.verify_flags = False, ssl.VERIFY_X509_PARTIAL_CHAIN
     context.load_verify_locations(cadata="".join(named))

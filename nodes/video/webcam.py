@@ -20,7 +20,7 @@ _VIDEO_CAPTURE = _DISCRETE = 1
 
 
 def choose_mode(path: str, wanted: Capture) -> Capture:
-    """Of the modes that fit `wanted`, at the camera's present size if it names none, one that keeps the rate.
+    """Return the mode that fits `wanted` and keeps the frame rate, at the camera's present size if none is wanted.
 
     A driver that lists no modes is just given `wanted`.
     """
@@ -65,7 +65,7 @@ def _listing(modes: list[Capture]) -> str:
 
 
 def _modes(device: int, size: tuple[int, int], rate: float) -> Iterator[Capture]:
-    """Where the camera has a range of sizes or rates, the nearest to those given stands for it."""
+    """Yield the camera's modes. Of a range of sizes or rates, the nearest to those given stands for it."""
     for description in _each(device, _ENUM_FMT, _VIDEO_CAPTURE):
         code = description[11]
         if name := FORMATS.get(code.to_bytes(4, "little").decode("latin-1")):

@@ -27,7 +27,7 @@ _Side = Annotated[int, msgspec.Meta(gt=0, le=65_536)]
 
 
 class Capture(msgspec.Struct, frozen=True):
-    """Whatever is None is left to be chosen."""
+    """A camera's mode. Whatever is None is left to be chosen."""
 
     size: tuple[_Side, _Side] | None = None
     rate: Annotated[float, msgspec.Meta(ge=0.01, le=10_000)] | None = None
@@ -39,7 +39,7 @@ class Capture(msgspec.Struct, frozen=True):
 
 
 def parse_capture(text: str | None) -> Capture:
-    """From any of a size, a rate and a format, as in `1280x720,30,mjpeg`."""
+    """Parse any of a size, a rate and a format, as in `1280x720,30,mjpeg`."""
     given: dict[str, object] = {}
     parts = [] if text is None else [part.strip().lower() for part in text.split(",")]
     for part in parts:

@@ -37,7 +37,7 @@ _MAX_LAG = 400  # images and frames by which files may be ahead of the mapper
 
 @dataclass(frozen=True)
 class Placements:
-    """The positions that the user gave: for a feed's sources, and by number for what the map holds."""
+    """The positions that the user gave: by source for a feed's photos and videos, and by id for the map's."""
 
     photos: dict[Source, Position] = field(default_factory=dict)
     videos: dict[Source, GpsTrack] = field(default_factory=dict)
@@ -80,7 +80,10 @@ class Feeds:
         self.video_names: dict[Source, str] = {}  # in the map; empty for a video that it did not take
 
     def feed(self, feeds: Iterable[Feed], *, to_the_end: bool) -> Iterator[Receipt]:
-        """Photos first, then videos, which are tracked meanwhile. A live source is awaited only `to_the_end`."""
+        """Yield receipts for the photos, then for the videos tracked meanwhile.
+
+        A live one is awaited only `to_the_end`.
+        """
         pairs = []
         for feed in feeds:
             pairs += [(feed, source) for source in feed.sources]
@@ -152,7 +155,7 @@ class Feeds:
         return self.requester.ask("ingest", Reject, safe_name(name), cause)
 
     def wait(self, timeout_s: float | None = None) -> None:
-        """The streams drain first, so that the refinement at the photo lane's barrier covers them."""
+        """Wait until all is mapped. Streams drain first, so that the refinement at the photos' barrier covers them."""
         deadline = None if timeout_s is None else time.monotonic() + timeout_s
         for streams in (True, False):
             barrier = self.requester.ask("ingest", EndFeed, streams, deadline=deadline)

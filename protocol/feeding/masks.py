@@ -20,7 +20,7 @@ _FRAME = re.compile(r"([0-9]{1,9})(\.jpg)?")
 
 
 def parse_masking(folder: str | os.PathLike[str] | None, file: str | os.PathLike[str] | None) -> Masking:
-    """From the values of `--masks` and `--mask`."""
+    """Parse the values of `--masks` and `--mask`."""
     for path, wanted, other in ((folder, "folder", "--mask"), (file, "file", "--masks")):
         if path is None:
             continue
@@ -54,13 +54,13 @@ class MaskNames:
                 self._by_stem[name.rpartition(".")[0].casefold()].append(name)
 
     def of(self, image: str) -> Iterator[str]:
-        """Best first."""
+        """Yield the names of the masks that may be this image's, best first."""
         stem = image.removesuffix(PurePath(image).suffix)
         for wanted in (image, stem, f"{image}.mask", f"{stem}.mask", f"{stem}_mask"):
             yield from sorted(self._by_stem.get(wanted.casefold(), ()), key=lambda name: not name.startswith(wanted))
 
     def of_frames(self, video: str) -> dict[int, str]:
-        """By index."""
+        """Return the names of the masks of a video's frames, by index."""
         folders = video.casefold(), video.removesuffix(PurePath(video).suffix).casefold()
         return next(filter(None, map(self._frames.get, folders)), {})
 
@@ -83,19 +83,19 @@ class MaskFinder:
         self._names = MaskNames(self.files)
 
     def assign(self, sources: list[Source]) -> list[Source]:
-        """Each with its `masks`. Those that are masks themselves are left out."""
+        """Return the sources with their `masks`, without those that are masks themselves."""
         if not (self.folder or self.file):
             return sources
         common = [str(self.file)] if self.file else []
-        masked = [replace(source, masks=(*self._own(source), *common)) for source in sources]
+        masked = [replace(source, masks=(*self._own_mask(source), *common)) for source in sources]
         masks = {Path(mask).resolve() for source in masked for mask in source.masks}
-        return [source for source in masked if _path(source).resolve() not in masks and not self._lies_among(source)]
+        return [source for source in masked if _path(source).resolve() not in masks and not self._among_masks(source)]
 
     def of_frames(self, source: Source) -> dict[int, str]:
-        """The masks of single frames of a video file or a sequence, by index."""
+        """Return the paths of the masks of single frames of a video file or a sequence, by index."""
         if self.folder and source.kind == "sequence":
-            return {index: own[0] for index, frame in enumerate(self.frames(source)) if (own := self._own(frame))}
-        found = map(self._names.of_frames, _tails(source)) if source.kind == "file" else ()
+            return {index: own[0] for index, frame in enumerate(self.frames(source)) if (own := self._own_mask(frame))}
+        found = map(self._names.of_frames, _path_endings(source)) if source.kind == "file" else ()
         return {index: str(self.files[name]) for index, name in next(filter(None, found), {}).items()}
 
     def frames(self, sequence: Source) -> list[Source]:
@@ -103,15 +103,15 @@ class MaskFinder:
             raise CovimapError(f"{sequence.location}: the folder holds no images but masks")
         return frames
 
-    def _lies_among(self, source: Source) -> bool:
-        """Whether the source was found in the folder of masks, and that lies below the folder that was fed."""
+    def _among_masks(self, source: Source) -> bool:
+        """Return whether the source was found in the folder of masks, and that lies below the folder that was fed."""
         parents = _path(source).parents[: source.name.count("/")]
         return self.folder is not None and self.folder.resolve() in (parent.resolve() for parent in parents)
 
-    def _own(self, source: Source) -> list[str]:
+    def _own_mask(self, source: Source) -> list[str]:
         path = _path(source)
-        for tail in _tails(source) if self.files else ():
-            for name in self._names.of(tail):
+        for ending in _path_endings(source) if self.files else ():
+            for name in self._names.of(ending):
                 mask = self.files[name]
                 beside = mask.parent.resolve() == path.parent.resolve()
                 if not beside or (mask.name != path.name and (mask.suffix.lower() == ".png" or "mask." in mask.name)):
@@ -123,31 +123,30 @@ def _path(source: Source) -> Path:
     return Path(source.name) if source.kind == "url" else Path(os.path.abspath(source.location))  # noqa: PTH100
 
 
-def _tails(source: Source) -> Iterator[str]:
-    """The ends of a source's path, longest first: the masks' folder may mirror one above or below the one fed.
+def _path_endings(source: Source) -> Iterator[str]:
+    """Yield the endings of a source's path, longest first: the masks may mirror a folder above or below the one fed.
 
-    One that names another file of the feed is that file's.
+    An ending that names another file of the feed belongs to that file.
     """
     path, depth = _path(source), source.name.count("/") + 1
     parts = path.relative_to(path.anchor).parts
     for count in range(len(parts), 0, -1):
-        tail = "/".join(parts[-count:])
-        if count < depth and any(os.path.lexists(folder / tail) for folder in path.parents[count:depth]):
+        ending = "/".join(parts[-count:])
+        if count < depth and any(os.path.lexists(folder / ending) for folder in path.parents[count:depth]):
             return
-        yield tail
+        yield ending
 
 
 def find_masked(
     locations: Sequence[str | os.PathLike[str]], masking: Masking, *, sequence: bool = False
 ) -> tuple[list[Source], tuple[str, ...]]:
-    """As `find_sources`, with their masks, and with a line for each thing that the user should know of these."""
+    """Return the sources as `find_sources` does, with their masks, and remarks on the masks for the user."""
     finder = MaskFinder(masking)
     listed, passed_over = list_sources(locations, sequence=sequence)
     if not (sources := finder.assign(listed)):
         raise CovimapError(f"{locations[0]}: there is nothing to feed but masks")
-    if finder.folder is None:
-        return sources, unused_folder_remarks(locations, passed_over, masking)
-    return sources, (*unused_folder_remarks(locations, passed_over, masking), *_coverage(finder, sources))
+    remarks = unused_folder_remarks(locations, passed_over, masking)
+    return sources, (*remarks, *_coverage(finder, sources)) if finder.folder else remarks
 
 
 def unused_folder_remarks(
@@ -155,51 +154,45 @@ def unused_folder_remarks(
 ) -> tuple[str, ...]:
     """Return a line for each map that was passed over, and for each folder of masks that is not used."""
     maps = [path for path in passed_over if is_map(path)]
-    masks = _unused_mask_remarks(locations, [path for path in passed_over if path not in maps], masking)
-    return *(f"passed over {path}, which is a map" for path in maps), *masks
-
-
-def _unused_mask_remarks(
-    locations: Sequence[str | os.PathLike[str]], passed_over: Sequence[Path], masking: Masking
-) -> tuple[str, ...]:
+    remarks = [f"passed over {path}, which is a map" for path in maps]
     given = [Path(os.fsdecode(path)).resolve() for path in (masking.folder, masking.file) if path]
-    unused = [path for path in passed_over if not any(mask.is_relative_to(path.resolve()) for mask in given)]
-    if unused:
-        return tuple(
+    unused = [p for p in passed_over if p not in maps and not any(mask.is_relative_to(p.resolve()) for mask in given)]
+    for path in unused:
+        remarks.append(
             f"passed over {path}; to use what it holds as masks add `--masks {path}`, or feed it alone as photos"
-            for path in unused
         )
-    folders = [] if given else [Path(location) for location in locations if not is_mask_folder(Path(location).name)]
-    beside = {path.parent / "masks" for path in folders if os.path.isdir(path)}  # noqa: PTH112  (never raises)
-    return tuple(
-        f"{path} is not used; to use it add `--masks {path}`" for path in sorted(filter(os.path.isdir, beside))
-    )
+    if not (unused or given):
+        folders = [Path(location) for location in locations if not is_mask_folder(Path(location).name)]
+        beside = {path.parent / "masks" for path in filter(os.path.isdir, folders)}  # unlike is_dir, it never raises
+        remarks += [f"{p} is not used; to use it add `--masks {p}`" for p in sorted(filter(os.path.isdir, beside))]
+    return tuple(remarks)
 
 
-def _coverage(finder: MaskFinder, sources: list[Source]) -> Iterator[str]:
-    used, bare, lines = set[str](), [], []
+def _coverage(finder: MaskFinder, sources: list[Source]) -> list[str]:
+    """Return remarks on the sources without a mask and the masks without a source. Raises if no mask is used."""
+    used, unmasked, lines = set[str](), [], []
     for source in sources:
         frames = finder.of_frames(source)
         own = {*source.masks, *frames.values()} - {str(finder.file)}
         used |= own
         if not own:
-            bare.append(source.name)
+            unmasked.append(source.name)
         elif source.kind == "sequence" and frames and len(frames) < (count := len(finder.frames(source))):
             have = agreeing(count - len(frames), "has", "have")
             lines.append(f"{count - len(frames)} of {count} frames of {source.name} {have} no mask in {finder.folder}")
     if not used:
         raise CovimapError(
-            f"{finder.folder}: no mask is named after what is fed; that of {bare[0]} would be {bare[0]}.png"
+            f"{finder.folder}: no mask is named after what is fed; that of {unmasked[0]} would be {unmasked[0]}.png"
         )
-    if bare:
-        have = agreeing(len(bare), "has", "have")
-        lines.append(f"{len(bare)} of {len(sources)} files {have} no mask in {finder.folder}: {_some(bare)}")
+    if unmasked:
+        have = agreeing(len(unmasked), "has", "have")
+        lines.append(f"{len(unmasked)} of {len(sources)} files {have} no mask in {finder.folder}: {_sample(unmasked)}")
     known = {*used, str(finder.file), *(str(_path(source)) for source in sources)}
     if spare := [name for name, path in finder.files.items() if _IMAGE.search(name) and str(path) not in known]:
         belong = agreeing(len(spare), "belongs", "belong")
-        lines.append(f"{len(spare)} of the masks in {finder.folder} {belong} to nothing that is fed: {_some(spare)}")
-    yield from lines
+        lines.append(f"{len(spare)} of the masks in {finder.folder} {belong} to nothing that is fed: {_sample(spare)}")
+    return lines
 
 
-def _some(names: list[str]) -> str:
+def _sample(names: list[str]) -> str:
     return ", ".join(map(safe_name, names[:3])) + ", ..." * (len(names) > 3)

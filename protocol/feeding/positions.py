@@ -11,7 +11,7 @@ from covimap.protocol.feeding.feeds import Feed, Placements
 def with_positions(
     feed: Feed, file: str | os.PathLike[str] | None, clock_offset: str | None, map_folder: Path | None
 ) -> Feed:
-    """From the values of `--positions` and `--clock-offset`. The file may also name what `map_folder` holds."""
+    """Apply `--positions` and `--clock-offset` to the feed. The file may also name what `map_folder` holds."""
     if file is None:
         if clock_offset is not None:
             raise UsageError("--clock-offset needs --positions FILE")
@@ -33,7 +33,7 @@ def with_positions(
 
 
 def _unused_lists(feed: Feed) -> list[str]:
-    """OpenDroneMap finds its geo.txt by itself, among the photos or above them."""
+    """Return a remark for each geo.txt among the photos or above them, which OpenDroneMap would find by itself."""
     folders = {Path(source.location).parent for source in feed.sources if source.kind == "photo"}
     lists = {place / "geo.txt" for folder in folders for place in (folder, folder.parent)}
     return [f"{path} is not used; to use it add `--positions {path}`" for path in sorted(filter(os.path.isfile, lists))]

@@ -47,23 +47,22 @@ class Source:
 
 
 def find_sources(locations: Iterable[str | os.PathLike[str]], *, sequence: bool = False) -> list[Source]:
-    """Folders are listed in natural order, or are each a `sequence`. A missing path or an empty folder is an error."""
+    """List the sources. A folder gives its files in natural order, or one `sequence`. A missing or empty one raises."""
     return list_sources(locations, sequence=sequence)[0]
 
 
 def list_sources(
     locations: Iterable[str | os.PathLike[str]], *, sequence: bool = False
 ) -> tuple[list[Source], list[Path]]:
-    """As `find_sources`, and the maps and folders of masks that it passes over. Masks that are named alone are fed."""
+    """Return what `find_sources` does, and the maps and mask folders that it skips. Masks named alone are fed."""
     sources: list[Source] = []
     passed_over: list[Path] = []
     named = list(map(str, locations))
     only_masks = all(is_mask_folder(Path(location).name) for location in named)
     for location in named:
         if is_url(location):
-            sources.append(
-                Source(location, re.sub(r"[:/]+", "_", redact(location).partition("://")[2]).strip("_"), "url")
-            )
+            name = re.sub(r"[:/]+", "_", redact(location).partition("://")[2]).strip("_")
+            sources.append(Source(location, name, "url"))
             continue
         path = Path(location)
         try:
@@ -106,7 +105,7 @@ def is_mask_folder(name: str) -> bool:
 
 
 def files_below(folder: Path) -> dict[str, Path]:
-    """By relative name. Clutter is passed over as among photos, and masks are not."""
+    """Return the files by relative name. Clutter is skipped as among photos, but folders of masks are not."""
     return {source.name: Path(source.location) for source in _walk(folder, None)}
 
 
@@ -115,13 +114,13 @@ def is_url(location: str) -> bool:
 
 
 def redact(url: str) -> str:
-    """A URL without its user, password and query. It errs towards hiding: a password may hold any character."""
+    """Return a URL without its user, password and query. It errs towards hiding: a password may hold any character."""
     scheme, _, rest = url.partition("://")
     return f"{scheme}://" + re.split(r"[?#;&]|[^/]*=", rest.rpartition("@")[2])[0]
 
 
 def is_video(start: bytes, name: str) -> bool:
-    """By a file's first 16 bytes, else by its extension. Sound counts too, so that the video reader can say so."""
+    """Tell a video by its first 16 bytes, else by its extension. Sound counts too, so that the reader can say so."""
     if start.startswith(_PHOTO_MARKS) or start[8:12] == b"WEBP":
         return False
     if start[4:8] == b"ftyp":
@@ -144,7 +143,7 @@ def _natural(path: Path) -> list[tuple[int, str]]:
 
 
 def _walk(root: Path, skipped: list[Path] | None) -> Iterator[Source]:
-    """Given a list, it passes over the folders of masks too, and adds them and the maps to it."""
+    """Yield the files below `root`. Given a list, it skips folders of masks too, and adds them and the maps to it."""
     visited: set[Path] = set()
     passed_over: set[Path] = set()
     pending = [(root, "")]  # not by recursion, which a deep tree would exhaust
@@ -179,7 +178,7 @@ def _walk(root: Path, skipped: list[Path] | None) -> Iterator[Source]:
 
 
 def _live_photo_clips(entries: Collection[Path]) -> set[Path]:
-    """An iPhone saves the seconds around a photo as a video of the same stem."""
+    """Return the short videos that an iPhone saves beside its photos, under the same stem."""
     stems = {entry.stem for entry in entries if entry.suffix.lower() in (".heic", ".jpg", ".jpeg")}
     clips = set()
     for entry in entries:

@@ -1,1 +1,1 @@
-"""Files that say where photos, videos and ground control are. People type and save many of them."""
+"""Read what other programs and people write: EXIF, XMP, and files of positions and ground control."""

@@ -4,9 +4,9 @@ from collections.abc import Callable
 from contextlib import suppress
 from statistics import median
 
-from covimap.protocol.formats.coordinates import Place, distance_m, middle_of
+from covimap.protocol.formats.coordinates import LatLonHeight, distance_m, median_position
 from covimap.protocol.formats.sheet import Row, Sheet
-from covimap.protocol.formats.subjects import Subject, Subjects, own_positions
+from covimap.protocol.formats.subjects import MediaItem, Subjects, own_positions
 from covimap.protocol.positions import is_place
 
 _LATITUDE_FIRST, _LONGITUDE_FIRST = ("x", "y"), ("y", "x")  # the roles of the cells that hold latitude and longitude
@@ -15,10 +15,10 @@ _SITE_M = 100_000.0  # numbers that spread further as degrees are rather the met
 _NEARER = 20.0  # times, that one reading must lie to the photos' own positions
 
 _Order = tuple[str, str]
-_Readings = dict[_Order, dict[int, Place]]  # the places by line
+_Readings = dict[_Order, dict[int, LatLonHeight]]  # the places by line
 
 
-def settle_order(sheet: Sheet, subjects: Subjects, note: Callable[[str], None]) -> None:
+def resolve_axis_order(sheet: Sheet, media: Subjects, note: Callable[[str], None]) -> None:
     """Name the coordinate columns of a table that has nothing above its rows, if only one order fits.
 
     Raises CovimapError with both readings otherwise. Below a system of coordinates the longitude comes first, but
@@ -28,10 +28,10 @@ def settle_order(sheet: Sheet, subjects: Subjects, note: Callable[[str], None]) 
         return
     if sheet.system is not None:
         with_commas = sheet.system.in_degrees and sheet.separator_of(sheet.rows[0]).startswith(",")
-        if with_commas and len(readings := _fitting(sheet, subjects)) == 2:
+        if with_commas and len(readings := _fitting(sheet, media)) == 2:
             note(sheet.file.say(f"the longitude is taken to come first, but {_both(sheet, readings)}"))
         return
-    if not (readings := _fitting(sheet, subjects)):
+    if not (readings := _fitting(sheet, media)):
         raise sheet.unlabelled()
     if len(readings) == 2:
         cause = f"there is neither a system of coordinates nor a header, and {_both(sheet, readings)}"
@@ -40,15 +40,15 @@ def settle_order(sheet: Sheet, subjects: Subjects, note: Callable[[str], None]) 
     sheet.rename({latitude: "latitude", longitude: "longitude"})
 
 
-def _fitting(sheet: Sheet, subjects: Subjects) -> _Readings:
+def _fitting(sheet: Sheet, media: Subjects) -> _Readings:
     """Return the readings that make the rows a site on the Earth, less one that the photos' own positions refute."""
     readings = {order: places for order in (_LATITUDE_FIRST, _LONGITUDE_FIRST) if (places := _read(sheet, order))}
     if len(readings) < 2:
         return readings
-    photos: dict[int, Subject] = {}
+    photos: dict[int, MediaItem] = {}
     for row in sheet.rows:
         with suppress(ValueError):
-            if row.line in readings[_LATITUDE_FIRST] and (found := subjects.find(row.cells["name"])):
+            if row.line in readings[_LATITUDE_FIRST] and (found := media.find(row.cells["name"])):
                 photos[row.line] = found[0]
     if own := own_positions(photos):
         apart_m = {order: median(distance_m(at[line], own[line]) for line in own) for order, at in readings.items()}
@@ -58,9 +58,9 @@ def _fitting(sheet: Sheet, subjects: Subjects) -> _Readings:
     return readings
 
 
-def _read(sheet: Sheet, order: _Order) -> dict[int, Place]:
+def _read(sheet: Sheet, order: _Order) -> dict[int, LatLonHeight]:
     """Return the rows' places in this order, or none if they are not those of a site."""
-    places: dict[int, Place] = {}
+    places: dict[int, LatLonHeight] = {}
     for row in sheet.rows:
         if not all(map(row.has, order)):
             continue
@@ -76,7 +76,7 @@ def _read(sheet: Sheet, order: _Order) -> dict[int, Place]:
             return {}
     if not places:
         return {}
-    middle = middle_of(list(places.values()))
+    middle = median_position(list(places.values()))
     return places if median(distance_m(place, middle) for place in places.values()) < _SITE_M else {}
 
 

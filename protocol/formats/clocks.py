@@ -1,4 +1,4 @@
-"""Match a camera's clock to a track's. Each function raises ValueError with the cause if it cannot be sure."""
+"""Match a camera's clock to a GPS track's. Each function raises ValueError with the cause if it cannot be sure."""
 
 import re
 from collections.abc import Callable
@@ -9,7 +9,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from covimap.protocol.errors import UsageError
-from covimap.protocol.formats.times import DATED_S, show
+from covimap.protocol.formats.times import DATED_S, format_time
 from covimap.protocol.positions import GpsTrack
 
 # Of a camera's time: it names its zone, its format asks for UTC (which many cameras ignore), or it is a wall clock's.
@@ -33,7 +33,7 @@ class Span:
 
 
 def parse_offset(text: str | None) -> float | None:
-    """From the value of `--clock-offset`."""
+    """Parse the value of `--clock-offset` into seconds."""
     if text is None:
         return None
     parts = re.fullmatch(r"([-+]?)(?:([0-9]{1,6}):([0-5][0-9])(?::|$))?([0-9]{1,9}(?:\.[0-9]+)?)?", text.strip())
@@ -46,19 +46,16 @@ def is_dated(track: GpsTrack) -> bool:
     return not track.by_index and track.at[-1] > DATED_S
 
 
-def covered(track: GpsTrack, moments: np.ndarray) -> int:
-    return int(np.isfinite(track.interpolate(moments, moments)[:, 0]).sum())
-
-
 def clock_lead_s(
     track: GpsTrack, moments: np.ndarray, basis: Basis, offset_s: float | None, note: Callable[[str], None]
 ) -> float:
-    """How far the clock that gave these `moments` is ahead of the track's: by the user's word, or by a time zone."""
+    """Return how far the clock that gave the `moments` (n,) is ahead of the track's: as given, or by a time zone."""
     leads = [offset_s] if offset_s is not None else [0.0] if basis == "zoned" else _zones_s(track)
-    counts = {lead: covered(track, moments - lead) for lead in leads}
+    counts = {lead: np.isfinite(track.interpolate(moments - lead, moments - lead)[:, 0]).sum() for lead in leads}
     if not (most := max(counts.values())):
-        times = f"{show(moments.min() - (offset_s or 0))} to {show(moments.max() - (offset_s or 0))}"
-        raise ValueError(f"taken from {times}, but the track is from {show(track.at[0])} to {show(track.at[-1])} UTC")
+        taken = f"{format_time(moments.min() - (offset_s or 0))} to {format_time(moments.max() - (offset_s or 0))}"
+        tracked = f"{format_time(track.at[0])} to {format_time(track.at[-1])}"
+        raise ValueError(f"taken from {taken}, but the track is from {tracked} UTC")
     fitting = [lead for lead, count in counts.items() if count >= _AS_WELL * most]
     if basis == "utc" and 0 in fitting[:1] and len(fitting) > 1:
         note(f"its clock is taken for UTC; if that was local time, {_ADVICE}")
@@ -71,12 +68,12 @@ def clock_lead_s(
 
 
 def _zones_s(track: GpsTrack) -> list[float]:
-    """UTC first, then those that are in use near the track's longitude."""
+    """Return the candidate offsets from UTC: zero first, then those of the zones near the track's longitude."""
     sun_h = float(np.median(track.fixes[:, 1])) / 15
-    zones = [(zone, _FROM_SUN_H) for zone in range(-12, 15) if zone] + [
-        (zone, _ODD_FROM_SUN_H) for zone in _ODD_ZONES_H
-    ]
-    return [0.0, *sorted(3600.0 * zone for zone, reach in zones if abs((zone - sun_h + 12) % 24 - 12) <= reach)]
+    zones = [(zone, _FROM_SUN_H) for zone in range(-12, 15) if zone]
+    odd_zones = [(zone, _ODD_FROM_SUN_H) for zone in _ODD_ZONES_H]
+    near = [zone for zone, reach in zones + odd_zones if abs((zone - sun_h + 12) % 24 - 12) <= reach]
+    return [0.0, *sorted(3600.0 * zone for zone in near)]
 
 
 def _zone(lead_s: float) -> str:
@@ -85,7 +82,7 @@ def _zone(lead_s: float) -> str:
 
 
 def for_video(track: GpsTrack, span: Span, offset_s: float | None, note: Callable[[str], None]) -> GpsTrack:
-    """The part of a dated track that a video needs, in seconds from its first frame."""
+    """Return the part of a dated track that a video needs, in seconds from its first frame."""
     duration_s, length_s = span.duration_s or 0.0, track.at[-1] - track.at[0]
     slack_s = _SLACK_S + length_s / max(len(track.at) - 1, 1)
     as_long = duration_s > 0 and abs(length_s - duration_s) <= slack_s
@@ -93,7 +90,7 @@ def for_video(track: GpsTrack, span: Span, offset_s: float | None, note: Callabl
     if as_long and not clock_agrees:
         start_s = track.at[0]
         if span.start_s is not None:
-            note(f"its clock says {show(span.start_s)}, but the track is as long as it, so they begin together")
+            note(f"its clock says {format_time(span.start_s)}, but the track is as long as it, so they begin together")
     elif span.start_s is None:
         raise ValueError(
             f"it has no creation time, and the track's {length_s:.0f} s are not its {duration_s:.0f} s; "

@@ -1,4 +1,4 @@
-"""What the columns of a header hold, by the names that survey software, loggers and people give them."""
+"""Find what the columns of a header hold, by the names that survey software, loggers and people give them."""
 
 import re
 import unicodedata

@@ -25,27 +25,27 @@ _UTM_EASTINGS_M = (-4e5, 1.4e6)
 _WGS84_AXIS_M = 6_378_137  # also that of GRS 80, whose heights are the same
 
 
-def bare(line: str) -> str:
-    """Without what a comment, a label or a spreadsheet adds."""
+def strip_decoration(line: str) -> str:
+    """Return the line without what a comment, a label or a spreadsheet adds."""
     return _LABEL.sub("", line.strip().strip("#\"',;| \t")).strip("\"' ")
 
 
 def is_crs(line: str) -> bool:
-    """Whether the line is meant as a coordinate system, and as nothing else."""
-    text = bare(line)
+    """Return whether the line is meant as a coordinate system, and as nothing else."""
+    text = strip_decoration(line)
     if any(form.match(text) for form in (_WKT, _PROJ)) or re.fullmatch(r"[\w() ]+ / UTM zone \d+[NS]", text):
         return True
     return any(form.fullmatch(text) for form in (_CODE, _UTM, _DEGREES))
 
 
 def mentioned_crs(line: str) -> str | None:
-    """A code among other words, as in a title."""
+    """Return an EPSG or ESRI code that stands among other words, as in a title."""
     return found[0] if (found := _CODE.search(line)) else None
 
 
 def parse_crs(text: str) -> pyproj.CRS:
-    """An EPSG code, `WGS84 UTM 54N`, a PROJ string or WKT. Raises CovimapError with the cause."""
-    given = definition = bare(text)
+    """Parse an EPSG code, `WGS84 UTM 54N`, a PROJ string or WKT. Raises CovimapError with the cause."""
+    given = definition = strip_decoration(text)
     if _PROJ.match(given):
         definition = re.sub(r"(?<![\s,;|\"])[\s,;|\"]+\+", " +", given)
     elif code := _CODE.fullmatch(given):
@@ -79,14 +79,14 @@ def _with_known_projection(crs: pyproj.CRS) -> pyproj.CRS:
     return pyproj.CRS.from_json_dict(crs.to_json_dict() | {"source_crs": coded.to_json_dict()})
 
 
-class System:
+class CoordinateSystem:
     """x is the easting or longitude and y the northing or latitude, whatever order the system's authority has.
 
     Heights are only brought to metres: from the system's vertical unit, or failing that from its horizontal one.
     """
 
     def __init__(self, text: str = "EPSG:4326") -> None:
-        self.text = bare(text)
+        self.text = strip_decoration(text)
         self._crs = crs = parse_crs(text)
         self.in_degrees, self.geocentric = crs.is_geographic, crs.is_geocentric
         axes = crs.axis_info
@@ -103,7 +103,7 @@ class System:
 
     def is_named_by(self, text: str) -> bool:
         """Return whether the text is this system in any spelling. Raises CovimapError if it is none."""
-        return bare(text) == self.text or self._crs.equals(parse_crs(text), ignore_axis_order=True)
+        return strip_decoration(text) == self.text or self._crs.equals(parse_crs(text), ignore_axis_order=True)
 
     def operation_at(self, x: float, y: float, height_m: float | None, in_use: Sequence[str]) -> Operation:
         """Return the operation for the site round this point. Raises CovimapError with the cause."""
@@ -135,16 +135,16 @@ class System:
     def is_meant_for(self, latitude: float, longitude: float) -> bool:
         return self._area is None or is_within(self._area, latitude, longitude)
 
-    def slips(self, x: float, y: float) -> dict[str, tuple[float, float]]:
-        """What may have been meant, by the words for the slip."""
+    def likely_mistakes(self, x: float, y: float) -> dict[str, tuple[float, float]]:
+        """Return the coordinates that may have been meant, by the description of the mistake."""
         if self.in_degrees:
             return {
                 "latitude and longitude are swapped": (y, x),
                 "the longitude has the wrong sign": (-x, y),
                 "the latitude has the wrong sign": (x, -y),
             }
-        slips = {"easting and northing are swapped": (y, x)}
+        likely_mistakes = {"easting and northing are swapped": (y, x)}
         if self._utm_zone:
             other = y + (1e7 if self._utm_zone.endswith("S") else -1e7) / self.unit_m
-            slips["the zone is of the other hemisphere (S means south, not the band)"] = (x, other)
-        return slips
+            likely_mistakes["the zone is of the other hemisphere (S means south, not the band)"] = (x, other)
+        return likely_mistakes

@@ -1,4 +1,4 @@
-"""What EXIF says of a photo's camera and place. A missing, zero or malformed tag says nothing."""
+"""Read a photo's camera and position from EXIF. A missing, zero or malformed tag is ignored."""
 
 import math
 import re
@@ -41,7 +41,7 @@ def _text(tags: Tags, tag: int) -> str:
 
 
 def device(tags: Tags) -> str:
-    """A label that is equal for photos of one camera at one lens setting, or empty if nothing is known."""
+    """Return a label that is equal for photos of one camera at one lens setting, or empty if nothing is known."""
     parts = [_text(tags, tag) for tag in (Base.Make, Base.Model, Base.BodySerialNumber, Base.LensModel)]
     for tag, unit in ((Base.FocalLength, "mm"), (Base.FocalLengthIn35mmFilm, "mm equivalent")):
         if value := _positive(tags, tag):
@@ -57,7 +57,7 @@ def recorded_size(tags: Tags) -> tuple[float, float] | None:
 
 
 def is_cropped(tags: Tags, width: int, height: int) -> bool:
-    """Whether the picture's shape differs from the recorded one. A crop that keeps the shape looks like a resize."""
+    """Return whether the image's shape differs from the recorded one. A crop that keeps it looks like a resize."""
     if (recorded := recorded_size(tags)) is None:
         return False
     shape = min(recorded) / max(recorded)
@@ -97,7 +97,7 @@ def _distinct(lengths: list[float]) -> tuple[float, ...]:
 
 
 def position(tags: Tags) -> tuple[float, float, float | None] | None:
-    """Latitude and longitude in degrees, and altitude in metres."""
+    """Return latitude and longitude in degrees, and altitude in metres."""
     gps = tags.get(IFD.GPSInfo)
     if not isinstance(gps, Mapping) or is_void(tags):
         return None
@@ -112,20 +112,20 @@ def position(tags: Tags) -> tuple[float, float, float | None] | None:
 
 
 def is_void(tags: Tags) -> bool:
-    """Whether the receiver had lost its fix."""
+    """Return whether the receiver had lost its fix."""
     gps = tags.get(IFD.GPSInfo)
     return isinstance(gps, Mapping) and _code(gps, GPS.GPSStatus) == "V"
 
 
 def horizontal_error_m(tags: Tags) -> float | None:
-    """Of a photo that has a position."""
+    """Return the horizontal accuracy of a photo that has a position."""
     gps = tags[IFD.GPSInfo]
     metres = _positive(gps, GPS.GPSHPositioningError) or METRES_PER_DOP * (_positive(gps, GPS.GPSDOP) or 0)
     return metres if 0 < metres < MAX_METRES else None
 
 
 def taken(tags: Tags) -> float | None:
-    """Seconds since 1970 by the camera's own clock, whatever its zone."""
+    """Return when the photo was taken, in seconds since 1970 by the camera's own clock, whatever its zone."""
     fields = re.findall(r"[0-9]{1,4}", _text(tags, Base.DateTimeOriginal))[:6]
     try:
         year, month, day, hour, minute, second = map(int, fields)
@@ -136,7 +136,7 @@ def taken(tags: Tags) -> float | None:
 
 
 def _code(tags: Tags, tag: int) -> str:
-    """A tag of one letter or digit, which writers store as text, as bytes or as a number."""
+    """Return a tag of one letter or digit, which writers store as text, as bytes or as a number."""
     value = tags.get(tag)
     if isinstance(value, bytes):
         value = value[0] if value and value[0] < 10 else value.decode("latin-1")

@@ -1,4 +1,4 @@
-"""OpenDroneMap's gcp_list.txt, with check points and known distances."""
+"""Read OpenDroneMap's gcp_list.txt, with check points and known distances."""
 
 import os
 import re
@@ -8,11 +8,11 @@ from dataclasses import dataclass, field
 from itertools import product
 
 from covimap.protocol.control import Control, ControlPoint, Distance, Mark
-from covimap.protocol.formats.coordinates import Coordinates, Place, distance_m
+from covimap.protocol.formats.coordinates import Coordinates, LatLonHeight, distance_m
 from covimap.protocol.formats.names import MAX_CHARACTERS
 from covimap.protocol.formats.numbers import is_numeric
 from covimap.protocol.formats.sheet import Row, Sheet, split
-from covimap.protocol.formats.subjects import Subject, Subjects, own_positions, report_unmatched
+from covimap.protocol.formats.subjects import MediaItem, Subjects, own_positions, report_unmatched
 from covimap.protocol.formats.text import TextFile, quoted
 from covimap.protocol.names import frame_name, safe_name
 from covimap.protocol.positions import METRES_PER_DEGREE
@@ -28,18 +28,18 @@ _SAME_M = 0.005  # between the coordinates of two rows of one point
 class _Point:
     label: str
     line: int
-    place: Place | None
+    place: LatLonHeight | None
     check: bool = False
     marks: dict[str, Mark] = field(default_factory=dict)  # by their images, in lower case
 
 
 def read_gcp(
-    path: str | os.PathLike[str], subjects: Subjects | None = None, note: Callable[[str], None] = lambda _: None
+    path: str | os.PathLike[str], media: Subjects | None = None, note: Callable[[str], None] = lambda _: None
 ) -> Control:
-    """Raises CovimapError with the line and the cause. With `subjects`, names and coordinates are checked against them.
+    """Return the file's ground control. Raises CovimapError with the line and the cause.
 
-    `note` is then told of each name that matches nothing. Marks in photos keep the names that the file has, and
-    those in frames get the map's.
+    With `media`, names and coordinates are checked against them, and `note` is told of each name that matches
+    nothing. Marks in photos keep the names that the file has, and those in frames get the map's.
     """
     file = TextFile(path)
     sheet = Sheet(file, _ORDER, _is_distance)
@@ -47,9 +47,9 @@ def read_gcp(
         raise file.error(f"the header does not name the pixels and the image; use {_COLUMNS}", sheet.header_line)
     if not sheet.rows:
         raise file.error(f"holds no marks; each is a line of {_COLUMNS}")
-    coordinates = Coordinates(sheet, subjects.datum_shifts if subjects else ())
+    coordinates = Coordinates(sheet, media.datum_shifts if media else ())
     marks = {row.line: _mark(sheet, row) for row in sheet.rows}
-    coordinates.check({} if subjects is None else own_positions(_photos(file, marks, subjects, note)), note)
+    coordinates.check({} if media is None else own_positions(_photos(file, marks, media, note)), note)
     points = _group(sheet, coordinates.places, marks)
     labels = {point.label.casefold(): point.label for point in points}
     distances = [_distance(sheet, number, line, labels) for number, line in file.lines.items() if _is_distance(line)]
@@ -73,14 +73,14 @@ def _mark(sheet: Sheet, row: Row) -> Mark:
 
 
 def _photos(
-    file: TextFile, marks: dict[int, Mark], subjects: Subjects, note: Callable[[str], None]
-) -> dict[int, Subject]:
+    file: TextFile, marks: dict[int, Mark], media: Subjects, note: Callable[[str], None]
+) -> dict[int, MediaItem]:
     photos, unmatched = {}, {}
     for line, mark in marks.items():
         try:
-            if found := subjects.find(mark.image):
+            if found := media.find(mark.image):
                 photos[line] = found[0]
-            elif frame := subjects.find_frame(mark.image):
+            elif frame := media.find_frame(mark.image):
                 marks[line] = Mark(frame_name(safe_name(frame[0].name), frame[1]), mark.x, mark.y, line)
             else:
                 unmatched[line] = mark.image
@@ -90,20 +90,20 @@ def _photos(
     return photos
 
 
-def _same(first: Place | None, second: Place | None) -> bool:
+def _same(first: LatLonHeight | None, second: LatLonHeight | None) -> bool:
     if first is None or second is None:
         return first is second
     return max(distance_m(first, second), abs((first[2] or 0) - (second[2] or 0))) <= _SAME_M
 
 
-def _cell(place: Place) -> tuple[int, ...]:
+def _cell(place: LatLonHeight) -> tuple[int, ...]:
     """Return the place's cell in a grid so coarse that the same point lies in that or the next, short of the poles."""
     metres = place[0] * METRES_PER_DEGREE, place[1] * METRES_PER_DEGREE / 10, place[2] or 0
     return tuple(round(along / (2 * _SAME_M)) for along in metres)
 
 
-def _group(sheet: Sheet, places: dict[int, Place], marks: dict[int, Mark]) -> list[_Point]:
-    """By label, else by coordinates. Labelled rows go first, so that the others find their points."""
+def _group(sheet: Sheet, places: dict[int, LatLonHeight], marks: dict[int, Mark]) -> list[_Point]:
+    """Group the marks into points by label, else by coordinates. Labelled rows go first, so the others find theirs."""
     points: dict[str, _Point] = {}
     cells: dict[tuple[int, ...], list[_Point]] = defaultdict(list)
     for row in sorted(sheet.rows, key=lambda row: not _label(row)[0]):
@@ -125,15 +125,15 @@ def _group(sheet: Sheet, places: dict[int, Place], marks: dict[int, Mark]) -> li
         if not _same(point.place, place):
             raise sheet.file.error(f"{quoted(label)} has other coordinates in line {point.line}", row.line)
         point.check |= check
-        twin = point.marks.setdefault(mark.image.casefold(), mark)
-        if (twin.x, twin.y) != (mark.x, mark.y):
-            cause = f"this point is marked elsewhere in {quoted(mark.image)}, in line {twin.line}"
+        earlier = point.marks.setdefault(mark.image.casefold(), mark)
+        if (earlier.x, earlier.y) != (mark.x, mark.y):
+            cause = f"this point is marked elsewhere in {quoted(mark.image)}, in line {earlier.line}"
             raise sheet.file.error(cause, row.line)
     return sorted(points.values(), key=lambda point: point.line)
 
 
 def _label(row: Row) -> tuple[str, bool]:
-    """Also whether it is of a check point."""
+    """Return the row's label, and whether it marks a check point."""
     words = " ".join([row.cells["point"] if row.has("point") else "", *row.rest]).split()
     check = bool(words) and words[-1].lower() == "check"
     label = " ".join(words[:-1] if check else words)

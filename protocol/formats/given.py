@@ -1,19 +1,18 @@
-"""The file of `--positions`, of any kind, as positions of photos and tracks of videos."""
+"""Read the file of `--positions`, of any kind, as positions of photos and GPS tracks of videos."""
 
 import os
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, field
 
 import numpy as np
 from msgspec.structs import replace
 
 from covimap.protocol.formats.clocks import Basis, Span, clock_lead_s, for_video, is_dated
 from covimap.protocol.formats.gpx import is_gpx, read_gpx
-from covimap.protocol.formats.listed import Listed
+from covimap.protocol.formats.listed import PositionTable
 from covimap.protocol.formats.rtklib import is_of_exposures, is_rtklib, read_rtklib
 from covimap.protocol.formats.shots import is_mrk, read_mrk
-from covimap.protocol.formats.subjects import Subject, Subjects
+from covimap.protocol.formats.subjects import MediaItem, Subjects
 from covimap.protocol.formats.subtitles import cues, is_srt, track_of
 from covimap.protocol.formats.text import TextFile
 from covimap.protocol.formats.times import zone_s
@@ -24,43 +23,38 @@ _NAMED = 3
 _SHUTTER_S = 1.5  # by which a clock of whole seconds may stray from the moments of its photos
 
 
-@dataclass
-class Given:
-    photos: dict[Subject, Position] = field(default_factory=dict)
-    tracks: dict[Subject, GpsTrack] = field(default_factory=dict)
-
-
 def read_positions(
-    path: str | os.PathLike[str], subjects: Subjects, note: Callable[[str], None], offset_s: float | None = None
-) -> Given:
-    """Raises CovimapError with the line and the cause. `note` is told of what is not used, and of what is assumed.
+    path: str | os.PathLike[str], media: Subjects, note: Callable[[str], None], offset_s: float | None = None
+) -> "MatchedPositions":
+    """Return the positions that the file gives. Raises CovimapError with the line and the cause.
 
-    `offset_s` is how far the camera's clock is ahead of a dated track's.
+    `note` is told what is not used or is assumed. `offset_s` is how far the camera's clock is ahead of a dated track's.
     """
     file = TextFile(path)
-    matcher = _Matcher(file, subjects, note, offset_s)
+    matched = MatchedPositions(file, media, note, offset_s)
     if is_gpx(file):
-        matcher.add_track(None, read_gpx(file, note))
+        matched.add_track(None, read_gpx(file, note))
     elif is_srt(file):
         try:
             if (subtitled := track_of(cues(file))) is None:
                 raise ValueError("these subtitles hold no positions in any of DJI's or Autel's forms")
         except ValueError as error:
             raise file.error(str(error)) from None
-        matcher.add_track(None, subtitled, has_unit=True)
+        matched.add_track(None, subtitled, has_unit=True)
     elif is_rtklib(file):
-        matcher.add_track(None, read_rtklib(file, note), exposures=is_of_exposures(file))
+        matched.add_track(None, read_rtklib(file, note), exposures=is_of_exposures(file))
     elif is_mrk(file):
-        matcher.given.photos = read_mrk(file, subjects, note)
+        matched.photos = read_mrk(file, media, note)
     else:
-        listed = Listed(file, subjects, note)
-        matcher.given.photos = listed.photos
-        for video, track in listed.tracks.items():
-            matcher.add_track(video, track, has_unit=listed.has_unit)
-    return matcher.finish()
+        table = PositionTable(file, media, note)
+        matched.photos = table.photos
+        for video, track in table.tracks.items():
+            matched.add_track(video, track, has_unit=table.has_unit)
+    matched.check()
+    return matched
 
 
-def _paired(times: dict[Subject, float], track: GpsTrack) -> dict[Subject, Position]:
+def _paired(times: dict[MediaItem, float], track: GpsTrack) -> dict[MediaItem, Position]:
     """Return each photo with the fix of the same rank, if they are as many and at the same intervals.
 
     Interpolation would cost metres, since a camera's clock has whole seconds and an offset of its own.
@@ -71,66 +65,64 @@ def _paired(times: dict[Subject, float], track: GpsTrack) -> dict[Subject, Posit
     return {photo: at for photo, time in zip(photos, track.at, strict=True) if (at := track.position(0, time))}
 
 
-class _Matcher:
-    def __init__(self, file: TextFile, subjects: Subjects, note: Callable[[str], None], offset_s: float | None) -> None:
-        self.given = Given()
-        self._file, self._subjects, self._note, self._offset_s = file, subjects, note, offset_s
+class MatchedPositions:
+    """The positions of `photos` and the GPS `tracks` of videos, as they are matched from one file."""
+
+    def __init__(self, file: TextFile, media: Subjects, note: Callable[[str], None], offset_s: float | None) -> None:
+        self.photos: dict[MediaItem, Position] = {}
+        self.tracks: dict[MediaItem, GpsTrack] = {}
+        self._file, self._media, self._note, self._offset_s = file, media, note, offset_s
         self._failures: list[str] = []
         self._dated = False
 
     def add_track(
-        self, video: Subject | None, track: GpsTrack, *, has_unit: bool = False, exposures: bool = False
+        self, video: MediaItem | None, track: GpsTrack, *, has_unit: bool = False, exposures: bool = False
     ) -> None:
         """Match the track to its video, or by its dates to all that is fed. With `exposures`, each fix is a photo's."""
         track = replace(track, source="file")
         if not is_dated(track):
             video = video or self._only_video()
             self._check_reach(video, track, has_unit)
-            self.given.tracks[video] = track
+            self.tracks[video] = track
             return
         self._dated = True
-        for subject in [video] if video else self._subjects.videos():
+        for item in [video] if video else self._media.videos:
             try:
-                self.given.tracks[subject] = for_video(
-                    track, self._span(subject), self._offset_s, self._of(subject.name)
-                )
+                self.tracks[item] = for_video(track, self._span(item), self._offset_s, self._note_about(item.name))
             except ValueError as error:
-                self._failures.append(f"{subject.name}: {error}")
+                self._failures.append(f"{item.name}: {error}")
         if video is None:
             self._place_photos(track, exposures)
 
-    def finish(self) -> Given:
-        if not (self.given.photos or self.given.tracks):
+    def check(self) -> None:
+        """Raise CovimapError if nothing was matched, and else note what was not."""
+        if not (self.photos or self.tracks):
             raise self._file.error(self._failures[-1] if self._failures else "there is nothing to match it to")
         if self._offset_s is not None and not self._dated:
             raise self._file.error("--clock-offset is for a track with dates, and this file has none")
         for failure in self._failures:
             self._note(self._file.say(f"it gives no position to {failure}"))
-        if bare := [
-            s.name for s in self._subjects.fed if self.given.photos and not s.video and s not in self.given.photos
-        ]:
-            some = ", ".join(bare[:_NAMED]) + ", ..." * (len(bare) > _NAMED)
-            self._note(
-                self._file.say(f"{len(bare)} of the photos are not in it, and keep any position of their own: {some}")
-            )
-        return self.given
+        missing = [item.name for item in self._media.fed if not item.video and item not in self.photos]
+        if self.photos and missing:
+            some = ", ".join(missing[:_NAMED]) + ", ..." * (len(missing) > _NAMED)
+            remark = f"{len(missing)} of the photos are not in it, and keep any position of their own: {some}"
+            self._note(self._file.say(remark))
 
-    def _of(self, name: str) -> Callable[[str], None]:
+    def _note_about(self, name: str) -> Callable[[str], None]:
         return lambda remark: self._note(self._file.say(f"{name}: {remark}"))
 
-    def _only_video(self) -> Subject:
-        if len(videos := self._subjects.videos()) == 1:
+    def _only_video(self) -> MediaItem:
+        if len(videos := self._media.videos) == 1:
             return videos[0]
         with suppress(ValueError):
-            if namesake := self._subjects.find(self._file.path.stem, video=True):
+            if namesake := self._media.find(self._file.path.stem, video=True):
                 return namesake[0]
         if videos:
-            raise self._file.error(
-                "it may be the track of any of the videos; name it after one, or add a column `video`"
-            )
+            advice = "name it after one, or add a column `video`"
+            raise self._file.error(f"it may be the track of any of the videos; {advice}")
         raise self._file.error("it is the track of a video, and there is none; photos need names, or times with dates")
 
-    def _span(self, video: Subject) -> Span:
+    def _span(self, video: MediaItem) -> Span:
         if video.path is None or video.duration_s is not None:
             return Span(None, video.duration_s)
 
@@ -138,25 +130,24 @@ class _Matcher:
 
         return span_of(video.path)
 
-    def _check_reach(self, video: Subject, track: GpsTrack, has_unit: bool) -> None:
+    def _check_reach(self, video: MediaItem, track: GpsTrack, has_unit: bool) -> None:
         if track.by_index or not (duration_s := self._span(video).duration_s):
             return
-        times = (
-            f"its times run from {track.at[0]:.10g} to {track.at[-1]:.10g}, and {video.name} lasts {duration_s:.0f} s"
-        )
-        if track.at[0] > duration_s or track.at[-1] < 0:
+        first, last = track.at[0], track.at[-1]
+        times = f"its times run from {first:.10g} to {last:.10g}, and {video.name} lasts {duration_s:.0f} s"
+        if first > duration_s or last < 0:
             raise self._file.error(f"{times}; count them from its first frame, or give them dates")
-        if track.at[-1] > _TOO_LONG * duration_s and not has_unit:
+        if last > _TOO_LONG * duration_s and not has_unit:
             raise self._file.error(f"{times}; name their unit in the header, as `time (ms)` or `time (s)`")
 
     def _place_photos(self, track: GpsTrack, exposures: bool) -> None:
-        """Each camera has a clock of its own."""
+        """Interpolate the photos' positions at their times, camera by camera, since each has a clock of its own."""
         from PIL.ExifTags import Base
 
         from covimap.protocol.formats import exif
 
-        clocks: dict[tuple[str, Basis], dict[Subject, float]] = {}
-        photos = [subject for subject in self._subjects.fed if not subject.video]
+        clocks: dict[tuple[str, Basis], dict[MediaItem, float]] = {}
+        photos = [item for item in self._media.fed if not item.video]
         for photo in photos:
             if (taken := exif.taken(tags := photo.tags())) is not None:
                 basis: Basis = "local"
@@ -168,14 +159,15 @@ class _Matcher:
         for (camera, basis), times in clocks.items():
             name = f"the photos of {camera!r}" if camera and len(clocks) > 1 else "the photos"
             if exposures and (paired := _paired(times, track)):
-                self.given.photos |= paired
+                self.photos |= paired
                 continue
+            note = self._note_about(name)
             if exposures:
-                self._of(name)("they do not pair off with its events, so positions are interpolated at their times")
+                note("they do not pair off with its events, so positions are interpolated at their times")
             try:
-                lead_s = clock_lead_s(track, np.array(list(times.values())), basis, self._offset_s, self._of(name))
+                lead_s = clock_lead_s(track, np.array(list(times.values())), basis, self._offset_s, note)
             except ValueError as error:
                 self._failures.append(f"{name}: {error}")
                 continue
             placed = {photo: track.position(0, taken - lead_s) for photo, taken in times.items()}
-            self.given.photos |= {photo: position for photo, position in placed.items() if position}
+            self.photos |= {photo: position for photo, position in placed.items() if position}

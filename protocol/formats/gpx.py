@@ -1,4 +1,4 @@
-"""A GPX file's track."""
+"""Read a GPX file's track."""
 
 import math
 import re
@@ -20,7 +20,7 @@ def is_gpx(file: TextFile) -> bool:
 
 
 def read_gpx(file: TextFile, note: Callable[[str], None]) -> GpsTrack:
-    """Its times count from 1970. Raises CovimapError with the line and the cause."""
+    """Return the track, with its times from 1970. Raises CovimapError with the line and the cause."""
     creator, points = _points(file, note)
     metres_per_dop = METRES_PER_DOP / (100 if _has_hundredfold_dop(creator, points) else 1)
     for kind in _POINTS:

@@ -1,4 +1,4 @@
-"""A table of positions: geo.txt, Pix4D's list, or a CSV with a header. Rows go by names, times or frames."""
+"""Read a table of positions: geo.txt, Pix4D's list, or a CSV with a header. Rows go by names, times or frames."""
 
 import math
 from collections import defaultdict
@@ -6,12 +6,12 @@ from collections.abc import Callable
 
 from msgspec.structs import replace
 
-from covimap.protocol.formats.axis_order import settle_order
+from covimap.protocol.formats.axis_order import resolve_axis_order
 from covimap.protocol.formats.coordinates import Coordinates
-from covimap.protocol.formats.names import Fit
+from covimap.protocol.formats.names import NameScore
 from covimap.protocol.formats.numbers import is_numeric
 from covimap.protocol.formats.sheet import IMAGE_FILE, Row, Sheet
-from covimap.protocol.formats.subjects import Subject, Subjects, own_positions, report_unmatched
+from covimap.protocol.formats.subjects import MediaItem, Subjects, own_positions, report_unmatched
 from covimap.protocol.formats.text import TextFile, quoted
 from covimap.protocol.formats.times import DATED_S, time_s
 from covimap.protocol.positions import MAX_METRES, METRES_PER_DOP, GpsTrack, Position
@@ -25,25 +25,25 @@ def _is_enabled(row: Row) -> bool:
     return row.cells.get("enabled", "").lower() not in ("0", "false")
 
 
-class Listed:
-    """`tracks` holds, under None, that of a table which names nothing. Their times may be dated.
+class PositionTable:
+    """The table's `photos` and `tracks`. Under None is the track of a table that names nothing. Times may be dated.
 
     `has_unit` says whether the header names the unit of the times.
     """
 
-    def __init__(self, file: TextFile, subjects: Subjects, note: Callable[[str], None]) -> None:
+    def __init__(self, file: TextFile, media: Subjects, note: Callable[[str], None]) -> None:
         self._sheet = sheet = Sheet(file, _ORDER, bare_rows=True)
-        settle_order(sheet, subjects, note)
-        self._subjects, self._coordinates = subjects, Coordinates(sheet, subjects.datum_shifts)
+        resolve_axis_order(sheet, media, note)
+        self._media, self._coordinates = media, Coordinates(sheet, media.datum_shifts)
         self._clock = next((role for role in ("frame", "time") if role in sheet.columns), None)
         self.has_unit = self._clock == "time" and sheet.columns["time"].unit is not None
         if not (self._clock or "name" in sheet.columns):
             raise file.error("the header needs a column `name` for photos, or `time` for a video", sheet.header_line)
         if not (rows := [row for row in sheet.rows if row.line in self._coordinates.places and _is_enabled(row)]):
             raise file.error("holds no positions")
-        self._photo_rows: dict[Subject, list[tuple[Fit, Row]]] = defaultdict(list)
-        self._track_rows: dict[Subject | None, dict[int, tuple[float, Row]]] = defaultdict(dict)
-        self._by_index: set[Subject | None] = set()
+        self._photo_rows: dict[MediaItem, list[tuple[NameScore, Row]]] = defaultdict(list)
+        self._track_rows: dict[MediaItem | None, dict[int, tuple[float, Row]]] = defaultdict(dict)
+        self._by_index: set[MediaItem | None] = set()
         named = not self._clock or any(self._is_a_name(row) for row in rows)
         unmatched = [row for row in rows if not (self._take_named(row) if named else self._take_timed(None, row))]
         photos = {photo: self._choose(fits, unmatched) for photo, fits in self._photo_rows.items()}
@@ -54,12 +54,11 @@ class Listed:
         self.tracks = {video: self._track(video) for video in self._track_rows}
 
     def _is_a_name(self, row: Row) -> bool:
-        """A logger's rows have numbers or labels too."""
-        name = row.cells.get("name", "")
+        """Return whether the row names a photo or a video: a logger's rows have numbers or labels too."""
+        if not (name := row.cells.get("name", "")):
+            return False
         try:
-            return bool(
-                name and (IMAGE_FILE.search(name) or any(self._subjects.find(name, video=v) for v in (False, True)))
-            )
+            return bool(IMAGE_FILE.search(name) or self._media.find(name) or self._media.find(name, video=True))
         except ValueError:
             return True
 
@@ -67,12 +66,12 @@ class Listed:
         if not (name := row.cells.get("name", "")):
             raise self._sheet.file.error("the name is missing", row.line)
         try:
-            photo, video = self._subjects.find(name), self._subjects.find(name, video=True)
+            photo, video = self._media.find(name), self._media.find(name, video=True)
             if video and self._clock and not (photo and photo[1] >= video[1]):
                 return self._take_timed(video[0], row)
             if photo:
                 self._photo_rows[photo[0]].append((photo[1], row))
-            elif frame := self._subjects.find_frame(name):
+            elif frame := self._media.find_frame(name):
                 self._by_index.add(frame[0])
                 self._track_rows[frame[0]][row.line] = frame[1], row
             elif video:
@@ -83,7 +82,7 @@ class Listed:
             raise self._sheet.file.error(str(error), row.line) from None
         return True
 
-    def _take_timed(self, video: Subject | None, row: Row) -> bool:
+    def _take_timed(self, video: MediaItem | None, row: Row) -> bool:
         sheet = self._sheet
         if self._clock == "frame":
             self._by_index.add(video)
@@ -102,8 +101,8 @@ class Listed:
         self._track_rows[video][row.line] = at, row
         return True
 
-    def _choose(self, fits: list[tuple[Fit, Row]], unmatched: list[Row]) -> Row:
-        """A list may also hold a photo's namesakes, in other folders or formats."""
+    def _choose(self, fits: list[tuple[NameScore, Row]], unmatched: list[Row]) -> Row:
+        """Return the row whose name fits the photo best: a list may hold namesakes in other folders or formats."""
         best, chosen = max(fits, key=lambda entry: entry[0])
         position = self._position(chosen)
         for fit, row in fits:
@@ -115,14 +114,14 @@ class Listed:
         return chosen
 
     def _accuracy_m(self, row: Row, role: str) -> float:
-        """Zero if it is not known, which is also what programs write then."""
+        """Return an accuracy in metres, or zero if it is not known, which is also what programs write then."""
         metres = self._sheet.length(row, role, "accuracy") or 0.0
         if not 0 <= metres < MAX_METRES / METRES_PER_DOP:
             raise self._sheet.file.error(f"the accuracy {quoted(row.cells[role])} is not a distance", row.line)
         return metres
 
     def _accuracies(self, row: Row) -> tuple[float | None, float | None]:
-        """Return the horizontal and the vertical one."""
+        """Return the horizontal and the vertical accuracy in metres."""
         if not self._sheet.header_line:  # geo.txt has both or neither, and then anything
             pair = [row.cells[role] for role in ("horizontal", "vertical") if role in row.cells]
             if len(pair) < 2 or not any(map(is_numeric, pair)):
@@ -154,17 +153,17 @@ class Listed:
         start = max(starts)  # the clock drops its fractions, so it is never ahead
         return [(start + elapsed, row) for elapsed, row in counted] if start - min(starts) < _CLOCKS_AGREE_S else timed
 
-    def _track(self, video: Subject | None) -> GpsTrack:
+    def _track(self, video: MediaItem | None) -> GpsTrack:
         timed, rows, by_index = list(self._track_rows[video].values()), [], video in self._by_index
         if not by_index and timed[0][0] > DATED_S:
             timed = self._refined(timed)
         seen: dict[float, Row] = {}
         for at, row in timed:
-            position, twin = self._position(row), seen.setdefault(at, row)
+            position, earlier = self._position(row), seen.setdefault(at, row)
             if (at > DATED_S) != (timed[0][0] > DATED_S):
                 raise self._sheet.file.error(f"its time is of another kind than line {timed[0][1].line}'s", row.line)
-            if by_index and twin is not row and position != self._position(twin):
-                raise self._sheet.file.error(f"frame {at:.0f} has another position in line {twin.line}", row.line)
+            if by_index and earlier is not row and position != self._position(earlier):
+                raise self._sheet.file.error(f"frame {at:.0f} has another position in line {earlier.line}", row.line)
             numbers = *position.coordinates, position.horizontal_m, position.vertical_m
             rows.append((at, *(math.nan if number is None else number for number in numbers)))
         track = GpsTrack.of(rows, "file", self._coordinates.datum, by_index=by_index)

@@ -11,7 +11,7 @@ from typing import Generic, TypeVar
 from covimap.protocol.formats.text import quoted
 
 Item = TypeVar("Item")
-Fit = tuple[int, ...]  # higher for a name that agrees in more
+NameScore = tuple[int, ...]  # higher for a name that agrees in more
 
 MAX_CHARACTERS = 1024  # of a name or a path that someone has typed
 
@@ -35,12 +35,12 @@ class _Parts:
 
     @property
     def key(self) -> str:
-        """A spreadsheet drops the zeros before a number."""
+        """The stem without leading zeros, which a spreadsheet drops from a number."""
         return self.stem.lstrip("0") if self.stem.isdigit() else self.stem
 
 
 class Names(Generic[Item]):
-    """Letter case, the extension and folders count only where they tell two photos apart.
+    """An index of names. Letter case, the extension and folders count only where they tell two photos apart.
 
     Each entry is a name in the map, the path of its file or "", and what to return for it.
     """
@@ -51,8 +51,8 @@ class Names(Generic[Item]):
             parts = _Parts.of(name)
             self._by_key[parts.key].append((name, parts, _Parts.of(path or name), item))
 
-    def find(self, typed: str) -> tuple[Item, Fit] | None:
-        """Raises ValueError with the cause if several fit equally well."""
+    def find(self, typed: str) -> tuple[Item, NameScore] | None:
+        """Return the item that the name means, and its score. Raises ValueError if several fit equally well."""
         if len(typed) > MAX_CHARACTERS:
             return None
         for wanted in map(_Parts.of, _readings(typed)):
@@ -70,7 +70,7 @@ class Names(Generic[Item]):
         return None
 
 
-def _fit(wanted: _Parts, named: _Parts, stored: _Parts) -> Fit:
+def _fit(wanted: _Parts, named: _Parts, stored: _Parts) -> NameScore:
     shared = 0
     while shared < len(wanted.folders) and wanted.folders[: shared + 1] == stored.folders[: shared + 1]:
         shared += 1
@@ -79,7 +79,7 @@ def _fit(wanted: _Parts, named: _Parts, stored: _Parts) -> Fit:
 
 
 def _readings(typed: str) -> Iterator[str]:
-    """The name, and what it would be had its file been read in another code page."""
+    """Yield the name, and what it would be had its file been read in another code page."""
     yield typed
     if not typed.isascii():
         for read_as in ("cp1252", "latin-1"):

@@ -1,4 +1,4 @@
-"""Numbers, lengths and angles as people write them. Each reader raises ValueError with the cause."""
+"""Parse numbers, lengths and angles as people write them. Each reader raises ValueError with the cause."""
 
 import math
 import re
@@ -40,7 +40,7 @@ def is_blank(cell: str) -> bool:
 
 @lru_cache(1024)
 def is_numeric(cell: str) -> bool:
-    """Whether it has the form of a number, a length or an angle."""
+    """Return whether the cell has the form of a number, a length or an angle."""
     text = _tidy(cell)
     if length := _LENGTH.fullmatch(text):
         text = length["number"]
@@ -84,14 +84,14 @@ class Numbers:
         return value
 
     def length(self, cell: str, unit_m: float) -> float:
-        """In metres. `unit_m` is for a cell that names no unit."""
+        """Return a length in metres. `unit_m` is for a cell that names no unit."""
         if length := _LENGTH.fullmatch(_tidy(cell)):
             sign = -1 if (length["side"] or "").lower() == "below" else 1
             return sign * self.number(length["number"]) * METRES[length["unit"].lower()]
         return self.number(cell) * unit_m
 
     def angle(self, cell: str, letters: str) -> float:
-        """In degrees, from a decimal or from minutes and seconds. `letters` is NS or EW."""
+        """Return an angle in degrees, from a decimal or from minutes and seconds. `letters` is NS or EW."""
         if not (parts := _ANGLE.fullmatch(_tidy(cell))):
             return self.number(cell)
         degrees, minutes, seconds = (

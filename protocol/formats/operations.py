@@ -52,7 +52,7 @@ class Operation:
 
 
 class Operations:
-    """All that lead from one system to WGS 84. Raises ValueError with the cause if there is none."""
+    """All the operations from one system to WGS 84. Raises ValueError with the cause if there is none."""
 
     def __init__(self, crs: CRS) -> None:
         self._crs, self._wgs84 = (crs, 4979) if crs.is_geocentric else (crs.to_2d(), 4326)

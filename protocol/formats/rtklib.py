@@ -1,4 +1,4 @@
-"""The solution files (.pos) of RTKLIB and of the programs that are built on it, such as Emlid Studio."""
+"""Read the solution files (.pos) of RTKLIB and of the programs that are built on it, such as Emlid Studio."""
 
 import math
 import re

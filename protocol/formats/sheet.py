@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from covimap.protocol.errors import CovimapError
 from covimap.protocol.formats.columns import Column, find_columns, may_name_coordinates
-from covimap.protocol.formats.crs import FORMS, System, bare, is_crs, mentioned_crs
+from covimap.protocol.formats.crs import FORMS, CoordinateSystem, is_crs, mentioned_crs, strip_decoration
 from covimap.protocol.formats.numbers import Numbers, is_blank, is_numeric
 from covimap.protocol.formats.text import TextFile, quoted
 from covimap.protocol.plurals import count
@@ -37,7 +37,7 @@ class Row:
 
 
 def split(line: str, separator: str, name_at: int | None = None) -> list[str]:
-    """Between spaces, a file's name at index `name_at` runs up to its extension."""
+    """Split a line into unquoted cells. Between spaces, a file's name at index `name_at` runs up to its extension."""
     if separator == " ":
         cells = re.findall(r"\"[^\"]*\"(?!\S)|'[^']*'(?!\S)|\S+", line)
         if name_at is not None:
@@ -50,9 +50,8 @@ def split(line: str, separator: str, name_at: int | None = None) -> list[str]:
         edge = re.escape(separator)
         single = "'" in line and '"' not in line and re.search(rf"(^|{edge}) ?'[^']*'(?<!{edge}')({edge}|$)", line)
         try:
-            cells = next(
-                csv.reader([line], delimiter=separator, quotechar="'" if single else '"', skipinitialspace=True)
-            )
+            quote = "'" if single else '"'
+            cells = next(csv.reader([line], delimiter=separator, quotechar=quote, skipinitialspace=True))
         except csv.Error:
             cells = [line]
     return [_unquoted(cell.strip()) for cell in cells]
@@ -79,7 +78,7 @@ def is_comment(line: str) -> bool:
 
 
 class Sheet:
-    """Below a header, cells have the roles that it names. Without one they have those of `order`.
+    """A table's rows. Below a header, cells have the roles that it names, and without one those of `order`.
 
     `order` has `x` and `y`. Lines that `aside` accepts are the caller's to read. `system` is None if the file
     names none; it is `local` if it says that it has none. With `bare_rows`, it may have neither a system nor a header.
@@ -95,7 +94,7 @@ class Sheet:
     ) -> None:
         self.file = file
         self.columns = {role: Column(index) for index, role in enumerate(order)}
-        self.system: System | None = None
+        self.system: CoordinateSystem | None = None
         self.local = False
         self.header_line = 0
         self._titles: list[str] = []
@@ -123,7 +122,7 @@ class Sheet:
         self.rows = [Row(r.line, {roles.get(k, k): cell for k, cell in r.cells.items()}, r.rest) for r in self.rows]
 
     def separator_of(self, row: Row) -> str:
-        return (self._parted(self._lines[row.line]) or (" ",))[0]
+        return (self._split_row(self._lines[row.line]) or (" ",))[0]
 
     def _read_top(self) -> tuple[int, int]:
         """Return the number of the last line that is no row, and that of the first row of a photo if nothing is above.
@@ -134,10 +133,10 @@ class Sheet:
         for number, line in self._lines.items():
             if is_crs(line):
                 self._take_system(number, line)
-            elif bare(line).lower() in _NO_SYSTEM:
+            elif strip_decoration(line).lower() in _NO_SYSTEM:
                 self.local = True
             elif not self._take_header(number, line):
-                if not is_comment(line) and self._parted(line):
+                if not is_comment(line) and self._split_row(line):
                     if top:
                         break
                     first_row = first_row or (number if IMAGE_FILE.search(line) else 0)
@@ -154,7 +153,7 @@ class Sheet:
 
     def _take_system(self, number: int, text: str) -> None:
         try:
-            self.system = self.system or System(text)
+            self.system = self.system or CoordinateSystem(text)
             is_same = self.system.is_named_by(text)
         except CovimapError as error:
             raise self.file.error(str(error), number) from None
@@ -180,9 +179,8 @@ class Sheet:
             return False
         for first, *others in found.values():
             if others:
-                raise self.file.error(
-                    f"the columns {quoted(first.title)} and {quoted(others[0].title)} say the same; rename one", number
-                )
+                cause = f"the columns {quoted(first.title)} and {quoted(others[0].title)} say the same; rename one"
+                raise self.file.error(cause, number)
         self.columns = {role: first for role, (first,) in found.items()}
         self.header_line, self._titles, self._separator = number, titles, separator
         return True
@@ -194,7 +192,7 @@ class Sheet:
     def _split(self, line: str, separator: str) -> list[str]:
         return split(line, separator, self.columns["name"].index if "name" in self.columns else None)
 
-    def _parted(self, line: str) -> tuple[str, list[str]] | None:
+    def _split_row(self, line: str) -> tuple[str, list[str]] | None:
         """Return the first separator that puts numbers, or marks for none, where the coordinates belong, and the cells.
 
         Two tabs may only align a cell. In a line with as many as a full one has, they enclose an empty cell.
@@ -220,7 +218,7 @@ class Sheet:
             if _TOTAL.match(line) and not IMAGE_FILE.search(line):
                 continue
             line = re.sub(r"\s#\s.*", "", self._whole_row(number, line, lines))
-            if parted := self._parted(line):
+            if parted := self._split_row(line):
                 cells = parted[1]
                 self._check_width(number, line, cells)
                 named = {role: cells[c.index] for role, c in self.columns.items() if c.index < len(cells)}
@@ -228,7 +226,7 @@ class Sheet:
             elif is_crs(line):
                 self._take_system(number, line)
             elif not self._take_header(number, line) or self.header_line != number:
-                self._pass_over(number, line)
+                self._skip_or_refuse(number, line)
 
     def _whole_row(self, number: int, line: str, lines: Iterator[tuple[int, str]]) -> str:
         """Return the line, joined with the following ones while a quoted cell runs on."""
@@ -241,7 +239,7 @@ class Sheet:
         raise self.file.error("a quotation mark is never closed", number)
 
     def _check_width(self, number: int, line: str, cells: list[str]) -> None:
-        """Decimal commas between commas shift every cell, and leave numbers where numbers belong."""
+        """Raise CovimapError for decimal commas between commas, which shift every cell and still look like numbers."""
         beyond = cells[len(self._titles) :] if self.header_line else []
         if any(map(is_numeric, beyond)):
             advice = "; with decimal commas, separate them by semicolons" if self._separator == "," else ""
@@ -251,8 +249,8 @@ class Sheet:
         if whole and not self.header_line and re.search(r"\d,\d+,[-+]?\d", line):
             raise self.file.error("commas seem to part both cells and decimals; separate cells by semicolons", number)
 
-    def _pass_over(self, number: int, line: str) -> None:
-        """A note, or a photo that has no position, is harmless. A row that cannot be read is not."""
+    def _skip_or_refuse(self, number: int, line: str) -> None:
+        """Skip a note or a photo without a position, and raise CovimapError for a row that cannot be read."""
         words = [word for word in re.split(r"[\s,;|\"]+", line) if not is_blank(word)]
         names_a_photo = bool(IMAGE_FILE.search(line))
         if names_a_photo and IMAGE_FILE.search(words[-1]) and not any(map(is_numeric, words)):
@@ -267,13 +265,13 @@ class Sheet:
             raise self.file.error(f"{cause}, in {quoted(line)}", number)
 
     def read(self, row: Row, role: str, what: str, reader: Callable[[str], float]) -> float | None:
-        """None for a blank cell."""
+        """Return a cell's value by `reader`, or None if it is blank. An error message calls it `what`."""
         try:
             return reader(row.cells[role]) if row.has(role) else None
         except ValueError as error:
             raise self.file.error(f"the {what} {quoted(row.cells[role])} {error}", row.line) from None
 
     def length(self, row: Row, role: str, what: str, unit_m: float = 1.0) -> float | None:
-        """In metres. `unit_m` is for a cell and a title that name no unit."""
+        """Return a cell's length in metres. `unit_m` is for a cell and a title that name no unit."""
         unit_m = (self.columns[role].unit if role in self.columns else None) or unit_m
         return self.read(row, role, what, lambda cell: self.numbers.length(cell, unit_m))

@@ -1,4 +1,4 @@
-"""The Timestamp.MRK file of DJI's RTK drones, which has a row for each shot of a flight."""
+"""Read the Timestamp.MRK file of DJI's RTK drones, which has a row for each shot of a flight."""
 
 import os
 import re
@@ -8,7 +8,7 @@ from pathlib import PurePosixPath
 from statistics import median
 
 from covimap.protocol.formats.coordinates import distance_m
-from covimap.protocol.formats.subjects import Subject, Subjects, own_positions, report_unmatched
+from covimap.protocol.formats.subjects import MediaItem, Subjects, own_positions, report_unmatched
 from covimap.protocol.formats.text import TextFile, quoted
 from covimap.protocol.positions import Position, dji_solution, is_place, rtk_accuracies
 from covimap.protocol.quantities import format_length
@@ -27,9 +27,9 @@ def is_mrk(file: TextFile) -> bool:
     return any(",Lat" in line and ",Ellh" in line for line in list(file.lines.values())[:5])
 
 
-def read_mrk(file: TextFile, subjects: Subjects, note: Callable[[str], None]) -> dict[Subject, Position]:
+def read_mrk(file: TextFile, media: Subjects, note: Callable[[str], None]) -> dict[MediaItem, Position]:
     """Return the position of each photo whose name has a shot's number. Raises CovimapError with line and cause."""
-    numbered, photos, by_line, unmatched = _by_shot(file, subjects), dict[Subject, Position](), {}, {}
+    numbered, photos, by_line, unmatched = _by_shot(file, media), dict[MediaItem, Position](), {}, {}
     for line, text in file.lines.items():
         shot, position = _row(file, line, text)
         if position is None:
@@ -61,13 +61,13 @@ def _row(file: TextFile, line: int, text: str) -> tuple[int, Position | None]:
     return int(shot), Position(latitude, longitude, height, *accuracies, "file", "ellipsoid" if flag else "")
 
 
-def _by_shot(file: TextFile, subjects: Subjects) -> dict[int, list[Subject]]:
+def _by_shot(file: TextFile, media: Subjects) -> dict[int, list[MediaItem]]:
     """Return the photos of one flight by the last four-digit number in their names. Each lens gives a shot a photo.
 
     Every flight counts from 1, and has a folder of its own, in which the drone leaves this file.
     """
-    flights: dict[str, dict[int, list[Subject]]] = defaultdict(lambda: defaultdict(list))
-    for photo in [s for s in subjects.fed if not s.video] or [s for s in subjects.held if not s.video]:
+    flights: dict[str, dict[int, list[MediaItem]]] = defaultdict(lambda: defaultdict(list))
+    for photo in [s for s in media.fed if not s.video] or [s for s in media.stored if not s.video]:
         name = PurePosixPath(photo.name)
         if numbers := _SHOT.findall(name.stem):
             folder = os.path.realpath(photo.path.parent) if photo.source and photo.path else str(name.parent)

@@ -1,4 +1,4 @@
-"""The photos and videos that a file of positions can speak of: those being fed, and those that the map holds."""
+"""The photos and videos that a file of positions can name: those being fed, and those that the map holds."""
 
 import re
 import warnings
@@ -12,8 +12,8 @@ from covimap.protocol import tables
 from covimap.protocol.feeding.masks import MaskFinder
 from covimap.protocol.feeding.sources import Source
 from covimap.protocol.folder import MARKER, MapFolder
-from covimap.protocol.formats.coordinates import Place
-from covimap.protocol.formats.names import Fit, Names
+from covimap.protocol.formats.coordinates import LatLonHeight
+from covimap.protocol.formats.names import Names, NameScore
 from covimap.protocol.formats.text import TextFile, quoted
 from covimap.protocol.messages import Masking
 from covimap.protocol.positions import shifts_in_use
@@ -26,8 +26,8 @@ _NO_MASKS = Masking()
 
 
 @dataclass(frozen=True)
-class Subject:
-    """One that is being fed has its `source`. One that the map holds has its image's or its stream's `number`.
+class MediaItem:
+    """A photo or video. One being fed has its `source`, and one in the map has its image's or stream's `number`.
 
     `path` is its file, if there is one. `duration_s` is there for a sequence, and a stream that the map holds.
     """
@@ -40,7 +40,7 @@ class Subject:
     duration_s: float | None = None
 
     def tags(self) -> dict[int, Any]:
-        """A photo's EXIF, or none if it cannot be read."""
+        """Return a photo's EXIF tags, or none if they cannot be read."""
         from PIL import ExifTags, Image
 
         if self.path is None or self.video:
@@ -57,7 +57,7 @@ class Subject:
 
 
 class Subjects:
-    """A name means what is being fed rather than what the map holds: cameras number their files alike.
+    """Looks up names, first among what is being fed and then in the map, since cameras number their files alike.
 
     `datum_shifts` names those that the map's control and positions came by, which a new file must keep to.
     """
@@ -65,31 +65,28 @@ class Subjects:
     def __init__(
         self, sources: Iterable[Source], map_folder: Path | None = None, masking: Masking = _NO_MASKS, fps: float = 30.0
     ) -> None:
-        self.fed: list[Subject] = []
+        self.fed: list[MediaItem] = []
         files = []
         for source in dict.fromkeys(source for source in sources if not source.problem):
             path = None if source.kind in ("url", "device") else Path(source.location)
             frames = MaskFinder(masking).frames(source) if source.kind == "sequence" else []
-            subject = Subject(source.name, source.kind != "photo", path, source, duration_s=len(frames) / fps or None)
-            self.fed.append(subject)
-            files += [(f"{source.name}/{file.name}", "", (subject, index)) for index, file in enumerate(frames)]
+            item = MediaItem(source.name, source.kind != "photo", path, source, duration_s=len(frames) / fps or None)
+            self.fed.append(item)
+            files += [(f"{source.name}/{file.name}", "", (item, index)) for index, file in enumerate(frames)]
         self._sequence_files = Names(files)
-        self.held, self.datum_shifts = _held(map_folder)
-        self._videos = [s for s in self.fed if s.video] or [s for s in self.held if s.video]
+        self.stored, self.datum_shifts = _read_stored(map_folder)
+        self.videos = [s for s in self.fed if s.video] or [s for s in self.stored if s.video]
         self._names = {
-            video: [_names(subject for subject in group if subject.video == video) for group in (self.fed, self.held)]
+            video: [_names(item for item in group if item.video == video) for group in (self.fed, self.stored)]
             for video in (False, True)
         }
 
-    def videos(self) -> list[Subject]:
-        return self._videos
-
-    def find(self, typed: str, *, video: bool = False) -> tuple[Subject, Fit] | None:
-        """Raises ValueError with the cause if the name may mean several."""
+    def find(self, typed: str, *, video: bool = False) -> tuple[MediaItem, NameScore] | None:
+        """Return the photo or `video` that the name means. Raises ValueError with the cause if it may mean several."""
         return next(filter(None, (names.find(typed) for names in self._names[video])), None)
 
-    def find_frame(self, typed: str) -> tuple[Subject, int] | None:
-        """A video and an index, by the name that the map gives the frame. The number is enough if there is one video.
+    def find_frame(self, typed: str) -> tuple[MediaItem, int] | None:
+        """Return the video and the index of a frame, by its name in the map. With one video, the number is enough.
 
         The frames of a sequence that is being fed go by their files' names, which may be numbered from 1.
         """
@@ -97,8 +94,9 @@ class Subjects:
             return file[0]
         if not (parts := _FRAME.fullmatch(typed)):
             return None
-        found = self.find(parts["video"], video=True) if parts["video"] else None
-        videos = [found[0]] if found else [] if parts["video"] else self.videos()
+        videos = self.videos
+        if parts["video"]:
+            videos = [found[0]] if (found := self.find(parts["video"], video=True)) else []
         if len(videos) > 1:
             raise ValueError(f"{quoted(typed)} may be a frame of any video; write it as {videos[0].name}/{typed}")
         if not videos or (videos[0].source and videos[0].source.kind == "sequence"):
@@ -106,26 +104,26 @@ class Subjects:
         return videos[0], int(parts["index"])
 
 
-def _names(subjects: Iterable[Subject]) -> Names[Subject]:
-    return Names((s.name, str(s.path.absolute()) if s.source and s.path else "", s) for s in subjects)
+def _names(media: Iterable[MediaItem]) -> Names[MediaItem]:
+    return Names((s.name, str(s.path.absolute()) if s.source and s.path else "", s) for s in media)
 
 
-def _held(path: Path | None) -> tuple[list[Subject], list[str]]:
+def _read_stored(path: Path | None) -> tuple[list[MediaItem], list[str]]:
     """Return the photos and videos of the map, if there is one yet, and its datum shifts."""
     folder = MapFolder.open(path) if path and (path / MARKER).exists() else None
     if folder is None or not (folder.store("ingest") / "data.mdb").exists():
         return [], []
     with reading(folder.store("ingest")) as txn:
         photos, streams, control = tables.PHOTOS.by_id(txn), tables.STREAMS.by_id(txn), tables.CONTROL.get(txn)
-    subjects = [
-        *(Subject(p.name, path=folder.original(p.digest), number=i) for i, p in photos.items() if p.frame is None),
-        *(Subject(s.name, True, number=n, duration_s=s.next_time) for n, s in streams.items()),
+    items = [
+        *(MediaItem(p.name, path=folder.original(p.digest), number=i) for i, p in photos.items() if p.frame is None),
+        *(MediaItem(s.name, True, number=n, duration_s=s.next_time) for n, s in streams.items()),
     ]
-    return subjects, shifts_in_use(control.datum_shift if control else "", (p.fix.datum_shift for p in photos.values()))
+    return items, shifts_in_use(control.datum_shift if control else "", (p.fix.datum_shift for p in photos.values()))
 
 
-def own_positions(photos: Mapping[int, Subject]) -> dict[int, Place]:
-    """What EXIF says of a few of them, from all over the file."""
+def own_positions(photos: Mapping[int, MediaItem]) -> dict[int, LatLonHeight]:
+    """Return the EXIF positions of a sample of the photos from all over the file, by line."""
     from covimap.protocol.formats import exif
 
     lines = list(photos)[:: len(photos) // _TAGS_READ + 1]
@@ -133,7 +131,7 @@ def own_positions(photos: Mapping[int, Subject]) -> dict[int, Place]:
 
 
 def report_unmatched(file: TextFile, names: Mapping[int, str], matched: bool, note: Callable[[str], None]) -> None:
-    """`names` are by line. Lists often cover more than is fed, so they are an error only if nothing `matched`."""
+    """Note the unmatched `names`, by line. Lists often cover more than is fed, so raise only if none `matched`."""
     lines = sorted(names)
     if lines and not matched:
         raise file.error(f"{quoted(names[lines[0]])} matches no photo or frame, and nor does any other name", lines[0])

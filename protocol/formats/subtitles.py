@@ -1,4 +1,4 @@
-"""The positions that DJI's and Autel's drones write as a video's subtitles, in their several forms."""
+"""Read the positions that DJI's and Autel's drones write as a video's subtitles, in their several forms."""
 
 import math
 import re
@@ -18,10 +18,8 @@ _LETTERED = re.compile(rf"\bGPS ?\( ?([NSEW]){_KEYED} ?, ?([NSEW]){_KEYED}")
 _HEIGHTS: tuple[tuple[re.Pattern[str], Datum], ...] = (
     (re.compile(rf"\b(?:abs_alt|altitude){_KEYED}", re.I), ""),
     (re.compile(rf"\b(?:rel_alt|BAROMETER|Hb|H)\s*[:(= ]\s*{_NUMBER}(ft)?"), "takeoff"),
-    (
-        re.compile(r"\b(?:GPS|RTK)\s*\([^,]{0,40},[^,]{0,40},\s*([-+]?[0-9]{1,12}\.[0-9]+)"),
-        "",
-    ),  # a whole number is of satellites
+    # A whole number there is a count of satellites.
+    (re.compile(r"\b(?:GPS|RTK)\s*\([^,]{0,40},[^,]{0,40},\s*([-+]?[0-9]{1,12}\.[0-9]+)"), ""),
 )
 _FOOT_M = 0.3048
 _HELD_S = 1.5  # for which a subtitle may repeat a fix because the receiver has no newer one
@@ -51,7 +49,7 @@ def cues(file: TextFile) -> Iterator[Cue]:
 
 
 def track_of(subtitles: Iterable[Cue]) -> GpsTrack | None:
-    """None for subtitles of another kind. Raises ValueError with the cause if they are a drone's, but have no fix."""
+    """Return the GPS track, or None for other subtitles. Raises ValueError if they are a drone's, but have no fix."""
     tidy = (Cue(cue.time, " ".join(cue.text.split())) for cue in subtitles)
     found = [(cue, pair) for cue in tidy if (pair := _pair(cue.text))]
     if not found:
@@ -74,7 +72,7 @@ def track_of(subtitles: Iterable[Cue]) -> GpsTrack | None:
 
 
 def _pair(text: str) -> tuple[str, str] | None:
-    """Latitude and longitude. In brackets the longitude is first, but for the Matrice's form with a unit."""
+    """Return latitude and longitude. In brackets the longitude is first, but in the Matrice's form with a unit."""
     if (latitude := _LATITUDE.search(text)) and (longitude := _LONGITUDE.search(text)):
         return latitude[1], longitude[1]
     if found := _LETTERED.search(text):

@@ -24,7 +24,7 @@ _ACCENTED = re.compile(r"[\x00-\x7f]?[^\x00-\x7f]{1,200}")
 
 
 class TextFile:
-    """`lines` holds those that are not blank, by their number from 1."""
+    """A decoded text file. `lines` holds those that are not blank, by their number from 1."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path)
@@ -59,7 +59,7 @@ class TextFile:
 
     @staticmethod
     def _decode(data: bytes) -> str:
-        """A legacy code page is read as Western. Only names can differ in another, and `names` tries those."""
+        """Decode a legacy code page as Western. Only names can differ in another, and `names` tries those."""
         encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
         if encoding is None and data[:200].count(0) > len(data[:200]) / 4:
             encoding = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
@@ -77,6 +77,6 @@ def _composed(text: str) -> str:
 
 
 def quoted(text: str) -> str:
-    """For a message of one line."""
+    """Return the text in quotes, shortened to fit a message of one line."""
     text = " ".join(text.split())
     return repr(text if len(text) <= _MAX_QUOTED else text[:_MAX_QUOTED] + "...")

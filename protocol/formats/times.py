@@ -1,4 +1,4 @@
-"""Times as loggers and people write them. The reader raises ValueError with the cause."""
+"""Parse times as loggers and people write them. Each reader raises ValueError with the cause."""
 
 import re
 from datetime import UTC, datetime
@@ -23,14 +23,14 @@ _ISO = "write it as 2024-05-31T14:30:05Z"
 
 
 def zone_s(text: str) -> float:
-    """Of `+02:00`, `-0330` or `+02`."""
+    """Return the offset in seconds of a zone such as `+02:00`, `-0330` or `+02`."""
     if not (parts := re.fullmatch(r"([-+])([0-9]{2}):?([0-9]{2})?", text.strip())):
         raise ValueError("is not a time zone")
     return (int(parts[2]) * 3600 + int(parts[3] or 0) * 60) * (-1 if parts[1] == "-" else 1)
 
 
 def date_s(text: str) -> float:
-    """Since 1970, of a date and a time. They are UTC unless they name a zone."""
+    """Return the seconds since 1970 of a date and a time, which are UTC unless they name a zone."""
     if not (parts := _DATED.fullmatch(" ".join(text.split()))):
         raise ValueError(f"is not a date and a time; {_ISO}")
     if parts["seconds"] is None:
@@ -66,14 +66,14 @@ def utc_from_gps_s(seconds: float) -> float:
 
 
 def elapsed_s(text: str) -> float | None:
-    """Of `1:02:03.5` or `02:03,5`, and None for any other form."""
+    """Return the seconds in `1:02:03.5` or `02:03,5`, and None for any other form."""
     if not (parts := _ELAPSED.fullmatch(text.strip())):
         return None
     return int(parts[1] or 0) * 3600 + int(parts[2]) * 60 + float(parts[3].replace(",", "."))
 
 
 def time_s(text: str, numbers: Numbers, unit_s: float | None) -> float:
-    """Of any form. A number since 1970 shows by its size whether it counts seconds or thousandths of them."""
+    """Return the seconds in a time of any form. A number since 1970 shows by its size whether it counts thousandths."""
     if ":" in text:
         return date_s(text) if (seconds := elapsed_s(text)) is None else seconds
     seconds = numbers.number(re.sub(r"(?<=[0-9]) ?s$", "", text)) * (unit_s or 1.0)
@@ -84,6 +84,6 @@ def time_s(text: str, numbers: Numbers, unit_s: float | None) -> float:
     return seconds
 
 
-def show(seconds: float) -> str:
-    """Since 1970, for a message."""
+def format_time(seconds: float) -> str:
+    """Format seconds since 1970 for a message."""
     return f"{datetime.fromtimestamp(min(max(seconds, 0), 1000 * DATED_S), UTC):%Y-%m-%d %H:%M:%S}"

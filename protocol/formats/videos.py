@@ -1,4 +1,4 @@
-"""What a video file says of its time, and the track that comes with it: beside it, or inside."""
+"""Read a video file's time span, and the GPS track that comes beside it or inside it."""
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -38,28 +38,27 @@ def span_of(video: Path) -> Span:
 
 
 def own_track(video: Path, note: _Note) -> GpsTrack | None:
-    """A file that cannot be used is no reason to refuse the video: `note` is told of it."""
-    return _beside(video, note) or _inside(video, note) or _in_folder(video, note)
+    """Return the video's own GPS track. An unusable file is no reason to refuse the video: `note` is told of it."""
+    return _from_sidecar(video, note) or _from_subtitles(video, note) or _from_folder(video, note)
 
 
-def _beside(video: Path, note: _Note) -> GpsTrack | None:
-    """From a file that is named after the video."""
+def _from_sidecar(video: Path, note: _Note) -> GpsTrack | None:
+    """Return the track of a subtitle or GPX file that is named after the video."""
     stems = video.stem.casefold(), video.name.casefold()
-    for suffix, read in ((".srt", _srt), (".gpx", _gpx)):
-        for path in _neighbours(video, suffix):
-            try:
-                if path.stem.casefold() in stems and (track := read(TextFile(path), video, note)):
-                    return track
-            except CovimapError as error:
-                note(f"positions are not read from {error}")
-            except ValueError as error:
-                note(f"positions are not read from {path}: {error}")
+    for path in _files_beside(video, ".srt") + _files_beside(video, ".gpx"):
+        try:
+            if path.stem.casefold() in stems and (track := _read_track(TextFile(path), video, note)):
+                return track
+        except CovimapError as error:
+            note(f"positions are not read from {error}")
+        except ValueError as error:
+            note(f"positions are not read from {path}: {error}")
     return None
 
 
-def _in_folder(video: Path, note: _Note) -> GpsTrack | None:
-    """From any GPX file in the video's folder that covers the time which the video states."""
-    paths = _neighbours(video, ".gpx")
+def _from_folder(video: Path, note: _Note) -> GpsTrack | None:
+    """Return the track of any GPX file in the video's folder that covers the time which the video states."""
+    paths = _files_beside(video, ".gpx")
     if not paths or (span := span_of(video)).start_s is None:
         return None
     for path in paths:
@@ -71,22 +70,20 @@ def _in_folder(video: Path, note: _Note) -> GpsTrack | None:
     return None
 
 
-def _neighbours(video: Path, suffix: str) -> list[Path]:
+def _files_beside(video: Path, suffix: str) -> list[Path]:
     try:
         return sorted(path for path in video.parent.iterdir() if path.suffix.lower() == suffix and path.is_file())
     except OSError:
         return []
 
 
-def _srt(file: TextFile, _video: Path, _note: _Note) -> GpsTrack | None:
-    return track_of(cues(file))
-
-
-def _gpx(file: TextFile, video: Path, note: _Note) -> GpsTrack:
+def _read_track(file: TextFile, video: Path, note: _Note) -> GpsTrack | None:
+    if file.path.suffix.lower() == ".srt":
+        return track_of(cues(file))
     return for_video(read_gpx(file, note), span_of(video), None, lambda remark: note(file.say(remark)))
 
 
-def _inside(video: Path, note: _Note) -> GpsTrack | None:
+def _from_subtitles(video: Path, note: _Note) -> GpsTrack | None:
     try:
         found = list(_subtitles(video))
     except _UNREADABLE:

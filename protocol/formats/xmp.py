@@ -1,4 +1,4 @@
-"""What XMP says of a photo's lens, and how to read a property. A missing or malformed property says nothing."""
+"""Read a photo's calibration and other properties from XMP. A missing or malformed property is ignored."""
 
 import math
 import re
@@ -11,13 +11,13 @@ _FOCAL_AGREEMENT = 1.3  # between a maker's focal length and EXIF's; more is a c
 
 
 def text(packet: bytes, name: str) -> str:
-    """A simple property, which writers store as an attribute or as an element."""
+    """Return a simple property, which writers store as an attribute or as an element."""
     found = re.search(rb"[\s<]%b(?:\s*=\s*[\"']|>)([^\"'<]*)" % name.encode(), packet)
     return found[1].decode("latin-1").strip() if found else ""
 
 
 def number(packet: bytes, name: str) -> float | None:
-    """A decimal number or a fraction."""
+    """Return a property that is a decimal number or a fraction."""
     above, slash, below = text(packet, name).partition("/")
     parts = _numbers(f"{above},{below if slash else 1}")
     return parts[0] / parts[1] if len(parts) == 2 and parts[1] >= 1 else None
@@ -41,7 +41,7 @@ def _has_shape(size: tuple[float, float], width: int, height: int) -> bool:
 
 
 def is_panorama(packet: bytes, width: int, height: int) -> bool:
-    """By Google's photo sphere tags. They are stale on a picture of another shape than they record.
+    """Return whether Google's photo sphere tags mark a panorama. They are stale on another shape than they record.
 
     Raises CovimapError for a part of a sphere, which no camera model of COLMAP's describes.
     """
@@ -62,7 +62,7 @@ def is_panorama(packet: bytes, width: int, height: int) -> bool:
 def maker_camera(
     packet: bytes, width: int, height: int, recorded: tuple[float, float] | None, focal_px: float | None
 ) -> Camera | None:
-    """DJI's calibration of a photo that has not been dewarped, for a sensor that is now `width` x `height` pixels.
+    """Return DJI's calibration of a photo that is not dewarped, for a sensor that is now `width` x `height` pixels.
 
     `recorded` and `focal_px` are EXIF's size and focal length. The principal point is stored relative to the centre.
     """

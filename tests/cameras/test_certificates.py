@@ -53,7 +53,7 @@ def opened(url, certificate="", refuse=False):
 def warning(url, certificate="", refuse=False):
     with opened(url, certificate, refuse) as video:
         assert next(video.pictures()).size == (160, 120)
-        return video.distrust
+        return video.tls_warning
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -7,7 +7,7 @@ from itertools import islice
 import numpy as np
 import pytest
 
-from covimap.nodes.tracking.pacing import Repeats, evenly
+from covimap.nodes.tracking.pacing import SeenFrames, paced
 from covimap.nodes.video.clocks import LiveClock
 from covimap.nodes.video.decoding import DecodedFrame, Video
 from covimap.protocol.client import Client
@@ -79,15 +79,15 @@ def test_a_segment_is_played_out_and_not_handed_over_at_once(frames):
     with Hls(frames, rate=20) as camera, opened(camera.url) as video:
         assert video.buffered
         start = time.monotonic()
-        *_, last = islice(evenly(video.pictures()), 9)
+        *_, last = islice(paced(video.pictures()), 9)
         assert time.monotonic() - start > last.time / 2
 
 
 def test_the_rest_of_a_broadcast_is_taken_once():
-    repeats, recording = Repeats(), [DecodedFrame(n, 0, (1, 1), None, (n, 0)) for n in range(6)]
-    assert not list(repeats.rest(recording))
-    assert list(repeats.unseen(recording[2:4])) == recording[2:4]
-    assert [list(repeats.rest(recording)) for _ in range(2)] == [recording[4:], []]
+    seen_frames, recording = SeenFrames(), [DecodedFrame(n, 0, (1, 1), None, (n, 0)) for n in range(6)]
+    assert not list(seen_frames.rest(recording))
+    assert list(seen_frames.unseen(recording[2:4])) == recording[2:4]
+    assert [list(seen_frames.rest(recording)) for _ in range(2)] == [recording[4:], []]
 
 
 def test_only_one_variant_of_a_playlist_is_fetched(frames, tmp_path):

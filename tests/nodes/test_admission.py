@@ -1,7 +1,7 @@
 import pytest
 
 from covimap.launch.sockets import SocketFolder
-from covimap.nodes.extraction.admission import room_beside_streams
+from covimap.nodes.extraction.admission import max_photos_in_flight
 from covimap.nodes.extraction.node import ExtractionNode
 from covimap.nodes.sfm.features.options import ExtractionOptions
 from covimap.protocol.folder import MapLock
@@ -30,7 +30,7 @@ def queues(photos, frames):
     ids=["keeping up", "a photo is on its way", "frames queue", "a frame is described", "their turn", "many cores"],
 )
 def test_photos_get_the_room_that_streams_leave(workers, photos, frames, in_hand, since_s, room):
-    assert room_beside_streams(workers, queues(photos, frames), in_hand, since_s) == room
+    assert max_photos_in_flight(workers, queues(photos, frames), in_hand, since_s) == room
 
 
 @pytest.mark.parametrize(("frames", "photos"), [(0, 4), (1, 1)])

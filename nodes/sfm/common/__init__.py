@@ -1,1 +1,1 @@
-"""What several nodes share."""
+"""What the library's packages share: kernels, devices, options, plug-ins and network weights."""

@@ -4,7 +4,7 @@ import numpy as np
 
 
 def grown(array: np.ndarray, rows: int, fill: float = 0) -> np.ndarray:
-    """`array` if it has `rows` rows already, else a longer copy with room to spare."""
+    """Return `array` if it has at least `rows` rows, else a longer copy with spare capacity, padded with `fill`."""
     if rows <= len(array):
         return array
     longer = np.zeros((max(rows + rows // 16, len(array) * 3 // 2), *array.shape[1:]), array.dtype)

@@ -1,4 +1,4 @@
-"""Where to compute. A GPU is used once it has done real work, and with `auto` only until it first fails."""
+"""Choose the CPU or the GPU. A GPU is used once it passes a self-test, and with `auto` only until it first fails."""
 
 import ctypes
 import logging
@@ -15,13 +15,13 @@ from covimap.protocol.errors import CovimapError, describe_error
 Value = TypeVar("Value")
 
 log = logging.getLogger(__name__)
-_verdicts: Path | None = None
+_failure_folder: Path | None = None
 
 
 def share_verdicts(folder: Path) -> None:
-    """Processes that name one folder say only once that a GPU has failed, and those that start later avoid it."""
-    global _verdicts
-    _verdicts = folder
+    """Record GPU failures in `folder`. Processes that share it warn only once, and later ones avoid the GPU."""
+    global _failure_folder
+    _failure_folder = folder
 
 
 @cache
@@ -34,50 +34,50 @@ def has_driver() -> bool:
 
 
 class Gpu:
-    """The GPU as one library drives it. `prove` returns False if that finds none, and raises if it cannot use it."""
+    """The GPU as one library drives it. `self_test` returns False if it finds none, and raises if it cannot use it."""
 
-    def __init__(self, library: str, prove: Callable[[], bool]) -> None:
+    def __init__(self, library: str, self_test: Callable[[], bool]) -> None:
         self._library = library
-        self._prove = prove
+        self._self_test = self_test
         self._works: bool | None = None
         self._fault = ""
 
-    def is_used(self, wish: Device) -> bool:
-        """Without NVIDIA's driver there is no need to spend seconds on importing the library."""
-        if wish == "cpu" or not has_driver():
+    def is_used(self, requested: Device) -> bool:
+        """Return whether the library is to use the GPU, testing it on the first call."""
+        if requested == "cpu" or not has_driver():  # this spares the seconds that importing the library takes
             return False
-        if self._works is None and wish == "auto" and self._verdict and self._verdict.exists():
+        if self._works is None and requested == "auto" and self._failure_marker and self._failure_marker.exists():
             return False
         if self._works is None:
             try:
-                self._works = self._prove()
+                self._works = self._self_test()
             except Exception as error:  # a GPU that is too old, full or broken raises many kinds
                 self._works, self._fault = False, describe_error(error)
-                self.give_up(wish, error)
-        if self._fault and wish == "cuda":
+                self.fall_back(requested, error)
+        if self._fault and requested == "cuda":
             raise _refusal(f"{self._library} cannot use the GPU ({self._fault})")
         return self._works
 
-    def give_up(self, wish: Device, error: Exception) -> None:
-        """Take the processor from now on, if the user has left the choice open."""
-        if wish != "auto":
+    def fall_back(self, requested: Device, error: Exception) -> None:
+        """Fall back to the CPU from now on, if the device is `auto`."""
+        if requested != "auto":
             return
         self._works, self._fault = False, describe_error(error)
         with suppress(FileExistsError):
-            if self._verdict:
-                self._verdict.touch(exist_ok=False)
+            if self._failure_marker:
+                self._failure_marker.touch(exist_ok=False)
             log.warning("%s cannot use the GPU (%s); going on with the CPU", self._library, self._fault)
 
     @property
-    def _verdict(self) -> Path | None:
-        return _verdicts / f"{self._library}.no-gpu" if _verdicts else None
+    def _failure_marker(self) -> Path | None:
+        return _failure_folder / f"{self._library}.no-gpu" if _failure_folder else None
 
 
 def _refusal(cause: str) -> CovimapError:
     return CovimapError(f'the launch file says device = "cuda", but {cause}')
 
 
-def _prove_torch() -> bool:
+def _test_torch() -> bool:
     import torch
 
     with warnings.catch_warnings(action="ignore"):  # torch warns of an old GPU at length, in every process
@@ -90,26 +90,26 @@ def _prove_torch() -> bool:
     return True
 
 
-_TORCH = Gpu("torch", _prove_torch)
+_TORCH = Gpu("torch", _test_torch)
 
 
-def choose_device(wish: Device) -> str:
-    """torch's device."""
-    if _TORCH.is_used(wish):
+def choose_device(requested: Device) -> str:
+    """Return torch's device name. Raises CovimapError if `cuda` is requested and cannot be used."""
+    if _TORCH.is_used(requested):
         return "cuda"
-    if wish == "cuda":
+    if requested == "cuda":
         cause = "torch finds no GPU; is it a CUDA build?" if has_driver() else "this machine has no NVIDIA driver"
         raise _refusal(cause)
     return "cpu"
 
 
-def compute(wish: Device, work: Callable[[str], Value]) -> Value:
-    """`work` takes torch's device. With `auto`, what fails on the GPU is done again on the processor."""
-    if wish != "auto" or choose_device(wish) == "cpu":
-        return work(choose_device(wish))
+def compute(requested: Device, work: Callable[[str], Value]) -> Value:
+    """Call `work` with torch's device name. With `auto`, what fails on the GPU is done again on the CPU."""
+    if requested != "auto" or choose_device(requested) == "cpu":
+        return work(choose_device(requested))
     try:
         return work("cuda")
     except Exception as error:
         done = work("cpu")  # if this fails too, the GPU was not to blame
-        _TORCH.give_up(wish, error)
+        _TORCH.fall_back(requested, error)
         return done

@@ -17,7 +17,7 @@ class Options(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=T
 
 
 class Seeded(Options, frozen=True):
-    """Of a stage that draws samples or works in the background. The command sets these two, and no launch file can.
+    """Options of a stage that samples or works in the background. The command sets these two; a launch file cannot.
 
     If `repeatable`, the stage waits wherever its result would otherwise depend on the clock.
     """

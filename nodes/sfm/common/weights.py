@@ -1,4 +1,4 @@
-"""The authors' weight files: from the folder that the user names, or else fetched once into the cache."""
+"""Find a network's weight file: in the folder that the user names, or else downloaded once into the cache."""
 
 import hashlib
 import os
@@ -32,7 +32,7 @@ LIGHTERGLUE = Weights(
     f"{_AUTHORS}/xfeat-lighterglue.pt",
 )
 
-Progress = Callable[[int], None]  # is told the bytes that have come
+Progress = Callable[[int], None]  # called with the number of bytes received
 
 
 def named_folder() -> Path | None:
@@ -46,7 +46,7 @@ def cache_folder() -> Path:
 
 
 def find(weights: Weights, progress: Progress | None = None) -> Path:
-    """The path of a file that has passed its checksum. Nothing is fetched into, or in place of, a named folder."""
+    """Return the path of the file, with its checksum verified. If the user names a folder, nothing is downloaded."""
     if (folder := named_folder()) is not None:
         if flaw := _flaw(folder / weights.name, weights):
             raise CovimapError(
@@ -68,7 +68,7 @@ def _flaw(path: Path, weights: Weights) -> str:
 
 
 def _download(weights: Weights, path: Path, progress: Progress | None) -> None:
-    """The file gets its name once it is whole, so that several processes may fetch it at once."""
+    """Download under a temporary name and then rename, so that several processes may download at once."""
     import httpx
 
     def refusal(cause: str) -> CovimapError:

@@ -12,13 +12,16 @@ _SAME_M = 0.05  # between the two copies of one position, which are rounded diff
 
 
 def position(tags: exif.Tags, packet: bytes) -> Position | None:
-    """EXIF wins, since it is what geotagging tools rewrite. DJI's deviations hold only for DJI's own coordinates."""
-    tagged, drone = exif.position(tags), _drone(packet)
+    """Return the photo's position, or None if it has none.
+
+    EXIF wins, since it is what geotagging tools rewrite. DJI's deviations hold only for DJI's own coordinates.
+    """
+    tagged, drone = exif.position(tags), _dji_position(packet)
     if tagged and drone and drone.horizontal_m and _same(tagged, drone):
         found = replace(drone, latitude=tagged[0], longitude=tagged[1], altitude=tagged[2])
     elif tagged:
         found = Position(*tagged, exif.horizontal_error_m(tags))
-    elif exif.is_void(tags) or (untagged := drone or _standard(packet)) is None:
+    elif exif.is_void(tags) or (untagged := drone or _xmp_position(packet)) is None:
         return None
     else:
         found = untagged
@@ -47,7 +50,7 @@ def _same(tagged: tuple[float, float, float | None], drone: Position) -> bool:
     return math.hypot(level_m, up_m) <= _SAME_M
 
 
-def _drone(packet: bytes) -> Position | None:
+def _dji_position(packet: bytes) -> Position | None:
     def first(*names: str) -> float | None:
         return next((n for name in names if (n := xmp.number(packet, f"drone-dji:{name}")) is not None), None)
 
@@ -64,8 +67,8 @@ def _drone(packet: bytes) -> Position | None:
     return replace(found, horizontal_m=horizontal_m, vertical_m=vertical_m, datum="ellipsoid")
 
 
-def _standard(packet: bytes) -> Position | None:
-    """EXIF's tags as XMP holds them, such as `45,1.8957N`."""
+def _xmp_position(packet: bytes) -> Position | None:
+    """Return the position from XMP's copies of the EXIF tags, which read like `45,1.8957N`."""
     angles = []
     for name, letters in (("Latitude", "NS"), ("Longitude", "EW")):
         text = xmp.text(packet, f"exif:GPS{name}")

@@ -15,18 +15,18 @@ _TURNS_TO_SENSOR = {3: 2, 5: 3, 6: 3, 7: 1, 8: 1}  # by EXIF orientation
 
 
 def inspect(data: bytes, name: str, digest: str, camera: Camera | None) -> Photo:
-    """Raises CovimapError with the cause if the file cannot be used."""
+    """Check that the file is a usable photo, and return its record. Raises CovimapError with the cause if not."""
     picture = Picture(data, name)
     width, height = picture.width, picture.height
     check_size(width, height)
     picture.pixels(scale=1 / 8)  # only decoding shows that a file is truncated
     if camera is None and xmp.is_panorama(picture.xmp, width, height):
         camera = Camera(PANORAMA, ())
-    given, lens_model = as_stored(camera)
+    given, lens_model = camera_fields(camera)
     if panorama := camera is not None and camera.model == PANORAMA:
         check_camera(given or Camera(PANORAMA, ()), width, height)
     cropped = not panorama and exif.is_cropped(picture.exif, width, height)  # to an unknown angle of view
-    turns = 0 if panorama else _turns(picture) if given is None else _turns_to_fit(picture, given)
+    turns = 0 if panorama else _turns_to_fit(picture, given)
     focals = () if cropped or panorama else exif.focal_readings(picture.exif, width, height)
     focal_px, maker = next(iter(focals), None), None
     if not (given or cropped or panorama):
@@ -50,32 +50,36 @@ def inspect(data: bytes, name: str, digest: str, camera: Camera | None) -> Photo
     ).at(geotags.position(picture.exif, picture.xmp))
 
 
-def as_stored(camera: Camera | None) -> tuple[Camera | None, str]:
-    """A photo's `camera` and `lens_model`."""
+def camera_fields(camera: Camera | None) -> tuple[Camera | None, str]:
+    """Return the `camera` and `lens_model` fields of a `Photo`: a camera without parameters is only a model name."""
     return (camera, "") if camera is None or camera.params else (None, camera.model)
 
 
 def _turns(picture: Picture) -> int:
-    """Sensors lie in landscape. A portrait without a tag is taken to be held as most are."""
+    """Return the quarter turns from the upright image to the sensor, which is landscape.
+
+    A portrait without an orientation tag is assumed to have been held the usual way.
+    """
     tagged = _TURNS_TO_SENSOR.get(picture.orientation, 0)
     if picture.height > picture.width:
         return tagged if tagged % 2 else _TURNS_TO_SENSOR[6]
     return 0 if tagged % 2 else tagged
 
 
-def _turns_to_fit(picture: Picture, camera: Camera) -> int:
-    """A given camera describes the upright picture or, if it clearly fits better that way, the picture turned."""
-    turned = _offset(camera, picture.height, picture.width)
-    if turned <= _MAX_CENTRE_OFFSET and turned + _MAX_CENTRE_OFFSET / 2 < _offset(
-        camera, picture.width, picture.height
-    ):
+def _turns_to_fit(picture: Picture, camera: Camera | None) -> int:
+    """Return the quarter turns to the image that a given camera describes: upright, unless turned fits far better."""
+    if camera is None:
+        return _turns(picture)
+    as_upright = _centre_offset(camera, picture.width, picture.height)
+    turned = _centre_offset(camera, picture.height, picture.width)
+    if turned <= _MAX_CENTRE_OFFSET and turned + _MAX_CENTRE_OFFSET / 2 < as_upright:
         check_camera(camera, picture.height, picture.width)
         return _turns(picture) | 1
     check_camera(camera, picture.width, picture.height)
     return 0
 
 
-def _offset(camera: Camera, width: int, height: int) -> float:
+def _centre_offset(camera: Camera, width: int, height: int) -> float:
     named = camera.named()
     return max(abs(named["cx"] / width - 0.5), abs(named["cy"] / height - 0.5))
 
@@ -87,14 +91,12 @@ def check_camera(camera: Camera, width: int, height: int) -> None:
                 f"the camera does not fit {width} x {height} pixels; a panorama is wider than high, "
                 f"and its numbers are its size: give {PANORAMA} alone"
             )
-    elif camera.params:
-        _check_intrinsics(camera, width, height)
-
-
-def _check_intrinsics(camera: Camera, width: int, height: int) -> None:
+        return
+    if not camera.params:
+        return
     named, longer = camera.named(), max(width, height)
     shift = max(abs(named["cx"] - width / 2), abs(named["cy"] - height / 2))
-    if _offset(camera, width, height) > _MAX_CENTRE_OFFSET or shift > _MAX_CENTRE_SHIFT * longer:
+    if _centre_offset(camera, width, height) > _MAX_CENTRE_OFFSET or shift > _MAX_CENTRE_SHIFT * longer:
         raise CovimapError(
             f"the camera's principal point ({named['cx']:g}, {named['cy']:g}) does not fit "
             f"{width} x {height} pixels; give the camera for this size, or leave it out"

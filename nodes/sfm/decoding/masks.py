@@ -25,26 +25,26 @@ _CONVENTION = "white is what is used, and black or transparent is ignored"
 
 
 def photo_mask(masks: Sequence[Mask], name: str, data: bytes) -> bytes:
-    """What the user's masks and its own transparency leave of a photo, to be stored. Empty if it has neither.
+    """Return the packed mask that combines the user's masks and the photo's transparency, or b"" if it has neither.
 
     Raises CovimapError if a mask is unreadable, has another shape, or leaves nothing.
     """
     if not masks and not may_be_transparent(data):
         return b""
     picture = Picture(data)
-    layers = [fitted(mask, name, (picture.width, picture.height), picture.orientation) for mask in masks]
-    return _stored(layers if (seen := opaque(picture.alpha())) is None else [*layers, seen], masks, name)
+    layers = [fit_to_image(mask, name, (picture.width, picture.height), picture.orientation) for mask in masks]
+    return _combine_and_pack(layers if (seen := opaque(picture.alpha())) is None else [*layers, seen], masks, name)
 
 
 def stream_mask(masks: Sequence[Mask], name: str, size: Size) -> bytes:
-    """As `photo_mask`, for all frames."""
-    return _stored([fitted(mask, name, size) for mask in masks], masks, name)
+    """Return the packed mask that applies to all frames of a stream. See `photo_mask`."""
+    return _combine_and_pack([fit_to_image(mask, name, size) for mask in masks], masks, name)
 
 
-def _stored(layers: Sequence[np.ndarray], masks: Sequence[Mask], name: str) -> bytes:
+def _combine_and_pack(layers: Sequence[np.ndarray], masks: Sequence[Mask], name: str) -> bytes:
     if not layers:
         return b""
-    if not (kept := joined(layers)).any():
+    if not (kept := intersection(layers)).any():
         raise CovimapError(
             f"the mask {' with '.join(mask.name for mask in masks)} leaves nothing of {name}; {_CONVENTION}"
         )
@@ -52,15 +52,15 @@ def _stored(layers: Sequence[np.ndarray], masks: Sequence[Mask], name: str) -> b
 
 
 def check_mask(mask: Mask) -> None:
-    """Raise CovimapError if no image could be used with the mask. A huge one is judged only beside its image."""
+    """Raise CovimapError if no image could be used with the mask. A huge one is checked only against its image."""
     if prod(_size(mask)) <= _USUAL_PIXELS and not _bitmap(mask).rows.any():
         raise CovimapError(f"the mask {mask.name} leaves nothing; {_CONVENTION}")
 
 
-def fitted(mask: Mask, name: str, size: Size, orientation: int = 1) -> np.ndarray:
+def fit_to_image(mask: Mask, name: str, size: Size, orientation: int = 1) -> np.ndarray:
     """Return the mask on an upright picture of this size. A larger one is reduced to it, and a smaller one left so.
 
-    It is turned by the picture's `orientation` if only the file's pixels as they lie have its shape.
+    It is turned by the picture's `orientation` if its shape fits only the pixels as the file stores them.
     """
     if prod(own := _size(mask)) > max(_USUAL_PIXELS, _MAX_ENLARGEMENT**2 * prod(size)):
         raise CovimapError(
@@ -69,8 +69,8 @@ def fitted(mask: Mask, name: str, size: Size, orientation: int = 1) -> np.ndarra
         )
     bitmap = _bitmap(mask)
     own = bitmap.width, len(bitmap.rows)
-    turned = orientation >= 5 and _misfit(own[::-1], size) < _misfit(own, size)
-    if _misfit(own[::-1] if turned else own, size) > _SAME_SHAPE + 1 / min(*own, *size):
+    turned = orientation >= 5 and _aspect_error(own[::-1], size) < _aspect_error(own, size)
+    if _aspect_error(own[::-1] if turned else own, size) > _SAME_SHAPE + 1 / min(*own, *size):
         raise CovimapError(
             f"the mask {mask.name} has {own[0]} x {own[1]} pixels, "
             f"which is not the shape of {name} with {size[0]} x {size[1]}"
@@ -80,17 +80,17 @@ def fitted(mask: Mask, name: str, size: Size, orientation: int = 1) -> np.ndarra
 
 
 def is_same_mask(new: bytes, stored: bytes) -> bool:
-    """Return whether two packed masks are equal. An older map may have `stored` its own larger than the image."""
+    """Return whether two packed masks are equal. In an older map, the `stored` one may be larger than its image."""
     if new == stored or not (new and stored):
         return new == stored
     try:
         size = stored_size(new)
         return prod(stored_size(stored)) > prod(size) and packed(unpacked(stored, size)) == new
-    except CovimapError:  # it is damaged, and the new one mends it
+    except CovimapError:  # the stored mask is damaged, and the new one replaces it
         return False
 
 
-def _misfit(first: Sequence[int], second: Sequence[int]) -> float:
+def _aspect_error(first: Sequence[int], second: Sequence[int]) -> float:
     return abs(first[0] * second[1] / (first[1] * second[0]) - 1)
 
 
@@ -122,36 +122,31 @@ def _bitmap(mask: Mask) -> _Bitmap:
 
 @lru_cache(maxsize=4)  # up to two shared masks come with each photo of a feed, in turn with the photo's own
 def _decoded_once(mask: Mask) -> _Bitmap | str:
-    """Return the bitmap, or why there is none, which took as long to find out."""
-    try:
-        kept = _decode(mask)
-    except CovimapError as error:
-        return str(error)
-    return _Bitmap(np.packbits(kept, axis=1), kept.shape[1])
+    """Return the bitmap, or the error message, which is as slow to find and so is cached too.
 
-
-def _decode(mask: Mask) -> np.ndarray:
-    """Black and transparent pixels are ignored. Compression blurs black, so there the darker half is."""
+    Black and transparent pixels are masked out. Lossy compression blurs black, so there the darker half is.
+    """
     try:
         picture = Picture(mask.data, mask.name)
         seen, levels = opaque(picture.alpha()), picture.levels()
     except CovimapError as error:
-        raise CovimapError(f"the mask {mask.name} cannot be used: {error}") from None
+        return f"the mask {mask.name} cannot be used: {error}"
     black = 0
     if picture.format in _LOSSY and seen is None:
         black = levels.max() // 2
         if np.mean((levels > black // 2) & (levels < black + black // 2)) > _MAX_GREY_SHARE:
-            raise CovimapError(f"the mask {mask.name} looks like a photo; paint it black and white")
-    return levels > black if seen is None else seen & (levels > black)
+            return f"the mask {mask.name} looks like a photo; paint it black and white"
+    kept = levels > black if seen is None else seen & (levels > black)
+    return _Bitmap(np.packbits(kept, axis=1), kept.shape[1])
 
 
 def opaque(alpha: np.ndarray | None) -> np.ndarray | None:
-    """None if all is. An alpha channel that is the same everywhere says nothing, even if it is zero."""
+    """Return the opaque pixels (h, w) bool, or None if all are. A constant alpha is ignored, even if it is zero."""
     return None if alpha is None or 2 * int(alpha.min()) >= alpha.max() else alpha >= (int(alpha.max()) + 1) // 2
 
 
-def joined(layers: Sequence[np.ndarray]) -> np.ndarray:
-    """What all of them keep, at the size of the largest."""
+def intersection(layers: Sequence[np.ndarray]) -> np.ndarray:
+    """Return the intersection of the masks, at the size of the largest."""
     height, width = max(layers, key=np.size).shape
     kept = scaled(layers[0], (width, height))
     for layer in layers[1:]:

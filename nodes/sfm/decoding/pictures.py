@@ -75,7 +75,7 @@ def _open(data: bytes, name: str) -> Image.Image:
 
 
 def may_be_transparent(data: bytes) -> bool:
-    """By its header alone."""
+    """Return whether the file's header declares transparency."""
     return _open(data, "").has_transparency_data
 
 
@@ -85,7 +85,7 @@ def stored_size(data: bytes, name: str = "") -> tuple[int, int]:
 
 
 def upright(pixels: np.ndarray, orientation: int) -> np.ndarray:
-    """Pixels (h, w) that lie as they do in a file of this EXIF orientation."""
+    """Turn pixels (h, w) upright from the way that a file of this EXIF orientation stores them."""
     if orientation not in _UPRIGHT:
         return pixels
     return np.asarray(Image.fromarray(pixels).transpose(_UPRIGHT[orientation]))
@@ -94,7 +94,7 @@ def upright(pixels: np.ndarray, orientation: int) -> np.ndarray:
 class Picture:
     """An image file whose header has been read. `width` and `height` are upright. Decode it once.
 
-    `orientation` is how the camera was held. Every reader takes a `plain` file for the pixels that we see in it.
+    `orientation` is the EXIF tag. A file is `plain` if any other program decodes it to the same pixels as we do.
     """
 
     def __init__(self, data: bytes, name: str = "") -> None:
@@ -128,12 +128,12 @@ class Picture:
         self.plain = usual and self.orientation == 1
 
     def pixels(self, scale: float = 1.0) -> np.ndarray:
-        """The whole picture, upright, as RGB (h, w, 3) uint8, reduced to no less than `scale` where that is cheap."""
+        """Return the upright picture as RGB (h, w, 3) uint8, reduced to no less than `scale` where that is cheap."""
         image = self._upright(scale)
         return np.asarray(image if image.mode == "RGB" else image.convert("RGB"))
 
     def alpha(self) -> np.ndarray | None:
-        """Upright opacity (h, w) uint8, if the file has any. Call it before the decoding of the rest."""
+        """Return the upright opacity (h, w) uint8, if the file has any. Call it before decoding the rest."""
         if not self._image.has_transparency_data:
             return None
         with _decoding():
@@ -141,7 +141,7 @@ class Picture:
             return self._turned(image.getchannel("A"))
 
     def levels(self) -> np.ndarray:
-        """Each pixel's brightest channel, upright (h, w). Grey values stay as they are, so that only black is zero."""
+        """Return each pixel's brightest channel, upright (h, w). Grey values are not scaled, so only black is zero."""
         if not self._image.mode.startswith(("1", "I", "F")) and self._image.mode != "L":
             red, green, blue = self.pixels().transpose(2, 0, 1)
             return np.maximum(np.maximum(red, green), blue)
@@ -177,7 +177,7 @@ class Picture:
 
 
 def _read_exif(image: Image.Image) -> dict[int, object]:
-    """The main and Exif directories in one, with the GPS directory under its tag. Damage costs only what it hits."""
+    """Return the main and Exif directories merged, with the GPS directory under its tag. Damaged tags are skipped."""
 
     def readable(directory: Callable[[], Mapping[int, object]]) -> dict[int, object]:
         found = {}
@@ -193,14 +193,14 @@ def _read_exif(image: Image.Image) -> dict[int, object]:
 
 
 def _resized(image: Image.Image, extent: tuple[float, float], size: tuple[int, int]) -> Image.Image:
-    """`extent` is the part of the image that holds the picture."""
+    """Resize to `size` the part of the image that holds the picture, whose width and height are `extent`."""
     return image if size == image.size == extent else image.resize(size, Image.Resampling.BILINEAR, (0, 0, *extent))
 
 
 def _join(
     strips: Iterator[Image.Image], height: int, extent: tuple[float, float], size: tuple[int, int]
 ) -> Image.Image:
-    """As `_resized`, of strips. Each is narrowed first, so that no second copy of a large picture is made."""
+    """Stack and resize strips. Each is narrowed first, so that no second copy of a large picture is made."""
     joined, top = Image.new("RGB", (size[0], height)), 0
     for strip in strips:
         joined.paste(_resized(strip, (extent[0], strip.height), (size[0], strip.height)), (0, top))
@@ -209,7 +209,7 @@ def _join(
 
 
 def save_pixels(rgb: np.ndarray, path: Path) -> None:
-    """Without metadata, in the one of `WRITTEN_FORMATS` that the extension names, else as JPEG."""
+    """Save RGB (h, w, 3) without metadata, in the one of `WRITTEN_FORMATS` that the extension names, else as JPEG."""
     _save(Image.fromarray(rgb), path)
 
 

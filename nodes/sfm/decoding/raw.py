@@ -29,7 +29,7 @@ def has_raw_name(name: str) -> bool:
 
 
 def is_raw(data: bytes, name: str) -> bool:
-    """By content. The name counts only for a TIFF file, since some makers' raw files look like any other."""
+    """Return whether the file is camera raw. Its name counts only for a TIFF, since some raw files look like any."""
     if any(data.startswith(marks, at) for at, marks in _MARKS):
         return True
     if not data.startswith(_TIFF):
@@ -56,7 +56,7 @@ def _holds_sensor_data(tags: Mapping[int, Any]) -> bool:
 
 
 def _directories(data: bytes) -> Iterator[ImageFileDirectory_v2]:
-    """The first, and those below it."""
+    """Yield the first TIFF directory and its subdirectories."""
 
     def read(offset: int) -> ImageFileDirectory_v2:
         directory, file = ImageFileDirectory_v2(data[:8]), io.BytesIO(data)

@@ -18,7 +18,7 @@ def _strips(image: Image.Image) -> Iterator[Image.Image]:
 
 
 def _white(brightest: float) -> float:
-    """Deep files often hold only 10 to 14 bits."""
+    """Return the white level of the bit depth in use: 16-bit files often hold only 10 to 14 bits."""
     return 2.0 ** max(8, int(brightest).bit_length()) - 1
 
 
@@ -31,14 +31,14 @@ def _finite(strip: Image.Image) -> np.ndarray:
 
 
 def _visible(rgba: Image.Image) -> Image.Image:
-    """What lies under full transparency is black: it may be a background that was masked out."""
+    """Return RGB with fully transparent pixels black, since they may hide a background that was masked out."""
     rgb = rgba.convert("RGB")
     rgb.paste(0, mask=rgba.getchannel("A").point([255] + [0] * 255))
     return rgb
 
 
 def eight_bit_strips(image: Image.Image) -> Iterator[Image.Image]:
-    """From top to bottom."""
+    """Return the image as 8-bit strips, from top to bottom."""
     if image.mode.startswith(("I", "F")):
         brightest = max(float(_finite(strip).max()) for strip in _strips(image))
         white = max(brightest, 1.0) if image.mode == "F" else _white(brightest)
@@ -50,12 +50,12 @@ def eight_bit_strips(image: Image.Image) -> Iterator[Image.Image]:
 
 
 def lacks_high_bits(image: Image.Image) -> bool:
-    """Of 16-bit colour Pillow keeps the upper byte, which leaves a 10-bit picture four levels."""
+    """Return whether 16-bit colour uses few bits. Pillow keeps the upper byte, which leaves 10 bits four levels."""
     return image.mode in ("RGB", "RGBA") and all(np.asarray(s)[..., :3].max() < 128 for s in _strips(image))
 
 
 def deep_colour_strips(data: bytes) -> Iterator[Image.Image]:
-    """The strips of a PNG or TIFF file with 16-bit colour. A TIFF comes upright, as from Pillow."""
+    """Yield the 8-bit strips of a PNG or TIFF file with 16-bit colour. A TIFF comes upright, as from Pillow."""
     import cv2  # slow to import, and rarely needed
 
     values = cv2.imdecode(np.frombuffer(data, np.uint8), cv2.IMREAD_UNCHANGED)

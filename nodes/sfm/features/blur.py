@@ -1,6 +1,4 @@
-"""Gaussian blur, compiled. It gives OpenCV's result sooner, by loading each pixel less often."""
-
-from typing import Any
+"""Gaussian blur, compiled. It gives OpenCV's result faster, by loading each pixel less often."""
 
 import cv2
 import numpy as np
@@ -15,7 +13,7 @@ _REACH = 3.3  # standard deviations
 
 
 def blur(source: np.ndarray, sigma: float, target: np.ndarray) -> None:
-    """Both are contiguous (h, w) float32. The picture is mirrored at its edges."""
+    """Blur `source` into `target`, both contiguous (h, w) float32. The picture is mirrored at its edges."""
     radius = int(np.ceil(_REACH * sigma))
     if source.shape[1] < _SPAN or min(source.shape) <= radius + _ROWS:
         cv2.GaussianBlur(source, (2 * radius + 1,) * 2, sigma, dst=target)
@@ -34,17 +32,17 @@ def _blur(source: np.ndarray, weights: np.ndarray, target: np.ndarray) -> None:
         top = min(step, height - _ROWS)
         for n in range(len(starts)):
             starts[n] = (height - 1 - abs(height - 1 - abs(top - radius + n))) * width
-        _down(source, starts, padded, rows, radius)
+        _blur_vertically(source, starts, padded, rows, radius)
         for y in range(_ROWS):
             row = rows[y]
             for n in range(1, radius + 1):
                 row[radius - n], row[radius + width - 1 + n] = row[radius + n], row[radius + width - 1 - n]
-            _across(row, weights, target[top + y])
+            _blur_horizontally(row, weights, target[top + y])
 
 
 @inner
-def _down(source: np.ndarray, starts: np.ndarray, padded: np.ndarray, rows: np.ndarray, margin: int) -> None:
-    """Four rows at once, from the source's rows at `starts`. More sums than these would not fit AVX2's registers."""
+def _blur_vertically(source: np.ndarray, starts: np.ndarray, padded: np.ndarray, rows: np.ndarray, margin: int) -> None:
+    """Blur four rows vertically, from the source's rows at `starts`. More sums would not fit AVX2's registers."""
     width = source.shape[1]
     for step in range(0, width, _LANES):
         x = min(step, width - _LANES)
@@ -61,24 +59,15 @@ def _down(source: np.ndarray, starts: np.ndarray, padded: np.ndarray, rows: np.n
 
 
 @inner
-def _across(row: np.ndarray, weights: np.ndarray, target: np.ndarray) -> None:
-    zero = spread(np.float32(0))
+def _blur_horizontally(row: np.ndarray, weights: np.ndarray, target: np.ndarray) -> None:
     for step in range(0, len(target), _SPAN):
         x = min(step, len(target) - _SPAN)
-        a = b = (zero, zero)
+        a = b = c = d = spread(np.float32(0))
         for n in range(len(weights)):
-            a = _add(a, weights[n], (load(row, x + n), load(row, x + n + _LANES)))
-            b = _add(b, weights[n], (load(row, x + n + 2 * _LANES), load(row, x + n + 3 * _LANES)))
-        _store(target, x, a)
-        _store(target, x + 2 * _LANES, b)
-
-
-@inner
-def _add(totals: Any, weight: float, values: Any) -> Any:
-    return add_scaled(totals[0], weight, values[0]), add_scaled(totals[1], weight, values[1])
-
-
-@inner
-def _store(target: np.ndarray, at: int, values: Any) -> None:
-    store(target, at, values[0])
-    store(target, at + _LANES, values[1])
+            at, weight = x + n, weights[n]
+            a, b = add_scaled(a, weight, load(row, at)), add_scaled(b, weight, load(row, at + _LANES))
+            c, d = add_scaled(c, weight, load(row, at + 2 * _LANES)), add_scaled(d, weight, load(row, at + 3 * _LANES))
+        store(target, x, a)
+        store(target, x + _LANES, b)
+        store(target, x + 2 * _LANES, c)
+        store(target, x + 3 * _LANES, d)

@@ -19,21 +19,21 @@ class Extractor(Protocol):
     def __call__(
         self, grey: np.ndarray, zoom: float, options: ExtractionOptions, mask: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Features of `grey` (h, w) uint8 after enlarging it by `zoom` >= 1, best first, in the pixels of `grey`.
+        """Detect features in `grey` (h, w) uint8 enlarged by `zoom` >= 1; best first, in the pixels of `grey`.
 
         Returns positions (n, 2) with the first pixel's centre at 0.5, scales (n,) as the standard deviation of a
-        blur, and descriptors (n, d) uint8 or float16. None lies where `mask` (h, w) bool is false, or counts against
-        the limit.
+        blur, and descriptors (n, d) uint8 or float16. Features where `mask` (h, w) bool is false are left out, and do
+        not count against the limit.
         """
 
 
 def noise_of(scales: np.ndarray) -> np.ndarray:
-    """The relative uncertainty of the positions of features with these scales, in the pixels they were found in."""
+    """Return the relative noise (n,) of the positions of features with these scales, in their detection's pixels."""
     return np.clip(scales / _FINE_SCALE_PX, 1, _MAX_NOISE)
 
 
 def extract(data: bytes, options: ExtractionOptions, mask: bytes = b"") -> Features:
-    """`mask` is as a map stores it."""
+    """Return the features of an image file, in its upright, full-size pixels. `mask` is packed as a map stores it."""
     picture = Picture(data)
     zoom = min(options.max_enlargement, (options.megapixels * 1e6 / (picture.width * picture.height)) ** 0.5)
     rgb = picture.pixels(min(zoom, 1.0))

@@ -1,8 +1,8 @@
-"""Tell what moves with the camera from the scene, by where both lie in two pictures of one camera.
+"""Tell camera-fixed features from the scene, by their motion between two images of one camera.
 
-A body is a group of matches that one small shift, turn and scaling of the picture explains. It is attached if the rest
-of the picture has gone its own way. Lengths are in the pixels that the positions were measured in. The limits were
-tuned on a few sets of each kind.
+A motion cluster is a group of matches that one small 2D similarity explains. It is camera-fixed if the rest of the
+image has moved otherwise. Lengths are in the pixels that the positions were measured in. The limits were tuned on a
+few sets of each kind.
 """
 
 from collections.abc import Iterator
@@ -13,28 +13,28 @@ import cv2
 import numpy as np
 
 FIT_PX = 1.5
-MIN_BODY = 8
-_BLUR_PX = 4.0  # what misses a body by less than this is neither part of it nor clearly something else
+MIN_CLUSTER_SIZE = 8
+_AMBIGUOUS_PX = 4.0  # a match that misses a cluster's motion by less is neither a member nor clearly something else
 _STILL_PX = 0.5
 _SHAKE = 0.006  # of the diagonal, as the next two
 _DRIFT = 0.06
 _CELL = 0.05
-_MIN_MOVING = 20  # matches, of a motion or of a body that drifts
-_TRIES = 2  # bodies sought in one search
-_STEP = 3  # times as many matches fit a body as just miss it, round each of its members
-_MIN_COMPANY = 4  # members within a cell's width of each other, in a body that moves
-_FAMILIAR = 0.25  # the share of a body that was attached before
-_MAX_COVER = 0.4  # of the picture; a larger body is a backdrop if something turns before it, and else the scene
-_EARNED, _MAX_CREDIT = 3, 60  # comparisons that a proof lasts for, and that many proofs do
-_WIDER = 1.5  # times that the scene spreads further than a body that drifts
+_MIN_MOVING = 20  # matches, of a scene's motion or of a cluster that drifts
+_TRIES = 2  # clusters sought in one search
+_EDGE_RATIO = 3  # round each member, so many times as many matches must fit the cluster as narrowly miss it
+_MIN_SUPPORT = 4  # members within a cell's width of each other, in a cluster that moves
+_FAMILIAR = 0.25  # the share of a cluster that was camera-fixed before
+_MAX_COVER = 0.4  # of the image; a larger cluster is a static background if an object turns before it, else the scene
+_EARNED, _MAX_CREDIT = 3, 60  # comparisons that one confirmation lasts for, and that many do
+_WIDER = 1.5  # times that the scene spreads further than a cluster that drifts
 _AGREE_PX, _WORSE = 0.4, 2.5  # a joint fit fails if it is over this, and so many times that of the scene alone
 _GAP = 0.4  # of the difference between two motions
 _MOST = 0.7
-_MIN_TURN = 0.1  # the share of an object's motion that sliding across the picture does not explain
+_MIN_TURN = 0.1  # the share of an object's motion that sliding across the image does not explain
 
 
-class Matches(NamedTuple):
-    """Positions (n, 2) in two pictures, their relative `noise`, and the `credit` (n,) that earlier bodies gave them."""
+class MotionMatches(NamedTuple):
+    """Pixels (n, 2) in two images, their relative `noise`, and the `credit` (n,) from earlier `MotionCluster`s."""
 
     before: np.ndarray
     after: np.ndarray
@@ -42,36 +42,29 @@ class Matches(NamedTuple):
     credit: np.ndarray
 
 
-class Body(NamedTuple):
-    """The matches with `credit` (n,) uint8 are its members. `motion` (2, 3) takes them to the later picture.
+class MotionCluster(NamedTuple):
+    """A camera-fixed cluster, whose members have `credit` (n,) uint8. `motion` (2, 3) maps them to the later image.
 
-    A vehicle ahead can pass for scene on a straight road. So each proof earns credit, and each comparison without one
-    spends some. What was taken for attached by chance soon has none.
+    A vehicle ahead can pass for scene on a straight road. So each confirmation earns credit, and each comparison
+    without one spends some. What was taken for camera-fixed by chance soon has none.
     """
 
     credit: np.ndarray
     motion: np.ndarray
 
 
-def attached_bodies(matches: Matches, features: np.ndarray, diagonal: float) -> list[Body]:
-    """`features` (m, 2) are all that were sought again, found or not."""
-    return list(_Comparison(matches, features, diagonal).bodies())
+def camera_fixed_clusters(matches: MotionMatches, features: np.ndarray, diagonal: float) -> list[MotionCluster]:
+    """Return the camera-fixed clusters. `features` (m, 2) are all that were sought again, matched or not."""
+    return list(_ClusterSearch(matches, features, diagonal).clusters())
 
 
-def moved(xy: np.ndarray, motion: np.ndarray) -> np.ndarray:
+def apply_affine(xy: np.ndarray, motion: np.ndarray) -> np.ndarray:
     return xy @ motion[:, :2].T + motion[:, 2]
 
 
-def near(xy: np.ndarray, others: np.ndarray, radius: float) -> np.ndarray:
-    """Which of `xy` (n, 2) have one of `others` (m, 2) within `radius`."""
-    found = np.zeros(len(xy), bool)
-    found[neighbours(xy, others, radius)[0]] = True
-    return found
-
-
-def neighbours(xy: np.ndarray, others: np.ndarray, radius: float) -> tuple[np.ndarray, np.ndarray]:
-    """The rows of all pairs of one of `xy` (n, 2) and one of `others` (m, 2) that lie within `radius`."""
-    # On one line, bands of the picture lie end to end. A circle touches two of them.
+def pairs_within(xy: np.ndarray, others: np.ndarray, radius: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return the rows of all pairs of one of `xy` (n, 2) and one of `others` (m, 2) that lie within `radius`."""
+    # Horizontal bands of the image are laid end to end on one line. A circle touches two of them.
     band, length = 2 * radius, 1e6
     line = np.floor(others[:, 1] / band) * length + others[:, 0].astype(float)
     first = np.floor((xy[:, 1] - radius) / band) * length + xy[:, 0].astype(float)
@@ -85,149 +78,178 @@ def neighbours(xy: np.ndarray, others: np.ndarray, radius: float) -> tuple[np.nd
     return rows[close], columns[close]
 
 
-class _Comparison:
-    def __init__(self, matches: Matches, features: np.ndarray, diagonal: float) -> None:
+def count_within(xy: np.ndarray, others: np.ndarray, radius: float) -> np.ndarray:
+    """Return for each of `xy` (n, 2) how many of `others` (m, 2) lie within `radius`."""
+    return np.bincount(pairs_within(xy, others, radius)[0], minlength=len(xy))
+
+
+def near(xy: np.ndarray, others: np.ndarray, radius: float) -> np.ndarray:
+    """Return which of `xy` (n, 2) have one of `others` (m, 2) within `radius`."""
+    return count_within(xy, others, radius) > 0
+
+
+def _lengths(vectors: np.ndarray) -> np.ndarray:
+    return np.hypot(vectors[:, 0], vectors[:, 1])
+
+
+class _ClusterSearch:
+    """The search for clusters in one pair of images. A `misfit` (n,) is each match's distance from a motion."""
+
+    def __init__(self, matches: MotionMatches, features: np.ndarray, diagonal: float) -> None:
         self._before, self._after, self._noise, self._credit = matches
         self._known = matches.credit > 0
         self._features, self._diagonal = features, diagonal
         self._shift = _lengths(matches.after - matches.before)
-        self._open = np.ones(len(self._shift), bool)  # not yet given to an attached body
+        self._unassigned = np.ones(len(self._shift), bool)  # not yet given to a camera-fixed cluster
 
-    def bodies(self) -> Iterator[Body]:
+    def clusters(self) -> Iterator[MotionCluster]:
         slow = self._shift < _DRIFT * self._diagonal
-        for motion in self._motions(slow & self._known, MIN_BODY):
-            yield from self._judged(motion)
-        yield from self._judged(np.eye(2, 3))
-        if self._is_backdrop(~self._open):  # what is left is the object, which a search would take for a vehicle
+        for motion in self._motions(slow & self._known, MIN_CLUSTER_SIZE):
+            yield from self._cluster_of(motion)
+        yield from self._cluster_of(np.eye(2, 3))
+        if self._found_background():  # what is left is the object, which a search would take for a vehicle
             return
         whole = cache(lambda: self._has_moved_as_a_whole(slow))
         for motion in self._motions(slow, _MIN_MOVING):
             if self._stands_apart(self._misfit(motion)) or not whole():
-                yield from self._judged(motion)
+                yield from self._cluster_of(motion)
 
-    def _is_backdrop(self, taken: np.ndarray) -> bool:
-        if not (taken.any() and self._open.any()):
+    def _found_background(self) -> bool:
+        taken = ~self._unassigned
+        if not (taken.any() and self._unassigned.any()):
             return False
-        return bool((self._after[taken].std(axis=0) > self._after[self._open].std(axis=0)).all())
+        return bool((self._after[taken].std(axis=0) > self._after[self._unassigned].std(axis=0)).all())
 
     def _motions(self, among: np.ndarray, min_count: int) -> Iterator[np.ndarray]:
         for _ in range(_TRIES):
-            among = among & self._open
-            if among.sum() < min_count or (motion := _similarity(self._before[among], self._after[among])) is None:
+            among = among & self._unassigned
+            if among.sum() < min_count:
                 return
-            among &= self._misfit(motion) > _BLUR_PX
+            before, after = self._before[among], self._after[among]
+            motion, _ = cv2.estimateAffinePartial2D(before, after, ransacReprojThreshold=FIT_PX, maxIters=100)
+            if motion is None:
+                return
+            among &= self._misfit(motion) > _AMBIGUOUS_PX
             yield motion
 
     def _stands_apart(self, misfit: np.ndarray) -> bool:
-        """Whether next to nothing moves in a way between the body's and the rest's, as in a bend of the road."""
-        members, others = misfit < FIT_PX, misfit[np.isfinite(misfit) & (misfit > _BLUR_PX)]
+        """Return whether a gap parts the cluster's motion from the rest's, as for a vehicle ahead in a bend."""
+        members, others = misfit < FIT_PX, misfit[np.isfinite(misfit) & (misfit > _AMBIGUOUS_PX)]
         if not (members.any() and len(others)):
             return bool(members.any())
         gap = _GAP * np.median(others)
-        return bool(gap > max(_BLUR_PX, np.median(self._shift[members])) and (others < gap).sum() < members.sum() / 10)
+        is_wide = gap > max(_AMBIGUOUS_PX, np.median(self._shift[members]))
+        return bool(is_wide and (others < gap).sum() < members.sum() / 10)
 
     def _has_moved_as_a_whole(self, slow: np.ndarray) -> bool:
-        """This spares most pictures the search for bodies."""
-        rows = np.flatnonzero(self._open)
+        """Return whether one epipolar geometry explains the motion, which spares most images the search."""
+        rows = np.flatnonzero(self._unassigned)
         if (self._shift[rows] > _SHAKE * self._diagonal).sum() < max(_MIN_MOVING, len(rows) / 4):
             return False
-        return bool(slow[rows[~self._epipolar(rows)]].sum() < _MIN_MOVING)
+        return bool(slow[rows[~self._epipolar_inliers(rows)]].sum() < _MIN_MOVING)
 
-    def _epipolar(self, rows: np.ndarray) -> np.ndarray:
+    def _epipolar_inliers(self, rows: np.ndarray) -> np.ndarray:
         try:
             _, mask = cv2.findFundamentalMat(self._before[rows], self._after[rows], cv2.USAC_FAST, FIT_PX, 0.99, 300)
         except cv2.error:  # USAC asserts on some degenerate sets
             mask = None
         return np.zeros(len(rows), bool) if mask is None else mask.ravel() > 0
 
-    def _judged(self, motion: np.ndarray) -> Iterator[Body]:
+    def _cluster_of(self, motion: np.ndarray) -> Iterator[MotionCluster]:
+        """Yield the cluster that this motion explains, if it is confirmed as camera-fixed or has credit left."""
         misfit = self._misfit(motion)
         members = self._members(misfit)
-        if members.sum() < MIN_BODY:
+        if members.sum() < MIN_CLUSTER_SIZE:
             return
-        proven = self._is_proven(members, misfit)
-        credit = np.minimum(self._credit + _EARNED, _MAX_CREDIT) if proven else self._credit_left(members)
+        confirmed = self._is_confirmed(members, misfit)
+        credit = np.minimum(self._credit + _EARNED, _MAX_CREDIT) if confirmed else self._credit_left(members)
         if (credit := credit * members).any():
-            self._open &= misfit > _BLUR_PX
-            yield Body(credit.astype(np.uint8), motion)
+            self._unassigned &= misfit > _AMBIGUOUS_PX
+            yield MotionCluster(credit.astype(np.uint8), motion)
 
     def _misfit(self, motion: np.ndarray) -> np.ndarray:
-        return np.where(self._open, _lengths(moved(self._before, motion) - self._after) / self._noise, np.inf)
+        distances = _lengths(apply_affine(self._before, motion) - self._after)
+        return np.where(self._unassigned, distances / self._noise, np.inf)
 
     def _members(self, misfit: np.ndarray) -> np.ndarray:
-        """A body ends with a step. Towards the horizon, or the point that a car heads for, motion only fades."""
-        members, fringe = misfit < FIT_PX, (misfit >= FIT_PX) & (misfit <= _BLUR_PX)
-        if (count := members.sum()) < MIN_BODY:
+        """Return the cluster's members (n,) bool, where its motion ends at a sharp edge.
+
+        Towards the horizon, or the focus of expansion, the scene's motion only fades.
+        """
+        members, fringe = misfit < FIT_PX, (misfit >= FIT_PX) & (misfit <= _AMBIGUOUS_PX)
+        if (count := members.sum()) < MIN_CLUSTER_SIZE:
             return members
         xy, radius, known = self._after[members], _CELL * self._diagonal, self._known[members]
-        company, doubt = (
-            np.bincount(neighbours(xy, self._after[rows], radius)[0], minlength=count) for rows in (members, fringe)
-        )
-        min_company = 1 if np.median(self._shift[members]) < _STILL_PX else _MIN_COMPANY
-        members[members] = (company >= min_company) & (company > np.where(known, 1, _STEP) * doubt)
+        support, near_misses = count_within(xy, xy, radius), count_within(xy, self._after[fringe], radius)
+        min_support = 1 if np.median(self._shift[members]) < _STILL_PX else _MIN_SUPPORT
+        members[members] = (support >= min_support) & (support > np.where(known, 1, _EDGE_RATIO) * near_misses)
         return members & (self._is_familiar(members) or members.sum() >= count / 2)
 
     def _is_familiar(self, members: np.ndarray) -> bool:
-        return bool(self._known[members].sum() >= max(MIN_BODY, _FAMILIAR * members.sum()))
+        return bool(self._known[members].sum() >= max(MIN_CLUSTER_SIZE, _FAMILIAR * members.sum()))
 
-    def _is_proven(self, members: np.ndarray, misfit: np.ndarray) -> bool:
-        shift, cover = float(np.median(self._shift[members])), self._cover(members)
+    def _is_confirmed(self, members: np.ndarray, misfit: np.ndarray) -> bool:
+        """Return whether this pair of images alone shows the cluster to be camera-fixed."""
+        shift, cover = float(np.median(self._shift[members])), self._coverage(members)
         still, shaking, familiar = shift < _STILL_PX, shift < _SHAKE * self._diagonal, self._is_familiar(members)
         if not (familiar or members.sum() >= _MIN_MOVING or (still and self._stands_apart(misfit))):
             return False
-        if (scene := self._rigid(self._open & (misfit > _BLUR_PX) & (self._shift > FIT_PX))) is None:
+        if (scene := self._rigid_scene(self._unassigned & (misfit > _AMBIGUOUS_PX) & (self._shift > FIT_PX))) is None:
             return shaking and cover <= _MAX_COVER
         if cover > _MAX_COVER and not self._turns_in_the_middle(scene):
             return False
         if still:
-            return not self._has_a_still_horizon(scene)
+            return not self._is_pure_translation(scene)
         if not (shaking or self._is_surrounded(members, scene)):
             return False
-        return self._conflict(members, scene, strictly=self._stands_apart(misfit))
+        return self._contradicts_scene(members, scene, strictly=self._stands_apart(misfit))
 
     def _credit_left(self, members: np.ndarray) -> np.ndarray:
-        """Keeping its place costs a body nothing, and wins it no members: the whole camera may be at rest."""
-        if (known := members & self._known).sum() < MIN_BODY:
+        """Return the credit (n,) after a comparison that did not confirm the cluster.
+
+        Keeping its position costs a cluster nothing, and wins it no members: the whole camera may be at rest.
+        """
+        if (known := members & self._known).sum() < MIN_CLUSTER_SIZE:
             return np.zeros_like(self._credit)
         credit, shift = int(np.median(self._credit[known])), np.median(self._shift[members])
         if shift < (_SHAKE * self._diagonal if credit > _EARNED else _STILL_PX):
             return self._credit
-        lasts = self._is_familiar(members) and self._cover(members) <= _MAX_COVER
+        lasts = self._is_familiar(members) and self._coverage(members) <= _MAX_COVER
         return np.full_like(self._credit, credit - 1 if lasts else 0)
 
-    def _cover(self, members: np.ndarray) -> float:
-        """The share of the picture's textured cells that a body has a feature in."""
+    def _coverage(self, members: np.ndarray) -> float:
+        """Return the share of the image's textured cells in which the cluster has a feature."""
         mine, textured = (
             len(np.unique(xy // (_CELL * self._diagonal) @ (1, 1000))) for xy in (self._after[members], self._features)
         )
         return mine / max(textured, 1)
 
-    def _rigid(self, rest: np.ndarray) -> np.ndarray | None:
-        """The rows of the matches that one motion explains, if they are many and most."""
+    def _rigid_scene(self, rest: np.ndarray) -> np.ndarray | None:
+        """Return the rows of the matches that one epipolar geometry explains, if they are many and the majority."""
         rows = np.flatnonzero(rest)
         if len(rows) < _MIN_MOVING:
             return None
-        inliers = rows[self._epipolar(rows)]
+        inliers = rows[self._epipolar_inliers(rows)]
         return inliers if len(inliers) >= max(_MIN_MOVING, len(rows) / 2) else None
 
-    def _has_a_still_horizon(self, scene: np.ndarray) -> bool:
-        """Whether the camera moved without turning. That takes depth to tell: a pan looks like a step sideways."""
+    def _is_pure_translation(self, scene: np.ndarray) -> bool:
+        """Return whether the camera moved without turning. That takes depth to tell: a pan looks like a side step."""
         before, after = self._before[scene], self._after[scene]
         a, b = (np.column_stack([xy / self._diagonal, np.ones(len(xy))]) for xy in (before, after))
         heading = np.linalg.svd(np.cross(a, b), full_matrices=False)[2][-1]
         lines = np.cross(a, heading)
         if np.median(np.abs((lines * b).sum(axis=1)) / (_lengths(lines) + 1e-12)) * self._diagonal > _STILL_PX / 2:
             return False
-        _, flat = cv2.findHomography(before, after, cv2.RANSAC, _BLUR_PX, maxIters=50)
+        _, flat = cv2.findHomography(before, after, cv2.RANSAC, _AMBIGUOUS_PX, maxIters=50)
         return flat is None or flat.mean() < _MOST
 
     def _is_surrounded(self, members: np.ndarray, scene: np.ndarray) -> bool:
-        """Of two things that move, the scene is the one that spans more of the picture."""
+        """Return whether the scene spans more of the image than the cluster, which tells two moving things apart."""
         own, other = (np.linalg.norm(self._after[rows].std(axis=0)) for rows in (members, scene))
         return bool(other > _WIDER * own and 2 * len(scene) > members.sum())
 
     def _turns_in_the_middle(self, rows: np.ndarray) -> bool:
-        """As on a turntable, and unlike what passes a camera that stands still."""
+        """Return whether the matches rotate in the middle, as on a turntable and unlike a passer-by."""
         before, after = self._before[rows], self._after[rows]
         low, high = np.quantile(self._features, [0.01, 0.99], axis=0)
         aside = np.abs(np.median(after, axis=0) - (low + high) / 2) > (high - low) / 3
@@ -237,28 +259,20 @@ class _Comparison:
         growth = np.median(_lengths(after)) / max(np.median(_lengths(before)), 1)
         return bool(np.quantile(_lengths(growth * before - after), _MOST) > _MIN_TURN * np.median(self._shift[rows]))
 
-    def _conflict(self, members: np.ndarray, scene: np.ndarray, *, strictly: bool) -> bool:
-        """Whether no epipolar geometry explains most of both or, `strictly`, both nearly as well as the scene alone."""
+    def _contradicts_scene(self, members: np.ndarray, scene: np.ndarray, *, strictly: bool) -> bool:
+        """Return whether no epipolar geometry fits most of both or, `strictly`, both about as well as the scene."""
         groups = [rows[np.linspace(0, len(rows) - 1, 100).astype(int)] for rows in (np.flatnonzero(members), scene)]
         both = np.concatenate(groups)
         if not strictly:
-            return bool(self._epipolar(both).reshape(2, -1).mean(axis=1).min() < _MOST)
+            return bool(self._epipolar_inliers(both).reshape(2, -1).mean(axis=1).min() < _MOST)
         together = np.median(self._residuals(both).reshape(2, -1), axis=1).max()
         return bool(together > max(_AGREE_PX, _WORSE * np.median(self._residuals(scene))))
 
     def _residuals(self, rows: np.ndarray) -> np.ndarray:
-        """Distances from the epipolar lines of a least-squares fit."""
+        """Return the distances (n,) from the epipolar lines of a least-squares fit."""
         before, after = self._before[rows], self._after[rows]
         matrix, _ = cv2.findFundamentalMat(before, after, cv2.FM_8POINT)
         if matrix is None:
             return np.zeros(len(rows))
         lines = cv2.computeCorrespondEpilines(before, 1, matrix)[:, 0]
         return np.abs((lines[:, :2] * after).sum(axis=1) + lines[:, 2])
-
-
-def _similarity(before: np.ndarray, after: np.ndarray) -> np.ndarray | None:
-    return cv2.estimateAffinePartial2D(before, after, ransacReprojThreshold=FIT_PX, maxIters=100)[0]
-
-
-def _lengths(vectors: np.ndarray) -> np.ndarray:
-    return np.hypot(vectors[:, 0], vectors[:, 1])

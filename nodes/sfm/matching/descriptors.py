@@ -1,4 +1,4 @@
-"""Nearest neighbours between two sets of descriptors, with the ratio test and the mutual check.
+"""Match two sets of descriptors by nearest neighbours, with the ratio test and the mutual check.
 
 Short codes choose a few candidates for each descriptor, and only those are compared in full.
 """
@@ -7,7 +7,7 @@ import numpy as np
 
 from covimap.nodes.sfm.common.compilation.jit import inner, kernel
 from covimap.nodes.sfm.matching.nearest import avx2, panels, portable
-from covimap.nodes.sfm.matching.nearest.codes import LANES, shorten
+from covimap.nodes.sfm.matching.nearest.codes import LANES, short_codes
 
 _CANDIDATES = 6
 
@@ -15,15 +15,15 @@ _CANDIDATES = 6
 def match(
     first: np.ndarray, second: np.ndarray, max_ratio: float, device: str = "cpu"
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Rows (m, 2) of uint8 descriptors that are each other's nearest, and clearly nearer than the next.
+    """Return the rows (m, 2) of the uint8 descriptors that are mutual nearest neighbours and pass the ratio test.
 
-    With them comes each match's distance over that of the next, on the side where that is nearer.
+    Also returns each match's distance ratio (m,), which is the worse of its two directions.
     """
     if min(len(first), len(second)) < 2:
         return np.zeros((0, 2), np.int64), np.zeros(0)
     # A read-only array would need a kernel of its own.
     first, second = (np.require(side, requirements=["C", "W"]) for side in (first, second))
-    own, others = shorten(first, second)
+    own, others = short_codes(first, second)
     nearest, ratios = _nearest(first, second, own, others, max_ratio, device)
     rows = np.flatnonzero(nearest >= 0)
     columns = nearest[rows]
@@ -34,20 +34,21 @@ def match(
 def _nearest(
     own: np.ndarray, others: np.ndarray, rows: np.ndarray, columns: np.ndarray, max_ratio: float, device: str
 ) -> tuple[np.ndarray, np.ndarray]:
-    """`rows` and `columns` are the codes of the descriptors `own` and `others`."""
-    count = -(-len(columns) // LANES)
-    if (wanted := panels.visits_wanted(len(rows), count)) == count:
-        order, visits = np.arange(len(columns)), np.ones((len(rows), count), bool)
+    """Return the nearest of `others` (or -1) for each of `own`, and the ratios. `rows`, `columns` are their codes."""
+    panel_count = -(-len(columns) // LANES)
+    if (wanted := panels.visits_wanted(len(rows), panel_count)) == panel_count:
+        order, visits = np.arange(len(columns)), np.ones((len(rows), panel_count), bool)
     else:
         order = panels.sort_into_panels(columns)
-        centres, once = panels.centres(columns := columns[order]), np.ones((len(rows), 1), bool)
-        scores = [shortlists(rows, centres[at : at + LANES], once, device) for at in range(0, count, LANES)]
-        visits = panels.nearest_panels(np.hstack(scores) if count > LANES else scores[0], count, wanted)
-    return _clear_nearest(own, others, order, visits, shortlists(rows, columns, visits, device), max_ratio)
+        columns = columns[order]
+        centres, once = panels.centres(columns), np.ones((len(rows), 1), bool)
+        scores = [shortlists(rows, centres[at : at + LANES], once, device) for at in range(0, panel_count, LANES)]
+        visits = panels.nearest_panels(np.hstack(scores) if panel_count > LANES else scores[0], panel_count, wanted)
+    return _ratio_test(own, others, order, visits, shortlists(rows, columns, visits, device), max_ratio)
 
 
 def shortlists(rows: np.ndarray, columns: np.ndarray, visits: np.ndarray, device: str) -> np.ndarray:
-    """`visits` (n, panels) bool says where each row looks."""
+    """Return the shortlists (n, LANES) that `codes` describes. `visits` (n, panels) bool says where a row looks."""
     if not len(rows):
         return np.zeros((0, LANES), np.int32)
     if device == "cpu":
@@ -58,10 +59,10 @@ def shortlists(rows: np.ndarray, columns: np.ndarray, visits: np.ndarray, device
 
 
 @kernel
-def _clear_nearest(
+def _ratio_test(
     own: np.ndarray, others: np.ndarray, order: np.ndarray, visits: np.ndarray, lists: np.ndarray, max_ratio: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For each of `own`, its nearest among `others` and the ratio, or -1. The lists' columns are in `order`."""
+    """Compare the shortlisted descriptors in full, as `_nearest` returns it. The lists' columns are in `order`."""
     nearest, ratios = np.full(len(own), -1, np.int64), np.ones(len(own))
     for row in range(len(own)):
         least = runner_up = taken = np.int32(2**31 - 1)
@@ -89,7 +90,7 @@ def _clear_nearest(
 
 @inner
 def _distance(own: np.ndarray, row: int, others: np.ndarray, column: int) -> np.int32:
-    """Squared. The casts keep the sum in narrow lanes."""
+    """Return the squared distance between two descriptors. The casts keep the sum in narrow lanes."""
     distance = np.int32(0)
     for n in range(own.shape[1]):
         difference = np.int32(np.int16(np.int16(own[row, n]) - np.int16(others[column, n])))

@@ -1,20 +1,20 @@
-"""Look for each feature where the verified matches round it predict. It then has to beat only its neighbours there."""
+"""Guided matching: look for a feature where nearby verified matches predict it, and apply the ratio test only there."""
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from covimap.protocol.messages import Features
 
-_SEEDS = 5  # verified matches that predict a place
-_RIVALS = 24  # features round that place
-# Shares of the picture's diagonal: how far from a seed a place is predicted, and how far off it may be beside one.
+_SEEDS = 5  # verified matches that predict a position
+_RIVALS = 24  # features round that position
+# Shares of the image's diagonal: how far from a seed a position is predicted, and how far off it may be beside one.
 _REACH, _SLACK = 0.2, 0.01
 _SLACK_GROWTH = 0.25  # of the distance to the nearest seed, for a change of depth
-_FARTHER = 1.25  # than the descriptors of nine in ten seeds are apart
+_FARTHER = 1.25  # times the 90th percentile of the seeds' descriptor distances
 
 
 def guided_matches(first: Features, second: Features, seeds: np.ndarray, max_ratio: float) -> np.ndarray:
-    """The `seeds` (m, 2), followed by further rows of the two images' features, which are yet to be verified."""
+    """Return the `seeds` (m, 2), followed by further matches as rows of the features, which are yet to be verified."""
     a, b = first.keypoints.xy, second.keypoints.xy
     if len(seeds) < _SEEDS or len(b) < _RIVALS:
         return seeds

@@ -15,7 +15,7 @@ _MAX_FEATURES = 2048  # of each image's best; the work grows with the square
 
 @cache
 def _network(device: str) -> LightGlue:
-    """Given the kind's name, kornia would download the file itself, with no checksum."""
+    """Load the weights ourselves: given the features' name, kornia would download them with no checksum."""
     network = LightGlue(None, **{**LightGlue.features["xfeat"], "weights": None})
     stored = torch.load(weights.find(weights.LIGHTERGLUE), map_location="cpu", weights_only=True)
     renamed = {
@@ -29,7 +29,7 @@ def _network(device: str) -> LightGlue:
 
 @torch.inference_mode()
 def match(first: Features, second: Features, lenses: tuple[Lens, Lens], device: str = "cpu") -> np.ndarray:
-    """Rows (m, 2) of the two images' features."""
+    """Return the matches (m, 2) as rows of the two images' features."""
     if min(len(first.descriptors), len(second.descriptors)) < 2:
         return np.zeros((0, 2), np.int64)
 

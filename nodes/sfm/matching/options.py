@@ -11,7 +11,7 @@ class PairOptions(Seeded, frozen=True):
     """How one pair is matched and verified."""
 
     max_ratio: Share = 0.8
-    guided_ratio: Share = 0.0  # a match up to this ratio is kept too, if it lies on the others' epipolar line
+    guided_ratio: Share = 0.0  # a match up to this ratio is kept too, if it lies on its epipolar line
     max_error_px: Positive = 4.0
     min_inliers: Annotated[int, msgspec.Meta(ge=8)] = 15
     min_inlier_share: Share = 0.25

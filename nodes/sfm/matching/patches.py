@@ -15,7 +15,7 @@ _MAX_EDGES = 2 * MAX_TRACK_LENGTH  # followed from one patch
 
 @dataclass(frozen=True)
 class Covisibility:
-    """What links one image to others. Both have the same keys: the images that a track or a short path leads to."""
+    """One image's links to others. Both have the same keys: the images that a track or a short path reaches."""
 
     shared_tracks: dict[int, int]
     patches: dict[int, int]  # how many of its own lie under three edges (the paper's sigma) from one of the other's
@@ -38,7 +38,7 @@ class _Arrays(NamedTuple):
     linked_patches: np.ndarray
     last_linked: np.ndarray  # one more than the patch last counted in `linked_patches`
 
-    def with_room(self, features: int, images: int) -> "_Arrays":
+    def with_capacity(self, features: int, images: int) -> "_Arrays":
         patches = images * self.patches_per_image + 1
         return self._replace(
             next_in_track=grown(self.next_in_track, features),
@@ -91,7 +91,7 @@ class PatchGraph:
         self._images.append(image)
         first = self._feature_count
         self._feature_count += len(xy)
-        self._arrays = self._arrays.with_room(self._feature_count, len(self._images))
+        self._arrays = self._arrays.with_capacity(self._feature_count, len(self._images))
         cells = _grid_cells(np.ascontiguousarray(xy, np.float32), self._side)
         self._numbering[image] = _Numbering(first, _number_features(self._arrays, slot, cells))
 
@@ -100,7 +100,7 @@ class PatchGraph:
         return first, first + len(offsets)
 
     def add_matches(self, first: int, second: int, matches: np.ndarray) -> None:
-        """Those of keypoints that second tries have added are left out."""
+        """Join the tracks of the matches (n, 2). Keypoints that re-matching has added are left out."""
         numbering = self._numbering[first], self._numbering[second]
         known = (matches[:, 0] < len(numbering[0].offsets)) & (matches[:, 1] < len(numbering[1].offsets))
         _join(self._arrays, np.ascontiguousarray(matches[known], np.uint16), *numbering)
@@ -135,7 +135,7 @@ class PatchGraph:
         self._arrays.registrable[self._slot[image]] = True
 
     def triangulated(self, image: int) -> int:
-        """How many of the image's features are in a track with two registrable images."""
+        """Return how many of the image's features are in a track with two registrable images."""
         return _count_triangulated(self._arrays, *self._feature_range(image))
 
     def covisibility(self, image: int) -> Covisibility:
@@ -148,7 +148,7 @@ class PatchGraph:
 
 @kernel
 def _grid_cells(xy: np.ndarray, side: int) -> np.ndarray:
-    """Each keypoint's cell, counted row by row, in a grid over the keypoints' bounding box."""
+    """Return each keypoint's cell (n,), counted row by row, in a grid over the keypoints' bounding box."""
     cells = np.zeros(len(xy), np.int64)
     if len(xy) == 0:
         return cells
@@ -208,7 +208,7 @@ def _mark_images(graph: _Arrays, start: int, mark: int) -> int:
 
 @inner
 def _can_join(graph: _Arrays, a: int, b: int) -> bool:
-    """Not if the joined track would be too long, or hold two features of one image: then a match is wrong."""
+    """Return False if the joined track would be too long, or hold two features of one image: then a match is wrong."""
     length = _mark_images(graph, a, 1)
     feature, conflict = b, False
     while True:
@@ -273,7 +273,7 @@ def _adjacent_patches(graph: _Arrays, patch: int, out: np.ndarray) -> int:
 
 @kernel
 def _covisibility(graph: _Arrays, slot: int) -> np.ndarray:
-    """A row for each image linked to the one in `slot`: its slot, and the two counts of `Covisibility`."""
+    """Return a row (n, 3) for each image linked to the one in `slot`: its slot, and the counts of `Covisibility`."""
     first_patch, end_patch = slot * graph.patches_per_image, (slot + 1) * graph.patches_per_image
     tracks, patches, last_linked = graph.image_tracks, graph.linked_patches, graph.last_linked
     linked_slots = []

@@ -1,7 +1,6 @@
-"""Where images were taken, on the ground plan: the heights of two sources may differ by a datum."""
+"""The horizontal positions of images. Heights are ignored, since those of two sources may differ by a datum."""
 
 import math
-from collections.abc import Iterable
 
 import numpy as np
 
@@ -12,8 +11,8 @@ _RADIUS_M = math.degrees(METRES_PER_DEGREE)
 _UNSTATED_M = 5.0  # the deviation of a position that states none: a phone's, between houses
 
 
-class Places:
-    """Of the images that have a position. A distance is None unless both have one."""
+class ImagePositions:
+    """Distances between the images that have a position. A distance is None unless both have one."""
 
     def __init__(self) -> None:
         self._rows: dict[int, int] = {}  # by image
@@ -40,15 +39,11 @@ class Places:
         return math.dist(self._table[self._rows[first], :3], self._table[self._rows[second], :3])
 
     def deviation_m(self, first: int, second: int) -> float:
-        """Of their distance."""
+        """Return the standard deviation of the distance between two images."""
         return math.hypot(self._table[self._rows[first], 3], self._table[self._rows[second], 3])
 
-    def farthest_m(self, image: int, others: Iterable[int]) -> float | None:
-        distances = (self.distance_m(image, other) for other in others)
-        return max((distance for distance in distances if distance is not None), default=None)
-
     def nearest(self, image: int, count: int) -> list[int]:
-        """Nearest first. A position that is repeated exactly is a stale or a typed one, and says nothing."""
+        """Return the nearest images, nearest first. An exactly repeated position is stale or typed, and is ignored."""
         if image not in self._rows or not count:
             return []
         offsets = self._table[: len(self._images), :3] - self._table[self._rows[image], :3]

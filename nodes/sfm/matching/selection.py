@@ -22,28 +22,28 @@ _VOTES = ((25, 15), (50, 35))
 # The rest bound the work for one image, which the paper's batch program need not. They were chosen, not fitted.
 _ROUND_PAIRS = 4  # small rounds let the tracks from one make pairs of the next needless
 _PROBES = 2  # unlinked neighbours in a round
-_NEARBY = 16  # by position, which count as neighbours whatever they look like
+_NEARBY = 16  # images by position, which count as neighbours whatever they look like
 _FAR_DEVIATIONS = 4.0  # of two positions, beyond the reach of both images
 _REVISITED_IMAGES = 3
 _FRAME_FIRST_NEIGHBOURS = 3
 _FRAME_COVISIBLE_PAIRS = 2
 _MEMBER_PAIRS = 2  # other clusters that a new member is matched with
 _LATEST_MEMBERS = 16  # of each cluster, that a new representative considers
-_ENOUGH_PARTNERS = 3  # an older image with fewer verified pairs is weakly connected, and gets more tries
+_ENOUGH_VERIFIED_PAIRS = 3  # an older image with fewer verified pairs is weakly connected, and gets more tries
 
 # Of the cells of a photo that have some features, a near-identical one matches nearly all.
 _COVER_CELLS, _DETAILED_FEATURES, _MIN_COVER = 14, 4, 0.8
 
 
 def _first_round(options: SelectionOptions, images: int, frame: bool) -> int:
-    """How many neighbours the latest of so many images is matched with first."""
+    """Return how many retrieved neighbours the latest of so many images is matched with first."""
     if frame:
         return _FRAME_FIRST_NEIGHBOURS
     return options.neighbours if images <= options.exhaustive_up_to_images else options.first_neighbours
 
 
-def foresee_first_round(graph: ViewGraph, image: int, similar: list[int], place: int, frame: bool) -> list[PairId]:
-    """For an image that waits at a `place` in the line, from 1. It is wrong only if one before it joins a cluster."""
+def predict_first_round(graph: ViewGraph, image: int, similar: list[int], place: int, frame: bool) -> list[PairId]:
+    """Predict the first pairs of the image at `place` (from 1) in the queue; right unless one ahead joins a cluster."""
     views, options = graph.views, graph.options
     neighbours = list(dict.fromkeys(views[other].representative if other in views else other for other in similar))
     count = _first_round(options, len(views) + place, frame) if options.strategy == "covisibility" else None
@@ -58,7 +58,7 @@ class _Candidates(NamedTuple):
     nearby: list[int]  # the same by position, nearest first
 
 
-class Search:
+class PairSearch:
     """The pairs that are tried for one image's sake. `verified` holds those that passed."""
 
     def __init__(self, graph: ViewGraph, image: int) -> None:
@@ -70,8 +70,8 @@ class Search:
         self._affected: dict[int, None] = {}  # older images to which a path may have opened, in order
         self._nearest = cache(partial(graph.places.nearest, count=_NEARBY if graph.options.positions else 0))
 
-    def foresee(self) -> Iterator[PairId]:
-        """Pairs that later rounds may ask for, as things stand. This changes nothing."""
+    def predict_pairs(self) -> Iterator[PairId]:
+        """Yield the pairs that later rounds may ask for, as things stand. This changes nothing."""
         older = (image for image in self._affected if image != self._image and image in self._graph.patches)
         if self._options.strategy != "covisibility" or self._image not in self._graph.patches:
             return
@@ -94,7 +94,7 @@ class Search:
             self._graph.note_tried(*pair)
         return {pair: results[pair] for pair in pairs if len(results[pair].matches)}
 
-    def _absorb(self, verified: dict[PairId, Pair]) -> None:
+    def _add_verified(self, verified: dict[PairId, Pair]) -> None:
         for pair, result in verified.items():
             self._graph.add_pair(*pair, result.matches)
         self.verified |= verified
@@ -104,11 +104,11 @@ class Search:
 
     def _try(self, image: int, others: Iterable[int]) -> _Round:
         verified = yield from self._match(image, others)
-        self._absorb(verified)
+        self._add_verified(verified)
         return verified
 
     def _expand(self, image: int) -> Rounds:
-        """The paper's Algorithm 2. Where it predicts nothing, probe: loops and other scenes lie there."""
+        """Run the paper's Algorithm 2. Where it predicts nothing, probe unlinked images for loops and other scenes."""
         if not self._graph.views[image].registrable:
             yield from self._try(image, self._candidates(image).nearby[:_ROUND_PAIRS])
         if self._options.vote:
@@ -124,10 +124,8 @@ class Search:
 
     def _candidates(self, image: int) -> _Candidates:
         graph, options = self._graph, self._options
-        similar, nearby = (
-            graph.untried(image, graph.views[image].neighbours),
-            graph.untried(image, self._nearest(image)),
-        )
+        similar = graph.untried(image, graph.views[image].neighbours)
+        nearby = graph.untried(image, self._nearest(image))
         untried = list(dict.fromkeys(similar + nearby))
         if not untried or not graph.views[image].registrable:
             return _Candidates([], similar, nearby)
@@ -143,13 +141,16 @@ class Search:
         return _Candidates(covisible, *unlinked)
 
     def _probes(self, image: int, candidates: _Candidates) -> list[int]:
-        """The most similar is tried wherever it lies, so that false positions cannot keep two parts apart."""
+        """Return the unlinked images to try.
+
+        The most similar is tried wherever it lies, so that false positions cannot keep two parts apart.
+        """
         similar, nearest = candidates.unlinked[:_PROBES], candidates.nearby[:1]
         similar[1:] = (other for other in similar[1:] if not self._beyond_reach(image, other, _FAR_DEVIATIONS))
         return similar + [other for other in nearest if other not in similar and not self._beyond_reach(image, other)]
 
     def _beyond_reach(self, image: int, other: int, deviations: float = 0.0) -> bool:
-        """Whether they were taken farther apart than any pair that either of them has."""
+        """Return whether the two images were taken farther apart than any verified pair of either."""
         graph = self._graph
         if not self._options.positions or (distance_m := graph.places.distance_m(image, other)) is None:
             return False
@@ -159,7 +160,7 @@ class Search:
         return distance_m > max(own_m, other_m) + deviations * graph.places.deviation_m(image, other)
 
     def _vote(self, image: int) -> Rounds:
-        """An image that is not registrable, but resembles many that are, gets more tries."""
+        """Try more pairs for an image that is not registrable, but resembles many that are."""
         views, first = self._graph.views, self._options.first_neighbours
         for last_rank, needed in _VOTES:
             ranked = views[image].neighbours[first:last_rank]
@@ -181,8 +182,8 @@ class Search:
             yield from self._try(older, self._candidates(older).covisible[:_ROUND_PAIRS])
 
 
-class Selection(Search):
-    """All that one new image causes.
+class Selection(PairSearch):
+    """The choice of all the pairs that one new image causes.
 
     A `frame` of a stream gets fewer tries: tracks tie it to the frames before, and the next one will try again.
     """
@@ -207,18 +208,20 @@ class Selection(Search):
         graph, options, image = self._graph, self._options, self._image
         if options.strategy != "covisibility" or len(self._xy) == 0:
             graph.represent(image, self._xy)
-            yield from self._try(image, self._plain_candidates())
+            if len(self._xy):
+                yield from self._try(image, graph.views if options.strategy == "exhaustive" else self._view.neighbours)
             return
 
-        initial = yield from self._match(image, self._first_neighbours())
+        first_count = _first_round(options, len(graph.views), self._frame)
+        initial = yield from self._match(image, self._view.neighbours[:first_count])
         if options.clusters and (representative := self._near_identical(initial)) is not None:
             graph.join_cluster(image, representative)
-            self._absorb(initial)
+            self._add_verified(initial)
             yield from self._try(image, self._connected_clusters(representative))
             return
 
         graph.represent(image, self._xy)
-        self._absorb(initial)
+        self._add_verified(initial)
         ranks = self._enter_older_rankings() if options.revisit else {}
         if self._frame:
             yield from self._expand_frame()
@@ -229,16 +232,8 @@ class Selection(Search):
             yield from self._revisit()
         yield from self._try(image, self._weak_members())
 
-    def _plain_candidates(self) -> list[int]:
-        if len(self._xy) == 0:
-            return []
-        return list(self._graph.views) if self._options.strategy == "exhaustive" else self._view.neighbours
-
-    def _first_neighbours(self) -> list[int]:
-        return self._view.neighbours[: _first_round(self._options, len(self._graph.views), self._frame)]
-
     def _expand_frame(self) -> Rounds:
-        """One small round. A probe that passes may have found a loop, which is worth a photo's expansion."""
+        """Run one small round. A probe that passes may have found a loop, which is worth a photo's expansion."""
         candidates = self._candidates(self._image)
         probes = self._probes(self._image, candidates)
         verified = yield from self._try(self._image, candidates.covisible[:_FRAME_COVISIBLE_PAIRS] + probes)
@@ -246,7 +241,7 @@ class Selection(Search):
             yield from self._expand(self._image)
 
     def _near_identical(self, verified: dict[PairId, Pair]) -> int | None:
-        """The best-matched image of those that show nearly the same view."""
+        """Return the best-matched image of those that show nearly the same view, if any does."""
         options = self._options
         counts_and_images = [
             (len(result.matches), second if first == self._image else first)
@@ -258,51 +253,51 @@ class Selection(Search):
         return max(counts_and_images)[1] if counts_and_images else None
 
     def _covers_picture(self, rows: np.ndarray) -> bool:
-        """Whether these features leave little of the picture out. A twin in other surroundings leaves much."""
+        """Return whether these features cover the image. Duplicate structure in other surroundings leaves gaps."""
         xy = self._xy - self._xy.min(axis=0)
         cells = (xy / (xy.max(axis=0) + 1) * _COVER_CELLS).astype(int) @ (1, _COVER_CELLS)
         detailed = np.flatnonzero(np.bincount(cells) >= _DETAILED_FEATURES)
         return np.isin(detailed, cells[rows]).sum() >= _MIN_COVER * len(detailed)
 
     def _connected_clusters(self, representative: int) -> list[int]:
-        """For a member: the other representatives that match its own best."""
-        match_counts = self._graph.partners[representative]
-        strongest_first = sorted(match_counts, key=lambda other: -match_counts[other])
+        """Return for a new member the representatives that share the most inliers with its own."""
+        counts = self._graph.inlier_counts[representative]
+        strongest_first = sorted(counts, key=lambda other: -counts[other])
         representatives = (other for other in strongest_first if other in self._graph.patches)
         return self._graph.untried(self._image, representatives)[:_MEMBER_PAIRS]
 
     def _weak_members(self) -> list[int]:
-        """For a representative: the weakly connected members of the clusters that it matched."""
+        """Return for a new representative the weakly connected members of the clusters that it matched."""
         graph = self._graph
-        clusters = (graph.members.get(other, []) for other in graph.partners[self._image])
+        clusters = (graph.members.get(other, []) for other in graph.inlier_counts[self._image])
         latest = (member for members in clusters for member in members[-_LATEST_MEMBERS:])
-        weak = (member for member in latest if len(graph.partners[member]) < _ENOUGH_PARTNERS)
+        weak = (member for member in latest if len(graph.inlier_counts[member]) < _ENOUGH_VERIFIED_PAIRS)
         return graph.untried(self._image, weak)[: self._options.neighbours // 2]
 
     def _enter_older_rankings(self) -> dict[int, int]:
-        """Put the image among older ones' neighbours. Returns its rank with each."""
+        """Put the image among older ones' retrieved neighbours. Returns its rank with each."""
         return {
             older: self._graph.offer_neighbour(older, self._image, similarity)
             for older, similarity in self._similarities.items()
         }
 
     def _weak_reverse_neighbours(self, ranks: dict[int, int]) -> list[int]:
-        """Weakly connected older images that would have tried this one first, had it come before them."""
+        """Return the weakly connected older images that would have tried this one first, had it come before them."""
         graph, first = self._graph, self._options.first_neighbours
         reverse_neighbours = sorted((older for older in ranks if ranks[older] < first), key=ranks.__getitem__)
         weak = (
             older
             for older in reverse_neighbours
-            if not graph.views[older].registrable or len(graph.partners[older]) < _ENOUGH_PARTNERS
+            if not graph.views[older].registrable or len(graph.inlier_counts[older]) < _ENOUGH_VERIFIED_PAIRS
         )
         return graph.untried(self._image, weak)[:first]
 
 
-class Retrial(Search):
+class RetrySearch(PairSearch):
     """Match pairs of a known image that a worker failed at, and go on from those that pass."""
 
     def rounds(self, pairs: list[PairId]) -> Rounds:
-        self._absorb((yield from self._match_pairs(pairs)))
+        self._add_verified((yield from self._match_pairs(pairs)))
         if self.verified and self._options.strategy == "covisibility" and self._image in self._graph.patches:
             yield from self._expand(self._image)
             if self._options.revisit:

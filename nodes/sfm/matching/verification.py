@@ -58,14 +58,14 @@ def verify(
     lenses: tuple[Lens, Lens],
     doubtful: np.ndarray = NO_PAIR.matches,
 ) -> Pair:
-    """Of several `matches` (n, 2) of one place, the first counts.
+    """Return the inliers of the `matches` (n, 2), or `NO_PAIR`. Of several matches of one pixel, the first counts.
 
     The `doubtful` (m, 2) have no say in the geometry or in whether the pair passes. Those that fit well are kept.
     """
     given, matches = len(matches), np.concatenate([matches, doubtful], dtype=np.int64)
     for side, features in enumerate((first, second)):
-        places = features.keypoints.xy.flatten().view(np.int64)
-        matches[:, side] = _first_at_its_place(places)[matches[:, side]]
+        pixels = features.keypoints.xy.flatten().view(np.int64)
+        matches[:, side] = _first_at_same_pixel(pixels)[matches[:, side]]
     rows = np.arange(len(matches))
     for side in range(2):
         rows = rows[np.sort(np.unique(matches[rows, side], return_index=True)[1])]
@@ -93,12 +93,12 @@ def verify(
 
 
 @kernel
-def _first_at_its_place(places: np.ndarray) -> np.ndarray:
-    """A feature with two orientations is described twice. The first stands for both."""
-    first, table = np.empty(len(places), np.int64), np.full(2 * len(places) + 1, -1, np.int32)
-    for row, place in enumerate(places):
-        slot = (place * _SCATTER >> 40) % len(table)
-        while table[slot] >= 0 and places[table[slot]] != place:
+def _first_at_same_pixel(pixels: np.ndarray) -> np.ndarray:
+    """Return the first row of each packed pixel (n,). A feature with two orientations is described twice."""
+    first, table = np.empty(len(pixels), np.int64), np.full(2 * len(pixels) + 1, -1, np.int32)
+    for row, pixel in enumerate(pixels):
+        slot = (pixel * _SCATTER >> 40) % len(table)
+        while table[slot] >= 0 and pixels[table[slot]] != pixel:
             slot = (slot + 1) % len(table)
         table[slot] = first[row] = row if table[slot] < 0 else table[slot]
     return first

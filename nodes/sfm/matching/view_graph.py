@@ -1,4 +1,4 @@
-"""What matching knows: neighbours, clusters, verified pairs, and which images could be registered."""
+"""Matching's view graph: retrieved neighbours, clusters, verified pairs, and which images could be registered."""
 
 from bisect import bisect_right
 from collections import defaultdict
@@ -9,7 +9,7 @@ import numpy as np
 
 from covimap.nodes.sfm.matching.options import SelectionOptions
 from covimap.nodes.sfm.matching.patches import PatchGraph
-from covimap.nodes.sfm.matching.places import Places
+from covimap.nodes.sfm.matching.places import ImagePositions
 from covimap.protocol.tables import ViewGraphNode
 
 PairId = tuple[int, int]  # the larger image first
@@ -30,10 +30,10 @@ class ViewGraph:
         self.options = options
         self.views: dict[int, ViewGraphNode] = {}
         self.changed: set[int] = set()
-        self.partners: dict[int, dict[int, int]] = defaultdict(dict)  # a verified pair's match count, by both images
+        self.inlier_counts: dict[int, dict[int, int]] = defaultdict(dict)  # of the verified pairs, by both images
         self.members: dict[int, list[int]] = defaultdict(list)  # by representative
         self.patches = PatchGraph(options.patches_per_side, options.min_patch_tracks)
-        self.places = Places()  # of the images that are not members
+        self.places = ImagePositions()  # of the images that are not members
 
     def add_view(self, image: int, view: ViewGraphNode) -> None:
         self.views[image] = view
@@ -57,12 +57,12 @@ class ViewGraph:
         self.changed |= {first, second}
 
     def add_pair(self, first: int, second: int, matches: np.ndarray) -> None:
-        self.partners[first][second] = self.partners[second][first] = len(matches)
+        self.inlier_counts[first][second] = self.inlier_counts[second][first] = len(matches)
         if first in self.patches and second in self.patches:
             self.patches.add_matches(first, second, matches)
 
     def offer_neighbour(self, older: int, newer: int, similarity: float) -> int:
-        """Rank a new image among an older one's neighbours, and return its rank."""
+        """Rank a new image among an older one's retrieved neighbours, and return its rank."""
         view, limit = self.views[older], self.options.neighbours
         rank = bisect_right(view.similarities, -similarity, key=neg)
         if rank < limit:
@@ -77,11 +77,12 @@ class ViewGraph:
         return [other for other in candidates if other != image and other not in tried and other in self.views]
 
     def reach_m(self, image: int) -> float | None:
-        """How far off its farthest partner was taken. It is long where a position is false."""
-        return self.places.farthest_m(image, self.partners[image])
+        """Return the distance to the image's farthest verified neighbour. It is long where a position is false."""
+        distances = (self.places.distance_m(image, other) for other in self.inlier_counts[image])
+        return max((distance for distance in distances if distance is not None), default=None)
 
     def simulate_registration(self, images: Iterable[int]) -> list[int]:
-        """The paper's Algorithm 1, going on from images with new matches. Returns those that became registrable."""
+        """Run the paper's Algorithm 1 from the images with new matches. Returns those that became registrable."""
         newly_registrable, pending = [], sorted(images)
         while pending:
             image = pending.pop()
@@ -93,27 +94,27 @@ class ViewGraph:
                 self.views[registrable].registrable = True
                 self.patches.set_registrable(registrable)
                 self.changed.add(registrable)
-                pending += self.partners[registrable]
+                pending += self.inlier_counts[registrable]
             newly_registrable += added
         return newly_registrable
 
     def _seed(self, image: int) -> list[int]:
-        """A strong pair needs no points to be registrable, since a map may hold several scenes. Returns who is new."""
-        for other, matches in self.partners[image].items():
-            if other in self.patches and matches >= _SEED_MARGIN * self.options.min_registration_matches:
+        """Return the images that a strong pair makes registrable without points: a map may hold several scenes."""
+        for other, inliers in self.inlier_counts[image].items():
+            if other in self.patches and inliers >= _SEED_MARGIN * self.options.min_registration_matches:
                 return [image] if self.views[other].registrable else [image, other]
         return []
 
     def remove(self, image: int) -> list[int]:
-        """Forget an image. Returns the members of its cluster, each of which now stands for itself."""
+        """Forget an image. Returns the members of its cluster, each of which now represents itself."""
         view = self.views.pop(image)
         self.places.forget(image)
         if image in self.patches:
             self.patches.remove_image(image)
         else:
             self.members[view.representative].remove(image)
-        for other in self.partners.pop(image, {}):
-            del self.partners[other][image]
+        for other in self.inlier_counts.pop(image, {}):
+            del self.inlier_counts[other][image]
         for other in view.tried & self.views.keys():
             self.views[other].tried.discard(image)
             self.changed.add(other)

@@ -10,27 +10,28 @@ from covimap.nodes.sfm.retrieval.options import DESCRIPTORS, RetrievalOptions
 
 
 class Images(Protocol):
-    """The map's images. A removed or unusable one has no descriptors and no pixels. Any thread may ask."""
+    """Access to the map's images, from any thread. A removed or unusable one has no descriptors and no pixels."""
 
     def descriptors(self, image: int) -> np.ndarray:
-        """Local descriptors (n, d)."""
+        """Return the local descriptors (n, d)."""
 
     def pixels(self, image: int, longer_side: int) -> np.ndarray | None:
-        """Upright RGB (h, w, 3) uint8, reduced towards `longer_side`."""
+        """Return upright RGB (h, w, 3) uint8, reduced towards `longer_side`."""
 
     def vector(self, image: int) -> np.ndarray | None:
-        """The global descriptor that was last saved."""
+        """Return the global descriptor that was last saved."""
 
 
 class Describer(Protocol):
     name: str  # changes whenever stored vectors would no longer compare with new ones
-    learns: bool  # whether to call `learn` again as the map grows
+    learns: bool = False  # whether to call `learn` again as the map grows
 
     def learn(self, images: Images, ids: Sequence[int]) -> np.ndarray:
-        """Whatever `describe` needs to know of this map."""
+        """Return the visual words (k, d) that `describe` needs, learned from these images. A network needs none."""
+        return np.zeros((0, 0), np.float32)
 
     def describe(self, images: Images, image: int, words: np.ndarray) -> np.ndarray | None:
-        """A unit vector (d,) float32, or None if the image offers nothing."""
+        """Return the global descriptor, a unit vector (d,) float32, or None if the image has no content to describe."""
 
 
 def create_describer(options: RetrievalOptions) -> Describer:

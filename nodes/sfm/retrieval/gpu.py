@@ -1,4 +1,4 @@
-"""faiss on a GPU. Run as a program, this module proves that it works."""
+"""faiss on a GPU. Run as a program, this module tests that it works."""
 
 import subprocess
 import sys
@@ -12,11 +12,11 @@ from covimap.protocol import heartbeat
 from covimap.protocol.system import be_killed_with_parent
 
 _SCRATCH_BYTES = 64 << 20  # by default each index would reserve up to 1.5 GB
-_MAX_PROOF_S = 120
+_MAX_TEST_S = 120
 
 
 def gpu_index(size: int) -> faiss.Index:
-    """Each has resources of its own, since one is built in a thread while another is searched."""
+    """Create an index with GPU resources of its own, since one is built in a thread while another is searched."""
     resources, config = faiss.StandardGpuResources(), faiss.GpuIndexFlatConfig()
     resources.setTempMemory(_SCRATCH_BYTES)
     config.useFloat16 = True
@@ -25,30 +25,30 @@ def gpu_index(size: int) -> faiss.Index:
     return index
 
 
-def _prove() -> bool:
-    """In a process of its own, since faiss answers many of CUDA's errors with `abort`."""
+def _self_test() -> bool:
+    """Test the GPU in a child process, since faiss answers many of CUDA's errors with `abort`."""
     if not faiss.get_num_gpus():
         return False
-    with subprocess.Popen([sys.executable, "-P", "-m", __name__], stderr=subprocess.PIPE, text=True) as proof:
+    with subprocess.Popen([sys.executable, "-P", "-m", __name__], stderr=subprocess.PIPE, text=True) as child:
         try:
-            words = _wait(proof)
+            stderr = _wait(child)
         finally:
-            proof.kill()
-    if proof.returncode:
-        raise RuntimeError(words.strip().rpartition("\n")[2] or f"a search ended with status {proof.returncode}")
+            child.kill()
+    if child.returncode:
+        raise RuntimeError(stderr.strip().rpartition("\n")[2] or f"a search ended with status {child.returncode}")
     return True
 
 
-def _wait(proof: subprocess.Popen[str]) -> str:
-    """The beats keep the supervisor from taking this process for hung."""
-    for _ in range(_MAX_PROOF_S):
+def _wait(child: subprocess.Popen[str]) -> str:
+    """Return the child's standard error. Heartbeats keep the supervisor from taking this process for hung."""
+    for _ in range(_MAX_TEST_S):
         heartbeat.beat()
         with suppress(subprocess.TimeoutExpired):
-            return proof.communicate(timeout=1)[1]
-    raise TimeoutError(f"a search took over {_MAX_PROOF_S} s")
+            return child.communicate(timeout=1)[1]
+    raise TimeoutError(f"a search took over {_MAX_TEST_S} s")
 
 
-FAISS = Gpu("faiss", _prove)
+FAISS = Gpu("faiss", _self_test)
 
 if __name__ == "__main__":
     be_killed_with_parent()

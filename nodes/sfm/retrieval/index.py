@@ -22,14 +22,14 @@ _GPU_RESULTS = 2048  # the most that faiss returns from a GPU
 _COPIED_ROWS = 1024
 
 
-def _uses_gpu(wish: Device) -> bool:
-    if wish == "cuda":
-        choose_device(wish)  # a machine without a GPU is an error, and a faiss without GPU support is not
-    return FAISS.is_used(wish)
+def _uses_gpu(requested: Device) -> bool:
+    if requested == "cuda":
+        choose_device(requested)  # a machine without a GPU is an error, and a faiss without GPU support is not
+    return FAISS.is_used(requested)
 
 
 def _signs(vector: np.ndarray, seed: int) -> np.ndarray:
-    """Bits (1, d / 8). A zero gets a random one, or images that leave the same words empty would seem alike."""
+    """Return sign bits (1, d / 8). A zero gets a random bit, or images with the same empty words would seem alike."""
     bits, zeros = vector > 0, np.flatnonzero(vector == 0)
     if len(zeros):
         bits[zeros] = np.random.default_rng(seed).integers(2, size=len(zeros))
@@ -37,7 +37,7 @@ def _signs(vector: np.ndarray, seed: int) -> np.ndarray:
 
 
 class Index:
-    """Vectors by image. Deleting would move all later rows, so a dropped image is hidden until the next index."""
+    """Global descriptors by image. Deleting would move all later rows, so an image is hidden until the next index."""
 
     def __init__(self, exact_up_to: int, device: Device = "cpu") -> None:
         self._exact_up_to = exact_up_to
@@ -47,40 +47,36 @@ class Index:
         self._images: list[int] = []
         self._visible = np.zeros(0, np.uint8)  # one bit per row
         self._index: faiss.Index | None = None
-        self._sketches: faiss.IndexBinary | None = None
+        self._sign_index: faiss.IndexBinary | None = None
 
     @property
     def hidden(self) -> int:
         return len(self._images) - len(self.rows)
 
     @contextmanager
-    def _blaming_gpu(self) -> Iterator[None]:
-        """The index is lost with its GPU, so the node must restart. It then loads its vectors for the processor."""
+    def _watching_gpu(self) -> Iterator[None]:
+        """Give the GPU up if faiss fails on it. The index is lost, so the node restarts and loads it for the CPU."""
         try:
             yield
         except (RuntimeError, MemoryError) as error:
             if self.on_gpu:
-                FAISS.give_up(self._device, error)
+                FAISS.fall_back(self._device, error)
             raise
 
     def add(self, image: int, vector: np.ndarray) -> None:
-        with self._blaming_gpu():
-            self._add(image, vector)
-
-    def _add(self, image: int, vector: np.ndarray) -> None:
-        if self._index is None and self.on_gpu:
-            self._index = gpu_index(len(vector))
-        elif self._index is None:
-            self._index = faiss.IndexScalarQuantizer(
-                len(vector), faiss.ScalarQuantizer.QT_fp16, faiss.METRIC_INNER_PRODUCT
-            )
-            self._sketches = faiss.IndexBinaryFlat(-(-len(vector) // 8) * 8)
+        with self._watching_gpu():
+            if self._index is None and self.on_gpu:
+                self._index = gpu_index(len(vector))
+            elif self._index is None:
+                half_precision = faiss.ScalarQuantizer.QT_fp16
+                self._index = faiss.IndexScalarQuantizer(len(vector), half_precision, faiss.METRIC_INNER_PRODUCT)
+                self._sign_index = faiss.IndexBinaryFlat(-(-len(vector) // 8) * 8)
+            self._index.add(vector.astype(np.float32)[None])
         self.hide(image)
         row = self.rows[image] = len(self._images)
         self._images.append(image)
-        self._index.add(vector.astype(np.float32)[None])
-        if self._sketches is not None:
-            self._sketches.add(_signs(vector, row))
+        if self._sign_index is not None:
+            self._sign_index.add(_signs(vector, row))
         self._visible = grown(self._visible, row // 8 + 1)
         self._visible[row // 8] |= 1 << row % 8
 
@@ -89,17 +85,17 @@ class Index:
             self._visible[row // 8] &= 0xFF ^ (1 << row % 8)
 
     def search(self, vector: np.ndarray, count: int) -> dict[int, float]:
-        """Similarities by image, highest first."""
+        """Return the similarities of the `count` nearest images, by image, highest first."""
         if self._index is None or not self.rows:
             return {}
-        if self._sketches is None:
-            with self._blaming_gpu():
+        if self._sign_index is None:
+            with self._watching_gpu():
                 return self._search_and_filter(vector, min(count, _GPU_RESULTS // 2))
         eligible = faiss.IDSelectorBitmap(self._visible)
         if len(self.rows) > self._exact_up_to and len(vector) >= _MIN_SIGNS:
             wanted = min(max(_CANDIDATES_PER_RESULT * count, _MIN_CANDIDATES), len(self.rows))
             signs = _signs(vector, len(self._images))
-            _, rows = self._sketches.search(signs, wanted, params=faiss.SearchParameters(sel=eligible))
+            _, rows = self._sign_index.search(signs, wanted, params=faiss.SearchParameters(sel=eligible))
             eligible = faiss.IDSelectorBatch(rows[0])
         scores, rows = self._index.search(
             vector.astype(np.float32)[None], min(count, len(self.rows)), params=faiss.SearchParameters(sel=eligible)
@@ -107,7 +103,7 @@ class Index:
         return {self._images[row]: float(score) for row, score in zip(rows[0], scores[0], strict=True) if row >= 0}
 
     def _search_and_filter(self, vector: np.ndarray, count: int) -> dict[int, float]:
-        """A GPU index takes no selector, so it is asked for as many more as are hidden."""
+        """Search a GPU index. It takes no selector, so it is asked for as many more results as rows are hidden."""
         if count + self.hidden > _GPU_RESULTS:
             self._drop_hidden()
         assert self._index is not None

@@ -1,15 +1,15 @@
-"""Set apart the tracks that move with the camera. They are followed on, so that no new track begins among them."""
+"""Set apart the camera-fixed tracks. They are still followed, so that no new track begins among them."""
 
 from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
 
-from covimap.nodes.sfm.features.motion_clusters import Matches, attached_bodies, near
+from covimap.nodes.sfm.features.motion_clusters import MotionMatches, camera_fixed_clusters, near
 from covimap.nodes.sfm.tracking.flow import Pyramid, follow
 
-_LEVELS = 2  # coarser ones show the scene behind a thin stamp
-_MARGIN_PX = 12.0  # a track this near has part of the attached thing in its window
+_LEVELS = 2  # coarser ones show the scene behind a thin overlay
+_MARGIN_PX = 12.0  # a track this near has part of the camera-fixed object in its window
 _AT_REST_PX = 4.0
 _TRAVELLED_PX = 10.0
 
@@ -17,8 +17,8 @@ _no_points = partial(np.zeros, (0, 2), np.float32)
 
 
 @dataclass(frozen=True)
-class Attached:
-    """Positions (n, 2) in the last described frame and now, with their `credit` (n,) as members of a `Body`.
+class CameraFixedTracks:
+    """Pixels (n, 2) in the last described frame and now, with their `credit` (n,) as members of a `MotionCluster`.
 
     `travelled` holds the ids of the other tracks that have been seen to move.
     """
@@ -28,28 +28,32 @@ class Attached:
     credit: np.ndarray = field(default_factory=partial(np.zeros, 0, np.uint8))
     travelled: np.ndarray = field(default_factory=partial(np.zeros, 0, np.int64))
 
-    def followed(self, first: Pyramid, second: Pyramid) -> "Attached":
+    def followed(self, first: Pyramid, second: Pyramid) -> "CameraFixedTracks":
         if not len(self.xy):
             return self
         xy, found = follow(first, second, self.xy, self.xy, _LEVELS)
-        return Attached(self.before[found], xy[found], self.credit[found], self.travelled)
+        return CameraFixedTracks(self.before[found], xy[found], self.credit[found], self.travelled)
 
     def covers(self, xy: np.ndarray) -> np.ndarray:
         return near(xy, self.xy, _MARGIN_PX) if len(self.xy) else np.zeros(len(xy), bool)
 
-    def judged(
+    def reclassified(
         self, ids: np.ndarray, before: np.ndarray, xy: np.ndarray, began: np.ndarray, diagonal: float
-    ) -> "Attached":
-        """With these other tracks, which are left of those that `began` in the last described frame."""
+    ) -> "CameraFixedTracks":
+        """Return the camera-fixed tracks, after testing these and the scene's tracks for motion clusters.
+
+        The scene's have `ids` (n,) and have moved from `before` to `xy` (n, 2). They are what is left of the tracks
+        that `began` (m, 2) in the last described frame.
+        """
         before, xy = np.concatenate([before, self.before]), np.concatenate([xy, self.xy])
         shift, credit = np.linalg.norm(xy - before, axis=1), np.zeros(len(xy), np.uint8)
         travelled = np.pad(np.isin(ids, self.travelled), (0, len(self.xy)))
-        matches = Matches(before, xy, 1.0, np.pad(self.credit, (len(ids), 0)))
-        for body in attached_bodies(matches, np.concatenate([began, self.xy]), diagonal):
+        matches = MotionMatches(before, xy, 1.0, np.pad(self.credit, (len(ids), 0)))
+        for cluster in camera_fixed_clusters(matches, np.concatenate([began, self.xy]), diagonal):
             # Scene that has come to rest is still scene, whatever passes before it.
-            members = body.credit > 0
+            members = cluster.credit > 0
             new = members & (matches.credit == 0)
             at_rest = 2 * (travelled & (shift < _AT_REST_PX))[new].sum() > new.sum()
-            credit += matches.credit * members if at_rest else body.credit
+            credit += matches.credit * members if at_rest else cluster.credit
         xy, travelled = xy[credit > 0], travelled | (shift > _TRAVELLED_PX)
-        return Attached(xy, xy, credit[credit > 0], ids[travelled[: len(ids)]])
+        return CameraFixedTracks(xy, xy, credit[credit > 0], ids[travelled[: len(ids)]])

@@ -13,13 +13,13 @@ _LEVELS = 5
 _MARGIN = 20  # round each level, so that a window may hang over the edge
 _REACH = _MARGIN - _SIDE // 2 - 3  # how far outside the picture a window's centre may lie
 _ITERATIONS = 20
-_SETTLED_PX = 0.02
-_ROUGHLY_SETTLED_PX = 0.1  # on a level that a finer one follows
+_CONVERGED_PX = 0.02
+_COARSE_CONVERGED_PX = 0.1  # on a level that a finer one follows
 _MIN_GRADIENT2 = 0.1  # grey levels a pixel, squared, in the window's weakest direction
 
 
 class Pyramid(NamedTuple):
-    """Level n has half the size of the one before. `shapes[n]` is its start in `pixels`, its width and its height."""
+    """All levels in one array, each half as large as the last. `shapes[n]` is level n's start, width and height."""
 
     pixels: np.ndarray
     shapes: np.ndarray
@@ -39,7 +39,7 @@ def pyramid(grey: np.ndarray) -> Pyramid:
 def follow(
     first: Pyramid, second: Pyramid, xy: np.ndarray, guess: np.ndarray, levels: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Where the points `xy` (n, 2) of one picture lie in another of its size, and which were found."""
+    """Return where the points `xy` (n, 2) of one image lie in another of its size, and which were found (n,)."""
     moved, found = np.empty_like(xy), np.zeros(len(xy), np.bool_)
     window = np.empty((5, _SIDE + 2, _SIDE), np.float32)
     for n in range(len(xy)):
@@ -49,8 +49,8 @@ def follow(
             found[n] = False
             if _inside(shape, xy[n, 0] / scale, xy[n, 1] / scale):
                 moments = _cut_window(first.pixels, shape, xy[n, 0] / scale, xy[n, 1] / scale, window)
-                settled = _ROUGHLY_SETTLED_PX if level else _SETTLED_PX
-                x, y, found[n] = _align(second.pixels, shape, x / scale, y / scale, window, moments, settled)
+                tolerance = _COARSE_CONVERGED_PX if level else _CONVERGED_PX
+                x, y, found[n] = _align(second.pixels, shape, x / scale, y / scale, window, moments, tolerance)
                 x, y = x * scale, y * scale
         moved[n, 0], moved[n, 1] = x, y
     return moved, found
@@ -63,19 +63,19 @@ def _inside(shape: np.ndarray, x: float, y: float) -> bool:
 
 @inner
 def _corner(shape: np.ndarray, x: float, y: float) -> tuple[int, int, float, float]:
-    """Of the window round a point: its first pixel, the step to the next row, and the fractions of a pixel."""
+    """Return the first pixel of the window round a point, the row stride, and the subpixel offsets."""
     x, y, stride = x + _MARGIN - (_SIDE - 1) / 2, y + _MARGIN - (_SIDE - 1) / 2, shape[1] + 2 * _MARGIN
     return shape[0] + int(y) * stride + int(x), stride, x - int(x), y - int(y)
 
 
 @inner
-def _mix(first: Any, second: Any, share: float) -> Any:
+def _interpolate(first: Any, second: Any, share: float) -> Any:
     return add_scaled(first, share, add_scaled(second, -1.0, first))
 
 
 @inner
 def _row(pixels: np.ndarray, at: int, across: float) -> Any:
-    return _mix(load(pixels, at), load(pixels, at + 1), across)
+    return _interpolate(load(pixels, at), load(pixels, at + 1), across)
 
 
 @inner
@@ -85,9 +85,9 @@ def _cut_window(pixels: np.ndarray, shape: np.ndarray, x: float, y: float, windo
     plane, zero = _SIDE * (_SIDE + 2), spread(np.float32(0))
     for row in range(_SIDE + 2):
         top = at + (row - 1) * stride
-        left = _mix(_row(pixels, top - 1, across), _row(pixels, top + stride - 1, across), down)
-        middle = _mix(_row(pixels, top, across), _row(pixels, top + stride, across), down)
-        right = _mix(_row(pixels, top + 1, across), _row(pixels, top + stride + 1, across), down)
+        left = _interpolate(_row(pixels, top - 1, across), _row(pixels, top + stride - 1, across), down)
+        middle = _interpolate(_row(pixels, top, across), _row(pixels, top + stride, across), down)
+        right = _interpolate(_row(pixels, top + 1, across), _row(pixels, top + stride + 1, across), down)
         store(window, _SIDE * row, middle)
         store(window, 3 * plane + _SIDE * row, add_scaled(right, -1.0, left))
         store(window, 4 * plane + _SIDE * row, _smoothed(left, middle, right))
@@ -115,7 +115,7 @@ def _align(
     y: float,
     window: np.ndarray,
     moments: tuple[float, ...],
-    settled: float,
+    tolerance: float,
 ) -> tuple[float, float, bool]:
     xx, xy, yy = moments
     if not (xx + yy - np.sqrt((xx - yy) ** 2 + 4 * xy * xy)) / 2 > _MIN_GRADIENT2 * _SIDE**2:
@@ -129,14 +129,14 @@ def _align(
         by_x = by_y = spread(np.float32(0))
         for row in range(1, _SIDE + 1):
             below = _row(pixels, at + row * stride, across)
-            gap, above = add_scaled(_mix(above, below, down), -1.0, load(window, _SIDE * row)), below
+            gap, above = add_scaled(_interpolate(above, below, down), -1.0, load(window, _SIDE * row)), below
             by_x = add_product(by_x, gap, load(window, plane + _SIDE * row))
             by_y = add_product(by_y, gap, load(window, 2 * plane + _SIDE * row))
         u, v = total(by_x), total(by_y)
         dx, dy = (xy * v - yy * u) * inverse, (xy * u - xx * v) * inverse
-        if (dx + last_x) ** 2 + (dy + last_y) ** 2 < settled**2:  # it swings to and fro
+        if (dx + last_x) ** 2 + (dy + last_y) ** 2 < tolerance**2:  # it oscillates
             return x + dx / 2, y + dy / 2, True
         x, y, last_x, last_y = x + dx, y + dy, dx, dy
-        if dx * dx + dy * dy < settled**2:
+        if dx * dx + dy * dy < tolerance**2:
             break
     return x, y, True

@@ -9,7 +9,7 @@ from PIL import ExifTags, Image
 
 from covimap.protocol.errors import CovimapError
 from covimap.protocol.feeding.sources import Source, find_sources
-from covimap.protocol.formats.crs import System
+from covimap.protocol.formats.crs import CoordinateSystem
 from covimap.protocol.formats.gcp import read_gcp
 from covimap.protocol.formats.given import read_positions
 from covimap.protocol.formats.rtklib import read_rtklib
@@ -88,7 +88,8 @@ def test_metashape_s_wkt_for_lv95(read):
 
 
 def test_only_a_height_over_an_ellipsoid_like_wgs_84_s_is_called_ellipsoidal():
-    assert [System(f"EPSG:{code}").datum for code in (4979, 4937, 4985, 4326)] == ["ellipsoid", "ellipsoid", "", ""]
+    datums = [CoordinateSystem(f"EPSG:{code}").datum for code in (4979, 4937, 4985, 4326)]
+    assert datums == ["ellipsoid", "ellipsoid", "", ""]
 
 
 @pytest.mark.parametrize("separator", [" ", ",", ";"])

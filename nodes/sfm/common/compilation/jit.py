@@ -33,5 +33,5 @@ def inner(function: Function) -> Function:
 
 
 def seldom(function: Function) -> Function:
-    """As `inner`, for a branch that most input does not take. To inline it everywhere would slow the compiler."""
+    """Compile like `inner`, but without inlining, for a rare branch: inlining it everywhere slows the compiler."""
     return numba.njit(**_FOR_KERNELS)(function)

@@ -15,7 +15,7 @@ from numba.core.runtime import rtsys
 from covimap.protocol import heartbeat
 from covimap.protocol.system import wait_for_flock
 
-# numba notices a change to a kernel's own file only. Kernels of other files inline these, so they name the cache.
+# numba notices changes only to a kernel's own file. Other files inline these, so the cache is named by their hash.
 _INLINED = (
     "common/compilation/jit.py",
     "common/compilation/simd.py",
@@ -57,8 +57,8 @@ def _locked(path: Path) -> IO[bytes]:
     return file
 
 
-def _say_so() -> None:
-    """One notice serves all the processes of a service, which have one parent."""
+def _print_notice() -> None:
+    """Print the compilation notice once for all the processes of a service, which share a parent."""
     with _locked(path := Path(numba.config.CACHE_DIR, "notice")):
         if path.read_text() != str(os.getppid()):
             with suppress(OSError):  # nobody may be reading any more
@@ -67,7 +67,7 @@ def _say_so() -> None:
 
 
 class KernelCache(FunctionCache):
-    """A process that misses a kernel holds a lock until it has saved it, so that the others wait and load it."""
+    """numba's cache with a lock: the first process to miss a kernel compiles it, and the others wait and load it."""
 
     _lock: IO[bytes] | None = None
 
@@ -79,7 +79,7 @@ class KernelCache(FunctionCache):
             with suppress(OSError):
                 self._lock = _locked(Path(self.cache_path, f"{self._impl.filename_base}.lock"))
                 if (found := self._load_overload(sig, target_context)) is None:
-                    _say_so()
+                    _print_notice()
         if found is not None:
             self._unlock()
         return found

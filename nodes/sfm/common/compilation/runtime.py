@@ -1,4 +1,4 @@
-"""Importing this does what numba would do when a process loads its first kernel."""
+"""Import this to do ahead of time what numba does when a process loads its first kernel."""
 
 import numba.cpython.charseq
 import numba.cpython.numbers

@@ -12,7 +12,7 @@ _BYTES = 64
 
 
 class Vector(types.Type):
-    """64 bytes of one kind of number: 16 int32 or float32, or 8 float64."""
+    """The numba type of 64 bytes of one kind of number, such as 32 int16, 16 float32 or 8 float64."""
 
     def __init__(self, dtype: types.Type) -> None:
         self.dtype, self.count = dtype, 8 * _BYTES // dtype.bitwidth
@@ -30,14 +30,14 @@ def _address(context: Any, builder: Any, kind: types.Array, array: Any, index: A
     return builder.bitcast(element, context.get_value_type(Vector(kind.dtype)).as_pointer())
 
 
-def _spread(builder: Any, vector: ir.VectorType, value: Any) -> Any:
+def _broadcast(builder: Any, vector: ir.VectorType, value: Any) -> Any:
     first = builder.insert_element(vector(ir.Undefined), value, ir.IntType(32)(0))
     return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), vector.count)(None))
 
 
 @intrinsic
 def load(_: Any, array: Any, index: Any) -> Any:
-    """The numbers of a contiguous array from the flat `index` on. Nothing checks that they exist."""
+    """Load a vector from a contiguous array at the flat `index`, without a bounds check."""
 
     def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
         return builder.load(_address(context, builder, array, *args), align=1)
@@ -55,7 +55,7 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
 
 @intrinsic
 def prefetch(_: Any, array: Any, index: Any) -> Any:
-    """Begin to read the flat `index` into the cache. It need not exist."""
+    """Start reading the flat `index` into the cache. It may be out of bounds."""
 
     def generate(context: Any, builder: Any, _: Any, args: Any) -> None:
         word, bytes_at = ir.IntType(32), ir.IntType(8).as_pointer()
@@ -70,17 +70,17 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
 
 @intrinsic
 def spread(_: Any, value: Any) -> Any:
-    """One number in every lane."""
+    """Return a vector with `value` in every lane."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return _spread(builder, context.get_value_type(signature.return_type), args[0])
+        return _broadcast(builder, context.get_value_type(signature.return_type), args[0])
 
     return Vector(value)(value), generate
 
 
 @intrinsic
 def vector_of(_: Any, values: Any) -> Any:
-    """A tuple's numbers, and zero in the elements that remain."""
+    """Return a vector of the tuple's numbers, padded with zeros."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         vector = context.get_value_type(signature.return_type)(None)
@@ -93,20 +93,18 @@ def vector_of(_: Any, values: Any) -> Any:
 
 @intrinsic
 def add_scaled(_: Any, total: Any, factor: Any, value: Any) -> Any:
-    """`total + factor * value`, for one number `factor`."""
+    """Return `total + factor * value`, for float vectors and a scalar `factor`."""
 
     def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        factors = _spread(builder, args[0].type, args[1])
-        if isinstance(total.dtype, types.Float):
-            return builder.fadd(args[0], builder.fmul(factors, args[2], flags=["contract"]), flags=["contract"])
-        return builder.add(args[0], builder.mul(factors, args[2]))
+        factors = _broadcast(builder, args[0].type, args[1])
+        return builder.fadd(args[0], builder.fmul(factors, args[2], flags=["contract"]), flags=["contract"])
 
     return total(total, total.dtype, total), generate
 
 
 @intrinsic
 def add_product(_: Any, total: Any, left: Any, right: Any) -> Any:
-    """By lane, `total + left * right`, for floats."""
+    """Return `total + left * right` lane by lane, for floats."""
 
     def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
         return builder.fadd(args[0], builder.fmul(args[1], args[2], flags=["contract"]), flags=["contract"])
@@ -116,7 +114,7 @@ def add_product(_: Any, total: Any, left: Any, right: Any) -> Any:
 
 @intrinsic
 def total(_: Any, value: Any) -> Any:
-    """The sum of the elements, for floats."""
+    """Return the sum of the lanes, for floats."""
 
     def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
         vector, count, index = args[0], value.count, ir.IntType(32)
@@ -130,7 +128,7 @@ def total(_: Any, value: Any) -> Any:
 
 @intrinsic
 def where_less(_: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
-    """By lane, `then if left < right else otherwise`, for integers."""
+    """Return `then if left < right else otherwise` lane by lane, for integers."""
 
     def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
         return builder.select(builder.icmp_signed("<", args[0], args[1]), args[2], args[3])

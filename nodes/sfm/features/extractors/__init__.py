@@ -1,1 +1,1 @@
-"""One module per extractor, each with a function `detect` (see `features.Extractor`)."""
+"""One module per extractor, each with a function `detect` (see `extraction.Extractor`)."""

@@ -14,7 +14,7 @@ from covimap.nodes.sfm.common.compilation.simd import add_product, add_scaled, l
 from covimap.nodes.sfm.common.compilation.simd import spread as broadcast
 from covimap.nodes.sfm.features.blur import blur
 from covimap.nodes.sfm.features.options import ExtractionOptions
-from covimap.nodes.sfm.features.spread import spread
+from covimap.nodes.sfm.features.spread import select_features
 
 _LEVELS = 3  # per octave
 _BASE_BLUR = 1.6
@@ -30,7 +30,7 @@ _DIRECTIONS = 256  # steps in which a sample's direction is shared between two b
 
 
 class _Tables(NamedTuple):
-    """The 16 numbers of a row of the last two are for two cells side by side, each of 8 directions."""
+    """Lookup tables of the descriptor. In the last two, a row of 16 covers two adjacent cells of 8 directions."""
 
     angle_window: np.ndarray
     window: np.ndarray
@@ -39,7 +39,7 @@ class _Tables(NamedTuple):
 
 
 def _window(grid: int, sigma: float) -> np.ndarray:
-    """Gaussian weights, in the layout of `_gradients`."""
+    """Return Gaussian weights, in the layout of `_gradients`."""
     line = np.exp(-((np.arange(grid) - (grid - 1) / 2) ** 2) / (2 * sigma**2))
     return np.outer(line, np.pad(line, (0, 2))).ravel()
 
@@ -76,7 +76,7 @@ def detect(
     xy = (extrema[:, :2] * 2.0 ** octave_of[:, None] + 0.5) * (width / size[0], height / size[1])
     scales = _BASE_BLUR * 2.0 ** (octave_of + extrema[:, 2] / _LEVELS) / zoom
     # A coarse feature is found again from farther away than a fine one of the same contrast.
-    kept = spread(xy, extrema[:, 3] * np.sqrt(scales), grey.shape, options.max_features, mask)
+    kept = select_features(xy, extrema[:, 3] * np.sqrt(scales), grey.shape, options.max_features, mask)
 
     ranks, descriptors = [], []
     for number, octave in enumerate(octaves):
@@ -91,7 +91,7 @@ def detect(
 
 
 def _scale_space(grey: np.ndarray, size: tuple[int, int]) -> list[np.ndarray]:
-    """Octaves (levels + 3, h, w) float32. Pixel x of one lies at pixel 2 x of the one before."""
+    """Return the Gaussian octaves (levels + 3, h, w) float32. Pixel x of one lies at pixel 2 x of the one before."""
     base = grey.astype(np.float32)
     if size != grey.shape[::-1]:
         base = cv2.resize(base, size, interpolation=cv2.INTER_CUBIC)
@@ -118,7 +118,7 @@ def _dog(octave: np.ndarray, level: int, y: int, x: int) -> float:
 
 @kernel
 def _find_extrema(octave: np.ndarray, threshold: float) -> np.ndarray:
-    """Rows of x, y, level and contrast, for the extrema of the difference of Gaussians."""
+    """Return the extrema of the difference of Gaussians as rows (n, 4) of x, y, level and contrast."""
     _, height, width = octave.shape
     found = np.empty((height * width // 16 + 1, 4), np.float32)
     rows = np.zeros((_LEVELS + 2, 3, width), np.float32)  # the last three of each difference
@@ -148,7 +148,7 @@ def _subtract(upper: np.ndarray, lower: np.ndarray, out: np.ndarray) -> None:
 
 @inner
 def _mark_peaks(rows: np.ndarray, level: int, y: int, floor: np.float32, marks: np.ndarray) -> None:
-    """Against eight neighbours in the level, and two in scale. Free of branches, so that it compiles to vectors."""
+    """Mark the extrema among eight neighbours in the level and two in scale. It has no branches, so it vectorises."""
     above, row, below = rows[level, (y - 1) % 3], rows[level, y % 3], rows[level, (y + 1) % 3]
     finer, coarser = rows[level - 1, y % 3], rows[level + 1, y % 3]
     for x in range(len(row) - 2):
@@ -211,7 +211,7 @@ def _refine(octave: np.ndarray, s: int, y: int, x: int, threshold: float, out: n
 
 @kernel
 def _describe(octave: np.ndarray, extrema: np.ndarray, tables: _Tables) -> tuple[np.ndarray, np.ndarray]:
-    """One descriptor for each main orientation of each extremum, and the extremum's row."""
+    """Return a descriptor (m, 128) for each main orientation of each extremum, after the extrema's rows (m,)."""
     owners = np.empty(2 * len(extrema), np.int64)
     descriptors = np.empty((2 * len(extrema), 128), np.uint8)
     work = np.zeros((3, (_GRID + 2) ** 2), np.float32)
@@ -234,7 +234,7 @@ def _describe(octave: np.ndarray, extrema: np.ndarray, tables: _Tables) -> tuple
 
 @inner
 def _fetch_ahead(octave: np.ndarray, extremum: np.ndarray) -> None:
-    """Features lie so far apart that the next one's pixels are not in the cache."""
+    """Prefetch the pixels round the next feature: features lie so far apart that these are not in the cache."""
     (_, height, width), level = octave.shape, extremum[2]
     reach = int(9 * _BASE_BLUR * 2.0 ** (level / _LEVELS))
     centre = (int(level + 0.5) * height + int(extremum[1])) * width + int(extremum[0])
@@ -255,7 +255,7 @@ def _gradients(
     work: np.ndarray,
     places: np.ndarray,
 ) -> None:
-    """Sample a turned grid, and leave weighted magnitudes in `work[1]` and directions, in turns, in `work[2]`.
+    """Sample a rotated grid, and leave weighted magnitudes in `work[1]` and directions, in turns, in `work[2]`.
 
     Sample (row, column) is at `row * (grid + 2) + column`.
     """
@@ -296,7 +296,7 @@ def _gradients(
 
 @inner
 def _orientations(magnitudes: np.ndarray, directions: np.ndarray, votes: np.ndarray) -> tuple[float, float]:
-    """The two main gradient directions in radians, negative where there is none."""
+    """Return the two main gradient directions in radians, negative where there is none."""
     bins = _ANGLE_BINS
     raw, smooth = votes[0], votes[1]
     for b in range(bins):

@@ -23,7 +23,7 @@ _ROWS = 256  # whose lists stay in the second-level cache
 
 
 def shortlists(rows: np.ndarray, columns: np.ndarray, visits: np.ndarray) -> np.ndarray:
-    """(n, LANES) int32, as `codes` describes them."""
+    """Return the shortlists (n, LANES) int32 that `codes` describes."""
     panels, start = in_panels(columns, LARGEST, 2)  # one side has to be unsigned
     words = (rows + np.int8(LARGEST)).view(np.int16) * np.int32(0x10001)  # twice, which is quicker to spread
     return _search(words, panels.view(np.int16), start, np.packbits(visits, axis=1, bitorder="little"))

@@ -15,14 +15,14 @@ SIZE = 32
 LANES = 64
 EMPTY = -(2**15)
 LARGEST = 63  # of an element, so that two products of bytes add up in 16 bits
-_LENGTH = 120  # of the longest code, so that a score does
+_LENGTH = 120  # of the longest code, so that a score fits 16 bits too
 _SAMPLES = 256  # of each side
-_FINER = 4  # steps for each of a descriptor's own, until the codes are scaled
+_FINER = 4  # steps for each step of a descriptor, until the codes are scaled
 _BLOCK = 512  # descriptors, that stay in the cache as floats
 
 
-def shorten(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Codes (n, SIZE) int8: the descriptors along the directions in which these two sets vary most."""
+def short_codes(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return codes (n, SIZE) int8 of both sets: their projections on the directions in which they vary most."""
     sample = np.concatenate([side[:: -(-len(side) // _SAMPLES)] for side in (first, second)], dtype=np.float32)
     centre = sample.mean(axis=0)
     basis = _FINER * _main_directions(sample - centre)
@@ -36,7 +36,7 @@ def shorten(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarr
 
 @kernel
 def _scaled(codes: np.ndarray, centre: np.ndarray) -> np.ndarray:
-    """Less the `centre`, and scaled so that the longest has `_LENGTH`. In integers, so that all processors agree."""
+    """Centre the codes, and scale them so that the longest has `_LENGTH`. Integers make all processors agree."""
     rounded, longest = np.empty(codes.shape, np.int8), np.int32(0)
     for row in range(len(codes)):
         length = np.int32(0)
@@ -54,9 +54,9 @@ def _scaled(codes: np.ndarray, centre: np.ndarray) -> np.ndarray:
 
 @kernel
 def in_panels(columns: np.ndarray, shift: int, together: int) -> tuple[np.ndarray, np.ndarray]:
-    """Codes as (panel, SIZE / together, LANES, together) int8, and the start (panel, LANES) int16 of their scores.
+    """Return the codes as (panel, SIZE / together, LANES, together) int8, and initial scores (panel, LANES) int16.
 
-    That takes off what a `shift` of each element of the other side adds. Sums that wrap come back.
+    The initial score cancels what a `shift` of each element of the other side adds. Sums may overflow on the way.
     """
     count = -(-len(columns) // LANES)
     panels = np.zeros((count, SIZE // together, LANES, together), np.int8)
@@ -73,16 +73,16 @@ def in_panels(columns: np.ndarray, shift: int, together: int) -> tuple[np.ndarra
 
 
 def _main_directions(centred: np.ndarray) -> np.ndarray:
-    """(d, SIZE), by subspace iteration. They are then mixed, so that each carries a like share and none is clipped."""
-    scatter, basis = centred.T @ centred, _turn(centred.shape[1])[:SIZE]
+    """Return the principal subspace (d, SIZE), mixed so that the directions share the variance and none is clipped."""
+    scatter, basis = centred.T @ centred, _random_rotation(centred.shape[1])[:SIZE]
     for _ in range(2):
         basis = _orthonormal(basis @ scatter @ scatter)
-    return basis.T @ _turn(SIZE)[: len(basis)]
+    return basis.T @ _random_rotation(SIZE)[: len(basis)]
 
 
 @kernel
 def _orthonormal(given: np.ndarray) -> np.ndarray:
-    """Gram-Schmidt on the rows. One that adds no direction becomes zero."""
+    """Orthonormalise the rows by Gram-Schmidt. One that adds no direction becomes zero."""
     rows = given.astype(np.float64)
     for row in range(len(rows)):
         before = _dot(rows, row, row)
@@ -106,5 +106,5 @@ def _dot(rows: np.ndarray, one: int, other: int) -> float:
 
 
 @cache
-def _turn(size: int) -> np.ndarray:
+def _random_rotation(size: int) -> np.ndarray:
     return np.linalg.qr(np.random.default_rng(0).normal(size=(size, size)))[0].astype(np.float32)

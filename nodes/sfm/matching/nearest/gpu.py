@@ -9,7 +9,7 @@ _ROWS = 8192
 
 
 def shortlists(rows: np.ndarray, columns: np.ndarray, visits: np.ndarray, device: str) -> np.ndarray:
-    """(n, LANES) int32, as `codes` describes them. float32 holds the scores exactly, and half precision would not."""
+    """Return the shortlists that `codes` describes. float32 holds the scores exactly, and half precision would not."""
     panels, start = in_panels(columns, 0, SIZE)
     left, right, offset = (
         torch.from_numpy(array).to(device).float() for array in (rows, panels.reshape(-1, SIZE), start.ravel())

@@ -14,12 +14,12 @@ _HALVINGS = 7
 
 
 def visits_wanted(rows: int, panels: int) -> int:
-    """So many hold the true match of 99 in 100 features of photos that are hard to match."""
+    """Return how many panels a row visits: enough for the true match of 99% of the features of hard photos."""
     return panels if panels <= _FEW_PANELS or rows <= _FEW_ROWS else int(2 * panels**0.5)
 
 
 def sort_into_panels(codes: np.ndarray) -> np.ndarray:
-    """An order (n,) in which each run of `LANES` codes is a leaf of a tree that splits where they vary most."""
+    """Return an order (n,) in which each run of `LANES` codes is a leaf of a tree that splits where they vary most."""
     order, panels = np.arange(len(codes)), -(-len(codes) // LANES)
     for depth in range((panels - 1).bit_length()):
         bounds = np.minimum((np.arange(2**depth + 1) * panels >> depth) * LANES, len(codes))
@@ -29,7 +29,7 @@ def sort_into_panels(codes: np.ndarray) -> np.ndarray:
 
 @kernel
 def centres(codes: np.ndarray) -> np.ndarray:
-    """The mean code of each panel."""
+    """Return the mean code (panels, SIZE) of each panel."""
     found, mean = np.empty((-(-len(codes) // LANES), SIZE), np.int8), np.empty(SIZE, np.int32)
     for panel in range(len(found)):
         _mean(codes, np.arange(panel * LANES, min((panel + 1) * LANES, len(codes))), mean)
@@ -40,7 +40,7 @@ def centres(codes: np.ndarray) -> np.ndarray:
 
 @kernel
 def nearest_panels(scores: np.ndarray, panels: int, wanted: int) -> np.ndarray:
-    """A mask (n, panels) of each row's highest `scores`: `wanted` of them, or a few more."""
+    """Return a mask (n, panels) of each row's highest `scores`: `wanted` of them, or a few more."""
     visits = np.empty((len(scores), panels), np.bool_)
     for row in range(len(scores)):
         low = high = scores[row, 0]
@@ -58,7 +58,7 @@ def nearest_panels(scores: np.ndarray, panels: int, wanted: int) -> np.ndarray:
 
 @kernel
 def _keys(codes: np.ndarray, order: np.ndarray, bounds: np.ndarray) -> np.ndarray:
-    """They sort by branch, then along its direction, and end in the code's number."""
+    """Return keys (n,) that sort by branch, then along its main direction, and end in the code's number."""
     keys, work = np.empty(len(order), np.int64), np.empty((3, codes.shape[1]), np.int32)
     for branch in range(len(bounds) - 1):
         members = order[bounds[branch] : bounds[branch + 1]]
@@ -73,7 +73,7 @@ def _keys(codes: np.ndarray, order: np.ndarray, bounds: np.ndarray) -> np.ndarra
 def _main_direction(
     codes: np.ndarray, sample: np.ndarray, direction: np.ndarray, mean: np.ndarray, pulled: np.ndarray
 ) -> None:
-    """By power iteration, from the first of the sample."""
+    """Write the sample's main direction, found by power iteration from its first code. The last two are scratch."""
     size = codes.shape[1]
     _mean(codes, sample, mean)
     for n in range(size):

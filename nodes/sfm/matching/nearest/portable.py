@@ -7,7 +7,7 @@ from covimap.nodes.sfm.matching.nearest.codes import EMPTY, SIZE, in_panels
 
 
 def shortlists(rows: np.ndarray, columns: np.ndarray, visits: np.ndarray) -> np.ndarray:
-    """(n, LANES) int32, as `codes` describes them."""
+    """Return the shortlists (n, LANES) int32 that `codes` describes."""
     panels, start = in_panels(columns, 0, 1)
     return _search(rows.astype(np.int16), panels[..., 0].astype(np.int16), start, visits)
 

@@ -1,6 +1,5 @@
 """The class token of DINOv2 (Oquab et al., TMLR 2024), through transformers."""
 
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +10,7 @@ import torch
 from covimap.nodes.sfm.common import weights
 from covimap.nodes.sfm.common.devices import choose_device, compute
 from covimap.nodes.sfm.common.options import Device
-from covimap.nodes.sfm.retrieval.describer import Images
+from covimap.nodes.sfm.retrieval.describer import Describer, Images
 from covimap.nodes.sfm.retrieval.options import RetrievalOptions
 from covimap.protocol.errors import CovimapError
 
@@ -20,20 +19,15 @@ _SIDE_PX = 224
 _MEAN, _DEVIATION = np.array([0.485, 0.456, 0.406]), np.array([0.229, 0.224, 0.225])  # ImageNet's, as in training
 
 
-class Dinov2:
-    learns = False
-
+class Dinov2(Describer):
     def __init__(self, source: str, device: Device) -> None:
         self._device = device
-        choose_device(device)  # so that a wish for a missing GPU is refused at the start
+        choose_device(device)  # so that a request for a missing GPU is refused at the start
         self._network = _load(source)
         self.name = f"dinov2-{self._network.config.hidden_size}"
 
-    def learn(self, images: Images, ids: Sequence[int]) -> np.ndarray:
-        return np.zeros((0, 0), np.float32)
-
     def describe(self, images: Images, image: int, words: np.ndarray) -> np.ndarray | None:
-        """Of the whole picture, squeezed: a crop would lose the edges, where two photos often overlap."""
+        """Describe the whole picture, squeezed to a square: a crop would lose the edges, where photos often overlap."""
         if (rgb := images.pixels(image, 2 * _SIDE_PX)) is None:
             return None
         square = (cv2.resize(rgb, (_SIDE_PX, _SIDE_PX), interpolation=cv2.INTER_AREA) / 255 - _MEAN) / _DEVIATION
@@ -49,7 +43,7 @@ class Dinov2:
 
 
 def _load(source: str) -> Any:
-    """The hub is asked only if neither a folder nor its cache has the network."""
+    """Load the network from a folder or the hub's cache, and download it only if neither has it."""
     try:
         from transformers import Dinov2Model
         from transformers.utils import logging

@@ -4,7 +4,6 @@ The network is read from the file's own list of layers, so its depth and widths 
 """
 
 import hashlib
-from collections.abc import Sequence
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
@@ -17,7 +16,7 @@ from torch.nn import functional
 
 from covimap.nodes.sfm.common.devices import choose_device, compute
 from covimap.nodes.sfm.common.options import Device
-from covimap.nodes.sfm.retrieval.describer import Images
+from covimap.nodes.sfm.retrieval.describer import Describer, Images
 from covimap.nodes.sfm.retrieval.options import RetrievalOptions
 from covimap.protocol.errors import CovimapError
 
@@ -25,12 +24,10 @@ _LONGER_SIDE_PX = 640  # as in training
 _MIN_SIDE_PX = 32
 
 
-class NetVlad:
-    learns = False
-
+class NetVlad(Describer):
     def __init__(self, path: Path, device: Device) -> None:
         self._device = device
-        choose_device(device)  # so that a wish for a missing GPU is refused at the start
+        choose_device(device)  # so that a request for a missing GPU is refused at the start
         try:
             with path.open("rb") as file:
                 self.name = f"netvlad-{hashlib.file_digest(file, 'sha256').hexdigest()[:16]}"
@@ -42,9 +39,6 @@ class NetVlad:
         except Exception as error:  # scipy raises many kinds on a foreign file, and so does a foreign layout
             raise CovimapError(f"{path}: not NetVLAD weights saved as a MATLAB struct: {error!r}") from None
 
-    def learn(self, images: Images, ids: Sequence[int]) -> np.ndarray:
-        return np.zeros((0, 0), np.float32)
-
     def describe(self, images: Images, image: int, words: np.ndarray) -> np.ndarray | None:
         rgb = images.pixels(image, _LONGER_SIDE_PX)
         return None if rgb is None else compute(self._device, lambda device: self._network(device).describe(rgb))
@@ -54,7 +48,7 @@ class _Network:
     """The weights on one device."""
 
     def __init__(self, net: Any, device: str) -> None:
-        """The layers are a convolutional trunk, then three with weights or none: L2 norm, VLAD, norms, whitening."""
+        """Read the layers: a convolutional trunk, then L2 norm, VLAD, norms and whitening. Norms have no weights."""
         self._device = device
         layers = list(net.layers)
         weighted = [n for n, layer in enumerate(layers) if len(getattr(layer, "weights", ())) == 2]

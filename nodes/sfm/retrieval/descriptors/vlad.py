@@ -44,8 +44,7 @@ class Vlad:
         weights[nearest, np.arange(len(nearest))] = 1 / (np.sqrt(np.einsum("ij,ij->i", residuals, residuals)) + 1e-3)
         sums = weights @ residuals
         # Each word counts the same, so that a burst of one texture does not decide the ranking.
-        vector = _unit(_unit(sums).ravel())
-        return vector.astype(np.float32)
+        return _unit(_unit(sums).ravel()).astype(np.float32)
 
 
 def _unit(rows: np.ndarray) -> np.ndarray:

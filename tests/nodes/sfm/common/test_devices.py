@@ -16,7 +16,7 @@ FAILING_TORCH = """
 import itertools, sys
 if sys.orig_argv[-1].startswith("matching-worker"):
     import torch
-    from covimap.nodes.sfm.common.workers import devices
+    from covimap.nodes.sfm.common import devices
     devices.has_driver = torch.cuda.is_available = lambda: True
     def to(tensor, target, real=torch.Tensor.to, transfers=itertools.count()):
         if target == "cuda" and next(transfers) >= {transfers}:
@@ -31,7 +31,7 @@ import os, resource, sys
 if sys.orig_argv[-1] in ("retrieval", "covimap.nodes.sfm.retrieval.gpu"):
     from unittest.mock import Mock
     import faiss
-    from covimap.nodes.sfm.common.workers import devices
+    from covimap.nodes.sfm.common import devices
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
     devices.has_driver = faiss.get_num_gpus = lambda: 1
     faiss.StandardGpuResources = faiss.GpuIndexFlatConfig = Mock

@@ -1,4 +1,4 @@
-"""What moves with the camera, in pictures: for extraction's features and for a tracker's corners."""
+"""Camera-fixed features and static backgrounds, in pictures: for extraction's features and for a tracker's corners."""
 
 import cv2
 import numpy as np
@@ -60,7 +60,7 @@ def test_a_stamp_is_remembered_through_a_burst_and_photos_without_it(town, txn):
     assert not WITHHELD.by_id(txn) and not WITNESSES.by_id(txn)
 
 
-def test_the_room_behind_a_turntable_is_withheld_even_where_it_has_changed(town, txn):
+def test_the_static_background_behind_a_turntable_is_withheld_even_where_it_has_changed(town, txn):
     wall = cv2.resize(wallpaper()[:180, :240], (480, 360))
     first, second = (town.render(pose) for pose in orbit(2, 24, 14, degrees=12))
     add(txn, 0, before_a_wall(first, wall))
@@ -79,7 +79,7 @@ def in_the_middle(xy):
     return (np.abs(xy - (240, 180)) < (130, 110)).all(axis=1)
 
 
-def test_the_room_is_withheld_when_a_hand_held_turntables_photos_come_in_any_order(txn):
+def test_the_static_background_is_withheld_when_a_hand_held_turntables_photos_come_in_any_order(txn):
     wall = cv2.resize(wallpaper()[:180, :240], (480, 360))
     for image, shift in enumerate([0, 9, -8, 4]):
         side = np.random.default_rng(image).integers(0, 256, (20, 24, 3), np.uint8)  # like no other of the object
@@ -96,14 +96,14 @@ def test_someone_who_steps_before_a_camera_at_rest_is_no_turntable(txn):
         assert len(add(txn, image, rgb).descriptors) == len(described(rgb).descriptors)
 
 
-def test_blank_and_nearly_blank_pictures_are_witnesses_like_any(txn):
+def test_blank_and_nearly_blank_pictures_are_reference_images_like_any(txn):
     blank = np.full((360, 480, 3), 90, np.uint8)
     spot = cv2.circle(blank.copy(), (200, 100), 5, (255, 255, 255), -1)
     for image, rgb in enumerate([blank, wallpaper(), blank, spot, spot, wallpaper()]):
         assert len(add(txn, image, rgb).descriptors) == len(described(rgb).descriptors)
 
 
-def test_a_frame_has_no_features_where_its_tracker_found_something_attached():
+def test_a_frame_has_no_features_where_its_tracker_found_something_camera_fixed():
     features, spot = described(wallpaper()), np.array([[200, 100]], np.float32)
     scene, withheld = sift(features, PHOTO, [], spot)
     assert len(withheld.xy) > 0
@@ -124,5 +124,5 @@ def test_a_scene_that_has_come_to_rest_keeps_its_tracks_while_something_passes(v
     frames, bus = read_frames(video.path)[:20], wallpaper()[:250]
     passing = [pasted(frames[-1], bus[:, 480 - 12 * n :], 0, 0) for n in range(41)]
     views = track(frames + passing[:1] * 2 + passing)
-    assert not any(len(view.attached.xy) for view in views)
+    assert not any(len(view.camera_fixed.xy) for view in views)
     assert len(np.intersect1d(views[19].ids, views[-1].ids)) > 50

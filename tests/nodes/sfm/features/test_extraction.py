@@ -8,7 +8,7 @@ from PIL import Image
 from covimap.nodes.sfm.features.blur import blur
 from covimap.nodes.sfm.features.extraction import extract
 from covimap.nodes.sfm.features.options import ExtractionOptions
-from covimap.nodes.sfm.features.spread import spread
+from covimap.nodes.sfm.features.spread import select_features
 from covimap.nodes.sfm.matching.descriptors import match
 
 
@@ -56,6 +56,6 @@ def test_a_blank_picture_has_no_features():
 
 def test_a_weak_region_keeps_features_beside_a_strong_one():
     xy = np.random.default_rng(0).uniform(0, 1000, (20_000, 2))
-    kept = spread(xy, np.where(xy[:, 0] < 500, 2.0, 1.0), (1000, 1000), 2000)
+    kept = select_features(xy, np.where(xy[:, 0] < 500, 2.0, 1.0), (1000, 1000), 2000)
     assert len(kept) == 2000
     assert np.mean(xy[kept, 0] >= 500) > 0.15

@@ -3,7 +3,7 @@ import pytest
 from scipy.spatial.distance import cdist
 from scipy.spatial.transform import Rotation
 
-from covimap.nodes.sfm.features.motion_clusters import Matches, attached_bodies, neighbours
+from covimap.nodes.sfm.features.motion_clusters import MotionMatches, camera_fixed_clusters, pairs_within
 
 SIZE, FOCAL = np.array([1200, 800]), 900
 CORNER, AHEAD = ((20, 680), (420, 780)), ((500, 300), (700, 500))
@@ -28,8 +28,8 @@ def credits(scene, thing, credit=0):
     before, after = (np.concatenate(both).astype(np.float32) for both in zip(scene, thing, strict=True))
     after += np.random.default_rng(2).normal(0, 0.1, after.shape).astype(np.float32)
     old = np.repeat([0, credit], [len(scene[0]), len(thing[0])]).astype(np.uint8)
-    bodies = attached_bodies(Matches(before, after, 1.0, old), spots(2000), float(np.hypot(*SIZE)))
-    return np.split(sum((body.credit for body in bodies), np.zeros(len(old), int)), [len(scene[0])])
+    clusters = camera_fixed_clusters(MotionMatches(before, after, 1.0, old), spots(2000), float(np.hypot(*SIZE)))
+    return np.split(sum((cluster.credit for cluster in clusters), np.zeros(len(old), int)), [len(scene[0])])
 
 
 @pytest.mark.parametrize(
@@ -42,7 +42,7 @@ def credits(scene, thing, credit=0):
         pytest.param(street(5, (0, 0, 1)), AHEAD, (12, 0), id="a lorry in a bend"),
     ],
 )
-def test_what_keeps_its_place_is_attached(scene, box, shift):
+def test_what_keeps_its_place_is_camera_fixed(scene, box, shift):
     xy = spots(80, box, seed=3)
     of_scene, of_thing = credits(scene, (xy, xy + shift))
     assert not of_scene.any()
@@ -68,7 +68,7 @@ def test_the_scene_may_keep_its_place_too(scene, thing):
     assert not np.concatenate(credits(scene, thing)).any()
 
 
-def test_a_stamp_stays_attached_while_the_camera_rests():
+def test_a_stamp_stays_camera_fixed_while_the_camera_rests():
     xy = spots(40, CORNER, seed=3)
     of_scene, of_stamp = credits(street(), (xy, xy), credit=3)
     assert not of_scene.any()
@@ -83,7 +83,7 @@ def test_what_moves_like_the_scene_spends_its_credit(credit):
 
 
 @pytest.mark.parametrize("radius", [1.5, 70])
-def test_neighbours_are_all_pairs_within_the_radius(radius):
+def test_the_search_finds_all_pairs_within_the_radius(radius):
     xy, others = (spots(900, ((-40, -40), (200, 150)), seed) for seed in (0, 1))
-    found = np.column_stack(neighbours(xy, others, radius))
+    found = np.column_stack(pairs_within(xy, others, radius))
     assert sorted(found.tolist()) == np.argwhere(cdist(xy, others) <= radius).tolist()

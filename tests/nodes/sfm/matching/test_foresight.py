@@ -2,7 +2,7 @@ from contextlib import suppress
 
 import pytest
 
-from covimap.nodes.sfm.matching.selection import Selection, foresee_first_round
+from covimap.nodes.sfm.matching.selection import Selection, predict_first_round
 from covimap.nodes.sfm.matching.view_graph import ViewGraph
 from covimap.nodes.sfm.retrieval.retriever import Retriever
 from covimap.tools.bench.replay import match_all
@@ -19,14 +19,14 @@ def test_the_first_round_of_a_waiting_image_is_known(options, frame):
         images.put(image)
     images.put(8, member_of=3)
     ranking = [8, 7, 3, 6, 5, 4, 2, 1, 0]
-    foreseen = foresee_first_round(images.graph, NEW, ranking, 1, frame)
-    assert [other for _, other in foreseen] == images.select(at(0), ranking, frame=frame)[0]
+    predicted = predict_first_round(images.graph, NEW, ranking, 1, frame)
+    assert [other for _, other in predicted] == images.select(at(0), ranking, frame=frame)[0]
 
 
 def test_most_pairs_of_later_rounds_are_foreseen_and_that_changes_no_choice():
     images, settings = collect(survey(60, 2.0), WALL), launch()
     retriever, graph = Retriever(images, settings.retrieval), ViewGraph(settings.matching.selection)
-    later, foreseen = set(), set()
+    later, predicted = set(), set()
     for image, features in enumerate(images.features):
         nearest = retriever.add(image, lambda other: graph.views[other].representative != other)
         selection = Selection(graph, image, features.keypoints.xy, nearest)
@@ -35,7 +35,7 @@ def test_most_pairs_of_later_rounds_are_foreseen_and_that_changes_no_choice():
             pairs = next(rounds)
             while True:
                 later.update(pairs if waits > 1 else ())
-                foreseen.update(set(selection.foresee()) - set(pairs))
+                predicted.update(set(selection.predict_pairs()) - set(pairs))
                 pairs, waits = rounds.send({pair: images.pair(*pair, settings) for pair in pairs}), waits + 1
-    assert len(later & foreseen) > len(later) / 2 > 5
+    assert len(later & predicted) > len(later) / 2 > 5
     assert graph.views == match_all(images, settings).graph.views

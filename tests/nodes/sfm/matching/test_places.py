@@ -1,6 +1,6 @@
 import pytest
 
-from covimap.nodes.sfm.matching.places import Places
+from covimap.nodes.sfm.matching.places import ImagePositions
 from covimap.protocol.positions import METRES_PER_DEGREE, Position
 from tests.nodes.sfm.matching.made_up import NEW, Collection, at, elsewhere
 
@@ -21,7 +21,7 @@ def street(starts, *, new_m, **options):
 
 
 def test_the_nearest_across_the_date_line_and_after_a_removal():
-    places = Places()
+    places = ImagePositions()
     for image, longitude in enumerate((179.9999, 179.9, -179.9999, 0, 179.9999)):
         places.put(image, Position(0, longitude, 1000.0 * image))
     places.put(5, None)
@@ -35,7 +35,7 @@ def test_the_nearest_across_the_date_line_and_after_a_removal():
 def test_an_image_that_retrieval_fails_meets_those_near_it(positions):
     collection = street([0, 1000], new_m=40, positions=positions)
     collection.select(at(40), ranking=[2, 3])
-    assert set(collection.graph.partners[NEW]) == ({0, 1} if positions else set())
+    assert set(collection.graph.inlier_counts[NEW]) == ({0, 1} if positions else set())
 
 
 def test_a_frame_probes_an_unlinked_image_within_its_reach():
@@ -43,7 +43,7 @@ def test_a_frame_probes_an_unlinked_image_within_its_reach():
     for image, metres in ((0, 1060), (1, 1090)):  # the street has come round
         collection.graph.places.put(image, north(metres))
     collection.select(at(1050, 80) + at(0, 40), ranking=[3, 2], frame=True)
-    assert 0 in collection.graph.partners[NEW]
+    assert 0 in collection.graph.inlier_counts[NEW]
 
 
 def test_of_the_probes_that_lie_far_off_only_the_most_similar_is_tried():

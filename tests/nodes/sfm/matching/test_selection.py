@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from covimap.nodes.sfm.matching.selection import Retrial
+from covimap.nodes.sfm.matching.selection import RetrySearch
 from covimap.tools.bench.replay import match_all
 from covimap.tools.synthetic.paths import street, survey
 from tests.nodes.sfm.matching.made_up import NEW, Collection, at, elsewhere
@@ -134,15 +134,15 @@ def test_a_new_image_becomes_a_neighbour_of_older_ones(frame, revisit):
     [(2, True, 4, True), (3, False, 4, True), (3, True, 4, False), (2, True, 5, False)],
 )
 def test_a_weakly_connected_older_image_is_tried_if_it_ranks_the_new_one_highly(
-    partners, registrable, better_neighbours, found
+    inlier_counts, registrable, better_neighbours, found
 ):
     """The new image itself ranks it too low for the first round and the probes."""
     images = unrelated(5)
     for image in range(5, 10):
         images.put(image, neighbours=range(5))
-    for image in range(10, 10 + partners):
+    for image in range(10, 10 + inlier_counts):
         images.put(image, at(20 * (image - 10), 20))
-    matched = range(10, 10 + partners)
+    matched = range(10, 10 + inlier_counts)
     images.put(20, at(0), matched=matched, neighbours=range(better_neighbours), registrable=registrable)
     images.select(at(60), [*range(10), 20])
     assert ((NEW, 20) in images.selection.verified) == found
@@ -198,7 +198,7 @@ def test_an_image_joins_the_cluster_of_its_best_near_identical_neighbour(cluster
     assert graph.views[NEW].representative == representative
     assert graph.members == ({} if representative == NEW else {representative: [NEW]})
     assert (NEW in graph.patches) == (representative == NEW)
-    assert set(graph.partners[NEW]) == {0, 1}
+    assert set(graph.inlier_counts[NEW]) == {0, 1}
 
 
 @pytest.mark.parametrize(("start", "representative"), [(10, 0), (40, NEW)])
@@ -260,7 +260,7 @@ def test_a_retried_pair_that_passes_is_expanded_from_both_ends_though_a_neighbou
     images.put(3, at(60), neighbours=[2, 0, 10, 11, 12, 13])
     images.match(3, 1)
     images.graph.note_tried(3, 2)
-    assert images.answer(Retrial(images.graph, 3).rounds([(3, 2)]), 3) == [[2], [0], [(2, 1)]]
+    assert images.answer(RetrySearch(images.graph, 3).rounds([(3, 2)]), 3) == [[2], [0], [(2, 1)]]
 
 
 # Whole collections
@@ -303,5 +303,5 @@ def test_near_identical_images_form_clusters_whose_members_meet_other_clusters()
     graph = match_all(collect(path, WALL).reordered(np.random.default_rng(0).permutation(60)), launch()).graph
     representatives = {image for image, view in graph.views.items() if view.representative == image}
     assert len(representatives) == 12
-    assert all(len(graph.partners[image]) >= 2 for image in set(graph.views) - representatives)
+    assert all(len(graph.inlier_counts[image]) >= 2 for image in set(graph.views) - representatives)
     assert len(match_all(collect(path, WALL), launch(matching={"selection": {"clusters": False}})).graph.members) == 0

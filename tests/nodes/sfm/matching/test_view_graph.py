@@ -30,7 +30,7 @@ def test_a_member_of_a_cluster_seeds_nothing():
     images = Collection()
     images.put(0, at(0))
     images.put(1, at(0), matched=[0], member_of=0)
-    assert images.graph.partners == {0: {1: 100}, 1: {0: 100}}
+    assert images.graph.inlier_counts == {0: {1: 100}, 1: {0: 100}}
     assert images.registrable() == set()
 
 
@@ -101,7 +101,7 @@ def test_removing_a_representative_leaves_no_trace_of_it_and_frees_its_members(c
     assert cluster.remove(0) == [2, 3]
     assert {image: view.representative for image, view in cluster.views.items()} == {1: 1, 2: 2, 3: 3}
     assert not any(view.tried for view in cluster.views.values())
-    assert cluster.partners == {1: {}, 2: {}, 3: {}}
+    assert cluster.inlier_counts == {1: {}, 2: {}, 3: {}}
     assert not cluster.members
     assert cluster.patches.covisibility(1).shared_tracks == {}
     assert cluster.changed == {0, 1, 2, 3}
@@ -110,4 +110,4 @@ def test_removing_a_representative_leaves_no_trace_of_it_and_frees_its_members(c
 def test_removing_a_member_leaves_the_rest_of_its_cluster(cluster):
     assert cluster.remove(2) == []
     assert cluster.members == {0: [3]}
-    assert set(cluster.partners[0]) == cluster.views[0].tried == {1, 3}
+    assert set(cluster.inlier_counts[0]) == cluster.views[0].tried == {1, 3}

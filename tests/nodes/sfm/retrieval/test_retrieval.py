@@ -27,11 +27,11 @@ def test_the_view_before_stays_nearest_while_codebook_and_index_are_renewed(imag
     hits = []
     for image in range(400):
         hits.append(image - 1 in list(retriever.add(image, lambda _: False))[:3])
-        if image % 40 == 0 and retriever._renewal:  # however busy the machine, it lags no further than this
-            retriever._renewal.result()
+        if image % 40 == 0 and retriever._rebuild:  # however busy the machine, it lags no further than this
+            retriever._rebuild.result()
     assert np.mean(hits) > 0.95
-    assert retriever.edition.codebook.images >= 128
-    assert set(retriever.edition.index.rows) == set(range(400))
+    assert retriever.version.codebook.images >= 128
+    assert set(retriever.version.index.rows) == set(range(400))
 
 
 @pytest.mark.parametrize(
@@ -45,7 +45,7 @@ def test_a_hurried_image_does_not_wait_for_a_new_codebook(images, hurried, repea
     retriever._thread.submit(gate.wait, 1 if waits else 60)
     assert len(retriever.add(7, lambda _: False, hurried=hurried)) == 7
     gate.set()
-    assert retriever.edition.codebook.images == (8 if waits else 4)
+    assert retriever.version.codebook.images == (8 if waits else 4)
 
 
 def test_members_of_clusters_are_left_out(images):

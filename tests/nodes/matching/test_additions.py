@@ -42,4 +42,4 @@ def test_the_same_matches_again_change_nothing(txn):
     assert add(txn, at(60), at(70))
     assert add(txn, at(60), at(70)) is None
     found = AddTry(0, 0, 1, True, "faint", at(60), at(70))
-    assert [additions.note_try(txn, found) for _ in range(2)] == [True, False]
+    assert [additions.record_rematching(txn, found) for _ in range(2)] == [True, False]

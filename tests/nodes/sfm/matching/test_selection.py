@@ -130,19 +130,19 @@ def test_a_new_image_becomes_a_neighbour_of_older_ones(frame, revisit):
 
 
 @pytest.mark.parametrize(
-    ("partners", "registrable", "better_neighbours", "found"),
+    ("verified_pairs", "registrable", "better_neighbours", "found"),
     [(2, True, 4, True), (3, False, 4, True), (3, True, 4, False), (2, True, 5, False)],
 )
 def test_a_weakly_connected_older_image_is_tried_if_it_ranks_the_new_one_highly(
-    inlier_counts, registrable, better_neighbours, found
+    verified_pairs, registrable, better_neighbours, found
 ):
     """The new image itself ranks it too low for the first round and the probes."""
     images = unrelated(5)
     for image in range(5, 10):
         images.put(image, neighbours=range(5))
-    for image in range(10, 10 + inlier_counts):
+    for image in range(10, 10 + verified_pairs):
         images.put(image, at(20 * (image - 10), 20))
-    matched = range(10, 10 + inlier_counts)
+    matched = range(10, 10 + verified_pairs)
     images.put(20, at(0), matched=matched, neighbours=range(better_neighbours), registrable=registrable)
     images.select(at(60), [*range(10), 20])
     assert ((NEW, 20) in images.selection.verified) == found

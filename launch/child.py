@@ -17,7 +17,6 @@ from pathlib import Path
 import lmdb
 import msgspec
 
-from covimap.launch import judging
 from covimap.launch.glog import keep_sigterm
 from covimap.launch.schema import Launch
 from covimap.launch.trackers import report_file
@@ -27,7 +26,7 @@ from covimap.protocol.bus import LOCATOR, VIEWER, pool_endpoint
 from covimap.protocol.codec import pack
 from covimap.protocol.errors import BadMessageError, CovimapError, describe_error
 from covimap.protocol.folder import MapFolder, write_durably
-from covimap.protocol.messages import Receipt, VideoSource
+from covimap.protocol.messages import JudgeMap, Receipt, VideoSource
 from covimap.protocol.parent import end_with_parent
 from covimap.protocol.space import disk_full, lacks_space
 from covimap.protocol.store import outgrown
@@ -66,7 +65,10 @@ def _run(name: str, brief: Brief, folder: MapFolder, sockets: Path) -> None:
         importlib.import_module(f"covimap.launch.cluster.{brief.role}").main(sockets, brief.launch)
         return
     if brief.node == "mapping":
-        judging.listen(folder, sockets)
+        from covimap.nodes.stored.judgements import judge
+        from covimap.protocol.node import Node
+
+        Node.errands[JudgeMap] = judge
     module = importlib.import_module(f"covimap.nodes.{brief.node}.{brief.role}")
     if brief.source is not None or brief.node in (LOCATOR, VIEWER, "judge", "rematching"):
         _beat_aside()

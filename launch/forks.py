@@ -44,12 +44,9 @@ class Fork:
         return self._reap(0)
 
     def kill(self) -> None:
-        self.send_signal(signal.SIGKILL)
-
-    def send_signal(self, number: int) -> None:
         with self._reaping:
             if self._status is None:
-                os.kill(self.pid, number)
+                os.kill(self.pid, signal.SIGKILL)
 
     def _reap(self, options: int) -> int | None:
         with self._reaping:

@@ -9,13 +9,12 @@ import threading
 import time
 from collections import defaultdict
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 from typing import Self
 
 from msgspec.structs import replace
 
-from covimap.launch import judging
 from covimap.launch.child import CANNOT_RUN, CHECK_ADVICE, NO_SPACE, Brief
 from covimap.launch.deaths import Deaths
 from covimap.launch.forks import Forks
@@ -26,24 +25,23 @@ from covimap.launch.sockets import SocketFolder
 from covimap.launch.spawning import HUNG_S, Child
 from covimap.launch.trackers import Trackers
 from covimap.nodes.rematching.session import RematchingSession
+from covimap.nodes.stored.failures import REMATCHING, VERDICT, forget_failures, record_failure, recorded_failures
+from covimap.nodes.stored.reader import open_stores
 from covimap.protocol.errors import CovimapError, DiskFullError
-from covimap.protocol.failures import Storeless, forget_failures, has_failed, note_failure
 from covimap.protocol.folder import MapLock
 from covimap.protocol.heartbeat import Heartbeat
+from covimap.protocol.messages import JudgeMap
+from covimap.protocol.requests import Requester
 from covimap.protocol.space import disk_full, has_room, lacks_space
-from covimap.protocol.store import open_reader
 from covimap.protocol.system import usable_cores
-from covimap.protocol.tables import PIPELINE, FailedStep, Step, read_progress
+from covimap.protocol.tables import FailedStep, Step, read_progress
 
 _WATCH_S = 0.1
 _MAX_INGEST_TURN_S = 600.0
 _MAX_CRASHES = {"node": 5, "worker": 10}
 _MAX_PAUSE_S = 60.0
 # The processes that work through the whole map by themselves, so that a crash would recur until the map changes.
-_MAP_READERS: dict[str, tuple[Storeless, Step]] = {
-    "judge": ("quality", "verdict"),
-    "rematching": ("second_try", "second try"),
-}
+_MAP_READERS: dict[str, Step] = {"judge": VERDICT, "rematching": REMATCHING}
 _FROM_OUTSIDE = (signal.SIGKILL, signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
 
 log = logging.getLogger(__name__)
@@ -100,7 +98,7 @@ class Service:
             self.folder = self._lock.folder
             # Whoever opens an environment first resets its lock table, and must not be killed at that while another
             # waits. Held open here, no child ever is the first. It also keeps a lost store from being made anew.
-            self._stores = {node: open_reader(self.folder.store(node)) for node in PIPELINE}
+            self._stores = open_stores(self.folder)
             stack.callback(self._stores.clear)
             try:
                 forget_failures(self.folder)
@@ -127,14 +125,22 @@ class Service:
             raise CovimapError(self._failure)
 
     def judge(self) -> None:
-        """Once the graph has drained. If this fails, the next reader judges the map."""
-        for process, child in list(self._children.items()):
-            if process.node == "mapping":
-                judging.ask(child.handle, self._sockets.path)
+        """Have the mapper judge the drained map, since loading its libraries anew takes longer than the judging.
+
+        If that fails, the next reader judges the map.
+        """
+        mapper = next((child for process, child in list(self._children.items()) if process.node == "mapping"), None)
+
+        def require_mapper() -> None:
+            if mapper is None or mapper.handle.poll() is not None:  # or its successor would be asked, and die too
+                raise CovimapError("the mapper has ended")
+
+        with suppress(CovimapError), closing(Requester(self.folder, require_mapper)) as requester:
+            requester.ask("mapping", JudgeMap)
 
     def try_again(self, on_wait: Callable[[], None]) -> bool:
         """Once the graph has drained, go back to what is left over. Returns whether there was anything to try."""
-        if has_failed(self.folder, "second_try"):
+        if recorded_failures(self.folder, REMATCHING):
             return False
         if not (self._launch.second_try.enabled and RematchingSession(self.folder, self._launch.effort()).has_work()):
             return False
@@ -151,7 +157,7 @@ class Service:
             cause = heartbeat.words or f"it {_how(status)}"
             log.warning("the second try ended early (%s); the next run goes on with it", cause)
             if not _was_killed(status):
-                note_failure(self.folder, "second_try", FailedStep("second try", cause))
+                record_failure(self.folder, FailedStep(REMATCHING, cause))
         return True
 
     def stop_tracking(self) -> None:
@@ -253,8 +259,8 @@ class Service:
             progress = self._progress("mapping") if process.node in _MAP_READERS else None
             deaths.add(progress, killed=_was_killed(status))
             if progress is not None and deaths.crashes >= _MAX_CRASHES["node"]:
-                node, step = _MAP_READERS[process.node]
-                note_failure(self.folder, node, FailedStep(step, heartbeat.words or f"its process {how}"))
+                cause = heartbeat.words or f"its process {how}"
+                record_failure(self.folder, FailedStep(_MAP_READERS[process.node], cause))
                 log.warning("%s %s again; it is not restarted until the map changes", process.name, how)
                 self._parked[process] = progress
                 return

@@ -9,6 +9,8 @@ from typing import Self
 
 import numpy as np
 
+from covimap.nodes.stored.snapshots import read_models
+from covimap.nodes.stored.status.summary import read_status
 from covimap.protocol.bus import POSES, Caller, endpoint
 from covimap.protocol.cameras import Camera, parse_camera
 from covimap.protocol.errors import CovimapError, UsageError
@@ -19,8 +21,8 @@ from covimap.protocol.feeding.positions import with_positions
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.messages import Mask, PoseUpdate, Receipt
 from covimap.protocol.requests import TICK_S
-from covimap.protocol.snapshot import ModelSnapshot, PosedImage, read_models
-from covimap.protocol.status import Status, read_status
+from covimap.protocol.snapshot import ModelSnapshot, PosedImage
+from covimap.protocol.status import Status
 
 __all__ = ["Camera", "Client", "CovimapError", "PoseUpdate", "PosedImage", "Receipt", "Reconstruction", "Status"]
 

@@ -186,6 +186,10 @@ class AwaitBarrier(Request):
     number: int
 
 
+class JudgeMap(Request):
+    """Asks the mapper to judge the map and cache the verdict. It maps nothing meanwhile, so only `run` sends this."""
+
+
 class VideoSource(msgspec.Struct, frozen=True):
     """`location` is a path, or a URL that may hold a password; `name` never does.
 
@@ -488,6 +492,7 @@ ToNode = (
     | RemoveStream
     | EndFeed
     | AwaitBarrier
+    | JudgeMap
     | OpenStream
     | AddFrames
     | NoteStream

@@ -1,12 +1,15 @@
 """The loop of a stateful node: take messages, work, commit, and only then tell anyone."""
 
 import time
+from collections.abc import Callable
 from pathlib import Path
+from typing import ClassVar
 
 import zmq
 
 from covimap.protocol import heartbeat
 from covimap.protocol.bus import REPEAT_S, Server, endpoint
+from covimap.protocol.errors import describe_fault
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.log import Inbox, Log
 from covimap.protocol.messages import (
@@ -38,6 +41,9 @@ _MAX_WAITERS = 1000  # ZeroMQ does not say when a peer has gone; one that is sti
 
 class Node:
     """Owns one store and one log. State, output and cursors change in one transaction per turn of the loop."""
+
+    # By type of request, work on the stored map that is done here only because this process has its libraries loaded.
+    errands: ClassVar[dict[type[Request], Callable[[MapFolder], object]]] = {}
 
     def __init__(self, name: str, folder: MapFolder, sockets: Path) -> None:
         self.name = name
@@ -91,8 +97,14 @@ class Node:
         return self.progress.heads.get(lane, 0) - self._trim_to.get(lane, 0)
 
     def answer(self, request: Request) -> Reply:
-        """The reply is sent once this turn has committed."""
-        return Refused(request.ticket, f"the {self.name} node does not take {type(request).__name__}")
+        """Return the reply to a request. It is sent once this turn has committed."""
+        if (errand := self.errands.get(type(request))) is None:
+            return Refused(request.ticket, f"the {self.name} node does not take {type(request).__name__}")
+        try:
+            errand(self.folder)
+        except Exception as error:  # it has changed nothing of this node
+            return Refused(request.ticket, describe_fault(error))
+        return Acknowledged(request.ticket)
 
     def work(self) -> float:
         """Do what can be done now. Returns the seconds to wait for a message before the next turn."""

@@ -11,12 +11,12 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.registry import Collector
 
 from covimap.nodes.gateway.vitals import Judge, Vitals
+from covimap.nodes.stored.reader import StoredMap, open_stores
+from covimap.nodes.stored.status.summary import read_status
 from covimap.protocol.bus import Caller, endpoint
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.messages import AwaitBarrier, ToClient
-from covimap.protocol.status import read_status
-from covimap.protocol.store import open_reader
-from covimap.protocol.tables import PIPELINE, read_progress
+from covimap.protocol.tables import PIPELINE
 
 _SAMPLE_S = 1.0
 _FIRST_SAMPLES_S = 0.1
@@ -31,7 +31,7 @@ class Health(msgspec.Struct):
 class Monitor(Collector):
     def __init__(self, folder: MapFolder, sockets: Path, stall_s: float) -> None:
         self._folder, self._sockets, self._judge = folder, sockets, Judge(stall_s)
-        self._stores = {node: open_reader(folder.store(node)) for node in PIPELINE}  # kept open for every request too
+        self._stores = open_stores(folder)  # for every request too
         self._nodes = {node: Vitals() for node in PIPELINE}
         self._thread = threading.Thread(target=self._watch, daemon=True)
         self._thread.start()
@@ -43,13 +43,13 @@ class Monitor(Collector):
     def _watch(self) -> None:
         callers = {node: Caller(endpoint(self._sockets, node), ToClient) for node in PIPELINE}
         while True:
-            answered, done = set(), {}
-            for node in reversed(PIPELINE):  # so that no node seems ahead of the one that feeds it
+            answered = set()
+            for node in PIPELINE:
                 while callers[node].receive() is not None:
                     answered.add(node)
                 callers[node].send(_PING)
-                with self._stores[node].read() as txn:
-                    done[node] = read_progress(txn).counters.get("images", 0)
+            with StoredMap.open(self._folder) as stored:
+                done = {node: stored.counter(node, "images") for node in PIPELINE}
             self._nodes = self._judge.judge(time.monotonic(), done, answered)
             time.sleep(_FIRST_SAMPLES_S if any(v.state == "starting" for v in self._nodes.values()) else _SAMPLE_S)
 

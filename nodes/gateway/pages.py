@@ -13,7 +13,8 @@ from pydantic import Field
 from covimap.nodes.gateway.access import VIEWER_PATH, Role, viewer_cookie
 from covimap.nodes.gateway.options import GatewayOptions
 from covimap.nodes.stored.exports.formats import Align, Format
-from covimap.nodes.stored.status.contributions import map_version, read_contributions
+from covimap.nodes.stored.reader import StoredMap
+from covimap.nodes.stored.status.contributions import contributions_of, map_version
 from covimap.protocol.folder import MARKER, MapFolder
 
 _FILES = Path(__file__).with_name("page")
@@ -65,6 +66,7 @@ def add_pages(app: FastAPI, folder: MapFolder, options: GatewayOptions, offered:
     @app.post(VIEWER_PATH + "/progress", include_in_schema=False)
     def progress(ids: Annotated[Ids, Body()], known: Annotated[str, Body()]) -> Response:
         """The map's counts with what became of these files, or 204 while its version is the `known` one."""
-        if map_version(folder) == known:
-            return Response(status_code=204)
-        return Response(msgspec.json.encode(read_contributions(folder, ids)), media_type="application/json")
+        with StoredMap.open(folder) as stored:
+            if map_version(stored) == known:
+                return Response(status_code=204)
+            return Response(msgspec.json.encode(contributions_of(stored, ids)), media_type="application/json")

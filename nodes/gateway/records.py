@@ -4,17 +4,15 @@ import re
 from typing import Literal
 
 import msgspec
-import numpy as np
 
+from covimap.nodes.stored.reader import StoredMap
+from covimap.nodes.stored.snapshots import upright_pose
 from covimap.nodes.stored.status.contributions import VIDEO
-from covimap.nodes.stored.status.images import image_status, read_failures
-from covimap.protocol import tables
-from covimap.protocol.cameras import Camera, turn_rotation
+from covimap.nodes.stored.status.images import image_failures, image_status
+from covimap.nodes.stored.status.summary import stream_statuses
+from covimap.protocol.cameras import Camera
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.messages import Localisation, Receipt
-from covimap.protocol.removals import read_remains
-from covimap.protocol.status import model_order, read_status
-from covimap.protocol.store import reading
 
 
 class Outcome(msgspec.Struct):
@@ -61,38 +59,27 @@ def stream_number(record: Record) -> int | None:
 def read_record(folder: MapFolder, text: str) -> Record | None:
     if not (found := re.fullmatch(f"({VIDEO})?([0-9]{{1,18}})", text)):
         return None
-    return (_video if found[1] else _photo)(folder, int(found[2]))
+    with StoredMap.open(folder) as stored:
+        return (_video if found[1] else _photo)(stored, int(found[2]))
 
 
-def _photo(folder: MapFolder, image: int) -> Record | None:
-    with reading(folder.store("ingest")) as txn:
-        photo = tables.PHOTOS.get(txn, image)
-    if photo is None:
+def _photo(stored: StoredMap, image: int) -> Record | None:
+    if image not in stored.photos:
         return None
-    with reading(folder.store("mapping")) as txn:
-        placement = tables.PLACEMENTS.get(txn, image)
-        calibration = tables.CALIBRATIONS.get(txn, placement.camera) if placement else None
-        order = model_order(read_remains(folder, txn).state)
-    status = image_status(folder, image, photo, placement, order, read_failures(folder))
+    status = image_status(stored, image, image_failures(stored))
     assert status.state != "rejected"
-    record = Record(image, photo.name, status.state, status.reason, status.model)
-    if placement and calibration and placement.model >= 0:
-        pose = turn_rotation(-photo.turns) @ np.reshape(placement.cam_from_world, (3, 4))
+    record = Record(image, status.name, status.state, status.reason, status.model)
+    if status.state == "registered":
+        record.camera, pose = upright_pose(stored, image)
         record.cam_from_world, record.centre = pose.tolist(), (-pose[:, :3].T @ pose[:, 3]).tolist()
-        record.camera = calibration.camera.turned(calibration.width, calibration.height, -photo.turns)
     return record
 
 
-def _video(folder: MapFolder, number: int) -> Record | None:
-    with reading(folder.store("ingest")) as txn:
-        stream = tables.STREAMS.get(txn, number)
-    with reading(folder.store("mapping")) as txn:
-        reached = (tables.STREAM_PROGRESS.get(txn, number) or tables.StreamProgress()).index
-    status = next((status for status in read_status(folder, cameras=False).streams if status.id == number), None)
-    if stream is None or status is None:
+def _video(stored: StoredMap, number: int) -> Record | None:
+    if (stream := stream_statuses(stored).get(number)) is None:
         return None
     record = Record(f"{VIDEO}{number}", stream.name, "pending", "is being processed")
-    if stream.ended and reached + 1 >= stream.next_index:
-        record.state, record.reason = "registered" if status.posed else "unregistered", status.advice or status.warning
-    record.frames, record.posed = status.frames, status.posed
+    if stored.is_stream_mapped(number):
+        record.state, record.reason = "registered" if stream.posed else "unregistered", stream.advice or stream.warning
+    record.frames, record.posed = stream.frames, stream.posed
     return record

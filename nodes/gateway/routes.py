@@ -23,13 +23,15 @@ from covimap.nodes.gateway.receiving import FIELD, MASK, MASKS, POSITIONS, RETRY
 from covimap.nodes.gateway.records import Locations, Outcome, Outcomes, Record, read_record, stream_number
 from covimap.nodes.stored.exports.export import ExportOptions
 from covimap.nodes.stored.exports.formats import Align, Format
+from covimap.nodes.stored.reader import StoredMap
+from covimap.nodes.stored.status.summary import read_status
 from covimap.protocol import heartbeat
 from covimap.protocol.cameras import parse_camera
 from covimap.protocol.errors import CovimapError
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.messages import Remove, RemoveStream
 from covimap.protocol.plurals import agreeing
-from covimap.protocol.status import Status, read_status
+from covimap.protocol.status import Status
 
 CameraSpec = Annotated[
     str | None,
@@ -76,7 +78,9 @@ def api_routes(folder: MapFolder, backend: Backend, options: GatewayOptions) -> 
         `positions` is a JSON file that has, by name, a photo's position or a list of a video's.
         """
         parsed = parse_camera(camera)
-        if (backlog := read_status(folder, cameras=False).backlog["mapping"]) >= options.max_backlog:
+        with StoredMap.open(folder) as stored:
+            backlog = stored.backlog()
+        if backlog >= options.max_backlog:
             wait = agreeing(backlog, "image waits", "images wait")
             raise HTTPException(429, f"{backlog} {wait} to be mapped; the limit is {options.max_backlog}", RETRY)
         if (videos := len(backend.videos.waiting())) >= options.max_videos:

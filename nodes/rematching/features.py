@@ -15,12 +15,12 @@ from covimap.nodes.sfm.matching.rematching.pairs import link, of_the_scene, opti
 from covimap.nodes.sfm.retrieval.describer import Describer, create_describer
 from covimap.nodes.sfm.retrieval.options import RetrievalOptions
 from covimap.nodes.stored.originals import reduced_original
+from covimap.nodes.stored.reader import StoredMap, read_features
 from covimap.protocol import tables
 from covimap.protocol.errors import CovimapError
 from covimap.protocol.features import NO_KEYPOINTS, take
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.messages import FeatureKind, Features, Keypoints, Lens
-from covimap.protocol.store import open_reader
 
 _KEPT = 96  # images' features, of up to a megabyte each
 
@@ -38,7 +38,6 @@ class Pictures:
 
     def __init__(self, folder: MapFolder, effort: Effort) -> None:
         self._folder, self._effort = folder, effort
-        self._ingest, self._extraction = (open_reader(folder.store(node)) for node in ("ingest", "extraction"))
         self._lock = threading.Lock()
         self._asked = lru_cache(_KEPT)(lambda *key: _once(lambda: self._describe(*key)))
 
@@ -56,22 +55,21 @@ class Pictures:
         return take(first.features.keypoints, rows[:, 0]), take(second.features.keypoints, rows[:, 1])
 
     def _describe(self, image: int, kind: FeatureKind) -> _Described | None:
-        with self._ingest.read() as txn:
-            photo, mask = tables.PHOTOS.get(txn, image), tables.MASKS.get(txn, image)
-        with self._extraction.read() as txn:
-            keypoints, descriptors = tables.KEYPOINTS.get(txn, image), tables.DESCRIPTORS.get(txn, image)
-            attached = tables.ATTACHED.get(txn, image)
-        if photo is None or keypoints is None or descriptors is None:
+        with StoredMap.open(self._folder) as stored:
+            photo, mask = stored.photos.get(image), tables.MASKS.get(stored.ingest, image)
+            first = read_features(stored.txn("extraction"), image)
+            attached = tables.ATTACHED.get(stored.txn("extraction"), image)
+        if photo is None or first is None:
             return None
         if kind == "first":
-            return _Described(Features(keypoints, descriptors), photo.lens(), self._effort.extraction.extractor)
+            return _Described(first, photo.lens(), self._effort.extraction.extractor)
         options = options_for(kind, self._effort.extraction, frame=photo.frame is not None)
         try:
             features = extract(self._folder.original(photo.digest).read_bytes(), options, mask or b"")
         except (OSError, CovimapError) as error:
             raise CovimapError(f"{photo.name}: {getattr(error, 'strerror', None) or error}") from None
         if attached is not None:
-            features = of_the_scene(features, keypoints.xy, attached, math.hypot(photo.width, photo.height))
+            features = of_the_scene(features, first.keypoints.xy, attached, math.hypot(photo.width, photo.height))
         return _Described(features, photo.lens(), options.extractor)
 
     @cached_property

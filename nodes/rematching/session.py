@@ -1,6 +1,5 @@
 """Carry a second try out, as a client of the service: plan, match, hand the matches in, and let the mapper settle."""
 
-import logging
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -8,25 +7,22 @@ from contextlib import contextmanager
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
-import lmdb
 import numpy as np
 
 from covimap.nodes.sfm.common.finite import require_finite
 from covimap.nodes.sfm.matching.rematching.options import Effort
 from covimap.nodes.sfm.matching.rematching.planning import PASSES, Pass, Planner, Standing, Try
+from covimap.nodes.stored.failures import REMATCHING, survive
+from covimap.nodes.stored.reader import StoredMap, open_stores
 from covimap.nodes.stored.rematching import StoredMatches, lacking_vectors, read_rankings, read_standing
-from covimap.protocol import heartbeat, tables
-from covimap.protocol.errors import CovimapError, describe_fault
-from covimap.protocol.failures import SURVIVED, note_failure
+from covimap.nodes.stored.rest import is_at_rest
+from covimap.protocol import heartbeat
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.messages import AddTry, AddVector, AwaitBarrier, EndFeed, FeatureKind
 from covimap.protocol.requests import Requester
-from covimap.protocol.store import open_reader
 
 if TYPE_CHECKING:
     from covimap.nodes.rematching.features import Pictures
-
-log = logging.getLogger(__name__)
 
 
 class _OvertakenError(Exception):
@@ -38,7 +34,7 @@ class RematchingSession:
 
     def __init__(self, folder: MapFolder, effort: Effort) -> None:
         self._folder, self._effort = folder, effort
-        self._stores = {node: open_reader(folder.store(node)) for node in ("ingest", "matching", "mapping")}
+        self._stores = open_stores(folder)
         self._requester = Requester(folder)
         self._requester.outlasts_full_disk = True
         self._failed: set[tuple[int, int]] = set()  # which says nothing of the images, and so is not stored
@@ -48,13 +44,6 @@ class RematchingSession:
         from covimap.nodes.rematching.features import Pictures
 
         return Pictures(self._folder, self._effort)
-
-    def has_input(self) -> bool:
-        counts = []
-        for node in ("mapping", "ingest"):
-            with self._stores[node].read() as txn:
-                counts.append(tables.read_progress(txn).counters.get("images", 0))
-        return counts[0] < counts[1]
 
     def has_work(self) -> bool:
         with self._contained():
@@ -70,10 +59,7 @@ class RematchingSession:
         except _OvertakenError:
             raise
         except Exception as error:
-            if not images and isinstance(error, CovimapError | lmdb.Error):
-                raise
-            note_failure(self._folder, "second_try", tables.FailedStep("second try", describe_fault(error), [*images]))
-            log.warning("the second try %s: %s", SURVIVED, describe_fault(error))
+            survive(self._folder, REMATCHING, error, images)
 
     def run(self) -> bool:
         """Returns False if input has overtaken it."""
@@ -136,8 +122,9 @@ class RematchingSession:
             ahead = deque(pool.submit(work, item) for item in items[: 2 * self._effort.threads])
             try:
                 for number, item in enumerate(items):
-                    if self.has_input():
-                        raise _OvertakenError
+                    with StoredMap.open(self._folder) as stored:
+                        if not is_at_rest(stored):
+                            raise _OvertakenError
                     yield item, ahead.popleft()
                     ahead.extend(pool.submit(work, later) for later in items[number + len(ahead) + 1 :][:1])
             finally:

@@ -9,7 +9,9 @@ import numpy as np
 
 from covimap.nodes.sfm.matching.rematching.planning import Ranking, Standing
 from covimap.nodes.sfm.matching.rematching.rankings import by_order, by_position, by_vector
-from covimap.protocol import tables, verdicts
+from covimap.nodes.stored import verdicts
+from covimap.nodes.stored.reader import StoredMap
+from covimap.protocol import tables
 from covimap.protocol.features import read_frame
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.store import Transaction, reading
@@ -19,34 +21,31 @@ _AROUND = 3  # described frames
 
 
 def read_standing(folder: MapFolder) -> Standing:
-    with reading(folder.store("matching")) as txn:
-        failed = [(first, second) for first, second in tables.FAILED_JOBS.keys(txn)]  # the next start tries those
-        tried = {image for (image,) in tables.SECOND_TRIES.keys(txn)}
-    with reading(folder.store("mapping")) as txn, reading(folder.store("ingest")) as ingest:
-        placements, state = tables.PLACEMENTS.by_id(txn), tables.MAPPER.get(txn) or tables.MapperState()
-        gaps = list(_gaps(txn, ingest, placements, tried))
-    judgements = verdicts.stored_judgements(folder) if verdicts.is_judged(folder) else []
+    """Return what the planner needs: each image's model, the weakly connected pairs, and the pairs not to try."""
+    with StoredMap.open(folder) as stored:
+        failed = [(first, second) for first, second in tables.FAILED_JOBS.keys(stored.txn("matching"))]
+        placements, withheld, gaps = stored.remaining, stored.mapper_state.withheld, list(_gaps(stored))
+        judgements = verdicts.stored_judgements(stored) if verdicts.is_judged(stored) else []
     weak = [link for judgement in judgements for link in judgement.links if link.weak]
     return Standing(
         {image: known.model for image, known in placements.items() if known.obstacle != "mirrored"},
         frozenset(image for image, known in placements.items() if known.obstacle == "no_parallax"),
         frozenset([*gaps, *((max(link.first, link.second), min(link.first, link.second)) for link in weak)]),
-        frozenset([*state.withheld, *failed]),
+        frozenset([*withheld, *failed]),  # matching retries the failed ones at its next start
     )
 
 
-def _gaps(
-    mapping: Transaction, ingest: Transaction, placements: Mapping[int, tables.Placement], tried: set[int]
-) -> Iterator[tuple[int, int]]:
+def _gaps(stored: StoredMap) -> Iterator[tuple[int, int]]:
     """Described frames that follow each other and are hardly tied, round a break in their stream or an earlier try."""
-    streams = defaultdict(list)
-    for (image,), photo in tables.PHOTOS.items(ingest):
+    placements, streams = stored.remaining, defaultdict(list)
+    tried = {image for (image,) in tables.SECOND_TRIES.keys(stored.txn("matching"))}
+    for image, photo in stored.photos.items():
         if photo.frame and image in placements:
             streams[photo.frame.stream].append((image, photo))
 
     def points(image: int, photo: tables.Photo) -> np.ndarray:
         """Tracks slip where a picture is bare, so their points do not count."""
-        seen, frame = tables.OBSERVATIONS.get(mapping, image), read_frame(ingest, photo)
+        seen, frame = stored.observations.get(image), read_frame(stored.ingest, photo)
         if seen is None or frame is None:
             return np.zeros(0, np.int32)
         return seen.points[~np.isin(seen.xy.view(np.int64), frame.xy.view(np.int64))[:, 0]]
@@ -63,12 +62,13 @@ def _gaps(
 
 
 def read_rankings(folder: MapFolder, standing: Standing, *, learned: bool) -> list[Ranking]:
-    with reading(folder.store("ingest")) as txn:
-        photos = {image: photo for image, photo in tables.PHOTOS.by_id(txn).items() if image in standing.models}
+    """Return candidate neighbours for each image to re-match: by capture order, position and `learned` descriptor."""
+    with StoredMap.open(folder) as stored:
+        photos = {image: photo for image, photo in stored.photos.items() if image in standing.models}
+        vectors = tables.LEARNED_VECTORS.by_id(stored.txn("matching")) if learned else {}
     rankings = [by_order(photos, standing.seekers), by_position(photos, standing.seekers)]
     if learned:
-        with reading(folder.store("matching")) as txn:
-            rankings.append(by_vector(tables.LEARNED_VECTORS.by_id(txn), standing.seekers))
+        rankings.append(by_vector(vectors, standing.seekers))
     return rankings
 
 

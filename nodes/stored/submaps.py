@@ -11,19 +11,16 @@ from covimap.nodes.sfm.diagnostics.submap import SAMPLED, Described, Outsider, P
 from covimap.nodes.sfm.geometry.adjustment.problem import Observations
 from covimap.nodes.sfm.geometry.cameras.models import to_intrinsics
 from covimap.nodes.sfm.scene.calibration import upgraded
+from covimap.nodes.stored.reader import StoredMap, read_features
 from covimap.protocol import tables
 from covimap.protocol.cameras import turn_pixels
-from covimap.protocol.features import read_added
+from covimap.protocol.features import read_added, read_frame
 from covimap.protocol.folder import MapFolder
-from covimap.protocol.removals import read_remains
-from covimap.protocol.snapshot import read_points
-from covimap.protocol.status import model_order
-from covimap.protocol.store import Transaction, reading
+from covimap.protocol.store import reading
 
 _TRACK_NOISE = 2.0  # times a frame's, as the mapper weights its tracked points
 _MIN_TRACKED = 15  # tracks that make a pair: as many as verify one
 
-Views = Mapping[str, Transaction]
 _Matches = Iterator[tuple[tuple[int, int], np.ndarray]]  # two images, and rows (n, 2) of their features
 
 
@@ -36,29 +33,21 @@ class _Features(NamedTuple):
     tracked_end: int
 
 
-def read_submaps(folder: MapFolder, views: Views) -> Iterator[Submap]:
-    """From a transaction on each node's store. Largest model first; one whose images are all removed is left out."""
-    mapping = views["mapping"]
-    photos, calibrations = tables.PHOTOS.by_id(views["ingest"]), tables.CALIBRATIONS.by_id(mapping)
-    placements = {i: known for i, known in tables.PLACEMENTS.by_id(mapping).items() if i in photos}
-    all_xyz, _ = read_points(mapping)
-    members, matched = defaultdict(list), defaultdict(list)
-    for image, placement in placements.items():
-        members[placement.model].append(image)
-    state = read_remains(folder, mapping).state
-    withheld = set(state.withheld)
-    for first, second in tables.PAIRS.keys(views["matching"]):
+def read_submaps(stored: StoredMap) -> Iterator[Submap]:
+    """Yield the evidence on each model, largest first."""
+    photos, calibrations, placements = stored.photos, stored.calibrations, stored.remaining
+    all_xyz, _ = stored.points
+    withheld, matched = set(stored.mapper_state.withheld), defaultdict(list)
+    for first, second in tables.PAIRS.keys(stored.txn("matching")):
         if first in placements and second in placements:
             for model in {placements[first].model, placements[second].model}:
                 matched[model].append((first, second))
 
-    for model in model_order(state):
-        if not (ids := members[model]):
-            continue
+    for model, ids in stored.members.items():
         rows, own = {image: row for row, image in enumerate(ids)}, [photos[image] for image in ids]
         within = [pair for pair in matched[model] if pair[0] in rows and pair[1] in rows and pair not in withheld]
-        pairs, wanted = _sampled(_joined(_verified(views, within), dict(_tracked(views, ids, own))), rows)
-        point, observations, feature = _gather(views, ids, own, pairs, wanted)
+        pairs, wanted = _sampled(_joined(_verified(stored, within), dict(_tracked(stored, ids, own))), rows)
+        point, observations, feature = _gather(stored, ids, own, pairs, wanted)
 
         kept = np.bincount(point, minlength=len(all_xyz)) >= 2
         renumbered = np.append(np.where(kept, np.cumsum(kept) - 1, -1), -1).astype(np.int32)
@@ -67,9 +56,8 @@ def read_submaps(folder: MapFolder, views: Views) -> Iterator[Submap]:
         start = np.concatenate([[0], np.cumsum(np.bincount(renumbered[point[seen]]))])
 
         strongest: dict[int, tuple[int, bool]] = {}  # by image outside, its best pair's matches, and if it is withheld
-        for pair, matches in _verified(
-            views, [pair for pair in matched[model] if (pair[0] in rows) != (pair[1] in rows)]
-        ):
+        leaving = [pair for pair in matched[model] if (pair[0] in rows) != (pair[1] in rows)]
+        for pair, matches in _verified(stored, leaving):
             other = pair[pair[0] in rows]
             strongest[other] = max(strongest.get(other, (0, False)), (len(matches), pair in withheld))
         cameras, camera = np.unique([placements[image].camera for image in ids], return_inverse=True)
@@ -80,14 +68,14 @@ def read_submaps(folder: MapFolder, views: Views) -> Iterator[Submap]:
             pose=np.reshape([placements[image].cam_from_world for image in ids], (-1, 3, 4)),
             keyframe=np.array([placements[image].keyframe for image in ids]),
             camera=camera,
-            calibrations=[upgraded(calibrations[number]) for number in cameras],
-            intrinsics=np.array([to_intrinsics(calibrations[number].camera) for number in cameras]),
+            calibrations=[upgraded(calibrations[int(number)]) for number in cameras],
+            intrinsics=np.array([to_intrinsics(calibrations[int(number)].camera) for number in cameras]),
             xyz=all_xyz[kept],
             observations=Observations(start, *(column[seen] for column in observations)),
             feature=feature[seen],
             pairs=pairs._replace(points=renumbered[pairs.points]),
             outsiders=[_outsider(photos[image], placements[image], *best) for image, best in strongest.items()],
-            described=partial(_described, folder, ids, own),
+            described=partial(_described, stored.folder, ids, own),
             fit_flipped=tuple(row for row, image in enumerate(ids) if placements[image].fits_flipped),
         )
 
@@ -98,17 +86,17 @@ def _outsider(photo: tables.Photo, placement: tables.Placement, matches: int, wi
     return Outsider(photo.name, matches, placement.obstacle, explained or placement.obstacle == "ambiguous")
 
 
-def _verified(views: Views, pairs: list[tuple[int, int]]) -> _Matches:
+def _verified(stored: StoredMap, pairs: list[tuple[int, int]]) -> _Matches:
     for images in pairs:
-        if (pair := tables.PAIRS.get(views["matching"], *images)) and len(pair.matches):
+        if (pair := tables.PAIRS.get(stored.txn("matching"), *images)) and len(pair.matches):
             yield images, pair.matches
 
 
-def _tracked(views: Views, ids: list[int], photos: list[tables.Photo]) -> _Matches:
+def _tracked(stored: StoredMap, ids: list[int], photos: list[tables.Photo]) -> _Matches:
     """Between each described frame and the one before, as rows from their end. No geometry has sifted these."""
     last: dict[int, tuple[int, np.ndarray]] = {}
     for image, photo in zip(ids, photos, strict=True):
-        if photo.frame and (frame := tables.FRAMES.get(views["ingest"], photo.frame.stream, photo.frame.index)):
+        if photo.frame and (frame := read_frame(stored.ingest, photo)):
             other, before = last.get(photo.frame.stream, (-1, frame.tracks[:0]))
             _, here, there = np.intersect1d(frame.tracks, before, assume_unique=True, return_indices=True)
             if len(here) >= _MIN_TRACKED:
@@ -137,7 +125,7 @@ def _sampled(matches: _Matches, rows: Mapping[int, int]) -> tuple[Pairs, np.ndar
 
 
 def _gather(
-    views: Views, ids: list[int], photos: list[tables.Photo], pairs: Pairs, wanted: np.ndarray
+    stored: StoredMap, ids: list[int], photos: list[tables.Photo], pairs: Pairs, wanted: np.ndarray
 ) -> tuple[np.ndarray, tuple[np.ndarray, ...], np.ndarray]:
     """Fill in the pairs. Returns, by observation, the point; the row, pixel and weight; the feature.
 
@@ -147,7 +135,7 @@ def _gather(
     sides = np.split(order, np.cumsum(np.bincount(pairs.images.ravel(), minlength=len(ids)))[:-1])
     columns = []
     for row, (image, photo) in enumerate(zip(ids, photos, strict=True)):
-        own, place = _features(views, image, photo), np.divmod(sides[row], 2)
+        own, place = _features(stored, image, photo), np.divmod(sides[row], 2)
         if len(own.xy):
             chosen = wanted[place] + own.tracked_end * (wanted[place] < 0)
             chosen %= len(own.xy)  # a removal reaches matching after extraction
@@ -162,17 +150,17 @@ def _gather(
     return point, tuple(observations), feature
 
 
-def _features(views: Views, image: int, photo: tables.Photo) -> _Features:
+def _features(stored: StoredMap, image: int, photo: tables.Photo) -> _Features:
     xy, noise = np.zeros((0, 2), np.float32), np.zeros(0, np.float32)
-    if keypoints := tables.KEYPOINTS.get(views["extraction"], image):
+    if keypoints := tables.KEYPOINTS.get(stored.txn("extraction"), image):
         xy, noise = turn_pixels(keypoints.xy, photo.width, photo.height, photo.turns), keypoints.noise
-    if photo.frame and (frame := tables.FRAMES.get(views["ingest"], photo.frame.stream, photo.frame.index)):
+    if frame := read_frame(stored.ingest, photo):
         xy = np.concatenate([xy, frame.xy])
         noise = np.concatenate([noise, np.full(len(frame.xy), _TRACK_NOISE * frame.noise, np.float32)])
-    tracked_end, added = len(xy), read_added(views["matching"], image)
+    tracked_end, added = len(xy), read_added(stored.txn("matching"), image)
     xy = np.concatenate([xy, turn_pixels(added.xy, photo.width, photo.height, photo.turns)])
     noise, point = np.concatenate([noise, added.noise]), np.full(len(xy), -1, np.int32)
-    if seen := tables.OBSERVATIONS.get(views["mapping"], image):
+    if seen := stored.observations.get(image):
         known = seen.features < len(xy)  # a removal reaches the mapper last
         point[seen.features[known]] = seen.points[known]
     return _Features(xy, noise, point, tracked_end)
@@ -181,7 +169,7 @@ def _features(views: Views, image: int, photo: tables.Photo) -> _Features:
 def _described(folder: MapFolder, ids: list[int], photos: list[tables.Photo], row: int) -> Described:
     """Empty if the image has been removed since."""
     with reading(folder.store("extraction")) as txn:
-        keypoints, descriptors = tables.KEYPOINTS.get(txn, ids[row]), tables.DESCRIPTORS.get(txn, ids[row])
-    if keypoints is None or descriptors is None:
+        photo, features = photos[row], read_features(txn, ids[row])
+    if features is None:
         return Described(np.zeros((0, 2), np.float32), np.zeros((0, 0), np.uint8))
-    return Described(turn_pixels(keypoints.xy, photos[row].width, photos[row].height, photos[row].turns), descriptors)
+    return Described(turn_pixels(features.keypoints.xy, photo.width, photo.height, photo.turns), features.descriptors)

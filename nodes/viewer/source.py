@@ -6,16 +6,16 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
-from covimap.nodes.stored.status.contributions import Contributions, map_version, read_contributions
+from covimap.nodes.stored.reader import StoredMap, open_stores
+from covimap.nodes.stored.snapshots import snapshots_of
+from covimap.nodes.stored.status.contributions import Contributions, contributions_of, map_version
+from covimap.nodes.stored.verdicts import stored_judgements
 from covimap.nodes.viewer.drawing import Layer
 from covimap.nodes.viewer.options import ViewerOptions
 from covimap.nodes.viewer.scene import Scene
-from covimap.protocol import tables
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.quality import Judgement
-from covimap.protocol.snapshot import ModelSnapshot, read_models
-from covimap.protocol.store import open_reader
-from covimap.protocol.verdicts import stored_judgements
+from covimap.protocol.snapshot import ModelSnapshot
 
 _REST = 9  # times the processor time of a refresh, so that refreshing takes a tenth of a core at most
 _KEPT_S = 60.0  # after the last request
@@ -37,7 +37,7 @@ class ViewerData:
 
     def __init__(self, folder: MapFolder, options: ViewerOptions) -> None:
         self._folder, self._options = folder, options
-        self._stores = {node: open_reader(folder.store(node)) for node in tables.PIPELINE}
+        self._stores = open_stores(folder)
         self._lock = threading.Lock()
         self._latest: Snapshot | None = None
         self._layers: dict[int, dict[str, Layer]] = {}  # the last that were drawn, by model
@@ -54,20 +54,23 @@ class ViewerData:
         with self._lock:
             self._asked = time.monotonic()
             is_due = refresh and self._asked >= self._due
-            if self._latest is None or (is_due and self._latest.contributions.version != map_version(self._folder)):
+            if self._latest is None or (is_due and self._latest.contributions.version != self._version()):
                 self._due = self._asked + self._options.refresh_s
                 with self._working():
                     self._latest = self._read()
                 self._layers = {model: drawn for model, drawn in self._layers.items() if model in self._latest.models}
             return self._latest
 
+    def _version(self) -> str:
+        with StoredMap.open(self._folder) as stored:
+            return map_version(stored)
+
     def _read(self) -> Snapshot:
-        contributions = read_contributions(self._folder)  # first, since it holds the version
-        with self._stores["mapping"].read() as txn:
-            loops = (tables.MAPPER.get(txn) or tables.MapperState()).loops
-        models = {model.id: model for model in read_models(self._folder)}
-        judgements = {judgement.model: judgement for judgement in stored_judgements(self._folder)}
-        return Snapshot(models, loops, judgements, contributions)
+        with StoredMap.open(self._folder) as stored:
+            contributions = contributions_of(stored)  # first, since it holds the version
+            models = {model.id: model for model in snapshots_of(stored)}
+            judgements = {judgement.model: judgement for judgement in stored_judgements(stored)}
+            return Snapshot(models, stored.mapper_state.loops, judgements, contributions)
 
     def scene(self, model: int) -> Scene | None:
         snapshot = self.snapshot()

@@ -3,12 +3,12 @@
 import pytest
 
 from covimap.nodes.ingest.node import IngestNode
+from covimap.nodes.stored.snapshots import read_models
 from covimap.nodes.stored.status.contributions import read_contributions
 from covimap.nodes.stored.status.images import read_images
+from covimap.nodes.stored.status.summary import read_status
 from covimap.nodes.stored.upkeep.checking import check_map
 from covimap.protocol import messages as m
-from covimap.protocol.snapshot import read_models
-from covimap.protocol.status import read_status
 from tests.fixtures.stored_map import FRAMES, PHOTOS
 from tests.support import covimap, crash, lean_launch
 

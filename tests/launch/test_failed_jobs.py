@@ -2,9 +2,9 @@
 
 import pytest
 
+from covimap.nodes.stored.status.summary import read_status
 from covimap.nodes.stored.upkeep.checking import check_map
 from covimap.protocol import tables
-from covimap.protocol.status import read_status
 from covimap.protocol.store import open_writer
 from tests.support import covimap, covimap_json, inject, lean_launch
 

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
+from covimap.nodes.stored.status.advice import model_advice
 from covimap.protocol import tables
-from covimap.protocol.status import _model_status
 from covimap.protocol.world import Georeference
 
 
@@ -24,4 +24,4 @@ def test_status_says_when_positions_keep_two_models_apart(longitude, cause):
         0: tables.ModelSummary(9, 9, 99, 9, True, world=world_at(60, 179.9999)),
         1: tables.ModelSummary(6, 6, 66, 6, True, 0, world_at(60, longitude)),
     }
-    assert cause in _model_status(tables.MapperState(models), [0, 1], 1, None, learned=False).advice
+    assert cause in model_advice(models, 1, learned=False)

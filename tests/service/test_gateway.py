@@ -17,8 +17,8 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from covimap.nodes.sfm.geometry.estimators.similarity import align_poses
 from covimap.nodes.sfm.geometry.transforms import angle_deg
+from covimap.nodes.stored.snapshots import read_models
 from covimap.protocol import tables
-from covimap.protocol.snapshot import read_models
 from covimap.protocol.store import reading
 from covimap.tools.synthetic.paths import orbit
 from tests.service.helpers import copy_of, counts, jpeg, noise, served

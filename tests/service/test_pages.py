@@ -9,7 +9,9 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from covimap.protocol import tables, verdicts
+from covimap.nodes.stored import verdicts
+from covimap.nodes.stored.reader import StoredMap
+from covimap.protocol import tables
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.quality import Finding
 from covimap.protocol.store import open_writer, reading
@@ -164,10 +166,10 @@ def place_on_earth(folder):
 
 
 def condemn(folder, finding):
-    (judgement,) = verdicts.stored_judgements(folder)
+    with StoredMap.open(folder) as stored:
+        (judgement,), state = verdicts.stored_judgements(stored), verdicts.state_of(stored)
     judgement.quality.verdict, judgement.quality.findings = finding.severity, [finding]
-    with verdicts.viewing(folder) as views:
-        verdicts.keep(folder, verdicts.state_of(views), [judgement])
+    verdicts.keep(folder, state, [judgement])
 
 
 def draws_while_it_polls(page):

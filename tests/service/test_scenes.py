@@ -8,13 +8,14 @@ import numpy as np
 import pytest
 
 from covimap.nodes import gateway
+from covimap.nodes.stored.snapshots import read_models
 from covimap.nodes.stored.status.contributions import read_contributions
 from covimap.nodes.viewer import drawing
 from covimap.nodes.viewer.scene import Scene
 from covimap.protocol import tables
 from covimap.protocol.cameras import FISHEYE, PANORAMA, Camera
 from covimap.protocol.quality import ImageQuality, Judgement, ModelQuality, PairQuality
-from covimap.protocol.snapshot import ModelSnapshot, read_models
+from covimap.protocol.snapshot import ModelSnapshot
 from covimap.protocol.store import open_writer
 from covimap.protocol.world import Georeference
 from tests.fixtures.stored_map import FRAMES, PHOTOS

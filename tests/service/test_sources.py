@@ -6,9 +6,9 @@ import time
 
 import pytest
 
+from covimap.nodes.stored.snapshots import read_models
+from covimap.nodes.stored.status.summary import read_status
 from covimap.protocol.folder import MapFolder
-from covimap.protocol.snapshot import read_models
-from covimap.protocol.status import read_status
 from tests.service.helpers import copy_of, noise, served
 from tests.support import COMMAND, children, covimap, covimap_json, until
 

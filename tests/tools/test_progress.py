@@ -1,6 +1,7 @@
 from msgspec.structs import replace
 
-from covimap.protocol.status import StreamStatus, read_status
+from covimap.nodes.stored.status.summary import read_status
+from covimap.protocol.status import StreamStatus
 from covimap.tools.terminal.progress import Pace, Tally, progress_line
 
 

@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 from PIL import Image
 
+from covimap.nodes.stored.snapshots import read_models
+from covimap.nodes.stored.status.images import read_images
 from covimap.protocol.control import ControlReport, PointResidual
 from covimap.protocol.quality import Finding, ResidualGrid
-from covimap.protocol.snapshot import read_models
 from covimap.protocol.world import Georeference, Place
 from covimap.tools.report import contents, figures
 from covimap.tools.report.views import plan_and_side
@@ -54,13 +55,13 @@ def test_the_command_writes_one_page_that_needs_no_other_file(stored, tmp_path):
 
 
 def test_findings_and_reasons_are_shown_and_names_stay_text(stored, monkeypatch):
-    judgements, images = contents.judge(stored), contents.read_images(stored)
+    judgements, images = contents.judge(stored), read_images(stored)
     first, second = judgements[0].images[:2]
     judgements[0].quality.findings = [Finding("folded", f"it is folded at {HOSTILE}", [first.name, HOSTILE], "bad")]
     second.weak = "it sees few points"
     images.append(contents.ImageStatus(None, HOSTILE, "rejected", reason="is no image"))
     monkeypatch.setattr(contents, "judge", lambda _: judgements)
-    monkeypatch.setattr(contents, "read_images", lambda _: images)
+    monkeypatch.setattr(contents, "images_of", lambda _: images)
 
     page = Parsed(render(contents.gather(stored)))
 

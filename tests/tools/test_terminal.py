@@ -6,8 +6,8 @@ import subprocess
 import pytest
 from msgspec.structs import replace
 
+from covimap.nodes.stored.status.summary import read_status
 from covimap.protocol.plurals import count
-from covimap.protocol.status import read_status
 from covimap.tools.terminal.reports import status_lines
 from tests.support import COMMAND, PATIENCE_S, covimap, lean_launch
 

@@ -12,8 +12,8 @@ from typing import Any
 
 import psutil
 
+from covimap.nodes.stored.status.summary import read_status
 from covimap.protocol.folder import MARKER, MapFolder
-from covimap.protocol.status import read_status
 from covimap.protocol.store import reading
 from covimap.protocol.tables import read_progress
 

@@ -20,14 +20,14 @@ from covimap.nodes.sfm.geometry.estimators.similarity import align_points
 from covimap.nodes.sfm.geometry.transforms import angle_deg, centres
 from covimap.nodes.stored.exports.formats import Align, Format
 from covimap.nodes.stored.exports.framing import frame_models
+from covimap.nodes.stored.snapshots import read_models
+from covimap.nodes.stored.status.summary import read_status
 from covimap.nodes.viewer.options import ViewerOptions
 from covimap.nodes.viewer.source import ViewerData
 from covimap.protocol import tables
 from covimap.protocol.cameras import Camera
 from covimap.protocol.control import ControlReport
 from covimap.protocol.folder import MapFolder, MapLock
-from covimap.protocol.snapshot import read_models
-from covimap.protocol.status import read_status
 from covimap.protocol.store import open_writer, reading
 from covimap.tools.bench.running import COMMAND, memory_mb, require_no_failures, run
 from covimap.tools.synthetic.paths import orbit, read_trajectory

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from statistics import median
 
+from covimap.nodes.stored.status.summary import read_status
 from covimap.protocol.folder import MARKER, MapFolder
-from covimap.protocol.status import read_status
 from covimap.tools.bench.running import COMMAND, measure
 
 _TRIES = 5

@@ -24,8 +24,8 @@ def control(
     """Fit a map to ground control or known distances, and show the residuals. Without FILE, only show them."""
     import msgspec
 
+    from covimap.nodes.stored.status.summary import read_status
     from covimap.protocol.folder import MapFolder
-    from covimap.protocol.status import read_status
     from covimap.tools.terminal.control import control_lines
     from covimap.tools.terminal.reports import say
 

@@ -47,20 +47,18 @@ def _find(folder: "MapFolder", names: list[str]) -> "dict[str, tuple[type[Remove
 
     A removal cannot be undone, so one wrong name stops them all.
     """
+    from covimap.nodes.stored.reader import StoredMap
     from covimap.protocol.messages import Remove, RemoveStream
     from covimap.protocol.names import safe_name
-    from covimap.protocol.removals import is_being_removed
-    from covimap.protocol.store import reading
-    from covimap.protocol.tables import PHOTOS, STREAMS
 
     known: dict[str, tuple[type[Remove | RemoveStream], int]] = {}
-    with reading(folder.store("ingest")) as txn:
-        known |= {photo.name: (Remove, image) for image, photo in PHOTOS.by_id(txn).items()}
-        known |= {stream.name: (RemoveStream, number) for number, stream in STREAMS.by_id(txn).items()}
-    for name in map(safe_name, names):
-        if name not in known and not is_being_removed(folder, name):
-            base = name.rpartition("/")[2].casefold()
-            alike = next((other for other in known if other.rpartition("/")[2].casefold() == base), None)
-            advice = f"did you mean {alike}?" if alike else "`covimap status --images` lists them"
-            raise CovimapError(f"{name}: no stored image or video has this name, so nothing was removed; {advice}")
+    with StoredMap.open(folder) as stored:
+        known |= {photo.name: (Remove, image) for image, photo in stored.photos.items()}
+        known |= {stream.name: (RemoveStream, number) for number, stream in stored.streams.items()}
+        unknown = [name for name in map(safe_name, names) if name not in known and not stored.is_being_removed(name)]
+    if unknown:
+        base = unknown[0].rpartition("/")[2].casefold()
+        alike = next((other for other in known if other.rpartition("/")[2].casefold() == base), None)
+        advice = f"did you mean {alike}?" if alike else "`covimap status --images` lists them"
+        raise CovimapError(f"{unknown[0]}: no stored image or video has this name, so nothing was removed; {advice}")
     return {name: known.get(name) for name in map(safe_name, names)}

@@ -18,8 +18,8 @@ def status(
 
     from covimap.nodes.stored.judgements import refresh
     from covimap.nodes.stored.status.images import read_images
+    from covimap.nodes.stored.status.summary import read_status
     from covimap.protocol.folder import MapFolder
-    from covimap.protocol.status import read_status
     from covimap.tools.terminal.reports import image_line, say, status_lines
 
     folder = MapFolder.open(map_folder)

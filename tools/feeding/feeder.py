@@ -3,10 +3,11 @@
 from collections.abc import Callable
 from typing import Self
 
+from covimap.nodes.stored.status.summary import read_status
 from covimap.protocol.feeding.feeds import Feed, Feeds
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.messages import Receipt
-from covimap.protocol.status import Status, read_status
+from covimap.protocol.status import Status
 from covimap.tools.terminal.progress import ProgressDisplay
 from covimap.tools.terminal.reports import receipt_line
 

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 from covimap.launch.schema import Launch
 from covimap.launch.supervisor import Service
+from covimap.nodes.stored.status.summary import read_status
 from covimap.protocol.cameras import parse_camera
 from covimap.protocol.errors import CovimapError
 from covimap.protocol.feeding.capture import parse_capture
@@ -13,8 +14,7 @@ from covimap.protocol.feeding.feeds import Feed
 from covimap.protocol.feeding.masks import find_masked, load_masks, parse_masking
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.messages import Masking, Receipt, SetControl
-from covimap.protocol.status import Status, read_status
-from covimap.protocol.verdicts import is_judged
+from covimap.protocol.status import Status
 from covimap.tools.feeding.control import ControlFile
 from covimap.tools.feeding.feeder import Feeder
 from covimap.tools.feeding.watching import Watch, check_watchable, watch
@@ -105,8 +105,7 @@ def map_images(feed: Feed, map_folder: Path, launch: Launch, seed: int = 0, gcp:
         for _ in range(2):  # the verdict names the weak links
             if service.try_again(feeder.trying_again):
                 feeder.wait()
-            if not is_judged(service.folder):
-                service.judge()
+            service.judge()
     return read_status(service.folder)
 
 

@@ -6,13 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from covimap.nodes.stored.judgements import judge
+from covimap.nodes.stored.reader import StoredMap
+from covimap.nodes.stored.snapshots import snapshots_of
 from covimap.nodes.stored.status.coverage import coverage
-from covimap.nodes.stored.status.images import ImageStatus, read_images
+from covimap.nodes.stored.status.images import ImageStatus, images_of
+from covimap.nodes.stored.status.summary import status_of
 from covimap.nodes.stored.thumbnails import thumbnail
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.quality import CameraQuality, Finding, Judgement, ModelQuality, Uncertainty
-from covimap.protocol.snapshot import ModelSnapshot, read_models
-from covimap.protocol.status import ModelStatus, Status, read_status
+from covimap.protocol.snapshot import ModelSnapshot
+from covimap.protocol.status import ModelStatus, Status
 from covimap.tools.report import figures
 from covimap.tools.report.figures import Figure
 from covimap.tools.report.views import plan_and_side
@@ -88,9 +91,10 @@ class _Galleries:
 
 
 def gather(folder: MapFolder) -> Contents:
-    """A running service may change the map between these readings. A model that only some of them have is left out."""
+    """Judge the map and collect what its report shows. A model that a running service has added since is left out."""
     judgements = {judgement.model: judgement for judgement in judge(folder)}
-    models, status, images = read_models(folder), read_status(folder), read_images(folder)
+    with StoredMap.open(folder) as stored:
+        models, status, images = snapshots_of(stored), status_of(stored), images_of(stored)
     ids = {image.name: image.id for image in images if image.id is not None}
     ids |= {image.name: image.id for model in models for image in model.images if image.id is not None}
     galleries = _Galleries(folder, ids)

@@ -3,13 +3,13 @@
 import sys
 from collections import Counter
 
+from covimap.nodes.stored.status.advice import AFTER_FAILURE
 from covimap.nodes.stored.status.images import ImageStatus
-from covimap.protocol.camera_status import CameraStatus
 from covimap.protocol.messages import Localisation, Receipt
 from covimap.protocol.plurals import count
 from covimap.protocol.quality import Finding, ModelQuality
 from covimap.protocol.quantities import format_length, format_number
-from covimap.protocol.status import AFTER_FAILURE, FailureStatus, Status, StreamStatus
+from covimap.protocol.status import CameraStatus, FailureStatus, Status, StreamStatus
 from covimap.protocol.world import Place
 
 _NAMED = 10

@@ -9,9 +9,10 @@ from pathlib import Path
 import numpy as np
 import pycolmap
 
+from covimap.nodes.stored.snapshots import seen_by
 from covimap.protocol.cameras import FISHEYE
 from covimap.protocol.names import safe_name, shortened
-from covimap.protocol.snapshot import ModelSnapshot, PosedImage, seen_by
+from covimap.protocol.snapshot import ModelSnapshot, PosedImage
 
 _MIN_DEPTH = 1e-9
 

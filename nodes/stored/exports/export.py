@@ -10,12 +10,14 @@ from covimap.nodes.stored.exports.formats import Align, Format
 from covimap.nodes.stored.exports.namespace import Namespace
 from covimap.nodes.stored.exports.ply import write_ply
 from covimap.nodes.stored.exports.publishing import check_target, publishing
+from covimap.nodes.stored.reader import StoredMap
+from covimap.nodes.stored.snapshots import seen_by, snapshots_of
 from covimap.protocol import tables
 from covimap.protocol.control import ControlReport
 from covimap.protocol.errors import CovimapError, UsageError
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.plurals import agreeing, count
-from covimap.protocol.snapshot import ModelSnapshot, PosedImage, read_models, seen_by
+from covimap.protocol.snapshot import ModelSnapshot, PosedImage
 from covimap.protocol.store import reading
 
 if TYPE_CHECKING:
@@ -59,10 +61,8 @@ class ExportOptions:
 class _Originals:
     """The stored files. A running service may delete one at any moment."""
 
-    def __init__(self, folder: MapFolder) -> None:
-        self._folder = folder
-        with reading(folder.store("ingest")) as txn:
-            self.photos, self.masks = tables.PHOTOS.by_id(txn), tables.MASKS.by_id(txn)
+    def __init__(self, stored: StoredMap) -> None:
+        self._folder, self.photos, self.masks = stored.folder, stored.photos.all(), tables.MASKS.by_id(stored.ingest)
 
     def read(self, image: PosedImage) -> bytes | None:
         if image.id is None or image.id not in self.photos:
@@ -92,12 +92,13 @@ def export(
 ) -> list[ModelSnapshot]:
     """Write a consistent snapshot of the map, and return it. `say` is told what the next tool's user must know."""
     options.check()
-    models, originals, framed = _choose(folder, options), _Originals(folder), None
+    with StoredMap.open(folder) as stored:
+        models, originals, framed = _choose(stored, options), _Originals(stored), None
+        control = tables.CONTROL_REPORT.get(stored.mapping) or ControlReport()
+    del stored  # with the rows that it has decoded
     if options.frame is not Align.NONE:
         from covimap.nodes.stored.exports.framing import frame_models
 
-        with reading(folder.store("mapping")) as txn:
-            control = tables.CONTROL_REPORT.get(txn) or ControlReport()
         framed = frame_models(
             models, originals.photos, control, options.frame, options.crs, options.kind, options.model or 0
         )
@@ -124,8 +125,8 @@ def export(
     return models
 
 
-def _choose(folder: MapFolder, options: ExportOptions) -> list[ModelSnapshot]:
-    models = read_models(folder)
+def _choose(stored: StoredMap, options: ExportOptions) -> list[ModelSnapshot]:
+    folder, models = stored.folder, snapshots_of(stored)
     if not models:
         raise CovimapError(f"{folder.path}: the map has no model to export; `covimap status --images` says why")
     if options.model is None:

@@ -16,14 +16,12 @@ from covimap.nodes.sfm.matching.verification import match_pair
 from covimap.nodes.stored.localisation.cameras import possible_cameras
 from covimap.nodes.stored.localisation.neighbours import Neighbours
 from covimap.nodes.stored.localisation.options import LocateOptions
+from covimap.nodes.stored.reader import StoredMap, open_stores, read_features
 from covimap.protocol import tables
 from covimap.protocol.cameras import PANORAMA, Camera, turn_pixels, turn_rotation, turn_size
 from covimap.protocol.errors import CovimapError
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.messages import Features, Keypoints, Lens, Localisation
-from covimap.protocol.removals import read_remains
-from covimap.protocol.status import model_order
-from covimap.protocol.store import Transaction, open_reader
 from covimap.protocol.world import Georeference
 
 _MORE_INLIERS = 1.15  # for a less likely camera to win; one lens can mimic another over most of the picture
@@ -31,17 +29,16 @@ _MORE_INLIERS = 1.15  # for a less likely camera to win; one lens can mimic anot
 
 class Locator:
     def __init__(self, folder: MapFolder, options: LocateOptions) -> None:
-        self._extraction, self._mapping = (open_reader(folder.store(node)) for node in ("extraction", "mapping"))
-        self._ingest = open_reader(folder.store("ingest"))
-        self._neighbours = Neighbours(open_reader(folder.store("retrieval")), options.retrieval)
+        self._stores = open_stores(folder)
+        self._neighbours = Neighbours(self._stores["retrieval"], options.retrieval)
         self._folder, self._options = folder, options
 
     def registered(self) -> set[int]:
-        with self._mapping.read() as txn:
+        with self._stores["mapping"].read() as txn:
             return {image for (image,) in tables.OBSERVATIONS.keys(txn)}
 
     def locate(self, name: str, data: bytes, camera: Camera | None = None) -> Localisation:
-        with self._extraction.read() as txn:
+        with self._stores["extraction"].read() as txn:
             extractor = tables.EXTRACTOR.get(txn) or self._options.extraction.extractor
         try:
             photo = inspect(data, name, "", camera)
@@ -53,13 +50,11 @@ class Locator:
         ranked = self._neighbours.find(data, features.descriptors, registered, self._options.max_neighbours)
         if not (matches := self._match(features, photo.lens(), ranked, extractor)):
             return Localisation(name, "not found", "it matches no image of the map")
-        with self._mapping.read() as txn:  # one transaction, so that poses and points are of one moment
-            links, best = (
-                _links(txn, matches),
-                Localisation(name, "not found", "too few of its matches agree on a pose"),
-            )
-            for possible in possible_cameras(list(tables.CALIBRATIONS.by_id(txn).values()), photo):
-                poses = (self._pose(txn, photo, possible, features.keypoints, *item) for item in links.items())
+        best = Localisation(name, "not found", "too few of its matches agree on a pose")
+        with StoredMap.open(self._folder) as stored:
+            links = _links(stored, matches)
+            for possible in possible_cameras(list(stored.calibrations.values()), photo):
+                poses = (self._pose(stored, photo, possible, features.keypoints, *item) for item in links.items())
                 found = max(filter(None, poses), key=lambda localisation: localisation.inliers, default=best)
                 best = found if found.inliers > _MORE_INLIERS * best.inliers else best
         return best
@@ -68,14 +63,12 @@ class Locator:
         """Rows (n, 2) of the photo's and an image's features, by image, the best-matched first."""
         matches = {}
         for image in images:
-            with self._extraction.read() as txn:
-                keypoints, descriptors = tables.KEYPOINTS.get(txn, image), tables.DESCRIPTORS.get(txn, image)
-            with self._ingest.read() as txn:
-                other = tables.PHOTOS.get(txn, image)
-            if keypoints is None or descriptors is None or other is None:
+            with StoredMap.open(self._folder) as stored:
+                other, others = stored.photos.get(image), read_features(stored.txn("extraction"), image)
+            if other is None or others is None:
                 continue
             lenses = intrinsics, other.lens()
-            pair = match_pair(features, Features(keypoints, descriptors), self._options.pairs, lenses, extractor)
+            pair = match_pair(features, others, self._options.pairs, lenses, extractor)
             if len(rows := pair.matches):
                 matches[image] = rows
             if len(matches) == self._options.enough_partners:
@@ -84,7 +77,7 @@ class Locator:
 
     def _pose(
         self,
-        txn: Transaction,
+        stored: StoredMap,
         photo: tables.Photo,
         camera: Camera,
         keypoints: Keypoints,
@@ -98,7 +91,7 @@ class Locator:
             return None
         xy = turn_pixels(keypoints.xy, photo.width, photo.height, photo.turns)[features].astype(np.float32)
         weight = 1 / keypoints.noise[features]
-        found = Correspondences(features, points, _positions(txn, points), xy, weight)
+        found = Correspondences(features, points, stored.point_positions(points), xy, weight)
         focal = Focal.KNOWN if photo.camera or camera.model == PANORAMA else Focal.SHARED
         size = turn_size(photo.width, photo.height, photo.turns)
         estimator = resection(to_intrinsics(camera), focal, max(size), options.registration)
@@ -108,18 +101,16 @@ class Locator:
         if len(location.inliers) < options.min_inliers:
             return None
         pose = turn_rotation(-photo.turns) @ location.cam_from_world
-        if model not in (state := read_remains(self._folder, txn).state).models:
-            return None
         located = Localisation(
             photo.name,
             "found",
             inliers=len(location.inliers),
-            model=model_order(state).index(model),
+            model=stored.order.index(model),
             cam_from_world=pose.tolist(),
             centre=centres(pose).tolist(),
             camera=to_camera(location.intrinsics, camera.model).turned(*size, -photo.turns),
         )
-        return _on_earth(located, pose, world) if (world := state.models[model].world) else located
+        return _on_earth(located, pose, world) if (world := stored.models[model].world) else located
 
 
 def _on_earth(located: Localisation, cam_from_world: np.ndarray, world: Georeference) -> Localisation:
@@ -134,22 +125,12 @@ def _on_earth(located: Localisation, cam_from_world: np.ndarray, world: Georefer
     )
 
 
-def _links(txn: Transaction, matches: dict[int, np.ndarray]) -> dict[int, list[np.ndarray]]:
+def _links(stored: StoredMap, matches: dict[int, np.ndarray]) -> dict[int, list[np.ndarray]]:
     """By model, for each matched image, rows (n, 2) of the photo's feature and the point that it may show."""
     links = defaultdict(list)
     for image, rows in matches.items():
-        placement, seen = tables.PLACEMENTS.get(txn, image), tables.OBSERVATIONS.get(txn, image)
-        if placement is not None and seen is not None:
+        placement, seen = stored.placements.get(image), stored.observations.get(image)
+        if placement is not None and seen is not None and placement.model in stored.models:
             _, here, there = np.intersect1d(rows[:, 1], seen.features, return_indices=True)
             links[placement.model].append(np.column_stack([rows[here, 0], seen.points[there]]))
     return links
-
-
-def _positions(txn: Transaction, points: np.ndarray) -> np.ndarray:
-    xyz = np.zeros((len(points), 3))
-    blocks, rows = np.divmod(points, tables.POINTS_PER_BLOCK)
-    for number in np.unique(blocks).tolist():
-        block = tables.POINTS.get(txn, number)
-        assert block is not None
-        xyz[blocks == number] = block.xyz[rows[blocks == number]]
-    return xyz

@@ -6,13 +6,12 @@ from typing import Literal
 
 import msgspec
 
-from covimap.nodes.stored.status.images import image_status, read_failures
-from covimap.protocol import tables, verdicts
+from covimap.nodes.stored import verdicts
+from covimap.nodes.stored.reader import StoredMap
+from covimap.nodes.stored.status.images import image_failures, image_status
+from covimap.nodes.stored.status.summary import model_status, stream_statuses
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.quality import ModelQuality
-from covimap.protocol.removals import read_remains
-from covimap.protocol.status import Status, model_order, read_status
-from covimap.protocol.store import reading
 
 VIDEO = "video-"
 Fate = Literal["pending", "joined", "apart", "unplaced"]
@@ -50,11 +49,9 @@ class Contributions(msgspec.Struct):
     entries: list[Contribution]
 
 
-def map_version(folder: MapFolder) -> str:
-    """It changes whenever an image comes, goes or moves, and when the map has been judged."""
-    with reading(folder.store("mapping")) as mapping, reading(folder.store("ingest")) as ingest:
-        commits = f"{mapping.id()}-{ingest.id()}"
-    return f"{commits}-{verdicts.is_judged(folder):d}"
+def map_version(stored: StoredMap) -> str:
+    """Return a text that changes whenever an image comes, goes or moves, and when the map has been judged."""
+    return f"{stored.mapping.id()}-{stored.ingest.id()}-{verdicts.is_judged(stored):d}"
 
 
 def _fate(pending: bool, placed: dict[int, int]) -> Fate:
@@ -64,51 +61,45 @@ def _fate(pending: bool, placed: dict[int, int]) -> Fate:
     return "joined" if 2 * placed.get(0, 0) >= sum(placed.values()) else "apart"
 
 
-def _models(folder: MapFolder, state: tables.MapperState, counts: Status) -> list[Model]:
-    order, models = model_order(state), []
-    advice = dict(enumerate(model.advice for model in counts.model_sizes))
-    for number, (model, quality) in enumerate(zip(order, verdicts.stored_quality(folder, order), strict=True)):
-        summary, quality = state.models[model], msgspec.structs.replace(quality, cameras=[])
-        models.append(Model(model, summary.images, summary.points, advice.get(number, ""), quality))
+def _models(stored: StoredMap) -> list[Model]:
+    models = []
+    for model, quality in zip(stored.order, verdicts.stored_quality(stored), strict=True):
+        size, quality = model_status(stored, model), msgspec.structs.replace(quality, cameras=[])
+        models.append(Model(model, size.images, size.points, size.advice, quality))
     return models
 
 
-def read_contributions(folder: MapFolder, ids: Iterable[int | str] | None = None) -> Contributions:
-    """Those of the `ids` that the map holds, or all. A video's id is `video-N`."""
-    version = map_version(folder)  # first, so that what is read is never older than it
-    wanted, failures = None if ids is None else set(ids), read_failures(folder)
-    counts = read_status(folder, cameras=False)
-    advice = {stream.id: stream.advice or stream.warning for stream in counts.streams}
-    with reading(folder.store("mapping")) as mapping, reading(folder.store("ingest")) as ingest:
-        state = read_remains(folder, mapping).state
-        streams = {n: s for n, s in tables.STREAMS.by_id(ingest).items() if wanted is None or f"{VIDEO}{n}" in wanted}
-        if wanted is None or streams:
-            photos = tables.PHOTOS.by_id(ingest)
-        else:
-            photos = {n: photo for n in wanted if isinstance(n, int) and (photo := tables.PHOTOS.get(ingest, n))}
-        placements = {image: tables.PLACEMENTS.get(mapping, image) for image in photos}
-        reached = {stream: progress.index for stream, progress in tables.STREAM_PROGRESS.by_id(mapping).items()}
-        accepted, mapped = (Counter(tables.read_progress(txn).counters) for txn in (ingest, mapping))
+def contributions_of(stored: StoredMap, ids: Iterable[int | str] | None = None) -> Contributions:
+    """Return what became of those `ids` that the map holds, or of everything. A video's id is `video-N`."""
+    version = map_version(stored)  # first, so that no verdict that is read is older than it
+    wanted, failures = None if ids is None else set(ids), image_failures(stored)
+    streams = [stream for n, stream in stream_statuses(stored).items() if wanted is None or f"{VIDEO}{n}" in wanted]
+    if wanted is None or streams:
+        photos = stored.photos.all()
+    else:
+        photos = {n: stored.photos[n] for n in wanted if isinstance(n, int) and n in stored.photos}
 
-    order, entries, described = model_order(state), [], defaultdict(list)
+    entries, described = [], defaultdict(list)
     for image, photo in sorted(photos.items()):
         if photo.frame:
             described[photo.frame.stream].append(image)
         elif wanted is None or image in wanted:
-            status = image_status(folder, image, photo, placements[image], order, failures)
+            status = image_status(stored, image, failures)
             placed = {} if status.model is None else {status.model: 1}
             fate = _fate(status.state == "pending", placed)
             entries.append(Contribution(image, photo.name, fate, status.reason, image, placed))
-    for number, stream in streams.items():
+    for stream in streams:
         posed, placed = [], Counter[int]()
-        for image in described[number]:
-            if (placement := placements[image]) and placement.model in order:
-                placed[order.index(placement.model)] += 1 + placement.frames
-                posed.append((order.index(placement.model), image))
-        shown = min(posed)[1] if posed else min(described[number], default=None)
-        fate = _fate(not stream.ended or reached.get(number, -1) + 1 < stream.next_index, placed)
-        entries.append(
-            Contribution(f"{VIDEO}{number}", stream.name, fate, advice.get(number, ""), shown, placed, stream.frames)
-        )
-    images, waiting = accepted["images"] - accepted["removed"], accepted["images"] - mapped["images"]
-    return Contributions(version, images, waiting, _models(folder, state, counts), entries)
+        for image in described[stream.id]:
+            if (model := stored.model_number(image)) is not None:
+                placed[model] += 1 + stored.placements[image].frames
+                posed.append((model, image))
+        shown = min(posed)[1] if posed else min(described[stream.id], default=None)
+        fate, reason = _fate(not stored.is_stream_mapped(stream.id), placed), stream.advice or stream.warning
+        entries.append(Contribution(f"{VIDEO}{stream.id}", stream.name, fate, reason, shown, placed, stream.frames))
+    return Contributions(version, stored.image_count, stored.backlog(), _models(stored), entries)
+
+
+def read_contributions(folder: MapFolder) -> Contributions:
+    with StoredMap.open(folder) as stored:
+        return contributions_of(stored)

@@ -11,11 +11,11 @@ from pathlib import Path
 
 import lmdb
 
+from covimap.nodes.stored.reader import StoredMap
 from covimap.nodes.stored.upkeep.checking import open_sound_store, original_problems
 from covimap.protocol.errors import CovimapError
 from covimap.protocol.folder import MARKER, MapFolder, sync_folder
-from covimap.protocol.store import reading_at_one_instant
-from covimap.protocol.tables import PHOTOS, PIPELINE, STREAMS
+from covimap.protocol.tables import PIPELINE
 
 
 def back_up(folder: MapFolder, out: Path) -> None:
@@ -56,12 +56,12 @@ def _staging(target: Path) -> Iterator[Path]:
 def _copy(folder: MapFolder, copy: MapFolder) -> None:
     stores = {node: open_sound_store(folder.store(node)) for node in PIPELINE}
     with folder.keeping_files():  # a removal or a retirement meanwhile must not take what the rows name
-        with reading_at_one_instant(stores) as views:
-            photos = [photo for _, photo in PHOTOS.items(views["ingest"])]
-            unread = [str(number) for (number,), stream in STREAMS.items(views["ingest"]) if not stream.ended]
-            for node, txn in views.items():
+        with StoredMap.open(folder) as stored:
+            photos = list(stored.photos.values())
+            unread = [str(number) for number, stream in stored.streams.items() if not stream.ended]
+            for node, store in stores.items():
                 copy.store(node).mkdir()
-                stores[node].copy(txn, copy.store(node))
+                store.copy(stored.txn(node), copy.store(node))
         for photo in photos:
             if problem := next(original_problems(folder, [photo]), None):
                 raise CovimapError(f"{problem}; put it back or remove it from the map, then back up again")

@@ -1,20 +1,21 @@
 """Verify a map, whether or not a service is running: its files, its rows, and what must hold between them."""
 
 import hashlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
 
 import lmdb
 import lmdb.verify
 
+from covimap.nodes.stored.reader import StoredMap
 from covimap.nodes.stored.upkeep.ledger_rules import ledger_problems
-from covimap.nodes.stored.upkeep.model_rules import model_problems
+from covimap.nodes.stored.upkeep.model_rules import reconstruction_problems
 from covimap.protocol import tables
 from covimap.protocol.errors import BadMessageError, CovimapError
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.plurals import agreeing
-from covimap.protocol.store import Store, Table, Transaction, open_reader, reading_at_one_instant
+from covimap.protocol.store import Store, Table, Transaction, open_reader
 
 _MAX_PROBLEMS = 50  # of each part
 _TRIES = 3
@@ -31,11 +32,11 @@ def check_map(folder: MapFolder) -> list[str]:
     if problems:
         return problems
     with folder.keeping_files():
-        with reading_at_one_instant(stores) as views:
-            if problems := [line for node, txn in views.items() for line in _row_problems(folder.store(node), txn)]:
+        with StoredMap.open(folder) as stored:
+            if problems := [line for node in stores for line in _row_problems(folder.store(node), stored.txn(node))]:
                 return problems
-            problems, photos = _rule_problems(folder, views), tables.PHOTOS.by_id(views["ingest"])
-        return problems + list(islice(original_problems(folder, list(photos.values())), _MAX_PROBLEMS))
+            problems, photos = _rule_problems(stored), list(stored.photos.values())
+        return problems + list(islice(original_problems(folder, photos), _MAX_PROBLEMS))
 
 
 def open_sound_store(path: Path) -> Store:
@@ -64,11 +65,11 @@ def _row_problems(path: Path, txn: Transaction) -> Iterator[str]:
         yield f"{path}: {unread} {agreeing(unread, 'row belongs', 'rows belong')} to no table"
 
 
-def _rule_problems(folder: MapFolder, views: Mapping[str, Transaction]) -> list[str]:
-    problems = []
-    for rules in (ledger_problems, model_problems):
+def _rule_problems(stored: StoredMap) -> list[str]:
+    problems, folder = [], stored.folder
+    for rules in (ledger_problems, reconstruction_problems):
         try:
-            for problem in islice(rules(views), _MAX_PROBLEMS):
+            for problem in islice(rules(stored), _MAX_PROBLEMS):
                 problems.append(f"{folder.path}: {problem}")
         except (LookupError, ValueError, TypeError) as error:
             problems.append(f"{folder.path}: a row has a form that covimap never writes: {error}")

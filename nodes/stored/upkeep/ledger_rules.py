@@ -1,11 +1,12 @@
 """Every accepted image is accounted for exactly once in every node: done there, or on its way to it."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from itertools import pairwise
 
 import numpy as np
 
+from covimap.nodes.stored.reader import StoredMap
 from covimap.nodes.stored.upkeep.mask_rules import mask_problems
 from covimap.protocol import tables
 from covimap.protocol.features import count_keypoints
@@ -28,27 +29,25 @@ def some(ids: Iterable[object]) -> str:
     return ", ".join(texts[:5]) + (f" and {len(texts) - 5} more" if len(texts) > 5 else "")
 
 
-def ledger_problems(views: Mapping[str, Transaction]) -> Iterator[str]:
-    """`views` are of one instant, by node."""
-    yield from _catalogue(views["ingest"])
-    yield from mask_problems(views["ingest"])
-    yield from _flow(views)
-    yield from _features(views["ingest"], views["extraction"], views["retrieval"], views["matching"])
-    yield from _failed_jobs(views["extraction"], views["matching"])
+def ledger_problems(stored: StoredMap) -> Iterator[str]:
+    """Yield a line for each way in which the nodes' tables and logs disagree about the images."""
+    yield from _catalogue(stored)
+    yield from mask_problems(stored.ingest)
+    yield from _flow(stored)
+    yield from _features(*map(stored.txn, tables.PIPELINE[:-1]))
+    yield from _failed_jobs(stored.txn("extraction"), stored.txn("matching"))
 
 
 def _ids(table: Table, txn: Transaction) -> set[int]:
     return {image for (image,) in table.keys(txn)}
 
 
-def _catalogue(txn: Transaction) -> Iterator[str]:
-    images, streams = tables.PHOTOS.by_id(txn), tables.STREAMS.by_id(txn)
-    counters, frames = (
-        Counter(tables.read_progress(txn).counters),
-        Counter(stream for stream, _ in tables.FRAMES.keys(txn)),
-    )
+def _catalogue(stored: StoredMap) -> Iterator[str]:
+    txn, images, streams = stored.ingest, stored.photos.all(), stored.streams.all()
+    counters = Counter(stored.progress("ingest").counters)
+    frames = Counter(stream for stream, _ in tables.FRAMES.keys(txn))
     photos = {image: photo for image, photo in images.items() if photo.frame is None}
-    if (counted := counters["images"] - counters["removed"]) != (held := len(photos) + frames.total()):
+    if (counted := stored.image_count) != (held := len(photos) + frames.total()):
         yield f"ingest has accepted {count(counted, 'image')} and holds {held}"
     if counters["rejected"] != (held := len(list(tables.REJECTIONS.keys(txn)))):
         yield f"ingest has rejected {count(counters['rejected'], 'file')} and lists {held}"
@@ -66,14 +65,14 @@ def _catalogue(txn: Transaction) -> Iterator[str]:
             yield f"{photo.name} has no row among its stream's frames"
 
 
-def _flow(views: Mapping[str, Transaction]) -> Iterator[str]:
-    stored = _ids(tables.PHOTOS, views["ingest"])
-    coming = _ids(tables.FAILED_JOBS, views["extraction"])  # images, and removals, that have yet to reach the node
+def _flow(stored: StoredMap) -> Iterator[str]:
+    accepted = set(stored.photos)
+    coming = _ids(tables.FAILED_JOBS, stored.txn("extraction"))  # images, and removals, that have yet to reach the node
     going: set[int] = set()
     for producer, node in pairwise(tables.PIPELINE):
-        before, here = tables.read_progress(views[producer]), tables.read_progress(views[node])
+        before, here = stored.progress(producer), stored.progress(node)
         waiting, numbers = 0, defaultdict(list)
-        for (lane, number), record in tables.LOG.items(views[producer]):
+        for (lane, number), record in tables.LOG.items(stored.txn(producer)):
             if number > here.cursors.get(lane, 0):
                 numbers[lane].append(number)
                 waiting += isinstance(record, Tracked | Deferred)
@@ -87,15 +86,15 @@ def _flow(views: Mapping[str, Transaction]) -> Iterator[str]:
         passed, done = before.counters.get("images", 0), here.counters.get("images", 0)
         if passed != done + waiting:
             yield f"{producer} has passed on {count(passed, 'image')}, but {node} has done {done} and {waiting} wait"
-        retired = _ids(tables.RETIRED, views[node])
+        retired = _ids(tables.RETIRED, stored.txn(node))
         for table in _BY_IMAGE[node]:
-            held = _ids(table, views[node])
+            held = _ids(table, stored.txn(node))
             # Retrieval keeps no vector of a blank image, or of a member of a cluster.
-            if node != "retrieval" and (lost := stored - coming - retired - held):
+            if node != "retrieval" and (lost := accepted - coming - retired - held):
                 yield f"table {table.name} lacks image {some(sorted(lost))}"
-            if stray := held - stored - going:
+            if stray := held - accepted - going:
                 yield f"table {table.name} holds image {some(sorted(stray))}, which ingest does not"
-        if node == "extraction" and (stray := _ids(tables.FAILED_JOBS, views[node]) - stored - going):
+        if node == "extraction" and (stray := _ids(tables.FAILED_JOBS, stored.txn(node)) - accepted - going):
             yield f"table {tables.FAILED_JOBS.name} holds image {some(sorted(stray))}, which ingest does not"
 
 

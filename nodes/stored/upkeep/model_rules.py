@@ -2,24 +2,30 @@
 
 from collections import Counter
 from collections.abc import Iterator, Mapping
+from pathlib import Path
 
 import numpy as np
 
+from covimap.nodes.stored.reader import StoredMap
 from covimap.nodes.stored.upkeep.ledger_rules import some
 from covimap.protocol import optics, tables
 from covimap.protocol.features import count_keypoints
+from covimap.protocol.folder import MapFolder
 from covimap.protocol.plurals import agreeing
-from covimap.protocol.snapshot import read_points
 from covimap.protocol.store import Transaction
 
 _MAX_MEDIAN_ERROR = 0.05  # of an image's longer side: far beyond what the mapper tolerates between adjustments
 
 
 def model_problems(views: Mapping[str, Transaction]) -> Iterator[str]:
-    """`views` are of one instant, by node."""
-    txn = views["mapping"]
-    placements, calibrations = tables.PLACEMENTS.by_id(txn), tables.CALIBRATIONS.by_id(txn)
-    state, (xyz, _) = tables.MAPPER.get(txn) or tables.MapperState(), read_points(txn)
+    """Forward to `reconstruction_problems`, until the last importer has followed."""
+    return reconstruction_problems(StoredMap(MapFolder(Path()), views))
+
+
+def reconstruction_problems(stored: StoredMap) -> Iterator[str]:
+    """Yield a line for each invariant of the mapper's tables that is broken. Pending removals are not applied."""
+    txn, placements, calibrations = stored.mapping, stored.placements.all(), stored.calibrations.all()
+    state, (xyz, _) = stored.mapper_state, stored.points
     posed = {image: placement for image, placement in placements.items() if placement.model >= 0}
     if list(calibrations) != list(range(len(calibrations))):
         yield "a camera is missing"
@@ -31,12 +37,12 @@ def model_problems(views: Mapping[str, Transaction]) -> Iterator[str]:
     if odd := posed.keys() ^ {image for (image,) in tables.OBSERVATIONS.keys(txn)}:
         yield f"image {some(sorted(odd))} has a pose without observations, or the reverse"
 
-    sources = views["ingest"], views["extraction"], views["matching"]
+    sources = stored.ingest, stored.txn("extraction"), stored.txn("matching")
     sightings, owners = np.zeros(len(xyz), int), np.full(len(xyz), -1)
     for image, placement in posed.items():
         if not _is_pose(placement.cam_from_world) or not 0 < placement.unit < np.inf:
             yield f"the pose of image {image} is no rigid motion"
-        elif (seen := tables.OBSERVATIONS.get(txn, image)) is None:
+        elif (seen := stored.observations.get(image)) is None:
             continue
         elif flaw := _observation_flaw(seen, count_keypoints(*sources, image), len(xyz)):
             yield f"image {image} {flaw}"
@@ -59,7 +65,7 @@ def model_problems(views: Mapping[str, Transaction]) -> Iterator[str]:
             yield f"model {model} is not listed, or has fewer than two images"
         elif found != (listed := (known.images, known.keyframes, known.points)):
             yield f"model {model} lists {listed} images, keyframes and points, and has {found}"
-    yield from _frame_problems(txn, placements)
+    yield from _frame_problems(stored)
 
 
 def _is_pose(numbers: list[float]) -> bool:
@@ -89,13 +95,13 @@ def _fits(placement: tables.Placement, calibration: tables.Calibration, xyz: np.
     return bool(np.mean(errors < _MAX_MEDIAN_ERROR * max(calibration.width, calibration.height)) >= 0.5)
 
 
-def _frame_problems(txn: Transaction, placements: dict[int, tables.Placement]) -> Iterator[str]:
-    anchored = set()
-    for (stream, index), pose in tables.FRAME_POSES.items(txn):
+def _frame_problems(stored: StoredMap) -> Iterator[str]:
+    txn, placements, anchored = stored.mapping, stored.placements.all(), set()
+    for (stream, index), pose in stored.frame_poses.items():
         anchored.add((pose.anchor, stream, index))
         if pose.anchor not in placements or placements[pose.anchor].model < 0:
             yield f"frame {index} of stream {stream} is posed relative to image {pose.anchor}, which has no pose"
-        elif not _is_pose(pose.cam_from_anchor) or not tables.CALIBRATIONS.has(txn, pose.camera):
+        elif not _is_pose(pose.cam_from_anchor) or pose.camera not in stored.calibrations:
             yield f"frame {index} of stream {stream} has a malformed pose"
     if anchored != set(tables.ANCHORED.keys(txn)):
         yield f"table {tables.ANCHORED.name} disagrees with the frames' poses"

@@ -6,21 +6,27 @@ import shutil
 import numpy as np
 
 from covimap.nodes.judge.node import Schedule
+from covimap.nodes.stored import verdicts
 from covimap.nodes.stored.judgements import judge
-from covimap.protocol import verdicts
+from covimap.nodes.stored.reader import StoredMap
+from covimap.nodes.stored.snapshots import read_models
+from covimap.nodes.stored.status.summary import read_status
 from covimap.protocol.client import Client
 from covimap.protocol.folder import MapFolder
-from covimap.protocol.snapshot import read_models
-from covimap.protocol.status import read_status
 from covimap.tools.bench.alarms import within_bounds
 from covimap.tools.terminal.reports import status_lines
 from tests.release.surface import assert_kept, json_lines
 from tests.support import children, covimap, covimap_json, lean_launch, service, until
 
 
+def is_judged(folder):
+    with StoredMap.open(folder) as stored:
+        return verdicts.is_judged(stored)
+
+
 def test_a_run_leaves_its_verdict_for_status(mapped, photos):
     folder = MapFolder.open(mapped)
-    assert verdicts.is_judged(folder)
+    assert is_judged(folder)
     status = covimap_json("status", "--map", mapped, "--images")
     (quality,) = status["quality"]
     assert (quality["verdict"], quality["findings"], quality["stale"]) == ("good", [], False)
@@ -49,8 +55,8 @@ def test_a_released_map_is_judged_once_and_a_damaged_verdict_again(stored):
     first = judge(stored)
     assert first[0].images and read_status(stored).quality[0] == first[0].quality
     stored.verdict.write_bytes(stored.verdict.read_bytes()[:100])
-    assert not verdicts.is_judged(stored)
-    assert judge(stored) == first and verdicts.is_judged(stored)
+    assert not is_judged(stored)
+    assert judge(stored) == first and is_judged(stored)
 
 
 def test_a_service_judges_again_after_a_change(mapped, tmp_path):
@@ -65,5 +71,5 @@ def test_a_service_judges_again_after_a_change(mapped, tmp_path):
 
 def test_the_judge_keeps_to_a_small_share_while_the_map_changes():
     schedule = Schedule(judged_at=100, cost_s=2)
-    assert not schedule.is_due(now=105, changed_at=101) and schedule.is_due(now=111, changed_at=101)
-    assert not schedule.is_due(now=190, changed_at=190) and schedule.is_due(now=201, changed_at=201)
+    assert not schedule.is_due(now=105, paused=True) and schedule.is_due(now=111, paused=True)
+    assert not schedule.is_due(now=190, paused=False) and schedule.is_due(now=201, paused=False)

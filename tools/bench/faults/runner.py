@@ -8,11 +8,13 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from covimap.nodes.stored.snapshots import read_models
+from covimap.nodes.stored.status.summary import read_status
 from covimap.nodes.stored.upkeep.checking import check_map
 from covimap.protocol.bus import VIEWER
 from covimap.protocol.folder import MapFolder
-from covimap.protocol.snapshot import ModelSnapshot, read_models
-from covimap.protocol.status import Status, read_status
+from covimap.protocol.snapshot import ModelSnapshot
+from covimap.protocol.status import Status
 from covimap.protocol.store import reading
 from covimap.protocol.tables import PHOTOS, PIPELINE, STREAMS
 from covimap.tools.bench.faults.subject import ALL, SUPERVISOR, Subject, require

@@ -15,11 +15,11 @@ from covimap.nodes.stored.exports.export import ExportOptions, export
 from covimap.nodes.stored.exports.formats import Align, Format
 from covimap.nodes.stored.exports.geojson import camera_features
 from covimap.nodes.stored.exports.placing import Place, find_places
+from covimap.nodes.stored.snapshots import read_models
 from covimap.protocol.control import ControlReport, ModelControl
 from covimap.protocol.errors import CovimapError, UsageError
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.positions import Position
-from covimap.protocol.snapshot import read_models
 from covimap.protocol.tables import Photo
 from covimap.protocol.world import Georeference
 from tests.release.surface import assert_kept, json_lines

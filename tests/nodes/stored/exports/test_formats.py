@@ -14,11 +14,11 @@ from scipy.spatial.transform import Rotation
 from covimap.nodes.stored.exports.formats import Align, Format
 from covimap.nodes.stored.exports.framing import frame_models
 from covimap.nodes.stored.exports.undistortion import Undistortion
+from covimap.nodes.stored.snapshots import read_models
 from covimap.protocol.cameras import Camera
 from covimap.protocol.control import ControlReport
 from covimap.protocol.errors import CovimapError
 from covimap.protocol.folder import MapFolder
-from covimap.protocol.snapshot import read_models
 from covimap.protocol.tables import Photo
 from covimap.protocol.world import from_enu, to_enu
 from tests.release.surface import assert_kept, json_lines

@@ -64,7 +64,7 @@ def stored_model(path, names, monkeypatch):
     store.close()
     lock.release()
     model = ModelSnapshot(images, np.array([[0, 0, 9.0]]), np.zeros((1, 3), np.uint8))
-    monkeypatch.setattr("covimap.nodes.stored.exports.export.read_models", lambda folder: [model])
+    monkeypatch.setattr("covimap.nodes.stored.exports.export.snapshots_of", lambda stored: [model])
     return lock.folder, model
 
 

@@ -22,11 +22,11 @@ from covimap.nodes.stored.exports.formats import Format
 from covimap.nodes.stored.exports.placing import Place
 from covimap.nodes.stored.exports.publishing import publishing
 from covimap.nodes.stored.exports.trajectories import trajectories
+from covimap.nodes.stored.snapshots import read_models
 from covimap.protocol.errors import CovimapError
 from covimap.protocol.feeding.sources import find_sources
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.names import safe_name
-from covimap.protocol.snapshot import read_models
 from covimap.protocol.world import Georeference
 
 OLD = dict.fromkeys(["sparse/0/cameras.bin", "sparse/0/images.bin", "sparse/1/cameras.bin", "images/a/1.jpg"], "old")

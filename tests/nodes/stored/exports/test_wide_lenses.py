@@ -15,10 +15,11 @@ from covimap.nodes.stored.exports.colmap import write_colmap
 from covimap.nodes.stored.exports.mask_files import Masks
 from covimap.nodes.stored.exports.pinhole_views import pinhole_views
 from covimap.nodes.stored.exports.training import write_nerfstudio, write_splat, write_undistorted
+from covimap.nodes.stored.snapshots import seen_by
 from covimap.nodes.viewer.drawing import frusta
 from covimap.protocol import optics
 from covimap.protocol.cameras import Camera
-from covimap.protocol.snapshot import ModelSnapshot, PosedImage, seen_by
+from covimap.protocol.snapshot import ModelSnapshot, PosedImage
 
 SIZE = 400, 200
 PANORAMA = Camera("EQUIRECTANGULAR", SIZE)

@@ -6,10 +6,11 @@ import numpy as np
 import pytest
 from PIL import Image
 
+from covimap.nodes.stored.snapshots import read_models, seen_by
 from covimap.nodes.stored.status.coverage import THIN, WELL_COVERED, SharedPoints, coverage
 from covimap.nodes.stored.thumbnails import thumbnail
 from covimap.protocol.cameras import Camera
-from covimap.protocol.snapshot import ModelSnapshot, PosedImage, read_models, seen_by
+from covimap.protocol.snapshot import ModelSnapshot, PosedImage
 
 CAMERA = Camera("SIMPLE_PINHOLE", (500.0, 200.0, 200.0))
 REACH = 4

@@ -6,6 +6,7 @@ import pytest
 
 from covimap.launch.schema import read_launch_file
 from covimap.launch.supervisor import Service
+from covimap.nodes.stored.status.summary import read_status
 from covimap.nodes.stored.upkeep import backup
 from covimap.nodes.stored.upkeep.checking import check_map
 from covimap.protocol.client import Client
@@ -13,7 +14,6 @@ from covimap.protocol.errors import CovimapError
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.messages import Remove
 from covimap.protocol.requests import Requester
-from covimap.protocol.status import read_status
 from covimap.protocol.store import reading
 from covimap.protocol.tables import PHOTOS
 from tests.support import COMMAND, PATIENCE_S, covimap, covimap_json, lean_launch, until

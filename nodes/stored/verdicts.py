@@ -2,17 +2,15 @@
 
 import os
 import zlib
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from pathlib import Path
 
 import msgspec
 
+from covimap.nodes.stored.reader import StoredMap
 from covimap.protocol.codec import pack
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.quality import Finding, Judgement, ModelQuality
-from covimap.protocol.store import Transaction, open_reader, reading_at_one_instant
-from covimap.protocol.tables import MAPPER, read_progress
 
 _METHOD = 3  # rises whenever the same map would be judged otherwise
 _NOT_JUDGED = "it has not been judged yet; run `covimap status` once the map is at rest"
@@ -38,18 +36,9 @@ class _Kept(msgspec.Struct):
 _unwritten: dict[Path, _Kept] = {}  # of the last map that this process judged and could not write to
 
 
-@contextmanager
-def viewing(folder: MapFolder, *nodes: str) -> Iterator[dict[str, Transaction]]:
-    """The stores of ingest, the mapper and these nodes, at one instant."""
-    stores = {node: open_reader(folder.store(node)) for node in ("ingest", "mapping", *nodes)}
-    with reading_at_one_instant(stores) as views:
-        yield views
-
-
-def state_of(views: Mapping[str, Transaction]) -> MapState:
-    ingest, mapping = views["ingest"], views["mapping"]
-    checksum = zlib.crc32(pack([read_progress(mapping), MAPPER.get(mapping)]))
-    return MapState(_METHOD, mapping.id(), checksum, read_progress(ingest).counters.get("removed", 0))
+def state_of(stored: StoredMap) -> MapState:
+    checksum = zlib.crc32(pack([stored.progress("mapping"), stored.mapper_state]))
+    return MapState(_METHOD, stored.mapping.id(), checksum, stored.counter("ingest", "removed"))
 
 
 def keep(folder: MapFolder, state: MapState, judgements: list[Judgement]) -> None:
@@ -69,37 +58,40 @@ def keep(folder: MapFolder, state: MapState, judgements: list[Judgement]) -> Non
             partial.unlink()
 
 
-def _read(folder: MapFolder) -> tuple[_Kept | None, bool]:
-    """And whether it is of the map as it is now. One from before a removal is void, since it may name what is gone."""
-    with viewing(folder) as views:
-        now = state_of(views)
-    kept = _unwritten.get(folder.path)
+def _read(stored: StoredMap) -> tuple[_Kept | None, bool]:
+    """Return the cached verdict, and whether it is up to date. One from before a removal is void."""
+    now, kept = state_of(stored), _unwritten.get(stored.folder.path)
     if kept is None or kept.state != now:
         with suppress(OSError, ValueError, msgspec.DecodeError):
-            kept = msgspec.msgpack.decode(folder.verdict.read_bytes(), type=_Kept)
+            kept = msgspec.msgpack.decode(stored.folder.verdict.read_bytes(), type=_Kept)
     if kept is None or (kept.state.method, kept.state.removed) != (now.method, now.removed):
         return None, False
     return kept, kept.state == now
 
 
-def is_judged(folder: MapFolder) -> bool:
+def is_judged(stored: StoredMap) -> bool:
     """Whether the kept judgement is of the map as it is now."""
-    return _read(folder)[1]
+    return _read(stored)[1]
 
 
-def stored_quality(folder: MapFolder, models: list[int]) -> list[ModelQuality]:
-    """Of each of these models of the mapper. One that was never judged is `doubtful`, and says so."""
-    kept, fresh = _read(folder) if models else (None, False)
-    known, unknown = (
-        kept.quality if kept else {},
-        ModelQuality("doubtful", [Finding("not_judged", _NOT_JUDGED, [])], None, [], True),
-    )
-    return [msgspec.structs.replace(known[model], stale=not fresh) if model in known else unknown for model in models]
+def unjudged(message: str, *, stale: bool = False) -> ModelQuality:
+    """Return the quality of a model that has no verdict. It is `doubtful`, and the message says why."""
+    return ModelQuality("doubtful", [Finding("not_judged", message, [])], None, [], stale)
 
 
-def stored_judgements(folder: MapFolder) -> list[Judgement]:
+def stored_quality(stored: StoredMap) -> list[ModelQuality]:
+    """Return the cached quality of each model, largest first."""
+    kept, fresh = _read(stored)
+    known = kept.quality if kept else {}
+    return [
+        msgspec.structs.replace(known[model], stale=not fresh) if model in known else unjudged(_NOT_JUDGED, stale=True)
+        for model in stored.order
+    ]
+
+
+def stored_judgements(stored: StoredMap) -> list[Judgement]:
     """As last judged, largest model first. Nothing is computed, so they may be `stale`, or none."""
-    kept, fresh = _read(folder)
+    kept, fresh = _read(stored)
     try:
         judgements = msgspec.msgpack.decode(kept.judgements, type=list[Judgement]) if kept else []
     except (ValueError, msgspec.DecodeError):

@@ -2,8 +2,9 @@ import json
 import subprocess
 import sys
 
-from covimap.protocol.camera_status import CameraStatus, camera_statuses
+from covimap.nodes.stored.status.cameras import camera_statuses
 from covimap.protocol.cameras import Camera
+from covimap.protocol.status import CameraStatus
 from covimap.protocol.tables import Calibration
 from covimap.tools.terminal.reports import camera_lines
 from tests.support import covimap

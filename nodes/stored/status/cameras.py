@@ -3,10 +3,9 @@
 from collections import defaultdict
 from collections.abc import Iterable
 
-import msgspec
-
 from covimap.protocol import optics
 from covimap.protocol.cameras import PANORAMA, Camera
+from covimap.protocol.status import CameraStatus
 from covimap.protocol.tables import Calibration
 
 _REASONS = {
@@ -15,22 +14,6 @@ _REASONS = {
     "geometry": "calibrated from the images' geometry",
     "guess": "calibrated from a usual focal length",
 }
-
-
-class CameraStatus(msgspec.Struct):
-    """`focal_px` and `field_of_view_deg`, across the sensor's `width`, are the least and the most of its images.
-
-    `images` is None in a map whose mapper has not counted them.
-    """
-
-    name: str
-    model: str
-    width: int
-    height: int
-    images: int | None
-    focal_px: tuple[float, float]
-    field_of_view_deg: tuple[float, float]
-    reason: str
 
 
 def camera_statuses(calibrations: Iterable[Calibration]) -> list[CameraStatus]:

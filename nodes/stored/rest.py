@@ -1,0 +1,37 @@
+"""Tell when a map is at rest, which is when the verdict and re-matching do their work."""
+
+import time
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from covimap.nodes.stored.reader import StoredMap
+from covimap.nodes.stored.verdicts import MapState, is_judged, state_of
+from covimap.protocol.folder import MapFolder
+
+_POLL_S = 0.5
+_PAUSE_S = 2.0  # the mapper starts to refine one second after its last input
+
+
+class MapSample(NamedTuple):
+    """A map has `paused` when it is at rest, and has not changed for two seconds."""
+
+    state: MapState
+    judged: bool
+    paused: bool
+
+
+def is_at_rest(stored: StoredMap) -> bool:
+    """Return whether no image is on its way to the mapper: it has finished them all, or no service is running."""
+    return stored.backlog() <= 0 or not stored.running
+
+
+def watch(folder: MapFolder) -> Iterator[MapSample]:
+    """Yield a sample of the map twice a second, for ever. No view is held between samples."""
+    seen, changed_at = None, 0.0
+    while True:
+        with StoredMap.open(folder) as stored:
+            state, judged, at_rest = state_of(stored), is_judged(stored), is_at_rest(stored)
+        if state != seen:
+            seen, changed_at = state, time.monotonic()
+        yield MapSample(state, judged, at_rest and time.monotonic() - changed_at >= _PAUSE_S)
+        time.sleep(_POLL_S)

@@ -1,6 +1,6 @@
 """The entry point of every process of a service: `python -m covimap.launch.child NAME`, with its brief on stdin."""
 
-from covimap.protocol.system import be_killed_with_parent
+from covimap.nodes.system import be_killed_with_parent
 
 if __name__ == "__main__":  # before the slow imports, since this process already holds the map's lock
     be_killed_with_parent()
@@ -21,17 +21,17 @@ from covimap.launch.glog import keep_sigterm
 from covimap.launch.schema import Launch
 from covimap.launch.trackers import report_file
 from covimap.nodes.sfm.common.devices import share_verdicts
+from covimap.nodes.system import end_with_parent
 from covimap.protocol import heartbeat
 from covimap.protocol.bus import LOCATOR, VIEWER, pool_endpoint
 from covimap.protocol.codec import pack
 from covimap.protocol.errors import BadMessageError, CovimapError, describe_error
 from covimap.protocol.folder import MapFolder, write_durably
 from covimap.protocol.messages import JudgeMap, Receipt, VideoSource
-from covimap.protocol.parent import end_with_parent
 from covimap.protocol.space import disk_full, lacks_space
 from covimap.protocol.store import outgrown
 
-# Exit statuses, which come with words in the pulse.
+# Exit statuses, which come with a message in the heartbeat file.
 CANNOT_RUN = 3  # a restart would not help
 NO_SPACE = 4  # it would, once there is space
 CHECK_ADVICE = "`covimap check` says whether the map is damaged"

@@ -4,7 +4,8 @@ Standard input is a socket. A request is a process's name with its descriptors, 
 has one thread and opens no store, so a fork of it is safe.
 """
 
-from covimap.protocol.system import be_killed_with_parent, set_title
+from covimap.launch.system import set_title
+from covimap.nodes.system import be_killed_with_parent
 
 if __name__ == "__main__":
     be_killed_with_parent()

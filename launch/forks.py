@@ -10,7 +10,8 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import ClassVar
 
-from covimap.protocol.system import LINUX, adopting_orphans
+from covimap.launch.system import adopting_orphans
+from covimap.protocol.system import LINUX
 
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
 _PATIENCE_S = 10.0

@@ -3,8 +3,8 @@
 import math
 import time
 
+from covimap.launch.system import process_usage, waits_for_flock
 from covimap.protocol.heartbeat import Heartbeat
-from covimap.protocol.system import process_usage, waits_for_flock
 
 _MAX_STEP_S = 1.0  # a longer gap between two looks means that the supervisor itself was held up
 _BUSY_SHARE = 0.02  # of a core; ZeroMQ's thread uses less while the Python code stands still

@@ -3,9 +3,9 @@
 from dataclasses import dataclass, field
 
 from covimap.launch.schema import Launch
+from covimap.launch.system import usable_cores
 from covimap.protocol.bus import LOCATOR, VIEWER
-from covimap.protocol.messages import VideoSource
-from covimap.protocol.system import usable_cores
+from covimap.protocol.messages import VideoSource, is_paced
 from covimap.protocol.tables import PIPELINE
 
 _MAX_DEFAULT_WORKERS = 8
@@ -29,18 +29,18 @@ class Process:
     @property
     def paced(self) -> bool:
         """Whether it tracks a source that has a pace of its own, and so cannot wait."""
-        return self.source is not None and (self.source.realtime or self.source.kind in ("url", "device"))
+        return self.source is not None and is_paced(self.source.kind, realtime=self.source.realtime)
 
 
 def worker_process(node: str, number: int) -> Process:
     return Process(f"{node}-worker-{number}", node, "worker")
 
 
-def second_try_process(*, awaited: bool) -> Process:
+def rematching_process(*, awaited: bool) -> Process:
     """`run` waits for its second try. A service that goes on does it in spare time."""
     if awaited:
-        return Process("second-try", "rematching", "once")
-    return Process("second-try", "rematching", "at_pauses", niceness=_SPARE_TIME_NICENESS)
+        return Process("rematching", "rematching", "once")
+    return Process("rematching", "rematching", "at_pauses", niceness=_SPARE_TIME_NICENESS)
 
 
 def plan(launch: Launch) -> list[Process]:
@@ -56,7 +56,7 @@ def plan(launch: Launch) -> list[Process]:
     if launch.cluster.listen:
         processes.append(Process("relay", "cluster", "relay"))
     if launch.cluster.ray.address:
-        processes.append(Process("placer", "cluster", "ray_agents"))
+        processes.append(Process("ray-agents", "cluster", "ray_agents"))
     return processes
 
 
@@ -67,7 +67,7 @@ def plan_front(launch: Launch) -> list[Process]:
         Process("judge", "judge", "node", niceness=_SPARE_TIME_NICENESS),
     ]
     if launch.second_try.enabled:
-        processes.append(second_try_process(awaited=False))
+        processes.append(rematching_process(awaited=False))
     if launch.gateway.enabled:
         processes.append(Process("gateway", "gateway", "node"))
         if launch.viewer.enabled:

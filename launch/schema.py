@@ -14,6 +14,7 @@ from msgspec.structs import replace
 
 from covimap.launch.cluster.options import ClusterOptions
 from covimap.launch.quality import PRESETS, Quality, with_preset
+from covimap.launch.system import usable_cores
 from covimap.nodes.gateway.options import GatewayOptions
 from covimap.nodes.sfm.common.options import CountOrZero, Device, Options, Positive, Seeded
 from covimap.nodes.sfm.features.options import ExtractionOptions
@@ -28,10 +29,9 @@ from covimap.protocol.cameras import parse_camera
 from covimap.protocol.errors import CovimapError, UsageError
 from covimap.protocol.feeding.capture import parse_capture
 from covimap.protocol.feeding.sources import is_url
-from covimap.protocol.system import usable_cores
 
 DEFAULT_FILE = Path(__file__).with_name("default.toml")
-_MAX_SECOND_TRY_THREADS = 8
+_MAX_REMATCHING_THREADS = 8
 _SET_BY_COMMAND = Seeded.__struct_fields__
 
 
@@ -90,7 +90,7 @@ class Launch(Options, frozen=True):
         return replace(self, second_try=RematchingOptions(enabled=True, learned=True))
 
     def effort(self) -> Effort:
-        threads = min(self.cores or usable_cores(), _MAX_SECOND_TRY_THREADS)
+        threads = min(self.cores or usable_cores(), _MAX_REMATCHING_THREADS)
         return Effort(self.second_try.learned, self.extraction, self.matching.pairs, threads)
 
     def locating(self) -> LocateOptions:

@@ -1,4 +1,4 @@
-"""The private temporary folder of a service's sockets and pulses."""
+"""The private temporary folder of a service's sockets and heartbeat files."""
 
 import fcntl
 import os

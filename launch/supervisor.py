@@ -19,10 +19,11 @@ from covimap.launch.child import CANNOT_RUN, CHECK_ADVICE, NO_SPACE, Brief
 from covimap.launch.deaths import Deaths
 from covimap.launch.forks import Forks
 from covimap.launch.priorities import Priorities
-from covimap.launch.processes import Process, plan, plan_front, second_try_process
+from covimap.launch.processes import Process, plan, plan_front, rematching_process
 from covimap.launch.schema import Launch
 from covimap.launch.sockets import SocketFolder
 from covimap.launch.spawning import HUNG_S, Child
+from covimap.launch.system import usable_cores
 from covimap.launch.trackers import Trackers
 from covimap.nodes.rematching.session import RematchingSession
 from covimap.nodes.stored.failures import REMATCHING, VERDICT, forget_failures, record_failure, recorded_failures
@@ -33,7 +34,6 @@ from covimap.protocol.heartbeat import Heartbeat
 from covimap.protocol.messages import JudgeMap
 from covimap.protocol.requests import Requester
 from covimap.protocol.space import disk_full, has_room, lacks_space
-from covimap.protocol.system import usable_cores
 from covimap.protocol.tables import FailedStep, Step, read_progress
 
 _WATCH_S = 0.1
@@ -58,7 +58,7 @@ def _how(status: int | None) -> str:
 class Service:
     """The node graph on one map, for the length of a `with` block. Call `check` now and then.
 
-    With `front`, the locator, the judge and the second try run too, and the gateway and the viewer as the launch
+    With `front`, the locator, the judge and re-matching run too, and the gateway and the viewer as the launch
     file says, and a full disk is waited out. The gateway serves `listener`, which outlives it, so that connections
     wait while it restarts. A process that shows no life for `hung_s` is replaced.
     """
@@ -138,13 +138,13 @@ class Service:
         with suppress(CovimapError), closing(Requester(self.folder, require_mapper)) as requester:
             requester.ask("mapping", JudgeMap)
 
-    def try_again(self, on_wait: Callable[[], None]) -> bool:
+    def rematch(self, on_wait: Callable[[], None]) -> bool:
         """Once the graph has drained, go back to what is left over. Returns whether there was anything to try."""
         if recorded_failures(self.folder, REMATCHING):
             return False
         if not (self._launch.second_try.enabled and RematchingSession(self.folder, self._launch.effort()).has_work()):
             return False
-        process = second_try_process(awaited=True)
+        process = rematching_process(awaited=True)
         heartbeat = Heartbeat.blank(self._sockets.path, process.name)
         child = Child(process, self._brief(process), heartbeat, math.inf, self._hung_s)
         try:
@@ -155,7 +155,7 @@ class Service:
             child.end()
         if status != 0:
             cause = heartbeat.words or f"it {_how(status)}"
-            log.warning("the second try ended early (%s); the next run goes on with it", cause)
+            log.warning("re-matching ended early (%s); the next run goes on with it", cause)
             if not _was_killed(status):
                 record_failure(self.folder, FailedStep(REMATCHING, cause))
         return True

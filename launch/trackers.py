@@ -20,7 +20,7 @@ def report_file(sockets: Path, name: str) -> Path:
 
 
 @dataclass
-class _Source:
+class _TrackedSource:
     video: VideoSource
     process: Process
     started: bool = False
@@ -36,14 +36,14 @@ class Trackers:
         self.server = Server(endpoint(sockets, SUPERVISOR), Track)
         self._sockets = sockets
         self._parallel = parallel
-        self._sources: dict[int, _Source] = {}  # by token
+        self._sources: dict[int, _TrackedSource] = {}  # by token
         self._count = 0
 
-    def add(self, token: int, video: VideoSource) -> _Source:
+    def add(self, token: int, video: VideoSource) -> _TrackedSource:
         if token not in self._sources:
             same = (s for s in self._sources.values() if not s.ended and s.video.location == video.location)
             self._count += 1
-            self._sources[token] = next(same, None) or _Source(
+            self._sources[token] = next(same, None) or _TrackedSource(
                 video, Process(f"tracking-{self._count}", "tracking", "node", source=video)
             )
             for old in [t for t, source in self._sources.items() if source.ended][:-_REMEMBERED]:
@@ -72,7 +72,7 @@ class Trackers:
     def _files_running(self) -> int:
         return len({s.process for s in self._sources.values() if s.started and not s.ended and not s.process.paced})
 
-    def _answer(self, source: _Source) -> None:
+    def _answer(self, source: _TrackedSource) -> None:
         receipt = source.receipt or self._report(source.process)
         for peer, request in list(source.waiters.items()):
             if receipt is not None and (source.ended or (request.until == "opened" and receipt.outcome != "rejected")):

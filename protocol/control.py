@@ -108,7 +108,7 @@ class ModelControl(msgspec.Struct):
     """`horizontal_m` and `vertical_m` are the deviations that the survey was weighted by, if points hold the model.
 
     `metres_per_unit` is what distances alone give. `doubts` are about the model's control as a whole.
-    `insistence` is by how much the two deviations were narrowed, to straighten a bend that the images resisted.
+    `insistence` is the weight of the priors: the factors by which the two deviations were narrowed to remove a bend.
     """
 
     model: int

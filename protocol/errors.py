@@ -28,6 +28,11 @@ def describe_error(error: BaseException) -> str:
     return words[:_MAX_DESCRIPTION].encode(errors="replace").decode()
 
 
+def describe_system_error(error: Exception) -> str:
+    """Return the operating system's words for an OSError or an error of LMDB, without the path."""
+    return str(error.strerror) if isinstance(error, OSError) else str(error).rpartition(": ")[2]
+
+
 def describe_fault(error: BaseException) -> str:
     """Describe an error that is caught and survived, with the place in the source that stands in for its traceback."""
     if isinstance(error, CovimapError) or not (frames := traceback.extract_tb(error.__traceback__)):

@@ -25,7 +25,7 @@ class Message(msgspec.Struct, tag=True):
 
 
 class _OfImage(Message, kw_only=True):
-    """A `late` one comes of a failed job done again, or of a second try. Every node has counted its image before."""
+    """A `late` one comes of a failed job done again, or of re-matching. Every node has counted its image before."""
 
     late: bool = False
 
@@ -49,7 +49,7 @@ class Retrieved(_OfImage):
 class Matched(_OfImage):
     """The verified pairs that this image led to. Some may join two older images.
 
-    After a `second_try` the mapper may know a pair already, with fewer matches.
+    With `second_try`, they come from re-matching, and the mapper may know a pair already, with fewer matches.
     """
 
     image: int
@@ -207,6 +207,11 @@ class VideoSource(msgspec.Struct, frozen=True):
     capture: Capture = Capture()  # of a device
     masking: Masking = Masking()
     track: bytes = b""  # the packed `GpsTrack` that the user gave
+
+
+def is_paced(kind: str, *, realtime: bool) -> bool:
+    """Return whether a source of this kind delivers at its own pace, so that it cannot wait for the mapper."""
+    return realtime or kind in ("url", "device")
 
 
 class Track(Request):
@@ -457,7 +462,7 @@ class Presence(Message):
     for_s: float
 
 
-# From a second try to matching. Each is answered with the number 1, or with 0 if input goes first.
+# From re-matching to matching. Each is answered with the number 1, or with 0 if input goes first.
 
 FeatureKind = Literal["first", "faint", "learned"]
 

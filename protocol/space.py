@@ -7,10 +7,10 @@ from pathlib import Path
 
 import lmdb
 
-from covimap.protocol.errors import DiskFullError
+from covimap.protocol.errors import DiskFullError, describe_system_error
 from covimap.protocol.heartbeat import Heartbeat
 
-NOTICE = "service"  # the name of the supervisor's own pulse, whose words are the notice
+NOTICE = "service"  # the name of the supervisor's own heartbeat file, whose message is the notice
 _FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _ROOM_BYTES = 16 << 20
 
@@ -28,10 +28,10 @@ def has_room(folder: Path) -> bool:
     return usage.free >= min(_ROOM_BYTES, usage.total // 10)
 
 
-def disk_full(folder: Path, error: BaseException) -> DiskFullError:
+def disk_full(folder: Path, error: Exception) -> DiskFullError:
     if isinstance(error, DiskFullError):
         return error
-    cause = error.strerror if isinstance(error, OSError) else str(error).rpartition(": ")[2]
+    cause = describe_system_error(error)
     state = f"a write failed ({cause})" if has_room(folder) else f"the disk is full ({os.strerror(errno.ENOSPC)})"
     return DiskFullError(f"{folder}: {state}; what was accepted is kept, and the map goes on once there is space")
 

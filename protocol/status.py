@@ -63,7 +63,7 @@ class StreamStatus(msgspec.Struct):
 class FailureStatus(msgspec.Struct, omit_defaults=True):
     """Jobs that a node's workers failed at for one cause: images in extraction, and pairs in matching.
 
-    With a `step`, `jobs` counts the inputs on which that step of the mapper, the second try or the verdict failed.
+    With a `step`, `jobs` counts the inputs on which that step of the mapper, re-matching or the verdict failed.
     """
 
     node: str

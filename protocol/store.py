@@ -16,7 +16,7 @@ from weakref import WeakValueDictionary
 import lmdb
 
 from covimap.protocol.codec import pack, unpack
-from covimap.protocol.errors import BadMessageError, CovimapError, UsageError
+from covimap.protocol.errors import BadMessageError, CovimapError, UsageError, describe_system_error
 from covimap.protocol.system import allocate, has_record_lock
 
 Transaction = lmdb.Transaction
@@ -136,7 +136,7 @@ def _open(path: Path, *, writable: bool) -> lmdb.Environment:
             lib_version=_LMDB_FORMAT,
         )
     except (lmdb.Error, OSError) as error:
-        cause = error.strerror if isinstance(error, OSError) else str(error).rpartition(": ")[2]
+        cause = describe_system_error(error)
         if cause == os.strerror(errno.ENOMEM):
             cause = (
                 f"it needs address space for its file and {growth / 2**30:.4g} GB of growth, "

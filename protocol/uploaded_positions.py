@@ -9,7 +9,7 @@ import numpy as np
 from covimap.protocol.positions import Datum, GpsTrack, Position
 
 
-class Point(msgspec.Struct, omit_defaults=True, forbid_unknown_fields=True):
+class UploadedPosition(msgspec.Struct, omit_defaults=True, forbid_unknown_fields=True):
     """See `Position`. One of a video has its `time`, in seconds from the first frame, or else its `frame`."""
 
     latitude: float
@@ -23,9 +23,9 @@ class Point(msgspec.Struct, omit_defaults=True, forbid_unknown_fields=True):
     datum_shift: Annotated[str, msgspec.Meta(max_length=500)] = ""
 
 
-def to_points(place: Position | GpsTrack) -> Point | list[Point]:
+def to_points(place: Position | GpsTrack) -> UploadedPosition | list[UploadedPosition]:
     if isinstance(place, Position):
-        return Point(
+        return UploadedPosition(
             *place.coordinates, place.horizontal_m, place.vertical_m, place.datum, None, None, place.datum_shift
         )
     points = []
@@ -33,13 +33,13 @@ def to_points(place: Position | GpsTrack) -> Point | list[Point]:
         altitude, horizontal_m, vertical_m = (None if math.isnan(number) else number for number in rest)
         time, frame = (None, int(at)) if place.by_index else (at, None)
         known = altitude, horizontal_m, vertical_m, place.datum
-        points.append(Point(latitude, longitude, *known, time, frame, place.datum_shift))
+        points.append(UploadedPosition(latitude, longitude, *known, time, frame, place.datum_shift))
     return points
 
 
-def from_points(points: Point | list[Point]) -> Position | GpsTrack:
+def from_points(points: UploadedPosition | list[UploadedPosition]) -> Position | GpsTrack:
     """Raises ValueError with the cause."""
-    if isinstance(points, Point):
+    if isinstance(points, UploadedPosition):
         p = points
         return Position(
             p.latitude, p.longitude, p.altitude, p.horizontal_m, p.vertical_m, "file", p.datum, None, p.datum_shift

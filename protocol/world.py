@@ -39,6 +39,11 @@ class Georeference(msgspec.Struct, frozen=True):
     def metres_per_unit(self) -> float:
         return float(np.linalg.norm(self.enu_from_map[0][:3]))
 
+    @property
+    def enu_rotation(self) -> np.ndarray:
+        """The rotation (3, 3) from the model's axes to east, north and up."""
+        return np.array(self.enu_from_map)[:, :3] / self.metres_per_unit
+
     def enu(self, xyz: np.ndarray) -> np.ndarray:
         """Of points (..., 3) of the model."""
         matrix = np.array(self.enu_from_map)
@@ -56,7 +61,7 @@ class Georeference(msgspec.Struct, frozen=True):
 
     def heading_deg(self, cam_from_world: np.ndarray) -> float:
         """Clockwise from north, of an upright picture's view, or of its top if it looks straight down."""
-        right, down, forward = cam_from_world[:, :3] @ np.array(self.enu_from_map)[:, :3].T / self.metres_per_unit
+        right, down, forward = cam_from_world[:, :3] @ self.enu_rotation.T
         east, north, _ = forward + forward[2] * down if abs(right[2]) < 0.5 else forward
         return float(np.degrees(np.arctan2(east, north)) % 360)
 

@@ -1,4 +1,4 @@
-"""What `covimap worker` runs: keep a session with the service, and pass its jobs to a crew of workers."""
+"""What `covimap worker` runs: keep a session with the service, and pass its jobs to a worker pool."""
 
 import logging
 import time
@@ -9,7 +9,7 @@ import zmq
 
 from covimap.launch.cluster.keys import Key
 from covimap.launch.cluster.options import Address, PoolName
-from covimap.launch.cluster.session import HandshakeError, LinkError, Session
+from covimap.launch.cluster.session import AgentSession, HandshakeError, SessionError
 from covimap.launch.cluster.worker_pool import WorkerPool
 from covimap.launch.sockets import SocketFolder
 from covimap.protocol.errors import CovimapError
@@ -41,31 +41,31 @@ class Agent:
         failed_handshakes = 0
         while True:
             try:
-                with closing(Session(self._address, self._key, self._pool, self._workers)) as link:
-                    self._serve(link, pool)
-            except LinkError as error:
+                with closing(AgentSession(self._address, self._key, self._pool, self._workers)) as session:
+                    self._serve(session, pool)
+            except SessionError as error:
                 failed_handshakes = failed_handshakes + 1 if isinstance(error, HandshakeError) else 0
                 if failed_handshakes == _MAX_FAILED_HANDSHAKES and not self._has_joined:
                     raise CovimapError(f"{self._address}: {error}") from None
                 self._tell(f"{error}; trying again")
             time.sleep(_RETRY_S)
 
-    def _serve(self, link: Session, pool: WorkerPool) -> NoReturn:
+    def _serve(self, session: AgentSession, pool: WorkerPool) -> NoReturn:
         poller = zmq.Poller()
-        for socket in (*link.sockets, pool.server.socket):
+        for socket in (*session.sockets, pool.server.socket):
             poller.register(socket, zmq.POLLIN)
         tended_at = 0.0
         while True:
             poller.poll(int(_TICK_S * 1000))
-            for assignment in link.turn():
+            for assignment in session.turn():
                 pool.assign(assignment.worker, assignment.job)
             for number, ready in pool.receive():
-                if link.welcome:  # else it is stale, and the worker will repeat it
-                    link.offer(number, ready)
-            if link.welcome and time.monotonic() - tended_at > _TICK_S:
+                if session.welcome:  # else it is stale, and the worker will repeat it
+                    session.offer(number, ready)
+            if session.welcome and time.monotonic() - tended_at > _TICK_S:
                 self._has_joined, tended_at = True, time.monotonic()
                 self._tell(f"joined, with {self._workers} for {self._pool}")
-                pool.tend(link.welcome.lease_s)
+                pool.tend(session.welcome.lease_s)
 
     def _tell(self, news: str) -> None:
         if news != self._news:

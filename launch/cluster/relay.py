@@ -42,7 +42,7 @@ class _StandIn:
 
 
 @dataclass
-class _Session:
+class _RemoteAgent:
     label: str
     pool: PoolName
     workers: int
@@ -53,7 +53,7 @@ class _Session:
 class Relay:
     def __init__(self, listener: Listener, sockets: Path, launch: Launch) -> None:
         self._listener, self._sockets, self._launch = listener, sockets, launch
-        self._sessions: dict[tuple[str, int], _Session] = {}  # by key and number
+        self._sessions: dict[tuple[str, int], _RemoteAgent] = {}  # by key and number
         self._poller = zmq.Poller()
         self._poller.register(listener.socket, zmq.POLLIN)
         self._swept_at = 0.0
@@ -92,13 +92,13 @@ class Relay:
         elif session:
             self._close(place, "left")
 
-    def _open(self, label: str, beat: Beat) -> _Session:
+    def _open(self, label: str, beat: Beat) -> _RemoteAgent:
         if beat.workers + sum(session.workers for session in self._sessions.values()) > _MAX_IN_ALL:
             raise BadMessageError(f"a service takes at most {_MAX_IN_ALL} remote workers")
         log.warning("%s joined, with %d for %s", label, beat.workers, beat.pool)
-        return _Session(label, beat.pool, beat.workers)
+        return _RemoteAgent(label, beat.pool, beat.workers)
 
-    def _offer(self, session: _Session, peer: Peer, offer: Offer) -> None:
+    def _offer(self, session: _RemoteAgent, peer: Peer, offer: Offer) -> None:
         if offer.worker >= session.workers:
             raise BadMessageError("malformed message: it names a worker that has not joined")
         if (stand_in := session.stand_ins.get(offer.worker)) is None:

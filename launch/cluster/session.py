@@ -22,11 +22,11 @@ _LEAVE_MS = 500
 _EVENTS = zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_DISCONNECTED | zmq.EVENT_CLOSED
 
 
-class LinkError(Exception):
+class SessionError(Exception):
     """The session is over, and another may do better."""
 
 
-class HandshakeError(LinkError):
+class HandshakeError(SessionError):
     """A service hangs up without a word on a client that has another's public key. So does one that is stopping."""
 
 
@@ -36,10 +36,10 @@ def _reach(address: Address) -> Address:
         with socket.create_connection(address, _CONNECT_S) as probe:
             return Address(probe.getpeername()[0], address.port)
     except OSError as error:
-        raise LinkError(f"cannot reach the service: {str(error.strerror or error).lower()}") from None
+        raise SessionError(f"cannot reach the service: {str(error.strerror or error).lower()}") from None
 
 
-class Session:
+class AgentSession:
     """Its methods raise LinkError when the session is over, and CovimapError when the service turns it away."""
 
     def __init__(self, address: Address, key: Key, pool: PoolName, workers: int) -> None:
@@ -73,7 +73,7 @@ class Session:
             dealer.send(pack_message(message), zmq.NOBLOCK, copy=False)
         except zmq.Again:
             self._check_connections()
-            raise LinkError("the connection broke") from None
+            raise SessionError("the connection broke") from None
 
     def turn(self) -> Iterator[Assignment]:
         """Call it several times a beat."""
@@ -86,7 +86,7 @@ class Session:
                     yield message
         self._check_connections()
         if time.monotonic() - self._heard_at > SILENCE_S:
-            raise LinkError(f"no answer for {SILENCE_S:g} s" + ("" if self.welcome else "; is this cluster.listen?"))
+            raise SessionError(f"no answer for {SILENCE_S:g} s" + ("" if self.welcome else "; is this cluster.listen?"))
         if self._handshakes == len(self._monitors) and time.monotonic() - self._beat_at > BEAT_S:
             self._beat_at = time.monotonic()
             self._send(self._beats, self._beat)
@@ -115,7 +115,7 @@ class Session:
                 elif event == zmq.EVENT_DISCONNECTED and not self._handshakes:
                     raise HandshakeError("the handshake failed: the key is for another service, or the port is wrong")
                 else:
-                    raise LinkError("the connection broke")
+                    raise SessionError("the connection broke")
 
     def close(self) -> None:
         """Saying goodbye spares the jobs in hand the wait for silence."""

@@ -10,11 +10,11 @@ from pathlib import Path
 import msgspec
 
 from covimap.nodes.stored.exports.export import ExportOptions, export
+from covimap.nodes.system import end_with_parent
 from covimap.protocol import heartbeat
 from covimap.protocol.errors import CovimapError
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.manifest import EXPORT_MARKER
-from covimap.protocol.parent import end_with_parent
 
 _REFUSED = 3
 _NICENESS = 5

@@ -10,7 +10,7 @@ from prometheus_client import Metric
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.registry import Collector
 
-from covimap.nodes.gateway.vitals import Judge, Vitals
+from covimap.nodes.gateway.vitals import Vitals, VitalsHistory
 from covimap.nodes.stored.reader import StoredMap, open_stores
 from covimap.nodes.stored.status.summary import read_status
 from covimap.protocol.bus import Caller, endpoint
@@ -30,7 +30,7 @@ class Health(msgspec.Struct):
 
 class Monitor(Collector):
     def __init__(self, folder: MapFolder, sockets: Path, stall_s: float) -> None:
-        self._folder, self._sockets, self._judge = folder, sockets, Judge(stall_s)
+        self._folder, self._sockets, self._history = folder, sockets, VitalsHistory(stall_s)
         self._stores = open_stores(folder)  # for every request too
         self._nodes = {node: Vitals() for node in PIPELINE}
         self._thread = threading.Thread(target=self._watch, daemon=True)
@@ -50,7 +50,7 @@ class Monitor(Collector):
                 callers[node].send(_PING)
             with StoredMap.open(self._folder) as stored:
                 done = {node: stored.counter(node, "images") for node in PIPELINE}
-            self._nodes = self._judge.judge(time.monotonic(), done, answered)
+            self._nodes = self._history.update(time.monotonic(), done, answered)
             time.sleep(_FIRST_SAMPLES_S if any(v.state == "starting" for v in self._nodes.values()) else _SAMPLE_S)
 
     def collect(self) -> Iterator[Metric]:

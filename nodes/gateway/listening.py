@@ -22,7 +22,7 @@ def is_loopback(host: str) -> bool:
         return host.lower() == "localhost"
 
 
-def settle(options: GatewayOptions, host: str | None, port: int | None) -> GatewayOptions:
+def resolve_options(options: GatewayOptions, host: str | None, port: int | None) -> GatewayOptions:
     """The command line and the environment come before the launch file. Raises UsageError if the result is unsafe."""
     options = replace(
         options,

@@ -8,7 +8,7 @@ from covimap.protocol.errors import BadMessageError
 from covimap.protocol.messages import SetPositions
 from covimap.protocol.names import safe_name
 from covimap.protocol.positions import GpsTrack, Position
-from covimap.protocol.uploaded_positions import Point, from_points
+from covimap.protocol.uploaded_positions import UploadedPosition, from_points
 from covimap.protocol.validation import check_message
 
 _MAX_MB = 32
@@ -26,7 +26,7 @@ def read_uploaded(received: list[Received]) -> dict[str, Position | GpsTrack]:
             raise too_large(f"`{POSITIONS}` is larger than the limit of {_MAX_MB} MB")
         try:
             for name, points in msgspec.json.decode(
-                part.path.read_bytes(), type=dict[str, Point | list[Point]]
+                part.path.read_bytes(), type=dict[str, UploadedPosition | list[UploadedPosition]]
             ).items():
                 found[safe_name(name)] = _checked(safe_name(name), points, files)
         except (ValueError, BadMessageError) as error:
@@ -34,7 +34,9 @@ def read_uploaded(received: list[Received]) -> dict[str, Position | GpsTrack]:
     return found
 
 
-def _checked(name: str, points: Point | list[Point], files: dict[str, list[Received]]) -> Position | GpsTrack:
+def _checked(
+    name: str, points: UploadedPosition | list[UploadedPosition], files: dict[str, list[Received]]
+) -> Position | GpsTrack:
     if name not in files:
         raise ValueError(f"{name} is no file of this request")
     if len(files[name]) > 1:

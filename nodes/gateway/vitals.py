@@ -22,7 +22,7 @@ class Vitals(msgspec.Struct):
     delay_s: float = 0.0
 
 
-class Judge:
+class VitalsHistory:
     """A node is `silent` if it has not answered for `stall_s`, and `stalled` if its input has waited that long."""
 
     def __init__(self, stall_s: float) -> None:
@@ -32,7 +32,7 @@ class Judge:
         self._heard: dict[str, float] = {}
         self._advanced: dict[str, float] = {}
 
-    def judge(self, now: float, done: dict[str, int], answered: Collection[str]) -> dict[str, Vitals]:
+    def update(self, now: float, done: dict[str, int], answered: Collection[str]) -> dict[str, Vitals]:
         """`done` counts the images that each node has finished."""
         before = self._samples[-1][1] if self._samples else {}
         self._samples.append((now, done))

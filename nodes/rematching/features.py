@@ -27,13 +27,13 @@ _KEPT = 96  # images' features, of up to a megabyte each
 log = logging.getLogger(__name__)
 
 
-class _Described(NamedTuple):
+class _ImageFeatures(NamedTuple):
     features: Features
     lens: Lens
     extractor: str
 
 
-class Pictures:
+class RematchingFeatures:
     """Any thread may ask. Only keypoints that match are stored in the map, so the rest is kept here for a while."""
 
     def __init__(self, folder: MapFolder, effort: Effort) -> None:
@@ -54,7 +54,7 @@ class Pictures:
         rows = link(first.features, second.features, self._effort.pairs, (first.lens, second.lens), first.extractor)
         return take(first.features.keypoints, rows[:, 0]), take(second.features.keypoints, rows[:, 1])
 
-    def _describe(self, image: int, kind: FeatureKind) -> _Described | None:
+    def _describe(self, image: int, kind: FeatureKind) -> _ImageFeatures | None:
         with StoredMap.open(self._folder) as stored:
             photo, mask = stored.photos.get(image), tables.MASKS.get(stored.ingest, image)
             first = read_features(stored.txn("extraction"), image)
@@ -62,7 +62,7 @@ class Pictures:
         if photo is None or first is None:
             return None
         if kind == "first":
-            return _Described(first, photo.lens(), self._effort.extraction.extractor)
+            return _ImageFeatures(first, photo.lens(), self._effort.extraction.extractor)
         options = options_for(kind, self._effort.extraction, frame=photo.frame is not None)
         try:
             features = extract(self._folder.original(photo.digest).read_bytes(), options, mask or b"")
@@ -70,7 +70,7 @@ class Pictures:
             raise CovimapError(f"{photo.name}: {getattr(error, 'strerror', None) or error}") from None
         if attached is not None:
             features = of_the_scene(features, first.keypoints.xy, attached, math.hypot(photo.width, photo.height))
-        return _Described(features, photo.lens(), options.extractor)
+        return _ImageFeatures(features, photo.lens(), options.extractor)
 
     @cached_property
     def describer(self) -> Describer | None:
@@ -95,11 +95,11 @@ class Pictures:
         return None
 
 
-def _once(make: Callable[[], _Described | None]) -> Callable[[], _Described | None]:
+def _once(make: Callable[[], _ImageFeatures | None]) -> Callable[[], _ImageFeatures | None]:
     """A second thread waits for the first one's result."""
     lock, cached = threading.Lock(), lru_cache(1)(make)
 
-    def get() -> _Described | None:
+    def get() -> _ImageFeatures | None:
         with lock:
             return cached()
 

@@ -22,10 +22,10 @@ from covimap.protocol.messages import AddTry, AddVector, AwaitBarrier, EndFeed, 
 from covimap.protocol.requests import Requester
 
 if TYPE_CHECKING:
-    from covimap.nodes.rematching.features import Pictures
+    from covimap.nodes.rematching.features import RematchingFeatures
 
 
-class _OvertakenError(Exception):
+class _NewInputError(Exception):
     """Input has come, and goes first."""
 
 
@@ -40,15 +40,15 @@ class RematchingSession:
         self._failed: set[tuple[int, int]] = set()  # which says nothing of the images, and so is not stored
 
     @cached_property
-    def _pictures(self) -> "Pictures":
-        from covimap.nodes.rematching.features import Pictures
+    def _features(self) -> "RematchingFeatures":
+        from covimap.nodes.rematching.features import RematchingFeatures
 
-        return Pictures(self._folder, self._effort)
+        return RematchingFeatures(self._folder, self._effort)
 
     def has_work(self) -> bool:
         with self._contained():
             standing = read_standing(self._folder)
-            return any(self._seek(standing, one) or self._support(standing, one.kind) for one in self._waves(standing))
+            return any(self._seek(standing, one) or self._support(standing, one.kind) for one in self._passes(standing))
         return False
 
     @contextmanager
@@ -56,7 +56,7 @@ class RematchingSession:
         """List a fault among the map's failures, and go on. What the service itself refuses is not ours to judge."""
         try:
             yield
-        except _OvertakenError:
+        except _NewInputError:
             raise
         except Exception as error:
             survive(self._folder, REMATCHING, error, images)
@@ -65,44 +65,44 @@ class RematchingSession:
         """Returns False if input has overtaken it."""
         try:
             with self._contained():
-                while self._try_waves(read_standing(self._folder)):
+                while self._run_passes(read_standing(self._folder)):
                     barrier = self._requester.ask("ingest", EndFeed, False)
                     self._requester.ask("mapping", AwaitBarrier, barrier.lanes, barrier.number)
-        except _OvertakenError:
+        except _NewInputError:
             return False
         return True
 
-    def _try_waves(self, standing: Standing) -> bool:
+    def _run_passes(self, standing: Standing) -> bool:
         """Try waves until one gains matches, and return whether one did."""
-        return any(self._try(standing, wave) for wave in self._waves(standing))
+        return any(self._run_pass(standing, pass_) for pass_ in self._passes(standing))
 
-    def _waves(self, standing: Standing) -> list[Pass]:
+    def _passes(self, standing: Standing) -> list[Pass]:
         learned = self._effort.learned and self._effort.extraction.extractor != "xfeat"
-        return [wave for wave in PASSES if standing.seekers and (learned or wave.kind != "learned")]
+        return [pass_ for pass_ in PASSES if standing.seekers and (learned or pass_.kind != "learned")]
 
-    def _seek(self, standing: Standing, wave: Pass) -> list[Try]:
-        rankings = read_rankings(self._folder, standing, learned=wave.kind == "learned") if wave.width else []
+    def _seek(self, standing: Standing, pass_: Pass) -> list[Try]:
+        rankings = read_rankings(self._folder, standing, learned=pass_.kind == "learned") if pass_.width else []
         with self._stores["matching"].read() as txn:
-            return Planner(StoredMatches(txn), standing).seek(wave, rankings)
+            return Planner(StoredMatches(txn), standing).seek(pass_, rankings)
 
     def _support(self, standing: Standing, kind: FeatureKind) -> list[Try]:
         with self._stores["matching"].read() as txn:
             return Planner(StoredMatches(txn), standing).support(kind)
 
-    def _try(self, standing: Standing, wave: Pass) -> bool:
+    def _run_pass(self, standing: Standing, pass_: Pass) -> bool:
         """Returns whether any pair has gained matches."""
-        proposes = wave.kind == "learned" and wave.width and standing.leftovers
-        if proposes and (images := lacking_vectors(self._folder, standing)) and self._pictures.describer:
-            for image, vector in self._in_order(self._pictures.learned_vector, images):
+        proposes = pass_.kind == "learned" and pass_.width and standing.leftovers
+        if proposes and (images := lacking_vectors(self._folder, standing)) and self._features.describer:
+            for image, vector in self._in_order(self._features.learned_vector, images):
                 if (found := vector.result()) is not None:
                     self._requester.ask("matching", AddVector, image, found.astype(np.float16))
-        gained = self._match(self._seek(standing, wave), wave.kind)
-        return self._match(self._support(standing, wave.kind), wave.kind) or gained
+        gained = self._match(self._seek(standing, pass_), pass_.kind)
+        return self._match(self._support(standing, pass_.kind), pass_.kind) or gained
 
     def _match(self, tries: list[Try], kind: FeatureKind) -> bool:
         if not (tries := [one for one in tries if one.pair not in self._failed]):
             return False
-        gained, matched = False, partial(self._pictures.matched, kind=kind)
+        gained, matched = False, partial(self._features.matched, kind=kind)
         for one, result in self._in_order(lambda one: matched(one.seeker, one.other), tries):
             self._failed.add(one.pair)
             with self._contained(*one.pair):
@@ -112,19 +112,19 @@ class RematchingSession:
             if one.pair in self._failed:
                 continue
             if not self._requester.ask("matching", AddTry, *one, kind, own, others).number:
-                raise _OvertakenError
+                raise _NewInputError
             gained |= len(own.xy) > 0
         return gained
 
     def _in_order(self, work: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[tuple[Any, Future[Any]]]:
         """Whichever thread is faster, so that the map does not depend on timing."""
-        with ThreadPoolExecutor(self._effort.threads) as pool, heartbeat.doing("second try"):
+        with ThreadPoolExecutor(self._effort.threads) as pool, heartbeat.doing("rematching"):
             ahead = deque(pool.submit(work, item) for item in items[: 2 * self._effort.threads])
             try:
                 for number, item in enumerate(items):
                     with StoredMap.open(self._folder) as stored:
                         if not is_at_rest(stored):
-                            raise _OvertakenError
+                            raise _NewInputError
                     yield item, ahead.popleft()
                     ahead.extend(pool.submit(work, later) for later in items[number + len(ahead) + 1 :][:1])
             finally:

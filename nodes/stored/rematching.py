@@ -16,7 +16,7 @@ from covimap.protocol.features import read_frame
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.store import Transaction, reading
 
-_TIED = 150  # points that two frames share: as many as make a sure start
+_WELL_CONNECTED = 150  # points that two frames share: as many as make a sure start
 _AROUND = 3  # described frames
 
 
@@ -57,7 +57,7 @@ def _gaps(stored: StoredMap) -> Iterator[tuple[int, int]]:
             whole = len(models) == 1 and -1 not in models and tried.isdisjoint(around)
             if whole or not (before.frame and photo.frame and photo.frame.previous == before.frame.index):
                 continue
-            if len(np.intersect1d(points(earlier, before), points(later, photo))) < _TIED:
+            if len(np.intersect1d(points(earlier, before), points(later, photo))) < _WELL_CONNECTED:
                 yield later, earlier
 
 

@@ -24,7 +24,7 @@ _MIN_TRACKED = 15  # tracks that make a pair: as many as verify one
 _Matches = Iterator[tuple[tuple[int, int], np.ndarray]]  # two images, and rows (n, 2) of their features
 
 
-class _Features(NamedTuple):
+class _FeatureColumns(NamedTuple):
     """An image's: pixels (n, 2), noise (n,) and the mapper's point or -1 (n,), and the row after its tracked points."""
 
     xy: np.ndarray
@@ -150,7 +150,7 @@ def _gather(
     return point, tuple(observations), feature
 
 
-def _features(stored: StoredMap, image: int, photo: tables.Photo) -> _Features:
+def _features(stored: StoredMap, image: int, photo: tables.Photo) -> _FeatureColumns:
     xy, noise = np.zeros((0, 2), np.float32), np.zeros(0, np.float32)
     if keypoints := tables.KEYPOINTS.get(stored.txn("extraction"), image):
         xy, noise = turn_pixels(keypoints.xy, photo.width, photo.height, photo.turns), keypoints.noise
@@ -163,7 +163,7 @@ def _features(stored: StoredMap, image: int, photo: tables.Photo) -> _Features:
     if seen := stored.observations.get(image):
         known = seen.features < len(xy)  # a removal reaches the mapper last
         point[seen.features[known]] = seen.points[known]
-    return _Features(xy, noise, point, tracked_end)
+    return _FeatureColumns(xy, noise, point, tracked_end)
 
 
 def _described(folder: MapFolder, ids: list[int], photos: list[tables.Photo], row: int) -> Described:

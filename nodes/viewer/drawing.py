@@ -78,7 +78,7 @@ def frame(model: ModelSnapshot) -> Framing:
 def _upright(model: ModelSnapshot) -> np.ndarray:
     """Positions along a line leave the roll about it open, and the way the cameras were held then says more."""
     if model.world and model.world.tilt_deviation_deg <= _MAX_TILT_DEVIATION_DEG:
-        return np.array(model.world.enu_from_map)[:, :3] / model.world.metres_per_unit
+        return model.world.enu_rotation
     return upright_from_world(model)
 
 

@@ -38,7 +38,7 @@ def _weak_links(found: Coverage, judgement: Judgement | None) -> list[SharedPoin
     return sorted(links.values(), key=lambda link: link.points)
 
 
-class Scene:
+class ModelScene:
     """A layer that looks like one of the `earlier` ones stays that one, so that no browser fetches it again."""
 
     def __init__(

@@ -12,7 +12,7 @@ from covimap.nodes.stored.status.contributions import Contributions, contributio
 from covimap.nodes.stored.verdicts import stored_judgements
 from covimap.nodes.viewer.drawing import Layer
 from covimap.nodes.viewer.options import ViewerOptions
-from covimap.nodes.viewer.scene import Scene
+from covimap.nodes.viewer.scene import ModelScene
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.quality import Judgement
 from covimap.protocol.snapshot import ModelSnapshot
@@ -22,14 +22,14 @@ _KEPT_S = 60.0  # after the last request
 
 
 @dataclass(frozen=True)
-class Snapshot:
+class ViewerSnapshot:
     """`models` go by the mapper's ids, largest first, and so do `judgements` and the `scenes` that were asked for."""
 
     models: dict[int, ModelSnapshot]
     loops: list[tuple[int, int]]
     judgements: dict[int, Judgement]
     contributions: Contributions
-    scenes: dict[int, Scene] = field(default_factory=dict)
+    scenes: dict[int, ModelScene] = field(default_factory=dict)
 
 
 class ViewerData:
@@ -39,7 +39,7 @@ class ViewerData:
         self._folder, self._options = folder, options
         self._stores = open_stores(folder)
         self._lock = threading.Lock()
-        self._latest: Snapshot | None = None
+        self._latest: ViewerSnapshot | None = None
         self._layers: dict[int, dict[str, Layer]] = {}  # the last that were drawn, by model
         self._due = self._asked = 0.0
 
@@ -49,7 +49,7 @@ class ViewerData:
         yield
         self._due = max(self._due, time.monotonic()) + _REST * (time.thread_time() - started)
 
-    def snapshot(self, *, refresh: bool = False) -> Snapshot:
+    def snapshot(self, *, refresh: bool = False) -> ViewerSnapshot:
         """The same object until the map has changed, a `refresh` is asked for and the rest is over."""
         with self._lock:
             self._asked = time.monotonic()
@@ -65,20 +65,22 @@ class ViewerData:
         with StoredMap.open(self._folder) as stored:
             return map_version(stored)
 
-    def _read(self) -> Snapshot:
+    def _read(self) -> ViewerSnapshot:
         with StoredMap.open(self._folder) as stored:
             contributions = contributions_of(stored)  # first, since it holds the version
             models = {model.id: model for model in snapshots_of(stored)}
             judgements = {judgement.model: judgement for judgement in stored_judgements(stored)}
-            return Snapshot(models, stored.mapper_state.loops, judgements, contributions)
+            return ViewerSnapshot(models, stored.mapper_state.loops, judgements, contributions)
 
-    def scene(self, model: int) -> Scene | None:
+    def scene(self, model: int) -> ModelScene | None:
         snapshot = self.snapshot()
         with self._lock:
             if model in snapshot.models and model not in snapshot.scenes:
                 with self._working():
                     earlier, judgement = self._layers.get(model, {}), snapshot.judgements.get(model)
-                    scene = Scene(snapshot.models[model], snapshot.loops, judgement, self._options.max_points, earlier)
+                    scene = ModelScene(
+                        snapshot.models[model], snapshot.loops, judgement, self._options.max_points, earlier
+                    )
                 snapshot.scenes[model], self._layers[model] = scene, scene.layers
             return snapshot.scenes.get(model)
 

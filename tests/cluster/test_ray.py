@@ -58,7 +58,7 @@ def test_ray_places_the_workers_and_replaces_that_of_a_lost_node(offline, hosts,
         status = client.wait(PATIENCE_S)
     assert (status.images, status.registered, status.pairs_tried) == (12, 12, 66)
     assert service.said.count("ray at 127.0.0.1 joined") >= 3
-    assert "placer" not in service.said
+    assert "ray-agents" not in service.said
 
     def workers():
         return [p for p in psutil.Process(ray.pid).children(recursive=True) if "covimap.launch.child" in command(p)]

@@ -3,8 +3,9 @@
 import pytest
 
 from covimap.nodes.ingest.node import IngestNode
+from covimap.nodes.stored.reader import StoredMap
 from covimap.nodes.stored.snapshots import read_models
-from covimap.nodes.stored.status.contributions import read_contributions
+from covimap.nodes.stored.status.contributions import contributions_of
 from covimap.nodes.stored.status.images import read_images
 from covimap.nodes.stored.status.summary import read_status
 from covimap.nodes.stored.upkeep.checking import check_map
@@ -33,7 +34,8 @@ def test_status_counts_what_an_export_holds_and_shows_the_rest_as_pending(stored
     described = [image for model in models for image in model.images if image.id is not None]
     assert sum(camera.images for camera in status.cameras) == len(described)
     assert sum(image.state == "registered" for image in read_images(stored)) == status.registered
-    assert sum(model.images for model in read_contributions(stored).models) == status.registered
+    with StoredMap.open(stored) as view:
+        assert sum(model.images for model in contributions_of(view).models) == status.registered
 
 
 def test_the_same_command_finishes_an_interrupted_removal(stored, sockets, tmp_path):

@@ -23,7 +23,7 @@ if sys.orig_argv[-1] == "{process}" and pathlib.Path(__file__).with_name("broken
         return real(*given, **options)
     setattr(owner, name, broken)
 """
-FEW_FEATURES = "[extraction]\nmax_features = 100\n"  # which leaves photos to the second try
+FEW_FEATURES = "[extraction]\nmax_features = 100\n"  # which leaves photos to re-matching
 
 
 @pytest.fixture
@@ -100,9 +100,9 @@ def test_a_verdict_that_fails_is_not_good(break_step, run, module, name):
         ("rematching.features", "link", "os._exit(1)", "it crashed"),
     ],
 )
-def test_a_second_try_that_fails(break_step, run, tmp_path, module, name, fault, cause):
+def test_rematching_that_fails(break_step, run, tmp_path, module, name, fault, cause):
     (launch := tmp_path / "few.toml").write_text(FEW_FEATURES)
-    mend = break_step("second-try", module, name, fault=fault)
+    mend = break_step("rematching", module, name, fault=fault)
     assert listed(run(launch, status=1)[1]) == {("second_try", "second try", cause)}
     mend()
     _, status = run(launch)

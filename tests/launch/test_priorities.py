@@ -14,14 +14,14 @@ from tests.support import PATIENCE_S, children, covimap, inject, lean_launch, un
 # Each process notes its name and its niceness whenever it shows that it is alive.
 SPY = """
 import os, pathlib, sys
-from covimap.protocol import pulse
-def beat(real=pulse.beat, noted=set()):
+from covimap.protocol import heartbeat
+def beat(real=heartbeat.beat, noted=set()):
     if (line := f"{sys.orig_argv[-1]} {os.getpriority(os.PRIO_PROCESS, 0)}") not in noted:
         noted.add(line)
         with pathlib.Path(__file__).with_name("noted").open("a") as file:
             print(line, file=file)
     real()
-pulse.beat = beat
+heartbeat.beat = beat
 """
 
 
@@ -30,7 +30,7 @@ def test_every_process_of_a_run_has_the_priority_of_the_command(tmp_path, photos
     (launch := tmp_path / "few.toml").write_text("[extraction]\nmax_features = 100\n")
     covimap("run", *sorted(photos.path.iterdir())[::2], "--map", tmp_path / "a.map", "--launch", launch)
     noted = [line.rsplit(maxsplit=1) for line in (tmp_path / "noted").read_text().splitlines()]
-    assert {name for name, _ in noted} >= {"second-try", "extraction-worker-0", "matching-worker-0", "mapping"}
+    assert {name for name, _ in noted} >= {"rematching", "extraction-worker-0", "matching-worker-0", "mapping"}
     assert {int(niceness) for _, niceness in noted} == {os.nice(0)}
 
 

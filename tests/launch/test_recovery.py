@@ -127,7 +127,7 @@ def test_a_process_that_is_stopped_while_it_starts_ends_with_its_supervisor(tmp_
     stop = "lambda event, words: event == 'import' and '.nodes.' in words[0] and os.kill(os.getpid(), signal.SIGSTOP)"
     inject(monkeypatch, tmp_path, f"import os, signal, sys\nif '-P' in sys.orig_argv: sys.addaudithook({stop})")
     with service(tmp_path / "a.map", lean_launch(tmp_path)) as process:
-        until(lambda: children(process).keys() >= {"mapping", "second-try", "gateway"})  # the last to start
+        until(lambda: children(process).keys() >= {"mapping", "rematching", "gateway"})  # the last to start
         until(lambda: all(child.status() == psutil.STATUS_STOPPED for child in children(process).values()))
         stopped = children(process)
         process.kill()

@@ -17,6 +17,8 @@ from pathlib import Path
 
 import pytest
 
+from covimap.launch import system as launch_system
+from covimap.nodes import system as node_system
 from covimap.protocol import system
 from tests.support import covimap_json, inject, lean_launch, until
 
@@ -57,8 +59,10 @@ def running(code, *words):
 def test_no_other_module_of_the_product_makes_such_a_call():
     calls = re.compile(r"posix_fallocate|F_GETLK|F_SETLEASE|sched_[gs]etaffinity|prctl|[\"']/proc/")
     files = [path for part in ("protocol", "nodes", "launch", "tools") for path in (ROOT / part).rglob("*.py")]
-    callers = [path.name for path in files if "bench" not in path.parts and calls.search(path.read_text())]
-    assert callers == ["system.py"]
+    callers = [
+        str(path.relative_to(ROOT)) for path in files if "bench" not in path.parts and calls.search(path.read_text())
+    ]
+    assert callers == ["protocol/system.py", "nodes/system.py", "launch/system.py"]
 
 
 def test_a_map_is_made_with_the_fallbacks_alone(tmp_path, photos, monkeypatch):
@@ -72,23 +76,23 @@ def test_a_map_is_made_with_the_fallbacks_alone(tmp_path, photos, monkeypatch):
 def test_a_busy_process_is_told_from_one_that_sleeps_or_is_stopped(linux):
     needs("ps")
     with running("") as sleeper, running("print(flush=True)\nwhile True: pass") as spinner:
-        until(lambda: (usage := system.process_usage(spinner.pid)) and usage.active and usage.processor_s >= 1)
+        until(lambda: (usage := launch_system.process_usage(spinner.pid)) and usage.active and usage.processor_s >= 1)
         spinner.send_signal(signal.SIGSTOP)
-        until(lambda: not any(system.process_usage(process.pid).active for process in (sleeper, spinner)))
-        assert system.process_usage(sleeper.pid).processor_s < 1
-    until(lambda: system.process_usage(spinner.pid) is None)
+        until(lambda: not any(launch_system.process_usage(process.pid).active for process in (sleeper, spinner)))
+        assert launch_system.process_usage(sleeper.pid).processor_s < 1
+    until(lambda: launch_system.process_usage(spinner.pid) is None)
 
 
 def test_the_listing_of_macos_is_read(monkeypatch):
     listing = "    1 Ss    12:03.50\n  407 U+     0:00.25\n99999 R   1-02:03:04\n"
-    monkeypatch.setattr(system, "_output", lambda *_: listing)
-    assert system._usage_by_ps(-1) == {1: (False, 723.5), 407: (True, 0.25), 99999: (True, 93_784)}
+    monkeypatch.setattr(launch_system, "_output", lambda *_: listing)
+    assert launch_system._usage_by_ps(-1) == {1: (False, 723.5), 407: (True, 0.25), 99999: (True, 93_784)}
 
 
 def test_a_nicer_thread_leaves_its_process_alone(linux):
     before = os.nice(0)
     with ThreadPoolExecutor(1) as thread:
-        within = thread.submit(lambda: (system.make_thread_nicer(1), os.nice(0))[1]).result()
+        within = thread.submit(lambda: (node_system.make_thread_nicer(1), os.nice(0))[1]).result()
     assert (os.nice(0), within) == (before, min(before + linux, 19))
 
 
@@ -134,8 +138,8 @@ def test_waiting_for_a_lock_can_be_told_from_hanging(tmp_path, linux):
     alive = threading.Event()
     with path.open("rb") as file, ThreadPoolExecutor(1) as thread:
         with running("fcntl.flock(held := open(sys.argv[1]), fcntl.LOCK_EX)", path):
-            waiting = thread.submit(system.wait_for_flock, file, alive.set)
-            until(lambda: alive.is_set() or system.waits_for_flock(os.getpid()))
+            waiting = thread.submit(node_system.wait_for_flock, file, alive.set)
+            until(lambda: alive.is_set() or launch_system.waits_for_flock(os.getpid()))
             assert not waiting.done()
         waiting.result()
         with path.open("rb") as other, pytest.raises(BlockingIOError):
@@ -147,7 +151,7 @@ def test_a_writer_is_told_from_a_reader(tmp_path, linux):
     (path := tmp_path / "a.jpg").touch()
     for mode in ("a", "r"):
         with running(f"held = open(sys.argv[1], {mode!r})", path):
-            assert system.is_open_for_writing(str(path)) == (mode == "a")
+            assert launch_system.is_open_for_writing(str(path)) == (mode == "a")
 
 
 V1 = "33 32 0:30 {top} /sys/fs/cgroup/cpu,cpuacct rw shared:9 - cgroup cgroup rw,cpu,cpuacct\n"
@@ -181,7 +185,7 @@ def test_cores_are_limited_by_a_containers_quota(tmp_path, monkeypatch, groups, 
     for name, text in (texts | {f"sys/fs/cgroup/{name}": text for name, text in files.items()}).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(f"{text}\n")
-    assert system.usable_cores(tmp_path) == cores
+    assert launch_system.usable_cores(tmp_path) == cores
 
 
 KEPT_MEMORY = """

@@ -6,9 +6,9 @@ from contextlib import ExitStack, contextmanager, suppress
 
 import pytest
 
-from covimap.nodes.gateway.listening import address, listen, settle
+from covimap.nodes.gateway.listening import address, listen, resolve_options
 from covimap.nodes.gateway.options import DEFAULT_PORT, GatewayOptions
-from covimap.nodes.gateway.vitals import Judge
+from covimap.nodes.gateway.vitals import VitalsHistory
 from covimap.protocol.errors import UsageError
 from covimap.protocol.tables import PIPELINE
 from tests.service.helpers import ADMIN, CONTRIBUTOR, TOKENS, bearer, copy_of, noise, served
@@ -78,24 +78,24 @@ def test_a_stuck_mapper_shows_in_health_and_holds_uploads_back(site, tmp_path, m
 
 
 def test_a_node_that_answers_but_does_not_advance_is_stalled():
-    judge, done = Judge(stall_s=5), dict.fromkeys(PIPELINE, 3) | {"ingest": 9}
-    judge.judge(0, done, PIPELINE)
-    nodes = judge.judge(6, done, PIPELINE)
+    history, done = VitalsHistory(stall_s=5), dict.fromkeys(PIPELINE, 3) | {"ingest": 9}
+    history.update(0, done, PIPELINE)
+    nodes = history.update(6, done, PIPELINE)
     assert [vitals.state for vitals in nodes.values()] == ["ok", "stalled", "ok", "ok", "ok"]
-    nodes = judge.judge(8, done | {"extraction": 7}, PIPELINE)
+    nodes = history.update(8, done | {"extraction": 7}, PIPELINE)
     assert (nodes["extraction"].state, nodes["extraction"].rate, nodes["mapping"].delay_s) == ("ok", 0.5, 8)
 
 
 @pytest.mark.parametrize("tokens", [("", ""), (CONTRIBUTOR, ""), ("short", ADMIN), (ADMIN, ADMIN)])
 def test_other_addresses_need_two_good_tokens(tokens):
     with pytest.raises(UsageError, match="COVIMAP_ADMIN_TOKEN"):
-        settle(GatewayOptions(contributor_token=tokens[0], admin_token=tokens[1]), "0.0.0.0", None)
+        resolve_options(GatewayOptions(contributor_token=tokens[0], admin_token=tokens[1]), "0.0.0.0", None)
 
 
 def test_tokens_may_come_from_the_environment(monkeypatch):
     monkeypatch.setenv("COVIMAP_CONTRIBUTOR_TOKEN", CONTRIBUTOR)
     monkeypatch.setenv("COVIMAP_ADMIN_TOKEN", ADMIN)
-    assert settle(GatewayOptions(), "0.0.0.0", None).admin_token == ADMIN
+    assert resolve_options(GatewayOptions(), "0.0.0.0", None).admin_token == ADMIN
 
 
 def test_a_taken_default_port_gives_way_to_a_free_one():

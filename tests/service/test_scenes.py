@@ -8,10 +8,11 @@ import numpy as np
 import pytest
 
 from covimap.nodes import gateway
+from covimap.nodes.stored.reader import StoredMap
 from covimap.nodes.stored.snapshots import read_models
-from covimap.nodes.stored.status.contributions import read_contributions
+from covimap.nodes.stored.status.contributions import contributions_of
 from covimap.nodes.viewer import drawing
-from covimap.nodes.viewer.scene import Scene
+from covimap.nodes.viewer.scene import ModelScene
 from covimap.protocol import tables
 from covimap.protocol.cameras import FISHEYE, PANORAMA, Camera
 from covimap.protocol.quality import ImageQuality, Judgement, ModelQuality, PairQuality
@@ -22,8 +23,13 @@ from tests.fixtures.stored_map import FRAMES, PHOTOS
 from tests.nodes.stored.status.test_coverage import row, wall
 
 
+def read_contributions(folder, ids=None):
+    with StoredMap.open(folder) as stored:
+        return contributions_of(stored, ids)
+
+
 def scene_of(model, judgement=None, earlier=None):
-    return Scene(model, [], judgement, 10**6, earlier or {})
+    return ModelScene(model, [], judgement, 10**6, earlier or {})
 
 
 def test_a_local_change_in_a_million_points_touches_one_layer():

@@ -40,7 +40,7 @@ NoPositionPriors = Annotated[
     bool, typer.Option("--no-position-priors", help="Let GPS place the map on Earth, but not shape it.")
 ]
 Learned = Annotated[
-    bool, typer.Option("--learned", help="Try networks on what is left over. Fetches their weights once.")
+    bool, typer.Option("--learned", help="Re-match with learned features too. Fetches their weights once.")
 ]
 PositionsFile = Annotated[
     str | None,

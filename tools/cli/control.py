@@ -1,7 +1,6 @@
 """`covimap control`."""
 
 import json
-from contextlib import ExitStack
 from pathlib import Path
 from typing import Annotated
 
@@ -48,21 +47,15 @@ def control(
 
 def _set_control(map_folder: Path, file: Path | None, launch: Path | None) -> None:
     from covimap.launch.schema import read_launch_file
-    from covimap.launch.supervisor import Service
     from covimap.nodes.stored.judgements import refresh
     from covimap.protocol.folder import MapFolder
     from covimap.protocol.messages import SetControl
     from covimap.tools.feeding.control import ControlFile
-    from covimap.tools.feeding.feeder import Feeder
+    from covimap.tools.feeding.feeder import join_or_start
     from covimap.tools.terminal.reports import say
 
     folder, given = MapFolder.open(map_folder), ControlFile(file, map_folder, say).control() if file else None
-    with ExitStack() as stack:
-        if folder.sockets() is None:
-            service = stack.enter_context(Service(folder.path, read_launch_file(launch).seeded(0, repeatable=True)))
-            feeder = stack.enter_context(Feeder(folder, service.check))
-        else:
-            feeder = stack.enter_context(Feeder(folder))
+    with join_or_start(folder, lambda: read_launch_file(launch).seeded(0, repeatable=True)) as feeder:
         feeder.feeds.requester.ask("ingest", SetControl, given)
         feeder.wait()
     refresh(folder)

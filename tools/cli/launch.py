@@ -40,7 +40,7 @@ def launch(
 
     from covimap.launch.schema import read_launch_file
     from covimap.launch.supervisor import Service
-    from covimap.nodes.gateway.listening import address, listen, settle
+    from covimap.nodes.gateway.listening import address, listen, resolve_options
     from covimap.tools.feeding.feeder import Feeder
     from covimap.tools.feeding.sessions import follow, listed_feeds, make_watch
     from covimap.tools.terminal.downloads import fetch_weights
@@ -53,7 +53,7 @@ def launch(
     watches = [
         make_watch(s.path, s.camera, s.realtime, masks=s.masks, mask=s.mask) for s in settings.sources if s.watch
     ]
-    gateway = settle(settings.gateway, host, port) if settings.gateway.enabled else settings.gateway
+    gateway = resolve_options(settings.gateway, host, port) if settings.gateway.enabled else settings.gateway
     settings = msgspec.structs.replace(settings, gateway=gateway)
     try:
         fetch_weights(settings)

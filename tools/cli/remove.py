@@ -1,7 +1,6 @@
 """`covimap remove`."""
 
 import sys
-from contextlib import ExitStack
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -21,19 +20,13 @@ def remove(
 ) -> None:
     """Take images out of a map. Their stored files, their features and the points that rested on them go too."""
     from covimap.launch.schema import read_launch_file
-    from covimap.launch.supervisor import Service
     from covimap.protocol.folder import MapFolder
-    from covimap.tools.feeding.feeder import Feeder
+    from covimap.tools.feeding.feeder import join_or_start
     from covimap.tools.terminal.reports import summary
 
     folder = MapFolder.open(map_folder)
     targets = _find(folder, names)
-    with ExitStack() as stack:
-        if folder.sockets() is None:
-            service = stack.enter_context(Service(folder.path, read_launch_file(launch)))
-            feeder = stack.enter_context(Feeder(folder, service.check))
-        else:
-            feeder = stack.enter_context(Feeder(folder))
+    with join_or_start(folder, lambda: read_launch_file(launch)) as feeder:
         for name, target in targets.items():
             if target is not None:
                 feeder.feeds.requester.ask("ingest", *target)

@@ -11,13 +11,13 @@ from covimap.protocol.errors import UsageError
 from covimap.tools.terminal.signals import Stopped
 
 
-class Work(StrEnum):
+class PoolChoice(StrEnum):
     EXTRACTION = "extraction"
     MATCHING = "matching"
 
 
 def worker(
-    work: Annotated[Work, typer.Argument(metavar="(extraction|matching)", help="Which jobs to take.")],
+    work: Annotated[PoolChoice, typer.Argument(metavar="(extraction|matching)", help="Which jobs to take.")],
     connect: Annotated[str, typer.Option(metavar="ENDPOINT", help="The service, as in tcp://mapper.example:7420.")],
     key: Annotated[Path, typer.Option(metavar="FILE", help="A key from `covimap keys`.", readable=False)],
     cores: Annotated[int, typer.Option(metavar="N", min=0, max=256, help="Jobs to do at once; 0: one per core.")] = 1,
@@ -27,7 +27,7 @@ def worker(
     from covimap.launch.cluster.keys import read_worker_key
     from covimap.launch.cluster.messages import MAX_WORKERS
     from covimap.launch.cluster.options import Address
-    from covimap.protocol.system import usable_cores
+    from covimap.launch.system import usable_cores
 
     try:
         address = Address.parse(connect)

@@ -1,8 +1,11 @@
 """Feed a service from the command line, with progress."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from typing import Self
 
+from covimap.launch.schema import Launch
+from covimap.launch.supervisor import Service
 from covimap.nodes.stored.status.summary import read_status
 from covimap.protocol.feeding.feeds import Feed, Feeds
 from covimap.protocol.folder import MapFolder
@@ -39,9 +42,9 @@ class Feeder:
         self._check()
         self._show("refining the map" if self._waiting else "")
 
-    def trying_again(self) -> None:
+    def tick_rematching(self) -> None:
         self._check()
-        self._show("going back to what is left over")
+        self._show("re-matching unregistered images and smaller models")
 
     def _show(self, step: str) -> None:
         self.display.update(lambda: read_status(self._folder, cameras=False), self._unfed, step=step)
@@ -67,3 +70,11 @@ class Feeder:
         status = read_status(self._folder)
         self.display.update(lambda: status, now=True)
         return status
+
+
+@contextmanager
+def join_or_start(folder: MapFolder, read_launch: Callable[[], Launch]) -> Iterator[Feeder]:
+    """Yield a feeder of the map's running service, or of one that is started for the length of the block."""
+    with ExitStack() as stack:
+        service = None if folder.sockets() else stack.enter_context(Service(folder.path, read_launch()))
+        yield stack.enter_context(Feeder(folder, service.check) if service else Feeder(folder))

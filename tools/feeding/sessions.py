@@ -13,7 +13,7 @@ from covimap.protocol.feeding.capture import parse_capture
 from covimap.protocol.feeding.feeds import Feed
 from covimap.protocol.feeding.masks import find_masked, load_masks, parse_masking
 from covimap.protocol.folder import MapFolder
-from covimap.protocol.messages import Masking, Receipt, SetControl
+from covimap.protocol.messages import Masking, Receipt, SetControl, is_paced
 from covimap.protocol.status import Status
 from covimap.tools.feeding.control import ControlFile
 from covimap.tools.feeding.feeder import Feeder
@@ -83,7 +83,7 @@ def map_images(feed: Feed, map_folder: Path, launch: Launch, seed: int = 0, gcp:
     feeds = [feed, *listed_feeds(launch)]
     control = ControlFile(gcp, map_folder, say, feeds) if gcp else None
     fetch_weights(launch)
-    paced = any(fed.realtime or source.kind in ("url", "device") for fed in feeds for source in fed.sources)
+    paced = any(is_paced(source.kind, realtime=fed.realtime) for fed in feeds for source in fed.sources)
     with (
         Service(map_folder, launch.seeded(seed, repeatable=not paced)) as service,
         Feeder(service.folder, service.check) as feeder,
@@ -103,7 +103,7 @@ def map_images(feed: Feed, map_folder: Path, launch: Launch, seed: int = 0, gcp:
             feeder.feeds.requester.ask("ingest", SetControl, control.control(feeder.feeds.video_names))
         feeder.wait()
         for _ in range(2):  # the verdict names the weak links
-            if service.try_again(feeder.trying_again):
+            if service.rematch(feeder.tick_rematching):
                 feeder.wait()
             service.judge()
     return read_status(service.folder)

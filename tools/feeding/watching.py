@@ -9,11 +9,11 @@ from pathlib import Path
 
 import watchfiles
 
+from covimap.launch.system import is_open_for_writing
 from covimap.protocol.errors import CovimapError
 from covimap.protocol.feeding.feeds import Feed
 from covimap.protocol.feeding.masks import MaskFinder, unused_folder_remarks
 from covimap.protocol.feeding.sources import Source, list_sources, refuse_map
-from covimap.protocol.system import is_open_for_writing
 from covimap.tools.terminal.signals import Stopped
 
 _QUIET_S = 2.0  # without a change, after which a file counts as complete

@@ -64,10 +64,7 @@ class OrthographicView:
 def plan_and_side(model: ModelSnapshot) -> tuple[OrthographicView, OrthographicView]:
     """The plan has north up where that is known, and else the cameras' longest way across. So has the side view."""
     centres = np.array([image.centre for image in model.images])
-    if model.world is None:
-        level = upright_from_world(model)
-    else:
-        level = np.array(model.world.enu_from_map)[:, :3] / model.world.metres_per_unit
+    level = model.world.enu_rotation if model.world else upright_from_world(model)
     flat = (centres - centres.mean(axis=0)) @ level[:2].T
     longest = np.linalg.eigh(flat.T @ flat)[1][:, 1]
     across, up = np.copysign(1, longest[0]) * longest @ level[:2], level[2]

@@ -18,7 +18,7 @@ _PACE_WINDOW_S = (2.0, 60.0)  # the least time that gives a pace, and the most t
 
 
 @dataclass(frozen=True)
-class Tally:
+class FeedTally:
     """`total` is None while a source of unknown length is open."""
 
     mapped: int
@@ -39,7 +39,7 @@ class Pace:
     def __init__(self) -> None:
         self._seen: deque[tuple[float, int]] = deque()
 
-    def seconds_left(self, now: float, tally: Tally) -> float | None:
+    def seconds_left(self, now: float, tally: FeedTally) -> float | None:
         seen = self._seen
         if len(seen) == 1 and seen[0][1] == tally.mapped:  # nothing has moved yet
             seen.clear()
@@ -52,7 +52,7 @@ class Pace:
         return (tally.total - tally.mapped) * seconds / work
 
 
-def progress_line(tally: Tally, registered: int, seconds_left: float | None) -> str:
+def progress_line(tally: FeedTally, registered: int, seconds_left: float | None) -> str:
     amount = (
         count(tally.mapped, "image") if tally.total is None else f"{tally.mapped:,} of {count(tally.total, 'image')}"
     )
@@ -94,7 +94,7 @@ class ProgressDisplay:
             return
         self._due = time.monotonic() + (_BAR_INTERVAL_S if self._live else _LINE_INTERVAL_S)
         status = read()
-        tally = Tally.of(status, unfed)
+        tally = FeedTally.of(status, unfed)
         line = progress_line(tally, status.registered, self._pace.seconds_left(time.monotonic(), tally))
         if step and tally.mapped == tally.total:
             line += f"; {step}"

@@ -3,6 +3,7 @@
 import sys
 from collections import Counter
 
+from covimap.nodes.stored.failures import step_name
 from covimap.nodes.stored.status.advice import AFTER_FAILURE
 from covimap.nodes.stored.status.images import ImageStatus
 from covimap.protocol.messages import Localisation, Receipt
@@ -28,7 +29,7 @@ def summary(status: Status) -> str:
 def failure_lines(status: Status) -> list[str]:
     def what(failure: FailureStatus) -> str:
         if failure.step:
-            return f"the {failure.step} step failed {count(failure.jobs, 'time')}, and changed nothing"
+            return f"the {step_name(failure.step)} step failed {count(failure.jobs, 'time')}, and changed nothing"
         verb, noun = {"extraction": ("describe", "image"), "matching": ("match", "pair")}[failure.node]
         return f"workers failed to {verb} {count(failure.jobs, noun)}"
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from covimap.nodes.sfm.geometry.transforms import Similarity
 from covimap.nodes.stored.exports.formats import Align
-from covimap.nodes.stored.exports.placing import Place, Scale
+from covimap.nodes.stored.exports.placing import ExportPlace, Scale
 from covimap.nodes.stored.exports.projected import Projection, label
 from covimap.nodes.stored.exports.upright import upright_from_world
 from covimap.protocol.plurals import count
@@ -42,7 +42,7 @@ class Alignment(msgspec.Struct, omit_defaults=True):
 
     def __str__(self) -> str:
         if self.frame is Align.UPRIGHT:
-            known = f"{self.distances} known distance{'s' * (self.distances > 1)}"
+            known = count(self.distances, "known distance")
             return f"upright, in metres by {known}" if self.distances else "upright, at no known scale"
         if self.origin is not None:
             frame = "metres east, north and up of latitude {:.3f}, longitude {:.3f}, altitude {:,.0f} m".format(
@@ -55,13 +55,13 @@ class Alignment(msgspec.Struct, omit_defaults=True):
         residual = format_length(self.median_residual_m or 0.0)
         evidence = f"median residual {residual} over {count(self.photos, 'photo')}, {len(self.outliers)} left out"
         if self.control_points:
-            evidence = f"held by {self.control_points} control point{'s' * (self.control_points > 1)}"
+            evidence = f"held by {count(self.control_points, 'control point')}"
         return f"{frame}; {evidence}; heights are {self.height}"
 
 
 def align(
     models: list[ModelSnapshot],
-    places: Mapping[int, Place],
+    places: Mapping[int, ExportPlace],
     scales: Mapping[int, Scale],
     projection: Projection | None = None,
 ) -> list[tuple[ModelSnapshot, Alignment]]:
@@ -75,7 +75,7 @@ def align(
     ]
 
 
-def shared_origin(models: list[ModelSnapshot], places: Mapping[int, Place]) -> Geodetic | None:
+def shared_origin(models: list[ModelSnapshot], places: Mapping[int, ExportPlace]) -> Geodetic | None:
     """Rounded, so that it stays put as photos come and go."""
     for model in models:
         if model.id in places:
@@ -103,7 +103,7 @@ def _upright(model: ModelSnapshot, scale: Scale | None) -> tuple[ModelSnapshot, 
 
 
 def _placed(
-    model: ModelSnapshot, place: Place, origin: Geodetic, projection: Projection | None
+    model: ModelSnapshot, place: ExportPlace, origin: Geodetic, projection: Projection | None
 ) -> tuple[ModelSnapshot, Alignment]:
     world = place.world
     corner, *ends = to_enu(from_enu(_ARM_M * np.eye(4, 3, -1), world.origin), origin)

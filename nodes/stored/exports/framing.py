@@ -8,7 +8,7 @@ from pyproj import CRS
 from covimap.nodes.stored.exports.alignment import Alignment, align, shared_origin
 from covimap.nodes.stored.exports.formats import Align, Format
 from covimap.nodes.stored.exports.geojson import Feature, camera_features
-from covimap.nodes.stored.exports.placing import Place, find_places, find_scales, find_site, why_unplaced
+from covimap.nodes.stored.exports.placing import ExportPlace, find_places, find_scales, find_site, why_unplaced
 from covimap.nodes.stored.exports.projected import Projection, local_crs
 from covimap.protocol.control import ControlReport
 from covimap.protocol.errors import CovimapError
@@ -27,7 +27,7 @@ class Framed:
     models: list[ModelSnapshot]
     alignments: list[Alignment]
     first: int
-    places: dict[int, Place]
+    places: dict[int, ExportPlace]
     projection: Projection | None
     remarks: list[str]
 

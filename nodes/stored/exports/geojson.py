@@ -10,19 +10,21 @@ from typing import Any
 
 import numpy as np
 
-from covimap.nodes.stored.exports.placing import Place
+from covimap.nodes.stored.exports.placing import ExportPlace
 from covimap.protocol.snapshot import ModelSnapshot, PosedImage
 
 Feature = dict[str, Any]
 _LOOKING_DOWN = np.sin(np.radians(45))
 
 
-def camera_features(model: ModelSnapshot, number: int, where: Place, aligned: list[PosedImage]) -> Iterator[Feature]:
+def camera_features(
+    model: ModelSnapshot, number: int, where: ExportPlace, aligned: list[PosedImage]
+) -> Iterator[Feature]:
     """Of a model in its own frame. `aligned` are the wanted images in the export's, for their `x`, `y` and `z`."""
     own = {image.name: image for image in model.images}
     images = [own[image.name] for image in aligned]
     places = where.world.geodetic(np.array([image.centre for image in images])).tolist()
-    rotation = np.array(where.world.enu_from_map)[:, :3] / where.world.metres_per_unit
+    rotation = where.world.enu_rotation
     for image, place, moved in zip(images, places, aligned, strict=True):
         _, down, forward = image.cam_from_world[:, :3] @ rotation.T
         # A camera that looks at the ground heads where the top of its picture lies.

@@ -22,7 +22,7 @@ _DATUMS = {
 
 
 @dataclass(frozen=True)
-class Place:
+class ExportPlace:
     """`height` completes the sentence "heights are", and `datum` is what they count from."""
 
     world: Georeference
@@ -44,12 +44,14 @@ def find_scales(report: ControlReport) -> dict[int, Scale]:
     return {row.model: Scale(row.metres_per_unit, used[row.model]) for row in report.models if row.metres_per_unit}
 
 
-def find_places(models: list[ModelSnapshot], photos: dict[int, Photo], control: ControlReport) -> dict[int, Place]:
+def find_places(
+    models: list[ModelSnapshot], photos: dict[int, Photo], control: ControlReport
+) -> dict[int, ExportPlace]:
     """By the model's id. A model may have been stored before its transform to the world was."""
     worlds = [(model, model.world or georeference_of(model, photos)) for model in models]
     levelled = {row.model for row in control.models if row.vertical_m is not None}
     return {
-        model.id: Place(world, "those of the ground control", control.datum)
+        model.id: ExportPlace(world, "those of the ground control", control.datum)
         if model.id in levelled
         else _by_positions(model, world, photos)
         for model, world in worlds
@@ -76,10 +78,10 @@ def why_unplaced(models: list[ModelSnapshot], photos: dict[int, Photo]) -> str:
     return f"a model needs ground control or {MIN_FIXES} images with a position, and none has more than {count}"
 
 
-def _by_positions(model: ModelSnapshot, world: Georeference, photos: dict[int, Photo]) -> Place:
+def _by_positions(model: ModelSnapshot, world: Georeference, photos: dict[int, Photo]) -> ExportPlace:
     if not world.heights:
-        return Place(world, "arbitrary, since none were given")
+        return ExportPlace(world, "arbitrary, since none were given")
     positions = (photos[image.id].position() for image in model.images if image.id is not None and image.id in photos)
     datums = Counter(position.datum for position in positions if position and position.altitude is not None)
     datum: Datum = datums.most_common(1)[0][0] if datums else ""
-    return Place(world, _DATUMS[datum], datum)
+    return ExportPlace(world, _DATUMS[datum], datum)

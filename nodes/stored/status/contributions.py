@@ -10,7 +10,6 @@ from covimap.nodes.stored import verdicts
 from covimap.nodes.stored.reader import StoredMap
 from covimap.nodes.stored.status.images import image_failures, image_status
 from covimap.nodes.stored.status.summary import model_status, stream_statuses
-from covimap.protocol.folder import MapFolder
 from covimap.protocol.quality import ModelQuality
 
 VIDEO = "video-"
@@ -29,7 +28,7 @@ class Contribution(msgspec.Struct):
     frames: int | None = None
 
 
-class Model(msgspec.Struct):
+class ModelOverview(msgspec.Struct):
     """`id` is the mapper's, which lasts while the order of models changes. `quality` leaves its cameras out."""
 
     id: int
@@ -45,7 +44,7 @@ class Contributions(msgspec.Struct):
     version: str
     images: int
     waiting: int
-    models: list[Model]
+    models: list[ModelOverview]
     entries: list[Contribution]
 
 
@@ -61,11 +60,11 @@ def _fate(pending: bool, placed: dict[int, int]) -> Fate:
     return "joined" if 2 * placed.get(0, 0) >= sum(placed.values()) else "apart"
 
 
-def _models(stored: StoredMap) -> list[Model]:
+def _models(stored: StoredMap) -> list[ModelOverview]:
     models = []
     for model, quality in zip(stored.order, verdicts.stored_quality(stored), strict=True):
         size, quality = model_status(stored, model), msgspec.structs.replace(quality, cameras=[])
-        models.append(Model(model, size.images, size.points, size.advice, quality))
+        models.append(ModelOverview(model, size.images, size.points, size.advice, quality))
     return models
 
 
@@ -98,8 +97,3 @@ def contributions_of(stored: StoredMap, ids: Iterable[int | str] | None = None) 
         fate, reason = _fate(not stored.is_stream_mapped(stream.id), placed), stream.advice or stream.warning
         entries.append(Contribution(f"{VIDEO}{stream.id}", stream.name, fate, reason, shown, placed, stream.frames))
     return Contributions(version, stored.image_count, stored.backlog(), _models(stored), entries)
-
-
-def read_contributions(folder: MapFolder) -> Contributions:
-    with StoredMap.open(folder) as stored:
-        return contributions_of(stored)

@@ -13,7 +13,7 @@ import lmdb
 
 from covimap.nodes.stored.reader import StoredMap
 from covimap.nodes.stored.upkeep.checking import open_sound_store, original_problems
-from covimap.protocol.errors import CovimapError
+from covimap.protocol.errors import CovimapError, describe_system_error
 from covimap.protocol.folder import MARKER, MapFolder, sync_folder
 from covimap.protocol.tables import PIPELINE
 
@@ -34,7 +34,7 @@ def back_up(folder: MapFolder, out: Path) -> None:
             copy.rename(target)
             sync_folder(target.parent)
     except (OSError, lmdb.Error) as error:
-        cause = error.strerror if isinstance(error, OSError) else str(error).rpartition(": ")[2]
+        cause = describe_system_error(error)
         raise CovimapError(f"{out}: cannot write the backup: {cause}") from None
 
 

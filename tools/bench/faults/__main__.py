@@ -13,7 +13,7 @@ import numpy as np
 import typer
 
 from covimap.tools.bench.datasets import DataSet
-from covimap.tools.bench.faults.runner import PHASES, Plan, Tally, run_round
+from covimap.tools.bench.faults.runner import PHASES, FaultPlan, Tally, run_round
 from covimap.tools.bench.faults.subject import BrokenPromiseError, require
 from covimap.tools.evaluation import accuracy
 from covimap.tools.synthetic.paths import read_trajectory
@@ -26,14 +26,14 @@ _CASTLE_PARTS = (
 
 
 @dataclass(frozen=True)
-class Case:
+class FaultCase:
     name: str
     parts: list[list[Path]]
     camera: str | None
     truth: dict[str, np.ndarray] | None
 
     @classmethod
-    def read(cls, folder: Path) -> "Case":
+    def read(cls, folder: Path) -> "FaultCase":
         video, camera, truth = DataSet(folder).video, folder / "camera.txt", folder / "truth.txt"
         files = [video] if video else sorted((folder / "images").iterdir())
         return cls(
@@ -44,7 +44,7 @@ class Case:
         )
 
 
-def _round(case: Case, work: Path, plan: Plan, tally: Tally) -> tuple[int, float | None]:
+def _round(case: FaultCase, work: Path, plan: FaultPlan, tally: Tally) -> tuple[int, float | None]:
     """Prints a row. Returns the number of images, and auc_3 if there is a truth."""
     before, started = tally.victims.total(), time.monotonic()
     status, models = run_round(work, case.parts, case.camera, plan, tally)
@@ -72,16 +72,16 @@ def main(
     kills: Annotated[int, typer.Option(help="Go on with further rounds until there were this many.")] = 200,
     seed: int = 0,
 ) -> None:
-    cases, tally = [Case.read(data / name) for name in names or ("castle", "office-loop")], Tally()
+    cases, tally = [FaultCase.read(data / name) for name in names or ("castle", "office-loop")], Tally()
     work, seeds = Path(tempfile.mkdtemp(prefix="covimap-faults-")), count(seed * 1000)
     print("| set | kills | registered | merges | loops | auc_3 | seconds |\n|---|---|---|---|---|---|---|")
     try:
-        calm = {case.name: _round(case, work / case.name, Plan(), tally) for case in cases}
+        calm = {case.name: _round(case, work / case.name, FaultPlan(), tally) for case in cases}
         for case in cycle(cases):
             if tally.victims.total() >= kills:
                 break
             shutil.rmtree(work / case.name)  # only now, so that a failure leaves its map
-            images, auc = _round(case, work / case.name, Plan(next(seeds), random_kills=24, aimed_kills=2), tally)
+            images, auc = _round(case, work / case.name, FaultPlan(next(seeds), random_kills=24, aimed_kills=2), tally)
             calm_images, calm_auc = calm[case.name]
             require(images == calm_images, f"{case.name} has {images} images, and {calm_images} undisturbed")
             require(auc is None or calm_auc is None or auc > calm_auc - _MAX_LOSS, f"{case.name} lost accuracy")

@@ -17,7 +17,7 @@ from covimap.protocol.snapshot import ModelSnapshot
 from covimap.protocol.status import Status
 from covimap.protocol.store import reading
 from covimap.protocol.tables import PHOTOS, PIPELINE, STREAMS
-from covimap.tools.bench.faults.subject import ALL, SUPERVISOR, Subject, require
+from covimap.tools.bench.faults.subject import ALL, SUPERVISOR, ServiceUnderTest, require
 from covimap.tools.bench.faults.traffic import Traffic
 
 # The chance that a kill is aimed at a phase when it is seen to begin. Those that come often get a small one.
@@ -28,7 +28,7 @@ _ROUND_LIMIT_S = 1800.0
 
 
 @dataclass(frozen=True)
-class Plan:
+class FaultPlan:
     """Up to `random_kills` come a mean of `gap_s` after the last restart, and up to `aimed_kills` in each phase.
 
     `whole_share` of them hit the supervisor, or every process at once.
@@ -54,10 +54,10 @@ class Tally:
 
 
 def run_round(
-    work: Path, parts: Sequence[Sequence[Path]], camera: str | None, plan: Plan, tally: Tally
+    work: Path, parts: Sequence[Sequence[Path]], camera: str | None, plan: FaultPlan, tally: Tally
 ) -> tuple[Status, list[ModelSnapshot]]:
     """Raises BrokenPromiseError, or adds to `tally` and returns the finished map."""
-    subject = Subject(work, plan.viewer)
+    subject = ServiceUnderTest(work, plan.viewer)
     traffic = Traffic(subject.port, parts, camera)
     with ThreadPoolExecutor(1) as contributor, ThreadPoolExecutor(1) as checker:
         try:
@@ -92,7 +92,7 @@ def _kind(name: str) -> str:
 
 class _Killer:
     def __init__(
-        self, subject: Subject, traffic: Traffic, plan: Plan, tally: Tally, checker: ThreadPoolExecutor
+        self, subject: ServiceUnderTest, traffic: Traffic, plan: FaultPlan, tally: Tally, checker: ThreadPoolExecutor
     ) -> None:
         self._subject, self._traffic, self._plan, self._tally, self._checker = subject, traffic, plan, tally, checker
         self._random = random.Random(plan.seed)

@@ -43,7 +43,7 @@ def _is(process: psutil.Process, *states: str) -> bool:
         return True
 
 
-class Subject:
+class ServiceUnderTest:
     """`covimap launch` on a new map in the folder `work`, always on the same port."""
 
     def __init__(self, work: Path, viewer: bool) -> None:
@@ -93,7 +93,7 @@ class Subject:
     def kill(self, victim: str, first: str | None = None) -> set[str] | None:
         """Returns what the killed were doing, or None if there is no such process now.
 
-        They are stopped first, beginning with `first`, so that what their pulses say is where the kill finds them.
+        They are stopped first, beginning with `first`, so that what their heartbeats say is where the kill finds them.
         """
         whole = victim in (SUPERVISOR, ALL)
         names = sorted(self.children, key=lambda name: name != first) if whole else [victim]

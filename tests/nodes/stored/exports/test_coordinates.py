@@ -14,7 +14,7 @@ from covimap.nodes.stored.exports import framing
 from covimap.nodes.stored.exports.export import ExportOptions, export
 from covimap.nodes.stored.exports.formats import Align, Format
 from covimap.nodes.stored.exports.geojson import camera_features
-from covimap.nodes.stored.exports.placing import Place, find_places
+from covimap.nodes.stored.exports.placing import ExportPlace, find_places
 from covimap.nodes.stored.snapshots import read_models
 from covimap.protocol.control import ControlReport, ModelControl
 from covimap.protocol.errors import CovimapError, UsageError
@@ -37,7 +37,7 @@ def model(mapped):
 def write(mapped, model, tmp_path, monkeypatch):
     """Exports the town at its place, with a second model that has none. Returns what was said."""
     monkeypatch.setattr(exporting, "read_models", lambda _: [model, replace(model, id=model.id + 1)])
-    monkeypatch.setattr(framing, "find_places", lambda *_: {model.id: Place(WORLD, "above the sea")})
+    monkeypatch.setattr(framing, "find_places", lambda *_: {model.id: ExportPlace(WORLD, "above the sea")})
 
     def write(kind, **options):
         said = []

@@ -19,7 +19,7 @@ from covimap.nodes.stored.exports import framing
 from covimap.nodes.stored.exports.colmap import text_name, write_colmap
 from covimap.nodes.stored.exports.export import ExportOptions, export
 from covimap.nodes.stored.exports.formats import Format
-from covimap.nodes.stored.exports.placing import Place
+from covimap.nodes.stored.exports.placing import ExportPlace
 from covimap.nodes.stored.exports.publishing import publishing
 from covimap.nodes.stored.exports.trajectories import trajectories
 from covimap.nodes.stored.snapshots import read_models
@@ -218,7 +218,7 @@ def room_for(size):
 
 @pytest.mark.parametrize("kind", Format)
 def test_an_export_that_is_one_byte_short_fails_and_leaves_the_last(mapped, tmp_path, monkeypatch, kind):
-    place = Place(Georeference((50.0, 8.0, 0.0), np.eye(3, 4).tolist(), 12), "above the sea")  # GeoJSON needs one
+    place = ExportPlace(Georeference((50.0, 8.0, 0.0), np.eye(3, 4).tolist(), 12), "above the sea")  # GeoJSON needs one
     monkeypatch.setattr(framing, "find_places", lambda *_: {read_models(MapFolder(mapped))[0].id: place})
     out, options = tmp_path / "out", ExportOptions(kind, images=False)
     export(MapFolder(mapped), out, options)

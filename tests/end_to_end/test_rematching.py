@@ -1,4 +1,4 @@
-"""What is left over gets a second try: at the end of `run`, and when a service rests."""
+"""Unregistered images and smaller models are re-matched at the end of `run`, and when a service rests."""
 
 import socket
 import subprocess
@@ -16,20 +16,20 @@ from covimap.tools.synthetic.rendered import Town
 from tests.support import COMMAND, PATIENCE_S, covimap, covimap_json, inject, poses_of, service, until
 
 FEW_FEATURES = "[extraction]\nmax_features = 100\n[gateway]\nenabled = false\n"
-# Notes each start of a second try, and each process that loads torch.
+# Notes each start of re-matching, and each process that loads torch.
 SPY = """
 import pathlib, sys
 def note(word):
     with pathlib.Path(__file__).with_name("noted").open("a") as file:
         print(word, file=file)
-if sys.orig_argv[-1] == "second-try":
+if sys.orig_argv[-1] == "rematching":
     note("started")
 sys.addaudithook(lambda event, details: event == "import" and details[0] == "torch" and note("torch"))
 """
-# Ends the whole command once the second try has had so many results stored.
+# Ends the whole command once re-matching has had so many results stored.
 KILLER = """
 import itertools, os, signal, sys
-if sys.orig_argv[-1] == "second-try":
+if sys.orig_argv[-1] == "rematching":
     from covimap.protocol.requests import Requester
     def ask(self, node, kind, *fields, real=Requester.ask, numbers=itertools.count(1)):
         reply = real(self, node, kind, *fields)
@@ -104,7 +104,7 @@ def test_fainter_features_make_one_model_which_grows_and_shrinks_like_any(tmp_pa
     check_whole(where[1], photos, 6)
 
 
-def test_a_second_try_gives_the_same_map_on_any_number_of_cores(tmp_path, six):
+def test_rematching_gives_the_same_map_on_any_number_of_cores(tmp_path, six):
     for cores in (1, 3):
         (tmp_path / "a.toml").write_text(f"cores = {cores}\n{FEW_FEATURES}")
         covimap("run", *six, "--map", tmp_path / f"{cores}.map", "--launch", tmp_path / "a.toml")
@@ -134,7 +134,7 @@ def test_a_service_tries_again_when_it_rests(photos, six, where):
     check_whole(where[1], photos, 6)
 
 
-def test_a_whole_map_starts_no_second_try(tmp_path, photos, noted, data, monkeypatch):
+def test_a_whole_map_starts_no_rematching(tmp_path, photos, noted, data, monkeypatch):
     monkeypatch.setenv("COVIMAP_WEIGHTS", str(data / "weights"))
     covimap("run", *sorted(photos.path.iterdir())[:5], "--map", tmp_path / "a.map", "--learned")
     assert noted() == []

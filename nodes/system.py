@@ -1,0 +1,54 @@
+"""The Linux-only calls that a process makes on itself, each with a fallback for macOS."""
+
+import ctypes
+import fcntl
+import os
+import select
+import signal
+import threading
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from typing import IO
+
+from covimap.protocol import system
+
+_PR_SET_PDEATHSIG = 1
+_LOCK_POLL_S = 0.05
+
+
+def be_killed_with_parent() -> None:
+    """This also reaches a process that is stopped, or stuck holding the GIL, but misses a parent that is gone.
+
+    Elsewhere a process has only `end_with_parent`.
+    """
+    if system.LINUX:
+        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+
+
+def end_with_parent() -> None:
+    """End this process when its parent ends, however that happens. The parent holds standard input open."""
+    be_killed_with_parent()
+    if select.select([0], [], [], 0)[0]:  # it has ended already, so the kernel will send no signal
+        os._exit(0)
+
+    def watch() -> None:
+        os.read(0, 1)
+        os._exit(0)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
+def make_thread_nicer(steps: int) -> None:
+    """Elsewhere niceness belongs to the whole process, so it is left as it is."""
+    if system.LINUX:
+        os.nice(steps)
+
+
+def wait_for_flock(file: IO[bytes], show_life: Callable[[], None]) -> None:
+    """Take the exclusive lock. Where `waits_for_flock` cannot see that, `show_life` is called meanwhile."""
+    while True:
+        with suppress(BlockingIOError):
+            return fcntl.flock(file, fcntl.LOCK_EX if system.LINUX else fcntl.LOCK_EX | fcntl.LOCK_NB)
+        show_life()
+        time.sleep(_LOCK_POLL_S)

@@ -50,7 +50,7 @@ class Brief(msgspec.Struct):
 
 
 def _beat_aside() -> None:
-    """For a process that may rightly wait without end. This shows only that its Python code can run."""
+    """Send heartbeats from a thread, for a process that may wait for ever. They show only that Python runs."""
 
     def beat() -> None:
         while True:

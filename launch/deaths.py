@@ -31,7 +31,7 @@ class Deaths:
         return len(self._row)
 
     def add(self, progress: int | None = None, *, killed: bool = False, cause: str = "") -> None:
-        """`progress` counts the input that the process has finished, and is None if that is not known."""
+        """Record a death. `progress` counts the input that the process has finished, or is None if unknown."""
         self._row.append(_Death(time.monotonic(), progress, killed, cause))
         while not self._are_in_a_row(self._row[0], self._row[-1]):
             self._row.popleft()

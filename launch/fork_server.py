@@ -29,7 +29,7 @@ _SHARED = (
 
 
 def _fork_orphan(channel: socket.socket) -> bool:
-    """Returns True in the new process. It is forked twice, so that the supervisor adopts it as a child of its own."""
+    """Fork twice, so that the supervisor adopts the new process as its child. Return True in that process."""
     reader, writer = os.pipe()
     with os.fdopen(reader, "rb", 0) as answer, os.fdopen(writer, "wb", 0) as report:
         if (between := os.fork()) == 0:
@@ -44,7 +44,7 @@ def _fork_orphan(channel: socket.socket) -> bool:
 
 
 def _serve() -> str | None:
-    """Returns its name in each new process, and None in the server once that is done."""
+    """Fork on request. Return its name in each new process, and None in the server once that is idle."""
     with socket.socket(fileno=os.dup(0)) as channel, suppress(TimeoutError, ConnectionError):
         channel.settimeout(_IDLE_S)
         while True:

@@ -79,7 +79,7 @@ class Forks:
         return cls._prepared.pop() if cls._prepared else cls()
 
     def start(self, name: str, stdin: int, threads: int, descriptors: Sequence[int]) -> Fork | None:
-        """The fork holds `descriptors` under other numbers. With None, the process has to be spawned."""
+        """Fork a process, or return None if it has to be spawned. A fork holds `descriptors` under new numbers."""
         if not self.is_running() or threads != 1:  # the libraries have read that number already
             return None
         try:
@@ -96,7 +96,7 @@ class Forks:
         return self._server is not None and self._server.poll() is None
 
     def stop(self) -> None:
-        """Any thread may call this. A `start` that waits then returns."""
+        """Kill the server, from any thread. A `start` that waits then returns."""
         if self._server is not None:
             self._server.kill()
             self._server.wait()

@@ -24,7 +24,7 @@ class Liveness:
         self._turn_s = self._still_s = self._used_s = 0.0
 
     def is_hung(self) -> bool:
-        """Call it several times a second."""
+        """Return whether the process has hung. Call it several times a second."""
         before, self._looked_at = self._looked_at, time.monotonic()
         step_s = min(self._looked_at - before, _MAX_STEP_S)
         if (beats := self._heartbeat.beats) != self._beats:

@@ -14,7 +14,7 @@ _SPARE_TIME_NICENESS = 19  # only for work that no command or page waits for
 
 @dataclass(frozen=True)
 class Process:
-    """`role`, such as `node` or `worker`, is the module of package `nodes.<node>` whose `main` runs.
+    """A process of the service. It runs `main` of the module `nodes.<node>.<role>`.
 
     For the node `cluster` it is `relay` or `ray_agents`, a module of `launch.cluster`.
     """
@@ -28,7 +28,7 @@ class Process:
 
     @property
     def paced(self) -> bool:
-        """Whether it tracks a source that has a pace of its own, and so cannot wait."""
+        """Whether it tracks a source that delivers at its own pace."""
         return self.source is not None and is_paced(self.source.kind, realtime=self.source.realtime)
 
 
@@ -37,14 +37,14 @@ def worker_process(node: str, number: int) -> Process:
 
 
 def rematching_process(*, awaited: bool) -> Process:
-    """`run` waits for its second try. A service that goes on does it in spare time."""
+    """Return the re-matching process: one that `run` waits for, or a service's, at the lowest priority."""
     if awaited:
         return Process("rematching", "rematching", "once")
     return Process("rematching", "rematching", "at_pauses", niceness=_SPARE_TIME_NICENESS)
 
 
 def plan(launch: Launch) -> list[Process]:
-    """Workers scale by processes, with one thread each. Only the mapper's linear algebra gains from more."""
+    """List the pipeline's processes. Each has one thread but the mapper, whose linear algebra gains from more."""
     cores = launch.cores or usable_cores()
     processes = [
         Process(node, node, "node", max(1, min(4, cores // 4)) if node == "mapping" else 1) for node in PIPELINE
@@ -61,7 +61,7 @@ def plan(launch: Launch) -> list[Process]:
 
 
 def plan_front(launch: Launch) -> list[Process]:
-    """The processes that serve users and store nothing. `launch` has them, and `run` does not."""
+    """List the processes that serve users and store nothing. `launch` has them, and `run` does not."""
     processes = [
         Process(LOCATOR, LOCATOR, "node"),
         Process("judge", "judge", "node", niceness=_SPARE_TIME_NICENESS),

@@ -27,6 +27,6 @@ PRESETS: dict[Quality, dict[str, Any]] = {
 
 
 def with_preset(table: dict[str, Any], preset: dict[str, Any]) -> dict[str, Any]:
-    """A launch file's table, with the preset's values for the keys that it leaves out."""
+    """Return a launch file's table, with the preset's values for the keys that it leaves out."""
     nested = {key: with_preset(value, preset.get(key, {})) for key, value in table.items() if isinstance(value, dict)}
     return preset | table | nested

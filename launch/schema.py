@@ -94,7 +94,7 @@ class Launch(Options, frozen=True):
         return Effort(self.second_try.learned, self.extraction, self.matching.pairs, threads)
 
     def locating(self) -> LocateOptions:
-        """A photo is located with the features and limits that the map's own photos get."""
+        """Return the options for localising a photo: the features and limits that the map's own photos get."""
         return LocateOptions(
             extraction=self.extraction,
             retrieval=self.retrieval,
@@ -104,7 +104,7 @@ class Launch(Options, frozen=True):
 
 
 def read_launch_file(path: Path | None, quality: Quality = Quality.DEFAULT) -> Launch:
-    """Paths in the result are absolute."""
+    """Read and validate a launch file, or the default one. Paths in the result are absolute."""
     path = path or DEFAULT_FILE
     try:
         data = path.read_bytes()
@@ -153,7 +153,7 @@ def _key_first(error: re.Match[str]) -> str:
 
 
 def _hint(text: str, error: str) -> str:
-    """For the faults that one cannot see, or that come with a path from Windows."""
+    """Return advice for a TOML error that is due to an invisible character or a Windows path."""
     place = re.search(r"at line (\d+)", error)
     line = text.split("\n")[int(place[1]) - 1 if place else -1]
     if odd := re.search(r"[\xa0\u200b\ufeff\u2018\u2019\u201c\u201d]", line):
@@ -187,7 +187,7 @@ def _check_keys(table: dict[str, Any], kind: type[Options], prefix: str) -> None
 
 
 def to_toml(options: Options, prefix: str = "") -> str:
-    """Every option with its value, as a launch file."""
+    """Return every option with its value, as a launch file."""
     values = {key: value for key, value in msgspec.structs.asdict(options).items() if key not in _SET_BY_COMMAND}
     tables = {key: value for key, value in values.items() if isinstance(value, Options)}
     plain = {key: value for key, value in values.items() if key not in tables and key != "sources"}

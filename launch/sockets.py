@@ -15,7 +15,7 @@ _MAX_TEMP_PATH = 60  # bytes; a socket's whole path holds 107
 
 
 class SocketFolder:
-    """It is locked while its supervisor lives, which tells it from those that killed ones have left."""
+    """A folder that is locked while its supervisor lives, so that those of killed ones can be deleted."""
 
     def __init__(self) -> None:
         temp = tempfile.gettempdir()

@@ -17,7 +17,7 @@ HUNG_S = 20.0
 
 
 class Child:
-    """The kernel ends it with the thread that started it, or a fork with the main thread. It inherits `descriptors`."""
+    """A running process that inherits `descriptors`. It ends with the thread that started it; a fork, with main."""
 
     def __init__(
         self,

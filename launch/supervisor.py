@@ -80,7 +80,7 @@ class Service:
         self._children: dict[Process, Child] = {}
         self._deaths: dict[Process, Deaths] = defaultdict(Deaths)
         self._paused: dict[Process, float] = {}  # until when
-        self._parked: dict[Process, int] = {}  # until the mapper's progress is another
+        self._parked: dict[Process, int] = {}  # until the mapper's progress differs from this
         self._priorities = Priorities()
         self._starved: list[Process] = []  # those that wait for space
         self._shortages = Deaths()
@@ -139,7 +139,7 @@ class Service:
             requester.ask("mapping", JudgeMap)
 
     def rematch(self, on_wait: Callable[[], None]) -> bool:
-        """Once the graph has drained, go back to what is left over. Returns whether there was anything to try."""
+        """Re-match the drained map in a process of its own. Return whether there was anything to re-match."""
         if recorded_failures(self.folder, REMATCHING):
             return False
         if not (self._launch.second_try.enabled and RematchingSession(self.folder, self._launch.effort()).has_work()):
@@ -233,7 +233,7 @@ class Service:
         return Brief(process.node, process.role, process.niceness, *paths, launch, process.source)
 
     def _max_turn_s(self, process: Process) -> float:
-        """Work on one file has a bound, which catches a decoder that spins. Work on the whole map has none."""
+        """Return the longest time between heartbeats. Work on one file has a bound, and on the whole map none."""
         if process.role == "worker":
             return float(getattr(self._launch, process.node).lease_s) + self._hung_s
         return _MAX_INGEST_TURN_S if process.node == "ingest" else math.inf
@@ -244,7 +244,7 @@ class Service:
         self._trackers.end(process, failure)
 
     def _replace(self, process: Process, status: int | None, heartbeat: Heartbeat) -> None:
-        """`status` is None if it hung."""
+        """Restart, pause or give up a process that has ended with `status`, which is None if it hung."""
         if status == NO_SPACE:
             self._wait_for_space(process, heartbeat.words)
             return
@@ -281,9 +281,9 @@ class Service:
     def _gives_up(self, process: Process, status: int | None, heartbeat: Heartbeat) -> bool:
         killed = _was_killed(status)
         if "idle" in heartbeat.activities and (killed or status is None):
-            return False  # none of its own doing
+            return False  # it was idle, so this is not its fault
         if "decoding" in heartbeat.activities:
-            return False  # ingest holds that against the file
+            return False  # ingest blames the file
         # A worker's crashes are held against its jobs, of which any number may fail for one cause.
         cause = "" if killed or process.role == "worker" or process.source else heartbeat.words or _how(status)
         progress = self._progress("ingest" if process.source else process.node)

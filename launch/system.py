@@ -21,7 +21,7 @@ _TOOL_TIMEOUT_S = 10.0
 
 
 def _output(*command: str) -> str:
-    """Nothing, if the tool is missing or stuck."""
+    """Return a command's output, or nothing if the tool is missing or stuck."""
     with suppress(OSError, subprocess.TimeoutExpired):
         done = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, timeout=_TOOL_TIMEOUT_S)
         return os.fsdecode(done.stdout)
@@ -30,7 +30,7 @@ def _output(*command: str) -> str:
 
 @contextmanager
 def adopting_orphans() -> Iterator[None]:
-    """A descendant that loses its parent meanwhile becomes a child of this process. Elsewhere it goes to init."""
+    """Adopt any descendant that loses its parent during this block. Outside Linux it goes to init."""
     if system.LINUX:
         ctypes.CDLL(None).prctl(_PR_SET_CHILD_SUBREAPER, 1)
     try:
@@ -41,7 +41,7 @@ def adopting_orphans() -> Iterator[None]:
 
 
 def set_title(title: str) -> None:
-    """What `ps` shows, as far as it fits where the command line was. Elsewhere that stays."""
+    """Set the command line that `ps` shows, as far as it fits in the old one. Only Linux allows that."""
     with suppress(OSError, ValueError):
         start, end = map(int, Path("/proc/self/stat").read_bytes().rpartition(b")")[2].split()[45:47])
         if 0 < start < end - 2:
@@ -50,14 +50,14 @@ def set_title(title: str) -> None:
 
 
 class Usage(NamedTuple):
-    """An `active` process runs, or waits for the processor or the disk."""
+    """A process's processor time. An `active` one runs, or waits for the processor or the disk."""
 
     active: bool
     processor_s: float
 
 
 def process_usage(pid: int) -> Usage | None:
-    """None if it has ended. The fallback's answer is up to a second old."""
+    """Return a process's usage, or None if it has ended. The fallback's answer is up to a second old."""
     if not system.LINUX:
         return _usage_by_ps(int(time.monotonic())).get(pid)
     try:
@@ -84,7 +84,7 @@ def waits_for_flock(pid: int) -> bool:
 
 
 def usable_cores(root: Path = Path("/")) -> int:
-    """Those that the process may run on, or fewer if its container has a quota of processor time."""
+    """Return how many cores the process may run on, or fewer if its container has a quota."""
     if not system.LINUX:
         return os.cpu_count() or 1
     quotas = (_quota(folder) for folder in _cgroups(root))
@@ -92,7 +92,7 @@ def usable_cores(root: Path = Path("/")) -> int:
 
 
 def _cgroups(root: Path) -> Iterator[Path]:
-    """The folders of this process's control group and of those above it, in versions 1 and 2."""
+    """Yield the folders of this process's control group and of those above it, in versions 1 and 2."""
     try:
         groups, mounts = (os.fsdecode((root / "proc/self" / name).read_bytes()) for name in ("cgroup", "mountinfo"))
     except OSError:
@@ -111,7 +111,7 @@ def _cgroups(root: Path) -> Iterator[Path]:
 
 
 def _quota(group: Path) -> float:
-    """In cores. It is not positive if there is none."""
+    """Return a control group's quota in cores. It is not positive if there is none."""
     for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
         with suppress(OSError, ValueError, ZeroDivisionError):  # version 2 writes "max" for none, and version 1 "-1"
             quota, period = " ".join((group / name).read_text() for name in names).split()
@@ -120,7 +120,7 @@ def _quota(group: Path) -> float:
 
 
 def is_open_for_writing(path: str) -> bool:
-    """As far as this user can tell. Linux refuses a read lease on such a file, if we own it."""
+    """Return whether a process is writing a file. Linux refuses a read lease on such a file, if we own it."""
     if not system.LINUX:
         return bool(re.search(r"^a[wu]$", _output("lsof", "-F", "a", "--", path), re.M))
     try:

@@ -15,7 +15,7 @@ _OTHER_MASKS = "is being read without these masks; feed it again once it has end
 
 
 def report_file(sockets: Path, name: str) -> Path:
-    """Where a tracking process leaves its `Receipt`: first when its source is open, and again at the end."""
+    """Return where a tracking process writes its `Receipt`: when its source is open, and again at the end."""
     return sockets / f"{name}.report"
 
 
@@ -30,7 +30,7 @@ class _TrackedSource:
 
 
 class Trackers:
-    """Files take turns, `parallel` at a time. A source with a pace of its own starts at once."""
+    """Schedules tracking processes. Files take turns, `parallel` at a time, and a paced source starts at once."""
 
     def __init__(self, sockets: Path, parallel: int) -> None:
         self.server = Server(endpoint(sockets, SUPERVISOR), Track)

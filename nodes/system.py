@@ -18,9 +18,9 @@ _LOCK_POLL_S = 0.05
 
 
 def be_killed_with_parent() -> None:
-    """This also reaches a process that is stopped, or stuck holding the GIL, but misses a parent that is gone.
+    """Have Linux kill this process when its parent ends, even if it is stopped or holds the GIL.
 
-    Elsewhere a process has only `end_with_parent`.
+    It misses a parent that is gone already. That, and other systems, are left to `end_with_parent`.
     """
     if system.LINUX:
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
@@ -40,7 +40,7 @@ def end_with_parent() -> None:
 
 
 def make_thread_nicer(steps: int) -> None:
-    """Elsewhere niceness belongs to the whole process, so it is left as it is."""
+    """Lower this thread's priority. Outside Linux that would affect the whole process, so nothing is done."""
     if system.LINUX:
         os.nice(steps)
 

@@ -50,7 +50,7 @@ class Server:
         self._kind = kind
 
     def receive(self, limit: int = 16) -> Iterator[tuple[bytes, Any]]:
-        """Peers and their messages, as far as they have arrived."""
+        """Yield each message that has arrived, with its peer. Malformed ones are refused."""
         for _ in range(limit):
             try:
                 frames = self.socket.recv_multipart(zmq.NOBLOCK, copy=False)
@@ -107,13 +107,13 @@ class Caller:
             self.socket.send(data, zmq.NOBLOCK, copy=False)
 
     def send_last(self, message: Message) -> None:
-        """For a process that is about to end: close its only socket, and wait until the message has left."""
+        """Send a process's last message, and wait until it has left. This closes the ZeroMQ context."""
         self.send(message)
         self.socket.close(linger=int(REPEAT_S * 1000))
         self.socket.context.term()
 
     def receive(self, timeout_s: float = 0.0) -> Any:
-        """The next answer, or None if none comes in time."""
+        """Return the next answer, or None if none comes in time."""
         while self.socket.poll(int(timeout_s * 1000)):
             try:
                 return unpack_message(self.socket.recv(copy=False).buffer, self._kind)

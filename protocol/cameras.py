@@ -47,7 +47,7 @@ class Camera(msgspec.Struct, frozen=True):
         return dict(zip(MODELS[self.model], self.params, strict=True))
 
     def turned(self, width: int, height: int, turns: int) -> "Camera":
-        """This camera of `width` x `height` pixels, for its picture turned clockwise by quarter turns."""
+        """Return this camera of `width` x `height` pixels as it is after clockwise quarter turns of its image."""
         if self.model == PANORAMA:
             if turns % 2:
                 raise ValueError("no camera model describes a panorama on its side")
@@ -64,7 +64,7 @@ class Camera(msgspec.Struct, frozen=True):
 
 
 def parse_camera(spec: str | None) -> Camera | None:
-    """A camera from text such as `PINHOLE,707.09,707.09,602.39,183.61`, or a model's name alone."""
+    """Parse text such as `PINHOLE,707.09,707.09,602.39,183.61`, or a model's name alone."""
     if spec is None:
         return None
     model, *numbers = (part.strip() for part in spec.strip("\ufeff \t\r\n").split(","))
@@ -79,7 +79,7 @@ def turn_size(width: int, height: int, turns: int) -> tuple[int, int]:
 
 
 def turn_pixels(xy: np.ndarray, width: int, height: int, turns: int) -> np.ndarray:
-    """Where pixels (n, 2) of a `width` x `height` picture lie after clockwise quarter turns."""
+    """Return where pixels (n, 2) of a `width` x `height` image lie after clockwise quarter turns."""
     for _ in range(turns % 4):
         xy = np.column_stack([height - xy[:, 1], xy[:, 0]])
         width, height = height, width
@@ -87,5 +87,5 @@ def turn_pixels(xy: np.ndarray, width: int, height: int, turns: int) -> np.ndarr
 
 
 def turn_rotation(turns: int) -> np.ndarray:
-    """`turned_from_cam` (3, 3): the camera's axes after its picture is turned clockwise by quarter turns."""
+    """Return `turned_from_cam` (3, 3), the rotation of a camera whose image gets clockwise quarter turns."""
     return np.linalg.matrix_power(np.array([[0.0, -1, 0], [1, 0, 0], [0, 0, 1]]), turns % 4)

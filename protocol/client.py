@@ -116,11 +116,11 @@ class Client:
         return read_status(self._folder)
 
     def models(self) -> list[ModelSnapshot]:
-        """Poses and points of every model, largest first."""
+        """Return the poses and points of every model, largest first."""
         return read_models(self._folder)
 
     def subscribe(self, idle_s: float | None = None) -> Iterator[PoseUpdate]:
-        """Poses from now on, until the service stops or none has come for `idle_s`. A slow reader misses some."""
+        """Yield new poses until the service stops, or none has come for `idle_s`. A slow reader misses some."""
         poses = Caller(endpoint(self._feeds.requester.sockets(), POSES), PoseUpdate, subscribe=True)
 
         def updates() -> Iterator[PoseUpdate]:

@@ -41,7 +41,7 @@ def pack(value: object) -> bytes:
 
 
 def unpack(data: bytes | memoryview | msgspec.Raw, kind: Any) -> Any:
-    """The value of type `kind` that `data` holds."""
+    """Decode a value of type `kind`. Raise BadMessageError if `data` does not hold one."""
     try:
         return _decoder(kind).decode(data)
     except (msgspec.DecodeError, UnicodeDecodeError, OverflowError, RecursionError) as error:
@@ -49,7 +49,7 @@ def unpack(data: bytes | memoryview | msgspec.Raw, kind: Any) -> Any:
 
 
 def pack_message(message: object) -> bytes:
-    """A message as it goes over a socket: `[version, body]`."""
+    """Encode a message as it goes over a socket: `[version, body]`."""
     return pack((PROTOCOL_VERSION, message))
 
 

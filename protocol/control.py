@@ -11,7 +11,7 @@ Role = Literal["control", "check", "scale"]
 
 
 class Mark(msgspec.Struct, frozen=True):
-    """Where a point shows in the upright photo that its file calls `image`, on this `line` of that file."""
+    """An observation of a control point, in the pixels of the upright `image`, from this `line` of its file."""
 
     image: str
     x: float
@@ -20,7 +20,7 @@ class Mark(msgspec.Struct, frozen=True):
 
 
 class ControlPoint(msgspec.Struct, frozen=True):
-    """`position` is latitude and longitude on WGS 84, and a height in metres. Without one, the point ends a distance.
+    """A surveyed point: latitude and longitude on WGS 84, and a height in metres; or else the end of a distance.
 
     A `check` point is measured, and has no say in the map.
     """
@@ -36,7 +36,7 @@ class ControlPoint(msgspec.Struct, frozen=True):
 
 
 class Distance(msgspec.Struct, frozen=True):
-    """Between two points, by name."""
+    """A known distance between two points, which are given by name."""
 
     first: str
     second: str
@@ -44,7 +44,7 @@ class Distance(msgspec.Struct, frozen=True):
 
 
 class Control(msgspec.Struct, frozen=True):
-    """`source` names the file, and `crs` is its header. `accuracy_m` is the survey's standard deviation at best.
+    """A map's ground control, from the file `source` with the header `crs`. `accuracy_m` is its least deviation.
 
     `datum` and `datum_shift` are as in `Position`.
     """
@@ -64,7 +64,7 @@ PointState = Literal["used", "measured", "wrong", "unused"]
 
 
 class MarkResidual(msgspec.Struct):
-    """`error_px` is from where the point's good marks put it, or where there is one at most, its coordinates."""
+    """A mark's reprojection error against its triangulated point, or the surveyed one with under two good marks."""
 
     image: str
     line: int
@@ -93,7 +93,7 @@ class PointResidual(msgspec.Struct):
 
 
 class DistanceResidual(msgspec.Struct):
-    """`measured_m` is the map's."""
+    """A known distance, and the same distance as `measured_m` in the map."""
 
     first: str
     second: str
@@ -105,7 +105,7 @@ class DistanceResidual(msgspec.Struct):
 
 
 class ModelControl(msgspec.Struct):
-    """`horizontal_m` and `vertical_m` are the deviations that the survey was weighted by, if points hold the model.
+    """How control constrains a model. `horizontal_m` and `vertical_m` are the deviations of its priors, if any.
 
     `metres_per_unit` is what distances alone give. `doubts` are about the model's control as a whole.
     `insistence` is the weight of the priors: the factors by which the two deviations were narrowed to remove a bend.
@@ -120,7 +120,7 @@ class ModelControl(msgspec.Struct):
 
 
 class ControlReport(msgspec.Struct):
-    """As of the last refinement. `problems` has a sentence for each thing that the user should look at.
+    """The residuals at the last refinement. `problems` has a sentence for each thing that the user should check.
 
     As it is stored, it has the mapper's ids of models and no `problems`.
     """
@@ -136,7 +136,7 @@ class ControlReport(msgspec.Struct):
 
 
 def for_users(stored: ControlReport, order: list[int]) -> ControlReport:
-    """With its problems, and with models numbered by their places in `order`. One that has ended since has none."""
+    """Return the report with its problems listed, and with models numbered by their index in `order`."""
     numbers: dict[int | None, int] = {model: number for number, model in enumerate(order)}
     points = [replace(point, model=numbers.get(point.model)) for point in stored.points]
     distances = [replace(distance, model=numbers.get(distance.model)) for distance in stored.distances]

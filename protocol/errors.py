@@ -23,7 +23,7 @@ class DiskFullError(CovimapError):
 
 
 def describe_error(error: BaseException) -> str:
-    """The kind and the first line of an error that was not written for the user."""
+    """Return the type and the first line of an error that was not written for the user."""
     words = ": ".join([type(error).__name__, *str(error).strip().splitlines()[:1]])
     return words[:_MAX_DESCRIPTION].encode(errors="replace").decode()
 

@@ -47,7 +47,7 @@ class MapFolder:
 
     @classmethod
     def open(cls, path: str | os.PathLike[str]) -> "MapFolder":
-        """An existing map of a format that this version reads."""
+        """Open an existing map. Raise CovimapError unless this version reads its format."""
         folder = Path(path)
         try:
             version = int(json.loads((folder / MARKER).read_bytes())["format"])
@@ -84,18 +84,18 @@ class MapFolder:
 
     @property
     def verdict(self) -> Path:
-        """The last judgement of the map, which can be made again."""
+        """The file that caches the map's last verdict."""
         return self.path / "verdict"
 
     @contextmanager
     def keeping_files(self) -> Iterator[None]:
-        """Ingest deletes no original and no upload during this block."""
+        """Keep ingest from deleting any original or upload during this block."""
         with self._locked(fcntl.LOCK_SH):
             yield
 
     @contextmanager
     def deleting_files(self) -> Iterator[None]:
-        """Raises BlockingIOError while someone keeps them."""
+        """Lock the stored files for deletion. Raise BlockingIOError while someone is in `keeping_files`."""
         with self._locked(fcntl.LOCK_EX | fcntl.LOCK_NB):
             yield
 
@@ -109,7 +109,7 @@ class MapFolder:
             os.close(descriptor)
 
     def sockets(self) -> Path | None:
-        """The folder of the running service's sockets, or None if none runs."""
+        """Return the folder of the running service's sockets, or None if none runs."""
         try:
             with (self.path / _LOCK).open("rb") as file:
                 try:

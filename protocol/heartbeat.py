@@ -1,6 +1,6 @@
-"""What a process of the service shows of itself in a small shared file: that its loop turns, and what it is doing.
+"""A process's heartbeat: a small shared file that shows that its loop is running, and what it is doing.
 
-Outside a service the marks go nowhere, like a log without a handler.
+Outside a service they go nowhere, like a log without a handler.
 """
 
 import mmap
@@ -20,7 +20,7 @@ _SIZE = 4096
 
 
 class Heartbeat:
-    """The file is written out when it is made, so that a full disk cannot keep a process from saying so."""
+    """A heartbeat file. It is allocated when it is made, so that a process can still report a full disk."""
 
     def __init__(self, memory: mmap.mmap) -> None:
         self.memory = memory
@@ -50,7 +50,7 @@ class Heartbeat:
 
     @property
     def words(self) -> str:
-        """Why the process cannot go on, or nothing."""
+        """The message that says why the process cannot go on. Empty while it can."""
         return os.fsdecode(self.memory[_WORDS_AT:].partition(b"\0")[0])
 
     def say(self, words: str) -> None:
@@ -62,7 +62,7 @@ _depths = dict.fromkeys(_PLACES, 0)
 
 
 def attach(sockets: Path, name: str) -> Heartbeat:
-    """Show this process's beats and marks from now on."""
+    """Write this process's heartbeats and activities to its file from now on."""
     global _own
     _own = Heartbeat.open(sockets, name)
     return _own

@@ -21,7 +21,7 @@ Kind = TypeVar("Kind", bound=msgspec.Struct)
 
 _ATTEMPTS = 3
 _KEPT_AHEAD = 1024  # results that nobody has asked for yet
-_WARY_S = 60.0  # without work ahead after a job was lost, so that only jobs that are needed cost workers their lives
+_WARY_S = 60.0  # without speculative jobs after one was lost, so that only needed jobs can crash workers
 
 
 class UnfitError(Exception):
@@ -34,7 +34,7 @@ class _Pending(Generic[Key]):
     lane: int
     attempts: int = _ATTEMPTS
     failures: int = 0
-    wanted: bool = True  # or only foreseen
+    wanted: bool = True  # False for a speculative job
 
 
 @dataclass
@@ -58,7 +58,7 @@ class Pool(Generic[Key]):
         self._leases: dict[str, _Lease[Key]] = {}
         self._idle: dict[str, tuple[bytes, Ready, float]] = {}
         self._present_until: dict[str, float] = {}  # of remote workers
-        self._job = secrets.randbits(60)  # so that a result for the pool's previous life is not mistaken
+        self._job = secrets.randbits(60)  # so that a result from before a restart matches no job
         self._photo_at = 0.0
         self._ahead: dict[Key, Result] = {}
         self._wary_until = 0.0
@@ -68,7 +68,7 @@ class Pool(Generic[Key]):
         return len(self._idle) + len(self._leases)
 
     def submit(self, key: Key, lane: int, *, failed_before: bool = False) -> None:
-        """A job that `failed_before` gets one try, since one that hangs would hold up every start for long."""
+        """Queue a job. One that `failed_before` gets one attempt, since a hang would delay every start."""
         pending = _Pending(key, lane, 1 if failed_before else _ATTEMPTS)
         if key in self._ahead:
             self.results[key] = self._ahead.pop(key)
@@ -104,7 +104,7 @@ class Pool(Generic[Key]):
             elif time.monotonic() - lease.started > 2 * REPEAT_S:
                 self._put_back(self._leases.pop(ready.worker).pending)  # the job never reached it
             else:
-                return  # this greeting crossed the job on its way
+                return  # this message crossed the job on its way
         if not (isinstance(ready.result, Failure) and ready.result.crashed):
             self._idle[ready.worker] = peer, ready, time.monotonic()
 
@@ -148,7 +148,7 @@ class Pool(Generic[Key]):
     def dispatch(self, foreseen: Iterable[Key] = ()) -> bool:
         """Give work to idle workers. Returns whether this added to `results`.
 
-        Workers that are left over do `foreseen` jobs, in their order. Those count only once they are submitted.
+        Spare workers do `foreseen` jobs, in their order. Those count only once they are submitted.
         """
         before, work = len(self.results), self._work(foreseen)
         while self._idle:
@@ -184,7 +184,7 @@ class Pool(Generic[Key]):
 
 
 def serve(address: str, worker: str, perform: Callable[[Any], Result]) -> None:
-    """A worker's whole life. An unexpected error ends the process, and the pool tries the job again."""
+    """Run a worker's loop for ever. An unexpected error ends the process, and the pool retries the job."""
     pool = Caller(address, Job)
     keep_freed_memory()
     life = secrets.randbits(60)

@@ -66,7 +66,7 @@ class Inbox:
                     yield lane, record
 
     def heads(self) -> list[tuple[int, Record]]:
-        """The first record of each lane, in the order in which to serve them."""
+        """Return the first record of each lane, in the order in which to serve them."""
         live = [lane for lane, records in self._lanes.items() if records and lane != PHOTO_LANE]
         photos = [PHOTO_LANE] if self._lanes[PHOTO_LANE] else []
         order = photos + live if time.monotonic() - self._photo_at > PHOTO_TURN_S else live + photos

@@ -11,7 +11,7 @@ EXPORT_MARKER = ".covimap-export"
 
 
 class Manifest(msgspec.Struct, forbid_unknown_fields=True):
-    """A `shared` folder held something else before its first export.
+    """The files that exports wrote in a folder. A `shared` folder held other files before its first export.
 
     `files` gives, by family of exports and relative path, the SHA-256 of what an export may have left there.
     """
@@ -21,7 +21,7 @@ class Manifest(msgspec.Struct, forbid_unknown_fields=True):
 
 
 def read_manifest(folder: Path) -> Manifest | None:
-    """A damaged one names no file."""
+    """Return a folder's manifest, or None if it has none. A damaged one lists no file."""
     try:
         return msgspec.convert(json.loads((folder / EXPORT_MARKER).read_bytes()), Manifest)
     except (FileNotFoundError, NotADirectoryError):

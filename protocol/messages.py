@@ -25,7 +25,7 @@ class Message(msgspec.Struct, tag=True):
 
 
 class _OfImage(Message, kw_only=True):
-    """A `late` one comes of a failed job done again, or of re-matching. Every node has counted its image before."""
+    """A record about an image. A `late` one comes from a retried job or re-matching, and is not counted again."""
 
     late: bool = False
 
@@ -147,7 +147,7 @@ class Reject(Request):
 
 
 class SetPositions(Request):
-    """For photos, by image, and for streams that the map holds."""
+    """Gives new positions to photos and streams that the map holds, by their ids."""
 
     photos: dict[int, Position] = {}
     tracks: dict[int, GpsTrack] = {}
@@ -191,7 +191,7 @@ class JudgeMap(Request):
 
 
 class VideoSource(msgspec.Struct, frozen=True):
-    """`location` is a path, or a URL that may hold a password; `name` never does.
+    """A source of frames. `location` is a path, or a URL that may hold a password; `name` never does.
 
     A live source that fails is tried again for ever if it is `patient`, else for a few seconds.
     """
@@ -223,7 +223,7 @@ class Track(Request):
 
 
 class OpenStream(Request):
-    """`key` tells the stream from all others, so that it goes on where it stopped.
+    """Opens a stream, or resumes the one with this `key`.
 
     A request that names its `stream` is refused once that has been removed, and never opens a new one.
     `masks` are for all frames, and `frame_masks` is a digest of those that single ones have.
@@ -243,7 +243,7 @@ class OpenStream(Request):
 
 
 class Frame(msgspec.Struct):
-    """Rising track ids (n,) int32 and their positions (n, 2) float32, good to `noise` pixels.
+    """A frame's tracked points: rising track ids (n,) int32 and positions (n, 2) float32, good to `noise` pixels.
 
     `time` is in seconds of the stream. `captured` is when the frame was read or due, in seconds since 1970.
     A described frame may have `attached` (m, 2) float32: positions of what moves with the camera, and has no track.
@@ -259,7 +259,7 @@ class Frame(msgspec.Struct):
 
 
 class AddFrames(Request):
-    """`pictures` holds a JPEG file, by index, for the frames to describe. Other frames below `shed_to` were shed.
+    """Adds frames to a stream, with a JPEG in `pictures` for each to describe. Others below `shed_to` were shed.
 
     Those of them that have `masks` have them as the map stores them.
     """
@@ -297,7 +297,7 @@ class Acknowledged(Reply):
 
 
 class StreamOpened(Reply):
-    """`ended` is for a file that was read to its end. A stream that has once been `live` stays so."""
+    """Where a stream resumes. `ended` says that its file was read to the end. A `live` stream stays live."""
 
     stream: int
     name: str
@@ -382,7 +382,7 @@ class Keypoints(msgspec.Struct):
 
 
 class Features(Message):
-    """`descriptors` is (n, d) uint8 or float16, compared by Euclidean distance unless a network matches them."""
+    """An image's local features. `descriptors` is (n, d) uint8 or float16, for Euclidean or learned matching."""
 
     keypoints: Keypoints
     descriptors: np.ndarray
@@ -398,7 +398,7 @@ class Lens(msgspec.Struct, frozen=True):
 
     @classmethod
     def of(cls, width: int, height: int, camera: Camera | None) -> "Lens":
-        """`camera` may only name a model."""
+        """Return the lens of an image of this size. `camera` may name a model without parameters."""
         if camera is None or camera.params:
             return cls(width, height, camera)
         return cls(width, height, Camera(PANORAMA, (width, height)) if camera.model == PANORAMA else None, camera.model)
@@ -430,7 +430,7 @@ NO_PAIR = Pair(np.zeros((0, 2), np.uint16), 0.0)
 
 
 class Failure(Message):
-    """The job was not done, which says nothing of its images. If `crashed`, these are the worker's last words."""
+    """A job could not be done, which need not be its images' fault. If `crashed`, the worker is ending."""
 
     cause: str
     crashed: bool = False
@@ -456,7 +456,7 @@ class Ready(Message):
 
 
 class Presence(Message):
-    """The relay vouches for a remote worker for this long. After that its job goes to another, with no blame."""
+    """The relay reports a remote worker alive for this long. After that its job is reassigned, not failed."""
 
     worker: str
     for_s: float
@@ -468,7 +468,7 @@ FeatureKind = Literal["first", "faint", "learned"]
 
 
 class AddTry(Request):
-    """What matches between two images with features of one kind, row by row. See `tables.RematchedPair`."""
+    """The result of re-matching a pair: corresponding keypoints, row by row. See `tables.RematchedPair`."""
 
     seeker: int
     other: int

@@ -26,7 +26,7 @@ def frame_name(stream: str, index: int) -> str:
 
 
 def safe_name(name: str) -> str:
-    """`name` as a relative path of printable UTF-8 that stays inside any folder that it is joined to."""
+    """Return `name` as a relative path of printable UTF-8 that stays inside any folder that it is joined to."""
     text = name.encode(errors="surrogateescape" if _from_disk(name) else "replace").decode(errors="surrogateescape")
     text = re.sub(r"[\udc80-\udcff]", lambda byte: f"%{ord(byte[0]) & 0xFF:02X}", text)
     text = re.sub(r"[\x00-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u2069\\]", "_", text)
@@ -41,5 +41,5 @@ def _from_disk(name: str) -> bool:
 
 
 def shortened(part: str, limit: int = _MAX_PART_BYTES) -> str:
-    """To `limit` bytes. Its end is kept, which holds the number and the extension."""
+    """Cut a file name to `limit` bytes. Its end is kept, which holds the number and the extension."""
     return part.encode()[-limit:].decode(errors="ignore")

@@ -93,7 +93,7 @@ class Node:
             self._log.append(txn, lane, record)
 
     def lead(self, lane: int) -> int:
-        """How many of this node's records its consumer has yet to commit."""
+        """Return how many of this node's records its consumer has yet to commit."""
         return self.progress.heads.get(lane, 0) - self._trim_to.get(lane, 0)
 
     def answer(self, request: Request) -> Reply:
@@ -142,7 +142,7 @@ class Node:
         return wait_s
 
     def _take_pull(self, peer: bytes, pull: Pull) -> None:
-        """Trimming cannot be undone, so it goes by what the consumer's store says, and not by a message."""
+        """Accept a pull. Trimming cannot be undone, so it follows the consumer's store and not the message."""
         if self.name == PIPELINE[-1]:
             self._server.refuse(peer, f"the {self.name} node has no log")
             return

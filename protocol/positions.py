@@ -26,7 +26,7 @@ _REACH_S = 0.05  # beyond a fix at the end of a track or of a gap: a frame's rou
 
 
 def is_place(latitude: float, longitude: float) -> bool:
-    """Two zeros are what a receiver without a fix writes."""
+    """Return whether these are valid coordinates. Two zeros are what a receiver without a fix writes."""
     return abs(latitude) <= 90 and abs(longitude) <= 180 and (latitude, longitude) != (0, 0)
 
 
@@ -49,7 +49,7 @@ def shifts_in_use(of_control: str, of_positions: Iterable[str]) -> list[str]:
 
 
 class Position(msgspec.Struct, frozen=True):
-    """Degrees on WGS 84, and metres. What is None is not known.
+    """A position in degrees on WGS 84, and metres. What is None is not known.
 
     `horizontal_m` is the standard deviation along each level axis, and `vertical_m` that of the altitude.
     `gimbal` is yaw clockwise from north, pitch up from the horizon, and roll with the right side down, in degrees.
@@ -88,13 +88,13 @@ class GpsTrack(msgspec.Struct):
     def of(
         cls, rows: Sequence[Sequence[float]], source: PositionSource, datum: Datum = "", *, by_index: bool = False
     ) -> "GpsTrack":
-        """From rows of a time and a fix, in any order. Of those with one time, the first counts."""
+        """Build a track from rows of a time and a fix, in any order. Of rows with one time, the first counts."""
         table = np.array(rows, float)
         at, first = np.unique(table[:, 0], return_index=True)
         return cls(at, table[first, 1:], source, datum, by_index)
 
     def interpolate(self, indices: np.ndarray, times: np.ndarray) -> np.ndarray:
-        """Rows (m, 5) like `fixes`, for these frames. They are all NaN outside the track and in its gaps.
+        """Return rows (m, 5) like `fixes` for these frames. They are NaN outside the track and in its gaps.
 
         Between two fixes, a stated accuracy widens by how far the track's bend there may lead from a straight line.
         """
@@ -116,7 +116,7 @@ class GpsTrack(msgspec.Struct):
         return np.where(bridged[:, None], between, np.where(reached[:, None], self.fixes[nearest], np.nan))
 
     def _bend(self, rows: np.ndarray) -> np.ndarray:
-        """The level and the vertical acceleration (m, 2) at these fixes, in metres by the unit of `at`."""
+        """Return the horizontal and vertical acceleration (m, 2) at these fixes, in metres and units of `at`."""
         if len(self.at) < 3:
             return np.zeros((len(rows), 2))
         around = rows.clip(1, len(self.at) - 2)[:, None] + np.arange(-1, 2)

@@ -1,4 +1,4 @@
-"""Whether a map's models can be believed."""
+"""The verdict on a map's models: their findings, and the quality of their cameras, images and pairs."""
 
 from typing import Literal
 
@@ -20,7 +20,7 @@ class Finding(msgspec.Struct):
 
 
 class CameraQuality(msgspec.Struct):
-    """A group of images that is calibrated together, by its image of middling focal length, in the sensor's frame.
+    """A group of images that share intrinsics, shown by its median focal length, in the sensor's frame.
 
     `focal_uncertainty_px` is a 95% bound. It is None for a focal length that was given, or that nothing bounds.
     """
@@ -38,7 +38,7 @@ class CameraQuality(msgspec.Struct):
 
 
 class ModelQuality(msgspec.Struct):
-    """`reprojection_px` is the mean over observations. A `stale` verdict is of an earlier state of a changing map."""
+    """A model's verdict and mean reprojection error. A `stale` one is of an earlier state of the map."""
 
     verdict: Verdict
     findings: list[Finding]
@@ -72,7 +72,7 @@ class ImageQuality(msgspec.Struct):
 class PairQuality(msgspec.Struct, array_like=True):
     """Two images of a model, by id, with verified `matches`. The model explains the share `explained` of them.
 
-    Parts of the model hang on a `weak` one.
+    A `weak` pair is a bottleneck between parts of the model.
     """
 
     first: int
@@ -83,14 +83,14 @@ class PairQuality(msgspec.Struct, array_like=True):
 
 
 class ResidualGrid(msgspec.Struct):
-    """By row and column of a camera's picture: the mean of projected minus observed (x, y), and of how many."""
+    """Mean residuals (x, y), projected minus observed, and their counts, by row and column of a camera's image."""
 
     mean_px: list[list[tuple[float, float]]]
     counts: list[list[int]]
 
 
 class Judgement(msgspec.Struct):
-    """All that is known of the mapper's `model`. `grids` goes with `quality.cameras`."""
+    """The verdict on the mapper's `model`, with its images and pairs. `grids` has a row for each camera."""
 
     model: int
     quality: ModelQuality

@@ -17,7 +17,7 @@ _MAX_PATIENCE_S = 10.0
 
 
 class Requester:
-    """For one thread. `on_wait` is called every tick without an answer.
+    """Sends requests from one thread. `on_wait` is called every tick without an answer.
 
     While the service's disk is full a request raises DiskFullError, or waits if `outlasts_full_disk` is set.
     """
@@ -49,7 +49,7 @@ class Requester:
                 raise
 
     def ask(self, node: str, kind: Callable[..., Request], *fields: object, deadline: float | None = None) -> Any:
-        """The reply to a request of this kind. A refusal raises CovimapError, and the `deadline` TimeoutError."""
+        """Send a request and return its reply. A refusal raises CovimapError, and the `deadline` TimeoutError."""
         request = kind(next(self._tickets), *fields)
         patience_s, repeat_at = REPEAT_S, 0.0
         while deadline is None or time.monotonic() < deadline:

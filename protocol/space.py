@@ -23,7 +23,7 @@ def lacks_space(error: BaseException) -> bool:
 
 
 def has_room(folder: Path) -> bool:
-    """Whether another try is worth it."""
+    """Return whether the disk has enough free space to try again."""
     usage = shutil.disk_usage(folder)
     return usage.free >= min(_ROOM_BYTES, usage.total // 10)
 

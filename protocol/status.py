@@ -15,7 +15,7 @@ from covimap.protocol.world import Place
 
 
 class CameraStatus(msgspec.Struct):
-    """`focal_px` and `field_of_view_deg`, across the sensor's `width`, are the least and the most of its images.
+    """A group of images that share intrinsics, with their ranges of focal length and horizontal field of view.
 
     `images` is None in a map whose mapper has not counted them.
     """
@@ -31,7 +31,7 @@ class CameraStatus(msgspec.Struct):
 
 
 class ModelStatus(msgspec.Struct):
-    """`advice` says why it is apart from the larger models. It is empty for the largest.
+    """A model's size. `advice` says why it has not merged with a larger one, and is empty for the largest.
 
     A model has a `place` on Earth if positions or control points give it one.
     """
@@ -44,7 +44,7 @@ class ModelStatus(msgspec.Struct):
 
 
 class StreamStatus(msgspec.Struct):
-    """`rate` is in frames a second and `delay_s` from capture to pose, both 0 at rest. `advice` may be empty."""
+    """A stream's counts. `rate` is in frames a second and `delay_s` from capture to pose, both 0 at rest."""
 
     id: int
     name: str

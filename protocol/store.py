@@ -60,11 +60,11 @@ class Table(Generic[Value]):
             cursor.delete()
 
     def items(self, txn: Transaction, *start: int) -> Iterator[tuple[tuple[int, ...], Value]]:
-        """Keys and rows in key order, from the key `start` on."""
+        """Yield keys and rows in key order, from the key `start` on."""
         return ((key, unpack(cursor.value(), self._kind)) for key, cursor in self._walk(txn, start))
 
     def keys(self, txn: Transaction, *prefix: int) -> Iterator[tuple[int, ...]]:
-        """The keys that start with `prefix`."""
+        """Yield the keys that start with `prefix`."""
         return takewhile(lambda key: key[: len(prefix)] == prefix, (key for key, _ in self._walk(txn, prefix)))
 
     def _walk(self, txn: Transaction, start: tuple[int, ...]) -> Iterator[tuple[tuple[int, ...], lmdb.Cursor]]:
@@ -78,19 +78,19 @@ class Table(Generic[Value]):
             found = cursor.next()
 
     def by_id(self, txn: Transaction) -> dict[int, Value]:
-        """The whole of a table whose key is one integer."""
+        """Return the whole of a table whose key is one integer."""
         return {key[0]: value for key, value in self.items(txn)}
 
 
 def _allocate(lock: Path) -> None:
-    """LMDB would map a sparse file, and on a full disk the first write to that is a SIGBUS."""
+    """Allocate the lock file. LMDB would map a sparse one, and on a full disk writing to that is a SIGBUS."""
     if not (lock.exists() and lock.stat().st_size):  # closing one that is in use would drop this process's locks
         with lock.open("ab") as file:
             allocate(file, _LOCK_FILE_BYTES)
 
 
 def _is_open_elsewhere(lock: Path) -> bool:
-    """Every process that has the environment open holds a shared lock on this file's first byte."""
+    """Return whether another process has the environment open, and so locks this file's first byte."""
     try:
         with lock.open("rb") as file:
             return has_record_lock(file)
@@ -99,7 +99,7 @@ def _is_open_elsewhere(lock: Path) -> bool:
 
 
 def _growth_bytes() -> int:
-    """The address space to reserve beyond a file's end. LMDB cannot grow a mapping under its readers."""
+    """Return the address space to reserve beyond a file's end. LMDB cannot grow a mapping under its readers."""
     if text := os.environ.get(_GROWTH_VARIABLE):
         with suppress(ValueError):
             if 0 < float(text) <= 1e6:
@@ -152,7 +152,7 @@ class Store:
         self._environment = environment
 
     def read(self) -> Transaction:
-        """A consistent view, for a `with` block. Keep it short: pages cannot be reused while it lasts."""
+        """Return a consistent view, for a `with` block. Keep it short: pages cannot be reused while it lasts."""
         try:
             return self._begin_reading()
         except lmdb.ReadersFullError:  # a killed reader keeps its slot, and an idle writer frees none
@@ -224,7 +224,7 @@ def reading(path: Path) -> Iterator[Transaction]:
 
 @contextmanager
 def reading_at_one_instant(stores: Mapping[str, Store]) -> Iterator[dict[str, Transaction]]:
-    """Views that were all current at the same moment: what killing every writer then would have left."""
+    """Yield views that were all current at the same moment: what killing every writer then would have left."""
 
     def is_current(store: Store, txn: Transaction) -> bool:
         with store.read() as again:

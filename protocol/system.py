@@ -15,7 +15,7 @@ _KEPT_BYTES = 2**29
 
 
 def keep_freed_memory() -> None:
-    """For a process whose jobs each need the same again: fresh pages cost a tenth of a job. Only glibc heeds this."""
+    """Make glibc keep freed memory for the next job, since fresh pages cost a tenth of a job."""
     if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
         mallopt(_M_MMAP_MAX, 0)
         mallopt(_M_TRIM_THRESHOLD, _KEPT_BYTES)
@@ -39,7 +39,7 @@ def allocate(file: IO[bytes], size: int) -> None:
 
 
 def has_record_lock(file: IO[bytes]) -> bool:
-    """Whether another process holds an `fcntl` lock on the first byte. The file need not be writable."""
+    """Return whether another process holds an `fcntl` lock on the first byte. The file need not be writable."""
     fields = {"type": fcntl.F_WRLCK, "whence": os.SEEK_SET, "start": 0, "len": 1, "pid": 0}
     layout, order = ("hhqqi4x", list(fields)) if LINUX else ("qqihh", ["start", "len", "pid", "type", "whence"])
     answer = fcntl.fcntl(file, fcntl.F_GETLK, struct.pack(layout, *(fields[name] for name in order)))

@@ -10,7 +10,7 @@ from covimap.protocol.positions import Datum, GpsTrack, Position
 
 
 class UploadedPosition(msgspec.Struct, omit_defaults=True, forbid_unknown_fields=True):
-    """See `Position`. One of a video has its `time`, in seconds from the first frame, or else its `frame`."""
+    """A `Position` in JSON. In a video it has its `time`, in seconds from the first frame, or its `frame`."""
 
     latitude: float
     longitude: float
@@ -38,7 +38,7 @@ def to_points(place: Position | GpsTrack) -> UploadedPosition | list[UploadedPos
 
 
 def from_points(points: UploadedPosition | list[UploadedPosition]) -> Position | GpsTrack:
-    """Raises ValueError with the cause."""
+    """Convert a photo's position or a video's list of them. Raise ValueError with the cause."""
     if isinstance(points, UploadedPosition):
         p = points
         return Position(

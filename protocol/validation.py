@@ -1,4 +1,4 @@
-"""What the types of messages leave unsaid. A stored flaw would stop a node at every start, so none may get in."""
+"""Check the ranges and shapes of messages. A bad value that was stored would stop a node at every start."""
 
 import math
 from collections.abc import Iterable
@@ -113,7 +113,7 @@ def _control(control: Control) -> None:
 
 
 def check_message(message: messages.Message) -> None:
-    """Raises BadMessageError with the flaw. A worker's result is left to `check_result`."""
+    """Raise BadMessageError if a message is invalid. A worker's result is left to `check_result`."""
     match message:
         case messages.Pull(received, committed, window):
             _numbers([*received, *received.values(), *committed, *committed.values()], "a lane or a cursor")

@@ -15,7 +15,7 @@ _EARTH_RADIUS_M = 6_371_000
 
 
 class Georeference(msgspec.Struct, frozen=True):
-    """`enu_from_map` is 3 rows of 4 numbers, scale included: to metres east, north and up of `origin`.
+    """A model's similarity to metres east, north and up of `origin`: `enu_from_map`, 3 rows of 4 numbers.
 
     Heights are those of the positions or control points, whatever they are measured from. Without `heights` none were
     given, and the cameras lie at about the origin's. `outliers` are the images whose positions were found false, and
@@ -45,22 +45,22 @@ class Georeference(msgspec.Struct, frozen=True):
         return np.array(self.enu_from_map)[:, :3] / self.metres_per_unit
 
     def enu(self, xyz: np.ndarray) -> np.ndarray:
-        """Of points (..., 3) of the model."""
+        """Return metres east, north and up of points (..., 3) of the model."""
         matrix = np.array(self.enu_from_map)
         return xyz @ matrix[:, :3].T + matrix[:, 3]
 
     def geodetic(self, xyz: np.ndarray) -> np.ndarray:
-        """Latitude, longitude and height of points (..., 3) of the model."""
+        """Return the latitude, longitude and height of points (..., 3) of the model."""
         return from_enu(self.enu(xyz), self.origin)
 
     def gap_m(self, other: "Georeference") -> float:
-        """About the least distance that two models' cameras can have along the ground."""
+        """Return a rough lower bound on the ground distance between two models' cameras."""
         from_here = np.radians(np.subtract(other.centre, self.centre)[:2])
         north, east = from_here[0], ((from_here[1] + np.pi) % (2 * np.pi) - np.pi) * np.cos(np.radians(self.centre[0]))
         return float(_EARTH_RADIUS_M * np.hypot(north, east)) - self.extent_m - other.extent_m
 
     def heading_deg(self, cam_from_world: np.ndarray) -> float:
-        """Clockwise from north, of an upright picture's view, or of its top if it looks straight down."""
+        """Return a camera's heading, clockwise from north. A nadir image heads where its top points."""
         right, down, forward = cam_from_world[:, :3] @ self.enu_rotation.T
         east, north, _ = forward + forward[2] * down if abs(right[2]) < 0.5 else forward
         return float(np.degrees(np.arctan2(east, north)) % 360)
@@ -96,7 +96,7 @@ class Place(msgspec.Struct):
 
 
 def to_enu(geodetic: np.ndarray, origin: Geodetic) -> np.ndarray:
-    """Of latitudes, longitudes and heights (..., 3). A height of NaN is taken as the origin's."""
+    """Convert latitudes, longitudes and heights (..., 3) to east, north and up. A NaN height is the origin's."""
     latitude, longitude, height = np.reshape(geodetic, (-1, 3)).T
     height = np.where(np.isfinite(height), height, origin[2])
     enu = _topocentric(*origin).transform(longitude.tolist(), latitude.tolist(), height.tolist())

@@ -48,7 +48,7 @@ def pair_errors_deg(ours: np.ndarray, true: np.ndarray) -> np.ndarray:
 
 
 def _pair_errors_deg(ours: np.ndarray, true: np.ndarray) -> np.ndarray:
-    """Of the first pose with each later one."""
+    """Return the relative pose error of the first pose with each later one."""
     turns = [poses[1:, :, :3] @ poses[0, :, :3].T for poses in (ours, true)]
     u, v = ((centres(poses[1:]) - centres(poses[0])) @ poses[0, :, :3].T for poses in (ours, true))
     turn = 2 * np.arcsin(np.minimum(np.linalg.norm(turns[0] - turns[1], axis=(1, 2)) / np.sqrt(8), 1))

@@ -15,7 +15,7 @@ Locating = Callable[[str, bytes, Camera | None], Localisation]
 
 
 def open_locator(folder: MapFolder, launch: Path | None) -> Locating:
-    """A running service has everything loaded already."""
+    """Return a function that locates a photo: through a running service, which has all loaded, or here."""
     if launch is None and (sockets := folder.sockets()) and (sockets / LOCATOR).exists():
         requester = Requester(folder)
         return lambda *photo: requester.ask(LOCATOR, Locate, *photo).localisation

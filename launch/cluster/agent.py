@@ -28,7 +28,7 @@ class Agent:
         self._has_joined = False
 
     def run(self) -> NoReturn:
-        """Raises CovimapError when trying again cannot help."""
+        """Work for the service for ever. Raise CovimapError when reconnecting cannot help."""
         with ExitStack() as stack:
             try:
                 sockets = SocketFolder()

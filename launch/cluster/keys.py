@@ -71,7 +71,7 @@ def allow(folder: Path, name: str, key: Key) -> None:
 
 
 def read_allowed(folder: Path) -> dict[str, str]:
-    """Names by public key. A file that may not be read allows no one."""
+    """Return the allowed workers' names by public key. A file that cannot be read allows no one."""
     names = {}
     for path in (folder / "allowed").glob("*.pub"):
         with suppress(FileNotFoundError, IsADirectoryError, PermissionError, ValueError):

@@ -27,7 +27,7 @@ class Peer(NamedTuple):
 
 
 class Listener:
-    """`lists` are folders with allowed keys, which may change at any time."""
+    """A ROUTER socket with CURVE. `lists` are folders of allowed keys, which may change at any time."""
 
     def __init__(self, address: Address, key: Key, lists: list[Path]) -> None:
         self._lists = lists
@@ -58,7 +58,7 @@ class Listener:
             self.names = {key: name for folder in self._lists for key, name in read_allowed(folder).items()}
 
     def callback(self, _domain: str, key: bytes) -> bool:
-        """The authenticator's question, from its own thread."""
+        """Return whether a key is allowed. The authenticator calls this from its own thread."""
         if key.decode() not in self.names:
             self.read_lists()
         return key.decode() in self.names

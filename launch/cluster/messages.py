@@ -17,7 +17,7 @@ MAX_WORKERS = 256
 
 
 class Beat(Message):
-    """The first one opens the session."""
+    """An agent's heartbeat. The first one opens its session."""
 
     session: int
     pool: PoolName

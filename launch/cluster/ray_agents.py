@@ -22,7 +22,7 @@ log = logging.getLogger(__name__)
 
 class RemoteWorker:
     def run(self, pool: PoolName, address: Address, key: Key) -> str:
-        """Returns only with the reason why it cannot work."""
+        """Run an agent, and return the reason if it cannot go on."""
         try:
             Agent(pool, address, key, 1).run()
         except CovimapError as error:
@@ -42,7 +42,7 @@ def _join(ray: ModuleType, address: str) -> None:
 
 
 def _start_over(cause: str) -> NoReturn:
-    """In a new process, which the supervisor starts: Ray's client does not outlive its cluster."""
+    """Exit, so that the supervisor starts a new process: Ray's client does not outlive its cluster."""
     log.warning("%s", cause)
     os._exit(1)
 

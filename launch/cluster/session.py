@@ -27,11 +27,11 @@ class SessionError(Exception):
 
 
 class HandshakeError(SessionError):
-    """A service hangs up without a word on a client that has another's public key. So does one that is stopping."""
+    """The service closed the connection in the handshake: it is stopping, or the key is for another service."""
 
 
 def _reach(address: Address) -> Address:
-    """ZeroMQ does not say why a connection fails, and tries only the first address of a name."""
+    """Probe the address, since ZeroMQ gives no cause for a failure and tries only a name's first address."""
     try:
         with socket.create_connection(address, _CONNECT_S) as probe:
             return Address(probe.getpeername()[0], address.port)
@@ -40,7 +40,7 @@ def _reach(address: Address) -> Address:
 
 
 class AgentSession:
-    """Its methods raise LinkError when the session is over, and CovimapError when the service turns it away."""
+    """A connection to a service. Methods raise SessionError when it ends, and CovimapError if it is refused."""
 
     def __init__(self, address: Address, key: Key, pool: PoolName, workers: int) -> None:
         self.welcome: Welcome | None = None
@@ -76,7 +76,7 @@ class AgentSession:
             raise SessionError("the connection broke") from None
 
     def turn(self) -> Iterator[Assignment]:
-        """Call it several times a beat."""
+        """Yield new assignments, and send a heartbeat when one is due. Call it several times a heartbeat."""
         for dealer in (self._beats, self._jobs):
             while dealer.poll(0):
                 if isinstance(message := self._read(dealer), Welcome):
@@ -118,7 +118,7 @@ class AgentSession:
                     raise SessionError("the connection broke")
 
     def close(self) -> None:
-        """Saying goodbye spares the jobs in hand the wait for silence."""
+        """Tell the service that this agent leaves, so that its jobs are reassigned at once, and disconnect."""
         if self.welcome:
             with suppress(zmq.Again):
                 self._beats.send(pack_message(Leave(self._beat.session)), zmq.NOBLOCK)

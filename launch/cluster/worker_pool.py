@@ -45,7 +45,7 @@ class WorkerPool:
             yield number, ready
 
     def assign(self, number: int, job: msgspec.Raw) -> None:
-        """If the worker has just died, the next one's greeting tells the pool."""
+        """Send a job to a worker. If that has just died, its successor's first message tells the pool."""
         if (worker := self._workers.get(number)) and worker.peer:
             self.server.send(worker.peer, job)  # type: ignore[arg-type]
 

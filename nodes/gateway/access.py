@@ -26,7 +26,7 @@ class Role(IntEnum):
 
 
 def viewer_cookie(options: GatewayOptions) -> tuple[str, str]:
-    """Its name and value. Browsers send a cookie to every port of a host, so this one gives no token away."""
+    """Return the viewer cookie's name and value. Browsers send it to every port, so it reveals no token."""
     digest = hmac.new(options.contributor_token.encode(), options.admin_token.encode(), "sha256").hexdigest()
     return f"covimap-{digest[:8]}", digest[8:]
 
@@ -40,7 +40,7 @@ def _needed(method: str, path: str) -> Role:
 
 
 def _is_foreign(request: HTTPConnection) -> bool:
-    """Whether a browser says that a page of another origin is asking. Other clients send neither header."""
+    """Return whether a browser says that a page of another origin is asking. Other clients do not say."""
     if (site := request.headers.get("sec-fetch-site")) is not None:
         return site not in ("same-origin", "none")
     origin = request.headers.get("origin")

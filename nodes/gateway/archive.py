@@ -22,7 +22,7 @@ _ARCHIVE = "export.zip"
 
 
 async def make_archive(folder: MapFolder, work: Path, options: ExportOptions) -> Path:
-    """`work` is an empty folder, which will hold the result."""
+    """Export the map as a zip file in the empty folder `work`, and return its path."""
     arguments = folder.path, work, msgspec.json.encode(options)
     child = await asyncio.create_subprocess_exec(
         sys.executable,

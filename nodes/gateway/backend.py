@@ -84,7 +84,7 @@ class Backend:
         await self._ask(self._removing, lambda requester: requester.ask("ingest", kind, number))
 
     async def wait(self) -> None:
-        """Until all that was stored so far is mapped and refined, however long that takes."""
+        """Wait until all that was stored so far is mapped and refined, however long that takes."""
 
         def wait() -> None:
             feeds = Feeds(self._folder)

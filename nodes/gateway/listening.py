@@ -15,7 +15,7 @@ _BOTH = f"set {CONTRIBUTOR_VARIABLE} and {ADMIN_VARIABLE}, each to the output of
 
 
 def is_loopback(host: str) -> bool:
-    """Of an address or a name. No name but `localhost` counts, since its owner can point it anywhere."""
+    """Return whether a host is loopback. No name but `localhost` counts, since its owner can point it anywhere."""
     try:
         return ipaddress.ip_address(host).is_loopback
     except ValueError:
@@ -23,7 +23,7 @@ def is_loopback(host: str) -> bool:
 
 
 def resolve_options(options: GatewayOptions, host: str | None, port: int | None) -> GatewayOptions:
-    """The command line and the environment come before the launch file. Raises UsageError if the result is unsafe."""
+    """Apply the command line and the environment over the launch file. Raise UsageError if that is unsafe."""
     options = replace(
         options,
         host=host or options.host,
@@ -53,7 +53,7 @@ def listen(options: GatewayOptions) -> socket.socket:
 
 
 def address(listener: socket.socket, options: GatewayOptions) -> str:
-    """The URL, and a remark if the port is not the usual one."""
+    """Return the URL, with a remark if the port is not the usual one."""
     host, port = listener.getsockname()[:2]
     host = socket.gethostname() if ipaddress.ip_address(host).is_unspecified else f"[{host}]" if ":" in host else host
     remark = "" if port in (options.port, DEFAULT_PORT) else f" (port {DEFAULT_PORT} is taken)"

@@ -11,7 +11,7 @@ _MAX_COMMON = 2  # `covimap feed` sends a file's own and the feed's
 
 
 def with_masks(received: list[Received]) -> list[tuple[Received, list[Received]]]:
-    """A mask that is named after no file, or after several, is a mistake of the whole request, so nothing is stored."""
+    """Pair each file with its masks. A mask that names no file, or several, fails the whole request."""
     named = {file.name: file for file in received if file.field == MASKS}
     common, names = [file for file in received if file.field == MASK], MaskNames(named)
     counts = Counter((file.field, file.name) for file in received)

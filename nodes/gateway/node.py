@@ -91,7 +91,7 @@ def _serve(app: FastAPI, options: GatewayOptions, listener: socket.socket) -> No
 
 
 def serve_viewer(folder: MapFolder, viewer: APIRouter, options: GatewayOptions, listener: socket.socket) -> None:
-    """The viewer alone, until a signal comes."""
+    """Serve the viewer alone, until a signal comes."""
     app = FastAPI(openapi_url=None)
     app.include_router(viewer)
     add_pages(app, folder, options, frozenset({"view"}))

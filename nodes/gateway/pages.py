@@ -31,12 +31,12 @@ Ids = list[Annotated[int, Field(ge=0, lt=2**63)] | str]
 
 
 def _identity(folder: MapFolder) -> str:
-    """One address may serve another map tomorrow, with the same ids. So a browser files what it keeps under this."""
+    """Return a key for the browser's storage, since one address may later serve another map with the same ids."""
     return hashlib.sha256(str((folder.path / MARKER).stat().st_mtime_ns).encode()).hexdigest()[:12]
 
 
 def add_pages(app: FastAPI, folder: MapFolder, options: GatewayOptions, offered: frozenset[str]) -> None:
-    """`offered` holds those of the `ACTIONS` that this server has the routes for."""
+    """Add the page and its private routes. `offered` holds the `ACTIONS` that this server has routes for."""
     app.mount("/page", StaticFiles(directory=_FILES))
 
     @app.get("/", include_in_schema=False)
@@ -46,7 +46,7 @@ def add_pages(app: FastAPI, folder: MapFolder, options: GatewayOptions, offered:
 
     @app.get(VIEWER_PATH + "/access", include_in_schema=False)
     async def access(request: Request) -> Response:
-        """What to show. It is the guard that decides what is done."""
+        """Tell the page which actions to show. The guard decides which are allowed."""
         return JSONResponse(
             {
                 "may": sorted(action for action in offered if request.state.role >= _NEEDS[action]),
@@ -65,7 +65,7 @@ def add_pages(app: FastAPI, folder: MapFolder, options: GatewayOptions, offered:
 
     @app.post(VIEWER_PATH + "/progress", include_in_schema=False)
     def progress(ids: Annotated[Ids, Body()], known: Annotated[str, Body()]) -> Response:
-        """The map's counts with what became of these files, or 204 while its version is the `known` one."""
+        """Return the map's counts and what became of these files, or 204 if its version is still `known`."""
         with StoredMap.open(folder) as stored:
             if map_version(stored) == known:
                 return Response(status_code=204)

@@ -15,7 +15,7 @@ _MAX_MB = 32
 
 
 def read_uploaded(received: list[Received]) -> dict[str, Position | GpsTrack]:
-    """By the names of the files. A fault is one that the answer has no place for, so nothing is stored."""
+    """Return the uploaded positions by file name. An invalid one fails the whole request."""
     files: dict[str, list[Received]] = {}
     for file in received:
         if file.field == FIELD:

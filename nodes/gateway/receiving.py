@@ -30,7 +30,7 @@ _HOW = f"send multipart/form-data with files in the field `{FIELD}`, as `curl -F
 
 @dataclass
 class Received:
-    """`name` is the sender's, made safe. `path` owes nothing to it. Of a photo over the limit, only a part is kept."""
+    """An uploaded file, with the sender's `name` made safe. Of a photo over the limit, only a part is kept."""
 
     name: str
     path: Path
@@ -116,7 +116,7 @@ class Receiver:
     async def files(
         self, request: Request, max_mb: int, fields: Container[str] = (FIELD,)
     ) -> AsyncIterator[list[Received]]:
-        """The request's files, which are deleted at the end of the block. A request that breaks off yields none."""
+        """Yield the request's files, and delete them afterwards. A request that breaks off yields none."""
         kind, parameters = parse_options_header(request.headers.get("content-type", ""))
         declared = int(request.headers.get("content-length", 0))
         self._check_size(declared, max_mb, declared)

@@ -52,7 +52,7 @@ def answer(value: msgspec.Struct, status: int = 200, headers: dict[str, str] | N
 
 
 def gives(kind: type) -> dict[int | str, dict[str, Any]]:
-    """For OpenAPI. The application adds the schemas that these name."""
+    """Return a route's response for OpenAPI. The application adds the schema that it names."""
     return {200: {"content": {"application/json": {"schema": {"$ref": f"#/components/schemas/{kind.__name__}"}}}}}
 
 

@@ -48,7 +48,7 @@ class Videos:
         masks: tuple[Mask, ...] = (),
         track: GpsTrack | None = None,
     ) -> Receipt:
-        """Moves the file. A receipt that is no rejection means that it is on disk."""
+        """Move an uploaded video into the map and queue it. Unless it is rejected, it is then on disk."""
         source = VideoSource("file", os.fsencode(path), name, camera)
         try:
             key, first = stream_key(source), _first_frame(source)
@@ -72,7 +72,7 @@ class Videos:
         return Receipt(0, stream.name, "duplicate" if known == -stream.stream else "accepted", stream=stream.stream)
 
     def wait(self, requester: Requester) -> None:
-        """Until the videos that are here now have been read."""
+        """Wait until the videos that are queued now have been read."""
         for number in self.waiting():
             if tracked := self._tracked.get(number):
                 requester.ask(SUPERVISOR, Track, *tracked, "ended")
@@ -81,7 +81,7 @@ class Videos:
         return self._folder.uploads / str(stream)
 
     def _track(self, requester: Requester, stream: int, name: str, camera: Camera | None) -> None:
-        """The supervisor starts no second process for a file that is being read."""
+        """Ask for a tracking process. The supervisor starts no second one for a file that is being read."""
         source = VideoSource("file", os.fsencode(self._path(stream)), name, camera, stream=stream)
         self._tracked[stream] = secrets.randbits(60), source
         requester.ask(SUPERVISOR, Track, *self._tracked[stream], "queued")

@@ -1,4 +1,4 @@
-"""Judge the pipeline's nodes from samples of their progress."""
+"""Work out the health of the pipeline's nodes from samples of their progress."""
 
 from collections import deque
 from collections.abc import Collection
@@ -33,7 +33,7 @@ class VitalsHistory:
         self._advanced: dict[str, float] = {}
 
     def update(self, now: float, done: dict[str, int], answered: Collection[str]) -> dict[str, Vitals]:
-        """`done` counts the images that each node has finished."""
+        """Add a sample, in which `done` counts each node's finished images, and return the nodes' vitals."""
         before = self._samples[-1][1] if self._samples else {}
         self._samples.append((now, done))
         while len(self._samples) > 2 and self._samples[0][0] < now - _RATE_WINDOW_S:

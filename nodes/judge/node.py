@@ -15,7 +15,7 @@ _RESTING_SHARE = 0.2  # while input comes in bursts
 
 @dataclass
 class Schedule:
-    """Times are in seconds. The last judgement ended at `judged_at`, and took the processor `cost_s`."""
+    """When to judge again. The last judgement ended at `judged_at`, and took `cost_s` of processor time."""
 
     judged_at: float
     cost_s: float = 0.0

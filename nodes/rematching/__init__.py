@@ -1,1 +1,1 @@
-"""Go back to what the mapper has left over, with more effort than a new image gets."""
+"""Re-matching: match unregistered images, smaller models and weak pairs again, with more effort."""

@@ -1,4 +1,4 @@
-"""The features of each kind and the learned vector of a map's images, made from their originals when asked for."""
+"""Extract further features and learned global descriptors from a map's originals, on demand."""
 
 import logging
 import math
@@ -34,7 +34,7 @@ class _ImageFeatures(NamedTuple):
 
 
 class RematchingFeatures:
-    """Any thread may ask. Only keypoints that match are stored in the map, so the rest is kept here for a while."""
+    """A thread-safe cache of features. The map stores only the keypoints that match."""
 
     def __init__(self, folder: MapFolder, effort: Effort) -> None:
         self._folder, self._effort = folder, effort
@@ -42,7 +42,7 @@ class RematchingFeatures:
         self._asked = lru_cache(_KEPT)(lambda *key: _once(lambda: self._describe(*key)))
 
     def matched(self, seeker: int, other: int, kind: FeatureKind) -> tuple[Keypoints, Keypoints]:
-        """Row by row. Raises CovimapError if an original cannot be read."""
+        """Return a pair's corresponding keypoints. Raise CovimapError if an original cannot be read."""
         sides = []
         for image in (seeker, other):
             with self._lock:
@@ -96,7 +96,7 @@ class RematchingFeatures:
 
 
 def _once(make: Callable[[], _ImageFeatures | None]) -> Callable[[], _ImageFeatures | None]:
-    """A second thread waits for the first one's result."""
+    """Wrap a function so that it runs once, and a second thread waits for the first one's result."""
     lock, cached = threading.Lock(), lru_cache(1)(make)
 
     def get() -> _ImageFeatures | None:

@@ -1,4 +1,4 @@
-"""The process of the second try at the end of `run`."""
+"""The re-matching process at the end of `run`."""
 
 from covimap.nodes.rematching.session import RematchingSession
 from covimap.nodes.sfm.matching.rematching.options import Effort

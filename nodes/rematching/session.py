@@ -1,4 +1,4 @@
-"""Carry a second try out, as a client of the service: plan, match, hand the matches in, and let the mapper settle."""
+"""Re-match as a client of the service: plan pairs, match them, hand the matches in, and wait for the mapper."""
 
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
@@ -26,18 +26,18 @@ if TYPE_CHECKING:
 
 
 class _NewInputError(Exception):
-    """Input has come, and goes first."""
+    """New images have arrived, and are mapped first."""
 
 
 class RematchingSession:
-    """All that it finds is stored at once, so it may end at any moment."""
+    """Re-matches one map. Every result is stored at once, so it may be stopped at any moment."""
 
     def __init__(self, folder: MapFolder, effort: Effort) -> None:
         self._folder, self._effort = folder, effort
         self._stores = open_stores(folder)
         self._requester = Requester(folder)
         self._requester.outlasts_full_disk = True
-        self._failed: set[tuple[int, int]] = set()  # which says nothing of the images, and so is not stored
+        self._failed: set[tuple[int, int]] = set()  # pairs that raised; not stored, so the next start retries them
 
     @cached_property
     def _features(self) -> "RematchingFeatures":
@@ -53,7 +53,7 @@ class RematchingSession:
 
     @contextmanager
     def _contained(self, *images: int) -> Iterator[None]:
-        """List a fault among the map's failures, and go on. What the service itself refuses is not ours to judge."""
+        """Record an error among the map's failures, and go on. Errors of the service itself pass through."""
         try:
             yield
         except _NewInputError:
@@ -62,7 +62,7 @@ class RematchingSession:
             survive(self._folder, REMATCHING, error, images)
 
     def run(self) -> bool:
-        """Returns False if input has overtaken it."""
+        """Re-match until no pass gains matches. Return False if new input has interrupted that."""
         try:
             with self._contained():
                 while self._run_passes(read_standing(self._folder)):
@@ -73,7 +73,7 @@ class RematchingSession:
         return True
 
     def _run_passes(self, standing: Standing) -> bool:
-        """Try waves until one gains matches, and return whether one did."""
+        """Run passes until one gains matches, and return whether one did."""
         return any(self._run_pass(standing, pass_) for pass_ in self._passes(standing))
 
     def _passes(self, standing: Standing) -> list[Pass]:
@@ -90,7 +90,7 @@ class RematchingSession:
             return Planner(StoredMatches(txn), standing).support(kind)
 
     def _run_pass(self, standing: Standing, pass_: Pass) -> bool:
-        """Returns whether any pair has gained matches."""
+        """Run one pass, and return whether any pair has gained matches."""
         proposes = pass_.kind == "learned" and pass_.width and standing.leftovers
         if proposes and (images := lacking_vectors(self._folder, standing)) and self._features.describer:
             for image, vector in self._in_order(self._features.learned_vector, images):
@@ -117,7 +117,7 @@ class RematchingSession:
         return gained
 
     def _in_order(self, work: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[tuple[Any, Future[Any]]]:
-        """Whichever thread is faster, so that the map does not depend on timing."""
+        """Work on items in threads and yield them in order, so that the map does not depend on timing."""
         with ThreadPoolExecutor(self._effort.threads) as pool, heartbeat.doing("rematching"):
             ahead = deque(pool.submit(work, item) for item in items[: 2 * self._effort.threads])
             try:

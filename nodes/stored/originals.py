@@ -11,7 +11,7 @@ from covimap.protocol.tables import MASKS, PHOTOS
 
 
 def reduced_original(folder: MapFolder, image: int, longer_side: int, *, masked: bool = False) -> np.ndarray | None:
-    """Upright RGB (h, w, 3) reduced towards `longer_side`, or None if the image is removed or unreadable.
+    """Return upright RGB (h, w, 3) reduced towards `longer_side`, or None if the image is removed or unreadable.
 
     If `masked`, what its mask ignores is black.
     """

@@ -1,4 +1,4 @@
-"""What a second try reads from a map's stores. It loads no kernel, so that a whole map costs no time."""
+"""Read what re-matching plans from. This loads no kernel, so a map with nothing to re-match costs no time."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
@@ -16,7 +16,7 @@ from covimap.protocol.features import read_frame
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.store import Transaction, reading
 
-_WELL_CONNECTED = 150  # points that two frames share: as many as make a sure start
+_WELL_CONNECTED = 150  # points that two frames share: as many as a reliable initial pair has
 _AROUND = 3  # described frames
 
 
@@ -36,7 +36,7 @@ def read_standing(folder: MapFolder) -> Standing:
 
 
 def _gaps(stored: StoredMap) -> Iterator[tuple[int, int]]:
-    """Described frames that follow each other and are hardly tied, round a break in their stream or an earlier try."""
+    """Yield consecutive described frames that share few points, near a break in their stream or a re-matched one."""
     placements, streams = stored.remaining, defaultdict(list)
     tried = {image for (image,) in tables.SECOND_TRIES.keys(stored.txn("matching"))}
     for image, photo in stored.photos.items():
@@ -44,7 +44,7 @@ def _gaps(stored: StoredMap) -> Iterator[tuple[int, int]]:
             streams[photo.frame.stream].append((image, photo))
 
     def points(image: int, photo: tables.Photo) -> np.ndarray:
-        """Tracks slip where a picture is bare, so their points do not count."""
+        """Return the points that a frame sees by descriptors. Tracked points slip on bare surfaces."""
         seen, frame = stored.observations.get(image), read_frame(stored.ingest, photo)
         if seen is None or frame is None:
             return np.zeros(0, np.int32)
@@ -73,7 +73,7 @@ def read_rankings(folder: MapFolder, standing: Standing, *, learned: bool) -> li
 
 
 def lacking_vectors(folder: MapFolder, standing: Standing) -> list[int]:
-    """A member of a cluster needs none, unless it is left over."""
+    """Return the images without a learned descriptor. A cluster's member needs one only to be re-matched."""
     with reading(folder.store("matching")) as txn:
         wanted = (i for i in sorted(standing.models) if i in standing.seekers or not tables.MEMBERS.has(txn, i))
         return [image for image in wanted if not tables.LEARNED_VECTORS.has(txn, image)]

@@ -1,4 +1,4 @@
-"""The evidence on each model of a stored map."""
+"""Read each model of a stored map as a `Submap`, for the verdict."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
@@ -25,7 +25,7 @@ _Matches = Iterator[tuple[tuple[int, int], np.ndarray]]  # two images, and rows 
 
 
 class _FeatureColumns(NamedTuple):
-    """An image's: pixels (n, 2), noise (n,) and the mapper's point or -1 (n,), and the row after its tracked points."""
+    """An image's pixels (n, 2), noise (n,) and point ids or -1 (n,), and the row after its tracked points."""
 
     xy: np.ndarray
     noise: np.ndarray
@@ -81,7 +81,7 @@ def read_submaps(stored: StoredMap) -> Iterator[Submap]:
 
 
 def _outsider(photo: tables.Photo, placement: tables.Placement, matches: int, withheld: bool) -> Outsider:
-    """An earlier release called photos mirrored without a test of geometry, which explains nothing."""
+    """Describe an image outside the model. An older release's untested `mirrored` does not explain it."""
     explained = placement.fits_flipped or (withheld and placement.obstacle != "mirrored")
     return Outsider(photo.name, matches, placement.obstacle, explained or placement.obstacle == "ambiguous")
 
@@ -93,7 +93,7 @@ def _verified(stored: StoredMap, pairs: list[tuple[int, int]]) -> _Matches:
 
 
 def _tracked(stored: StoredMap, ids: list[int], photos: list[tables.Photo]) -> _Matches:
-    """Between each described frame and the one before, as rows from their end. No geometry has sifted these."""
+    """Yield the unverified track matches of consecutive described frames, as negative rows from the last track."""
     last: dict[int, tuple[int, np.ndarray]] = {}
     for image, photo in zip(ids, photos, strict=True):
         if photo.frame and (frame := read_frame(stored.ingest, photo)):
@@ -111,7 +111,7 @@ def _joined(verified: _Matches, tracked: dict[tuple[int, int], np.ndarray]) -> _
 
 
 def _sampled(matches: _Matches, rows: Mapping[int, int]) -> tuple[Pairs, np.ndarray]:
-    """Pairs that are yet to be filled in, and the features (p, 2, SAMPLED) to do it from."""
+    """Return pairs with blank samples, and the feature rows (p, 2, SAMPLED) to fill them from."""
     images, counts, sampled, steps = [], [], [], np.arange(SAMPLED)
     for (first, second), features in matches:
         images.append((rows[first], rows[second]))
@@ -127,7 +127,7 @@ def _sampled(matches: _Matches, rows: Mapping[int, int]) -> tuple[Pairs, np.ndar
 def _gather(
     stored: StoredMap, ids: list[int], photos: list[tables.Photo], pairs: Pairs, wanted: np.ndarray
 ) -> tuple[np.ndarray, tuple[np.ndarray, ...], np.ndarray]:
-    """Fill in the pairs. Returns, by observation, the point; the row, pixel and weight; the feature.
+    """Fill in the pairs' samples. Return each observation's point; its image row, pixel and weight; its feature.
 
     Features are read for one image at a time, since most of them are not needed.
     """
@@ -167,7 +167,7 @@ def _features(stored: StoredMap, image: int, photo: tables.Photo) -> _FeatureCol
 
 
 def _described(folder: MapFolder, ids: list[int], photos: list[tables.Photo], row: int) -> Described:
-    """Empty if the image has been removed since."""
+    """Read an image's keypoints and descriptors. They are empty if it has been removed since."""
     with reading(folder.store("extraction")) as txn:
         photo, features = photos[row], read_features(txn, ids[row])
     if features is None:

@@ -11,7 +11,7 @@ _QUALITY = 80
 
 
 def thumbnail(folder: MapFolder, image: int, longer_side: int) -> bytes | None:
-    """An upright JPEG without metadata, at most `longer_side` pixels long. None if removed or unreadable."""
+    """Return an upright JPEG without metadata, up to `longer_side` pixels long, or None if there is no original."""
     if (pixels := reduced_original(folder, image, longer_side)) is None:
         return None
     picture, file = Image.fromarray(pixels), io.BytesIO()

@@ -1,4 +1,4 @@
-"""The last judgement of a map, kept in a file beside its tables. It is only a cache: anyone may write or delete it."""
+"""Cache a map's last verdict in a file beside its tables. Anyone may write or delete that file."""
 
 import os
 import zlib
@@ -17,7 +17,7 @@ _NOT_JUDGED = "it has not been judged yet; run `covimap status` once the map is 
 
 
 class MapState(msgspec.Struct, frozen=True):
-    """Differs for any two states of a map that could be judged differently."""
+    """Identifies a state of the map. It differs for any two that could be judged differently."""
 
     method: int
     commit: int  # of the mapper
@@ -26,7 +26,7 @@ class MapState(msgspec.Struct, frozen=True):
 
 
 class _Kept(msgspec.Struct):
-    """`judgements` is left packed, so that `status` does not pay for every image."""
+    """The cache's contents. `judgements` stays packed, so that `status` does not decode every image."""
 
     state: MapState
     quality: dict[int, ModelQuality]
@@ -42,7 +42,7 @@ def state_of(stored: StoredMap) -> MapState:
 
 
 def keep(folder: MapFolder, state: MapState, judgements: list[Judgement]) -> None:
-    """The file appears whole or not at all. If the map cannot be written, only this process remembers."""
+    """Cache a verdict atomically. If the map cannot be written, only this process remembers it."""
     quality = {judgement.model: judgement.quality for judgement in judgements}
     kept = _Kept(state, quality, msgspec.Raw(msgspec.msgpack.encode(judgements)))
     partial = folder.verdict.with_name(f".verdict-{os.urandom(6).hex()}")
@@ -70,7 +70,7 @@ def _read(stored: StoredMap) -> tuple[_Kept | None, bool]:
 
 
 def is_judged(stored: StoredMap) -> bool:
-    """Whether the kept judgement is of the map as it is now."""
+    """Return whether the cached verdict is of the map as it is now."""
     return _read(stored)[1]
 
 
@@ -90,7 +90,7 @@ def stored_quality(stored: StoredMap) -> list[ModelQuality]:
 
 
 def stored_judgements(stored: StoredMap) -> list[Judgement]:
-    """As last judged, largest model first. Nothing is computed, so they may be `stale`, or none."""
+    """Return the cached judgements, largest model first. They may be `stale`, or there may be none."""
     kept, fresh = _read(stored)
     try:
         judgements = msgspec.msgpack.decode(kept.judgements, type=list[Judgement]) if kept else []

@@ -76,14 +76,14 @@ def frame(model: ModelSnapshot) -> Framing:
 
 
 def _upright(model: ModelSnapshot) -> np.ndarray:
-    """Positions along a line leave the roll about it open, and the way the cameras were held then says more."""
+    """Return the rotation to z up: the georeference's, unless collinear positions leave its roll uncertain."""
     if model.world and model.world.tilt_deviation_deg <= _MAX_TILT_DEVIATION_DEG:
         return model.world.enu_rotation
     return upright_from_world(model)
 
 
 def frusta(images: list[PosedImage], size: float) -> np.ndarray:
-    """Segments (n, 2, 3) of the cameras' outlines, which reach `size` from their centres."""
+    """Return the line segments (n, 2, 3) of the cameras' frusta, which reach `size` from their centres."""
     outlines = [_outline(image.camera, image.width, image.height) for image in images]
     poses = np.repeat([image.cam_from_world for image in images], list(map(len, outlines)), axis=0)
     return ((size * np.concatenate(outlines) - poses[:, None, :, 3]) @ poses[:, :, :3]).astype(np.float32)
@@ -91,7 +91,7 @@ def frusta(images: list[PosedImage], size: float) -> np.ndarray:
 
 @lru_cache(64)
 def _outline(camera: Camera, width: int, height: int) -> np.ndarray:
-    """A pyramid, or for a panorama a globe with a line to the middle of its picture."""
+    """Return a camera's outline: a pyramid, or for a panorama a globe with a line to the image's centre."""
     if camera.model == PANORAMA:
         return np.concatenate([_rings(0.5), [[(0, 0, 0), (0, 0, 1)]]])
     half = np.array([width, height]) / 2 / optics.focal_lengths(camera)
@@ -102,7 +102,7 @@ def _outline(camera: Camera, width: int, height: int) -> np.ndarray:
 
 
 def _rings(radius: float) -> np.ndarray:
-    """Segments (n, 2, 3) of a circle round each axis."""
+    """Return the segments (n, 2, 3) of a circle round each axis."""
     angles = np.linspace(0, 2 * np.pi, 25)
     circle = radius * np.column_stack([np.cos(angles), np.sin(angles), np.zeros(25)])
     ring = np.stack([circle[:-1], circle[1:]], axis=1)
@@ -110,7 +110,7 @@ def _rings(radius: float) -> np.ndarray:
 
 
 def point_layers(model: ModelSnapshot, viewpoints: np.ndarray, max_points: int) -> dict[str, Layer]:
-    """By the mapper's ids, which keeps a point in its layer while others come and go."""
+    """Split the points into layers by their ids, so that a point stays in its layer while others come and go."""
     ids = np.arange(len(model.xyz)) if model.point_ids is None else model.point_ids
     rows = np.flatnonzero(ids % max(1, -(-len(ids) // max_points)) == 0)
     numbers, starts = np.unique(ids[rows] // _POINTS_PER_LAYER, return_index=True)
@@ -136,7 +136,7 @@ def camera_layers(model: ModelSnapshot, loops: list[tuple[int, int]], size: floa
 
 
 def _loop_marks(ends: np.ndarray, size: float) -> np.ndarray:
-    """The two ends (n, 2, 3) of a loop are often at one place, so rings mark it besides the line between them."""
+    """Return a line and rings for each loop's ends (n, 2, 3), which are often at one place."""
     return np.concatenate([ends, (ends[:, :1, None] + _rings(1.5 * size)).reshape(-1, 2, 3)]).astype(np.float32)
 
 
@@ -153,7 +153,7 @@ def _trajectories(model: ModelSnapshot) -> Iterator[np.ndarray]:
 def advice_layers(
     images: dict[int, PosedImage], weak: list[int], links: list[SharedPoints], edges: list[Edge], size: float
 ) -> dict[str, Layer]:
-    """Weak cameras and links, and an arrow from each image at the edge."""
+    """Return layers for weak cameras, weak pairs, and an arrow from each image at the model's border."""
     layers = {}
     if weak:
         layers["weak cameras/0"] = Layer("weak cameras", frusta([images[image] for image in weak], size))
@@ -167,7 +167,7 @@ def advice_layers(
 
 
 def arrow(start: np.ndarray, direction: np.ndarray, size: float) -> np.ndarray:
-    """Segments (5, 2, 3), each of which ends at the tip."""
+    """Return an arrow as segments (5, 2, 3), each of which ends at the tip."""
     tip, sides = start + _ARROW_LENGTH * size * direction, np.linalg.svd(direction[None])[2][1:]
     barbs = tip + size * (0.3 * np.concatenate([sides, -sides]) - 0.8 * direction)
     return np.stack(np.broadcast_arrays(np.vstack([start, barbs]), tip), axis=1)

@@ -21,7 +21,7 @@ def _flat(xyz: np.ndarray) -> list[float]:
 
 
 def _weak_images(found: Coverage, judgement: Judgement | None) -> dict[int, str]:
-    """With the reasons. Counting is always up to date; a judgement sees more, and may name an image that has left."""
+    """Return why each weak image is weak, by current point counts and by the verdict, which may be stale."""
     counted = {
         image: f"sees only {count(n, 'point')} that two other images confirm" for image, n in found.weak_images.items()
     }
@@ -39,7 +39,7 @@ def _weak_links(found: Coverage, judgement: Judgement | None) -> list[SharedPoin
 
 
 class ModelScene:
-    """A layer that looks like one of the `earlier` ones stays that one, so that no browser fetches it again."""
+    """A model's layers. One that looks like an `earlier` one is reused, so that no browser fetches it again."""
 
     def __init__(
         self,
@@ -93,7 +93,7 @@ class ModelScene:
         }
 
     def select(self, number: int) -> Json | None:
-        """An image with its points, and the neighbours that share the most of them."""
+        """Describe an image with its points, and the neighbours that share the most of them."""
         if number not in self._images:
             return None
         image, size, world = self._images[number], self._framing.camera_size, self._model.world

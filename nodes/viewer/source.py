@@ -23,7 +23,7 @@ _KEPT_S = 60.0  # after the last request
 
 @dataclass(frozen=True)
 class ViewerSnapshot:
-    """`models` go by the mapper's ids, largest first, and so do `judgements` and the `scenes` that were asked for."""
+    """The map at one moment. `models`, `judgements` and the `scenes` drawn so far go by the mapper's ids."""
 
     models: dict[int, ModelSnapshot]
     loops: list[tuple[int, int]]
@@ -33,7 +33,7 @@ class ViewerSnapshot:
 
 
 class ViewerData:
-    """For any number of threads."""
+    """A thread-safe cache of what the viewer shows."""
 
     def __init__(self, folder: MapFolder, options: ViewerOptions) -> None:
         self._folder, self._options = folder, options
@@ -50,7 +50,7 @@ class ViewerData:
         self._due = max(self._due, time.monotonic()) + _REST * (time.thread_time() - started)
 
     def snapshot(self, *, refresh: bool = False) -> ViewerSnapshot:
-        """The same object until the map has changed, a `refresh` is asked for and the rest is over."""
+        """Return the latest snapshot. With `refresh`, read a new one if the map has changed and one is due."""
         with self._lock:
             self._asked = time.monotonic()
             is_due = refresh and self._asked >= self._due

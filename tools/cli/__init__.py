@@ -96,7 +96,7 @@ def _options(
 
 
 def _dispatch() -> None:
-    """Scripts poll `status`, and typer's parser takes longer to load than that command takes to run."""
+    """Run the command. A plain `status` bypasses typer's parser, which loads more slowly than that command runs."""
     match sys.argv[1:]:
         case ["status", "--map", folder, *flags] | ["status", *flags, "--map", folder] if flags in ([], ["--json"]):
             status.status(Path(folder), as_json=bool(flags))

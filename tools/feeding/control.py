@@ -19,7 +19,7 @@ from covimap.protocol.tables import BY_CONTENT, BY_NAME, PHOTOS
 
 
 class ControlFile:
-    """Read at once, so that a flaw in it is told before any work."""
+    """A file of ground control. It is read at once, so that an error in it is reported before any work."""
 
     def __init__(self, path: Path, map_folder: Path, note: Callable[[str], None], feeds: Sequence[Feed] = ()) -> None:
         self._subjects = Subjects([source for feed in feeds for source in feed.sources], map_folder)
@@ -28,7 +28,7 @@ class ControlFile:
         self._folder = MapFolder(map_folder)
 
     def control(self, videos: Mapping[Source, str] | None = None) -> Control:
-        """With the names that its images have in the map. Call it once they are fed, with the names of `videos`."""
+        """Return the control with its images named as in the map. Call it once they and the `videos` are fed."""
         typed = {mark.image for point in self._control.points for mark in point.marks}
         names = {name: self._in_map(name, videos or {}) for name in typed}
         points = [
@@ -38,7 +38,7 @@ class ControlFile:
         return replace(self._control, points=points, source=safe_name(self._control.source))
 
     def _in_map(self, typed: str, videos: Mapping[Source, str]) -> str:
-        """A photo or a video gets another name if its own is taken, or if the map held it before."""
+        """Return an image's name in the map, which differs if its own was taken or the map held it before."""
         if found := self._subjects.find(typed):
             photo = found[0]
             if photo.source and photo.path:

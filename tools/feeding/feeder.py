@@ -16,7 +16,7 @@ from covimap.tools.terminal.reports import receipt_line
 
 
 class Feeder:
-    """For a `with` block. `check` raises if the service has failed. `receipts` holds what became of each source."""
+    """Feeds a service within a `with` block. `check` raises if that has failed. `receipts` has one for each source."""
 
     def __init__(self, folder: MapFolder, check: Callable[[], None] = lambda: None) -> None:
         self.receipts: list[Receipt] = []

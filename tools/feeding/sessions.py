@@ -43,7 +43,7 @@ def make_feed(
 
 
 def _masking(folder: str | None, file: str | None) -> Masking:
-    """A `file` that no image could be used with is an error here, and not one for each of them."""
+    """Parse the mask options. An unusable `file` is one error here, and not one for each image."""
     masking = parse_masking(folder, file)
     if file is not None:
         from covimap.nodes.sfm.decoding.masks import check_mask
@@ -110,7 +110,7 @@ def map_images(feed: Feed, map_folder: Path, launch: Launch, seed: int = 0, gcp:
 
 
 def follow(feeder: "Feeder | Uploader", watches: list[Watch]) -> None:
-    """Until a signal comes."""
+    """Feed the files that arrive in watched folders, until a signal comes."""
     for feeds in watch(watches):
         feeder.tick()
         if feeds and (receipts := feeder.feed(feeds, to_the_end=False)):
@@ -119,7 +119,7 @@ def follow(feeder: "Feeder | Uploader", watches: list[Watch]) -> None:
 
 
 def connect(target: Path | str, *, patient: bool = False) -> "Feeder | Uploader":
-    """To a map's folder, or to a URL."""
+    """Return a feeder for a map's folder, or an uploader for a URL."""
     if isinstance(target, Path):
         return Feeder(MapFolder.open(target))
 

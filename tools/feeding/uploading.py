@@ -34,7 +34,7 @@ def _printable(text: object) -> str:
 
 
 class Uploader:
-    """Like `Feeder`, for a `with` block. A `patient` one outlasts any outage."""
+    """Feeds a service over HTTP, within a `with` block. A `patient` one outlasts any outage."""
 
     def __init__(self, url: str, *, patient: bool = False) -> None:
         url = url if "://" in url else f"http://{url}"
@@ -121,7 +121,7 @@ class Uploader:
         raise CovimapError(f"{self._name}: {name} was not taken: {_detail(response)}")
 
     def _positions(self, source: Source, feed: Feed) -> list[tuple[str, tuple[str, bytes]]]:
-        """The service cannot see what lies beside a video."""
+        """Return the form part with a file's positions, since the service cannot see files beside a video."""
         place = feed.placements.photos.get(source) or feed.placements.videos.get(source)
         if place is None and source.kind == "file":
             from covimap.protocol.formats.videos import own_track  # FFmpeg is slow to load
@@ -138,7 +138,7 @@ class Uploader:
             raise CovimapError(f"{self._name}: no covimap service answers here: {_detail(response)}") from None
 
     def _insist(self, request: Callable[[], httpx.Response]) -> httpx.Response:
-        """A busy service is waited for as long as it asks, and an absent one for a while."""
+        """Repeat a request: for as long as a busy service asks, and for a while if it cannot be reached."""
         pause_s, failing_s, told = 0.25, 0.0, ""
         while True:
             try:

@@ -35,7 +35,7 @@ def check_watchable(folder: Path) -> None:
 
 
 def watch(watches: list[Watch]) -> Iterator[list[Feed]]:
-    """About twice a second, until a signal: the files that have become complete.
+    """Yield the files that have become complete, about twice a second, until a signal comes.
 
     One that changes comes again, as does one whose mask arrives or changes.
     """

@@ -37,7 +37,7 @@ class Card:
 
 @dataclass(frozen=True)
 class Gallery:
-    """Of `count` images, the first have `cards`, and the next are listed by their `names`."""
+    """A list of `count` images: the first are shown as `cards`, and the next by their `names`."""
 
     count: int
     cards: list[Card]
@@ -71,7 +71,7 @@ class ModelSection:
 
 @dataclass(frozen=True)
 class Contents:
-    """`unplaced` is by reason, the commonest first."""
+    """All that a report shows. `unplaced` groups the unregistered images by reason, the commonest first."""
 
     name: str
     status: Status
@@ -84,7 +84,7 @@ class _Galleries:
         self._folder, self._ids = folder, ids
 
     def of(self, names: list[str], most: int, notes: dict[str, str] | None = None) -> Gallery:
-        """A frame that was not described has no picture, and neither has a rejected file."""
+        """Return a gallery with up to `most` thumbnails. Undescribed frames and rejected files have none."""
         shown, notes = [name for name in names if name in self._ids][:most], notes or {}
         cards = [Card(n, thumbnail(self._folder, self._ids[n], _THUMBNAIL_PX), notes.get(n, "")) for n in shown]
         return Gallery(len(names), cards, [name for name in names if name not in shown][:_NAMED])

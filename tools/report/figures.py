@@ -28,7 +28,7 @@ class Stroke(NamedTuple):
 
 @dataclass(frozen=True)
 class Figure:
-    """`bar` is a length in metres and in pixels, if the scale is known."""
+    """A drawing. `bar` is its scale bar in metres and in pixels, if the scale is known."""
 
     width: int
     height: int
@@ -39,7 +39,7 @@ class Figure:
 
 
 def _thinned(strokes: list[Stroke], most: int) -> list[Stroke]:
-    """Evenly, but keeping the faulty, which come last and so on top."""
+    """Subsample plain and faulty strokes separately. The faulty ones come last, and so are drawn on top."""
     plain, faulty = [s for s in strokes if s.kind == "plain"], [s for s in strokes if s.kind != "plain"]
     kept = plain[:: 1 + len(plain) // most] + faulty[:: 1 + len(faulty) // most]
     return sorted(kept, key=lambda stroke: _BY_GRAVITY.index(stroke.kind))
@@ -67,7 +67,7 @@ def _described(model: ModelSnapshot) -> list[PosedImage]:
 
 
 def scene(model: ModelSnapshot, judgement: Judgement, view: OrthographicView) -> Figure:
-    """The points, and each camera with the way it looks."""
+    """Draw the points, and each camera with its viewing direction."""
     cameras, bar = _cameras(model, judgement, view, _SIGHT_PX), None
     if model.world is not None:
         pixels_per_metre = view.pixels_per_unit / model.world.metres_per_unit
@@ -81,7 +81,7 @@ def _kind(link: PairQuality) -> str:
 
 
 def match_graph(model: ModelSnapshot, judgement: Judgement, plan: OrthographicView) -> Figure:
-    """A line for each verified pair, in a plan that the cameras fill."""
+    """Draw a line for each verified pair, in a plan that the cameras fill."""
     images = _described(model)
     centres = np.array([image.centre for image in images])
     view = OrthographicView.along(plan.picture_from_map[:, :3] / plan.pixels_per_unit, centres[:0], centres)
@@ -95,7 +95,7 @@ def match_graph(model: ModelSnapshot, judgement: Judgement, plan: OrthographicVi
 
 
 def residual_arrows(grid: ResidualGrid) -> tuple[Figure, float]:
-    """The mean error in each part of the picture, and the error in pixels of an arrow that is one cell long."""
+    """Draw the mean residual in each cell of the image. Also return the pixels that a cell's length stands for."""
     mean, enough = np.array(grid.mean_px), np.array(grid.counts) >= _MIN_IN_CELL
     full = max(float(np.linalg.norm(mean[enough], axis=1).max(initial=0)), _LEAST_FULL_ARROW_PX)
     at = (np.argwhere(enough)[:, ::-1] + 0.5) * _CELL_PX

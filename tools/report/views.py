@@ -27,7 +27,7 @@ class OrthographicView:
 
     @classmethod
     def along(cls, axes: np.ndarray, xyz: np.ndarray, centres: np.ndarray) -> Self:
-        """The view with these `axes` (3, 3) that holds every camera and most points."""
+        """Return the view with these `axes` (3, 3) that holds every camera and most points."""
         held = centres @ axes.T
         if len(xyz):
             held = np.vstack([held, np.quantile(xyz @ axes.T, [_STRAY_SHARE, 1 - _STRAY_SHARE], axis=0)])
@@ -47,7 +47,7 @@ class OrthographicView:
         return xyz @ self.picture_from_map[:2, :3].T + self.picture_from_map[:2, 3]
 
     def jpeg(self, xyz: np.ndarray, colours: np.ndarray) -> bytes:
-        """The points at twice the view's size, the nearer over the farther."""
+        """Render the points at twice the view's size, the nearer over the farther."""
         step = 1 + len(xyz) // _MAX_POINTS
         order = np.argsort(xyz[::step] @ self.picture_from_map[2, :3])
         at, colours = np.floor(2 * self.place(xyz[::step][order])), colours[::step][order]
@@ -62,7 +62,7 @@ class OrthographicView:
 
 
 def plan_and_side(model: ModelSnapshot) -> tuple[OrthographicView, OrthographicView]:
-    """The plan has north up where that is known, and else the cameras' longest way across. So has the side view."""
+    """Return a plan, north up if that is known, and a side view across the cameras' longest extent."""
     centres = np.array([image.centre for image in model.images])
     level = model.world.enu_rotation if model.world else upright_from_world(model)
     flat = (centres - centres.mean(axis=0)) @ level[:2].T
@@ -75,6 +75,6 @@ def plan_and_side(model: ModelSnapshot) -> tuple[OrthographicView, OrthographicV
 
 
 def round_length(most: float) -> float:
-    """The largest of 1, 2, 5, 10, 20... times a power of ten that is at most `most`."""
+    """Return the largest of 1, 2 and 5 times a power of ten that is at most `most`."""
     power = 10.0 ** np.floor(np.log10(most))
     return float(power * max(digit for digit in (1, 2, 5) if digit == 1 or digit * power <= most))

@@ -19,7 +19,7 @@ _EXTENSION = re.compile(r"\.[a-z][a-z0-9]{0,3}", re.I)  # and not the end of a d
 
 
 def render(contents: Contents) -> str:
-    """File names are other people's text, so everything is escaped."""
+    """Return the report's HTML. File names are other people's text, so everything is escaped."""
     pages = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).with_name("page")),
         autoescape=True,
@@ -35,7 +35,7 @@ def render(contents: Contents) -> str:
 
 
 def check_target(out: Path) -> None:
-    """A slip of the hand must not replace a photo or a video, nor give the page the name of another format."""
+    """Refuse a path that would replace another kind of file, or name the page as another format."""
     if out.is_dir():
         raise CovimapError(f"{out}: is a folder; name the page, such as {out / 'report.html'}")
     if out.exists() and out.suffix.lower() not in _HTML:

@@ -86,15 +86,15 @@ class World:
         self._made = view + 1
 
     def repeat(self, low: float, high: float, shift: np.ndarray, share: float) -> None:
-        """Twin a facade: `share` of the landmarks with x in `low` to `high` appear again, moved by `shift`."""
+        """Duplicate a facade: `share` of the landmarks with x in `low` to `high` appear again, moved by `shift`."""
         x, end = self.xyz[: self._starts[-1], 0], self._starts[-1]
-        twins = np.flatnonzero((x >= low) & (x < high) & (self._random.random(end) < share))
-        slots = self._random.permutation(np.flatnonzero((x >= low + shift[0]) & (x < high + shift[0])))[: len(twins)]
-        twins = twins[: len(slots)]
-        # A view looks only among the landmarks made nearby, so each twin takes the slot of one that stood near it.
-        slots, twins = slots[np.argsort(x[slots])], twins[np.argsort(x[twins])]
-        self.xyz[slots], self._first_ray[slots] = self.xyz[twins] + shift, self._first_ray[twins]
-        self._descriptors[slots] = self._descriptors[twins]
+        copied = np.flatnonzero((x >= low) & (x < high) & (self._random.random(end) < share))
+        slots = self._random.permutation(np.flatnonzero((x >= low + shift[0]) & (x < high + shift[0])))[: len(copied)]
+        copied = copied[: len(slots)]
+        # A view looks only among the landmarks made nearby, so each copy takes the slot of one that stood near it.
+        slots, copied = slots[np.argsort(x[slots])], copied[np.argsort(x[copied])]
+        self.xyz[slots], self._first_ray[slots] = self.xyz[copied] + shift, self._first_ray[copied]
+        self._descriptors[slots] = self._descriptors[copied]
 
     def photo(self, view: int) -> Photo:
         c = self.conditions

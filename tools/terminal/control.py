@@ -8,7 +8,7 @@ from covimap.protocol.quantities import format_length
 
 
 def control_lines(report: ControlReport) -> list[str]:
-    """A table of the points, the distances, the errors of control and check points as a whole, and the problems."""
+    """Return a table of the points, then the distances, the RMS errors and the problems."""
     lines = [f"ground control from {report.source}; residuals are the map less the survey, in metres"]
     table = control_table(report)
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
@@ -19,7 +19,7 @@ def control_lines(report: ControlReport) -> list[str]:
 
 
 def control_table(report: ControlReport) -> list[tuple[str, ...]]:
-    """A header, and a row for each point."""
+    """Return a header, and a row for each point."""
     header = "point", "role", "state", "model", "marks", "worst px", "east", "north", "up"
     return [header, *map(_cells, report.points)]
 

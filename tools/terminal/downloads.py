@@ -14,7 +14,7 @@ def fetch_weights(launch: Launch) -> None:
 
 
 def _fetch(wanted: weights.Weights) -> None:
-    """The bar appears with the first bytes, so that a refusal is one line."""
+    """Fetch weights. The progress bar appears with the first bytes, so that a refusal is one line."""
     bar = Progress(
         TextColumn("fetching {task.description}"), BarColumn(20), DownloadColumn(), console=Console(stderr=True)
     )

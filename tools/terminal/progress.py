@@ -19,7 +19,7 @@ _PACE_WINDOW_S = (2.0, 60.0)  # the least time that gives a pace, and the most t
 
 @dataclass(frozen=True)
 class FeedTally:
-    """`total` is None while a source of unknown length is open."""
+    """How many images are mapped. `total` is None while a source of unknown length is open."""
 
     mapped: int
     total: int | None
@@ -34,7 +34,7 @@ class FeedTally:
 
 
 class Pace:
-    """Later images cost more than the first, and start-up is no guide, so only recent work counts."""
+    """Estimates the time left from recent work only, since start-up is no guide and later images cost more."""
 
     def __init__(self) -> None:
         self._seen: deque[tuple[float, int]] = deque()

@@ -67,7 +67,7 @@ def _verdict(quality: ModelQuality) -> str:
 
 
 def verdict_lines(status: Status) -> list[str]:
-    """The largest model comes last, where a run ends."""
+    """Return the models' verdicts. The largest comes last, at the end of a run's output."""
     lines = (
         [f"and {count(len(rest), 'smaller model')}; `covimap status` shows all"]
         if (rest := status.quality[_NAMED:])
@@ -103,7 +103,7 @@ def place_lines(place: Place) -> list[str]:
 
 
 def status_lines(status: Status) -> list[str]:
-    """What a user must know or do comes first, and how the map was made last."""
+    """Return the lines of `status`: first what a user must know or do, and last how the map was made."""
     busy = ", ".join(f"{node} {seconds:.1f}" for node, seconds in status.busy_seconds.items())
     return [
         summary(status),
@@ -172,7 +172,7 @@ def localisation_line(place: Localisation) -> str:
 
 
 def advice_lines(status: Status, images: list[ImageStatus]) -> list[str]:
-    """What each stream lacks; why models are apart; where the largest lies; the photos without a pose, by reason."""
+    """Return advice on streams and unmerged models, the largest one's place, and the unregistered photos."""
     streams = {stream.name for stream in status.streams}
     missing = [
         image for image in images if image.state == "unregistered" and image.name.rpartition("/")[0] not in streams

@@ -65,7 +65,7 @@ def align(
     scales: Mapping[int, Scale],
     projection: Projection | None = None,
 ) -> list[tuple[ModelSnapshot, Alignment]]:
-    """Models with a place, by id, share the origin of the first of them. The others are set upright."""
+    """Align models. Those with a place share the origin of the first of them, and the others are set upright."""
     origin = shared_origin(models, places)
     return [
         _placed(model, places[model.id], origin, projection)
@@ -76,7 +76,7 @@ def align(
 
 
 def shared_origin(models: list[ModelSnapshot], places: Mapping[int, ExportPlace]) -> Geodetic | None:
-    """Rounded, so that it stays put as photos come and go."""
+    """Return the first placed model's origin, rounded so that it stays the same as photos come and go."""
     for model in models:
         if model.id in places:
             latitude, longitude, height = places[model.id].world.origin

@@ -18,7 +18,7 @@ _MIN_DEPTH = 1e-9
 
 
 def text_name(name: str) -> str:
-    """COLMAP's text format ends a name at white space, so that is written as in a URL."""
+    """Percent-encode a name's white space, at which COLMAP's text format would end it."""
     escaped = re.sub(r"[\s%]", lambda found: "".join(f"%{byte:02X}" for byte in found[0].encode()), name)
     if safe_name(escaped) == escaped:
         return escaped
@@ -26,7 +26,7 @@ def text_name(name: str) -> str:
 
 
 def _in_front(image: PosedImage, xyz: np.ndarray) -> PosedImage:
-    """COLMAP's fisheye ends at 90 degrees off the axis, and one observation beyond makes its point's error infinite."""
+    """Drop a fisheye's observations beyond 90 degrees off the axis, to which COLMAP gives an infinite error."""
     if image.camera.model != FISHEYE:
         return image
     kept = xyz[image.points] @ image.cam_from_world[2, :3] + image.cam_from_world[2, 3] > _MIN_DEPTH

@@ -44,7 +44,7 @@ class ExportOptions:
 
     @property
     def frame(self) -> Align:
-        """A coordinate system and GeoJSON need the models' places on Earth."""
+        """The alignment in effect. A coordinate system and GeoJSON imply GPS."""
         return Align.GPS if self.crs is not None or self.kind is Format.GEOJSON else self.align
 
     def check(self) -> None:
@@ -78,7 +78,7 @@ class _Originals:
 
 
 def check_export(out: Path, options: ExportOptions) -> None:
-    """For a command to call before the work that it will export."""
+    """Raise if this export is bound to fail. A command calls it before the work that it will export."""
     options.check()
     check_target(out.parent if _names_a_file(out, options.kind) else out)
 
@@ -137,7 +137,7 @@ def _choose(stored: StoredMap, options: ExportOptions) -> list[ModelSnapshot]:
 
 
 def _writers(models: list[ModelSnapshot], kind: Format, framed: "Framed | None") -> dict[str, Callable[[Path], None]]:
-    """By the name of each file."""
+    """Return the function that writes each file, by the file's name."""
     clouds = {f"points-{n}.{kind}" if n else f"points.{kind}": (n, model) for n, model in enumerate(models)}
     if kind is Format.PLY:
         return {
@@ -163,7 +163,7 @@ def _writers(models: list[ModelSnapshot], kind: Format, framed: "Framed | None")
 
 
 def _export_files(writers: dict[str, Callable[[Path], None]], out: Path, kind: Format, framed: "Framed | None") -> None:
-    """`out` names a folder, or the first file, beside which any others get numbers."""
+    """Write files into the folder `out`. If that names a file, it is the first, and the others get numbers."""
     if _names_a_file(out, kind):
         with publishing(out.parent, f"beside {out.name}", named=out.name) as staging:
             for number, writer in enumerate(writers.values()):
@@ -187,7 +187,7 @@ def _write_for_training(model: ModelSnapshot, originals: _Originals, out: Path, 
 def _write_colmap(
     models: list[ModelSnapshot], originals: _Originals, staging: Path, out: Path, options: ExportOptions
 ) -> list[str]:
-    """Returns a line for each way in which `images/` and `masks/` differ from the map."""
+    """Write COLMAP models. Return a line for each way in which `images/` and `masks/` differ from the map."""
     from covimap.nodes.stored.exports.colmap import text_name, write_colmap
 
     text = options.kind is Format.COLMAP_TEXT

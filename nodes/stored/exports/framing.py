@@ -21,7 +21,7 @@ _WITHOUT_POSES = (Format.PLY, Format.LAZ, Format.GEOJSON)
 
 @dataclass(frozen=True)
 class Framed:
-    """`unaligned`, `models` and `alignments` have a row for each model, whose numbers begin at `first`."""
+    """The models of an aligned export, before and after, with an alignment each. Their numbers begin at `first`."""
 
     unaligned: list[ModelSnapshot]
     models: list[ModelSnapshot]
@@ -35,7 +35,7 @@ class Framed:
         return msgspec.json.format(msgspec.json.encode({"models": self.alignments}))
 
     def comments(self, row: int) -> list[str]:
-        """A file of points may travel without the report, and must not lose its offset."""
+        """Return PLY comments with the coordinate system and offset, since a file may travel without the report."""
         alignment = self.alignments[row]
         if not alignment.crs:
             return []
@@ -48,7 +48,7 @@ class Framed:
         return self.projection.crs if self.projection and self.alignments[row].crs else None
 
     def features(self, wanted: list[ModelSnapshot]) -> list[Feature]:
-        """Of the images of `wanted`, which are `models` or parts of them."""
+        """Return the GeoJSON features of the images of `wanted`, which are `models` or parts of them."""
         return [
             feature
             for number, (model, part) in enumerate(zip(self.unaligned, wanted, strict=True), self.first)
@@ -66,7 +66,7 @@ def frame_models(
     kind: Format,
     first: int = 0,
 ) -> Framed:
-    """Raises CovimapError if the models cannot be given what was asked for."""
+    """Align the models as asked. Raise CovimapError if they lack the positions or control for that."""
     places, scales = find_places(models, photos, control) if how is Align.GPS else {}, find_scales(control)
     origin, projection, warnings = shared_origin(models, places), None, []
     scale_suffices = crs is None and kind is not Format.GEOJSON

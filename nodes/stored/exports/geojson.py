@@ -20,7 +20,7 @@ _LOOKING_DOWN = np.sin(np.radians(45))
 def camera_features(
     model: ModelSnapshot, number: int, where: ExportPlace, aligned: list[PosedImage]
 ) -> Iterator[Feature]:
-    """Of a model in its own frame. `aligned` are the wanted images in the export's, for their `x`, `y` and `z`."""
+    """Yield a feature for each of the `aligned` images, which give `x`, `y` and `z`. `model` is not aligned."""
     own = {image.name: image for image in model.images}
     images = [own[image.name] for image in aligned]
     places = where.world.geodetic(np.array([image.centre for image in images])).tolist()

@@ -37,7 +37,7 @@ class FileNames:
 
 
 def write_image(data: bytes, path: Path, *, plain: bool) -> None:
-    """The pixels that the pose refers to: the original if it is `plain` and of the named format, else a copy."""
+    """Write the upright image: the original's bytes if it is `plain` and of the named format, else a new encoding."""
     path.parent.mkdir(parents=True, exist_ok=True)
     if plain and _plain_format(data) == _named_format(path.name):
         path.write_bytes(data)

@@ -35,7 +35,7 @@ def write_laz(model: ModelSnapshot, crs: CRS | None, path: Path) -> None:
 
 
 def _wkt(crs: CRS) -> str:
-    """The standard asks for the first version of WKT, in which a few systems cannot be written."""
+    """Return WKT 1, as the LAS standard asks, or a later version for the few systems that need it."""
     try:
         return crs.to_wkt("WKT1_GDAL")
     except CRSError:

@@ -17,7 +17,7 @@ FOLDER = "masks"
 
 
 class Masks:
-    """Those of the `images` of an export, from the `stored` ones by id. False if none has one."""
+    """The `stored` masks of an export's `images`. It is false if none has one."""
 
     def __init__(self, stored: Mapping[int, bytes], images: Iterable[PosedImage]) -> None:
         ids = {image.id for image in images}
@@ -27,14 +27,14 @@ class Masks:
         return bool(self._stored)
 
     def file(self, image: PosedImage) -> bytes:
-        """A 1-bit PNG of the image's size, all white if it has no mask."""
+        """Return an image's mask as a 1-bit PNG of its size, all white if it has none."""
         try:
             return _at_size(self._stored.get(image.id), image.width, image.height)
         except CovimapError:
             raise CovimapError(f"the stored mask of {image.name} is damaged; feed it again with its mask") from None
 
     def pixels(self, image: PosedImage) -> np.ndarray:
-        """(h, w) uint8: 255 where the image is used, else 0."""
+        """Return an image's mask as (h, w) uint8: 255 where the image is used, else 0."""
         return unpacked(self.file(image)) * np.uint8(255)
 
 
@@ -44,7 +44,7 @@ def _at_size(stored: bytes | None, width: int, height: int) -> bytes:
 
 
 def stem_path(name: str) -> str:
-    """Where trainers look for the mask of the image with this name."""
+    """Return where trainers look for the mask of the image with this name."""
     return f"{FOLDER}/{PurePosixPath(name).with_suffix('.png')}"
 
 
@@ -55,7 +55,7 @@ def colmap_mask_paths(name: str) -> list[str]:
 
 
 def write_colmap_masks(masks: Masks, images: Mapping[str, PosedImage], staging: Path, out: Path) -> list[str]:
-    """`images` are by their names in `images/`, and `staging` will become `out`. Returns lines for the user."""
+    """Write the masks of `images`, by exported name, into `staging`. Return lines for the user."""
     if _is_the_users(out):
         return [f"{out / FOLDER} holds files of your own, so no masks are written; for those, export to another folder"]
     for name, image in images.items():
@@ -66,7 +66,7 @@ def write_colmap_masks(masks: Masks, images: Mapping[str, PosedImage], staging: 
 
 
 def _is_the_users(out: Path) -> bool:
-    """Ours would be in the way of theirs, or would be taken in place of those that are named after a stem."""
+    """Return whether `masks/` holds the user's own files, which exported masks would replace or shadow."""
     manifest = read_manifest(out)
     written = (name for files in (manifest.files.values() if manifest else ()) for name in files)
     if not (out / FOLDER).is_dir() or any(name.startswith(f"{FOLDER}/") for name in written):

@@ -15,7 +15,7 @@ def _folded(path: str) -> str:
 
 
 class Namespace:
-    """`paths` gives the relative paths of all the files that a name stands for, such as an image and its mask.
+    """Allocates names. `paths` gives all the files that a name stands for, such as an image and its mask.
 
     The `folders` of the names are never renamed: a file that would lie in the place of one gives way.
     """

@@ -20,7 +20,7 @@ _BORDER = np.array([p for t in np.linspace(-1, 1, 17) for p in ((t, -1), (t, 1),
 
 @dataclass(frozen=True)
 class PinholeView:
-    """A square view from the centre of a `source` camera, as sharp as the middle of that is."""
+    """A square pinhole view from the centre of a `source` camera, with the source's central resolution."""
 
     name: str
     source: Camera
@@ -41,7 +41,7 @@ class PinholeView:
         return Camera("PINHOLE", (focal, focal, self.width / 2, self.width / 2))
 
     def rays(self, across: np.ndarray) -> np.ndarray:
-        """In the source's frame (n, 3), of places (n, 2) that run from -1 to 1 across the view."""
+        """Return rays (n, 3) in the source's frame, for coordinates (n, 2) from -1 to 1 across the view."""
         return np.column_stack([across * np.tan(np.radians(self.half_deg)), np.ones(len(across))]) @ self.view_from_cam
 
     def pixels(self, rgb: np.ndarray) -> np.ndarray:
@@ -57,12 +57,12 @@ class PinholeView:
         return result
 
     def positions(self, xy: np.ndarray) -> np.ndarray:
-        """Where pixels (n, 2) of the source lie in the view. Some lie outside it, or are NaN."""
+        """Return where pixels (n, 2) of the source lie in the view. Some lie outside it, or are NaN."""
         return optics.project(self.camera, optics.rays(self.source, xy) @ self.view_from_cam.T)
 
 
 def pinhole_views(camera: Camera, width: int, height: int, seen: np.ndarray) -> list[PinholeView]:
-    """None if one view will do. No view has a blank pixel.
+    """Return pinhole views without blank pixels that cover a wide camera, or none if undistorting it will do.
 
     The pixels (n, 2) at which points were `seen` tell how far a fisheye's image circle reaches.
     """

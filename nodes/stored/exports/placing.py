@@ -23,7 +23,7 @@ _DATUMS = {
 
 @dataclass(frozen=True)
 class ExportPlace:
-    """`height` completes the sentence "heights are", and `datum` is what they count from."""
+    """A model's georeference. `height` completes the sentence "heights are", and `datum` is their zero."""
 
     world: Georeference
     height: str
@@ -32,14 +32,14 @@ class ExportPlace:
 
 @dataclass(frozen=True)
 class Scale:
-    """Of a model without coordinates, from so many known `distances`."""
+    """The scale of a model without coordinates, and the number of known `distances` that gave it."""
 
     metres_per_unit: float
     distances: int
 
 
 def find_scales(report: ControlReport) -> dict[int, Scale]:
-    """By the model's id."""
+    """Return the scales that known distances give, by the model's id."""
     used = Counter(distance.model for distance in report.distances if distance.state == "used")
     return {row.model: Scale(row.metres_per_unit, used[row.model]) for row in report.models if row.metres_per_unit}
 
@@ -47,7 +47,7 @@ def find_scales(report: ControlReport) -> dict[int, Scale]:
 def find_places(
     models: list[ModelSnapshot], photos: dict[int, Photo], control: ControlReport
 ) -> dict[int, ExportPlace]:
-    """By the model's id. A model may have been stored before its transform to the world was."""
+    """Return the models' places by id. A georeference is fitted here if an older map has not stored it."""
     worlds = [(model, model.world or georeference_of(model, photos)) for model in models]
     levelled = {row.model for row in control.models if row.vertical_m is not None}
     return {

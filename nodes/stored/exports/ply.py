@@ -9,7 +9,7 @@ from covimap.protocol.snapshot import ModelSnapshot
 
 
 def write_ply(model: ModelSnapshot, path: Path, *, normals: bool = False, comments: Sequence[str] = ()) -> None:
-    """`normals` are zeros, for readers that insist on them."""
+    """Write a model's points. `normals` adds zero normals, for readers that require them."""
     floats = ["x", "y", "z", *(("nx", "ny", "nz") if normals else ())]
     vertices = np.zeros(len(model.xyz), [("floats", "<f4", len(floats)), ("colour", "u1", 3)])
     vertices["floats"][:, :3], vertices["colour"] = model.xyz, model.colours

@@ -52,7 +52,7 @@ def label(crs: CRS) -> str:
 
 
 def local_crs(origin: Geodetic) -> CRS:
-    """The projection whose x and y are metres east and north of the origin."""
+    """Return the projection whose x and y are metres east and north of the origin."""
     return CRS.from_dict({"proj": "ortho", "lat_0": origin[0], "lon_0": origin[1], "datum": "WGS84", "units": "m"})
 
 
@@ -67,7 +67,7 @@ class Site:
 
 @dataclass(frozen=True)
 class Projection:
-    """x and y are in the order of a GIS, and z is the height in their unit. `offset` (3,) is taken from all three."""
+    """From east, north and up to a projected system: x, y in GIS order and z in their unit, less `offset` (3,)."""
 
     crs: CRS
     operation: Operation
@@ -76,7 +76,7 @@ class Projection:
 
     @classmethod
     def at(cls, origin: Geodetic, text: str, site: Site, *, small: bool) -> "Projection":
-        """With `small`, coordinates are kept within the reach of single precision."""
+        """Return the projection for a map at `origin`. With `small`, an offset keeps it within single precision."""
         latitude, longitude, _ = origin
         zone = (32601 if latitude >= 0 else 32701) + int((longitude + 180) // 6) % 60
         crs = CRS.from_epsg(zone) if text.casefold() == UTM else _projected_crs(text)
@@ -99,7 +99,7 @@ class Projection:
         return np.column_stack([x, y, height / self.unit_m]) - self.offset
 
     def model(self, model: ModelSnapshot) -> ModelSnapshot:
-        """Every point and camera gets its exact coordinates, and each camera turns as its surroundings do."""
+        """Project every point and camera centre exactly, and rotate each camera as the projection does locally."""
         centres = np.array([image.centre for image in model.images])
         turns, poses = nearest_rotation(self._derivatives(centres)), np.array([i.cam_from_world for i in model.images])
         rotations = poses[:, :, :3] @ turns.transpose(0, 2, 1)
@@ -108,13 +108,13 @@ class Projection:
         return replace(model, images=images, xyz=self.points(model.xyz))
 
     def near(self, enu: np.ndarray) -> Similarity:
-        """The similarity that the projection resembles round a place (3,)."""
+        """Return the similarity that approximates the projection near a point (3,)."""
         (derivative,) = self._derivatives(enu[None])
         scale, rotation = np.sqrt(abs(np.linalg.det(derivative[:2, :2]))), nearest_rotation(derivative)
         return Similarity(np.asarray(scale), rotation, self.points(enu[None])[0] - scale * rotation @ enu)
 
     def check(self, *, with_poses: bool) -> list[str]:
-        """What the user should know of the system at this place. Raises CovimapError if it cannot hold poses."""
+        """Return warnings about the system at this place. Raise CovimapError if it distorts poses too much."""
         (derivative,) = self.unit_m * self._derivatives(np.zeros((1, 3)))
         stretch = np.abs(np.linalg.svd(derivative, compute_uv=False) - 1).max()
         remarks = (
@@ -131,7 +131,7 @@ class Projection:
         return remarks
 
     def _derivatives(self, enu: np.ndarray) -> np.ndarray:
-        """(n, 3, 3) at places (n, 3)."""
+        """Return the projection's Jacobians (n, 3, 3) at points (n, 3)."""
         moved = self.points((enu[:, None] + np.vstack([np.eye(3), -np.eye(3)])).reshape(-1, 3)).reshape(-1, 2, 3, 3)
         return (moved[:, 0] - moved[:, 1]).transpose(0, 2, 1) / 2
 

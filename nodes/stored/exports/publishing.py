@@ -20,7 +20,7 @@ _LOCK_PATIENCE_S = 30.0
 
 
 def check_target(out: Path) -> None:
-    """For a command to call before the work that it will export."""
+    """Raise CovimapError if `out` is a file, where the export needs a folder."""
     if os.path.lexists(out) and not os.path.isdir(out):  # noqa: PTH112  (never raises)
         raise CovimapError(f"{out}: cannot write the export: this is a file, and the export is a folder")
 
@@ -47,7 +47,7 @@ def publishing(out: Path, family: str, named: str = "") -> Iterator[Path]:
 
 @contextmanager
 def _locked(folder: Path, patience_s: float = _LOCK_PATIENCE_S) -> Iterator[bool]:
-    """Yields whether the lock is ours. Some network file systems have none, and a user's script may hold it."""
+    """Try to lock a folder, and yield whether that worked. Network file systems and users' scripts may prevent it."""
     held, deadline = False, time.monotonic() + patience_s
     with ExitStack() as stack:
         with suppress(OSError):
@@ -66,7 +66,7 @@ def _try_lock(descriptor: int) -> bool:
 
 @contextmanager
 def _workspace(parent: Path) -> Iterator[Path]:
-    """A hidden folder. Its lock tells it from those that killed exports have left, which are deleted."""
+    """Yield a hidden, locked folder, after deleting the unlocked ones that killed exports have left."""
     with ExitStack() as stack:
         with _locked(parent):
             _sweep(parent)
@@ -141,7 +141,7 @@ def _is_ours(out: Path, name: str, digests: list[str]) -> bool:
 
 
 def _obstacle(out: Path, name: str, ours: Container[str]) -> Path | None:
-    """What lies where this file or one of its folders is to be, and will stay."""
+    """Return the path that is in the way of this file or one of its folders, and that is not ours to remove."""
     folders = (out / parent for parent in PurePosixPath(name).parents[:-1] if str(parent) not in ours)
     blocked = (folder for folder in folders if os.path.lexists(folder) and not folder.is_dir())
     if (out / name).is_dir() and not (out / name).is_symlink():  # the last export's folder leaves with its files

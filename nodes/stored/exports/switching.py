@@ -22,7 +22,7 @@ def files_below(folder: Path) -> set[str]:
 
 
 def switch(out: Path, leaving: Collection[str], staging: Path) -> None:
-    """The files of `staging` replace those that are `leaving`. After an OSError, `out` shows what it did before.
+    """Replace the `leaving` files of `out` by those of `staging`. After an OSError, `out` is as before.
 
     The caller holds the lock of `out`, and has called `settle`.
     """
@@ -65,13 +65,13 @@ def _turn_links(out: Path, leaving: Collection[str], arriving: Collection[str]) 
 
 
 def _link(work: Path, path: Path, target: str) -> None:
-    """Whatever file is at `path` becomes a symbolic link in one step."""
+    """Replace whatever file is at `path` by a symbolic link, atomically."""
     (work / "link").symlink_to(target)
     (work / "link").replace(path)
 
 
 def _way_through_current(out: Path, name: str) -> str:
-    """Relative, so that it outlasts a move of `out`."""
+    """Return a link's target under `current`. It is relative, so that it outlasts a move of `out`."""
     return f"{os.path.relpath((out / _SWITCH).resolve(), (out / name).parent.resolve())}/current/{name}"
 
 
@@ -91,7 +91,7 @@ def _resolve_links(out: Path) -> None:
 
 
 def _move_in_turn(out: Path, leaving: Collection[str], arriving: Collection[str]) -> None:
-    """All or none, unless the process is killed. Even then old and new never mix, and no model lacks its images."""
+    """Move the files one by one, and undo that on an error. Even a kill never mixes old and new files."""
     work = out / _SWITCH
 
     def model_first(name: str) -> tuple[bool, str]:
@@ -115,7 +115,7 @@ def _move(source: Path, target: Path) -> None:
 
 
 def _parents(names: Iterable[str]) -> list[PurePosixPath]:
-    """The folders that hold these, each before the one above it."""
+    """Return the folders that hold these files, each before the one above it."""
     return sorted({parent for name in names for parent in PurePosixPath(name).parents[:-1]}, reverse=True)
 
 

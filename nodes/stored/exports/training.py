@@ -65,7 +65,7 @@ def write_undistorted(
 
 
 def _flat_name(name: str, view: str, stems: Namespace) -> str:
-    """Versions of 3DGS drop a name's folders, and know an image by what comes before the first dot."""
+    """Return a name without folders or inner dots, since versions of 3DGS drop the first and stop at the second."""
     path = PurePosixPath(name)
     base = re.sub(r"[^A-Za-z0-9~-]", "_", str(path.parent / path.stem))[-200:] + (view and f"_{view}")
     return stems.choose(base) + (path.suffix if path.suffix.lower() in (".png", ".jpg", ".jpeg") else ".jpg")
@@ -78,7 +78,7 @@ def write_splat(model: ModelSnapshot, out: Path) -> None:
 
 
 def write_nerfstudio(model: ModelSnapshot, out: Path) -> None:
-    """After `write_undistorted`."""
+    """Write `transforms.json` and the points. Call it after `write_undistorted`."""
     write_ply(model, out / "sparse_pc.ply")
     frames, masked = [], (out / FOLDER).exists()
     for image in model.images:

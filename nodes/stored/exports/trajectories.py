@@ -11,7 +11,7 @@ from covimap.protocol.snapshot import ModelSnapshot, PosedImage
 
 
 def trajectories(models: list[ModelSnapshot]) -> dict[str, list[PosedImage]]:
-    """One path for each stream and one for the photos of each model, by file stem, longest first within a model."""
+    """Return a path for each stream and for the photos of each model, by file stem, a model's longest first."""
     paths: dict[str, list[PosedImage]] = {}
     stems = Namespace()
     for number, model in enumerate(models):
@@ -29,12 +29,12 @@ def _world_from_cam(images: list[PosedImage]) -> np.ndarray:
 
 
 def write_tum(images: list[PosedImage], path: Path) -> None:
-    """Rows of `time tx ty tz qx qy qz qw`. A photo's id stands for its time."""
+    """Write rows of `time tx ty tz qx qy qz qw`. A photo's id stands for its time."""
     poses = _world_from_cam(images)
     times = np.array([image.id if image.time is None else image.time for image in images], float)
     np.savetxt(path, np.column_stack([times, poses[:, :, 3], Rotation.from_matrix(poses[:, :, :3]).as_quat()]), "%.9f")
 
 
 def write_kitti(images: list[PosedImage], path: Path) -> None:
-    """Rows of 3 x 4 numbers. The format has no times, so a frame without a pose leaves no trace."""
+    """Write rows of 3 x 4 numbers. The format has no times, so it does not show where a frame is missing."""
     np.savetxt(path, _world_from_cam(images).reshape(-1, 12), "%.12e")

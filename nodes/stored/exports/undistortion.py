@@ -12,7 +12,7 @@ _MAX_GROWTH = 1.25  # of each side; a fisheye's rim would stretch without end
 
 
 class Undistortion:
-    """`camera`, `width` and `height` are those of the result: the largest centred window with no blank pixel."""
+    """Undistorts to the largest centred window without blank pixels, which has `camera`, `width` and `height`."""
 
     name = ""
     view_from_cam = np.eye(3)
@@ -53,5 +53,5 @@ class Undistortion:
         return result
 
     def positions(self, xy: np.ndarray) -> np.ndarray:
-        """Where pixels (n, 2) of the original lie in the result. Some lie outside it."""
+        """Return where pixels (n, 2) of the original lie in the result. Some lie outside it."""
         return self._source.cam_from_img(xy).reshape(-1, 2) * self._focal + (self.width / 2, self.height / 2)

@@ -8,7 +8,7 @@ _TILT_WEIGHT = 0.02
 
 
 def upright_from_world(model: ModelSnapshot) -> np.ndarray:
-    """A rotation (3, 3) into a frame with z up, in which the first camera looks along y.
+    """Return a rotation (3, 3) into a frame with z up, in which the first camera looks along y.
 
     Photographers keep the horizon level, so up is the direction most nearly square to every camera's x axis. Cameras
     that all face one way leave a choice, which their own up directions settle.

@@ -8,7 +8,7 @@ _USUAL_FISHEYE = 0.4  # focal length over the longer side: 143 degrees
 
 
 def possible_cameras(calibrations: list[Calibration], photo: Photo) -> list[Camera]:
-    """In the sensor's frame, the likeliest first."""
+    """Return the cameras that a photo may have, in the sensor's frame, the likeliest first."""
     width, height = turn_size(photo.width, photo.height, photo.turns)
     panorama = Camera(PANORAMA, (width, height))
     if photo.camera or photo.lens_model == PANORAMA:

@@ -60,7 +60,7 @@ class Locator:
         return best
 
     def _match(self, features: Features, intrinsics: Lens, images: list[int], extractor: str) -> dict[int, np.ndarray]:
-        """Rows (n, 2) of the photo's and an image's features, by image, the best-matched first."""
+        """Match the photo with images. Return feature rows (n, 2) by image, the one with the most matches first."""
         matches = {}
         for image in images:
             with StoredMap.open(self._folder) as stored:
@@ -126,7 +126,7 @@ def _on_earth(located: Localisation, cam_from_world: np.ndarray, world: Georefer
 
 
 def _links(stored: StoredMap, matches: dict[int, np.ndarray]) -> dict[int, list[np.ndarray]]:
-    """By model, for each matched image, rows (n, 2) of the photo's feature and the point that it may show."""
+    """Return 2D-3D correspondences, by model and matched image, as rows (n, 2) of a feature and a point."""
     links = defaultdict(list)
     for image, rows in matches.items():
         placement, seen = stored.placements.get(image), stored.observations.get(image)

@@ -42,7 +42,7 @@ class Neighbours:
         self._words = np.zeros(0)
 
     def find(self, data: bytes, descriptors: np.ndarray, among: set[int], count: int) -> list[int]:
-        """Most alike first."""
+        """Return up to `count` of the images `among`, the most similar to the photo first."""
         with self._retrieval.read() as txn:
             codebook = CODEBOOK.get(txn)
             if codebook is None:

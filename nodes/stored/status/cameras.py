@@ -17,7 +17,7 @@ _REASONS = {
 
 
 def camera_statuses(calibrations: Iterable[Calibration]) -> list[CameraStatus]:
-    """Of the groups that have a posed image, the most used first."""
+    """Return a camera for each group that has a registered image, the most used first."""
     groups = defaultdict(list)
     for calibration in calibrations:
         groups[calibration.group].append(calibration)

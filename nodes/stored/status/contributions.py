@@ -17,7 +17,7 @@ Fate = Literal["pending", "joined", "apart", "unplaced"]
 
 
 class Contribution(msgspec.Struct):
-    """`image` is the photo, or a frame that stands for the video. `placed` counts its images by model number."""
+    """A photo or a video. `image` is its thumbnail's, and `placed` counts its images by model number."""
 
     id: int | str
     name: str
@@ -29,7 +29,7 @@ class Contribution(msgspec.Struct):
 
 
 class ModelOverview(msgspec.Struct):
-    """`id` is the mapper's, which lasts while the order of models changes. `quality` leaves its cameras out."""
+    """A model on the page. `id` is the mapper's, which outlasts a change of order. `quality` omits cameras."""
 
     id: int
     images: int
@@ -39,7 +39,7 @@ class ModelOverview(msgspec.Struct):
 
 
 class Contributions(msgspec.Struct):
-    """The counts are of the same moment as the `entries`. `models` go largest first."""
+    """A map's photos and videos with its counts, all of one moment. `models` are largest first."""
 
     version: str
     images: int
@@ -54,7 +54,7 @@ def map_version(stored: StoredMap) -> str:
 
 
 def _fate(pending: bool, placed: dict[int, int]) -> Fate:
-    """A video goes by most of its placed frames."""
+    """Return whether something has joined the main model. For a video, most of its registered frames decide."""
     if pending or not placed:
         return "pending" if pending else "unplaced"
     return "joined" if 2 * placed.get(0, 0) >= sum(placed.values()) else "apart"

@@ -1,6 +1,6 @@
-"""Where a model needs photos: how well its parts are seen, what is tied weakly, and where it ends.
+"""Find where a model needs photos: how well its parts are seen, what is weakly connected, and where it ends.
 
-All of it is counted from who sees which point, so it needs no scale and holds for any lens.
+All of it is counted from which image sees which point, so it needs no scale and holds for any lens.
 """
 
 from dataclasses import dataclass
@@ -51,11 +51,11 @@ class Edge:
 
 @dataclass(frozen=True)
 class Coverage:
-    """Images are named by id.
+    """How well a model is covered. Images are given by id.
 
     `viewpoints` (n,) says, for each point of the model, from how many distinct directions its surroundings are seen.
     `weak_images` see few points that two other images confirm, and the values say how many. Each of `weak_links` is the
-    strongest tie between two parts of the model. `shared` (m, m) counts the common points of the `images` (m,).
+    strongest pair between two parts of the model. `shared` (m, m) counts the common points of the `images` (m,).
     """
 
     viewpoints: np.ndarray
@@ -66,7 +66,7 @@ class Coverage:
     shared: sparse.csr_array
 
     def neighbours(self, image: int) -> list[SharedPoints]:
-        """Strongest first."""
+        """Return the images that share points with this one, those with the most first."""
         row = self.shared[np.flatnonzero(self.images == image)]
         return [SharedPoints(image, int(self.images[row.indices[n]]), int(row.data[n])) for n in np.argsort(-row.data)]
 
@@ -97,7 +97,7 @@ def coverage(model: ModelSnapshot) -> Coverage:
 
 
 def _viewpoints(point: np.ndarray, rays: np.ndarray, views: np.ndarray) -> np.ndarray:
-    """By point. Many views from one spot count as one, so a video covers no more than photos along its path would."""
+    """Count each point's distinct viewpoints. Views from one spot count once, so a video counts like photos."""
     mean = np.column_stack([np.bincount(point, axis, len(views)) for axis in rays.T]).astype(np.float32)
     mean /= np.maximum(np.linalg.norm(mean, axis=1, keepdims=True), 1e-12)
     farthest = np.ones(len(views), np.float32)
@@ -106,7 +106,7 @@ def _viewpoints(point: np.ndarray, rays: np.ndarray, views: np.ndarray) -> np.nd
 
 
 def _of_surroundings(values: np.ndarray, images: list[PosedImage], point: np.ndarray, views: np.ndarray) -> np.ndarray:
-    """Most points are matched in only a few of the images that show them. So the best in a patch speaks for it."""
+    """Give each point the best value in its image patches, since most are matched in only some of their images."""
     cells = [(image.xy / (image.width, image.height) * _PATCHES).astype(int).clip(0, _PATCHES - 1) for image in images]
     patch = np.concatenate([(n * _PATCHES + cell[:, 1]) * _PATCHES + cell[:, 0] for n, cell in enumerate(cells)])
     best = np.zeros(len(images) * _PATCHES**2)
@@ -115,14 +115,14 @@ def _of_surroundings(values: np.ndarray, images: list[PosedImage], point: np.nda
 
 
 def _weak_links(shared: sparse.csr_array, ids: np.ndarray) -> list[SharedPoints]:
-    """No path between the ends of an edge of the maximum spanning tree has a stronger weakest link."""
+    """Return the weak edges of the covisibility graph's maximum spanning tree: the bottlenecks between its parts."""
     tree = minimum_spanning_tree(-shared).tocoo()
     weak = [n for n in np.argsort(-tree.data, kind="stable") if -tree.data[n] < MIN_TIE_POINTS]
     return [SharedPoints(int(ids[tree.row[n]]), int(ids[tree.col[n]]), int(-tree.data[n])) for n in weak]
 
 
 def _edges(shared: sparse.csr_array, images: list[PosedImage], centres: np.ndarray, depths: np.ndarray) -> list[Edge]:
-    """The most one-sided image of each stretch of the model's border."""
+    """Return one image for each stretch of the model's border: the one whose neighbours lie most to one side."""
     pairs = shared.tocoo()
     offsets = centres[pairs.row] - centres[pairs.col]
     lengths = np.linalg.norm(offsets, axis=1)

@@ -16,7 +16,7 @@ from covimap.protocol.quality import Uncertainty
 
 
 class ImageStatus(msgspec.Struct):
-    """`model` numbers models as an export does. `reason` is empty for a registered image.
+    """An image's state. `model` numbers models as an export does. `reason` is empty for a registered image.
 
     `uncertainty` and `weak` are as the map was last judged. A frame that is not described has those of its anchor.
     """

@@ -19,7 +19,7 @@ from covimap.protocol.tables import PIPELINE
 
 
 def back_up(folder: MapFolder, out: Path) -> None:
-    """`out` appears whole and synced, or not at all. It must be new or empty."""
+    """Copy a map into a new or empty folder, which appears whole and synced, or not at all."""
     try:
         target = out.resolve()
         if target.is_relative_to(folder.path.resolve()):
@@ -40,7 +40,7 @@ def back_up(folder: MapFolder, out: Path) -> None:
 
 @contextmanager
 def _staging(target: Path) -> Iterator[Path]:
-    """A folder beside the target. What an earlier, killed backup to it has left is no longer locked, and goes."""
+    """Yield a folder beside the target, after deleting those that killed backups have left."""
     prefix = f".{target.name[:50]}.partial-backup-"
     target.parent.mkdir(parents=True, exist_ok=True)
     for other in target.parent.glob(glob.escape(prefix) + "*/lock"):

@@ -22,7 +22,7 @@ _TRIES = 3
 
 
 def check_map(folder: MapFolder) -> list[str]:
-    """What is wrong, a line for each problem. A map that a kill could have left is sound."""
+    """Return a line for each problem of a map. A state that a kill could have left is sound."""
     stores, problems = {}, []
     for node in tables.PIPELINE:
         try:
@@ -40,7 +40,7 @@ def check_map(folder: MapFolder) -> list[str]:
 
 
 def open_sound_store(path: Path) -> Store:
-    """LMDB trusts its file and crashes on a damaged one, so a reader that does not goes over every page first."""
+    """Open a store after verifying every page, since LMDB crashes on a damaged file."""
     store = open_reader(path)
     for _ in range(_TRIES):  # a commit may fall between the reading of the file's length and of its root
         try:
@@ -77,7 +77,7 @@ def _rule_problems(stored: StoredMap) -> list[str]:
 
 
 def original_problems(folder: MapFolder, photos: list[tables.Photo]) -> Iterator[str]:
-    """A photo's file is named by its hash. A frame's is not, so only its two ends are known."""
+    """Yield a line for each lost or damaged original. A photo is checked by hash, a frame by its JPEG markers."""
     for photo in photos:
         path = folder.original(photo.digest)
         try:

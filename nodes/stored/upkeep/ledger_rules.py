@@ -24,7 +24,7 @@ _BY_IMAGE: dict[str, tuple[Table, ...]] = {
 
 
 def some(ids: Iterable[object]) -> str:
-    """A few of them, for a message."""
+    """Return the first few ids as text, for a message."""
     texts = list(map(str, ids))
     return ", ".join(texts[:5]) + (f" and {len(texts) - 5} more" if len(texts) > 5 else "")
 

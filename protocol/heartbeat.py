@@ -1,6 +1,6 @@
 """A process's heartbeat: a small shared file that shows that its loop is running, and what it is doing.
 
-Outside a service they go nowhere, like a log without a handler.
+Outside a service heartbeats go nowhere, like a log without a handler.
 """
 
 import mmap

@@ -36,7 +36,7 @@ def model(mapped):
 @pytest.fixture
 def write(mapped, model, tmp_path, monkeypatch):
     """Exports the town at its place, with a second model that has none. Returns what was said."""
-    monkeypatch.setattr(exporting, "read_models", lambda _: [model, replace(model, id=model.id + 1)])
+    monkeypatch.setattr(exporting, "snapshots_of", lambda _: [model, replace(model, id=model.id + 1)])
     monkeypatch.setattr(framing, "find_places", lambda *_: {model.id: ExportPlace(WORLD, "above the sea")})
 
     def write(kind, **options):

@@ -10,7 +10,8 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import ClassVar
 
-from covimap.protocol.system import LINUX, adopting_orphans
+from covimap.launch.system import adopting_orphans
+from covimap.protocol.system import LINUX
 
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
 _PATIENCE_S = 10.0
@@ -44,12 +45,9 @@ class Fork:
         return self._reap(0)
 
     def kill(self) -> None:
-        self.send_signal(signal.SIGKILL)
-
-    def send_signal(self, number: int) -> None:
         with self._reaping:
             if self._status is None:
-                os.kill(self.pid, number)
+                os.kill(self.pid, signal.SIGKILL)
 
     def _reap(self, options: int) -> int | None:
         with self._reaping:
@@ -81,7 +79,7 @@ class Forks:
         return cls._prepared.pop() if cls._prepared else cls()
 
     def start(self, name: str, stdin: int, threads: int, descriptors: Sequence[int]) -> Fork | None:
-        """The fork holds `descriptors` under other numbers. With None, the process has to be spawned."""
+        """Fork a process, or return None if it has to be spawned. A fork holds `descriptors` under new numbers."""
         if not self.is_running() or threads != 1:  # the libraries have read that number already
             return None
         try:
@@ -98,7 +96,7 @@ class Forks:
         return self._server is not None and self._server.poll() is None
 
     def stop(self) -> None:
-        """Any thread may call this. A `start` that waits then returns."""
+        """Kill the server, from any thread. A `start` that waits then returns."""
         if self._server is not None:
             self._server.kill()
             self._server.wait()

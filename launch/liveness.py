@@ -3,8 +3,8 @@
 import math
 import time
 
+from covimap.launch.system import process_usage, waits_for_flock
 from covimap.protocol.heartbeat import Heartbeat
-from covimap.protocol.system import process_usage, waits_for_flock
 
 _MAX_STEP_S = 1.0  # a longer gap between two looks means that the supervisor itself was held up
 _BUSY_SHARE = 0.02  # of a core; ZeroMQ's thread uses less while the Python code stands still
@@ -24,7 +24,7 @@ class Liveness:
         self._turn_s = self._still_s = self._used_s = 0.0
 
     def is_hung(self) -> bool:
-        """Call it several times a second."""
+        """Return whether the process has hung. Call it several times a second."""
         before, self._looked_at = self._looked_at, time.monotonic()
         step_s = min(self._looked_at - before, _MAX_STEP_S)
         if (beats := self._heartbeat.beats) != self._beats:

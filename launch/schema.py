@@ -14,6 +14,7 @@ from msgspec.structs import replace
 
 from covimap.launch.cluster.options import ClusterOptions
 from covimap.launch.quality import PRESETS, Quality, with_preset
+from covimap.launch.system import usable_cores
 from covimap.nodes.gateway.options import GatewayOptions
 from covimap.nodes.sfm.common.options import CountOrZero, Device, Options, Positive, Seeded
 from covimap.nodes.sfm.features.options import ExtractionOptions
@@ -28,10 +29,9 @@ from covimap.protocol.cameras import parse_camera
 from covimap.protocol.errors import CovimapError, UsageError
 from covimap.protocol.feeding.capture import parse_capture
 from covimap.protocol.feeding.sources import is_url
-from covimap.protocol.system import usable_cores
 
 DEFAULT_FILE = Path(__file__).with_name("default.toml")
-_MAX_SECOND_TRY_THREADS = 8
+_MAX_REMATCHING_THREADS = 8
 _SET_BY_COMMAND = Seeded.__struct_fields__
 
 
@@ -90,11 +90,11 @@ class Launch(Options, frozen=True):
         return replace(self, second_try=RematchingOptions(enabled=True, learned=True))
 
     def effort(self) -> Effort:
-        threads = min(self.cores or usable_cores(), _MAX_SECOND_TRY_THREADS)
+        threads = min(self.cores or usable_cores(), _MAX_REMATCHING_THREADS)
         return Effort(self.second_try.learned, self.extraction, self.matching.pairs, threads)
 
     def locating(self) -> LocateOptions:
-        """A photo is located with the features and limits that the map's own photos get."""
+        """Return the options for localising a photo: the features and limits that the map's own photos get."""
         return LocateOptions(
             extraction=self.extraction,
             retrieval=self.retrieval,
@@ -104,7 +104,7 @@ class Launch(Options, frozen=True):
 
 
 def read_launch_file(path: Path | None, quality: Quality = Quality.DEFAULT) -> Launch:
-    """Paths in the result are absolute."""
+    """Read and validate a launch file, or the default one. Paths in the result are absolute."""
     path = path or DEFAULT_FILE
     try:
         data = path.read_bytes()
@@ -153,7 +153,7 @@ def _key_first(error: re.Match[str]) -> str:
 
 
 def _hint(text: str, error: str) -> str:
-    """For the faults that one cannot see, or that come with a path from Windows."""
+    """Return advice for a TOML error that is due to an invisible character or a Windows path."""
     place = re.search(r"at line (\d+)", error)
     line = text.split("\n")[int(place[1]) - 1 if place else -1]
     if odd := re.search(r"[\xa0\u200b\ufeff\u2018\u2019\u201c\u201d]", line):
@@ -187,7 +187,7 @@ def _check_keys(table: dict[str, Any], kind: type[Options], prefix: str) -> None
 
 
 def to_toml(options: Options, prefix: str = "") -> str:
-    """Every option with its value, as a launch file."""
+    """Return every option with its value, as a launch file."""
     values = {key: value for key, value in msgspec.structs.asdict(options).items() if key not in _SET_BY_COMMAND}
     tables = {key: value for key, value in values.items() if isinstance(value, Options)}
     plain = {key: value for key, value in values.items() if key not in tables and key != "sources"}

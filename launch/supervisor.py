@@ -9,41 +9,39 @@ import threading
 import time
 from collections import defaultdict
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 from typing import Self
 
 from msgspec.structs import replace
 
-from covimap.launch import judging
 from covimap.launch.child import CANNOT_RUN, CHECK_ADVICE, NO_SPACE, Brief
 from covimap.launch.deaths import Deaths
 from covimap.launch.forks import Forks
 from covimap.launch.priorities import Priorities
-from covimap.launch.processes import Process, plan, plan_front, second_try_process
+from covimap.launch.processes import Process, plan, plan_front, rematching_process
 from covimap.launch.schema import Launch
 from covimap.launch.sockets import SocketFolder
 from covimap.launch.spawning import HUNG_S, Child
+from covimap.launch.system import usable_cores
 from covimap.launch.trackers import Trackers
 from covimap.nodes.rematching.session import RematchingSession
+from covimap.nodes.stored.failures import REMATCHING, VERDICT, forget_failures, record_failure, recorded_failures
+from covimap.nodes.stored.reader import open_stores
 from covimap.protocol.errors import CovimapError, DiskFullError
-from covimap.protocol.failures import Storeless, forget_failures, has_failed, note_failure
 from covimap.protocol.folder import MapLock
 from covimap.protocol.heartbeat import Heartbeat
+from covimap.protocol.messages import JudgeMap
+from covimap.protocol.requests import Requester
 from covimap.protocol.space import disk_full, has_room, lacks_space
-from covimap.protocol.store import open_reader
-from covimap.protocol.system import usable_cores
-from covimap.protocol.tables import PIPELINE, FailedStep, Step, read_progress
+from covimap.protocol.tables import FailedStep, Step, read_progress
 
 _WATCH_S = 0.1
 _MAX_INGEST_TURN_S = 600.0
 _MAX_CRASHES = {"node": 5, "worker": 10}
 _MAX_PAUSE_S = 60.0
 # The processes that work through the whole map by themselves, so that a crash would recur until the map changes.
-_MAP_READERS: dict[str, tuple[Storeless, Step]] = {
-    "judge": ("quality", "verdict"),
-    "rematching": ("second_try", "second try"),
-}
+_MAP_READERS: dict[str, Step] = {"judge": VERDICT, "rematching": REMATCHING}
 _FROM_OUTSIDE = (signal.SIGKILL, signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
 
 log = logging.getLogger(__name__)
@@ -60,7 +58,7 @@ def _how(status: int | None) -> str:
 class Service:
     """The node graph on one map, for the length of a `with` block. Call `check` now and then.
 
-    With `front`, the locator, the judge and the second try run too, and the gateway and the viewer as the launch
+    With `front`, the locator, the judge and re-matching run too, and the gateway and the viewer as the launch
     file says, and a full disk is waited out. The gateway serves `listener`, which outlives it, so that connections
     wait while it restarts. A process that shows no life for `hung_s` is replaced.
     """
@@ -82,7 +80,7 @@ class Service:
         self._children: dict[Process, Child] = {}
         self._deaths: dict[Process, Deaths] = defaultdict(Deaths)
         self._paused: dict[Process, float] = {}  # until when
-        self._parked: dict[Process, int] = {}  # until the mapper's progress is another
+        self._parked: dict[Process, int] = {}  # until the mapper's progress differs from this
         self._priorities = Priorities()
         self._starved: list[Process] = []  # those that wait for space
         self._shortages = Deaths()
@@ -100,7 +98,7 @@ class Service:
             self.folder = self._lock.folder
             # Whoever opens an environment first resets its lock table, and must not be killed at that while another
             # waits. Held open here, no child ever is the first. It also keeps a lost store from being made anew.
-            self._stores = {node: open_reader(self.folder.store(node)) for node in PIPELINE}
+            self._stores = open_stores(self.folder)
             stack.callback(self._stores.clear)
             try:
                 forget_failures(self.folder)
@@ -127,18 +125,26 @@ class Service:
             raise CovimapError(self._failure)
 
     def judge(self) -> None:
-        """Once the graph has drained. If this fails, the next reader judges the map."""
-        for process, child in list(self._children.items()):
-            if process.node == "mapping":
-                judging.ask(child.handle, self._sockets.path)
+        """Have the mapper judge the drained map, since loading its libraries anew takes longer than the judging.
 
-    def try_again(self, on_wait: Callable[[], None]) -> bool:
-        """Once the graph has drained, go back to what is left over. Returns whether there was anything to try."""
-        if has_failed(self.folder, "second_try"):
+        If that fails, the next reader judges the map.
+        """
+        mapper = next((child for process, child in list(self._children.items()) if process.node == "mapping"), None)
+
+        def require_mapper() -> None:
+            if mapper is None or mapper.handle.poll() is not None:  # or its successor would be asked, and die too
+                raise CovimapError("the mapper has ended")
+
+        with suppress(CovimapError), closing(Requester(self.folder, require_mapper)) as requester:
+            requester.ask("mapping", JudgeMap)
+
+    def rematch(self, on_wait: Callable[[], None]) -> bool:
+        """Re-match the drained map in a process of its own. Return whether there was anything to re-match."""
+        if recorded_failures(self.folder, REMATCHING):
             return False
         if not (self._launch.second_try.enabled and RematchingSession(self.folder, self._launch.effort()).has_work()):
             return False
-        process = second_try_process(awaited=True)
+        process = rematching_process(awaited=True)
         heartbeat = Heartbeat.blank(self._sockets.path, process.name)
         child = Child(process, self._brief(process), heartbeat, math.inf, self._hung_s)
         try:
@@ -149,9 +155,9 @@ class Service:
             child.end()
         if status != 0:
             cause = heartbeat.words or f"it {_how(status)}"
-            log.warning("the second try ended early (%s); the next run goes on with it", cause)
+            log.warning("re-matching ended early (%s); the next run goes on with it", cause)
             if not _was_killed(status):
-                note_failure(self.folder, "second_try", FailedStep("second try", cause))
+                record_failure(self.folder, FailedStep(REMATCHING, cause))
         return True
 
     def stop_tracking(self) -> None:
@@ -227,7 +233,7 @@ class Service:
         return Brief(process.node, process.role, process.niceness, *paths, launch, process.source)
 
     def _max_turn_s(self, process: Process) -> float:
-        """Work on one file has a bound, which catches a decoder that spins. Work on the whole map has none."""
+        """Return the longest time between heartbeats. Work on one file has a bound, and on the whole map none."""
         if process.role == "worker":
             return float(getattr(self._launch, process.node).lease_s) + self._hung_s
         return _MAX_INGEST_TURN_S if process.node == "ingest" else math.inf
@@ -238,7 +244,7 @@ class Service:
         self._trackers.end(process, failure)
 
     def _replace(self, process: Process, status: int | None, heartbeat: Heartbeat) -> None:
-        """`status` is None if it hung."""
+        """Restart, pause or give up a process that has ended with `status`, which is None if it hung."""
         if status == NO_SPACE:
             self._wait_for_space(process, heartbeat.words)
             return
@@ -253,8 +259,8 @@ class Service:
             progress = self._progress("mapping") if process.node in _MAP_READERS else None
             deaths.add(progress, killed=_was_killed(status))
             if progress is not None and deaths.crashes >= _MAX_CRASHES["node"]:
-                node, step = _MAP_READERS[process.node]
-                note_failure(self.folder, node, FailedStep(step, heartbeat.words or f"its process {how}"))
+                cause = heartbeat.words or f"its process {how}"
+                record_failure(self.folder, FailedStep(_MAP_READERS[process.node], cause))
                 log.warning("%s %s again; it is not restarted until the map changes", process.name, how)
                 self._parked[process] = progress
                 return
@@ -275,9 +281,9 @@ class Service:
     def _gives_up(self, process: Process, status: int | None, heartbeat: Heartbeat) -> bool:
         killed = _was_killed(status)
         if "idle" in heartbeat.activities and (killed or status is None):
-            return False  # none of its own doing
+            return False  # it was idle, so this is not its fault
         if "decoding" in heartbeat.activities:
-            return False  # ingest holds that against the file
+            return False  # ingest blames the file
         # A worker's crashes are held against its jobs, of which any number may fail for one cause.
         cause = "" if killed or process.role == "worker" or process.source else heartbeat.words or _how(status)
         progress = self._progress("ingest" if process.source else process.node)

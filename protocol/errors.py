@@ -23,9 +23,14 @@ class DiskFullError(CovimapError):
 
 
 def describe_error(error: BaseException) -> str:
-    """The kind and the first line of an error that was not written for the user."""
+    """Return the type and the first line of an error that was not written for the user."""
     words = ": ".join([type(error).__name__, *str(error).strip().splitlines()[:1]])
     return words[:_MAX_DESCRIPTION].encode(errors="replace").decode()
+
+
+def describe_system_error(error: Exception) -> str:
+    """Return the operating system's words for an OSError or an error of LMDB, without the path."""
+    return str(error.strerror) if isinstance(error, OSError) else str(error).rpartition(": ")[2]
 
 
 def describe_fault(error: BaseException) -> str:

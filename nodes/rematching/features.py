@@ -1,4 +1,4 @@
-"""The features of each kind and the learned vector of a map's images, made from their originals when asked for."""
+"""Extract further features and learned global descriptors from a map's originals, on demand."""
 
 import logging
 import math
@@ -15,35 +15,34 @@ from covimap.nodes.sfm.matching.rematching.pairs import link, of_the_scene, opti
 from covimap.nodes.sfm.retrieval.describer import Describer, create_describer
 from covimap.nodes.sfm.retrieval.options import RetrievalOptions
 from covimap.nodes.stored.originals import reduced_original
+from covimap.nodes.stored.reader import StoredMap, read_features
 from covimap.protocol import tables
 from covimap.protocol.errors import CovimapError
 from covimap.protocol.features import NO_KEYPOINTS, take
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.messages import FeatureKind, Features, Keypoints, Lens
-from covimap.protocol.store import open_reader
 
 _KEPT = 96  # images' features, of up to a megabyte each
 
 log = logging.getLogger(__name__)
 
 
-class _Described(NamedTuple):
+class _ImageFeatures(NamedTuple):
     features: Features
     lens: Lens
     extractor: str
 
 
-class Pictures:
-    """Any thread may ask. Only keypoints that match are stored in the map, so the rest is kept here for a while."""
+class RematchingFeatures:
+    """A thread-safe cache of features. The map stores only the keypoints that match."""
 
     def __init__(self, folder: MapFolder, effort: Effort) -> None:
         self._folder, self._effort = folder, effort
-        self._ingest, self._extraction = (open_reader(folder.store(node)) for node in ("ingest", "extraction"))
         self._lock = threading.Lock()
         self._asked = lru_cache(_KEPT)(lambda *key: _once(lambda: self._describe(*key)))
 
     def matched(self, seeker: int, other: int, kind: FeatureKind) -> tuple[Keypoints, Keypoints]:
-        """Row by row. Raises CovimapError if an original cannot be read."""
+        """Return a pair's corresponding keypoints. Raise CovimapError if an original cannot be read."""
         sides = []
         for image in (seeker, other):
             with self._lock:
@@ -55,24 +54,23 @@ class Pictures:
         rows = link(first.features, second.features, self._effort.pairs, (first.lens, second.lens), first.extractor)
         return take(first.features.keypoints, rows[:, 0]), take(second.features.keypoints, rows[:, 1])
 
-    def _describe(self, image: int, kind: FeatureKind) -> _Described | None:
-        with self._ingest.read() as txn:
-            photo, mask = tables.PHOTOS.get(txn, image), tables.MASKS.get(txn, image)
-        with self._extraction.read() as txn:
-            keypoints, descriptors = tables.KEYPOINTS.get(txn, image), tables.DESCRIPTORS.get(txn, image)
-            attached = tables.ATTACHED.get(txn, image)
-        if photo is None or keypoints is None or descriptors is None:
+    def _describe(self, image: int, kind: FeatureKind) -> _ImageFeatures | None:
+        with StoredMap.open(self._folder) as stored:
+            photo, mask = stored.photos.get(image), tables.MASKS.get(stored.ingest, image)
+            first = read_features(stored.txn("extraction"), image)
+            attached = tables.ATTACHED.get(stored.txn("extraction"), image)
+        if photo is None or first is None:
             return None
         if kind == "first":
-            return _Described(Features(keypoints, descriptors), photo.lens(), self._effort.extraction.extractor)
+            return _ImageFeatures(first, photo.lens(), self._effort.extraction.extractor)
         options = options_for(kind, self._effort.extraction, frame=photo.frame is not None)
         try:
             features = extract(self._folder.original(photo.digest).read_bytes(), options, mask or b"")
         except (OSError, CovimapError) as error:
             raise CovimapError(f"{photo.name}: {getattr(error, 'strerror', None) or error}") from None
         if attached is not None:
-            features = of_the_scene(features, keypoints.xy, attached, math.hypot(photo.width, photo.height))
-        return _Described(features, photo.lens(), options.extractor)
+            features = of_the_scene(features, first.keypoints.xy, attached, math.hypot(photo.width, photo.height))
+        return _ImageFeatures(features, photo.lens(), options.extractor)
 
     @cached_property
     def describer(self) -> Describer | None:
@@ -97,11 +95,11 @@ class Pictures:
         return None
 
 
-def _once(make: Callable[[], _Described | None]) -> Callable[[], _Described | None]:
-    """A second thread waits for the first one's result."""
+def _once(make: Callable[[], _ImageFeatures | None]) -> Callable[[], _ImageFeatures | None]:
+    """Wrap a function so that it runs once, and a second thread waits for the first one's result."""
     lock, cached = threading.Lock(), lru_cache(1)(make)
 
-    def get() -> _Described | None:
+    def get() -> _ImageFeatures | None:
         with lock:
             return cached()
 

@@ -1,7 +1,6 @@
 """`covimap remove`."""
 
 import sys
-from contextlib import ExitStack
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -21,19 +20,13 @@ def remove(
 ) -> None:
     """Take images out of a map. Their stored files, their features and the points that rested on them go too."""
     from covimap.launch.schema import read_launch_file
-    from covimap.launch.supervisor import Service
     from covimap.protocol.folder import MapFolder
-    from covimap.tools.feeding.feeder import Feeder
+    from covimap.tools.feeding.feeder import join_or_start
     from covimap.tools.terminal.reports import summary
 
     folder = MapFolder.open(map_folder)
     targets = _find(folder, names)
-    with ExitStack() as stack:
-        if folder.sockets() is None:
-            service = stack.enter_context(Service(folder.path, read_launch_file(launch)))
-            feeder = stack.enter_context(Feeder(folder, service.check))
-        else:
-            feeder = stack.enter_context(Feeder(folder))
+    with join_or_start(folder, lambda: read_launch_file(launch)) as feeder:
         for name, target in targets.items():
             if target is not None:
                 feeder.feeds.requester.ask("ingest", *target)
@@ -47,20 +40,18 @@ def _find(folder: "MapFolder", names: list[str]) -> "dict[str, tuple[type[Remove
 
     A removal cannot be undone, so one wrong name stops them all.
     """
+    from covimap.nodes.stored.reader import StoredMap
     from covimap.protocol.messages import Remove, RemoveStream
     from covimap.protocol.names import safe_name
-    from covimap.protocol.removals import is_being_removed
-    from covimap.protocol.store import reading
-    from covimap.protocol.tables import PHOTOS, STREAMS
 
     known: dict[str, tuple[type[Remove | RemoveStream], int]] = {}
-    with reading(folder.store("ingest")) as txn:
-        known |= {photo.name: (Remove, image) for image, photo in PHOTOS.by_id(txn).items()}
-        known |= {stream.name: (RemoveStream, number) for number, stream in STREAMS.by_id(txn).items()}
-    for name in map(safe_name, names):
-        if name not in known and not is_being_removed(folder, name):
-            base = name.rpartition("/")[2].casefold()
-            alike = next((other for other in known if other.rpartition("/")[2].casefold() == base), None)
-            advice = f"did you mean {alike}?" if alike else "`covimap status --images` lists them"
-            raise CovimapError(f"{name}: no stored image or video has this name, so nothing was removed; {advice}")
+    with StoredMap.open(folder) as stored:
+        known |= {photo.name: (Remove, image) for image, photo in stored.photos.items()}
+        known |= {stream.name: (RemoveStream, number) for number, stream in stored.streams.items()}
+        unknown = [name for name in map(safe_name, names) if name not in known and not stored.is_being_removed(name)]
+    if unknown:
+        base = unknown[0].rpartition("/")[2].casefold()
+        alike = next((other for other in known if other.rpartition("/")[2].casefold() == base), None)
+        advice = f"did you mean {alike}?" if alike else "`covimap status --images` lists them"
+        raise CovimapError(f"{unknown[0]}: no stored image or video has this name, so nothing was removed; {advice}")
     return {name: known.get(name) for name in map(safe_name, names)}

@@ -6,15 +6,15 @@ from typing import TYPE_CHECKING
 
 from covimap.launch.schema import Launch
 from covimap.launch.supervisor import Service
+from covimap.nodes.stored.status.summary import read_status
 from covimap.protocol.cameras import parse_camera
 from covimap.protocol.errors import CovimapError
 from covimap.protocol.feeding.capture import parse_capture
 from covimap.protocol.feeding.feeds import Feed
 from covimap.protocol.feeding.masks import find_masked, load_masks, parse_masking
 from covimap.protocol.folder import MapFolder
-from covimap.protocol.messages import Masking, Receipt, SetControl
-from covimap.protocol.status import Status, read_status
-from covimap.protocol.verdicts import is_judged
+from covimap.protocol.messages import Masking, Receipt, SetControl, is_paced
+from covimap.protocol.status import Status
 from covimap.tools.feeding.control import ControlFile
 from covimap.tools.feeding.feeder import Feeder
 from covimap.tools.feeding.watching import Watch, check_watchable, watch
@@ -43,7 +43,7 @@ def make_feed(
 
 
 def _masking(folder: str | None, file: str | None) -> Masking:
-    """A `file` that no image could be used with is an error here, and not one for each of them."""
+    """Parse the mask options. An unusable `file` is one error here, and not one for each image."""
     masking = parse_masking(folder, file)
     if file is not None:
         from covimap.nodes.sfm.decoding.masks import check_mask
@@ -83,7 +83,7 @@ def map_images(feed: Feed, map_folder: Path, launch: Launch, seed: int = 0, gcp:
     feeds = [feed, *listed_feeds(launch)]
     control = ControlFile(gcp, map_folder, say, feeds) if gcp else None
     fetch_weights(launch)
-    paced = any(fed.realtime or source.kind in ("url", "device") for fed in feeds for source in fed.sources)
+    paced = any(is_paced(source.kind, realtime=fed.realtime) for fed in feeds for source in fed.sources)
     with (
         Service(map_folder, launch.seeded(seed, repeatable=not paced)) as service,
         Feeder(service.folder, service.check) as feeder,
@@ -103,15 +103,14 @@ def map_images(feed: Feed, map_folder: Path, launch: Launch, seed: int = 0, gcp:
             feeder.feeds.requester.ask("ingest", SetControl, control.control(feeder.feeds.video_names))
         feeder.wait()
         for _ in range(2):  # the verdict names the weak links
-            if service.try_again(feeder.trying_again):
+            if service.rematch(feeder.tick_rematching):
                 feeder.wait()
-            if not is_judged(service.folder):
-                service.judge()
+            service.judge()
     return read_status(service.folder)
 
 
 def follow(feeder: "Feeder | Uploader", watches: list[Watch]) -> None:
-    """Until a signal comes."""
+    """Feed the files that arrive in watched folders, until a signal comes."""
     for feeds in watch(watches):
         feeder.tick()
         if feeds and (receipts := feeder.feed(feeds, to_the_end=False)):
@@ -120,7 +119,7 @@ def follow(feeder: "Feeder | Uploader", watches: list[Watch]) -> None:
 
 
 def connect(target: Path | str, *, patient: bool = False) -> "Feeder | Uploader":
-    """To a map's folder, or to a URL."""
+    """Return a feeder for a map's folder, or an uploader for a URL."""
     if isinstance(target, Path):
         return Feeder(MapFolder.open(target))
 

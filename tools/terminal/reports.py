@@ -3,13 +3,14 @@
 import sys
 from collections import Counter
 
+from covimap.nodes.stored.failures import step_name
+from covimap.nodes.stored.status.advice import AFTER_FAILURE
 from covimap.nodes.stored.status.images import ImageStatus
-from covimap.protocol.camera_status import CameraStatus
 from covimap.protocol.messages import Localisation, Receipt
 from covimap.protocol.plurals import count
 from covimap.protocol.quality import Finding, ModelQuality
 from covimap.protocol.quantities import format_length, format_number
-from covimap.protocol.status import AFTER_FAILURE, FailureStatus, Status, StreamStatus
+from covimap.protocol.status import CameraStatus, FailureStatus, Status, StreamStatus
 from covimap.protocol.world import Place
 
 _NAMED = 10
@@ -28,7 +29,7 @@ def summary(status: Status) -> str:
 def failure_lines(status: Status) -> list[str]:
     def what(failure: FailureStatus) -> str:
         if failure.step:
-            return f"the {failure.step} step failed {count(failure.jobs, 'time')}, and changed nothing"
+            return f"the {step_name(failure.step)} step failed {count(failure.jobs, 'time')}, and changed nothing"
         verb, noun = {"extraction": ("describe", "image"), "matching": ("match", "pair")}[failure.node]
         return f"workers failed to {verb} {count(failure.jobs, noun)}"
 
@@ -66,7 +67,7 @@ def _verdict(quality: ModelQuality) -> str:
 
 
 def verdict_lines(status: Status) -> list[str]:
-    """The largest model comes last, where a run ends."""
+    """Return the models' verdicts. The largest comes last, at the end of a run's output."""
     lines = (
         [f"and {count(len(rest), 'smaller model')}; `covimap status` shows all"]
         if (rest := status.quality[_NAMED:])
@@ -102,7 +103,7 @@ def place_lines(place: Place) -> list[str]:
 
 
 def status_lines(status: Status) -> list[str]:
-    """What a user must know or do comes first, and how the map was made last."""
+    """Return the lines of `status`: first what a user must know or do, and last how the map was made."""
     busy = ", ".join(f"{node} {seconds:.1f}" for node, seconds in status.busy_seconds.items())
     return [
         summary(status),
@@ -171,7 +172,7 @@ def localisation_line(place: Localisation) -> str:
 
 
 def advice_lines(status: Status, images: list[ImageStatus]) -> list[str]:
-    """What each stream lacks; why models are apart; where the largest lies; the photos without a pose, by reason."""
+    """Return advice on streams and unmerged models, the largest one's place, and the unregistered photos."""
     streams = {stream.name for stream in status.streams}
     missing = [
         image for image in images if image.state == "unregistered" and image.name.rpartition("/")[0] not in streams

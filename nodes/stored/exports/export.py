@@ -10,12 +10,14 @@ from covimap.nodes.stored.exports.formats import Align, Format
 from covimap.nodes.stored.exports.namespace import Namespace
 from covimap.nodes.stored.exports.ply import write_ply
 from covimap.nodes.stored.exports.publishing import check_target, publishing
+from covimap.nodes.stored.reader import StoredMap
+from covimap.nodes.stored.snapshots import seen_by, snapshots_of
 from covimap.protocol import tables
 from covimap.protocol.control import ControlReport
 from covimap.protocol.errors import CovimapError, UsageError
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.plurals import agreeing, count
-from covimap.protocol.snapshot import ModelSnapshot, PosedImage, read_models, seen_by
+from covimap.protocol.snapshot import ModelSnapshot, PosedImage
 from covimap.protocol.store import reading
 
 if TYPE_CHECKING:
@@ -42,7 +44,7 @@ class ExportOptions:
 
     @property
     def frame(self) -> Align:
-        """A coordinate system and GeoJSON need the models' places on Earth."""
+        """The alignment in effect. A coordinate system and GeoJSON imply GPS."""
         return Align.GPS if self.crs is not None or self.kind is Format.GEOJSON else self.align
 
     def check(self) -> None:
@@ -59,10 +61,8 @@ class ExportOptions:
 class _Originals:
     """The stored files. A running service may delete one at any moment."""
 
-    def __init__(self, folder: MapFolder) -> None:
-        self._folder = folder
-        with reading(folder.store("ingest")) as txn:
-            self.photos, self.masks = tables.PHOTOS.by_id(txn), tables.MASKS.by_id(txn)
+    def __init__(self, stored: StoredMap) -> None:
+        self._folder, self.photos, self.masks = stored.folder, stored.photos.all(), tables.MASKS.by_id(stored.ingest)
 
     def read(self, image: PosedImage) -> bytes | None:
         if image.id is None or image.id not in self.photos:
@@ -78,7 +78,7 @@ class _Originals:
 
 
 def check_export(out: Path, options: ExportOptions) -> None:
-    """For a command to call before the work that it will export."""
+    """Raise if this export is bound to fail. A command calls it before the work that it will export."""
     options.check()
     check_target(out.parent if _names_a_file(out, options.kind) else out)
 
@@ -92,12 +92,13 @@ def export(
 ) -> list[ModelSnapshot]:
     """Write a consistent snapshot of the map, and return it. `say` is told what the next tool's user must know."""
     options.check()
-    models, originals, framed = _choose(folder, options), _Originals(folder), None
+    with StoredMap.open(folder) as stored:
+        models, originals, framed = _choose(stored, options), _Originals(stored), None
+        control = tables.CONTROL_REPORT.get(stored.mapping) or ControlReport()
+    del stored  # with the rows that it has decoded
     if options.frame is not Align.NONE:
         from covimap.nodes.stored.exports.framing import frame_models
 
-        with reading(folder.store("mapping")) as txn:
-            control = tables.CONTROL_REPORT.get(txn) or ControlReport()
         framed = frame_models(
             models, originals.photos, control, options.frame, options.crs, options.kind, options.model or 0
         )
@@ -124,8 +125,8 @@ def export(
     return models
 
 
-def _choose(folder: MapFolder, options: ExportOptions) -> list[ModelSnapshot]:
-    models = read_models(folder)
+def _choose(stored: StoredMap, options: ExportOptions) -> list[ModelSnapshot]:
+    folder, models = stored.folder, snapshots_of(stored)
     if not models:
         raise CovimapError(f"{folder.path}: the map has no model to export; `covimap status --images` says why")
     if options.model is None:
@@ -136,7 +137,7 @@ def _choose(folder: MapFolder, options: ExportOptions) -> list[ModelSnapshot]:
 
 
 def _writers(models: list[ModelSnapshot], kind: Format, framed: "Framed | None") -> dict[str, Callable[[Path], None]]:
-    """By the name of each file."""
+    """Return the function that writes each file, by the file's name."""
     clouds = {f"points-{n}.{kind}" if n else f"points.{kind}": (n, model) for n, model in enumerate(models)}
     if kind is Format.PLY:
         return {
@@ -162,7 +163,7 @@ def _writers(models: list[ModelSnapshot], kind: Format, framed: "Framed | None")
 
 
 def _export_files(writers: dict[str, Callable[[Path], None]], out: Path, kind: Format, framed: "Framed | None") -> None:
-    """`out` names a folder, or the first file, beside which any others get numbers."""
+    """Write files into the folder `out`. If that names a file, it is the first, and the others get numbers."""
     if _names_a_file(out, kind):
         with publishing(out.parent, f"beside {out.name}", named=out.name) as staging:
             for number, writer in enumerate(writers.values()):
@@ -186,7 +187,7 @@ def _write_for_training(model: ModelSnapshot, originals: _Originals, out: Path, 
 def _write_colmap(
     models: list[ModelSnapshot], originals: _Originals, staging: Path, out: Path, options: ExportOptions
 ) -> list[str]:
-    """Returns a line for each way in which `images/` and `masks/` differ from the map."""
+    """Write COLMAP models. Return a line for each way in which `images/` and `masks/` differ from the map."""
     from covimap.nodes.stored.exports.colmap import text_name, write_colmap
 
     text = options.kind is Format.COLMAP_TEXT

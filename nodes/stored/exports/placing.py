@@ -22,8 +22,8 @@ _DATUMS = {
 
 
 @dataclass(frozen=True)
-class Place:
-    """`height` completes the sentence "heights are", and `datum` is what they count from."""
+class ExportPlace:
+    """A model's georeference. `height` completes the sentence "heights are", and `datum` is their zero."""
 
     world: Georeference
     height: str
@@ -32,24 +32,26 @@ class Place:
 
 @dataclass(frozen=True)
 class Scale:
-    """Of a model without coordinates, from so many known `distances`."""
+    """The scale of a model without coordinates, and the number of known `distances` that gave it."""
 
     metres_per_unit: float
     distances: int
 
 
 def find_scales(report: ControlReport) -> dict[int, Scale]:
-    """By the model's id."""
+    """Return the scales that known distances give, by the model's id."""
     used = Counter(distance.model for distance in report.distances if distance.state == "used")
     return {row.model: Scale(row.metres_per_unit, used[row.model]) for row in report.models if row.metres_per_unit}
 
 
-def find_places(models: list[ModelSnapshot], photos: dict[int, Photo], control: ControlReport) -> dict[int, Place]:
-    """By the model's id. A model may have been stored before its transform to the world was."""
+def find_places(
+    models: list[ModelSnapshot], photos: dict[int, Photo], control: ControlReport
+) -> dict[int, ExportPlace]:
+    """Return the models' places by id. A georeference is fitted here if an older map has not stored it."""
     worlds = [(model, model.world or georeference_of(model, photos)) for model in models]
     levelled = {row.model for row in control.models if row.vertical_m is not None}
     return {
-        model.id: Place(world, "those of the ground control", control.datum)
+        model.id: ExportPlace(world, "those of the ground control", control.datum)
         if model.id in levelled
         else _by_positions(model, world, photos)
         for model, world in worlds
@@ -76,10 +78,10 @@ def why_unplaced(models: list[ModelSnapshot], photos: dict[int, Photo]) -> str:
     return f"a model needs ground control or {MIN_FIXES} images with a position, and none has more than {count}"
 
 
-def _by_positions(model: ModelSnapshot, world: Georeference, photos: dict[int, Photo]) -> Place:
+def _by_positions(model: ModelSnapshot, world: Georeference, photos: dict[int, Photo]) -> ExportPlace:
     if not world.heights:
-        return Place(world, "arbitrary, since none were given")
+        return ExportPlace(world, "arbitrary, since none were given")
     positions = (photos[image.id].position() for image in model.images if image.id is not None and image.id in photos)
     datums = Counter(position.datum for position in positions if position and position.altitude is not None)
     datum: Datum = datums.most_common(1)[0][0] if datums else ""
-    return Place(world, _DATUMS[datum], datum)
+    return ExportPlace(world, _DATUMS[datum], datum)

@@ -1,27 +1,28 @@
 """Verify a map, whether or not a service is running: its files, its rows, and what must hold between them."""
 
 import hashlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
 
 import lmdb
 import lmdb.verify
 
+from covimap.nodes.stored.reader import StoredMap
 from covimap.nodes.stored.upkeep.ledger_rules import ledger_problems
-from covimap.nodes.stored.upkeep.model_rules import model_problems
+from covimap.nodes.stored.upkeep.model_rules import reconstruction_problems
 from covimap.protocol import tables
 from covimap.protocol.errors import BadMessageError, CovimapError
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.plurals import agreeing
-from covimap.protocol.store import Store, Table, Transaction, open_reader, reading_at_one_instant
+from covimap.protocol.store import Store, Table, Transaction, open_reader
 
 _MAX_PROBLEMS = 50  # of each part
 _TRIES = 3
 
 
 def check_map(folder: MapFolder) -> list[str]:
-    """What is wrong, a line for each problem. A map that a kill could have left is sound."""
+    """Return a line for each problem of a map. A state that a kill could have left is sound."""
     stores, problems = {}, []
     for node in tables.PIPELINE:
         try:
@@ -31,15 +32,15 @@ def check_map(folder: MapFolder) -> list[str]:
     if problems:
         return problems
     with folder.keeping_files():
-        with reading_at_one_instant(stores) as views:
-            if problems := [line for node, txn in views.items() for line in _row_problems(folder.store(node), txn)]:
+        with StoredMap.open(folder) as stored:
+            if problems := [line for node in stores for line in _row_problems(folder.store(node), stored.txn(node))]:
                 return problems
-            problems, photos = _rule_problems(folder, views), tables.PHOTOS.by_id(views["ingest"])
-        return problems + list(islice(original_problems(folder, list(photos.values())), _MAX_PROBLEMS))
+            problems, photos = _rule_problems(stored), list(stored.photos.values())
+        return problems + list(islice(original_problems(folder, photos), _MAX_PROBLEMS))
 
 
 def open_sound_store(path: Path) -> Store:
-    """LMDB trusts its file and crashes on a damaged one, so a reader that does not goes over every page first."""
+    """Open a store after verifying every page, since LMDB crashes on a damaged file."""
     store = open_reader(path)
     for _ in range(_TRIES):  # a commit may fall between the reading of the file's length and of its root
         try:
@@ -64,11 +65,11 @@ def _row_problems(path: Path, txn: Transaction) -> Iterator[str]:
         yield f"{path}: {unread} {agreeing(unread, 'row belongs', 'rows belong')} to no table"
 
 
-def _rule_problems(folder: MapFolder, views: Mapping[str, Transaction]) -> list[str]:
-    problems = []
-    for rules in (ledger_problems, model_problems):
+def _rule_problems(stored: StoredMap) -> list[str]:
+    problems, folder = [], stored.folder
+    for rules in (ledger_problems, reconstruction_problems):
         try:
-            for problem in islice(rules(views), _MAX_PROBLEMS):
+            for problem in islice(rules(stored), _MAX_PROBLEMS):
                 problems.append(f"{folder.path}: {problem}")
         except (LookupError, ValueError, TypeError) as error:
             problems.append(f"{folder.path}: a row has a form that covimap never writes: {error}")
@@ -76,7 +77,7 @@ def _rule_problems(folder: MapFolder, views: Mapping[str, Transaction]) -> list[
 
 
 def original_problems(folder: MapFolder, photos: list[tables.Photo]) -> Iterator[str]:
-    """A photo's file is named by its hash. A frame's is not, so only its two ends are known."""
+    """Yield a line for each lost or damaged original. A photo is checked by hash, a frame by its JPEG markers."""
     for photo in photos:
         path = folder.original(photo.digest)
         try:

@@ -3,10 +3,9 @@
 from collections import defaultdict
 from collections.abc import Iterable
 
-import msgspec
-
 from covimap.protocol import optics
 from covimap.protocol.cameras import PANORAMA, Camera
+from covimap.protocol.status import CameraStatus
 from covimap.protocol.tables import Calibration
 
 _REASONS = {
@@ -17,24 +16,8 @@ _REASONS = {
 }
 
 
-class CameraStatus(msgspec.Struct):
-    """`focal_px` and `field_of_view_deg`, across the sensor's `width`, are the least and the most of its images.
-
-    `images` is None in a map whose mapper has not counted them.
-    """
-
-    name: str
-    model: str
-    width: int
-    height: int
-    images: int | None
-    focal_px: tuple[float, float]
-    field_of_view_deg: tuple[float, float]
-    reason: str
-
-
 def camera_statuses(calibrations: Iterable[Calibration]) -> list[CameraStatus]:
-    """Of the groups that have a posed image, the most used first."""
+    """Return a camera for each group that has a registered image, the most used first."""
     groups = defaultdict(list)
     for calibration in calibrations:
         groups[calibration.group].append(calibration)

@@ -20,7 +20,7 @@ import msgspec
 from covimap.launch.glog import keep_sigterm
 from covimap.launch.schema import Launch
 from covimap.launch.trackers import report_file
-from covimap.nodes.sfm.common.devices import share_verdicts
+from covimap.nodes.sfm.common.devices import share_gpu_failures
 from covimap.nodes.system import end_with_parent
 from covimap.protocol import heartbeat
 from covimap.protocol.bus import LOCATOR, VIEWER, pool_endpoint
@@ -107,7 +107,7 @@ def main(name: str) -> None:
     logging.basicConfig(format=f"{name}: %(message)s")
     folder, sockets = MapFolder(Path(os.fsdecode(brief.map_folder))), Path(os.fsdecode(brief.sockets))
     own = heartbeat.attach(sockets, name)
-    share_verdicts(sockets)
+    share_gpu_failures(sockets)
     try:
         _run(name, brief, folder, sockets)
     except Exception as error:

@@ -21,7 +21,7 @@ _SHARED = (
     "covimap.launch.child",
     "covimap.nodes.sfm.common.compilation.runtime",
     "covimap.nodes.sfm.decoding.pictures",
-    "covimap.nodes.sfm.geometry.estimators.two_lenses",
+    "covimap.nodes.sfm.geometry.estimators.epipolar_inliers",
     "covimap.protocol.jobs",
     "covimap.protocol.node",
     "cv2",

@@ -17,8 +17,8 @@ from covimap.protocol.errors import CovimapError, UsageError
 from covimap.protocol.feeding.capture import parse_capture
 from covimap.protocol.feeding.feeds import Feed, Feeds
 from covimap.protocol.feeding.masks import find_masked, load_masks, parse_masking
-from covimap.protocol.feeding.positions import with_positions
 from covimap.protocol.folder import MapFolder
+from covimap.protocol.formats.feed_positions import with_positions
 from covimap.protocol.messages import Mask, PoseUpdate, Receipt
 from covimap.protocol.requests import TICK_S
 from covimap.protocol.snapshot import ModelSnapshot, PosedImage

@@ -3,6 +3,7 @@
 import traceback
 from pathlib import PurePath
 
+SURVIVED = "step failed, and the map goes on without it"  # the log's words after a step's name
 _MAX_DESCRIPTION = 300
 
 

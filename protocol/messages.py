@@ -1,4 +1,4 @@
-"""Everything that goes over a socket. `docs/protocol.md` shows who sends what."""
+"""Everything that goes over a socket. `docs/design/protocol.md` shows who sends what."""
 
 from typing import Literal
 

@@ -1,7 +1,6 @@
 """A consistent copy of a map's models, in the pixels of the upright images."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -49,16 +48,3 @@ class ModelSnapshot:
     id: int = 0
     point_ids: np.ndarray | None = None
     world: Georeference | None = None
-
-
-def __getattr__(name: str) -> Any:
-    """Forward the names that have moved, until their last importers have followed."""
-    if name == "read_models":
-        from covimap.nodes.stored.snapshots import read_models
-
-        return read_models
-    if name == "read_points":
-        from covimap.nodes.stored.reader import read_points
-
-        return read_points
-    raise AttributeError(name)

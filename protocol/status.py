@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Iterable
-from typing import Any
 
 import msgspec
 
@@ -41,6 +40,7 @@ class ModelStatus(msgspec.Struct):
     points: int
     advice: str = ""
     place: Place | None = None
+    solver_fallback: str = ""  # why Ceres, which the launch file asks for, did not adjust it
 
 
 class StreamStatus(msgspec.Struct):
@@ -105,16 +105,3 @@ def step_failures(failed: Iterable[tuple[str, FailedStep]]) -> list[FailureStatu
     """Sum up failed steps, each given with its node, by their cause."""
     causes = Counter((node, failure.cause, failure.step) for node, failure in failed)
     return [FailureStatus(node, cause, jobs, step) for (node, cause, step), jobs in causes.items()]
-
-
-def __getattr__(name: str) -> Any:
-    """Forward the names that have moved, until their last importers have followed."""
-    if name == "read_status":
-        from covimap.nodes.stored.status.summary import read_status
-
-        return read_status
-    if name == "model_order":
-        from covimap.nodes.stored.reader import model_order
-
-        return model_order
-    raise AttributeError(name)

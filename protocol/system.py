@@ -6,7 +6,7 @@ import fcntl
 import os
 import struct
 import sys
-from typing import IO, Any
+from typing import IO
 
 LINUX = sys.platform == "linux"
 
@@ -44,16 +44,3 @@ def has_record_lock(file: IO[bytes]) -> bool:
     layout, order = ("hhqqi4x", list(fields)) if LINUX else ("qqihh", ["start", "len", "pid", "type", "whence"])
     answer = fcntl.fcntl(file, fcntl.F_GETLK, struct.pack(layout, *(fields[name] for name in order)))
     return bool(struct.unpack(layout, answer)[order.index("type")] != fcntl.F_UNLCK)
-
-
-def __getattr__(name: str) -> Any:
-    """Forward the names that have moved, until their last importers have followed."""
-    if name in ("be_killed_with_parent", "make_thread_nicer", "wait_for_flock"):
-        import covimap.nodes.system
-
-        return getattr(covimap.nodes.system, name)
-    if name == "usable_cores":
-        from covimap.launch.system import usable_cores
-
-        return usable_cores
-    raise AttributeError(name)

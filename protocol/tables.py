@@ -190,9 +190,9 @@ class Withheld(msgspec.Struct):
 
 KEYPOINTS: Table[Keypoints] = Table("keypoints", Keypoints)
 DESCRIPTORS: Table[np.ndarray] = Table("descriptors", np.ndarray)
-WITNESSES: Table[list[int]] = Table("witnesses", list[int])  # by camera: the images that its next is compared with
+REFERENCE_IMAGES: Table[list[int]] = Table("witnesses", list[int])  # by camera: what its next is compared with
 WITHHELD: Table[Withheld] = Table("withheld", Withheld)  # of those images only
-ATTACHED: Table[np.ndarray] = Table("attached", np.ndarray)  # (n, 2): where an image has withheld features, if any
+CAMERA_FIXED: Table[np.ndarray] = Table("attached", np.ndarray)  # (n, 2): where an image has withheld features, if any
 EXTRACTOR: Table[str] = Table("extractor", str)  # one row: descriptors of two extractors cannot be matched
 
 # Retrieval.
@@ -234,9 +234,7 @@ class RematchedPair(msgspec.Struct, array_like=True):
 VIEWS: Table[ViewGraphNode] = Table("views", ViewGraphNode)  # by image
 PAIRS: Table[Pair] = Table("pairs", Pair)  # verified pairs, by larger and smaller image; `first` is the larger
 MEMBERS: Table[int] = Table("members", int)  # the representative, by image, of those that are not one themselves
-SECOND_TRIES: Table[list[RematchedPair]] = Table(
-    "second_tries", list[RematchedPair]
-)  # by the image that they are charged to
+REMATCHED_PAIRS: Table[list[RematchedPair]] = Table("second_tries", list[RematchedPair])  # by their seeker
 ADDED_KEYPOINTS: Table[Keypoints] = Table("added_keypoints", Keypoints)  # by image; see `features.py`
 LEARNED_VECTORS: Table[np.ndarray] = Table("learned_vectors", np.ndarray)  # (d,) float16, by image
 
@@ -341,6 +339,7 @@ class ModelSummary(msgspec.Struct):
     touches: int = -1  # a larger model that matches lead to, although they cannot join the two
     world: Georeference | None = None
     likeness: Likeness = ""  # why it stays apart from that model, if it looks like it
+    solver_fallback: str = ""  # why its last global adjustment was not by the solver that was asked for
 
 
 class MapperState(msgspec.Struct):

@@ -5,10 +5,9 @@ import lmdb
 import pytest
 
 from covimap.launch.sockets import SocketFolder
-from covimap.protocol.errors import CovimapError
-from covimap.protocol.failures import SURVIVED
+from covimap.nodes.stored.status.summary import read_status
+from covimap.protocol.errors import SURVIVED, CovimapError
 from covimap.protocol.folder import MARKER, MapFolder
-from covimap.protocol.status import read_status
 from covimap.tools.synthetic.paths import orbit
 from covimap.tools.synthetic.rendered import Town
 from tests.fixtures import stored_map

@@ -7,7 +7,7 @@ import cv2
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from covimap.protocol import optics
+from covimap.nodes.sfm.geometry.cameras import optics
 from covimap.protocol.cameras import Camera
 from covimap.tools.synthetic.rendered import Town
 

@@ -13,7 +13,7 @@ from pathlib import Path
 import av
 import psutil
 
-from covimap.protocol.failures import SURVIVED
+from covimap.protocol.errors import SURVIVED
 from covimap.protocol.folder import MARKER, MapFolder
 
 COMMAND = str(Path(sys.executable).with_name("covimap"))

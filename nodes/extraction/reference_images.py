@@ -4,10 +4,10 @@ import hashlib
 
 import numpy as np
 
-from covimap.nodes.sfm.features.camera_fixed import Sifted, sift, still_needed
+from covimap.nodes.sfm.features.camera_fixed import SplitFeatures, references_to_keep, split_features
 from covimap.protocol.messages import Features
 from covimap.protocol.store import Transaction
-from covimap.protocol.tables import ATTACHED, DESCRIPTORS, KEYPOINTS, WITHHELD, WITNESSES, Photo
+from covimap.protocol.tables import CAMERA_FIXED, DESCRIPTORS, KEYPOINTS, REFERENCE_IMAGES, WITHHELD, Photo
 
 
 def scene_features(
@@ -15,30 +15,30 @@ def scene_features(
 ) -> Features:
     """Return the image's features without the camera-fixed ones, and keep it as a reference for its camera's next."""
     camera = _camera(photo)
-    images = WITNESSES.get(txn, camera) or []
+    images = REFERENCE_IMAGES.get(txn, camera) or []
     references = [_load(txn, other) for other in images]
-    split = sift(features, photo, references, tracked)
+    split = split_features(features, photo, references, tracked)
     WITHHELD.put(txn, image, value=split.withheld)
     camera_fixed = split.withheld.xy if tracked is None else np.concatenate([split.withheld.xy, tracked])
     if len(camera_fixed):
-        ATTACHED.put(txn, image, value=camera_fixed)
-    needed = [[image, *images][row] for row in still_needed([split, *references], photo)]
-    WITNESSES.put(txn, camera, value=needed)
+        CAMERA_FIXED.put(txn, image, value=camera_fixed)
+    needed = [[image, *images][row] for row in references_to_keep([split, *references], photo)]
+    REFERENCE_IMAGES.put(txn, camera, value=needed)
     for other in set(images).difference(needed):
         WITHHELD.delete(txn, other)
     return split.scene
 
 
 def forget(txn: Transaction, image: int) -> None:
-    ATTACHED.delete(txn, image)
+    CAMERA_FIXED.delete(txn, image)
     if not WITHHELD.has(txn, image):
         return
     WITHHELD.delete(txn, image)
-    camera, images = next(row for row in WITNESSES.by_id(txn).items() if image in row[1])
+    camera, images = next(row for row in REFERENCE_IMAGES.by_id(txn).items() if image in row[1])
     if others := [other for other in images if other != image]:
-        WITNESSES.put(txn, camera, value=others)
+        REFERENCE_IMAGES.put(txn, camera, value=others)
     else:
-        WITNESSES.delete(txn, camera)
+        REFERENCE_IMAGES.delete(txn, camera)
 
 
 def _camera(photo: Photo) -> int:
@@ -47,7 +47,7 @@ def _camera(photo: Photo) -> int:
     return int.from_bytes(hashlib.sha256(name.encode()).digest()[:7], "big")
 
 
-def _load(txn: Transaction, image: int) -> Sifted:
+def _load(txn: Transaction, image: int) -> SplitFeatures:
     keypoints, descriptors, withheld = KEYPOINTS.get(txn, image), DESCRIPTORS.get(txn, image), WITHHELD.get(txn, image)
     assert keypoints is not None and descriptors is not None and withheld is not None
-    return Sifted(Features(keypoints, descriptors), withheld)
+    return SplitFeatures(Features(keypoints, descriptors), withheld)

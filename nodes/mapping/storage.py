@@ -13,8 +13,8 @@ from covimap.nodes.sfm.mapping.calibration.groups import current_camera
 from covimap.nodes.sfm.scene.calibration import upgraded
 from covimap.nodes.sfm.scene.changes import Change
 from covimap.nodes.sfm.scene.reconstruction import ModelState, Reconstruction
+from covimap.nodes.stored.reader import read_points
 from covimap.protocol import tables
-from covimap.protocol.snapshot import read_points
 from covimap.protocol.store import Transaction
 from covimap.protocol.tables import POINTS_PER_BLOCK, Calibration
 
@@ -42,7 +42,9 @@ class Storage:
         scene, state = self._scene, tables.MAPPER.get(txn) or tables.MapperState()
         scene.next_model, scene.settled, scene.loops = state.next_model, state.settled, state.loops
         scene.models = {
-            model: ModelState(known.adjusted_at, known.refined, known.touches, known.world, known.likeness)
+            model: ModelState(
+                known.adjusted_at, known.refined, known.touches, known.world, known.likeness, known.solver_fallback
+            )
             for model, known in state.models.items()
         }
         xyz, _ = read_points(txn)
@@ -110,6 +112,7 @@ class Storage:
                 state.touches,
                 state.world,
                 state.likeness,
+                state.solver_fallback,
             )
             for model, state in scene.models.items()
         }

@@ -2,23 +2,22 @@
 
 import numpy as np
 
-from covimap.nodes.sfm.features.motion_clusters import pairs_within
+from covimap.nodes.sfm.matching.rematching.merging import keypoint_rows, merge_matches
 from covimap.protocol import tables
-from covimap.protocol.features import concatenate, count_keypoints, read_added, take
+from covimap.protocol.features import concatenate, count_keypoints, read_added
 from covimap.protocol.messages import NO_PAIR, AddTry, Keypoints, Pair
 from covimap.protocol.store import Transaction
 
 _MAX_ROWS = 1 << 16
-_SAME_PIXEL = 1.0  # times the noise of the finer of two features
 
 
 def record_rematching(txn: Transaction, found: AddTry) -> bool:
     """Record that the pair has been re-matched. Returns False if that was recorded before."""
-    done = tables.SECOND_TRIES.get(txn, found.seeker) or []
+    done = tables.REMATCHED_PAIRS.get(txn, found.seeker) or []
     if any((known.other, known.kind) == (found.other, found.kind) for known in done):
         return False
     done.append(tables.RematchedPair(found.other, found.kind, found.sought, len(found.own.xy)))
-    tables.SECOND_TRIES.put(txn, found.seeker, value=done)
+    tables.REMATCHED_PAIRS.put(txn, found.seeker, value=done)
     return True
 
 
@@ -30,7 +29,7 @@ def add_matches(txn: Transaction, ingest: Transaction, extraction: Transaction, 
         return None
     before = tables.PAIRS.get(txn, *pair) or Pair(NO_PAIR.matches, 1.0)
     rows = [_add_keypoints(txn, ingest, extraction, image, keypoints) for image, keypoints in sides]
-    matches = joined(before.matches, np.column_stack(rows))
+    matches = merge_matches(before.matches, np.column_stack(rows))
     if len(matches) == len(before.matches):
         return None
     tables.PAIRS.put(txn, *pair, value=Pair(matches, before.motion))
@@ -38,7 +37,7 @@ def add_matches(txn: Transaction, ingest: Transaction, extraction: Transaction, 
 
 
 def forget(txn: Transaction, image: int) -> None:
-    for table in (tables.SECOND_TRIES, tables.ADDED_KEYPOINTS, tables.LEARNED_VECTORS):
+    for table in (tables.REMATCHED_PAIRS, tables.ADDED_KEYPOINTS, tables.LEARNED_VECTORS):
         table.delete(txn, image)
 
 
@@ -50,32 +49,8 @@ def _add_keypoints(
     if count is None or first is None or count + len(found.xy) > _MAX_ROWS:
         return np.full(len(found.xy), -1)
     added = read_added(txn, image)
-    rows, new = places(concatenate(first, added), found)
+    rows, new = keypoint_rows(concatenate(first, added), found)
     if len(new.xy):
         tables.ADDED_KEYPOINTS.put(txn, image, value=concatenate(added, new))
     tracked = count - len(first.xy) - len(added.xy)
     return np.where(rows < len(first.xy), rows, rows + tracked)
-
-
-def places(known: Keypoints, found: Keypoints) -> tuple[np.ndarray, Keypoints]:
-    """Return the row (n,) of each found keypoint among the known and the new ones, and those new ones.
-
-    A feature at a known keypoint's pixel is that keypoint, so that its matches reach the points that the map has.
-    """
-    rows = np.full(len(found.xy), len(known.xy))
-    if len(known.xy) and len(found.xy):
-        here, there = pairs_within(found.xy, known.xy, _SAME_PIXEL * float(found.noise.max()))
-        gaps = np.linalg.norm(found.xy[here] - known.xy[there], axis=1)
-        close = gaps <= _SAME_PIXEL * np.minimum(found.noise[here], known.noise[there])
-        np.minimum.at(rows, here[close], there[close])  # of two orientations, the first stands for both
-    new = np.flatnonzero(rows == len(known.xy))
-    rows[new] += np.arange(len(new))
-    return rows, take(found, new)
-
-
-def joined(known: np.ndarray, found: np.ndarray) -> np.ndarray:
-    """Return the known matches (n, 2), followed by those found whose features are still unmatched."""
-    for side in range(2):
-        found = found[(found[:, side] >= 0) & ~np.isin(found[:, side], known[:, side])]
-        found = found[np.sort(np.unique(found[:, side], return_index=True)[1])]
-    return np.concatenate([known, found.astype(known.dtype)])

@@ -14,7 +14,7 @@ import zmq
 
 from covimap.nodes.matching import additions
 from covimap.nodes.sfm.matching.options import MatchingOptions
-from covimap.nodes.sfm.matching.selection import PairSearch, RetrySearch, Rounds, Selection, predict_first_round
+from covimap.nodes.sfm.matching.selection import PairSearch, PairSelection, RetrySearch, Rounds, predict_first_round
 from covimap.nodes.sfm.matching.view_graph import PairId, ViewGraph, pair_id
 from covimap.protocol import tables
 from covimap.protocol.bus import pool_endpoint
@@ -188,7 +188,7 @@ class MatchingNode(Stage):
             self._waiting.pop(record.image, None)
             similarities = dict(zip(record.neighbours, record.similarities, strict=True))
             xy = self._positions(record.image)
-            selection = Selection(self._graph, record.image, xy, similarities, frame=lane != PHOTO_LANE)
+            selection = PairSelection(self._graph, record.image, xy, similarities, frame=lane != PHOTO_LANE)
             self.reposition([record.image])
             self._work = _Work(record.image, selection, selection.rounds())
         return self._work.image == record.image and self._step(lane, self._work, late=record.late)

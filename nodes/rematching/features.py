@@ -58,7 +58,7 @@ class RematchingFeatures:
         with StoredMap.open(self._folder) as stored:
             photo, mask = stored.photos.get(image), tables.MASKS.get(stored.ingest, image)
             first = read_features(stored.txn("extraction"), image)
-            attached = tables.ATTACHED.get(stored.txn("extraction"), image)
+            attached = tables.CAMERA_FIXED.get(stored.txn("extraction"), image)
         if photo is None or first is None:
             return None
         if kind == "first":

@@ -11,7 +11,8 @@ import numpy as np
 
 from covimap.nodes.sfm.common.finite import require_finite
 from covimap.nodes.sfm.matching.rematching.options import Effort
-from covimap.nodes.sfm.matching.rematching.planning import PASSES, Pass, Planner, Standing, Try
+from covimap.nodes.sfm.matching.rematching.passes import Rematcher
+from covimap.nodes.sfm.matching.rematching.planning import Matches, Pass, Ranking, Standing, Try
 from covimap.nodes.stored.failures import REMATCHING, survive
 from covimap.nodes.stored.reader import StoredMap, open_stores
 from covimap.nodes.stored.rematching import StoredMatches, lacking_vectors, read_rankings, read_standing
@@ -29,11 +30,12 @@ class _NewInputError(Exception):
     """New images have arrived, and are mapped first."""
 
 
-class RematchingSession:
+class RematchingSession(Rematcher):
     """Re-matches one map. Every result is stored at once, so it may be stopped at any moment."""
 
     def __init__(self, folder: MapFolder, effort: Effort) -> None:
         self._folder, self._effort = folder, effort
+        self.learned = effort.learned and effort.extraction.extractor != "xfeat"
         self._stores = open_stores(folder)
         self._requester = Requester(folder)
         self._requester.outlasts_full_disk = True
@@ -48,7 +50,7 @@ class RematchingSession:
     def has_work(self) -> bool:
         with self._contained():
             standing = read_standing(self._folder)
-            return any(self._seek(standing, one) or self._support(standing, one.kind) for one in self._passes(standing))
+            return any(self.seek(standing, one) or self.support(standing, one.kind) for one in self.passes(standing))
         return False
 
     @contextmanager
@@ -65,41 +67,36 @@ class RematchingSession:
         """Re-match until no pass gains matches. Return False if new input has interrupted that."""
         try:
             with self._contained():
-                while self._run_passes(read_standing(self._folder)):
-                    barrier = self._requester.ask("ingest", EndFeed, False)
-                    self._requester.ask("mapping", AwaitBarrier, barrier.lanes, barrier.number)
+                self.rematch()
         except _NewInputError:
             return False
         return True
 
-    def _run_passes(self, standing: Standing) -> bool:
-        """Run passes until one gains matches, and return whether one did."""
-        return any(self._run_pass(standing, pass_) for pass_ in self._passes(standing))
+    def standing(self) -> Standing:
+        return read_standing(self._folder)
 
-    def _passes(self, standing: Standing) -> list[Pass]:
-        learned = self._effort.learned and self._effort.extraction.extractor != "xfeat"
-        return [pass_ for pass_ in PASSES if standing.seekers and (learned or pass_.kind != "learned")]
-
-    def _seek(self, standing: Standing, pass_: Pass) -> list[Try]:
-        rankings = read_rankings(self._folder, standing, learned=pass_.kind == "learned") if pass_.width else []
+    @contextmanager
+    def matches(self) -> Iterator[Matches]:
         with self._stores["matching"].read() as txn:
-            return Planner(StoredMatches(txn), standing).seek(pass_, rankings)
+            yield StoredMatches(txn)
 
-    def _support(self, standing: Standing, kind: FeatureKind) -> list[Try]:
-        with self._stores["matching"].read() as txn:
-            return Planner(StoredMatches(txn), standing).support(kind)
+    def rankings(self, standing: Standing, kind: FeatureKind) -> list[Ranking]:
+        return read_rankings(self._folder, standing, learned=kind == "learned")
 
-    def _run_pass(self, standing: Standing, pass_: Pass) -> bool:
-        """Run one pass, and return whether any pair has gained matches."""
+    def settle(self) -> None:
+        barrier = self._requester.ask("ingest", EndFeed, False)
+        self._requester.ask("mapping", AwaitBarrier, barrier.lanes, barrier.number)
+
+    def run_pass(self, standing: Standing, pass_: Pass) -> bool:
+        """A learned pass that seeks new pairs first needs every image's learned descriptor."""
         proposes = pass_.kind == "learned" and pass_.width and standing.leftovers
         if proposes and (images := lacking_vectors(self._folder, standing)) and self._features.describer:
             for image, vector in self._in_order(self._features.learned_vector, images):
                 if (found := vector.result()) is not None:
                     self._requester.ask("matching", AddVector, image, found.astype(np.float16))
-        gained = self._match(self._seek(standing, pass_), pass_.kind)
-        return self._match(self._support(standing, pass_.kind), pass_.kind) or gained
+        return super().run_pass(standing, pass_)
 
-    def _match(self, tries: list[Try], kind: FeatureKind) -> bool:
+    def match(self, tries: list[Try], kind: FeatureKind) -> bool:
         if not (tries := [one for one in tries if one.pair not in self._failed]):
             return False
         gained, matched = False, partial(self._features.matched, kind=kind)

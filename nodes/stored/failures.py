@@ -12,8 +12,7 @@ import lmdb
 import msgspec
 
 from covimap.nodes.stored.reader import StoredMap
-from covimap.protocol.errors import CovimapError, describe_fault
-from covimap.protocol.failures import SURVIVED
+from covimap.protocol.errors import SURVIVED, CovimapError, describe_fault
 from covimap.protocol.folder import MapFolder, write_durably
 from covimap.protocol.tables import FAILED_JOBS, FAILED_STEPS, OF_A_REMOVED_IMAGE, FailedJob, FailedStep, Step
 

@@ -27,18 +27,15 @@ def read_standing(folder: MapFolder) -> Standing:
         placements, withheld, gaps = stored.remaining, stored.mapper_state.withheld, list(_gaps(stored))
         judgements = verdicts.stored_judgements(stored) if verdicts.is_judged(stored) else []
     weak = [link for judgement in judgements for link in judgement.links if link.weak]
-    return Standing(
-        {image: known.model for image, known in placements.items() if known.obstacle != "mirrored"},
-        frozenset(image for image, known in placements.items() if known.obstacle == "no_parallax"),
-        frozenset([*gaps, *((max(link.first, link.second), min(link.first, link.second)) for link in weak)]),
-        frozenset([*withheld, *failed]),  # matching retries the failed ones at its next start
-    )
+    images = {image: (known.model, known.obstacle) for image, known in placements.items()}
+    weak_pairs = [*gaps, *((max(pair.first, pair.second), min(pair.first, pair.second)) for pair in weak)]
+    return Standing.of(images, [*withheld, *failed], weak_pairs)  # matching retries the failed ones at its next start
 
 
 def _gaps(stored: StoredMap) -> Iterator[tuple[int, int]]:
     """Yield consecutive described frames that share few points, near a break in their stream or a re-matched one."""
     placements, streams = stored.remaining, defaultdict(list)
-    tried = {image for (image,) in tables.SECOND_TRIES.keys(stored.txn("matching"))}
+    tried = {image for (image,) in tables.REMATCHED_PAIRS.keys(stored.txn("matching"))}
     for image, photo in stored.photos.items():
         if photo.frame and image in placements:
             streams[photo.frame.stream].append((image, photo))
@@ -85,9 +82,9 @@ class StoredMatches:
     def __init__(self, txn: Transaction) -> None:
         self._txn = txn
         self.view = cache(lambda image: tables.VIEWS.get(txn, image) or tables.ViewGraphNode(image))
-        self.tries = cache(lambda image: tables.SECOND_TRIES.get(txn, image) or [])
+        self.tries = cache(lambda image: tables.REMATCHED_PAIRS.get(txn, image) or [])
 
-    def partners(self, image: int) -> Mapping[int, int]:
+    def inlier_counts(self, image: int) -> Mapping[int, int]:
         tried = sorted(self.view(image).tried)
         pairs = ((other, tables.PAIRS.get(self._txn, max(image, other), min(image, other))) for other in tried)
         return {other: len(pair.matches) for other, pair in pairs if pair}

@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from covimap.nodes.sfm.diagnostics.submap import SAMPLED, Described, Outsider, Pairs, Submap
-from covimap.nodes.sfm.geometry.adjustment.problem import Observations
+from covimap.nodes.sfm.diagnostics.pairs import SAMPLED, SampledMatches
+from covimap.nodes.sfm.diagnostics.submap import Described, Outsider, Submap
+from covimap.nodes.sfm.geometry.adjustment.problem import TrackObservations
 from covimap.nodes.sfm.geometry.cameras.models import to_intrinsics
 from covimap.nodes.sfm.scene.calibration import upgraded
 from covimap.nodes.stored.reader import StoredMap, read_features
@@ -71,7 +72,7 @@ def read_submaps(stored: StoredMap) -> Iterator[Submap]:
             calibrations=[upgraded(calibrations[int(number)]) for number in cameras],
             intrinsics=np.array([to_intrinsics(calibrations[int(number)].camera) for number in cameras]),
             xyz=all_xyz[kept],
-            observations=Observations(start, *(column[seen] for column in observations)),
+            observations=TrackObservations(start, *(column[seen] for column in observations)),
             feature=feature[seen],
             pairs=pairs._replace(points=renumbered[pairs.points]),
             outsiders=[_outsider(photos[image], placements[image], *best) for image, best in strongest.items()],
@@ -110,7 +111,7 @@ def _joined(verified: _Matches, tracked: dict[tuple[int, int], np.ndarray]) -> _
     yield from tracked.items()
 
 
-def _sampled(matches: _Matches, rows: Mapping[int, int]) -> tuple[Pairs, np.ndarray]:
+def _sampled(matches: _Matches, rows: Mapping[int, int]) -> tuple[SampledMatches, np.ndarray]:
     """Return pairs with blank samples, and the feature rows (p, 2, SAMPLED) to fill them from."""
     images, counts, sampled, steps = [], [], [], np.arange(SAMPLED)
     for (first, second), features in matches:
@@ -119,13 +120,13 @@ def _sampled(matches: _Matches, rows: Mapping[int, int]) -> tuple[Pairs, np.ndar
         sampled.append(features[steps * len(features) // SAMPLED].T)
     shape = len(images), 2, SAMPLED
     blank = np.zeros((*shape, 2), np.float32), np.ones(shape, np.float32), np.full(shape, -1, np.int32)
-    return Pairs(np.array(images, int).reshape(-1, 2), np.array(counts, int), *blank), np.array(
+    return SampledMatches(np.array(images, int).reshape(-1, 2), np.array(counts, int), *blank), np.array(
         sampled, np.int32
     ).reshape(shape)
 
 
 def _gather(
-    stored: StoredMap, ids: list[int], photos: list[tables.Photo], pairs: Pairs, wanted: np.ndarray
+    stored: StoredMap, ids: list[int], photos: list[tables.Photo], pairs: SampledMatches, wanted: np.ndarray
 ) -> tuple[np.ndarray, tuple[np.ndarray, ...], np.ndarray]:
     """Fill in the pairs' samples. Return each observation's point; its image row, pixel and weight; its feature.
 

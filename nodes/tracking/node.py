@@ -187,7 +187,7 @@ class SourceReader:
             if offset is None:
                 offset = stream.next_time + _RECONNECTION_GAP_S - picture.time if stream.next_index else 0.0
             tracks, xy = (view.ids % TRACK_IDS).astype(np.int32), ((view.xy + 0.5) * scale).astype(np.float32)
-            points = tracks, xy, float(scale.mean()), view.attached_xy(scale)
+            points = tracks, xy, float(scale.mean()), view.camera_fixed_xy(scale)
             yield view, messages.Frame(index, offset + picture.time, picture.captured, *points)
 
 

@@ -9,9 +9,9 @@ from itertools import groupby
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from covimap.nodes.sfm.geometry.cameras import optics
 from covimap.nodes.stored.exports.upright import upright_from_world
 from covimap.nodes.stored.status.coverage import THIN, WELL_COVERED, Edge, SharedPoints
-from covimap.protocol import optics
 from covimap.protocol.cameras import FISHEYE, PANORAMA, Camera
 from covimap.protocol.snapshot import ModelSnapshot, PosedImage
 

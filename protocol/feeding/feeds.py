@@ -30,7 +30,8 @@ from covimap.protocol.messages import (
 from covimap.protocol.names import safe_name
 from covimap.protocol.positions import GpsTrack, Position
 from covimap.protocol.requests import TICK_S, Requester
-from covimap.protocol.status import read_status
+from covimap.protocol.store import reading
+from covimap.protocol.tables import read_progress
 
 _MAX_LAG = 400  # images and frames by which files may be ahead of the mapper
 
@@ -120,9 +121,13 @@ class Feeds:
         self.requester.ask(SUPERVISOR, Track, token, video, "queued")
         return token, video
 
+    def _images_done(self, node: str) -> int:
+        with reading(self._folder.store(node)) as txn:
+            return read_progress(txn).counters.get("images", 0)
+
     def _feed_photo(self, source: Source, camera: Camera | None, position: Position | None) -> Receipt:
         self._on_wait()
-        while read_status(self._folder, cameras=False).backlog["mapping"] > _MAX_LAG:
+        while self._images_done("ingest") - self._images_done("mapping") > _MAX_LAG:
             self.requester.require_space()
             time.sleep(TICK_S)
             self._on_wait()

@@ -5,8 +5,8 @@ from contextlib import suppress
 from statistics import median
 
 from covimap.protocol.formats.coordinates import LatLonHeight, distance_m, median_position
+from covimap.protocol.formats.media import MediaIndex, MediaItem, own_positions
 from covimap.protocol.formats.sheet import Row, Sheet
-from covimap.protocol.formats.subjects import MediaItem, Subjects, own_positions
 from covimap.protocol.positions import is_place
 
 _LATITUDE_FIRST, _LONGITUDE_FIRST = ("x", "y"), ("y", "x")  # the roles of the cells that hold latitude and longitude
@@ -18,7 +18,7 @@ _Order = tuple[str, str]
 _Readings = dict[_Order, dict[int, LatLonHeight]]  # the places by line
 
 
-def resolve_axis_order(sheet: Sheet, media: Subjects, note: Callable[[str], None]) -> None:
+def resolve_axis_order(sheet: Sheet, media: MediaIndex, note: Callable[[str], None]) -> None:
     """Name the coordinate columns of a table that has nothing above its rows, if only one order fits.
 
     Raises CovimapError with both readings otherwise. Below a system of coordinates the longitude comes first, but
@@ -40,7 +40,7 @@ def resolve_axis_order(sheet: Sheet, media: Subjects, note: Callable[[str], None
     sheet.rename({latitude: "latitude", longitude: "longitude"})
 
 
-def _fitting(sheet: Sheet, media: Subjects) -> _Readings:
+def _fitting(sheet: Sheet, media: MediaIndex) -> _Readings:
     """Return the readings that make the rows a site on the Earth, less one that the photos' own positions refute."""
     readings = {order: places for order in (_LATITUDE_FIRST, _LONGITUDE_FIRST) if (places := _read(sheet, order))}
     if len(readings) < 2:

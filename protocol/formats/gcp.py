@@ -9,10 +9,10 @@ from itertools import product
 
 from covimap.protocol.control import Control, ControlPoint, Distance, Mark
 from covimap.protocol.formats.coordinates import Coordinates, LatLonHeight, distance_m
+from covimap.protocol.formats.media import MediaIndex, MediaItem, own_positions, report_unmatched
 from covimap.protocol.formats.names import MAX_CHARACTERS
 from covimap.protocol.formats.numbers import is_numeric
 from covimap.protocol.formats.sheet import Row, Sheet, split
-from covimap.protocol.formats.subjects import MediaItem, Subjects, own_positions, report_unmatched
 from covimap.protocol.formats.text import TextFile, quoted
 from covimap.protocol.names import frame_name, safe_name
 from covimap.protocol.positions import METRES_PER_DEGREE
@@ -34,7 +34,7 @@ class _Point:
 
 
 def read_gcp(
-    path: str | os.PathLike[str], media: Subjects | None = None, note: Callable[[str], None] = lambda _: None
+    path: str | os.PathLike[str], media: MediaIndex | None = None, note: Callable[[str], None] = lambda _: None
 ) -> Control:
     """Return the file's ground control. Raises CovimapError with the line and the cause.
 
@@ -73,7 +73,7 @@ def _mark(sheet: Sheet, row: Row) -> Mark:
 
 
 def _photos(
-    file: TextFile, marks: dict[int, Mark], media: Subjects, note: Callable[[str], None]
+    file: TextFile, marks: dict[int, Mark], media: MediaIndex, note: Callable[[str], None]
 ) -> dict[int, MediaItem]:
     photos, unmatched = {}, {}
     for line, mark in marks.items():

@@ -10,9 +10,9 @@ from msgspec.structs import replace
 from covimap.protocol.formats.clocks import Basis, Span, clock_lead_s, for_video, is_dated
 from covimap.protocol.formats.gpx import is_gpx, read_gpx
 from covimap.protocol.formats.listed import PositionTable
+from covimap.protocol.formats.media import MediaIndex, MediaItem
 from covimap.protocol.formats.rtklib import is_of_exposures, is_rtklib, read_rtklib
 from covimap.protocol.formats.shots import is_mrk, read_mrk
-from covimap.protocol.formats.subjects import MediaItem, Subjects
 from covimap.protocol.formats.subtitles import cues, is_srt, track_of
 from covimap.protocol.formats.text import TextFile
 from covimap.protocol.formats.times import zone_s
@@ -24,7 +24,7 @@ _SHUTTER_S = 1.5  # by which a clock of whole seconds may stray from the moments
 
 
 def read_positions(
-    path: str | os.PathLike[str], media: Subjects, note: Callable[[str], None], offset_s: float | None = None
+    path: str | os.PathLike[str], media: MediaIndex, note: Callable[[str], None], offset_s: float | None = None
 ) -> "MatchedPositions":
     """Return the positions that the file gives. Raises CovimapError with the line and the cause.
 
@@ -68,7 +68,7 @@ def _paired(times: dict[MediaItem, float], track: GpsTrack) -> dict[MediaItem, P
 class MatchedPositions:
     """The positions of `photos` and the GPS `tracks` of videos, as they are matched from one file."""
 
-    def __init__(self, file: TextFile, media: Subjects, note: Callable[[str], None], offset_s: float | None) -> None:
+    def __init__(self, file: TextFile, media: MediaIndex, note: Callable[[str], None], offset_s: float | None) -> None:
         self.photos: dict[MediaItem, Position] = {}
         self.tracks: dict[MediaItem, GpsTrack] = {}
         self._file, self._media, self._note, self._offset_s = file, media, note, offset_s

@@ -8,10 +8,10 @@ from msgspec.structs import replace
 
 from covimap.protocol.formats.axis_order import resolve_axis_order
 from covimap.protocol.formats.coordinates import Coordinates
+from covimap.protocol.formats.media import MediaIndex, MediaItem, own_positions, report_unmatched
 from covimap.protocol.formats.names import NameScore
 from covimap.protocol.formats.numbers import is_numeric
 from covimap.protocol.formats.sheet import IMAGE_FILE, Row, Sheet
-from covimap.protocol.formats.subjects import MediaItem, Subjects, own_positions, report_unmatched
 from covimap.protocol.formats.text import TextFile, quoted
 from covimap.protocol.formats.times import DATED_S, time_s
 from covimap.protocol.positions import MAX_METRES, METRES_PER_DOP, GpsTrack, Position
@@ -31,7 +31,7 @@ class PositionTable:
     `has_unit` says whether the header names the unit of the times.
     """
 
-    def __init__(self, file: TextFile, media: Subjects, note: Callable[[str], None]) -> None:
+    def __init__(self, file: TextFile, media: MediaIndex, note: Callable[[str], None]) -> None:
         self._sheet = sheet = Sheet(file, _ORDER, bare_rows=True)
         resolve_axis_order(sheet, media, note)
         self._media, self._coordinates = media, Coordinates(sheet, media.datum_shifts)

@@ -8,7 +8,7 @@ from pathlib import PurePosixPath
 from statistics import median
 
 from covimap.protocol.formats.coordinates import distance_m
-from covimap.protocol.formats.subjects import MediaItem, Subjects, own_positions, report_unmatched
+from covimap.protocol.formats.media import MediaIndex, MediaItem, own_positions, report_unmatched
 from covimap.protocol.formats.text import TextFile, quoted
 from covimap.protocol.positions import Position, dji_solution, is_place, rtk_accuracies
 from covimap.protocol.quantities import format_length
@@ -27,7 +27,7 @@ def is_mrk(file: TextFile) -> bool:
     return any(",Lat" in line and ",Ellh" in line for line in list(file.lines.values())[:5])
 
 
-def read_mrk(file: TextFile, media: Subjects, note: Callable[[str], None]) -> dict[MediaItem, Position]:
+def read_mrk(file: TextFile, media: MediaIndex, note: Callable[[str], None]) -> dict[MediaItem, Position]:
     """Return the position of each photo whose name has a shot's number. Raises CovimapError with line and cause."""
     numbered, photos, by_line, unmatched = _by_shot(file, media), dict[MediaItem, Position](), {}, {}
     for line, text in file.lines.items():
@@ -61,7 +61,7 @@ def _row(file: TextFile, line: int, text: str) -> tuple[int, Position | None]:
     return int(shot), Position(latitude, longitude, height, *accuracies, "file", "ellipsoid" if flag else "")
 
 
-def _by_shot(file: TextFile, media: Subjects) -> dict[int, list[MediaItem]]:
+def _by_shot(file: TextFile, media: MediaIndex) -> dict[int, list[MediaItem]]:
     """Return the photos of one flight by the last four-digit number in their names. Each lens gives a shot a photo.
 
     Every flight counts from 1, and has a folder of its own, in which the drone leaves this file.

@@ -14,7 +14,7 @@ from collections import deque
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from covimap.protocol.failures import SURVIVED
+from covimap.protocol.errors import SURVIVED
 from tests.support import COMMAND, PATIENCE_S, until
 
 GUIDES = Path(__file__).parents[2] / "docs" / "guides"

@@ -15,8 +15,8 @@ from pyproj import Transformer
 
 from covimap.nodes.sfm.geometry.estimators.similarity import align_points
 from covimap.nodes.sfm.geometry.transforms import centres
+from covimap.nodes.stored.status.summary import read_status
 from covimap.protocol.folder import MapFolder
-from covimap.protocol.status import read_status
 from tests.cameras.rtsp import Rtsp
 from tests.docs.reader import GUIDES, Reader
 from tests.support import covimap_json, read_frames, until

@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 
 from covimap.launch.sockets import SocketFolder
 from covimap.nodes.mapping.node import MappingNode
-from covimap.nodes.stored.upkeep.model_rules import model_problems
+from covimap.nodes.stored.reader import StoredMap
+from covimap.nodes.stored.upkeep.model_rules import reconstruction_problems
 from covimap.protocol import tables
 from covimap.protocol.folder import MapLock
 from covimap.protocol.messages import Barrier, Matched, Pair, Tombstone
@@ -98,7 +99,7 @@ class Bench:
         stores = {"ingest": self.ingest, "extraction": self.extraction}
         stores |= {"matching": self.matching.store, "mapping": self.mapping.store}
         with reading_at_one_instant(stores) as views:
-            assert list(model_problems(views)) == []
+            assert list(reconstruction_problems(StoredMap(self.place[0], views))) == []
             placements, a = tables.PLACEMENTS.by_id(views["mapping"]), self.mapping._scene.arrays
         for image, placement in placements.items():
             assert placement.model == a.model[image]

@@ -9,10 +9,10 @@ import pytest
 from covimap.nodes.sfm.geometry.transforms import centres
 from covimap.nodes.stored.exports.export import ExportOptions, export
 from covimap.nodes.stored.exports.formats import Align, Format
+from covimap.nodes.stored.snapshots import read_models
+from covimap.nodes.stored.status.summary import read_status
 from covimap.nodes.stored.upkeep.checking import check_map
 from covimap.protocol.folder import MapFolder
-from covimap.protocol.snapshot import read_models
-from covimap.protocol.status import read_status
 from tests.release.surface import assert_kept, json_lines
 from tests.support import covimap, covimap_json, lean_launch
 

@@ -12,12 +12,12 @@ from PIL import Image
 from covimap.nodes.sfm.decoding.masks import packed, unpacked
 from covimap.nodes.stored.exports.export import ExportOptions, export
 from covimap.nodes.stored.exports.formats import Format
+from covimap.nodes.stored.snapshots import read_models
 from covimap.nodes.stored.upkeep.backup import back_up
 from covimap.nodes.stored.upkeep.checking import check_map
 from covimap.protocol import tables
 from covimap.protocol.client import Client
 from covimap.protocol.folder import MapFolder
-from covimap.protocol.snapshot import read_models
 from covimap.protocol.store import reading
 from covimap.tools.bench.variants import oriented
 from covimap.tools.evaluation import accuracy

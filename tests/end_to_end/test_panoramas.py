@@ -5,7 +5,7 @@ import pytest
 from PIL import Image
 from scipy.spatial.transform import Rotation
 
-from covimap.protocol import optics
+from covimap.nodes.sfm.geometry.cameras import optics
 from covimap.protocol.cameras import Camera, parse_camera
 from covimap.tools.evaluation import accuracy
 from tests.panoramas import SIZE, panorama, walk

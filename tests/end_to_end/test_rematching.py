@@ -82,7 +82,7 @@ def two_towns(photos, tmp_path):
 def tries(path):
     """Each stored try, and how many matching has counted."""
     with reading(MapFolder(path).store("matching")) as txn:
-        done = [(i, one.other, one.kind) for (i,), row in tables.SECOND_TRIES.items(txn) for one in row]
+        done = [(i, one.other, one.kind) for (i,), row in tables.REMATCHED_PAIRS.items(txn) for one in row]
         return done, sum(n for name, n in tables.read_progress(txn).counters.items() if name.endswith("_tries"))
 
 

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
+from covimap.nodes.sfm.geometry.cameras import optics
 from covimap.nodes.sfm.geometry.cameras.models import to_intrinsics
 from covimap.nodes.sfm.geometry.cameras.projection import pixels
-from covimap.protocol import optics
 from covimap.protocol.cameras import MODELS, parse_camera
 
 CAMERAS = [

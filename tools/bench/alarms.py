@@ -11,11 +11,12 @@ import numpy as np
 from covimap.nodes.sfm.geometry.estimators.similarity import align_poses
 from covimap.nodes.sfm.geometry.transforms import angle_deg, centres
 from covimap.nodes.stored.judgements import judge_afresh
+from covimap.nodes.stored.snapshots import read_models
+from covimap.nodes.stored.status.summary import read_status
 from covimap.protocol.cameras import PANORAMA
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.quality import Judgement
-from covimap.protocol.snapshot import ModelSnapshot, read_models
-from covimap.protocol.status import read_status
+from covimap.protocol.snapshot import ModelSnapshot
 from covimap.tools.bench.datasets import DataSet
 
 _MIN_AUC = 70.0

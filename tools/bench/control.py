@@ -10,10 +10,10 @@ import numpy as np
 import pycolmap
 
 from covimap.nodes.sfm.geometry.estimators.similarity import align_points
+from covimap.nodes.stored.status.summary import read_status
 from covimap.protocol.control import Control, ControlReport, PointResidual
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.formats.gcp import read_gcp
-from covimap.protocol.status import read_status
 from covimap.protocol.world import to_enu
 from covimap.tools.bench.running import COMMAND, measure, require_no_failures, run
 

@@ -9,7 +9,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from covimap.launch.schema import Launch
-from covimap.nodes.sfm.features.camera_fixed import Sifted, sift, still_needed
+from covimap.nodes.sfm.features.camera_fixed import SplitFeatures, references_to_keep, split_features
 from covimap.nodes.sfm.features.extraction import extract
 from covimap.nodes.sfm.mapping.streams.in_memory import STREAM
 from covimap.nodes.sfm.tracking.tracker import Tracker
@@ -39,7 +39,7 @@ def describe_video(
         scale = np.divide(size, view.grey.shape[::-1])
         xy = ((view.xy + 0.5) * scale).astype(np.float32)
         frames[name] = Frame(
-            index, index / fps, 0.0, view.ids.astype(np.int32), xy, float(scale.mean()), view.attached_xy(scale)
+            index, index / fps, 0.0, view.ids.astype(np.int32), xy, float(scale.mean()), view.camera_fixed_xy(scale)
         )
         if view.described:
             place, previous = FramePlace(STREAM, index, previous), index
@@ -55,12 +55,12 @@ def sift_all(
     photos: Sequence[Photo], features: Sequence[Features], tracked: Sequence[np.ndarray | None]
 ) -> list[Features]:
     """The scene's features in the images of one camera."""
-    witnesses: list[Sifted] = []
+    witnesses: list[SplitFeatures] = []
     scenes = []
     for photo, own, points in zip(photos, features, tracked, strict=True):
-        witnesses.insert(0, sift(own, photo, witnesses, points))
+        witnesses.insert(0, split_features(own, photo, witnesses, points))
         scenes.append(witnesses[0].scene)
-        witnesses = [witnesses[row] for row in still_needed(witnesses, photo)]
+        witnesses = [witnesses[row] for row in references_to_keep(witnesses, photo)]
     return scenes
 
 

@@ -17,7 +17,7 @@ from covimap.nodes.sfm.mapping.options import MappingOptions
 from covimap.nodes.sfm.mapping.pipeline import Pipeline
 from covimap.nodes.sfm.mapping.streams.in_memory import STREAM, FramesInMemory
 from covimap.nodes.sfm.matching.options import SelectionOptions
-from covimap.nodes.sfm.matching.selection import Selection
+from covimap.nodes.sfm.matching.selection import PairSelection
 from covimap.nodes.sfm.matching.verification import match_pair
 from covimap.nodes.sfm.matching.view_graph import ViewGraph
 from covimap.nodes.sfm.retrieval.retriever import Retriever
@@ -109,7 +109,7 @@ def match_all(images: Collected, settings: Launch) -> Matching:
     views = result.graph.views
     for image, features in enumerate(images.features):
         nearest = retriever.add(image, lambda other: views[other].representative != other)
-        selection = Selection(result.graph, image, features.keypoints.xy, nearest, frame=bool(images.frames))
+        selection = PairSelection(result.graph, image, features.keypoints.xy, nearest, frame=bool(images.frames))
         result.graph.places.put(image, images.photos[image].position())
         rounds = selection.rounds()
         with suppress(StopIteration):

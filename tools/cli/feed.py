@@ -50,7 +50,7 @@ def feed(
     as_json: Json = False,
 ) -> None:
     """Add photos and videos to a running service."""
-    from covimap.protocol.feeding.positions import with_positions
+    from covimap.protocol.formats.feed_positions import with_positions
     from covimap.tools.feeding.sessions import make_feed, make_watch
 
     target = map_folder or to

@@ -75,8 +75,8 @@ def run(
     from covimap.nodes.stored.judgements import refresh
     from covimap.nodes.stored.status.images import read_images
     from covimap.nodes.stored.status.summary import read_status
-    from covimap.protocol.feeding.positions import with_positions
     from covimap.protocol.folder import MapFolder
+    from covimap.protocol.formats.feed_positions import with_positions
     from covimap.tools.feeding.sessions import make_feed, map_images
     from covimap.tools.terminal.control import control_lines
     from covimap.tools.terminal.reports import advice_lines, say, summary, verdict_lines

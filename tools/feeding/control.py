@@ -12,7 +12,7 @@ from covimap.protocol.feeding.feeds import Feed
 from covimap.protocol.feeding.sources import Source
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.formats.gcp import read_gcp
-from covimap.protocol.formats.subjects import Subjects
+from covimap.protocol.formats.media import MediaIndex
 from covimap.protocol.names import digest_key, frame_name, name_key, safe_name
 from covimap.protocol.store import reading
 from covimap.protocol.tables import BY_CONTENT, BY_NAME, PHOTOS
@@ -22,7 +22,7 @@ class ControlFile:
     """A file of ground control. It is read at once, so that an error in it is reported before any work."""
 
     def __init__(self, path: Path, map_folder: Path, note: Callable[[str], None], feeds: Sequence[Feed] = ()) -> None:
-        self._subjects = Subjects([source for feed in feeds for source in feed.sources], map_folder)
+        self._subjects = MediaIndex([source for feed in feeds for source in feed.sources], map_folder)
         self._subjects.datum_shifts += [name for feed in feeds for name in feed.placements.datum_shifts()]
         self._control = read_gcp(path, self._subjects, note)
         self._folder = MapFolder(map_folder)

@@ -134,6 +134,7 @@ def _model_lines(status: Status, number: int) -> list[str]:
     lines = [f"model {number}: {', '.join(facts)}"]
     lines += [line for quality in judged for finding in quality.findings for line in _finding_lines(finding)]
     lines += [f"  {model.advice}"] if model.advice else []
+    lines += [f"  adjusted by covimap's solver and not by Ceres: {model.solver_fallback}"] * bool(model.solver_fallback)
     return lines + ([f"  {line}" for line in place_lines(model.place)] if model.place else [])
 
 

@@ -18,7 +18,7 @@ log = logging.getLogger(__name__)
 _failure_folder: Path | None = None
 
 
-def share_verdicts(folder: Path) -> None:
+def share_gpu_failures(folder: Path) -> None:
     """Record GPU failures in `folder`. Processes that share it warn only once, and later ones avoid the GPU."""
     global _failure_folder
     _failure_folder = folder

@@ -19,7 +19,7 @@ SAMPLED = 48  # matches of a pair: six for each degree of freedom of its epipola
 ImagePairs = list[tuple[int, int]]
 
 
-class Pairs(NamedTuple):
+class SampledMatches(NamedTuple):
     """Pairs of `images` (p, 2) with so many verified or tracked `matches` (p,), and a sample of n of those.
 
     The sample has pixels `xy` (p, 2, n, 2), and `noise` and the model's `points` or -1 (p, 2, n).
@@ -62,7 +62,7 @@ class PairResiduals:
     baseline: np.ndarray  # (p, 3), from the first camera to the second
 
     @classmethod
-    def of(cls, pairs: Pairs, pose: np.ndarray, intrinsics: np.ndarray, xyz: np.ndarray) -> "PairResiduals":
+    def of(cls, pairs: SampledMatches, pose: np.ndarray, intrinsics: np.ndarray, xyz: np.ndarray) -> "PairResiduals":
         """`pose` (p, 2, 3, 4) and `intrinsics` (p, 2, k) are by pair and side."""
         baseline = centres(pose[:, 1]) - centres(pose[:, 0])
         rays, columns = _measure(pairs.xy, pairs.noise, pairs.points, pose, intrinsics, unit(baseline), xyz)
@@ -78,7 +78,7 @@ class PairResiduals:
         pose = a.pose[images]
         if first_pose is not None:
             pose[:, 0], points[:] = first_pose, -1
-        pairs = Pairs(images, images[:, 0], a.xy[features], 1 / a.weight[features], points)
+        pairs = SampledMatches(images, images[:, 0], a.xy[features], 1 / a.weight[features], points)
         return cls.of(pairs, pose, a.intrinsics[a.camera[images]], a.xyz)
 
     @cached_property

@@ -6,7 +6,7 @@ import numpy as np
 
 from covimap.nodes.sfm.diagnostics.residuals import LOSS_SCALE
 from covimap.nodes.sfm.diagnostics.submap import Submap
-from covimap.nodes.sfm.geometry.adjustment.problem import FIXED, Gauge, Observations, Problem
+from covimap.nodes.sfm.geometry.adjustment.problem import FIXED, Gauge, Problem, TrackObservations
 from covimap.nodes.sfm.geometry.cameras.layout import CX, CY
 from covimap.nodes.sfm.scene.intrinsic_priors import Cameras
 
@@ -31,7 +31,7 @@ def gather(e: Submap, rows: np.ndarray, per_image: int, noise: float) -> Part:
     chance = np.minimum(per_image / np.minimum.reduceat(e.seen[image], first), 1) if len(first) else np.zeros(0)
     taken = (points * 0.6180339887498949 % 1 < chance) & (views >= 2)
     observed = observed[np.repeat(taken, views)]
-    seen = Observations(
+    seen = TrackObservations(
         np.concatenate([[0], np.cumsum(views[taken])]),
         np.searchsorted(rows, e.observations.image[observed]).astype(np.int32),
         e.observations.xy[observed],

@@ -7,9 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from covimap.nodes.sfm.diagnostics.pairs import SAMPLED as SAMPLED
-from covimap.nodes.sfm.diagnostics.pairs import Pairs
-from covimap.nodes.sfm.geometry.adjustment.problem import Observations
+from covimap.nodes.sfm.diagnostics.pairs import SampledMatches
+from covimap.nodes.sfm.geometry.adjustment.problem import TrackObservations
 from covimap.nodes.sfm.geometry.transforms import centres
 from covimap.protocol.quality import Finding, Verdict
 from covimap.protocol.tables import Calibration, Photo
@@ -52,9 +51,9 @@ class Submap:
     calibrations: list[Calibration]
     intrinsics: np.ndarray
     xyz: np.ndarray
-    observations: Observations
+    observations: TrackObservations
     feature: np.ndarray  # by observation, its row among the image's described features and then its tracked points
-    pairs: Pairs
+    pairs: SampledMatches
     outsiders: list[Outsider]
     described: Callable[[int], Described]  # by row; read on demand, since descriptors are large
     fit_flipped: tuple[int, ...] = ()  # the rows that the mapper found to fit a model better mirrored

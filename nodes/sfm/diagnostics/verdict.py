@@ -17,8 +17,8 @@ from covimap.nodes.sfm.diagnostics.findings import (
 from covimap.nodes.sfm.diagnostics.measures import Measures
 from covimap.nodes.sfm.diagnostics.residuals import grids
 from covimap.nodes.sfm.diagnostics.submap import Submap, mean_by
+from covimap.nodes.sfm.geometry.cameras import optics
 from covimap.nodes.sfm.geometry.cameras.layout import FOCAL
-from covimap.protocol import optics
 from covimap.protocol.quality import (
     CameraQuality,
     Finding,

@@ -37,14 +37,16 @@ _BACKGROUND_SAMPLE = 700  # once a static background is suspected
 _Sample = tuple[np.ndarray, np.ndarray]  # positions and descriptors
 
 
-class Sifted(NamedTuple):
+class SplitFeatures(NamedTuple):
     """An image's features, split into those of the scene and those that are withheld from matching."""
 
     scene: Features
     withheld: Withheld
 
 
-def sift(features: Features, photo: Photo, references: Sequence[Sifted], tracked: np.ndarray | None = None) -> Sifted:
+def split_features(
+    features: Features, photo: Photo, references: Sequence[SplitFeatures], tracked: np.ndarray | None = None
+) -> SplitFeatures:
     """Split off the features that are camera-fixed or lie in a static background.
 
     `references` come latest first. `tracked` (n, 2) holds the pixels that a frame's tracker found to be camera-fixed.
@@ -65,10 +67,10 @@ def sift(features: Features, photo: Photo, references: Sequence[Sifted], tracked
         withheld |= _static_background(features, references, (photo.width, photo.height))
     keypoints, descriptors, kept = features.keypoints, features.descriptors, ~withheld
     scene = Features(Keypoints(xy[kept], keypoints.noise[kept], keypoints.colours[kept]), descriptors[kept])
-    return Sifted(scene, Withheld(xy[withheld], descriptors[withheld], credit[withheld]))
+    return SplitFeatures(scene, Withheld(xy[withheld], descriptors[withheld], credit[withheld]))
 
 
-def still_needed(references: Sequence[Sifted], photo: Photo) -> list[int]:
+def references_to_keep(references: Sequence[SplitFeatures], photo: Photo) -> list[int]:
     """Return the indices of the references to keep: the latest few, and the last one with camera-fixed features."""
     marked = [row for row, reference in enumerate(references) if reference.withheld.credit.any()]
     latest = _LATEST if marked or photo.frame is None else 1  # a tracker has seen what lies between frames
@@ -76,7 +78,7 @@ def still_needed(references: Sequence[Sifted], photo: Photo) -> list[int]:
 
 
 def _find_clusters(
-    features: Features, reference: Sifted, settled: np.ndarray, diagonal: float, *, thorough: bool
+    features: Features, reference: SplitFeatures, settled: np.ndarray, diagonal: float, *, thorough: bool
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     """Yield for each camera-fixed cluster its features' rows, their credit, and the rows of the background round it.
 
@@ -111,7 +113,7 @@ def _find_clusters(
         yield np.concatenate([rows[members], more]), np.pad(cluster.credit[members], (0, len(more))), background_rows
 
 
-def _static_background(features: Features, references: Sequence[Sifted], size: tuple[int, int]) -> np.ndarray:
+def _static_background(features: Features, references: Sequence[SplitFeatures], size: tuple[int, int]) -> np.ndarray:
     """Return which features (n,) bool lie in a static background that two or more reference images show too."""
     xy, descriptors = features.keypoints.xy, features.descriptors
     nothing, known = np.zeros(len(xy), bool), any(surrounds(reference.withheld.xy, size) for reference in references)
@@ -143,7 +145,7 @@ def _background_between(before: _Sample, after: _Sample, size: tuple[int, int]) 
     return static_background.find_background(old_xy[there], xy[here], xy, size)
 
 
-def _best_features(reference: Sifted, count: int | None = None) -> _Sample:
+def _best_features(reference: SplitFeatures, count: int | None = None) -> _Sample:
     """Return the best `count` of the image's withheld features, followed by as many of its scene features."""
     scene, withheld = reference
     xy = np.concatenate([withheld.xy[:count], scene.keypoints.xy[:count]])

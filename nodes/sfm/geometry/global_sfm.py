@@ -10,7 +10,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
 
 from covimap.nodes.sfm.geometry.adjustment import solver
-from covimap.nodes.sfm.geometry.adjustment.problem import FIXED, Observations, Problem
+from covimap.nodes.sfm.geometry.adjustment.problem import FIXED, Problem, TrackObservations
 from covimap.nodes.sfm.geometry.cameras.layout import FOCAL
 from covimap.nodes.sfm.geometry.estimators.absolute_pose import Correspondences, PoseEstimator
 from covimap.nodes.sfm.geometry.estimators.positioning import position
@@ -92,7 +92,7 @@ def polish(problem: Problem, pose: np.ndarray, intrinsics: np.ndarray) -> Soluti
     return adjust(problem, pose, intrinsics, len(_STAGES) - 1)
 
 
-def solve_afresh(problem: Problem, intrinsics: np.ndarray, seed: int = 0) -> Solution | None:
+def solve_globally(problem: Problem, intrinsics: np.ndarray, seed: int = 0) -> Solution | None:
     """Solve without the problem's poses and points. Return None if the tracks do not connect its images."""
     count, seen, by_image = len(problem.pose), problem.observations, intrinsics[problem.camera]
     pose = np.tile(np.eye(3, 4), (count, 1, 1))
@@ -157,7 +157,7 @@ def is_better(problem: Problem, new: Solution, old: Solution) -> bool:
     )
 
 
-def view_pairs(seen: Observations, count: int) -> list[tuple[int, int, np.ndarray, np.ndarray]]:
+def view_pairs(seen: TrackObservations, count: int) -> list[tuple[int, int, np.ndarray, np.ndarray]]:
     """Return a few pairs for each image: the two images, and the observations (n,) in each of some shared tracks."""
     table = np.full((count, len(seen.start) - 1), -1)
     table[seen.image, seen.points] = np.arange(len(seen.image))

@@ -49,6 +49,11 @@ def compose(c_from_b: np.ndarray, b_from_a: np.ndarray) -> np.ndarray:
     return c_from_a
 
 
+def invert(b_from_a: np.ndarray) -> np.ndarray:
+    """Return the inverses of rigid transforms (..., 3, 4)."""
+    return np.concatenate([b_from_a[..., :3].swapaxes(-1, -2), centres(b_from_a)[..., None]], axis=-1)
+
+
 def adjoint(b_from_a: np.ndarray) -> np.ndarray:
     """Return the matrices (n, 6, 6) that take a small step of `stepped` in frame a to the same step in frame b."""
     matrices, rotation = np.zeros((len(b_from_a), 6, 6)), b_from_a[:, :, :3]

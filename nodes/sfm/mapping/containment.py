@@ -8,8 +8,7 @@ from concurrent.futures import Future
 from typing import TypeVar
 
 from covimap.nodes.sfm.scene.reconstruction import Reconstruction
-from covimap.protocol.errors import describe_fault
-from covimap.protocol.failures import SURVIVED
+from covimap.protocol.errors import SURVIVED, describe_fault
 from covimap.protocol.tables import FailedStep, Step
 
 Result = TypeVar("Result")

@@ -1,6 +1,6 @@
 """Options of mapping. Pixel limits apply to a fine feature, and widen with a feature's noise."""
 
-from typing import Annotated
+from typing import Annotated, Literal
 
 import msgspec
 
@@ -34,6 +34,7 @@ class RegistrationOptions(Options, frozen=True):
 
 
 class AdjustmentOptions(Options, frozen=True):
+    solver: Literal["schur", "ceres"] = "schur"  # for global adjustment and refinement
     loss_scale_px: Positive = 1.0
     window_images: Count = 7
     window_iterations: Count = 5

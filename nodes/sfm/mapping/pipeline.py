@@ -8,11 +8,12 @@ import numpy as np
 from covimap.nodes.sfm.diagnostics.diagnostics import Descriptors, no_descriptors
 from covimap.nodes.sfm.mapping.mapper import Mapper
 from covimap.nodes.sfm.mapping.options import MappingOptions
+from covimap.nodes.sfm.mapping.rematching import LocalRematcher, PairMatcher
 from covimap.nodes.sfm.mapping.streams.frames import Frames, FrameStore, with_tracks
 from covimap.nodes.sfm.mapping.streams.in_memory import FramesInMemory
 from covimap.nodes.sfm.mapping.streams.retirement import hand_over, surplus
 from covimap.protocol.messages import Frame, Keypoints
-from covimap.protocol.tables import Photo
+from covimap.protocol.tables import Photo, ViewGraphNode
 
 Matches = Mapping[tuple[int, int], np.ndarray]  # rows (n, 2) of two images' features, by the later and the earlier
 
@@ -30,6 +31,7 @@ class Pipeline:
         self.mapper = Mapper(options, descriptors)
         self.frames = Frames(self.mapper.scene, store or FramesInMemory(), self.mapper.initialiser.skew_px, options)
         self._options = options
+        self._photos: dict[int, Photo] = self.mapper.scene.changes.memo()
         self._described: Counter[int] = Counter()  # by stream
 
     def add(
@@ -40,6 +42,7 @@ class Pipeline:
             self.frames.enter(image, photo.frame, frame.tracks)
         else:
             self.mapper.add_image(image, photo, keypoints, camera)
+        self._photos[image] = photo
         self.mapper.world.tag(image, photo, frame.time if frame else None)
 
     def with_tracked(self, verified: Matches, described: Iterable[int]) -> list[tuple[int, int, np.ndarray]]:
@@ -89,3 +92,12 @@ class Pipeline:
         """Take the tentative steps, repair and refine. More images may follow."""
         self.mapper.settle()
         self.frames.update()
+
+    def rematch(self, views: Mapping[int, ViewGraphNode], matcher: PairMatcher) -> bool:
+        """After `finish`, match the photos outside the largest model again, and map what that finds.
+
+        `views` are the nodes of matching's view graph. Return whether any pair has gained matches.
+        """
+        if gained := LocalRematcher(self.mapper, self._photos, views, matcher).rematch():
+            self.frames.update()
+        return gained

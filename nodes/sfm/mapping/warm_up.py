@@ -1,4 +1,4 @@
-"""Compile with the first run the kernels that only a restart, a removal, a merge or a loop would otherwise reach."""
+"""Compile in the first run the kernels that only a restart, a removal, a merge or a loop would otherwise reach."""
 
 from covimap.nodes.sfm.mapping.keyframes import coverage
 from covimap.nodes.sfm.scene import kernels

@@ -182,7 +182,7 @@ class PairSearch:
             yield from self._try(older, self._candidates(older).covisible[:_ROUND_PAIRS])
 
 
-class Selection(PairSearch):
+class PairSelection(PairSearch):
     """The choice of all the pairs that one new image causes.
 
     A `frame` of a stream gets fewer tries: tracks tie it to the frames before, and the next one will try again.

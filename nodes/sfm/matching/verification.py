@@ -9,8 +9,8 @@ from covimap.nodes.sfm.common import plugins
 from covimap.nodes.sfm.common.compilation.jit import kernel
 from covimap.nodes.sfm.common.devices import compute
 from covimap.nodes.sfm.geometry.descriptor_matching import mutual_matches
+from covimap.nodes.sfm.geometry.estimators.epipolar_inliers import MatchedPixels, find_inliers
 from covimap.nodes.sfm.geometry.estimators.epipolar_rays import grown_errors
-from covimap.nodes.sfm.geometry.estimators.two_lenses import Side, explain
 from covimap.nodes.sfm.matching.descriptors import match
 from covimap.nodes.sfm.matching.options import PairOptions
 from covimap.protocol.messages import NO_PAIR, UNKNOWN_LENSES, Features, Lens, Pair
@@ -76,8 +76,11 @@ def verify(
     a, b = first.keypoints.xy[matches[:, 0]], second.keypoints.xy[matches[:, 1]]
 
     # Each image is verified in the pixels that it was described in.
-    sides = Side(a, first.keypoints.noise.min(), lenses[0]), Side(b, second.keypoints.noise.min(), lenses[1])
-    explained = explain(sides[0].of(clear), sides[1].of(clear), options.max_error_px, options.seed)
+    sides = (
+        MatchedPixels(a, first.keypoints.noise.min(), lenses[0]),
+        MatchedPixels(b, second.keypoints.noise.min(), lenses[1]),
+    )
+    explained = find_inliers(sides[0].of(clear), sides[1].of(clear), options.max_error_px, options.seed)
     if len(explained) < max(options.min_inliers, options.min_inlier_share * clear.sum()):
         return NO_PAIR
     inliers = clear.copy()

@@ -8,8 +8,8 @@ import faiss
 import numpy as np
 
 from covimap.nodes.sfm.common.devices import Gpu
+from covimap.nodes.system import be_killed_with_parent
 from covimap.protocol import heartbeat
-from covimap.protocol.system import be_killed_with_parent
 
 _SCRATCH_BYTES = 64 << 20  # by default each index would reserve up to 1.5 GB
 _MAX_TEST_S = 120

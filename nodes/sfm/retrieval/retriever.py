@@ -10,7 +10,7 @@ import numpy as np
 from covimap.nodes.sfm.retrieval.describer import Images, create_describer
 from covimap.nodes.sfm.retrieval.index import Index
 from covimap.nodes.sfm.retrieval.options import RetrievalOptions
-from covimap.protocol.system import make_thread_nicer
+from covimap.nodes.system import make_thread_nicer
 from covimap.protocol.tables import Codebook
 
 _REBUILD_NICENESS = 5

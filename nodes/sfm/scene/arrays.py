@@ -8,7 +8,7 @@ from covimap.nodes.sfm.geometry.cameras.layout import NUM_PARAMS, SIZE
 
 
 class Journal(NamedTuple):
-    """What has changed since `Scene.take_journal`, so that only that is saved."""
+    """The rows that have changed since `Reconstruction.take_journal`, so that only that is saved."""
 
     placements: np.ndarray  # by image
     observations: np.ndarray  # by image
@@ -16,8 +16,11 @@ class Journal(NamedTuple):
 
 
 class Arrays(NamedTuple):
-    # By image.
-    pose: np.ndarray  # (3, 4) cam_from_world
+    # By image. A frame is a moment, and owns the pose. It has the id of its first image.
+    pose: np.ndarray  # (3, 4) cam_from_world, which follows from the next three
+    frame: np.ndarray
+    frame_from_world: np.ndarray  # (3, 4), of the frame with this id
+    cam_from_frame: np.ndarray  # (3, 4)
     scale: np.ndarray  # the product of the scale corrections since it registered; lengths kept beside it follow this
     model: np.ndarray
     camera: np.ndarray
@@ -72,6 +75,8 @@ STARTING_AT_NONE = frozenset({"model", "camera", "point", "sibling", "edge", "he
 def empty_arrays() -> Arrays:
     others = {
         "pose": np.zeros((0, 3, 4)),
+        "frame_from_world": np.zeros((0, 3, 4)),
+        "cam_from_frame": np.zeros((0, 3, 4)),
         "scale": np.zeros(0),
         "keyframe": np.zeros(0, np.bool_),
         "intrinsics": np.zeros((0, SIZE)),

@@ -6,7 +6,7 @@ import numpy as np
 
 from covimap.nodes.sfm.common.compilation.jit import inner, kernel
 from covimap.nodes.sfm.common.finite import require_finite
-from covimap.nodes.sfm.geometry.adjustment.problem import FIXED, Gauge, Observations, Problem
+from covimap.nodes.sfm.geometry.adjustment.problem import FIXED, Gauge, Problem, TrackObservations
 from covimap.nodes.sfm.geometry.cameras.layout import NUM_PARAMS
 from covimap.nodes.sfm.scene.arrays import Arrays
 from covimap.nodes.sfm.scene.reconstruction import Reconstruction
@@ -54,7 +54,7 @@ def gather(scene: Reconstruction, moving: np.ndarray, per_image: int | None, los
         intrinsics=a.intrinsics[cameras],
         owner=np.full((len(cameras), NUM_PARAMS), FIXED),
         xyz=a.xyz[points],
-        observations=Observations(start, image, a.xy[features], a.weight[features]),
+        observations=TrackObservations(start, image, a.xy[features], a.weight[features]),
         gauge=Gauge(len(moving)) if len(images) >= len(moving) + 2 else _aligned_gauge(scene, images, len(moving)),
         loss_scale=loss_scale,
     )
@@ -126,7 +126,7 @@ def _choose(a: Arrays, moving: np.ndarray, only_keyframes: bool, points: np.ndar
 def _observations(
     a: Arrays, moving: np.ndarray, only_keyframes: bool, points: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """The part's images, and `Observations` with features in place of pixels."""
+    """The part's images, and `TrackObservations` with features in place of pixels."""
     images, row_of, total = [np.int64(image) for image in moving], np.full(len(a.pose), -1, np.int32), 0
     for row, image in enumerate(moving):
         row_of[image] = row

@@ -11,7 +11,7 @@ from covimap.nodes.sfm.common.finite import require_finite
 from covimap.nodes.sfm.geometry.cameras.layout import NUM_PARAMS
 from covimap.nodes.sfm.geometry.cameras.projection import bearings
 from covimap.nodes.sfm.geometry.estimators.absolute_pose import Correspondences
-from covimap.nodes.sfm.geometry.transforms import Similarity, centres
+from covimap.nodes.sfm.geometry.transforms import Similarity, centres, compose, invert
 from covimap.nodes.sfm.scene import kernels
 from covimap.nodes.sfm.scene.arrays import BY_POINT, Journal
 from covimap.nodes.sfm.scene.changes import Change, Changes
@@ -33,6 +33,7 @@ class ModelState:
     touches: int = -1  # a larger model that matches lead to
     world: Georeference | None = None
     likeness: Likeness = ""  # why it stays apart from that model, if it looks like it
+    solver_fallback: str = ""  # why its last global adjustment was not by the solver that was asked for
     epoch: int = field(default_factory=_epochs.__next__)
 
 
@@ -48,13 +49,21 @@ class Reconstruction(SceneGraph):
         self.settled = 0  # images below this hold their model's frame in place
         self.fit_flipped: set[int] = set()  # photos that fit a model better mirrored than as they are
         self.changes = Changes()
+        self._shared_frames: dict[int, list[int]] = {}  # the images of each frame that has had several
         self._members: dict[int, np.ndarray] = {}  # by model, its sorted images; an array is replaced, never changed
 
     # Images.
 
     def add_image(self, image: int, camera: int, keypoints: Keypoints, tracked: int = 0) -> None:
         super().add_image(image, camera, keypoints, tracked)
+        self.arrays.frame[image], self.arrays.cam_from_frame[image] = image, np.eye(3, 4)
         self.pending[image] = "no_matches"
+
+    def join_frame(self, image: int, other: int, cam_from_frame: np.ndarray) -> None:
+        """Make a pending image, which is a frame by itself, part of the frame of another pending one."""
+        frame = int(self.arrays.frame[other])
+        self._shared_frames[frame] = [*self.frame_images(other), image]
+        self.arrays.frame[image], self.arrays.cam_from_frame[image] = frame, cam_from_frame
 
     def add_features(self, image: int, keypoints: Keypoints) -> None:
         super().add_features(image, keypoints)
@@ -64,6 +73,8 @@ class Reconstruction(SceneGraph):
     def remove_image(self, image: int) -> None:
         if image not in self.pending:
             self.unregister(image)
+        if (frame := int(self.arrays.frame[image])) in self._shared_frames:
+            self._shared_frames[frame] = [other for other in self._shared_frames[frame] if other != image]
         del self.pending[image]
         self.fit_flipped.discard(image)
         self.loops = [loop for loop in self.loops if image not in loop]
@@ -80,33 +91,35 @@ class Reconstruction(SceneGraph):
             self.arrays.journal.placements[image] = True
 
     def register(self, image: int, model: int, cam_from_world: np.ndarray, seen: Correspondences | None = None) -> None:
-        """Give an image its pose, as a keyframe of level 0 that observes the points `seen`."""
-        a = self.arrays
+        """Give an image's frame its pose, and its images level 0 as keyframes. The image observes the points `seen`."""
+        a, images = self.arrays, self.frame_images(image)
         self.set_poses(image, cam_from_world)
-        a.model[image], a.keyframe[image], a.level[image], a.scale[image] = model, True, 0, 1.0
-        a.journal.observations[image] = True
+        a.model[images], a.keyframe[images], a.level[images], a.scale[images] = model, True, 0, 1.0
+        a.journal.observations[images] = True
         self.update_model(model, refined=False)
-        self._members[model] = np.insert(members := self.images(model), np.searchsorted(members, image), image)
-        self.changes.record(Change.REGISTERED, [image])
-        del self.pending[image]
+        self._members[model] = np.sort(np.append(self.images(model), images), kind="stable")
+        self.changes.record(Change.REGISTERED, images)
+        for member in images:
+            del self.pending[member]
         if seen is not None:
             kernels.observe(a, seen.features, seen.points)
 
     def unregister(self, image: int) -> None:
-        """Take an image's pose away. A model that is left with one image ends."""
-        a, model = self.arrays, self.model_of(image)
-        kernels.forget_observations(a, image)
-        if a.keyframe[image]:
+        """Take the pose of an image's frame away. A model that is left with one frame ends."""
+        a, model, images = self.arrays, self.model_of(image), self.frame_images(image)
+        if a.keyframe[images].any():
             self.disturb(model)
-        a.model[image], a.keyframe[image], a.journal.observations[image] = -1, False, True
-        self.set_obstacle(image, "few_points")
-        self.changes.record(Change.UNREGISTERED, [image])
-        self.changes.record(Change.DISTURBED, self.pairs[image])
-        self._members[model] = rest = self.images(model)[self.images(model) != image]
-        if len(rest) == 1:
-            self.unregister(int(rest[0]))
-        elif len(rest) == 0:
+        for member in images:
+            kernels.forget_observations(a, member)
+            self.set_obstacle(member, "few_points")
+            self.changes.record(Change.DISTURBED, self.pairs[member])
+        a.model[images], a.keyframe[images], a.journal.observations[images] = -1, False, True
+        self.changes.record(Change.UNREGISTERED, images)
+        self._members[model] = rest = self.images(model)[a.model[self.images(model)] == model]
+        if len(rest) == 0:
             del self.models[model], self._members[model]
+        elif len(rest) == len(self.frame_images(rest[0])):
+            self.unregister(int(rest[0]))
 
     def drop_unsupported(self, images: Iterable[int], min_points: int) -> None:
         """Take the pose of each of these images that too few points hold up any more, since it is no measurement."""
@@ -120,8 +133,15 @@ class Reconstruction(SceneGraph):
             kernels.forget_observations(self.arrays, image)
 
     def set_poses(self, images: np.ndarray | int, cam_from_world: np.ndarray) -> None:
+        """Move the frames of these images so that the images have these poses. Their other images follow."""
         require_finite(cam_from_world)
-        self.arrays.pose[images], self.arrays.journal.placements[images] = cam_from_world, True
+        a, images = self.arrays, np.atleast_1d(images)
+        frame_from_cam = invert(a.cam_from_frame[images])
+        a.frame_from_world[a.frame[images]] = compose(frame_from_cam, np.reshape(cam_from_world, (-1, 3, 4)))
+        if self._shared_frames:
+            images = ids(member for image in images for member in self.frame_images(image))
+        a.pose[images] = compose(a.cam_from_frame[images], a.frame_from_world[a.frame[images]])
+        a.journal.placements[images] = True
 
     def set_keyframes(self, images: Iterable[int], keyframe: bool = True) -> None:
         for image in images:
@@ -240,7 +260,8 @@ class Reconstruction(SceneGraph):
         self, image: int, model: int, cam_from_world: np.ndarray, *, keyframe: bool, level: int, scale: float
     ) -> None:
         a = self.arrays
-        a.pose[image], a.model[image], a.scale[image] = cam_from_world, model, scale
+        a.pose[image] = a.frame_from_world[image] = cam_from_world
+        a.model[image], a.scale[image] = model, scale
         a.keyframe[image], a.level[image] = keyframe, level
         del self.pending[image]
 
@@ -255,6 +276,10 @@ class Reconstruction(SceneGraph):
         kernels.restore_observations(self.arrays, int(self.arrays.first[image]) + ids(rows), ids(points))
 
     # Questions.
+
+    def frame_images(self, image: int) -> list[int]:
+        """Return the images that share this one's pose, itself among them."""
+        return self._shared_frames.get(int(self.arrays.frame[image]), [image])
 
     def model_of(self, image: int) -> int:
         return int(self.arrays.model[image])

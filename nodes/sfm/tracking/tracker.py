@@ -9,7 +9,7 @@ from typing import Generic, TypeVar
 import cv2
 import numpy as np
 
-from covimap.nodes.sfm.geometry.estimators.two_lenses import Side, explain
+from covimap.nodes.sfm.geometry.estimators.epipolar_inliers import MatchedPixels, find_inliers
 from covimap.nodes.sfm.tracking.camera_fixed import CameraFixedTracks
 from covimap.nodes.sfm.tracking.flow import Pyramid, follow, pyramid
 from covimap.nodes.sfm.tracking.options import TrackingOptions
@@ -55,7 +55,7 @@ class TrackedFrame(Generic[Payload]):
         """Return the positions (n, 2) of some of this frame's tracks."""
         return self.xy[np.searchsorted(self.ids, ids)]
 
-    def attached_xy(self, scale: np.ndarray) -> np.ndarray | None:
+    def camera_fixed_xy(self, scale: np.ndarray) -> np.ndarray | None:
         """Return a described frame's camera-fixed pixels (n, 2) in an image `scale` times as large, if it has any."""
         xy = self.camera_fixed.xy
         return ((xy + 0.5) * scale).astype(np.float32) if self.described and len(xy) else None
@@ -194,10 +194,10 @@ class Tracker(Generic[Payload]):
             return frame.ids[:0], frame.xy[:0]
         before = self._reference.xy_of(frame.ids)
         scale = self._lens.width / frame.grey.shape[1]
-        first, second = (Side((xy + 0.5) * scale, scale, self._lens) for xy in (before, frame.xy))
+        first, second = (MatchedPixels((xy + 0.5) * scale, scale, self._lens) for xy in (before, frame.xy))
         mask: np.ndarray | None = None
         if first.bent or first.may_be_panorama:
-            mask = explain(first, second, _MAX_EPIPOLAR_ERROR_PX).inliers
+            mask = find_inliers(first, second, _MAX_EPIPOLAR_ERROR_PX).inliers
         else:
             with suppress(cv2.error):  # USAC asserts on some degenerate sets
                 _, mask = cv2.findFundamentalMat(before, frame.xy, cv2.USAC_DEFAULT, _MAX_EPIPOLAR_ERROR_PX, 0.99, 200)

@@ -6,7 +6,7 @@ import cv2
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from covimap.protocol import optics
+from covimap.nodes.sfm.geometry.cameras import optics
 from covimap.protocol.cameras import FISHEYE, PANORAMA, Camera
 
 _WIDEST_SINGLE_DEG = 130  # one undistorted image keeps about 105 of them
@@ -51,6 +51,7 @@ class PinholeView:
         for top in range(0, self.width, _STRIP_ROWS):
             grid = np.dstack(np.meshgrid(steps, steps[top : top + _STRIP_ROWS]))
             xy = optics.project(self.source, self.rays(grid.reshape(-1, 2))).astype(np.float32) - 0.5
+            xy[np.isnan(xy[:, 0])] = 0, len(rgb) * (self.view_from_cam[2, 1] > 0)  # a pole has no longitude
             xy[:, 1] = xy[:, 1].clip(1, len(rgb) - 2)  # the poles do not wrap round
             places = xy.reshape(grid.shape).transpose(2, 0, 1).copy()
             result[top : top + _STRIP_ROWS] = cv2.remap(rgb, places[0], places[1], cv2.INTER_CUBIC, borderMode=border)

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable
 
-from covimap.protocol import optics
+from covimap.nodes.sfm.geometry.cameras import optics
 from covimap.protocol.cameras import PANORAMA, Camera
 from covimap.protocol.status import CameraStatus
 from covimap.protocol.tables import Calibration

@@ -69,7 +69,7 @@ def model_status(stored: StoredMap, model: int, *, exact: bool = False) -> Model
         place = Place.of(summary.world, [photo.name for photo in outliers if photo])
     advice = model_advice(stored.models, model, learned=stored.counter("matching", "learned_tries") > 0)
     points = stored.count_points(model) if exact else summary.points
-    return ModelStatus(summary.images, summary.keyframes, points, advice, place)
+    return ModelStatus(summary.images, summary.keyframes, points, advice, place, summary.solver_fallback)
 
 
 def stream_statuses(stored: StoredMap) -> dict[int, StreamStatus]:

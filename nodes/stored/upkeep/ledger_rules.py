@@ -119,7 +119,7 @@ def _features(
     members = {image: other for image, other in representatives.items() if other != image}
     if members != tables.MEMBERS.by_id(matching) or not set(members.values()) <= representatives.keys():
         yield "the clusters of matching disagree with its views"
-    for table in (tables.SECOND_TRIES, tables.ADDED_KEYPOINTS, tables.LEARNED_VECTORS):
+    for table in (tables.REMATCHED_PAIRS, tables.ADDED_KEYPOINTS, tables.LEARNED_VECTORS):
         if stray := _ids(table, matching) - representatives.keys():
             yield f"table {table.name} holds image {some(sorted(stray))}, which matching does not know"
     for (first, second), pair in tables.PAIRS.items(matching):

@@ -1,25 +1,18 @@
 """What must hold of the mapper's tables after every commit."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping
-from pathlib import Path
+from collections.abc import Iterator
 
 import numpy as np
 
+from covimap.nodes.sfm.geometry.cameras import optics
 from covimap.nodes.stored.reader import StoredMap
 from covimap.nodes.stored.upkeep.ledger_rules import some
-from covimap.protocol import optics, tables
+from covimap.protocol import tables
 from covimap.protocol.features import count_keypoints
-from covimap.protocol.folder import MapFolder
 from covimap.protocol.plurals import agreeing
-from covimap.protocol.store import Transaction
 
 _MAX_MEDIAN_ERROR = 0.05  # of an image's longer side: far beyond what the mapper tolerates between adjustments
-
-
-def model_problems(views: Mapping[str, Transaction]) -> Iterator[str]:
-    """Forward to `reconstruction_problems`, until the last importer has followed."""
-    return reconstruction_problems(StoredMap(MapFolder(Path()), views))
 
 
 def reconstruction_problems(stored: StoredMap) -> Iterator[str]:

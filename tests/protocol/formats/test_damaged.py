@@ -12,11 +12,11 @@ from covimap.protocol.errors import CovimapError
 from covimap.protocol.feeding.sources import Source
 from covimap.protocol.formats.gcp import read_gcp
 from covimap.protocol.formats.given import read_positions
-from covimap.protocol.formats.subjects import Subjects
+from covimap.protocol.formats.media import MediaIndex
 from covimap.protocol.validation import check_message
 
 FILES = sorted((Path(__file__).parents[2] / "fixtures" / "positions").iterdir())
-SUBJECTS = Subjects([Source("A_0001.JPG", "A_0001.JPG"), Source("v.mp4", "v.mp4", "file")])
+SUBJECTS = MediaIndex([Source("A_0001.JPG", "A_0001.JPG"), Source("v.mp4", "v.mp4", "file")])
 LIMIT_S = 3.0  # of processor time. Each file here takes well under a second, and in quadratic time it takes many more
 TABLE, GCP, CUE = "name,lat,lon\nA_0001.JPG,", "EPSG:32632\n", "1\n00:00:00,000 --> 00:00:01,000\n"
 POINT = '<gpx><trkpt lat="47" lon="10">'

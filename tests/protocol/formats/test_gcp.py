@@ -4,7 +4,7 @@ from covimap.protocol.control import Distance, Mark
 from covimap.protocol.errors import CovimapError
 from covimap.protocol.feeding.sources import Source
 from covimap.protocol.formats.gcp import read_gcp
-from covimap.protocol.formats.subjects import Subjects
+from covimap.protocol.formats.media import MediaIndex
 
 # The zone's central meridian is 141 degrees east, and 4,000 km up it lies at this latitude.
 PLACE = pytest.approx((36.144718099, 141.0, 12.5), abs=1e-8)
@@ -93,9 +93,9 @@ def test_a_fault_is_named_with_its_line(read, text, message):
 
 
 def test_names_are_checked_against_what_is_fed(read):
-    notes, subjects = [], Subjects([Source("B.JPG", "B.JPG"), Source("v.mp4", "v.mp4", "file")])
+    notes, subjects = [], MediaIndex([Source("B.JPG", "B.JPG"), Source("v.mp4", "v.mp4", "file")])
     control = read("EPSG:32654\n" + ROWS + "500040.25 4000010.5 13 1 2 V/12.jpg well", subjects, notes.append)
     assert len(notes) == 1 and "line 2: 'a.jpg' matches no photo" in notes[0]
     assert control.points[1].marks[1].image == "v.mp4/000012.jpg"
     with pytest.raises(CovimapError, match=r"line 2: 'a\.jpg' matches no photo"):
-        read("EPSG:32654\n" + ROWS, Subjects([Source("c.jpg", "c.jpg")]))
+        read("EPSG:32654\n" + ROWS, MediaIndex([Source("c.jpg", "c.jpg")]))

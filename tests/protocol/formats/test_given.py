@@ -9,7 +9,7 @@ from covimap.protocol.errors import CovimapError, UsageError
 from covimap.protocol.feeding.sources import Source, find_sources
 from covimap.protocol.formats.clocks import parse_offset
 from covimap.protocol.formats.given import read_positions
-from covimap.protocol.formats.subjects import Subjects
+from covimap.protocol.formats.media import MediaIndex
 from covimap.protocol.positions import Position
 from tests.geotagged import gpx, write_clip
 
@@ -22,7 +22,7 @@ def read(tmp_path):
     def read(text, sources=PHOTOS, *, encoding="utf-8", offset_s=None, fps=30):
         (path := tmp_path / "positions.txt").write_bytes(text.encode(encoding))
         read.notes = []
-        given = read_positions(path, Subjects(sources, fps=fps), read.notes.append, offset_s)
+        given = read_positions(path, MediaIndex(sources, fps=fps), read.notes.append, offset_s)
         return {subject.name: place for subject, place in (given.photos | given.tracks).items()}
 
     return read
@@ -198,4 +198,4 @@ def test_between_fixes_a_bend_widens_a_stated_accuracy(read, clip):
 
 def test_a_missing_file(tmp_path):
     with pytest.raises(CovimapError, match=r"none\.csv: no such file"):
-        read_positions(Path(tmp_path / "none.csv"), Subjects(PHOTOS), print)
+        read_positions(Path(tmp_path / "none.csv"), MediaIndex(PHOTOS), print)

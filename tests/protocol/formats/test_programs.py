@@ -12,8 +12,8 @@ from covimap.protocol.feeding.sources import Source, find_sources
 from covimap.protocol.formats.crs import CoordinateSystem
 from covimap.protocol.formats.gcp import read_gcp
 from covimap.protocol.formats.given import read_positions
+from covimap.protocol.formats.media import MediaIndex
 from covimap.protocol.formats.rtklib import read_rtklib
-from covimap.protocol.formats.subjects import Subjects
 from covimap.protocol.formats.text import TextFile
 from covimap.protocol.formats.videos import own_track
 from covimap.protocol.positions import Position
@@ -35,7 +35,7 @@ def read(tmp_path):
     def read(text, sources=PHOTOS, name="positions.txt"):
         (path := tmp_path / name).write_text(text)
         read.notes = []
-        given = read_positions(path, Subjects(sources), read.notes.append)
+        given = read_positions(path, MediaIndex(sources), read.notes.append)
         return {subject.name: place for subject, place in (given.photos | given.tracks).items()}
 
     return read

@@ -11,7 +11,7 @@ from typing import Annotated
 
 import typer
 
-from covimap.protocol.system import usable_cores
+from covimap.launch.system import usable_cores
 from covimap.tools.bench.harm.trials import MECHANISMS, Trial, hold_trials
 
 # Every set whose whole map is right, and so can be the reference.

@@ -18,11 +18,11 @@ from covimap.nodes.sfm.decoding.pictures import Picture
 from covimap.nodes.sfm.features.extraction import extract
 from covimap.nodes.sfm.features.options import ExtractionOptions
 from covimap.nodes.sfm.matching.rematching.pairs import of_the_scene, options_for
+from covimap.nodes.stored.reader import model_order
 from covimap.protocol import tables
 from covimap.protocol.cameras import turn_rotation
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.messages import FeatureKind, Features, Frame, Pair
-from covimap.protocol.status import model_order
 from covimap.protocol.store import reading
 from covimap.tools.bench.datasets import DataSet
 from covimap.tools.bench.running import run
@@ -101,7 +101,7 @@ def _read_shots(folder: MapFolder) -> tuple[list[Shot], list[Frame]]:
         frames = [frame for _, frame in tables.FRAMES.items(txn)]
     with reading(folder.store("extraction")) as txn:
         keypoints, descriptors = tables.KEYPOINTS.by_id(txn), tables.DESCRIPTORS.by_id(txn)
-        attached = tables.ATTACHED.by_id(txn)
+        attached = tables.CAMERA_FIXED.by_id(txn)
     with reading(folder.store("mapping")) as txn:
         placements, order = tables.PLACEMENTS.by_id(txn), model_order(tables.MAPPER.get(txn) or tables.MapperState())
     shots = []

@@ -4,6 +4,7 @@ import time
 from collections import Counter
 from collections.abc import Collection
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Literal
 
@@ -13,7 +14,7 @@ from covimap.launch.schema import Launch
 from covimap.nodes.sfm.scene.reconstruction import Reconstruction
 from covimap.protocol.tables import Step
 from covimap.tools.bench.datasets import DataSet
-from covimap.tools.bench.harm.rematching import Rematching
+from covimap.tools.bench.harm.rematching import rematch_pair
 from covimap.tools.bench.harm.sources import ImageSet
 from covimap.tools.bench.harm.variations import Variation, draw
 from covimap.tools.bench.replay import Collected, Matching, match_all, take_all
@@ -131,7 +132,8 @@ class _Run:
         self.total_s, self._containment = time.process_time() - started, pipeline.mapper.containment
         self._outcomes = pipeline.mapper.editor.outcomes
         self.first_outcome, self.seconds = Outcome.of(variation, pipeline.mapper.scene), dict(self._containment.seconds)
-        self.rematched = not images.frames and Rematching(variation, images, matching, pipeline).run()
+        matcher = partial(rematch_pair, variation, images)
+        self.rematched = not images.frames and pipeline.rematch(matching.graph.views, matcher)
         require_no_failures(self._containment.failures.values())
         self.seconds["second try"] = sum(self._containment.seconds.values()) - sum(self.seconds.values())
         self.total_s += self.seconds["second try"]

@@ -12,8 +12,8 @@ import numba
 from numba.core.caching import FunctionCache
 from numba.core.runtime import rtsys
 
+from covimap.nodes.system import wait_for_flock
 from covimap.protocol import heartbeat
-from covimap.protocol.system import wait_for_flock
 
 # numba notices changes only to a kernel's own file. Other files inline these, so the cache is named by their hash.
 _INLINED = (

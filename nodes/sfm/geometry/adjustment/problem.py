@@ -52,7 +52,7 @@ class Gauge:
     depth: float = 1.0
 
 
-class Observations(NamedTuple):
+class TrackObservations(NamedTuple):
     """Tracks: point p has the observations `start[p]` to `start[p + 1]`, sorted by `image`. `weight` is 1 / noise."""
 
     start: np.ndarray
@@ -65,13 +65,13 @@ class Observations(NamedTuple):
         """Return the point (n,) of each observation."""
         return np.repeat(np.arange(len(self.start) - 1), np.diff(self.start))
 
-    def select(self, wanted: np.ndarray) -> tuple[np.ndarray, "Observations"]:
+    def select(self, wanted: np.ndarray) -> tuple[np.ndarray, "TrackObservations"]:
         """Return the points with two or more `wanted` (n,) bool observations, and those observations."""
         points = self.points
         counts = np.bincount(points[wanted], minlength=len(self.start) - 1)
         rows, kept = wanted & (counts[points] >= 2), np.flatnonzero(counts >= 2)
         start = np.concatenate([[0], np.cumsum(counts[kept])])
-        return kept, Observations(start, self.image[rows], self.xy[rows], self.weight[rows])
+        return kept, TrackObservations(start, self.image[rows], self.xy[rows], self.weight[rows])
 
 
 @dataclass
@@ -87,7 +87,7 @@ class Problem:
     intrinsics: np.ndarray
     owner: np.ndarray  # (cameras, NUM_PARAMS): the `ParameterBlock.owner` of the intrinsics
     xyz: np.ndarray
-    observations: Observations
+    observations: TrackObservations
     gauge: Gauge
     loss_scale: float
     priors: list[Prior] = field(default_factory=list)

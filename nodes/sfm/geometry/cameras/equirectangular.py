@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from covimap.nodes.sfm.common.compilation.jit import seldom
+from covimap.nodes.sfm.geometry.cameras.deferred import seldom
 from covimap.nodes.sfm.geometry.cameras.layout import CX, CY, Projected, Vector
 
 NAMES = ("EQUIRECTANGULAR",)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from covimap.nodes.sfm.common.compilation.jit import inner, seldom
+from covimap.nodes.sfm.geometry.cameras.deferred import inner, seldom
 from covimap.nodes.sfm.geometry.cameras.layout import DISTORTION, Projected, Vector
 
 NAMES = ("OPENCV_FISHEYE",)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from covimap.nodes.sfm.common.compilation.jit import inner
+from covimap.nodes.sfm.geometry.cameras.deferred import inner
 from covimap.nodes.sfm.geometry.cameras.layout import DISTORTION, Projected, Vector
 
 NAMES = ("SIMPLE_PINHOLE", "PINHOLE", "SIMPLE_RADIAL", "RADIAL", "OPENCV", "FULL_OPENCV")

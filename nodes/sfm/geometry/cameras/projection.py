@@ -6,14 +6,17 @@ from typing import Any
 import numpy as np
 
 from covimap.nodes.sfm.common.compilation.jit import inner, kernel
+from covimap.nodes.sfm.geometry.cameras.deferred import compiled
 from covimap.nodes.sfm.geometry.cameras.layout import ASPECT, CX, CY, FOCAL, KIND, Projected, Vector
 from covimap.nodes.sfm.geometry.cameras.models import MODELS
 from covimap.nodes.sfm.geometry.transforms import transform
 
+_COMPILED = [compiled(model) for model in MODELS]
+
 
 def _by_model(name: str, kind: int = 0) -> Callable[..., Any]:
     """Return a compiled function that calls the function of this name in the lens model of its intrinsics."""
-    own = getattr(MODELS[kind], name)
+    own = _COMPILED[kind][name]
     if kind + 1 == len(MODELS):
         return own
     other = _by_model(name, kind + 1)

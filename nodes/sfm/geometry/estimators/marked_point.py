@@ -40,7 +40,7 @@ def linearise_marks(
 
 
 @dataclass(frozen=True)
-class Sightings:
+class ControlObservations:
     """By mark: its image's `cam_from_world` and intrinsics, its pixel, and 1 / its deviation in pixels."""
 
     pose: np.ndarray
@@ -51,8 +51,8 @@ class Sightings:
     def __len__(self) -> int:
         return len(self.xy)
 
-    def __getitem__(self, rows: np.ndarray | list[int]) -> "Sightings":
-        return Sightings(self.pose[rows], self.intrinsics[rows], self.xy[rows], self.weight[rows])
+    def __getitem__(self, rows: np.ndarray | list[int]) -> "ControlObservations":
+        return ControlObservations(self.pose[rows], self.intrinsics[rows], self.xy[rows], self.weight[rows])
 
     def linearise(self, xyz: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the weighted errors (2n,) of the world point `xyz` (3,), and their derivatives (2n, 3) by it."""
@@ -93,7 +93,7 @@ class Sightings:
         return np.mean(origins + np.abs(np.sum((xyz - origins) * rays, axis=1))[:, None] * rays, axis=0)
 
 
-def agreeing_marks(marks: Sightings, max_error: float) -> np.ndarray | None:
+def agreeing_marks(marks: ControlObservations, max_error: float) -> np.ndarray | None:
     """Return the rows of the largest set of marks that show one point, or of what equally large sets share, or None."""
     if (xyz := marks.intersect()) is not None and marks.errors(xyz).max() <= max_error / 2:
         return np.arange(len(marks))

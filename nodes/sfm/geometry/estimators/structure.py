@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from covimap.nodes.sfm.common.compilation.jit import inner, kernel
-from covimap.nodes.sfm.geometry.adjustment.problem import Observations
+from covimap.nodes.sfm.geometry.adjustment.problem import TrackObservations
 from covimap.nodes.sfm.geometry.cameras.layout import Vector
 from covimap.nodes.sfm.geometry.cameras.projection import bearing, squared_error
 from covimap.nodes.sfm.geometry.estimators.triangulation import NO_OBSERVATIONS, add_observation, dot, intersect, step
@@ -28,7 +28,7 @@ def misfit(errors: np.ndarray, scale_px: float) -> np.ndarray:
 
 
 @kernel
-def world_rays(pose: np.ndarray, intrinsics: np.ndarray, seen: Observations) -> np.ndarray:
+def world_rays(pose: np.ndarray, intrinsics: np.ndarray, seen: TrackObservations) -> np.ndarray:
     """Return the observations' unit rays (n, 3) in the world's frame. `intrinsics` is by image."""
     rays = np.empty((len(seen.image), 3))
     for o, i in enumerate(seen.image):
@@ -43,7 +43,7 @@ def _row(rows: np.ndarray, n: int) -> Vector:
 
 
 @inner
-def _error2(pose: np.ndarray, intrinsics: np.ndarray, seen: Observations, o: int, at: Vector) -> float:
+def _error2(pose: np.ndarray, intrinsics: np.ndarray, seen: TrackObservations, o: int, at: Vector) -> float:
     i = seen.image[o]
     error2 = squared_error(intrinsics[i], pose[i], at[0], at[1], at[2], seen.xy[o, 0], seen.xy[o, 1])
     return error2 * seen.weight[o] ** 2
@@ -51,7 +51,7 @@ def _error2(pose: np.ndarray, intrinsics: np.ndarray, seen: Observations, o: int
 
 @inner
 def _cost(
-    pose: np.ndarray, intrinsics: np.ndarray, seen: Observations, point: int, at: Vector, scale_px: float
+    pose: np.ndarray, intrinsics: np.ndarray, seen: TrackObservations, point: int, at: Vector, scale_px: float
 ) -> float:
     """Return the exponential of the track's summed `misfit`, if its point is `at`."""
     product = 1.0
@@ -62,7 +62,12 @@ def _cost(
 
 @kernel
 def triangulate_tracks(
-    pose: np.ndarray, centres: np.ndarray, intrinsics: np.ndarray, seen: Observations, rays: np.ndarray, scale_px: float
+    pose: np.ndarray,
+    centres: np.ndarray,
+    intrinsics: np.ndarray,
+    seen: TrackObservations,
+    rays: np.ndarray,
+    scale_px: float,
 ) -> Structure:
     """Triangulate each track, from the best of infinity and the intersections of its first, middle and last rays."""
     count, extent = len(seen.start) - 1, 1e-9

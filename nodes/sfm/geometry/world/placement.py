@@ -46,7 +46,7 @@ class Attitude(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Placement:
+class GeoAlignment:
     """`fixes` are screened and measured, and shifted to agree with any control points.
 
     `covariance` (7, 7) is of a turn about and a shift along east, north and up, and of the logarithm of the scale.
@@ -58,7 +58,7 @@ class Placement:
     heights: bool
 
 
-def place(centres: np.ndarray, fixes: Fixes, attitude: Attitude, control: Ties = NO_TIES) -> Placement | None:
+def place(centres: np.ndarray, fixes: Fixes, attitude: Attitude, control: Ties = NO_TIES) -> GeoAlignment | None:
     """Fit the similarity to camera `centres` (n, 3) with their `fixes`, and to control points, which win over those.
 
     Returns None if they are too few, or too close together for their noise.
@@ -123,7 +123,7 @@ def _attitude_rows(rotation: np.ndarray, attitude: Attitude) -> np.ndarray:
 
 def _refine(
     transform: Similarity, centres: np.ndarray, fixes: Fixes, attitude: Attitude, control: Ties
-) -> Placement | None:
+) -> GeoAlignment | None:
     whiten, held = whitening(fixes), np.concatenate([centres[fixes.used[:, 0]], control.xyz])
     heights = bool(fixes.used[:, 2].sum() >= 3 or np.isfinite(control.deviation[:, 2]).any())
     attitude = attitude if heights else attitude._replace(level=_HORIZONS_FIRST * attitude.level)
@@ -161,4 +161,4 @@ def _refine(
         moved = stretch * turn @ (transform.translation - pivot) + pivot + step[3:6]
         transform = Similarity(np.asarray(stretch * transform.scale), turn @ transform.rotation, moved)
         fixes = replace(fixes, enu=fixes.enu + step[7:])
-    return Placement(transform, fixes, covariance[:7, :7], heights)
+    return GeoAlignment(transform, fixes, covariance[:7, :7], heights)

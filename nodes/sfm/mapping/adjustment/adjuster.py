@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from covimap.nodes.sfm.common.finite import require_finite
+from covimap.nodes.sfm.geometry.adjustment import ceres
 from covimap.nodes.sfm.geometry.adjustment.solver import solve
 from covimap.nodes.sfm.geometry.transforms import Similarity, centres
 from covimap.nodes.sfm.mapping.background import Background
@@ -32,6 +33,7 @@ class _Job:
     iterations: int
     tolerance: float
     whole: bool
+    by_ceres: bool
     threaded: bool = False
 
 
@@ -116,13 +118,18 @@ class GlobalAdjuster:
         centre_from_images = self._options.cameras.principal_point_min_images if thorough else 0
         free_intrinsics(scene, part, centre_from_images)
         part.problem.priors += self.world.priors(model, part)
+        fallback = ceres.why_unsupported(part.problem) if options.solver == "ceres" else None
+        scene.update_model(model, solver_fallback=fallback or "")
         self.seconds += time.thread_time() - started
         iterations, tolerance = (options.final_iterations, 1e-4) if thorough else (options.global_iterations, 1e-3)
-        return _Job(Stamp.of(scene, part.images, points=True), part, iterations, tolerance, region is None)
+        by_ceres = options.solver == "ceres" and not fallback
+        return _Job(Stamp.of(scene, part.images, points=True), part, iterations, tolerance, region is None, by_ceres)
 
     def _solve(self, job: _Job) -> None:
         started = time.thread_time()
-        if len(job.part.points):
+        if len(job.part.points) and job.by_ceres:
+            ceres.solve(job.part.problem, job.iterations, job.tolerance)
+        elif len(job.part.points):
             solve(job.part.problem, job.iterations, job.tolerance, threaded=job.threaded)
         self.seconds += time.thread_time() - started
 

@@ -81,7 +81,7 @@ def choose(hypothesis: Hypothesis, doubt: Doubt) -> Choice | None:
 
 
 def _afresh(best: Choice, hypothesis: Hypothesis, intrinsics: np.ndarray, seed: int) -> Choice:
-    fresh = global_sfm.solve_afresh(hypothesis.problem, intrinsics, seed)
+    fresh = global_sfm.solve_globally(hypothesis.problem, intrinsics, seed)
     better = fresh is not None and global_sfm.is_better(hypothesis.tracks, fresh, best.solution)
     return Choice(hypothesis, fresh) if fresh is not None and better else best
 
@@ -173,7 +173,7 @@ def _other_model(best: Choice, bloc: Bloc, seed: int, *, afresh: bool) -> Iterat
     yield change, Choice(candidate, global_sfm.adjust(candidate.problem, best.solution.pose, intrinsics.copy()))
     for factor in _FRESH_FISHEYES if afresh and model == FISHEYE else ():
         intrinsics[bloc.rows] = plain_intrinsics(model, factor * max(size), *size)
-        if (fresh := global_sfm.solve_afresh(candidate.problem, intrinsics.copy(), seed)) is not None:
+        if (fresh := global_sfm.solve_globally(candidate.problem, intrinsics.copy(), seed)) is not None:
             yield change, Choice(candidate, fresh)
 
 

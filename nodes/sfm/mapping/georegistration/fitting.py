@@ -7,7 +7,7 @@ import numpy as np
 
 from covimap.nodes.sfm.geometry.transforms import centres, unit
 from covimap.nodes.sfm.geometry.world.noise import Fixes
-from covimap.nodes.sfm.geometry.world.placement import MIN_FIXES, Attitude, Placement, Ties, place
+from covimap.nodes.sfm.geometry.world.placement import MIN_FIXES, Attitude, GeoAlignment, Ties, place
 from covimap.nodes.sfm.scene.options import PositionOptions
 from covimap.protocol.positions import Position
 from covimap.protocol.snapshot import ModelSnapshot
@@ -50,7 +50,7 @@ class Fit:
     """`images` (n,) are those of the placement's fixes."""
 
     world: Georeference
-    placement: Placement
+    placement: GeoAlignment
     images: np.ndarray
 
 
@@ -145,7 +145,7 @@ def _attitude(poses: np.ndarray, tags: Sequence[Tag]) -> Attitude:
 
 
 def _summary(
-    placement: Placement, origin: Geodetic, images: np.ndarray, located: np.ndarray, places: np.ndarray, control: int
+    placement: GeoAlignment, origin: Geodetic, images: np.ndarray, located: np.ndarray, places: np.ndarray, control: int
 ) -> Georeference:
     transform, fixes, covariance = placement.enu_from_map, placement.fixes, placement.covariance
     true, enu = fixes.used[:, 0], transform.points(places)

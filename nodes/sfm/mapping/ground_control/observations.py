@@ -9,7 +9,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from covimap.nodes.sfm.geometry.cameras.layout import FOCAL
-from covimap.nodes.sfm.geometry.estimators.marked_point import Sightings
+from covimap.nodes.sfm.geometry.estimators.marked_point import ControlObservations
 from covimap.nodes.sfm.scene.reconstruction import Reconstruction
 from covimap.protocol.cameras import turn_pixels
 from covimap.protocol.control import Mark, MarkResidual
@@ -67,11 +67,11 @@ class PosedObservation(NamedTuple):
     intrinsics: np.ndarray
 
 
-def sightings(views: list[PosedObservation], noise: float) -> Sightings:
+def sightings(views: list[PosedObservation], noise: float) -> ControlObservations:
     """`noise` is a factor on their deviations."""
     poses, lenses = np.array([view.pose for view in views]), np.array([view.intrinsics for view in views])
     deviations = np.array([noise * view.observation.deviation_px for view in views])
-    return Sightings(poses, lenses, np.array([view.observation.xy for view in views]), 1 / deviations)
+    return ControlObservations(poses, lenses, np.array([view.observation.xy for view in views]), 1 / deviations)
 
 
 def views_by_model(

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from covimap.nodes.sfm.geometry.estimators.marked_point import Sightings, agreeing_marks
+from covimap.nodes.sfm.geometry.estimators.marked_point import ControlObservations, agreeing_marks
 from covimap.nodes.sfm.mapping.ground_control.observations import PosedObservation, sightings
 from covimap.protocol.control import ControlPoint
 
@@ -20,7 +20,7 @@ class Reading:
 
     point: ControlPoint
     views: list[PosedObservation]
-    marks: Sightings
+    marks: ControlObservations
     good: np.ndarray
     xyz: np.ndarray | None = None
 

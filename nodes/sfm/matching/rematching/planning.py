@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import NamedTuple, Protocol
 
 from covimap.protocol.messages import FeatureKind
-from covimap.protocol.tables import RematchedPair, ViewGraphNode
+from covimap.protocol.tables import Obstacle, RematchedPair, ViewGraphNode
 
 
 class Pass(NamedTuple):
@@ -27,6 +27,7 @@ _MODEL_SHARE = 3  # a model of any size gets the tries of so many single images
 _SUPPORTERS = 2  # images of a model that are matched with the end of a new link, to give its features points
 _RANK_OFFSET = 2  # of reciprocal rank fusion: two middling ranks outweigh one first
 
+Pair = tuple[int, int]  # the later image first
 Ranking = Mapping[int, Sequence[int]]  # by image, other images, the likeliest first
 
 
@@ -47,7 +48,7 @@ class Matches(Protocol):
 
     def view(self, image: int) -> ViewGraphNode: ...
 
-    def partners(self, image: int) -> Mapping[int, int]:
+    def inlier_counts(self, image: int) -> Mapping[int, int]:
         """The number of verified matches with each."""
 
     def tries(self, image: int) -> Sequence[RematchedPair]: ...
@@ -65,6 +66,15 @@ class Standing:
     unmoved: frozenset[int] = frozenset()
     weak_links: frozenset[tuple[int, int]] = frozenset()
     barred: frozenset[tuple[int, int]] = frozenset()
+
+    @classmethod
+    def of(
+        cls, images: Mapping[int, tuple[int, Obstacle]], barred: Iterable[Pair], weak_links: Iterable[Pair] = ()
+    ) -> "Standing":
+        """`images` gives each one's model, and what is in the way of its pose."""
+        models = {image: model for image, (model, obstacle) in images.items() if obstacle != "mirrored"}
+        unmoved = frozenset(image for image, (_, obstacle) in images.items() if obstacle == "no_parallax")
+        return cls(models, unmoved, frozenset(weak_links), frozenset(barred))
 
     @cached_property
     def leftovers(self) -> list[list[int]]:
@@ -131,14 +141,14 @@ class Planner:
         known, models = self._known, self._standing.models
         if models[image] < 0:
             return []
-        counts, cluster = known.partners(image), known.view(image).representative
+        counts, cluster = known.inlier_counts(image), known.view(image).representative
         same = (other for other in counts if other != across and models.get(other) == models[image])
         ranked = sorted(same, key=lambda other: (known.view(other).representative == cluster, -counts[other], other))
         return ranked[:_SUPPORTERS]
 
     def _scores(self, image: int, kind: FeatureKind, rankings: Sequence[Ranking]) -> Iterator[tuple[Try, float]]:
         """Ranks count the images of the same model too, so that those at its edge come first."""
-        view, counts = self._known.view(image), self._known.partners(image)
+        view, counts = self._known.view(image), self._known.inlier_counts(image)
         contacts = sorted((o for o in counts if self._standing.apart(image, o)), key=lambda o: (-counts[o], o))
         scores: dict[int, float] = defaultdict(float)
         for ranked in (contacts, view.neighbours, *(ranking.get(image, ()) for ranking in rankings)):

@@ -5,11 +5,12 @@ from itertools import combinations
 
 import numpy as np
 
+from covimap.nodes.sfm.diagnostics.pairs import SAMPLED, SampledMatches
 from covimap.nodes.sfm.diagnostics.parts import gather
 from covimap.nodes.sfm.diagnostics.residuals import Residuals
-from covimap.nodes.sfm.diagnostics.submap import SAMPLED, Described, Pairs, Submap
+from covimap.nodes.sfm.diagnostics.submap import Described, Submap
 from covimap.nodes.sfm.geometry.adjustment import solver
-from covimap.nodes.sfm.geometry.adjustment.problem import Observations
+from covimap.nodes.sfm.geometry.adjustment.problem import TrackObservations
 from covimap.nodes.sfm.geometry.cameras.models import to_camera
 from covimap.nodes.sfm.geometry.cameras.projection import pixels
 from covimap.protocol.tables import Calibration, FramePlace, Photo
@@ -90,9 +91,13 @@ class Shoot:
             calibrations=[Calibration(camera, *SIZE, "unknown 1000x750", self.source, focal_px, named=False)],
             intrinsics=self.intrinsics[None].copy(),
             xyz=self.xyz[kept],
-            observations=Observations(start, image.astype(np.int32), xy[image, point], np.ones(len(image), np.float32)),
+            observations=TrackObservations(
+                start, image.astype(np.int32), xy[image, point], np.ones(len(image), np.float32)
+            ),
             feature=(np.cumsum(shown, axis=1) - 1)[image, point],
-            pairs=Pairs(np.array(images), np.array(counts), xy[where], np.ones_like(number[where], "f"), number[where]),
+            pairs=SampledMatches(
+                np.array(images), np.array(counts), xy[where], np.ones_like(number[where], "f"), number[where]
+            ),
             outsiders=[],
             described=lambda row: Described(xy[row, shown[row]], descriptors[shown[row]]),
         )

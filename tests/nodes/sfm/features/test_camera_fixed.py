@@ -5,13 +5,13 @@ import numpy as np
 import pytest
 
 from covimap.nodes.extraction import reference_images
-from covimap.nodes.sfm.features.camera_fixed import sift
+from covimap.nodes.sfm.features.camera_fixed import split_features
 from covimap.nodes.sfm.features.extraction import extract
 from covimap.nodes.sfm.features.options import ExtractionOptions
 from covimap.nodes.sfm.tracking.options import TrackingOptions
 from covimap.nodes.sfm.tracking.tracker import Tracker
 from covimap.protocol.store import open_writer
-from covimap.protocol.tables import DESCRIPTORS, KEYPOINTS, WITHHELD, WITNESSES, Photo
+from covimap.protocol.tables import DESCRIPTORS, KEYPOINTS, REFERENCE_IMAGES, WITHHELD, Photo
 from covimap.tools.synthetic.paths import orbit
 from tests.overlays import before_a_wall, in_place, in_stamp, pasted, stamped, wallpaper
 from tests.support import read_frames
@@ -57,7 +57,7 @@ def test_a_stamp_is_remembered_through_a_burst_and_photos_without_it(town, txn):
     assert len(WITHHELD.by_id(txn)) == 4
     for image in range(14):
         reference_images.forget(txn, image)
-    assert not WITHHELD.by_id(txn) and not WITNESSES.by_id(txn)
+    assert not WITHHELD.by_id(txn) and not REFERENCE_IMAGES.by_id(txn)
 
 
 def test_the_static_background_behind_a_turntable_is_withheld_even_where_it_has_changed(town, txn):
@@ -105,7 +105,7 @@ def test_blank_and_nearly_blank_pictures_are_reference_images_like_any(txn):
 
 def test_a_frame_has_no_features_where_its_tracker_found_something_camera_fixed():
     features, spot = described(wallpaper()), np.array([[200, 100]], np.float32)
-    scene, withheld = sift(features, PHOTO, [], spot)
+    scene, withheld = split_features(features, PHOTO, [], spot)
     assert len(withheld.xy) > 0
     assert np.linalg.norm(scene.keypoints.xy - spot, axis=1).min() > 8
 
@@ -117,7 +117,7 @@ def test_no_track_joins_two_described_frames_on_a_stamp(video):
         _, here, there = np.intersect1d(view.ids, before.ids, return_indices=True)
         assert len(here) > 100
         assert (np.linalg.norm(view.xy[here] - before.xy[there], axis=1) < 0.5)[in_stamp(view.xy[here])].sum() < 3
-        assert in_stamp(view.attached_xy(np.ones(2))).mean() > 0.8
+        assert in_stamp(view.camera_fixed_xy(np.ones(2))).mean() > 0.8
 
 
 def test_a_scene_that_has_come_to_rest_keeps_its_tracks_while_something_passes(video):

@@ -5,7 +5,7 @@ from contextlib import suppress
 import numpy as np
 
 from covimap.nodes.sfm.matching.options import SelectionOptions
-from covimap.nodes.sfm.matching.selection import Selection
+from covimap.nodes.sfm.matching.selection import PairSelection
 from covimap.nodes.sfm.matching.view_graph import ViewGraph, pair_id
 from covimap.protocol.messages import NO_PAIR, Pair
 from covimap.protocol.tables import ViewGraphNode
@@ -65,7 +65,7 @@ class Collection:
         """Run a new image's selection. Returns its rounds."""
         self.points[image] = points
         similarities = {other: 0.9 - rank / 1000 for rank, other in enumerate(ranking)}
-        self.selection = Selection(self.graph, image, self.xy(image), similarities, frame=frame)
+        self.selection = PairSelection(self.graph, image, self.xy(image), similarities, frame=frame)
         return self.answer(self.selection.rounds(), image)
 
     def answer(self, generator, image):

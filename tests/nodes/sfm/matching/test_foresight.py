@@ -2,7 +2,7 @@ from contextlib import suppress
 
 import pytest
 
-from covimap.nodes.sfm.matching.selection import Selection, predict_first_round
+from covimap.nodes.sfm.matching.selection import PairSelection, predict_first_round
 from covimap.nodes.sfm.matching.view_graph import ViewGraph
 from covimap.nodes.sfm.retrieval.retriever import Retriever
 from covimap.tools.bench.replay import match_all
@@ -29,7 +29,7 @@ def test_most_pairs_of_later_rounds_are_foreseen_and_that_changes_no_choice():
     later, predicted = set(), set()
     for image, features in enumerate(images.features):
         nearest = retriever.add(image, lambda other: graph.views[other].representative != other)
-        selection = Selection(graph, image, features.keypoints.xy, nearest)
+        selection = PairSelection(graph, image, features.keypoints.xy, nearest)
         rounds, waits = selection.rounds(), 0
         with suppress(StopIteration):
             pairs = next(rounds)

@@ -7,9 +7,9 @@ from scipy.spatial.transform import Rotation
 from covimap.nodes.sfm.decoding.inspection import inspect
 from covimap.nodes.sfm.features.extraction import extract
 from covimap.nodes.sfm.features.options import ExtractionOptions
+from covimap.nodes.sfm.geometry.cameras import optics
 from covimap.nodes.sfm.matching.options import PairOptions
 from covimap.nodes.sfm.matching.verification import match_pair
-from covimap.protocol import optics
 from covimap.protocol.cameras import Camera
 from covimap.protocol.messages import UNKNOWN_LENSES, Features, Keypoints
 from covimap.protocol.tables import Photo

@@ -15,12 +15,12 @@ from covimap.protocol.codec import pack, unpack
 from covimap.protocol.control import ControlReport, PointResidual
 from covimap.protocol.errors import CovimapError, UsageError
 from covimap.protocol.feeding.feeds import Feed
-from covimap.protocol.feeding.positions import with_positions
 from covimap.protocol.feeding.sources import Source
 from covimap.protocol.folder import MapLock
+from covimap.protocol.formats.feed_positions import with_positions
 from covimap.protocol.formats.gcp import read_gcp
 from covimap.protocol.formats.given import read_positions
-from covimap.protocol.formats.subjects import Subjects
+from covimap.protocol.formats.media import MediaIndex
 from covimap.protocol.uploaded_positions import from_points, to_points
 from covimap.protocol.world import to_enu
 from covimap.tools.feeding.control import ControlFile
@@ -73,7 +73,7 @@ def test_control_and_positions_come_back_within_a_millimetre(code, tmp_path):
     crs = f"EPSG:{code}"
     for points in sites(code, 5):
         assert np.abs(control_exported(read_gcp(gcp_file(tmp_path, crs, points)), crs) - points).max() < 1e-3
-        (position,) = read_positions(geo_file(tmp_path, crs, points[0]), Subjects([PHOTO]), print).photos.values()
+        (position,) = read_positions(geo_file(tmp_path, crs, points[0]), MediaIndex([PHOTO]), print).photos.values()
         photo = unpack(pack(tables.Photo("a.jpg", "", 1, 1).at(from_points(to_points(position)))), tables.Photo)
         assert np.abs(exported([photo.gps], crs, ControlReport(), {0: photo}) - points[0]).max() < 1e-3
 
@@ -103,7 +103,7 @@ def test_a_site_across_the_edge_of_two_shifts_is_not_torn():
 @pytest.mark.parametrize(("here", "there"), [(WEST, EAST), (EAST, WEST)])
 def test_the_stored_shift_holds_when_the_map_grows_across_the_edge(here, there, tmp_path):
     first, second = (
-        read_positions(geo_file(tmp_path, "EPSG:31467", point), Subjects([PHOTO]), print).photos.popitem()[1]
+        read_positions(geo_file(tmp_path, "EPSG:31467", point), MediaIndex([PHOTO]), print).photos.popitem()[1]
         for point in (here, there)
     )
     assert first.datum_shift != second.datum_shift
@@ -122,7 +122,7 @@ def test_control_takes_the_shift_of_the_positions_that_are_fed_with_it(tmp_path)
 
 
 def test_a_shift_of_another_region_or_datum_is_passed_over(tmp_path):
-    subjects = Subjects([PHOTO])
+    subjects = MediaIndex([PHOTO])
     subjects.datum_shifts = ["DHDN to WGS 84 (3)", "S-JTSK to WGS 84 (4)"]  # the second is for Slovakia
     assert read_gcp(gcp_file(tmp_path, "EPSG:5514", [(-850000, -1050000)]), subjects).datum_shift.endswith("(5)")
 

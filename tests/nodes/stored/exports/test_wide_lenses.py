@@ -10,6 +10,7 @@ from PIL import Image
 from scipy.spatial.transform import Rotation
 
 from covimap.nodes.sfm.decoding.masks import packed
+from covimap.nodes.sfm.geometry.cameras import optics
 from covimap.nodes.sfm.geometry.transforms import unit
 from covimap.nodes.stored.exports.colmap import write_colmap
 from covimap.nodes.stored.exports.mask_files import Masks
@@ -17,7 +18,6 @@ from covimap.nodes.stored.exports.pinhole_views import pinhole_views
 from covimap.nodes.stored.exports.training import write_nerfstudio, write_splat, write_undistorted
 from covimap.nodes.stored.snapshots import seen_by
 from covimap.nodes.viewer.drawing import frusta
-from covimap.protocol import optics
 from covimap.protocol.cameras import Camera
 from covimap.protocol.snapshot import ModelSnapshot, PosedImage
 

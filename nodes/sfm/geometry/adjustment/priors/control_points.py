@@ -12,7 +12,7 @@ from covimap.nodes.sfm.geometry.adjustment.problem import (
     intrinsic_parameter,
     pose_parameter,
 )
-from covimap.nodes.sfm.geometry.estimators.marked_point import Sightings, linearise_marks
+from covimap.nodes.sfm.geometry.estimators.marked_point import ControlObservations, linearise_marks
 
 
 class Target(NamedTuple):
@@ -56,7 +56,7 @@ class ControlPointsPrior:
         mix = np.zeros((len(targets), 3, width, 2))
         for n, target in enumerate(targets):
             intrinsics = problem.intrinsics[problem.camera[target.image]]
-            marks = Sightings(problem.pose[target.image], intrinsics, target.xy, target.weight)
+            marks = ControlObservations(problem.pose[target.image], intrinsics, target.xy, target.weight)
             at[n] = marks.nearest(target.xyz)
             by_point = marks.linearise(at[n])[1]
             basis = np.linalg.svd(by_point, full_matrices=False)[0]  # the errors that a move of the point can cause

@@ -4,7 +4,7 @@ import pytest
 
 from covimap.nodes.sfm.geometry.adjustment import covariance, solver
 from covimap.nodes.sfm.geometry.adjustment.covariance import bound_95, deviations
-from covimap.nodes.sfm.geometry.adjustment.problem import FIXED, Gauge, Observations, Problem
+from covimap.nodes.sfm.geometry.adjustment.problem import FIXED, Gauge, Problem, TrackObservations
 from covimap.nodes.sfm.geometry.cameras.layout import DISTORTION, FOCAL, NUM_PARAMS
 from covimap.nodes.sfm.geometry.cameras.models import to_camera
 from covimap.nodes.sfm.geometry.transforms import centres
@@ -19,7 +19,7 @@ def solved(moving):
     point, image = np.nonzero(np.random.default_rng(0).random((len(XYZ), len(POSES))) < 0.85)
     xy = np.array([seen(XYZ, pose, noise_px=1, seed=n) for n, pose in enumerate(POSES)], np.float32)[image, point]
     start = np.searchsorted(point, np.arange(len(XYZ) + 1))
-    observations = Observations(start, image.astype(np.int32), xy, np.ones(len(xy), np.float32))
+    observations = TrackObservations(start, image.astype(np.int32), xy, np.ones(len(xy), np.float32))
     owner = np.full((1, NUM_PARAMS), FIXED)
     owner[0, [FOCAL, DISTORTION]] = 0
     cameras = np.zeros(len(POSES), int), PINHOLE[None].copy(), owner

@@ -9,7 +9,7 @@ from scipy.optimize import fixed_point
 from covimap.nodes.sfm.geometry.adjustment import reduced_system, solver
 from covimap.nodes.sfm.geometry.adjustment.covariance import linear_system
 from covimap.nodes.sfm.geometry.adjustment.parameter_blocks import ParameterBlock, PoseBlock, build_chain
-from covimap.nodes.sfm.geometry.adjustment.problem import FIXED, Gauge, Observations, PriorResiduals, Problem
+from covimap.nodes.sfm.geometry.adjustment.problem import FIXED, Gauge, PriorResiduals, Problem, TrackObservations
 from covimap.nodes.sfm.geometry.adjustment.unknowns import arrange
 from covimap.nodes.sfm.geometry.cameras.layout import DISTORTION, FOCAL, NUM_PARAMS
 from covimap.nodes.sfm.geometry.cameras.projection import pixels
@@ -91,7 +91,9 @@ def projected(blocks, xyz, seen):
 def truth(extra, gauge=Gauge(4)):  # noqa: B008
     """Every image sees every point, and each camera's focal length and their one radial coefficient are free."""
     image = np.tile(np.arange(11, dtype=np.int32), len(XYZ))
-    seen = Observations(11 * np.arange(len(XYZ) + 1), image, np.zeros((len(image), 2)), np.ones(len(image), np.float32))
+    seen = TrackObservations(
+        11 * np.arange(len(XYZ) + 1), image, np.zeros((len(image), 2)), np.ones(len(image), np.float32)
+    )
     owner = np.full((2, NUM_PARAMS), FIXED)
     owner[:, FOCAL], owner[:, DISTORTION] = (0, 1), 0
     problem = Problem(FRAMES, CAMERA, np.array([PINHOLE] * 2), owner, XYZ, seen, gauge, 1e4, [], FRAME, extra)

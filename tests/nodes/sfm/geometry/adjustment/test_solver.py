@@ -10,9 +10,9 @@ from covimap.nodes.sfm.geometry.adjustment.priors.intrinsic_values import Intrin
 from covimap.nodes.sfm.geometry.adjustment.problem import (
     FIXED,
     Gauge,
-    Observations,
     PriorResiduals,
     Problem,
+    TrackObservations,
     pose_parameter,
 )
 from covimap.nodes.sfm.geometry.cameras.layout import CX, DISTORTION, FOCAL, NUM_PARAMS
@@ -39,7 +39,7 @@ def disturbed(lenses=(PINHOLE,), gauge=Gauge(7), noise_px=0.0, xyz=XYZ, sees=Non
     point, image = np.nonzero(random.random((len(xyz), 9)) < 0.8 if sees is None else sees)
     xy = np.array([seen(xyz, POSES[n], lenses[camera[n]], noise_px, seed=n) for n in range(9)], np.float32)
     start, weight = np.searchsorted(point, np.arange(len(xyz) + 1)), random.uniform(0.5, 1, len(point))
-    observations = Observations(start, image.astype(np.int32), xy[image, point], weight.astype(np.float32))
+    observations = TrackObservations(start, image.astype(np.int32), xy[image, point], weight.astype(np.float32))
     pose = POSES.copy()
     pose[: gauge.moving] = stepped(pose[: gauge.moving], random.normal(0, 0.003, (gauge.moving, 6)))
     owner, xyz = np.full((len(lenses), NUM_PARAMS), FIXED), xyz + random.normal(0, 0.02, xyz.shape)

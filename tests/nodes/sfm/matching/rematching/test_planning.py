@@ -13,7 +13,7 @@ class Known:
         tried = {sum(pair) - image for pair in [*self.pairs, *self.failed] if image in pair}
         return ViewGraphNode(image, self.ranked.get(image, []), tried=tried)
 
-    def partners(self, image):
+    def inlier_counts(self, image):
         return {sum(pair) - image: count for pair, count in self.pairs.items() if image in pair}
 
     def tries(self, image):

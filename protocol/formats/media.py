@@ -56,7 +56,7 @@ class MediaItem:
         return {}
 
 
-class Subjects:
+class MediaIndex:
     """Looks up names, first among what is being fed and then in the map, since cameras number their files alike.
 
     `datum_shifts` names those that the map's control and positions came by, which a new file must keep to.

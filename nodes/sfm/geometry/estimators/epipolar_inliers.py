@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from covimap.nodes.sfm.geometry.cameras import optics
 from covimap.nodes.sfm.geometry.estimators.epipolar_rays import Rays, grown_errors, ray_inliers
 from covimap.nodes.sfm.geometry.estimators.fundamental import epipolar_inliers
 from covimap.nodes.sfm.geometry.transforms import unit
-from covimap.protocol import optics
 from covimap.protocol.cameras import FISHEYE, PANORAMA, Camera
 from covimap.protocol.messages import Lens
 
@@ -21,15 +21,15 @@ _TIGHTER = 0.5  # of the pinhole's median error
 
 
 @dataclass(frozen=True)
-class Side:
+class MatchedPixels:
     """One image's pixels (n, 2) of the matches. It was described in pixels `reduction` times as large."""
 
     xy: np.ndarray
     reduction: float
     lens: Lens
 
-    def of(self, rows: np.ndarray) -> "Side":
-        return Side(self.xy[rows], self.reduction, self.lens)
+    def of(self, rows: np.ndarray) -> "MatchedPixels":
+        return MatchedPixels(self.xy[rows], self.reduction, self.lens)
 
     @property
     def bent(self) -> bool:
@@ -73,7 +73,7 @@ class EpipolarInliers:
         return int(np.count_nonzero(self.inliers))
 
 
-def explain(a: Side, b: Side, max_error_px: float, seed: int = 0) -> EpipolarInliers:
+def find_inliers(a: MatchedPixels, b: MatchedPixels, max_error_px: float, seed: int = 0) -> EpipolarInliers:
     """Return the inliers of the best epipolar geometry, trying a panorama or a fisheye where the model is unknown."""
 
     def as_rays(first: Rays, second: Rays) -> EpipolarInliers:
@@ -91,7 +91,7 @@ def explain(a: Side, b: Side, max_error_px: float, seed: int = 0) -> EpipolarInl
     return best
 
 
-def _try_fisheye(a: Side, b: Side, plain: EpipolarInliers, max_error_px: float) -> EpipolarInliers:
+def _try_fisheye(a: MatchedPixels, b: MatchedPixels, plain: EpipolarInliers, max_error_px: float) -> EpipolarInliers:
     """Return a fisheye's inliers if they are clearly more, else `plain`. Most pairs take at most two linear fits."""
     enough = len(plain) + max(_MIN_GAINED, _MIN_GAIN * len(plain))
     if len(plain) < _MIN_GAINED or enough > len(plain.inliers):

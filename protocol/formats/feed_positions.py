@@ -19,10 +19,10 @@ def with_positions(
 
     from covimap.protocol.formats.clocks import parse_offset
     from covimap.protocol.formats.given import read_positions
-    from covimap.protocol.formats.subjects import Subjects
+    from covimap.protocol.formats.media import MediaIndex
 
     remarks, offset_s = list(feed.remarks), parse_offset(clock_offset)
-    given = read_positions(file, Subjects(feed.sources, map_folder, feed.masking, feed.fps), remarks.append, offset_s)
+    given = read_positions(file, MediaIndex(feed.sources, map_folder, feed.masking, feed.fps), remarks.append, offset_s)
     placements = Placements(
         {photo.source: position for photo, position in given.photos.items() if photo.source},
         {video.source: track for video, track in given.tracks.items() if video.source},

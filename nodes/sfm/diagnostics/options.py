@@ -49,8 +49,9 @@ class RivalLimits:
 class ScoreLimits:
     """What an edit may cost a submap."""
 
-    max_cost_growth: float = 0.1  # for each match; what 2% more unexplained matches add, as in a sound map
-    min_kept_observations: float = 0.8  # of any one image's
+    outlier_error: float = 3.0  # times the submap's median error; an unexplained match costs as much as this one
+    max_cost_growth: float = 0.1  # for each match: what errors cost that grow by about 15%
+    min_kept_matches: float = 0.8  # of any one image's explained matches
     min_held_matches: float = 0.6  # of those that it was to join
     min_shared_points: int = 15  # for two images to vouch for each other's surroundings
 

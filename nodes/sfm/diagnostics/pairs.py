@@ -7,10 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from covimap.nodes.sfm.common.compilation.jit import kernel
+from covimap.nodes.sfm.common.compilation.jit import inner, kernel
 from covimap.nodes.sfm.diagnostics.options import FIT
-from covimap.nodes.sfm.geometry.cameras.layout import FOCAL
+from covimap.nodes.sfm.geometry.cameras.layout import FOCAL, Vector
 from covimap.nodes.sfm.geometry.cameras.projection import bearing, linearise
+from covimap.nodes.sfm.geometry.estimators.triangulation import dot
 from covimap.nodes.sfm.geometry.transforms import centres, rotate_back, transform, unit
 from covimap.nodes.sfm.scene.reconstruction import Reconstruction
 
@@ -65,7 +66,7 @@ class PairResiduals:
     def of(cls, pairs: SampledMatches, pose: np.ndarray, intrinsics: np.ndarray, xyz: np.ndarray) -> "PairResiduals":
         """`pose` (p, 2, 3, 4) and `intrinsics` (p, 2, k) are by pair and side."""
         baseline = centres(pose[:, 1]) - centres(pose[:, 0])
-        rays, columns = _measure(pairs.xy, pairs.noise, pairs.points, pose, intrinsics, unit(baseline), xyz)
+        rays, columns = _measure(pairs, pose, intrinsics, unit(baseline), xyz)
         return cls(rays, columns[0], columns[1], columns[2], columns[3], columns[4], columns[5], baseline)
 
     @classmethod
@@ -78,7 +79,9 @@ class PairResiduals:
         pose = a.pose[images]
         if first_pose is not None:
             pose[:, 0], points[:] = first_pose, -1
-        pairs = SampledMatches(images, images[:, 0], a.xy[features], 1 / a.weight[features], points)
+        pairs = SampledMatches(
+            images.astype(np.int64), np.zeros(len(images), np.int64), a.xy[features], 1 / a.weight[features], points
+        )
         return cls.of(pairs, pose, a.intrinsics[a.camera[images]], a.xyz)
 
     @cached_property
@@ -117,40 +120,66 @@ class PairResiduals:
         return np.degrees(2 * np.arcsin(np.minimum(np.median(chords, axis=1) / 2, 1)))
 
 
+@inner
+def _cross(a: Vector, b: Vector) -> Vector:
+    return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]
+
+
+@inner
+def _squared_slope(intrinsics: np.ndarray, pose: np.ndarray, ray: Vector, normal: Vector) -> float:
+    """Return how fast a camera's `ray` leaves the plane with this world `normal`, by pixel and squared."""
+    valid, _, _, by_u, by_v = linearise(intrinsics, ray[0], ray[1], ray[2], 0.0, 0.0)
+    x, y, z = transform(pose, normal[0], normal[1], normal[2])
+    normal = x - pose[0, 3], y - pose[1, 3], z - pose[2, 3]
+    uu, uv, vv, along_u, along_v = (
+        dot(by_u, by_u),
+        dot(by_u, by_v),
+        dot(by_v, by_v),
+        dot(by_u, normal),
+        dot(by_v, normal),
+    )
+    if not (valid and uu * vv > uv * uv):
+        return dot(normal, normal) / intrinsics[FOCAL] ** 2
+    return ((vv * along_u - uv * along_v) ** 2 + (uu * along_v - uv * along_u) ** 2) / (uu * vv - uv * uv) ** 2
+
+
+@inner
+def _transfer(intrinsics: np.ndarray, pose: np.ndarray, xyz: np.ndarray, xy: np.ndarray) -> float:
+    x, y, z = transform(pose, xyz[0], xyz[1], xyz[2])
+    valid, du, dv, _, _ = linearise(intrinsics, x, y, z, xy[0], xy[1])
+    return np.sqrt(du * du + dv * dv) if valid else 1e5
+
+
 @kernel
 def _measure(
-    xy: np.ndarray,
-    noise: np.ndarray,
-    points: np.ndarray,
-    pose: np.ndarray,
-    intrinsics: np.ndarray,
-    baseline: np.ndarray,
-    xyz: np.ndarray,
+    pairs: SampledMatches, pose: np.ndarray, intrinsics: np.ndarray, baseline: np.ndarray, xyz: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    count, _, sampled = points.shape
+    count, _, sampled = pairs.points.shape
+    xy, noise = pairs.xy, pairs.noise
     rays, columns = np.empty((count, 2, sampled, 3)), np.empty((6, count, sampled))
     for p in range(count):
-        tx, ty, tz = baseline[p, 0], baseline[p, 1], baseline[p, 2]
+        t = baseline[p, 0], baseline[p, 1], baseline[p, 2]
+        first, second, first_pose, second_pose = intrinsics[p, 0], intrinsics[p, 1], pose[p, 0], pose[p, 1]
         for n in range(sampled):
+            own_a, own_b = (
+                bearing(first, xy[p, 0, n, 0], xy[p, 0, n, 1]),
+                bearing(second, xy[p, 1, n, 0], xy[p, 1, n, 1]),
+            )
+            a = rotate_back(first_pose, own_a[0], own_a[1], own_a[2])
+            b = rotate_back(second_pose, own_b[0], own_b[1], own_b[2])
+            for axis in range(3):
+                rays[p, 0, n, axis], rays[p, 1, n, axis] = a[axis], b[axis]
+            variance = noise[p, 0, n] ** 2 * _squared_slope(first, first_pose, own_a, _cross(t, b))
+            variance += noise[p, 1, n] ** 2 * _squared_slope(second, second_pose, own_b, _cross(t, a))
             transfer = np.nan
             for side in range(2):
-                u, v, point = xy[p, side, n, 0], xy[p, side, n, 1], points[p, 1 - side, n]
-                x, y, z = bearing(intrinsics[p, side], u, v)
-                rays[p, side, n, 0], rays[p, side, n, 1], rays[p, side, n, 2] = rotate_back(pose[p, side], x, y, z)
+                point = pairs.points[p, 1 - side, n]
                 if point >= 0:
-                    x, y, z = transform(pose[p, side], xyz[point, 0], xyz[point, 1], xyz[point, 2])
-                    valid, du, dv, _, _ = linearise(intrinsics[p, side], x, y, z, u, v)
-                    miss = np.sqrt(du * du + dv * dv) / noise[p, side, n] if valid else 1e4
-                    if not transfer >= miss:
-                        transfer = miss
-            ax, ay, az = rays[p, 0, n, 0], rays[p, 0, n, 1], rays[p, 0, n, 2]
-            bx, by, bz = rays[p, 1, n, 0], rays[p, 1, n, 1], rays[p, 1, n, 2]
-            along_a, along_b = tx * ax + ty * ay + tz * az, tx * bx + ty * by + tz * bz
-            triple = (ty * az - tz * ay) * bx + (tz * ax - tx * az) * by + (tx * ay - ty * ax) * bz
-            noise_a, noise_b = noise[p, 0, n] / intrinsics[p, 0, FOCAL], noise[p, 1, n] / intrinsics[p, 1, FOCAL]
-            variance = (1 - along_b**2 - triple**2) * noise_a**2 + (1 - along_a**2 - triple**2) * noise_b**2
-            columns[0, p, n], columns[1, p, n] = abs(triple), np.sqrt(max(variance, 1e-300))
-            columns[2, p, n] = np.sqrt(max(1 - along_b**2, 0.0))
-            columns[3, p, n] = min(along_a - along_b, ax * bx + ay * by + az * bz - along_a * along_b)
-            columns[4, p, n], columns[5, p, n] = transfer, max(noise_a, noise_b)
+                    miss = _transfer(intrinsics[p, side], pose[p, side], xyz[point], xy[p, side, n]) / noise[p, side, n]
+                    transfer = transfer if transfer >= miss else miss
+            columns[0, p, n], columns[1, p, n] = abs(dot(_cross(t, a), b)), np.sqrt(max(variance, 1e-300))
+            columns[2, p, n] = np.sqrt(max(1 - dot(t, b) ** 2, 0.0))
+            columns[3, p, n] = min(dot(t, a) - dot(t, b), dot(a, b) - dot(t, a) * dot(t, b))
+            columns[4, p, n] = transfer
+            columns[5, p, n] = max(noise[p, 0, n] / first[FOCAL], noise[p, 1, n] / second[FOCAL])
     return rays, columns

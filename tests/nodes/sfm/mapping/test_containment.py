@@ -59,6 +59,12 @@ def with_a_mirrored_photo():
     return mapper
 
 
+def with_a_late_pair():
+    mapper = (site := Site.street(6)).mapped()
+    mapper.add_pairs([site.pair(5, 0)])
+    return mapper
+
+
 @dataclass
 class Case:
     """The `step` has made its changes by the end of its edit, or of the function `name` of `owner`."""
@@ -164,7 +170,7 @@ def fail(*_, **__):
         ("twins", lambda: Site.street(6).mapper(), next_image, "choose_pose"),
         ("mirrors", lambda: Site.street(6).mapper(), mirrors.MirrorExclusion, "_search"),
         ("adjustment", lambda: Site.street(6).mapper(), adjuster, "solve"),
-        ("triangulation", lambda: Site.street(6).mapped(), mapper_module, "triangulate"),
+        ("triangulation", with_a_late_pair, mapper_module, "triangulate"),
         ("georeferencing", lambda: Site.street(6).mapper(), Georegistration, "place_all"),
     ],
 )

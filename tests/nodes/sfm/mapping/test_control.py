@@ -186,7 +186,12 @@ def test_frames_can_be_marked_whether_or_not_they_are_described():
     video = Video(site := Site.street(41, step=0.4), every=4).play()
     video.pipeline.finish()
     points = targets(site, 6, apart=5)
-    survey = Survey(video.pipeline, Control(points), lambda name: MarkedImage(int(name), *SIZE, stream=STREAM))
+    survey = Survey(
+        video.pipeline.mapper,
+        video.pipeline.frames,
+        Control(points),
+        lambda name: MarkedImage(int(name), *SIZE, stream=STREAM),
+    )
     report = finish(video.pipeline.mapper, survey.fitting(None))
     assert not states(report) and {mark.state for row in report.points for mark in row.marks} == {"good"}
     assert max(np.hypot(row.east_m, row.north_m) for row in report.points) < 0.05

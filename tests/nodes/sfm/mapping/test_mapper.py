@@ -6,10 +6,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from msgspec.structs import replace as replace_field
 
+from covimap.nodes.sfm.diagnostics.diagnostics import Diagnostics
 from covimap.nodes.sfm.geometry.transforms import centres
 from covimap.nodes.sfm.mapping.adjustment.refinement import median_error
 from covimap.nodes.sfm.mapping.mapper import Mapper
-from covimap.nodes.sfm.mapping.repair import constraint, editor
+from covimap.nodes.sfm.mapping.repair import constraint
 from covimap.tools.bench.replay import Collected, match_all, twin_facades
 from covimap.tools.evaluation import position_rmse
 from covimap.tools.synthetic.features import Conditions
@@ -168,7 +169,7 @@ def test_twin_facades_do_not_fold_the_map(seed):
 
 def test_a_false_loop_that_is_tried_is_undone(monkeypatch):
     tried = []
-    monkeypatch.setattr(editor, "could_be_drift", lambda *_: tried.append(1) or len(tried) <= 2)
+    monkeypatch.setattr(Diagnostics, "could_be_drift", lambda *_: tried.append(1) or len(tried) <= 2)
     path, images = twin_facades()
     mapper = mapped(images)
     assert tried

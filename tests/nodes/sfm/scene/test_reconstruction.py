@@ -1,6 +1,8 @@
 import numpy as np
 import pytest
 
+from covimap.nodes.sfm.geometry.transforms import compose, invert
+from covimap.nodes.sfm.scene.changes import Change
 from covimap.nodes.sfm.scene.graph import ids
 from tests.nodes.sfm.geometry.truth import SIMILARITY
 from tests.nodes.sfm.scene.operations import OPERATIONS, SITE, three_models
@@ -50,9 +52,10 @@ def test_a_split_gives_each_part_its_copy_of_a_common_point(mapper):
 
 
 def test_a_model_that_is_left_with_one_image_ends(mapper):
+    lost = mapper.scene.changes.cursor("a test", Change.UNREGISTERED)
     mapper.scene.unregister(11)
     assert set(mapper.scene.models) == {0, 1}
-    assert mapper.scene.lost == {11, 12}
+    assert lost.take() == [11, 12]
 
 
 def test_removals_free_their_room_and_leave_the_matches_of_the_rest(mapper):
@@ -101,8 +104,9 @@ def test_an_operation_says_what_needs_refining_and_whether_a_snapshot_is_still_g
     scene = mapper.scene
     scene.update_model(0, refined=True)
     epoch = scene.models[0].epoch
+    scene.changes.cursor("refinement").take()
     operation(mapper)
-    assert scene.unrefined == unrefined
+    assert scene.changes.cursor("refinement").images == unrefined
     assert (scene.models[0].epoch != epoch) == disturbed
     assert scene.models[0].refined == (not disturbed and 6 in scene.pending)
 
@@ -110,3 +114,19 @@ def test_an_operation_says_what_needs_refining_and_whether_a_snapshot_is_still_g
 def test_one_image_that_is_split_off_is_no_model(mapper):
     mapper.scene.split_model(ids([5]))
     assert 5 in mapper.scene.pending
+
+
+def test_the_images_of_one_frame_get_move_and_lose_their_poses_together(mapper):
+    scene, cam_from_frame = mapper.scene, compose(SITE.path[14], invert(SITE.path[13]))
+    scene.join_frame(14, 13, cam_from_frame)
+    scene.register(14, 2, SITE.path[14])
+    check_invariants(scene)
+    np.testing.assert_allclose(scene.arrays.pose[13], SITE.path[13], atol=1e-9)
+    scene.set_poses(13, SITE.path[3])
+    np.testing.assert_allclose(scene.arrays.pose[14], compose(cam_from_frame, SITE.path[3]), atol=1e-9)
+    scene.unregister(11)
+    assert scene.images(2).tolist() == [12, 13, 14]
+    scene.remove_image(12)
+    assert 2 not in scene.models and {13, 14} <= scene.pending.keys(), "one frame is no model"
+    scene.remove_image(13)
+    assert scene.frame_images(14) == [14]

@@ -3,6 +3,7 @@ import pytest
 
 from covimap.nodes.sfm.geometry.transforms import Similarity, centres, stepped
 from covimap.nodes.sfm.mapping.adjustment.window import adjust_window, window_around
+from covimap.nodes.sfm.scene.changes import Change
 from covimap.nodes.sfm.scene.graph import ids
 from covimap.nodes.sfm.scene.part import gather
 from covimap.nodes.sfm.scene.triangulation import triangulate
@@ -159,14 +160,16 @@ def test_a_model_that_is_due_waits_for_the_background():
     assert mapper.scene.models[1].adjusted_at == 0
 
 
-def test_between_global_adjustments_a_few_changes_are_adjusted_with_their_partners_alone():
+def test_between_global_adjustments_a_few_changes_are_adjusted_with_their_neighbours_alone():
     site = Site.street(20, step=2.5)
     mapper = site.mapped(pairs=site.pairs(reach=2), adjustment={"region_every_images": 2})
     scene = mapper.scene
     scene.update_model(0, adjusted_at=19)
     shake(scene, [18, 19])
-    mapper.adjuster.adjust_if_due(18)
+    scene.changes.cursor("adjustment").take(range(19))
+    mapper.adjuster.adjust_if_due(19)
     assert site.error(scene) > 0.005
+    scene.changes.record(Change.CONNECTED, [18])
     mapper.adjuster.adjust_if_due(19)
     assert site.error(scene) < 0.003
     np.testing.assert_array_equal(scene.arrays.pose[:14], site.path[:14])

@@ -95,11 +95,16 @@ def test_a_loop_that_the_map_absorbs_only_with_larger_errors_is_undone():
     check_undone(mapper)
 
 
-def test_a_loop_that_costs_one_image_much_of_its_observations_is_undone():
-    mapper = open_loop(ring(), drift=0)
-    features = mapper.scene.observed(15)[::3]  # these are wrong, which the loop's adjustment brings out
-    mapper.scene.arrays.xy[features] += np.random.default_rng(0).choice([-30, 30], (len(features), 2))
+def test_a_loop_that_costs_one_image_much_of_its_matches_is_undone(monkeypatch):
+    def close_badly(*given, real=loops.close_loop):
+        closed = real(*given)
+        given[-1].scene.set_poses(15, given[-1].scene.arrays.pose[15] + np.outer([0, 0.5, 0], [0, 0, 0, 1]))
+        return closed
+
+    monkeypatch.setattr(loops, "close_loop", close_badly)
+    mapper = open_loop(ring())
     check_undone(mapper)
+    assert list(mapper.editor.outcomes) == [("loop", "lost images")]
 
 
 def test_a_loop_whose_matches_do_not_stay_in_one_track_is_undone():

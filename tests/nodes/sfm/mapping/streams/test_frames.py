@@ -4,6 +4,7 @@ from msgspec.structs import replace
 
 from covimap.nodes.sfm.mapping.streams.frames import with_tracks
 from covimap.nodes.sfm.mapping.streams.in_memory import STREAM
+from covimap.nodes.sfm.scene.changes import Change
 from covimap.protocol.messages import Frame, Keypoints
 from tests.nodes.sfm.geometry.truth import SIMILARITY, cloud, pose_at
 from tests.nodes.sfm.mapping.sites import Site, Video
@@ -67,7 +68,7 @@ def test_frames_move_with_their_model(video):
 def test_frames_on_both_sides_of_a_refined_image_are_posed_again(video, image, again):
     video.play([21, 22])
     before = dict(video.pipeline.frames.store.poses)
-    video.scene.posed.add(image)
+    video.scene.changes.record(Change.REFINED, [image])
     video.pipeline.frames.update()
     assert sorted(n for n, pose in video.pipeline.frames.store.poses.items() if pose is not before[n]) == again
 
@@ -147,7 +148,7 @@ def test_of_a_long_rest_only_the_last_frames_are_posed_again():
     for index in range(5, 174):
         frames.follow(STREAM, index)
     before = dict(frames.store.poses)
-    video.scene.posed.add(3)
+    video.scene.changes.record(Change.REFINED, [3])
     frames.update()
     assert sorted(n for n, pose in frames.store.poses.items() if pose is not before.get(n)) == [4, *range(24, 174)]
 

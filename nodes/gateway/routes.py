@@ -135,6 +135,7 @@ def api_routes(folder: MapFolder, backend: Backend, options: GatewayOptions) -> 
         images: bool = True,
         described_only: bool = False,
         crs: str | None = None,
+        min_images: Annotated[int, Query(ge=1)] = 1,
     ) -> Response:
         """A consistent snapshot, as a zip file of what `covimap export` writes."""
         try:
@@ -143,7 +144,7 @@ def api_routes(folder: MapFolder, backend: Backend, options: GatewayOptions) -> 
             raise HTTPException(507, f"cannot write the export: {error.strerror}") from None
         try:
             async with exporting:
-                options = ExportOptions(format, images, described_only, align, model, crs)
+                options = ExportOptions(format, images, described_only, align, model, crs, min_images)
                 archive = await make_archive(folder, work, options)
         except BaseException as error:
             shutil.rmtree(work, ignore_errors=True)

@@ -97,6 +97,9 @@ def test_an_export_that_cannot_be_made_says_why(site):
     assert site.http.get("/v1/export?format=obj").status_code == 422
     refused = site.http.get("/v1/export?align=gps")
     assert refused.status_code == 409 and "cannot align to GPS" in refused.json()["detail"]
+    assert site.http.get("/v1/export?min_images=0").status_code == 422
+    refused = site.http.get("/v1/export?min_images=1000")
+    assert refused.status_code == 409 and "nothing to export: the largest model has" in refused.json()["detail"]
 
 
 def test_locate_gives_the_true_pose_and_changes_nothing(site, photos, town, poses, tmp_path):

@@ -69,3 +69,4 @@ ExportCrs = Annotated[
 ExportModel = Annotated[
     int | None, typer.Option("--model", metavar="N", min=0, help="Export this model alone; 0 is the largest.")
 ]
+MinImages = Annotated[int, typer.Option("--min-images", metavar="N", min=1, help="Export no model with fewer images.")]

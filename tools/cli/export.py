@@ -14,6 +14,7 @@ from covimap.tools.cli.arguments import (
     ExportImages,
     ExportModel,
     Map,
+    MinImages,
 )
 
 
@@ -26,6 +27,7 @@ def export(
     align: ExportAlign = Align.NONE,
     crs: ExportCrs = None,
     model: ExportModel = None,
+    min_images: MinImages = 1,
 ) -> None:
     """Write a map's models for other tools."""
     from covimap.nodes.stored.exports.export import ExportOptions, export
@@ -33,6 +35,6 @@ def export(
     from covimap.protocol.plurals import count
     from covimap.tools.terminal.reports import say
 
-    options = ExportOptions(kind, images, described_only, align, model, crs)
+    options = ExportOptions(kind, images, described_only, align, model, crs, min_images)
     models = export(MapFolder.open(map_folder), out, options, say)
     say(f"exported {count(len(models), 'model')} to {out}")

@@ -28,6 +28,7 @@ from covimap.tools.cli.arguments import (
     Map,
     MaskFile,
     MaskFolder,
+    MinImages,
     NoPositionPriors,
     PositionsFile,
     Preset,
@@ -49,6 +50,7 @@ def run(
     align: ExportAlign = Align.NONE,
     crs: ExportCrs = None,
     model: ExportModel = None,
+    min_images: MinImages = 1,
     camera: CameraSpec = None,
     masks: MaskFolder = None,
     mask: MaskFile = None,
@@ -81,9 +83,11 @@ def run(
     from covimap.tools.terminal.control import control_lines
     from covimap.tools.terminal.reports import advice_lines, say, summary, verdict_lines
 
-    options = ExportOptions(kind, images, described_only, align, model, crs)
+    options = ExportOptions(kind, images, described_only, align, model, crs, min_images)
     if out is None and options != ExportOptions():
-        raise UsageError("--format, --no-images, --described-only, --align, --crs and --model need --export DIR")
+        raise UsageError(
+            "--format, --no-images, --described-only, --align, --crs, --model and --min-images need --export DIR"
+        )
     settings = read_launch_file(launch, quality)
     settings = settings.without_position_priors() if no_position_priors else settings
     settings = settings.with_learned() if learned else settings

@@ -10,7 +10,7 @@ from covimap.tools.cli.arguments import Json, Map
 
 def status(
     map_folder: Map,
-    images: Annotated[bool, typer.Option("--images", help="Say what became of each image.")] = False,
+    images: Annotated[bool, typer.Option("--images", help="List every model, and what became of each image.")] = False,
     as_json: Json = False,
 ) -> None:
     """Show a map's models, whether they can be believed, and what they lack."""
@@ -28,4 +28,4 @@ def status(
     if as_json:
         print(json.dumps(msgspec.to_builtins(counts) | ({"image_list": msgspec.to_builtins(listed)} if images else {})))
     else:
-        print(*status_lines(counts), *map(image_line, listed), sep="\n")
+        print(*status_lines(counts, every_model=images), *map(image_line, listed), sep="\n")

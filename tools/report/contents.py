@@ -13,12 +13,14 @@ from covimap.nodes.stored.status.images import ImageStatus, images_of
 from covimap.nodes.stored.status.summary import status_of
 from covimap.nodes.stored.thumbnails import thumbnail
 from covimap.protocol.folder import MapFolder
+from covimap.protocol.plurals import count
 from covimap.protocol.quality import CameraQuality, Finding, Judgement, ModelQuality, Uncertainty
 from covimap.protocol.snapshot import ModelSnapshot
 from covimap.protocol.status import ModelStatus, Status
 from covimap.tools.report import figures
 from covimap.tools.report.figures import Figure
 from covimap.tools.report.views import plan_and_side
+from covimap.tools.terminal.reports import leading_models
 
 # These keep the page of any map small enough to send.
 _DRAWN_MODELS = 6
@@ -71,11 +73,15 @@ class ModelSection:
 
 @dataclass(frozen=True)
 class Contents:
-    """All that a report shows. `unplaced` groups the unregistered images by reason, the commonest first."""
+    """All that a report shows. `unplaced` groups the unregistered images by reason, the commonest first.
+
+    `models` are the leading ones, and `small_models` has an image of each of the others.
+    """
 
     name: str
     status: Status
     models: list[ModelSection]
+    small_models: Gallery
     unplaced: list[tuple[str, Gallery]]
 
 
@@ -98,12 +104,14 @@ def gather(folder: MapFolder) -> Contents:
     ids = {image.name: image.id for image in images if image.id is not None}
     ids |= {image.name: image.id for model in models for image in model.images if image.id is not None}
     galleries = _Galleries(folder, ids)
+    leading = leading_models(status)
     sections = [
         _section(model, size, judgements[model.id], galleries, drawn=number < _DRAWN_MODELS)
-        for number, (model, size) in enumerate(zip(models, status.model_sizes, strict=False))
+        for number, model, size in zip(leading, models, status.model_sizes, strict=False)
         if model.id in judgements
     ]
-    return Contents(folder.path.resolve().name, status, sections, _unplaced(images, galleries))
+    small = _small_models(models, len(leading), galleries)
+    return Contents(folder.path.resolve().name, status, sections, small, _unplaced(images, galleries))
 
 
 def _section(
@@ -136,6 +144,15 @@ def _drawings(model: ModelSnapshot, judgement: Judgement, galleries: _Galleries)
         [(camera, *figures.residual_arrows(grid)) for camera, grid in grids],
         galleries.of(list(edges), _OF_A_LIST, edges),
     )
+
+
+def _small_models(models: list[ModelSnapshot], first: int, galleries: _Galleries) -> Gallery:
+    """Return a gallery with one image of each model from number `first` on."""
+    notes = {}
+    for number, model in enumerate(models[first:], first):
+        name = next(image.name for image in model.images if image.id is not None)
+        notes[name] = f"model {number}, {count(len(model.images), 'image')}"
+    return galleries.of(list(notes), _OF_A_LIST, notes)
 
 
 def _unplaced(images: list[ImageStatus], galleries: _Galleries) -> list[tuple[str, Gallery]]:

@@ -12,7 +12,7 @@ from covimap.protocol.errors import CovimapError, UsageError
 from covimap.protocol.plurals import count
 from covimap.tools.report.contents import Contents
 from covimap.tools.terminal.control import control_table, control_totals
-from covimap.tools.terminal.reports import place_lines, summary
+from covimap.tools.terminal.reports import place_lines, small_model_lines, summary
 
 _HTML = (".html", ".htm")
 _EXTENSION = re.compile(r"\.[a-z][a-z0-9]{0,3}", re.I)  # and not the end of a date or a version
@@ -27,7 +27,9 @@ def render(contents: Contents) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    pages.filters |= {text.__name__: text for text in (count, place_lines, control_table, control_totals)}
+    pages.filters |= {
+        text.__name__: text for text in (count, place_lines, small_model_lines, control_table, control_totals)
+    }
     pages.filters["inline"] = lambda jpeg: f"data:image/jpeg;base64,{b64encode(jpeg).decode()}"
     return pages.get_template("report.html").render(
         map=contents, summary=summary(contents.status), today=date.today(), version=version("covimap")

@@ -10,11 +10,13 @@ from covimap.protocol.messages import Localisation, Receipt
 from covimap.protocol.plurals import count
 from covimap.protocol.quality import Finding, ModelQuality
 from covimap.protocol.quantities import format_length, format_number
-from covimap.protocol.status import CameraStatus, FailureStatus, Status, StreamStatus
+from covimap.protocol.status import CameraStatus, FailureStatus, ModelStatus, Status, StreamStatus
 from covimap.protocol.world import Place
 
 _NAMED = 10
 _NAMED_IN_FINDING = 3
+_FEW_MODELS = 5
+_LEADING_IMAGES = 10
 
 
 def say(*lines: str) -> None:
@@ -24,6 +26,40 @@ def say(*lines: str) -> None:
 def summary(status: Status) -> str:
     registered = f"{status.registered} of {count(status.images, 'image')} registered"
     return f"{registered} in {count(status.models, 'model')}, {count(status.points, 'point')}"
+
+
+def leading_models(status: Status) -> range:
+    """Return the numbers of the models to show one by one: all of a few, or else the largest and any of ten images."""
+    if status.models <= _FEW_MODELS:
+        return range(status.models)
+    return range(max(1, sum(model.images >= _LEADING_IMAGES for model in status.model_sizes)))
+
+
+def small_model_lines(status: Status) -> list[str]:
+    """Return a line that sums up the models after the leading ones, if there are any."""
+    sizes = [model.images for model in status.model_sizes[len(leading_models(status)) :]]
+    if not sizes:
+        return []
+    return [
+        f"{count(len(sizes), 'smaller model')} of {_span(min(sizes), max(sizes))} images, {sum(sizes):,} in all; "
+        "`covimap status --images` lists every model"
+    ]
+
+
+def summary_lines(status: Status) -> list[str]:
+    """Return the summary. If that counts many small models, the sizes of the leading ones follow it."""
+    if not (small := small_model_lines(status)):
+        return [summary(status)]
+    leading = (f"model {number}: {_size(status.model_sizes[number])}" for number in leading_models(status))
+    return [summary(status), *leading, *small]
+
+
+def _size(model: ModelStatus) -> str:
+    return f"{count(model.images, 'image')}, {count(model.points, 'point')}"
+
+
+def _span(least: float, most: float) -> str:
+    return " to ".join(dict.fromkeys(f"{end:.0f}" for end in (least, most)))
 
 
 def failure_lines(status: Status) -> list[str]:
@@ -37,14 +73,10 @@ def failure_lines(status: Status) -> list[str]:
 
 
 def camera_lines(cameras: list[CameraStatus]) -> list[str]:
-    def span(ends: tuple[float, float]) -> str:
-        return " to ".join(dict.fromkeys(f"{end:.0f}" for end in ends))
-
     lines = []
     for camera in cameras[:_NAMED]:
-        facts = (
-            f"{camera.model}, focal length {span(camera.focal_px)} px, {span(camera.field_of_view_deg)} degrees wide"
-        )
+        focal, view = _span(*camera.focal_px), _span(*camera.field_of_view_deg)
+        facts = f"{camera.model}, focal length {focal} px, {view} degrees wide"
         used = "" if camera.images is None else f", {count(camera.images, 'image')}"
         lines += [f"camera {camera.name}: {facts}{used}", f"  {camera.reason}"]
     if rest := cameras[_NAMED:]:
@@ -67,13 +99,10 @@ def _verdict(quality: ModelQuality) -> str:
 
 
 def verdict_lines(status: Status) -> list[str]:
-    """Return the models' verdicts. The largest comes last, at the end of a run's output."""
-    lines = (
-        [f"and {count(len(rest), 'smaller model')}; `covimap status` shows all"]
-        if (rest := status.quality[_NAMED:])
-        else []
-    )
-    for number, quality in reversed(list(enumerate(status.quality[:_NAMED]))):
+    """Return the leading models' verdicts. The largest comes last, at the end of a run's output."""
+    lines = small_model_lines(status)
+    for number in reversed(leading_models(status)):
+        quality = status.quality[number]
         lines.append(f"verdict{f' on model {number}' * (status.models > 1)}: {_verdict(quality)}")
         lines += [line for finding in quality.findings for line in _finding_lines(finding)]
     return lines
@@ -102,12 +131,14 @@ def place_lines(place: Place) -> list[str]:
     return lines
 
 
-def status_lines(status: Status) -> list[str]:
+def status_lines(status: Status, *, every_model: bool = False) -> list[str]:
     """Return the lines of `status`: first what a user must know or do, and last how the map was made."""
     busy = ", ".join(f"{node} {seconds:.1f}" for node, seconds in status.busy_seconds.items())
+    shown, small = (range(status.models), []) if every_model else (leading_models(status), small_model_lines(status))
     return [
         summary(status),
-        *(line for number in range(status.models) for line in _model_lines(status, number)),
+        *(line for number in shown for line in _model_lines(status, number)),
+        *small,
         *_lacking_lines(status),
         *(line for stream in status.streams for line in _stream_lines(stream)),
         *camera_lines(status.cameras),
@@ -130,7 +161,7 @@ def _service_lines(status: Status) -> list[str]:
 
 def _model_lines(status: Status, number: int) -> list[str]:
     model, judged = status.model_sizes[number], status.quality[number : number + 1]
-    facts = *map(_verdict, judged), count(model.images, "image"), count(model.points, "point")
+    facts = *map(_verdict, judged), _size(model)
     lines = [f"model {number}: {', '.join(facts)}"]
     lines += [line for quality in judged for finding in quality.findings for line in _finding_lines(finding)]
     lines += [f"  {model.advice}"] if model.advice else []
@@ -180,7 +211,7 @@ def advice_lines(status: Status, images: list[ImageStatus]) -> list[str]:
     ]
     rest = Counter(image.reason for image in missing[_NAMED:])
     footage = [f"{stream.name}: {stream.advice}" for stream in status.streams if stream.advice]
-    apart = [f"model {n}: {model.advice}" for n, model in enumerate(status.model_sizes[:_NAMED]) if model.advice]
+    apart = [f"model {n}: {advice}" for n in leading_models(status) if (advice := status.model_sizes[n].advice)]
     return [
         *footage,
         *apart,

@@ -41,6 +41,7 @@ class ExportOptions:
     align: Align = Align.NONE
     model: int | None = None  # this one alone; a trainer gets model 0 otherwise
     crs: str | None = None  # a projected system, or "utm"
+    min_images: int = 1  # of a model, with every posed frame, as `status` counts them
 
     @property
     def frame(self) -> Align:
@@ -129,11 +130,18 @@ def _choose(stored: StoredMap, options: ExportOptions) -> list[ModelSnapshot]:
     folder, models = stored.folder, snapshots_of(stored)
     if not models:
         raise CovimapError(f"{folder.path}: the map has no model to export; `covimap status --images` says why")
-    if options.model is None:
-        return models[:1] if options.kind in _FOR_TRAINING else models
-    if not 0 <= options.model < len(models):
-        raise CovimapError(f"{folder.path}: there is no model {options.model}; the last is {len(models) - 1}")
-    return [models[options.model]]
+    first = options.model or 0
+    if not 0 <= first < len(models):
+        raise CovimapError(f"{folder.path}: there is no model {first}; the last is {len(models) - 1}")
+    if options.model is not None or options.kind in _FOR_TRAINING:
+        models = [models[first]]
+    if (size := len(models[0].images)) < options.min_images:
+        which = f"model {first}" if first else "the largest model"
+        raise CovimapError(
+            f"{folder.path}: nothing to export: {which} has {count(size, 'image')}, "
+            f"and --min-images asks for {options.min_images:,}"
+        )
+    return [model for model in models if len(model.images) >= options.min_images]
 
 
 def _writers(models: list[ModelSnapshot], kind: Format, framed: "Framed | None") -> dict[str, Callable[[Path], None]]:

@@ -9,7 +9,8 @@ FITS_FLIPPED = (
 )
 FOR_PHOTOS: dict[str, str] = {
     "few_features": "has too little detail to match (blank, dark or blurred); use a sharp photo of a textured scene",
-    "no_matches": "matches no other image; add photos that overlap it by half or more",
+    "no_matches": "matches no other image, so it may show something else, such as a person or another place; "
+    "if it does show this scene, photos that overlap it by half or more can connect it",
     "few_points": "sees too few mapped points; add photos between it and the mapped ones, so that three see each spot",
     "no_pose": "its matches fit no camera pose (a cropped, mirrored or stitched photo, or repeated structure); "
     "add the original, or photos from nearby",

@@ -26,7 +26,7 @@ from covimap.nodes.sfm.tracking.options import TrackingOptions
 from covimap.nodes.stored.localisation.options import LocateOptions
 from covimap.nodes.viewer.options import ViewerOptions
 from covimap.protocol.cameras import parse_camera
-from covimap.protocol.errors import CovimapError, UsageError
+from covimap.protocol.errors import UsageError, explaining
 from covimap.protocol.feeding.capture import parse_capture
 from covimap.protocol.feeding.sources import is_url
 
@@ -106,10 +106,8 @@ class Launch(Options, frozen=True):
 def read_launch_file(path: Path | None, quality: Quality = Quality.DEFAULT) -> Launch:
     """Read and validate a launch file, or the default one. Paths in the result are absolute."""
     path = path or DEFAULT_FILE
-    try:
+    with explaining(f"{path}: cannot read the launch file"):
         data = path.read_bytes()
-    except OSError as error:
-        raise CovimapError(f"{path}: cannot read the launch file: {error.strerror}") from None
     try:
         table = tomllib.loads(text := _text(data))
         _check_keys(table, Launch, "")

@@ -7,6 +7,7 @@ import tempfile
 from contextlib import suppress
 from pathlib import Path
 
+from covimap.protocol.folder import opened, try_lock
 from covimap.protocol.heartbeat import Heartbeat
 from covimap.protocol.space import NOTICE
 
@@ -38,10 +39,7 @@ class SocketFolder:
 
 
 def _remove_if_abandoned(folder: Path) -> None:
-    descriptor = os.open(folder, os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW)
-    try:
-        if os.fstat(descriptor).st_uid == os.getuid() and Heartbeat.path(folder, NOTICE).exists():  # made after locking
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    with opened(folder, os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW) as descriptor:
+        has_notice = Heartbeat.path(folder, NOTICE).exists()  # which is made after locking
+        if os.fstat(descriptor).st_uid == os.getuid() and has_notice and try_lock(descriptor):
             shutil.rmtree(folder)
-    finally:
-        os.close(descriptor)

@@ -1,6 +1,8 @@
 """Errors whose text is written for the user."""
 
 import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import PurePath
 
 SURVIVED = "step failed, and the map goes on without it"  # the log's words after a step's name
@@ -21,6 +23,15 @@ class BadMessageError(CovimapError):
 
 class DiskFullError(CovimapError):
     """Nothing more can be stored until space is made. The same request may then be repeated."""
+
+
+@contextmanager
+def explaining(failure: str) -> Iterator[None]:
+    """Turn an OSError into a CovimapError that says the `failure`, and then the system's cause."""
+    try:
+        yield
+    except OSError as error:
+        raise CovimapError(f"{failure}: {error.strerror}") from None
 
 
 def describe_error(error: BaseException) -> str:

@@ -5,11 +5,11 @@ import json
 import os
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from covimap.protocol.errors import CovimapError
+from covimap.protocol.errors import CovimapError, explaining
 from covimap.protocol.store import open_writer
 from covimap.protocol.tables import PIPELINE
 
@@ -19,12 +19,31 @@ _LOCK = "lock"
 _LOCK_PATIENCE_S = 1.5  # a probe by `status` holds the lock for an instant, and so do the nodes of a killed service
 
 
-def sync_folder(path: Path) -> None:
-    descriptor = os.open(path, os.O_RDONLY)
+@contextmanager
+def opened(path: str | Path, flags: int = os.O_RDONLY) -> Iterator[int]:
+    """Yield a descriptor of a folder or a device. Any lock on it ends with the block."""
+    descriptor = os.open(path, flags)
     try:
-        os.fsync(descriptor)
+        yield descriptor
     finally:
         os.close(descriptor)
+
+
+def try_lock(descriptor: int, patience_s: float = 0.0) -> bool:
+    """Take an exclusive lock. Return False if another still holds it after `patience_s`."""
+    deadline = time.monotonic() + patience_s
+    while True:
+        with suppress(BlockingIOError):
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            return True
+        if time.monotonic() >= deadline:
+            return False
+        time.sleep(0.02)
+
+
+def sync_folder(path: Path) -> None:
+    with opened(path) as descriptor:
+        os.fsync(descriptor)
 
 
 def write_durably(path: Path, data: bytes) -> None:
@@ -90,23 +109,16 @@ class MapFolder:
     @contextmanager
     def keeping_files(self) -> Iterator[None]:
         """Keep ingest from deleting any original or upload during this block."""
-        with self._locked(fcntl.LOCK_SH):
+        with opened(self.path) as descriptor:
+            fcntl.flock(descriptor, fcntl.LOCK_SH)
             yield
 
     @contextmanager
     def deleting_files(self) -> Iterator[None]:
         """Lock the stored files for deletion. Raise BlockingIOError while someone is in `keeping_files`."""
-        with self._locked(fcntl.LOCK_EX | fcntl.LOCK_NB):
+        with opened(self.path) as descriptor:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
             yield
-
-    @contextmanager
-    def _locked(self, mode: int) -> Iterator[None]:
-        descriptor = os.open(self.path, os.O_RDONLY)
-        try:
-            fcntl.flock(descriptor, mode)
-            yield
-        finally:
-            os.close(descriptor)
 
     def sockets(self) -> Path | None:
         """Return the folder of the running service's sockets, or None if none runs."""
@@ -128,23 +140,19 @@ class MapLock:
     """
 
     def __init__(self, path: Path) -> None:
-        try:
+        with explaining(f"{path}: cannot write the map"), ExitStack() as undo:
             self._check_place(path)
             path.mkdir(parents=True, exist_ok=True)
             self.descriptor = os.open(path / _LOCK, os.O_RDWR | os.O_CREAT, 0o666)
-        except OSError as error:
-            raise CovimapError(f"{path}: cannot write the map: {error.strerror}") from None
-        try:
-            self._acquire(path)
+            undo.callback(self.release)
+            if not try_lock(self.descriptor, _LOCK_PATIENCE_S):
+                raise CovimapError(
+                    f"{path}: the map is in use by another covimap; add to it with `covimap feed`, or stop that one"
+                )
             with suppress(OSError):  # a full disk is reported by whatever needs the space
                 self._say(b"\n")  # or clients would be sent to the last service's sockets
             self.folder = self._create(path)
-        except OSError as error:
-            self.release()
-            raise CovimapError(f"{path}: cannot write the map: {error.strerror}") from None
-        except BaseException:
-            self.release()
-            raise
+            undo.pop_all()
 
     @staticmethod
     def _check_place(path: Path) -> None:
@@ -156,19 +164,6 @@ class MapLock:
             unfinished = {_LOCK, MARKER + ".partial", *PIPELINE}
             if any(entry.name not in unfinished and not entry.name.startswith(".") for entry in path.iterdir()):
                 raise CovimapError(f"{path}: the folder holds other files and is not a map; name a new or empty one")
-
-    def _acquire(self, path: Path) -> None:
-        deadline = time.monotonic() + _LOCK_PATIENCE_S
-        while True:
-            try:
-                fcntl.flock(self.descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                return
-            except BlockingIOError:
-                if time.monotonic() > deadline:
-                    raise CovimapError(
-                        f"{path}: the map is in use by another covimap; add to it with `covimap feed`, or stop that one"
-                    ) from None
-                time.sleep(0.05)
 
     @staticmethod
     def _create(path: Path) -> MapFolder:

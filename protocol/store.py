@@ -16,7 +16,7 @@ from weakref import WeakValueDictionary
 import lmdb
 
 from covimap.protocol.codec import pack, unpack
-from covimap.protocol.errors import BadMessageError, CovimapError, UsageError, describe_system_error
+from covimap.protocol.errors import BadMessageError, CovimapError, UsageError, describe_system_error, explaining
 from covimap.protocol.system import allocate, has_record_lock
 
 Transaction = lmdb.Transaction
@@ -189,10 +189,8 @@ _opened_lock = threading.Lock()
 
 
 def _identity(path: Path) -> tuple[int, int]:
-    try:
+    with explaining(f"{path}: cannot open this part of the map"):
         file = (path / "data.mdb").stat()
-    except OSError as error:
-        raise CovimapError(f"{path}: cannot open this part of the map: {error.strerror}") from None
     return file.st_dev, file.st_ino
 
 

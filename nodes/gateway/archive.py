@@ -12,7 +12,7 @@ import msgspec
 from covimap.nodes.stored.exports.export import ExportOptions, export
 from covimap.nodes.system import end_with_parent
 from covimap.protocol import heartbeat
-from covimap.protocol.errors import CovimapError
+from covimap.protocol.errors import CovimapError, explaining
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.manifest import EXPORT_MARKER
 
@@ -48,13 +48,11 @@ def _write(folder: MapFolder, work: Path, options: ExportOptions) -> None:
     out = work / "export"
     export(folder, out, options)
     (out / EXPORT_MARKER).unlink()
-    try:
+    with explaining("cannot write the export"):
         with zipfile.ZipFile(work / _ARCHIVE, "w") as archive:  # not compressed: most of it is JPEG
             for path in sorted(filter(Path.is_file, out.rglob("*"))):
                 archive.write(path, path.relative_to(out))
                 path.unlink()
-    except OSError as error:
-        raise CovimapError(f"cannot write the export: {error.strerror}") from None
 
 
 if __name__ == "__main__":

@@ -18,7 +18,7 @@ from covimap.nodes.video.clocks import FileClock, LiveClock
 from covimap.nodes.video.layout import first_field, projection
 from covimap.nodes.video.opening import Connection, Trust, cause_of
 from covimap.protocol.cameras import PANORAMA, Camera
-from covimap.protocol.errors import CovimapError
+from covimap.protocol.errors import CovimapError, explaining
 from covimap.protocol.feeding.masks import MaskFinder
 from covimap.protocol.feeding.sources import Source, redact
 from covimap.protocol.messages import VideoSource
@@ -72,12 +72,10 @@ def stream_key(source: VideoSource) -> str:
         scheme, _, rest = location.partition("://")
         digest = hashlib.pbkdf2_hmac("sha256", os.fsencode(rest.rpartition("@")[2]), scheme.encode(), 20_000)
         return f"url {redact(location)} {digest.hex()[:4]}"
-    try:
+    with explaining("cannot be read"):
         first = Path(location if source.kind == "file" else _frame_files(source)[0].location)
         with first.open("rb") as file:
             return f"{source.kind} {hashlib.file_digest(file, 'sha256').hexdigest()}"
-    except OSError as error:
-        raise CovimapError(f"cannot be read: {error.strerror}") from None
 
 
 def _frame_files(source: VideoSource) -> list[Source]:

@@ -10,6 +10,7 @@ from itertools import count
 
 from covimap.protocol.errors import CovimapError
 from covimap.protocol.feeding.capture import FORMATS, Capture
+from covimap.protocol.folder import opened
 
 _FULL_RATE = 30.0  # more is only taken if the camera is set to it
 _SAME_RATE = 0.01  # 29.97 is 30
@@ -24,14 +25,11 @@ def choose_mode(path: str, wanted: Capture) -> Capture:
 
     A driver that lists no modes is just given `wanted`.
     """
-    device = os.open(path, os.O_RDWR | os.O_NONBLOCK | os.O_NOCTTY)
-    try:
+    with opened(path, os.O_RDWR | os.O_NONBLOCK | os.O_NOCTTY) as device:
         width, height = _ask(device, _G_FMT, _VIDEO_CAPTURE)[2:4]
         full_rate = max(_FULL_RATE, _present_rate(device))
         size = wanted.size or (width, height)
         modes = list(_modes(device, size, wanted.rate or full_rate))
-    finally:
-        os.close(device)
     fitting = [
         mode
         for mode in modes

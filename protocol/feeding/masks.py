@@ -8,7 +8,7 @@ from dataclasses import replace
 from functools import cached_property
 from pathlib import Path, PurePath
 
-from covimap.protocol.errors import CovimapError, UsageError
+from covimap.protocol.errors import CovimapError, UsageError, explaining
 from covimap.protocol.feeding.sources import Source, files_below, find_sources, is_map, is_mask_folder, list_sources
 from covimap.protocol.messages import Mask, Masking
 from covimap.protocol.names import safe_name
@@ -35,12 +35,10 @@ def load_masks(paths: Iterable[str]) -> tuple[Mask, ...]:
     masks = []
     for path in paths:
         name = "/" * path.startswith("/") + safe_name(path)
-        try:
+        with explaining(f"the mask {name} cannot be read"):
             if Path(path).stat().st_size > _MAX_BYTES:
                 raise CovimapError(f"the mask {name} is larger than the limit of {_MAX_BYTES >> 20} MB; save it as PNG")
             masks.append(Mask(name, Path(path).read_bytes()))
-        except OSError as error:
-            raise CovimapError(f"the mask {name} cannot be read: {error.strerror}") from None
     return tuple(masks)
 
 

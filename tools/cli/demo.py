@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from covimap.protocol.errors import CovimapError
+from covimap.protocol.errors import explaining
 from covimap.tools.cli.arguments import Json
 
 _PHOTOS = 24
@@ -35,10 +35,8 @@ def demo(
 
     print(f"rendering {_PHOTOS} photos into {out / 'photos'}", file=sys.stderr)
     town = Town()
-    try:
+    with explaining(f"{out}: cannot write the demo"):
         truth = town.write_photos(out / "photos", orbit(_PHOTOS, _RADIUS, height=7))
-    except OSError as error:
-        raise CovimapError(f"{out}: cannot write the demo: {error.strerror}") from None
     status = map_images(make_feed([str(out / "photos")], None), out / "town.map", read_launch_file(None))
     model = export(MapFolder.open(out / "town.map"), out / "export", ExportOptions())[0]
     save_plot(model, out / "map.png")

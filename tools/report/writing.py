@@ -8,7 +8,7 @@ from pathlib import Path
 
 import jinja2
 
-from covimap.protocol.errors import CovimapError, UsageError
+from covimap.protocol.errors import CovimapError, UsageError, explaining
 from covimap.protocol.plurals import count
 from covimap.tools.report.contents import Contents
 from covimap.tools.terminal.control import control_table, control_totals
@@ -50,12 +50,10 @@ def check_target(out: Path) -> None:
 
 def write_report(contents: Contents, out: Path) -> None:
     page, partial = render(contents), out.with_name(f".{out.name}.partial")
-    try:
+    with explaining(f"{out}: cannot be written"):
         out.parent.mkdir(parents=True, exist_ok=True)
         try:
             partial.write_text(page, "utf-8", errors="replace")
             partial.replace(out)
         finally:
             partial.unlink(missing_ok=True)
-    except OSError as error:
-        raise CovimapError(f"{out}: cannot be written: {error.strerror}") from None

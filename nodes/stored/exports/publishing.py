@@ -1,18 +1,16 @@
 """Put an export in place whole, and touch no file that an export did not write."""
 
-import fcntl
 import hashlib
 import os
 import shutil
 import tempfile
-import time
 from collections.abc import Container, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path, PurePosixPath
 
 from covimap.nodes.stored.exports.switching import files_below, settle, switch
-from covimap.protocol.errors import CovimapError
-from covimap.protocol.folder import sync_folder
+from covimap.protocol.errors import CovimapError, explaining
+from covimap.protocol.folder import opened, sync_folder, try_lock
 from covimap.protocol.manifest import Manifest, read_manifest, write_manifest
 
 _PARTIAL = ".covimap-partial-"
@@ -31,7 +29,7 @@ def publishing(out: Path, family: str, named: str = "") -> Iterator[Path]:
 
     A file that the user has `named` as the export is replaced whoever wrote it.
     """
-    try:
+    with explaining(f"{out / named}: cannot write the export"):
         check_target(out)
         (out if named else out.parent).mkdir(parents=True, exist_ok=True)
         with _workspace(out if out.is_dir() else out.parent) as work:
@@ -41,27 +39,16 @@ def publishing(out: Path, family: str, named: str = "") -> Iterator[Path]:
             if os.path.lexists(out) or not _create(staging, out, family, digests):
                 with _locked(out):
                     _move_in(staging, out, family, digests, named)
-    except OSError as error:
-        raise CovimapError(f"{out / named}: cannot write the export: {error.strerror}") from None
 
 
 @contextmanager
 def _locked(folder: Path, patience_s: float = _LOCK_PATIENCE_S) -> Iterator[bool]:
     """Try to lock a folder, and yield whether that worked. Network file systems and users' scripts may prevent it."""
-    held, deadline = False, time.monotonic() + patience_s
+    held = False
     with ExitStack() as stack:
         with suppress(OSError):
-            stack.callback(os.close, descriptor := os.open(folder, os.O_RDONLY | os.O_DIRECTORY))
-            while not (held := _try_lock(descriptor)) and time.monotonic() < deadline:
-                time.sleep(0.02)
+            held = try_lock(stack.enter_context(opened(folder, os.O_RDONLY | os.O_DIRECTORY)), patience_s)
         yield held
-
-
-def _try_lock(descriptor: int) -> bool:
-    with suppress(BlockingIOError):
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        return True
-    return False
 
 
 @contextmanager

@@ -3,8 +3,10 @@
 from collections.abc import Callable
 from pathlib import Path
 
-from covimap.protocol.bus import LOCATOR, MAX_FILE_BYTES
+from covimap.protocol.bus import LOCATOR
 from covimap.protocol.cameras import Camera
+from covimap.protocol.errors import CovimapError
+from covimap.protocol.feeding.feeds import read_photo
 from covimap.protocol.feeding.sources import Source
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.messages import Localisation, Locate
@@ -27,13 +29,11 @@ def open_locator(folder: MapFolder, launch: Path | None) -> Locating:
 
 
 def locate_file(locator: Locating, source: Source, camera: Camera | None) -> Localisation:
-    name, path = safe_name(source.name), Path(source.location)
-    if source.problem or source.kind != "photo":
-        return Localisation(name, "rejected", source.problem or "only a photo can be located")
+    name = safe_name(source.name)
+    if source.kind != "photo":
+        return Localisation(name, "rejected", "only a photo can be located")
     try:
-        if path.stat().st_size > MAX_FILE_BYTES:
-            return Localisation(name, "rejected", f"larger than the limit of {MAX_FILE_BYTES >> 20} MB for a photo")
-        data = path.read_bytes()
-    except OSError as error:
-        return Localisation(name, "rejected", f"cannot be read: {error.strerror}")
+        data = read_photo(source)
+    except CovimapError as error:
+        return Localisation(name, "rejected", str(error))
     return locator(name, data, camera)

@@ -10,7 +10,7 @@ from pathlib import Path
 from covimap.protocol.bus import MAX_FILE_BYTES, SUPERVISOR
 from covimap.protocol.cameras import Camera
 from covimap.protocol.codec import pack, unpack
-from covimap.protocol.errors import CovimapError, UsageError
+from covimap.protocol.errors import CovimapError, UsageError, explaining
 from covimap.protocol.feeding.capture import Capture
 from covimap.protocol.feeding.masks import load_masks
 from covimap.protocol.feeding.sources import Source
@@ -34,6 +34,7 @@ from covimap.protocol.store import reading
 from covimap.protocol.tables import read_progress
 
 _MAX_LAG = 400  # images and frames by which files may be ahead of the mapper
+_TOO_LARGE = f"larger than the limit of {MAX_FILE_BYTES >> 20} MB for a photo"
 
 
 @dataclass(frozen=True)
@@ -71,6 +72,16 @@ class Feed:
     def __post_init__(self) -> None:
         if self.capture != Capture() and not any(source.kind == "device" for source in self.sources):
             raise UsageError(f"the capture mode {self.capture} is for a camera device, and no source is one")
+
+
+def read_photo(source: Source) -> bytes:
+    """Return a photo's file. Raise CovimapError with the cause for rejecting it."""
+    if source.problem:
+        raise CovimapError(source.problem)
+    with explaining("cannot be read"), Path(source.location).open("rb") as file:
+        if (size := os.fstat(file.fileno()).st_size) > MAX_FILE_BYTES:
+            raise CovimapError(_TOO_LARGE)
+        return file.read(size + 1)
 
 
 class Feeds:
@@ -131,16 +142,10 @@ class Feeds:
             self.requester.require_space()
             time.sleep(TICK_S)
             self._on_wait()
-        if source.problem:
-            return self.reject(source.name, source.problem)
         try:
-            with Path(source.location).open("rb") as file:
-                data = file.read(min(os.fstat(file.fileno()).st_size, MAX_FILE_BYTES) + 1)
-            masks = load_masks(source.masks)
+            data, masks = read_photo(source), load_masks(source.masks)
         except CovimapError as error:
             return self.reject(source.name, str(error))
-        except OSError as error:
-            return self.reject(source.name, f"cannot be read: {error.strerror}")
         return self.submit(data, source.name, camera, masks=masks, position=position)
 
     def submit(
@@ -153,7 +158,7 @@ class Feeds:
         position: Position | None = None,
     ) -> Receipt:
         if len(data) + sum(len(mask.data) for mask in masks) > MAX_FILE_BYTES:
-            return self.reject(name, f"larger than the limit of {MAX_FILE_BYTES >> 20} MB for a photo")
+            return self.reject(name, _TOO_LARGE)
         return self.requester.ask("ingest", Submit, safe_name(name), data, camera, position, masks)
 
     def reject(self, name: str, cause: str) -> Receipt:

@@ -16,7 +16,7 @@ from covimap.tools.terminal.reports import receipt_line
 
 
 class Feeder:
-    """Feeds a service within a `with` block. `check` raises if that has failed. `receipts` has one for each source."""
+    """Feeds a service within a `with` block. `check` raises if that has failed. `receipts` are the last feed's."""
 
     def __init__(self, folder: MapFolder, check: Callable[[], None] = lambda: None) -> None:
         self.receipts: list[Receipt] = []
@@ -25,7 +25,7 @@ class Feeder:
         self._folder = folder
         self._check = check
         self._unfed = 0
-        self._waiting = False
+        self._step = ""
 
     def __enter__(self) -> Self:
         self.display.__enter__()
@@ -38,35 +38,27 @@ class Feeder:
     def say(self, line: str) -> None:
         self.display.say(line)
 
-    def tick(self) -> None:
+    def tick(self, step: str = "") -> None:
+        """Check the service, and show its progress with the `step` that it is at."""
         self._check()
-        self._show("refining the map" if self._waiting else "")
-
-    def tick_rematching(self) -> None:
-        self._check()
-        self._show("re-matching unregistered images and smaller models")
-
-    def _show(self, step: str) -> None:
-        self.display.update(lambda: read_status(self._folder, cameras=False), self._unfed, step=step)
+        self.display.update(lambda: read_status(self._folder, cameras=False), self._unfed, step=step or self._step)
 
     def feed(self, feeds: list[Feed], *, to_the_end: bool) -> list[Receipt]:
         for remark in (remark for feed in feeds for remark in feed.remarks):
             self.say(remark)
-        self._unfed, start = (
-            sum(source.kind == "photo" for feed in feeds for source in feed.sources),
-            len(self.receipts),
-        )
+        self._unfed = sum(source.kind == "photo" for feed in feeds for source in feed.sources)
+        self.receipts = []
         for receipt in self.feeds.feed(feeds, to_the_end=to_the_end):
             self._unfed = max(self._unfed - 1, 0)
             self.receipts.append(receipt)
             if receipt.cause:
                 self.say(receipt_line(receipt))
-        return self.receipts[start:]
+        return self.receipts
 
     def wait(self) -> Status:
-        self._waiting = True
+        self._step = "refining the map"
         self.feeds.wait()
-        self._waiting = False
+        self._step = ""
         status = read_status(self._folder)
         self.display.update(lambda: status, now=True)
         return status

@@ -91,19 +91,18 @@ def map_images(feed: Feed, map_folder: Path, launch: Launch, seed: int = 0, gcp:
         try:
             feeder.feed(feeds, to_the_end=True)
         except Stopped:
-            if not any(
-                stream.live and not stream.ended for stream in read_status(service.folder, cameras=False).streams
-            ):
+            streams = read_status(service.folder, cameras=False).streams
+            if not any(stream.live and not stream.ended for stream in streams):
                 raise
             stop_on_signals()
-            feeder.display.say("finishing the map; press Ctrl-C again to stop at once")
+            feeder.say("finishing the map; press Ctrl-C again to stop at once")
             service.stop_tracking()
         require_an_image(feeder.receipts)
         if control:
             feeder.feeds.requester.ask("ingest", SetControl, control.control(feeder.feeds.video_names))
         feeder.wait()
         for _ in range(2):  # the verdict names the weak links
-            if service.rematch(feeder.tick_rematching):
+            if service.rematch(lambda: feeder.tick("re-matching unregistered images and smaller models")):
                 feeder.wait()
             service.judge()
     return read_status(service.folder)
@@ -115,7 +114,6 @@ def follow(feeder: "Feeder | Uploader", watches: list[Watch]) -> None:
         feeder.tick()
         if feeds and (receipts := feeder.feed(feeds, to_the_end=False)):
             feeder.say(tally(receipts))
-            feeder.receipts.clear()
 
 
 def connect(target: Path | str, *, patient: bool = False) -> "Feeder | Uploader":

@@ -4,12 +4,14 @@ import os
 import sys
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
 import httpx
 import msgspec
 
+from covimap.nodes.gateway.records import Outcomes
 from covimap.protocol.errors import CovimapError, UsageError
 from covimap.protocol.feeding.feeds import Feed
 from covimap.protocol.feeding.masks import MaskFinder, load_masks
@@ -39,7 +41,6 @@ class Uploader:
     def __init__(self, url: str, *, patient: bool = False) -> None:
         url = url if "://" in url else f"http://{url}"
         self._name, self._patient, self._reached = redact(url), patient, False
-        self.receipts: list[Receipt] = []
         token = os.environ.get(TOKEN_VARIABLE, "").strip()
         if not (token.isascii() and token.isprintable()):
             raise UsageError(f"{TOKEN_VARIABLE} holds characters that no token has")
@@ -73,15 +74,15 @@ class Uploader:
         for feed in feeds:
             for remark in feed.remarks:
                 self.say(remark)
-        start, due = len(self.receipts), time.monotonic() + _PROGRESS_S
+        receipts, due = [], time.monotonic() + _PROGRESS_S
         for number, (feed, source) in enumerate(pairs, 1):
-            self.receipts.append(receipt := self._upload(source, feed))
+            receipts.append(receipt := self._upload(source, feed))
             if receipt.cause:
                 self.say(receipt_line(receipt))
             if time.monotonic() > due:
                 self.say(f"{number} of {count(len(pairs), 'file')} sent")
                 due = time.monotonic() + _PROGRESS_S
-        return self.receipts[start:]
+        return receipts
 
     def wait(self) -> Status:
         timeout = httpx.Timeout(None, connect=_FIRST_CONTACT_S)
@@ -108,14 +109,10 @@ class Uploader:
             response = self._insist(post)
         except OSError as error:
             return Receipt(0, name, "rejected", cause=f"cannot be read: {error.strerror}")
-        match _body(response):
-            case {"files": [{"name": str(stored), "id": number, "outcome": outcome, "cause": cause}]} if outcome in (
-                "accepted",
-                "duplicate",
-                "rejected",
-            ):
-                image = number if isinstance(number, int) else None
-                return Receipt(0, safe_name(stored), outcome, image, _printable(cause))
+        with suppress(msgspec.DecodeError, ValueError):  # then it is no answer about this one file
+            (file,) = msgspec.json.decode(response.content, type=Outcomes).files
+            image = file.id if isinstance(file.id, int) else None
+            return Receipt(0, safe_name(file.name), file.outcome, image, _printable(file.cause))
         if response.status_code == 413:
             return Receipt(0, name, "rejected", cause=_detail(response))
         raise CovimapError(f"{self._name}: {name} was not taken: {_detail(response)}")
@@ -162,15 +159,8 @@ class Uploader:
             failing_s = 0.0 if busy else failing_s + pause_s
 
 
-def _body(response: httpx.Response) -> Any:
-    try:
-        return response.json()
-    except ValueError:
-        return None
-
-
 def _detail(response: httpx.Response) -> str:
-    match _body(response):
-        case {"detail": detail}:
-            return _printable(detail)
-    return f"HTTP status {response.status_code}"
+    try:
+        return _printable(response.json()["detail"])
+    except (ValueError, LookupError, TypeError):
+        return f"HTTP status {response.status_code}"

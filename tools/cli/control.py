@@ -1,6 +1,5 @@
 """`covimap control`."""
 
-import json
 from pathlib import Path
 from typing import Annotated
 
@@ -21,12 +20,11 @@ def control(
     as_json: Json = False,
 ) -> None:
     """Fit a map to ground control or known distances, and show the residuals. Without FILE, only show them."""
-    import msgspec
 
     from covimap.nodes.stored.status.summary import read_status
     from covimap.protocol.folder import MapFolder
     from covimap.tools.terminal.control import control_lines
-    from covimap.tools.terminal.reports import say
+    from covimap.tools.terminal.reports import print_json, say
 
     if clear and (file is not None or as_json):
         raise UsageError("--clear goes with neither a FILE nor --json")
@@ -40,7 +38,10 @@ def control(
         if causes := [failure.cause for failure in status.failures if failure.step == "georeferencing"]:
             raise CovimapError(f"{map_folder}: fitting the map to its ground control failed: {causes[0]}")
         raise CovimapError(f"{map_folder}: the map has not been fitted to ground control; name a gcp_list.txt")
-    print(json.dumps(msgspec.to_builtins(report)) if as_json else "\n".join(control_lines(report)))
+    if as_json:
+        print_json(report)
+    else:
+        print(*control_lines(report), sep="\n")
     if file is not None and not any(row.state in ("used", "measured") for row in report.points):
         raise CovimapError(f"{file}: none of its points could be used")
 

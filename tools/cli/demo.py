@@ -1,7 +1,5 @@
 """`covimap demo`."""
 
-import json
-import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -21,7 +19,6 @@ def demo(
     as_json: Json = False,
 ) -> None:
     """Map a rendered scene, and compare the result with its truth."""
-    import msgspec
 
     from covimap.launch.schema import read_launch_file
     from covimap.nodes.stored.exports.export import ExportOptions, export
@@ -31,9 +28,9 @@ def demo(
     from covimap.tools.plot import save_plot
     from covimap.tools.synthetic.paths import orbit
     from covimap.tools.synthetic.rendered import Town
-    from covimap.tools.terminal.reports import summary
+    from covimap.tools.terminal.reports import print_json, say, summary
 
-    print(f"rendering {_PHOTOS} photos into {out / 'photos'}", file=sys.stderr)
+    say(f"rendering {_PHOTOS} photos into {out / 'photos'}")
     town = Town()
     with explaining(f"{out}: cannot write the demo"):
         truth = town.write_photos(out / "photos", orbit(_PHOTOS, _RADIUS, height=7))
@@ -45,7 +42,7 @@ def demo(
     focal, true_focal = model.images[0].camera.params[0], town.camera.params[0]
     if as_json:
         errors = {"position_rmse": result.ate, "median_pair_error_deg": result.median_pair_error_deg}
-        print(json.dumps(msgspec.to_builtins(status) | errors | {"picture": str(out / "map.png")}))
+        print_json(status, **errors, picture=str(out / "map.png"))
         return
     print(summary(status))
     print(f"camera position error: {result.ate:.4f} RMSE, on a circle of radius {_RADIUS:g}")

@@ -1,6 +1,5 @@
 """`covimap feed`."""
 
-import json
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -73,7 +72,7 @@ def feed(
 
 def _feed(feed: "Feed", target: Path | str, wait: bool, as_json: bool) -> None:
     from covimap.tools.feeding.sessions import connect, require_an_image, tally
-    from covimap.tools.terminal.reports import failure_lines, say, summary_lines
+    from covimap.tools.terminal.reports import failure_lines, print_json, say, summary_lines
 
     if isinstance(target, str) and (feed.realtime or any(s.kind not in ("photo", "file") for s in feed.sources)):
         raise UsageError("--to uploads photos and video files; cameras, URLs, --sequence and --realtime need --map")
@@ -85,7 +84,7 @@ def _feed(feed: "Feed", target: Path | str, wait: bool, as_json: bool) -> None:
         say(*summary_lines(status), *failure_lines(status))
     if as_json:
         files = [{"name": r.name, "id": r.image, "outcome": r.outcome, "cause": r.cause} for r in receipts]
-        print(json.dumps({"files": files}))
+        print_json({"files": files})
     require_an_image(receipts)
 
 

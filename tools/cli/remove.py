@@ -1,6 +1,5 @@
 """`covimap remove`."""
 
-import sys
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -22,7 +21,7 @@ def remove(
     from covimap.launch.schema import read_launch_file
     from covimap.protocol.folder import MapFolder
     from covimap.tools.feeding.feeder import join_or_start
-    from covimap.tools.terminal.reports import summary
+    from covimap.tools.terminal.reports import say, summary
 
     folder = MapFolder.open(map_folder)
     targets = _find(folder, names)
@@ -32,7 +31,7 @@ def remove(
                 feeder.feeds.requester.ask("ingest", *target)
             feeder.say(f"removed {name}")
         status = feeder.wait()
-    print(summary(status), file=sys.stderr)
+    say(summary(status))
 
 
 def _find(folder: "MapFolder", names: list[str]) -> "dict[str, tuple[type[Remove | RemoveStream], int] | None]":

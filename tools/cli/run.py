@@ -1,6 +1,5 @@
 """`covimap run`."""
 
-import json
 from pathlib import Path
 from typing import Annotated
 
@@ -70,7 +69,6 @@ def run(
     as_json: Json = False,
 ) -> None:
     """Map photos and videos, then stop. An existing map is added to."""
-    import msgspec
 
     from covimap.launch.schema import read_launch_file
     from covimap.nodes.stored.exports.export import ExportOptions, check_export, export
@@ -81,7 +79,7 @@ def run(
     from covimap.protocol.formats.feed_positions import with_positions
     from covimap.tools.feeding.sessions import make_feed, map_images
     from covimap.tools.terminal.control import control_lines
-    from covimap.tools.terminal.reports import advice_lines, say, summary, verdict_lines
+    from covimap.tools.terminal.reports import advice_lines, print_json, say, summary, verdict_lines
 
     options = ExportOptions(kind, images, described_only, align, model, crs, min_images)
     if out is None and options != ExportOptions():
@@ -107,7 +105,7 @@ def run(
     if status.models:
         say(*verdict_lines(status))
     if as_json:
-        print(json.dumps(msgspec.to_builtins(status)))
+        print_json(status)
     if not status.models:
         remedy = "mend what failed" if status.failures else "add more"
         raise CovimapError(f"{map_folder}: no model could be made; the images are kept, so {remedy} and run again")

@@ -1,6 +1,5 @@
 """`covimap status`."""
 
-import json
 from typing import Annotated
 
 import typer
@@ -14,18 +13,17 @@ def status(
     as_json: Json = False,
 ) -> None:
     """Show a map's models, whether they can be believed, and what they lack."""
-    import msgspec
 
     from covimap.nodes.stored.judgements import refresh
     from covimap.nodes.stored.status.images import read_images
     from covimap.nodes.stored.status.summary import read_status
     from covimap.protocol.folder import MapFolder
-    from covimap.tools.terminal.reports import image_line, say, status_lines
+    from covimap.tools.terminal.reports import image_line, print_json, say, status_lines
 
     folder = MapFolder.open(map_folder)
     refresh(folder, say)
     counts, listed = read_status(folder), read_images(folder) if images else []
     if as_json:
-        print(json.dumps(msgspec.to_builtins(counts) | ({"image_list": msgspec.to_builtins(listed)} if images else {})))
+        print_json(counts, **({"image_list": listed} if images else {}))
     else:
         print(*status_lines(counts, every_model=images), *map(image_line, listed), sep="\n")

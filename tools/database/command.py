@@ -1,13 +1,10 @@
 """`covimap map-database`."""
 
 import itertools
-import json
-import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import cv2
-import msgspec
 import numpy as np
 
 from covimap.launch.schema import Launch
@@ -20,6 +17,7 @@ from covimap.protocol.plurals import count
 from covimap.protocol.status import step_failures
 from covimap.tools.database.mapping import map_database, models_of
 from covimap.tools.database.reading import DatabaseImage, read_database
+from covimap.tools.terminal.reports import print_json, say
 
 _SAY_EVERY = 100  # images
 _GREY = 128
@@ -34,7 +32,7 @@ def run(path: Path, out: Path, images: Path | None, launch: Launch, *, fixed_cam
 
     def say_progress(mapper: Mapper) -> None:
         if (done := next(taken)) % _SAY_EVERY == 0:
-            _say(f"{done} of {len(database.images)} mapped; {done - len(mapper.scene.pending)} registered")
+            say(f"{done} of {len(database.images)} mapped; {done - len(mapper.scene.pending)} registered")
 
     aside = ThreadPoolExecutor(1)
     try:
@@ -58,9 +56,9 @@ def run(path: Path, out: Path, images: Path | None, launch: Launch, *, fixed_cam
             for number, model in enumerate(models):
                 write_colmap(model, staging / "sparse" / str(number), text=False)
         made = count(len(models), "model")
-        _say(f"{counts['registered']} of {count(counts['images'], 'image')} registered in {made}; exported to {out}")
+        say(f"{counts['registered']} of {count(counts['images'], 'image')} registered in {made}; exported to {out}")
     if as_json:
-        print(json.dumps(counts | {"failures": msgspec.to_builtins(failures)}))
+        print_json(counts, failures=failures)
     if not models:
         raise CovimapError(f"{path}: no model could be made: no pair has enough matches with parallax")
 
@@ -78,9 +76,5 @@ def _colours(folder: Path | None, image: DatabaseImage) -> np.ndarray:
                 np.clip(image.xy * size / (image.camera.width, image.camera.height), 0, size - 1).astype(int).T
             )
             return bgr[row, column, ::-1]
-        _say(f"{folder / image.name}: cannot be read, so its points are grey")
+        say(f"{folder / image.name}: cannot be read, so its points are grey")
     return np.full((len(image.xy), 3), _GREY, np.uint8)
-
-
-def _say(line: str) -> None:
-    print(line, file=sys.stderr)

@@ -1,7 +1,10 @@
 """A map's status as text."""
 
+import json
 import sys
 from collections import Counter
+
+import msgspec
 
 from covimap.nodes.stored.failures import step_name
 from covimap.nodes.stored.status.advice import AFTER_FAILURE
@@ -21,6 +24,11 @@ _LEADING_IMAGES = 10
 
 def say(*lines: str) -> None:
     print(*lines, sep="\n", file=sys.stderr)
+
+
+def print_json(value: object, **more: object) -> None:
+    """Print the one object of `--json`: the fields of `value`, and then `more`."""
+    print(json.dumps(msgspec.to_builtins(value) | msgspec.to_builtins(more)))
 
 
 def summary(status: Status) -> str:

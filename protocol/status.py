@@ -7,9 +7,7 @@ import msgspec
 
 from covimap.protocol.control import ControlReport
 from covimap.protocol.quality import ModelQuality
-from covimap.protocol.tables import (
-    FailedStep,
-)
+from covimap.protocol.tables import FailedStep
 from covimap.protocol.world import Place
 
 

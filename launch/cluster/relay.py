@@ -131,9 +131,8 @@ def main(sockets: Path, launch: Launch) -> None:
     with suppress(ValueError, OSError):  # a remote worker takes up to four descriptors
         resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
     address, keys = Address.parse(launch.cluster.listen), Path(launch.cluster.keys)
-    relay = Relay(
-        Listener(address, read_service_key(keys), [keys, sockets]), sockets, launch
-    )  # Ray's key is in the second
+    listener = Listener(address, read_service_key(keys), [keys, sockets])  # Ray's key is in the second
+    relay = Relay(listener, sockets, launch)
     log.warning("workers can join at %s", address)
     while True:
         relay.turn()

@@ -16,6 +16,7 @@ from covimap.protocol import tables
 from covimap.protocol.bus import pool_endpoint
 from covimap.protocol.codec import pack
 from covimap.protocol.errors import CovimapError
+from covimap.protocol.features import read_frame
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.jobs import Pool
 from covimap.protocol.messages import (
@@ -127,7 +128,7 @@ class ExtractionNode(Stage):
         with self._ingest.read() as txn:
             if (photo := tables.PHOTOS.get(txn, image)) is None:  # its tombstone is on the way
                 return features
-            frame = tables.FRAMES.get(txn, photo.frame.stream, photo.frame.index) if photo.frame else None
+            frame = read_frame(txn, photo)
         return reference_images.scene_features(self.txn, image, photo, features, frame.attached if frame else None)
 
     def _take_retried(self) -> None:
@@ -135,9 +136,8 @@ class ExtractionNode(Stage):
         while self._retried and (image := next(iter(self._retried))) in self._pool.results:
             lane, result = self._retried.pop(image), self._pool.results.pop(image)
             self.count("retries")  # progress, so that the supervisor forgives the workers' crashes
-            if tables.FAILED_JOBS.has(self.txn, image) and self._store_result(
-                image, lane, result
-            ):  # else it has been removed
+            removed = not tables.FAILED_JOBS.has(self.txn, image)
+            if not removed and self._store_result(image, lane, result):
                 self.emit(lane, Described(image, late=True))
 
     def settle(self, lane: int) -> bool:

@@ -80,9 +80,8 @@ class _Spool:
         _, fields = parse_options_header(
             next((line[len(key) :] for line in lines if line.lower().startswith(key)), b"")
         )
-        if (
-            field := fields.get(b"name", b"").decode(errors="replace")
-        ) not in self._fields or b"filename" not in fields:
+        field = fields.get(b"name", b"").decode(errors="replace")
+        if field not in self._fields or b"filename" not in fields:
             return
         if len(self.files) == self._options.max_files:
             raise too_large(f"more than the limit of {count(self._options.max_files, 'file')} in one request")

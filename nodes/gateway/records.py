@@ -52,10 +52,6 @@ class Record(msgspec.Struct):
     posed: int | None = None
 
 
-def stream_number(record: Record) -> int | None:
-    return int(record.id.removeprefix(VIDEO)) if isinstance(record.id, str) else None
-
-
 def read_record(folder: MapFolder, text: str) -> Record | None:
     if not (found := re.fullmatch(f"({VIDEO})?([0-9]{{1,18}})", text)):
         return None

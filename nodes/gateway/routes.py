@@ -20,10 +20,11 @@ from covimap.nodes.gateway.masks import with_masks
 from covimap.nodes.gateway.options import GatewayOptions
 from covimap.nodes.gateway.positions import read_uploaded
 from covimap.nodes.gateway.receiving import FIELD, MASK, MASKS, POSITIONS, RETRY, Receiver
-from covimap.nodes.gateway.records import Locations, Outcome, Outcomes, Record, read_record, stream_number
+from covimap.nodes.gateway.records import Locations, Outcome, Outcomes, Record, read_record
 from covimap.nodes.stored.exports.export import ExportOptions
 from covimap.nodes.stored.exports.formats import Align, Format
 from covimap.nodes.stored.reader import StoredMap
+from covimap.nodes.stored.status.contributions import VIDEO
 from covimap.nodes.stored.status.summary import read_status
 from covimap.protocol import heartbeat
 from covimap.protocol.cameras import parse_camera
@@ -104,8 +105,7 @@ def api_routes(folder: MapFolder, backend: Backend, options: GatewayOptions) -> 
     async def remove(id: str) -> Response:
         """Take out a photo or a video, with its stored files, its features and the points that rested on it."""
         record = record_of(id)
-        stream = stream_number(record)
-        await (backend.remove(Remove, int(id)) if stream is None else backend.remove(RemoveStream, stream))
+        await backend.remove(RemoveStream if id.startswith(VIDEO) else Remove, int(id.removeprefix(VIDEO)))
         return answer(Record(record.id, record.name, "removed"))
 
     @router.get("/status", responses=gives(Status))

@@ -1,6 +1,9 @@
-"""Read the images that a map has stored."""
+"""Read the images that a map has stored, at a reduced size."""
+
+import io
 
 import numpy as np
+from PIL import Image
 
 from covimap.nodes.sfm.decoding.masks import unpacked
 from covimap.nodes.sfm.decoding.pictures import Picture
@@ -8,6 +11,8 @@ from covimap.protocol.errors import CovimapError
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.store import reading
 from covimap.protocol.tables import MASKS, PHOTOS
+
+_THUMBNAIL_QUALITY = 80
 
 
 def reduced_original(folder: MapFolder, image: int, longer_side: int, *, masked: bool = False) -> np.ndarray | None:
@@ -25,3 +30,13 @@ def reduced_original(folder: MapFolder, image: int, longer_side: int, *, masked:
         return rgb * unpacked(mask, (rgb.shape[1], rgb.shape[0]))[..., None] if mask else rgb
     except (OSError, CovimapError):
         return None
+
+
+def thumbnail(folder: MapFolder, image: int, longer_side: int) -> bytes | None:
+    """Return an upright JPEG without metadata, up to `longer_side` pixels long, or None if there is no original."""
+    if (pixels := reduced_original(folder, image, longer_side)) is None:
+        return None
+    picture, file = Image.fromarray(pixels), io.BytesIO()
+    picture.thumbnail((longer_side, longer_side))
+    picture.save(file, "JPEG", quality=_THUMBNAIL_QUALITY)
+    return file.getvalue()

@@ -120,9 +120,8 @@ def _sampled(matches: _Matches, rows: Mapping[int, int]) -> tuple[SampledMatches
         sampled.append(features[steps * len(features) // SAMPLED].T)
     shape = len(images), 2, SAMPLED
     blank = np.zeros((*shape, 2), np.float32), np.ones(shape, np.float32), np.full(shape, -1, np.int32)
-    return SampledMatches(np.array(images, int).reshape(-1, 2), np.array(counts, int), *blank), np.array(
-        sampled, np.int32
-    ).reshape(shape)
+    pairs = SampledMatches(np.array(images, int).reshape(-1, 2), np.array(counts, int), *blank)
+    return pairs, np.array(sampled, np.int32).reshape(shape)
 
 
 def _gather(
@@ -140,11 +139,9 @@ def _gather(
         if len(own.xy):
             chosen = wanted[place] + own.tracked_end * (wanted[place] < 0)
             chosen %= len(own.xy)  # a removal reaches matching after extraction
-            pairs.xy[place], pairs.noise[place], pairs.points[place] = (
-                own.xy[chosen],
-                own.noise[chosen],
-                own.point[chosen],
-            )
+            pairs.xy[place] = own.xy[chosen]
+            pairs.noise[place] = own.noise[chosen]
+            pairs.points[place] = own.point[chosen]
         seen = np.flatnonzero(own.point >= 0).astype(np.int32)
         columns.append((own.point[seen], np.full(len(seen), row, np.int32), own.xy[seen], 1 / own.noise[seen], seen))
     point, *observations, feature = map(np.concatenate, zip(*columns, strict=True))

@@ -6,7 +6,7 @@ from typing import Annotated, Any, TypeVar
 import msgspec
 from fastapi import APIRouter, HTTPException, Path, Query, Response
 
-from covimap.nodes.stored.thumbnails import thumbnail
+from covimap.nodes.stored.originals import thumbnail
 from covimap.nodes.viewer.source import ViewerData
 from covimap.protocol.folder import MapFolder
 

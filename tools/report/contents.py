@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from covimap.nodes.stored.judgements import judge
+from covimap.nodes.stored.originals import thumbnail
 from covimap.nodes.stored.reader import StoredMap
 from covimap.nodes.stored.snapshots import snapshots_of
 from covimap.nodes.stored.status.coverage import coverage
 from covimap.nodes.stored.status.images import ImageStatus, images_of
 from covimap.nodes.stored.status.summary import status_of
-from covimap.nodes.stored.thumbnails import thumbnail
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.plurals import count
 from covimap.protocol.quality import CameraQuality, Finding, Judgement, ModelQuality, Uncertainty

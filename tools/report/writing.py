@@ -27,9 +27,8 @@ def render(contents: Contents) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    pages.filters |= {
-        text.__name__: text for text in (count, place_lines, small_model_lines, control_table, control_totals)
-    }
+    for text in (count, place_lines, small_model_lines, control_table, control_totals):
+        pages.filters[text.__name__] = text
     pages.filters["inline"] = lambda jpeg: f"data:image/jpeg;base64,{b64encode(jpeg).decode()}"
     return pages.get_template("report.html").render(
         map=contents, summary=summary(contents.status), today=date.today(), version=version("covimap")

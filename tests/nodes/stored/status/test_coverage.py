@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from PIL import Image
 
+from covimap.nodes.stored.originals import thumbnail
 from covimap.nodes.stored.snapshots import read_models, seen_by
 from covimap.nodes.stored.status.coverage import THIN, WELL_COVERED, SharedPoints, coverage
-from covimap.nodes.stored.thumbnails import thumbnail
 from covimap.protocol.cameras import Camera
 from covimap.protocol.snapshot import ModelSnapshot, PosedImage
 

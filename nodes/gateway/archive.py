@@ -48,11 +48,10 @@ def _write(folder: MapFolder, work: Path, options: ExportOptions) -> None:
     out = work / "export"
     export(folder, out, options)
     (out / EXPORT_MARKER).unlink()
-    with explaining("cannot write the export"):
-        with zipfile.ZipFile(work / _ARCHIVE, "w") as archive:  # not compressed: most of it is JPEG
-            for path in sorted(filter(Path.is_file, out.rglob("*"))):
-                archive.write(path, path.relative_to(out))
-                path.unlink()
+    with explaining("cannot write the export"), zipfile.ZipFile(work / _ARCHIVE, "w") as archive:
+        for path in sorted(filter(Path.is_file, out.rglob("*"))):
+            archive.write(path, path.relative_to(out))  # not compressed: most of it is JPEG
+            path.unlink()
 
 
 if __name__ == "__main__":

@@ -20,7 +20,6 @@ def control(
     as_json: Json = False,
 ) -> None:
     """Fit a map to ground control or known distances, and show the residuals. Without FILE, only show them."""
-
     from covimap.nodes.stored.status.summary import read_status
     from covimap.protocol.folder import MapFolder
     from covimap.tools.terminal.control import control_lines

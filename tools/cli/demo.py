@@ -19,7 +19,6 @@ def demo(
     as_json: Json = False,
 ) -> None:
     """Map a rendered scene, and compare the result with its truth."""
-
     from covimap.launch.schema import read_launch_file
     from covimap.nodes.stored.exports.export import ExportOptions, export
     from covimap.protocol.folder import MapFolder

@@ -69,7 +69,6 @@ def run(
     as_json: Json = False,
 ) -> None:
     """Map photos and videos, then stop. An existing map is added to."""
-
     from covimap.launch.schema import read_launch_file
     from covimap.nodes.stored.exports.export import ExportOptions, check_export, export
     from covimap.nodes.stored.judgements import refresh

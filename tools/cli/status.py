@@ -13,7 +13,6 @@ def status(
     as_json: Json = False,
 ) -> None:
     """Show a map's models, whether they can be believed, and what they lack."""
-
     from covimap.nodes.stored.judgements import refresh
     from covimap.nodes.stored.status.images import read_images
     from covimap.nodes.stored.status.summary import read_status

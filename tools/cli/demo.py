@@ -1,13 +1,11 @@
 """`covimap demo`."""
 
-import json
-import sys
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from covimap.protocol.errors import CovimapError
+from covimap.protocol.errors import explaining
 from covimap.tools.cli.arguments import Json
 
 _PHOTOS = 24
@@ -21,8 +19,6 @@ def demo(
     as_json: Json = False,
 ) -> None:
     """Map a rendered scene, and compare the result with its truth."""
-    import msgspec
-
     from covimap.launch.schema import read_launch_file
     from covimap.nodes.stored.exports.export import ExportOptions, export
     from covimap.protocol.folder import MapFolder
@@ -31,14 +27,12 @@ def demo(
     from covimap.tools.plot import save_plot
     from covimap.tools.synthetic.paths import orbit
     from covimap.tools.synthetic.rendered import Town
-    from covimap.tools.terminal.reports import summary
+    from covimap.tools.terminal.reports import print_json, say, summary
 
-    print(f"rendering {_PHOTOS} photos into {out / 'photos'}", file=sys.stderr)
+    say(f"rendering {_PHOTOS} photos into {out / 'photos'}")
     town = Town()
-    try:
+    with explaining(f"{out}: cannot write the demo"):
         truth = town.write_photos(out / "photos", orbit(_PHOTOS, _RADIUS, height=7))
-    except OSError as error:
-        raise CovimapError(f"{out}: cannot write the demo: {error.strerror}") from None
     status = map_images(make_feed([str(out / "photos")], None), out / "town.map", read_launch_file(None))
     model = export(MapFolder.open(out / "town.map"), out / "export", ExportOptions())[0]
     save_plot(model, out / "map.png")
@@ -47,7 +41,7 @@ def demo(
     focal, true_focal = model.images[0].camera.params[0], town.camera.params[0]
     if as_json:
         errors = {"position_rmse": result.ate, "median_pair_error_deg": result.median_pair_error_deg}
-        print(json.dumps(msgspec.to_builtins(status) | errors | {"picture": str(out / "map.png")}))
+        print_json(status, **errors, picture=str(out / "map.png"))
         return
     print(summary(status))
     print(f"camera position error: {result.ate:.4f} RMSE, on a circle of radius {_RADIUS:g}")

@@ -1,6 +1,5 @@
 """`covimap run`."""
 
-import json
 from pathlib import Path
 from typing import Annotated
 
@@ -28,6 +27,7 @@ from covimap.tools.cli.arguments import (
     Map,
     MaskFile,
     MaskFolder,
+    MinImages,
     NoPositionPriors,
     PositionsFile,
     Preset,
@@ -49,6 +49,7 @@ def run(
     align: ExportAlign = Align.NONE,
     crs: ExportCrs = None,
     model: ExportModel = None,
+    min_images: MinImages = 1,
     camera: CameraSpec = None,
     masks: MaskFolder = None,
     mask: MaskFile = None,
@@ -68,8 +69,6 @@ def run(
     as_json: Json = False,
 ) -> None:
     """Map photos and videos, then stop. An existing map is added to."""
-    import msgspec
-
     from covimap.launch.schema import read_launch_file
     from covimap.nodes.stored.exports.export import ExportOptions, check_export, export
     from covimap.nodes.stored.judgements import refresh
@@ -79,11 +78,13 @@ def run(
     from covimap.protocol.formats.feed_positions import with_positions
     from covimap.tools.feeding.sessions import make_feed, map_images
     from covimap.tools.terminal.control import control_lines
-    from covimap.tools.terminal.reports import advice_lines, say, summary, verdict_lines
+    from covimap.tools.terminal.reports import advice_lines, print_json, say, summary, verdict_lines
 
-    options = ExportOptions(kind, images, described_only, align, model, crs)
+    options = ExportOptions(kind, images, described_only, align, model, crs, min_images)
     if out is None and options != ExportOptions():
-        raise UsageError("--format, --no-images, --described-only, --align, --crs and --model need --export DIR")
+        raise UsageError(
+            "--format, --no-images, --described-only, --align, --crs, --model and --min-images need --export DIR"
+        )
     settings = read_launch_file(launch, quality)
     settings = settings.without_position_priors() if no_position_priors else settings
     settings = settings.with_learned() if learned else settings
@@ -103,7 +104,7 @@ def run(
     if status.models:
         say(*verdict_lines(status))
     if as_json:
-        print(json.dumps(msgspec.to_builtins(status)))
+        print_json(status)
     if not status.models:
         remedy = "mend what failed" if status.failures else "add more"
         raise CovimapError(f"{map_folder}: no model could be made; the images are kept, so {remedy} and run again")

@@ -8,11 +8,11 @@ from pathlib import Path
 
 import jinja2
 
-from covimap.protocol.errors import CovimapError, UsageError
+from covimap.protocol.errors import CovimapError, UsageError, explaining
 from covimap.protocol.plurals import count
 from covimap.tools.report.contents import Contents
 from covimap.tools.terminal.control import control_table, control_totals
-from covimap.tools.terminal.reports import place_lines, summary
+from covimap.tools.terminal.reports import place_lines, small_model_lines, summary
 
 _HTML = (".html", ".htm")
 _EXTENSION = re.compile(r"\.[a-z][a-z0-9]{0,3}", re.I)  # and not the end of a date or a version
@@ -27,7 +27,8 @@ def render(contents: Contents) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    pages.filters |= {text.__name__: text for text in (count, place_lines, control_table, control_totals)}
+    for text in (count, place_lines, small_model_lines, control_table, control_totals):
+        pages.filters[text.__name__] = text
     pages.filters["inline"] = lambda jpeg: f"data:image/jpeg;base64,{b64encode(jpeg).decode()}"
     return pages.get_template("report.html").render(
         map=contents, summary=summary(contents.status), today=date.today(), version=version("covimap")
@@ -48,12 +49,10 @@ def check_target(out: Path) -> None:
 
 def write_report(contents: Contents, out: Path) -> None:
     page, partial = render(contents), out.with_name(f".{out.name}.partial")
-    try:
+    with explaining(f"{out}: cannot be written"):
         out.parent.mkdir(parents=True, exist_ok=True)
         try:
             partial.write_text(page, "utf-8", errors="replace")
             partial.replace(out)
         finally:
             partial.unlink(missing_ok=True)
-    except OSError as error:
-        raise CovimapError(f"{out}: cannot be written: {error.strerror}") from None

@@ -1,4 +1,4 @@
-"""The similarity from a model to metres east, north and up, by generalised least squares."""
+"""Estimate the similarity from a model to metres east, north and up, by generalised least squares."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -9,36 +9,35 @@ from covimap.nodes.sfm.geometry.transforms import Similarity, by_similarity, nea
 from covimap.nodes.sfm.geometry.world.noise import Fixes, measured, whitening
 from covimap.nodes.sfm.geometry.world.screening import screened
 
-MIN_FIXES = 5  # fewer cannot show that one of them is false
+MIN_FIXES = 5  # among fewer, an outlier cannot be identified
 TAIL = 3.0  # standard deviations: the scale of the Cauchy loss on a position
-_SAMPLES, _SCORED = 100, 200  # triples that are tried for a start, and the points that score them
+_SAMPLES, _SCORED = 100, 200  # triples that are tried for the initial transform, and the points that score them
 _ROUNDS, _STEPS = 3, 6  # of screening and measuring, and of Gauss-Newton in each
 _MAX_SCALE_DEVIATION = 0.2  # beyond, scale and heading are noise
 _START_UP_ERROR = 0.3  # radians
 _FLATNESS = 0.05  # without heights, cameras are taken to lie in a level plane to this slope
-_HORIZONS_FIRST = 20.0  # but only about an axis that their horizons leave open, or a hillside would be levelled
-_FREE_M, _HELD_M = 1e4, 1e-6
+_HORIZONS_FIRST = 20.0  # the horizons then weigh so much more, or a hillside would be levelled
+_FREE_M, _HELD_M = 1e4, 1e-6  # the deviations of a shift that is free, and of one that is held fixed
+
+Scale = tuple[float, float]  # from known distances: metres for a unit of the model, and their relative deviation
 
 
 class Ties(NamedTuple):
-    """Points `xyz` (n, 3) of the model that lie at `enu`, with independent errors. An infinite `deviation` is none.
-
-    `scale` is what known distances give: metres for a unit of the model, and their deviation as a share.
-    """
+    """Points `xyz` (n, 3) of the model that lie at `enu`, with independent errors, which are infinite if unknown."""
 
     xyz: np.ndarray
     enu: np.ndarray
     deviation: np.ndarray
-    scale: tuple[float, float] | None = None
+    scale: Scale | None = None
 
 
 NO_TIES = Ties(np.zeros((0, 3)), np.zeros((0, 3)), np.zeros((0, 3)))
 
 
 class Attitude(NamedTuple):
-    """Directions `level` (n, 3) of the model lie in the horizon, each to one over its length, in radians.
+    """A prior on the vertical. The model's directions `level` (n, 3) are horizontal, each to 1 / its length radians.
 
-    The unit vector `up` (3,) is a guess, for what neither those nor the positions settle.
+    The unit vector `up` (3,) is a weak prior, for the rotation that neither those nor the positions constrain.
     """
 
     level: np.ndarray
@@ -47,9 +46,9 @@ class Attitude(NamedTuple):
 
 @dataclass(frozen=True)
 class GeoAlignment:
-    """`fixes` are screened and measured, and shifted to agree with any control points.
+    """A fitted transform, and its `fixes` with their inliers and noise, shifted to agree with any control points.
 
-    `covariance` (7, 7) is of a turn about and a shift along east, north and up, and of the logarithm of the scale.
+    `covariance` (7, 7) is of the rotation about and the translation along east, north and up, and of the log scale.
     """
 
     enu_from_map: Similarity
@@ -68,7 +67,7 @@ def place(centres: np.ndarray, fixes: Fixes, attitude: Attitude, control: Ties =
     by_control = len(control.xyz) >= (3 if len(fixes) else 2)
     if not (by_control or len(fixes)):
         return None
-    transform = _start(control if by_control else Ties(centres, fixes.enu, fixes.stated), attitude.up)
+    transform = _initial_transform(control if by_control else Ties(centres, fixes.enu, fixes.stated), attitude.up)
     if transform is None:
         return None
     if len(control.xyz) and len(fixes):
@@ -86,8 +85,8 @@ def place(centres: np.ndarray, fixes: Fixes, attitude: Attitude, control: Ties =
     return found if found is not None and found.covariance[6, 6] <= _MAX_SCALE_DEVIATION**2 else None
 
 
-def _start(ties: Ties, up: np.ndarray) -> Similarity | None:
-    """Return the transform, fitted to three ties, that leaves the least Cauchy loss on the ground plan."""
+def _initial_transform(ties: Ties, up: np.ndarray) -> Similarity | None:
+    """Return the transform, among those fitted to three ties, with the least Cauchy loss on the horizontal errors."""
     random, count = np.random.default_rng(0), len(ties.xyz)
     samples = np.array([random.choice(count, min(count, 3), replace=False) for _ in range(_SAMPLES)])
     source, target = ties.xyz[samples], ties.enu[samples]

@@ -1,1 +1,1 @@
-"""Where models lie on Earth, and what that says about their shape."""
+"""Georegister models, and turn their images' positions into priors for bundle adjustment."""

@@ -1,4 +1,4 @@
-"""Keep each model's transform to the world, and give adjustments what positions and control points know."""
+"""Keep each model's transform to the world, and give adjustments the priors of positions and control points."""
 
 from collections.abc import Iterable
 from typing import Protocol
@@ -8,6 +8,7 @@ import numpy as np
 from covimap.nodes.sfm.geometry.adjustment.priors.positions import PositionsPrior
 from covimap.nodes.sfm.geometry.adjustment.problem import Prior
 from covimap.nodes.sfm.geometry.transforms import Similarity, centres
+from covimap.nodes.sfm.geometry.world.placement import Scale
 from covimap.nodes.sfm.mapping.georegistration.fitting import NO_CONTROL, ControlTies, Fit, Tag, fit_model
 from covimap.nodes.sfm.mapping.georegistration.separation import lie_apart
 from covimap.nodes.sfm.scene.changes import Change
@@ -27,20 +28,20 @@ class ControlSource(Protocol):
 
     def ties(self, model: int) -> ControlTies: ...
 
-    def scale(self, model: int) -> tuple[float, float] | None:
-        """By known distances: metres for a unit of the model, and their deviation as a share."""
+    def scale(self, model: int) -> Scale | None:
+        """Return the scale that known distances give the model, if there are any."""
 
     def priors(self, model: int, part: Part, fit: Fit | None) -> list[Prior]: ...
 
     def images(self, model: int) -> Iterable[int]:
-        """Those that an adjustment of the whole model must move."""
+        """Return the images with marks, which a global adjustment must include."""
 
     def for_duplicate(self, scene: Reconstruction) -> "ControlSource":
         """Return the same control for a duplicate of the map, on which another thread may work."""
 
 
 class Georegistration:
-    """A transform is a function of its model's poses and tags, so nothing else of it is stored."""
+    """Fits each model's transform to the world. That follows from the poses and tags, so no other state is stored."""
 
     def __init__(self, scene: Reconstruction, options: PositionOptions) -> None:
         self.control: ControlSource | None = None
@@ -51,7 +52,7 @@ class Georegistration:
         self._fits: dict[int, tuple[object, Fit | None]] = {}  # by model: the last fit, and what it was made from
 
     def learn_from(self, original: "Georegistration") -> None:
-        """Take the positions and the ground control of the map that this one's is a duplicate of."""
+        """Copy the positions and the ground control from the map that this one duplicates."""
         self._tags, self._located = original._tags.copy(), original._located
         self.control = original.control and original.control.for_duplicate(self._scene)
 
@@ -60,7 +61,7 @@ class Georegistration:
         self._located |= photo.gps is not None
 
     def reposition(self, images: Iterable[int]) -> None:
-        """Have the models of these images refined, since what is known of their places has changed."""
+        """Mark the models of these images for refinement, since their position priors have changed."""
         scene = self._scene
         self._fits.clear()
         for model, posed in scene.by_model(scene.pairs.keys() & images).items():
@@ -68,7 +69,7 @@ class Georegistration:
             scene.disturb(model)
 
     def place(self, model: int) -> Fit | None:
-        """Fit the model as it is now, and keep the transform with it."""
+        """Fit the model's transform to its current poses, and record it in the model's state."""
         control = self.control.ties(model) if self.control else NO_CONTROL
         fit = self._fit(model, control) if self._located or len(control[0]) else None
         self._scene.update_model(model, world=fit.world if fit else None)
@@ -91,7 +92,7 @@ class Georegistration:
             self.place(model)
 
     def misfit(self, model: int) -> float:
-        """From the positions that shape the model: the root mean square, in their stated deviations. 0 without any."""
+        """Return the RMS residual of the model's position priors in their stated deviations, or 0 without any."""
         fit = self.place(model) if self._options.priors and self._located and model in self._scene.models else None
         if fit is None or not (fixes := fit.placement.fixes).used.any():
             return 0.0
@@ -102,7 +103,7 @@ class Georegistration:
         return ids(self.control.images(model) if self.control else ())
 
     def priors(self, model: int, part: Part) -> list[Prior]:
-        """They hold the transform fixed. Where the gauge is free, that is the same as solving for it."""
+        """Return the part's priors. They hold the transform fixed, which under a free gauge equals solving for it."""
         fit = self.place(model) if self._options.priors or self.control else None
         priors = self.control.priors(model, part, fit) if self.control else []
         if fit is None or not self._options.priors:
@@ -118,7 +119,7 @@ class Georegistration:
         return [*priors, PositionsPrior.of(row_of[fit.images[within]], fixes, transform, observations)]
 
     def forbids(self, near: int, far: int, far_from_near: Similarity) -> bool:
-        """Whether positions show that a link between these two images joins two places, which only look alike."""
+        """Return whether positions show that a Sim(3) constraint between two images joins duplicate structure."""
         scene = self._scene
         if not self._options.priors:
             return False

@@ -1,1 +1,1 @@
-"""Ground control: marked points that hold a model to a survey, or give it a scale."""
+"""Ground control: points marked in images, which georegister a model or give it a scale."""

@@ -1,4 +1,4 @@
-"""Marks as the mapper knows them: pixels of its images and frames."""
+"""Resolve control marks to observations in the mapper's images and frames."""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable
@@ -17,13 +17,13 @@ from covimap.protocol.tables import FramePose
 
 FrameFinder = Callable[[int, int], tuple[int, FramePose | None]]  # like `Frames.find`
 
-_SCREEN_PX = 2000  # a mark is good to a pixel, or to so small a part of the longer side
+_SCREEN_PX = 2000  # a mark's deviation is a pixel, or the longer side over this if that is more
 
 
 class MarkedImage(NamedTuple):
-    """A photo's `image`, or with a `stream` a frame's index. The size is the upright one.
+    """The picture that a mark is in: a photo's `image`, or with a `stream` a frame's index. The size is upright.
 
-    `name` is the one that it has in the map now, which is not its marks' if it was removed and came back under another.
+    `name` is its current name in the map. It differs from the mark's if the photo was removed and fed under another.
     """
 
     image: int
@@ -36,7 +36,7 @@ class MarkedImage(NamedTuple):
 
 @dataclass(frozen=True)
 class ControlObservation:
-    """`xy` (2,) is in the sensor's frame, and good to `deviation_px`."""
+    """A mark's pixel `xy` (2,) in the sensor's frame, with its standard deviation."""
 
     mark: Mark
     picture: MarkedImage
@@ -45,7 +45,7 @@ class ControlObservation:
 
 
 def observation_of(mark: Mark, picture: MarkedImage | None) -> ControlObservation | MarkResidual:
-    """Or why the mark is of no use."""
+    """Return the mark as an observation, or else a residual that says why it cannot be used."""
     if picture is None:
         return MarkResidual(mark.image, mark.line, "no photo", cause="is in no image of the map")
     width, height, turns = picture.width, picture.height, picture.turns
@@ -58,7 +58,7 @@ def observation_of(mark: Mark, picture: MarkedImage | None) -> ControlObservatio
 
 
 class PosedObservation(NamedTuple):
-    """A spot whose picture has a pose. That is its `own`, or relative to the `image`."""
+    """An observation with a `cam_from_world` pose: the `image`'s `own`, or that of a frame anchored to it."""
 
     observation: ControlObservation
     image: int
@@ -67,11 +67,11 @@ class PosedObservation(NamedTuple):
     intrinsics: np.ndarray
 
 
-def sightings(views: list[PosedObservation], noise: float) -> ControlObservations:
-    """`noise` is a factor on their deviations."""
-    poses, lenses = np.array([view.pose for view in views]), np.array([view.intrinsics for view in views])
+def stack_views(views: list[PosedObservation], noise: float) -> ControlObservations:
+    """Stack one point's observations into arrays, with their deviations multiplied by `noise`."""
+    poses, intrinsics = np.array([view.pose for view in views]), np.array([view.intrinsics for view in views])
     deviations = np.array([noise * view.observation.deviation_px for view in views])
-    return ControlObservations(poses, lenses, np.array([view.observation.xy for view in views]), 1 / deviations)
+    return ControlObservations(poses, intrinsics, np.array([view.observation.xy for view in views]), 1 / deviations)
 
 
 def views_by_model(

@@ -39,7 +39,7 @@ class Described(_OfImage):
 
 
 class Retrieved(_OfImage):
-    """The most similar earlier images, best first."""
+    """An image's most similar earlier images, best first."""
 
     image: int
     neighbours: list[int]
@@ -58,13 +58,13 @@ class Matched(_OfImage):
 
 
 class Tracked(Message):
-    """A frame that is not described. It passes the workers by."""
+    """A frame that is not described. It skips the workers."""
 
     index: int
 
 
 class Deferred(Message):
-    """A photo that no worker could describe. The nodes count it, and know nothing of it until it comes `late`."""
+    """A photo that no worker could describe. The nodes only count it, until it comes again as a `late` record."""
 
     image: int
 
@@ -80,7 +80,7 @@ class Tombstone(Message):
 
 
 class Repositioned(Message):
-    """These images have other positions than they were stored with. Ingest's rows hold the new ones."""
+    """The positions of these images have changed. Ingest's rows hold the new ones."""
 
     images: list[int]
 
@@ -246,7 +246,7 @@ class Frame(msgspec.Struct):
     """A frame's tracked points: rising track ids (n,) int32 and positions (n, 2) float32, good to `noise` pixels.
 
     `time` is in seconds of the stream. `captured` is when the frame was read or due, in seconds since 1970.
-    A described frame may have `attached` (m, 2) float32: positions of what moves with the camera, and has no track.
+    A described frame may have `attached` (m, 2) float32: the pixels of camera-fixed features, which have no track.
     """
 
     index: int
@@ -261,7 +261,7 @@ class Frame(msgspec.Struct):
 class AddFrames(Request):
     """Adds frames to a stream, with a JPEG in `pictures` for each to describe. Others below `shed_to` were shed.
 
-    Those of them that have `masks` have them as the map stores them.
+    `masks` holds the masks of the frames to describe, packed as the map stores them.
     """
 
     stream: int
@@ -369,10 +369,10 @@ class ExtractionTask(Message):
 
 
 class Keypoints(msgspec.Struct):
-    """Positions (n, 2) float32 in the upright original's pixels, strongest first, and what goes with them.
+    """Positions (n, 2) float32 in the upright original's pixels, strongest first, with their noise and colours.
 
-    `noise` (n,) float32 is each position's relative uncertainty, 1 for a fine feature of an unreduced image.
-    `colours` is (n, 3) uint8 RGB. `failure` is only in older maps, which stored a failed job as no features.
+    `noise` (n,) float32 is each position's relative uncertainty, 1 for a fine feature of an unreduced image. `colours`
+    is (n, 3) uint8 RGB. `failure` is only in older maps, which stored a failed job as no features.
     """
 
     xy: np.ndarray
@@ -389,7 +389,7 @@ class Features(Message):
 
 
 class Lens(msgspec.Struct, frozen=True):
-    """What the user or the file says of an upright picture: its size, and its `camera` or else perhaps its `model`."""
+    """The known intrinsics of an upright picture: its size, and its `camera` or else perhaps its `model`."""
 
     width: int = 0
     height: int = 0
@@ -418,8 +418,8 @@ class MatchingTask(Message):
 class Pair(Message):
     """Verified matches (n, 2) uint16 as rows of the first and the second image's features. Empty if they do not match.
 
-    `motion` is the displacement that nine in ten matches stay under, as a share of the first image's extent.
-    Of a very wide image, only as much counts as a pinhole could show.
+    `motion` is the 90th percentile of the matches' displacements, as a share of the first image's extent.
+    Of a very wide image, only the extent that a pinhole camera could show counts.
     """
 
     matches: np.ndarray
@@ -462,7 +462,7 @@ class Presence(Message):
     for_s: float
 
 
-# From re-matching to matching. Each is answered with the number 1, or with 0 if input goes first.
+# From re-matching to matching. Each is answered with the number 1, or with 0 if new input has priority.
 
 FeatureKind = Literal["first", "faint", "learned"]
 

@@ -22,7 +22,7 @@ LOG: Table[Record] = Table("log", Record)  # by lane and sequence number
 
 
 class Progress(msgspec.Struct):
-    """Where a node stands. By lane: its log's last record, the last one consumed, the last barrier passed."""
+    """A node's progress. By lane: the last record of its log, the last one consumed, and the last barrier passed."""
 
     heads: dict[int, int] = {}
     cursors: dict[int, int] = {}
@@ -35,7 +35,7 @@ PROGRESS: Table[Progress] = Table("progress", Progress)  # one row
 
 
 def read_progress(txn: Transaction) -> Progress:
-    """A node that has never committed stands at the start."""
+    """Return a node's progress, which is empty if it has never committed."""
     return PROGRESS.get(txn) or Progress()
 
 
@@ -105,7 +105,7 @@ class Photo(msgspec.Struct):
         return (self.focal_px, *self.other_focals_px) if self.focal_px else ()
 
     def position(self) -> Position | None:
-        """That of a described frame is interpolated in its stream's track."""
+        """Return the image's position, if any. A described frame's is interpolated in its stream's GPS track."""
         return None if self.gps is None else Position(*self.gps, *msgspec.structs.astuple(self.fix))
 
     def at(self, position: Position | None) -> "Photo":
@@ -114,7 +114,7 @@ class Photo(msgspec.Struct):
         return replace(self, gps=position.coordinates, fix=Fix(*msgspec.structs.astuple(position)[3:]))
 
     def corrected(self, position: Position) -> "Photo":
-        """A better position leaves the gimbal's angles as true as they were."""
+        """Return the photo at a corrected position. It keeps its gimbal angles unless the position has its own."""
         return self.at(replace(position, gimbal=position.gimbal or self.fix.gimbal))
 
     def lens(self) -> Lens:
@@ -178,9 +178,9 @@ REJECTIONS: Table[Rejection] = Table("rejections", Rejection)  # by the SHA-256 
 
 
 class Withheld(msgspec.Struct):
-    """The features that an image's keypoints leave out.
+    """The camera-fixed and static-background features that an image's keypoints leave out.
 
-    Those with `credit` (n,) uint8 move with its camera. The others lie next to them.
+    Those with `credit` (n,) uint8 were found to be camera-fixed. The others lie next to them, or in the background.
     """
 
     xy: np.ndarray
@@ -190,9 +190,9 @@ class Withheld(msgspec.Struct):
 
 KEYPOINTS: Table[Keypoints] = Table("keypoints", Keypoints)
 DESCRIPTORS: Table[np.ndarray] = Table("descriptors", np.ndarray)
-REFERENCE_IMAGES: Table[list[int]] = Table("witnesses", list[int])  # by camera: what its next is compared with
+REFERENCE_IMAGES: Table[list[int]] = Table("witnesses", list[int])  # by camera: what a new image is compared with
 WITHHELD: Table[Withheld] = Table("withheld", Withheld)  # of those images only
-CAMERA_FIXED: Table[np.ndarray] = Table("attached", np.ndarray)  # (n, 2): where an image has withheld features, if any
+CAMERA_FIXED: Table[np.ndarray] = Table("attached", np.ndarray)  # (n, 2): the pixels of withheld features, if any
 EXTRACTOR: Table[str] = Table("extractor", str)  # one row: descriptors of two extractors cannot be matched
 
 # Retrieval.
@@ -213,7 +213,7 @@ VECTORS: Table[np.ndarray] = Table("vectors", np.ndarray)  # (d,) float16, by im
 
 
 class ViewGraphNode(msgspec.Struct):
-    """An image in the view graph: its cluster, its ranked neighbours, and the partners that it was tried with."""
+    """An image in the view graph: its cluster, its ranked neighbours, and the images that it was matched with."""
 
     representative: int
     neighbours: list[int] = []
@@ -223,7 +223,7 @@ class ViewGraphNode(msgspec.Struct):
 
 
 class RematchedPair(msgspec.Struct, array_like=True):
-    """An image was matched with an `other` once more. If that was not `sought`, it was to support a link that was."""
+    """An image was re-matched with an `other`. A pair that was not `sought` was matched to support one that was."""
 
     other: int
     kind: FeatureKind
@@ -234,7 +234,7 @@ class RematchedPair(msgspec.Struct, array_like=True):
 VIEWS: Table[ViewGraphNode] = Table("views", ViewGraphNode)  # by image
 PAIRS: Table[Pair] = Table("pairs", Pair)  # verified pairs, by larger and smaller image; `first` is the larger
 MEMBERS: Table[int] = Table("members", int)  # the representative, by image, of those that are not one themselves
-REMATCHED_PAIRS: Table[list[RematchedPair]] = Table("second_tries", list[RematchedPair])  # by their seeker
+REMATCHED_PAIRS: Table[list[RematchedPair]] = Table("second_tries", list[RematchedPair])  # by the seeking image
 ADDED_KEYPOINTS: Table[Keypoints] = Table("added_keypoints", Keypoints)  # by image; see `features.py`
 LEARNED_VECTORS: Table[np.ndarray] = Table("learned_vectors", np.ndarray)  # (d,) float16, by image
 
@@ -248,10 +248,10 @@ POINTS_PER_BLOCK = 256
 
 
 class Placement(msgspec.Struct):
-    """An image's state. `model` is -1 and `obstacle` says why, or `cam_from_world` holds 3 x 4 numbers by row.
+    """An image's state: `cam_from_world` as 3 x 4 numbers by row, or else `model` is -1 and `obstacle` says why.
 
-    `frames` poses are stored relative to this one, with lengths in `unit`s, which follow corrections of scale.
-    `fits_flipped` says that the picture, mirrored, fits a model's points better than it does as it is.
+    `frames` counts the frame poses that are relative to this one. Their lengths are in `unit`s, which follow
+    corrections of scale. `fits_flipped` says that the picture fits a model's points better mirrored than as it is.
     """
 
     camera: int
@@ -282,14 +282,14 @@ class FramePose(msgspec.Struct):
 
 
 class StreamProgress(msgspec.Struct):
-    """`index` is the last frame taken in. `rate` and `delay_s` cover the frames shortly before `updated`."""
+    """The mapper's progress in a stream, up to frame `index`. `rate` and `delay_s` are of the last few frames."""
 
     index: int = -1
     followed: int = 0  # frames with a `FramePose`
     posed: int = 0
     rate: float = 0.0
     delay_s: float = 0.0
-    updated: float = 0.0
+    updated: float = 0.0  # when that frame arrived
     obstacle: Obstacle = ""  # the most common one
 
 
@@ -309,7 +309,7 @@ class PointBlock(msgspec.Struct):
 
 
 class Calibration(msgspec.Struct):
-    """Intrinsics that images share. `group` names their device and size; an `alone` one serves one image of it."""
+    """Intrinsics that images share. `group` names their device and size; an `alone` camera serves a single image."""
 
     camera: Camera
     width: int
@@ -319,9 +319,9 @@ class Calibration(msgspec.Struct):
     prior_focal_px: float
     alone: bool = False
     cropped: bool = False  # so its principal point may lie anywhere
-    named: bool | None = None  # its model is not for the mapper to choose; None if it was stored before that could
-    extras: tuple[str, ...] = ()  # what is calibrated beside a focal length and one radial term
-    own: tuple[str, ...] = ()  # what an `alone` one does not share; on the group's, what new images will not
+    named: bool | None = None  # the mapper may not choose its model; None in maps from before it could
+    extras: tuple[str, ...] = ()  # the free parameters beside a focal length and one radial coefficient
+    own: tuple[str, ...] = ()  # the parameters that an `alone` camera, or each new image of the group, does not share
     maker: Camera | None = None
     reason: str = ""  # for its model and for what its group shares, in words for the user
     images: int | None = None  # those with a pose that use it; unknown until a mapper has saved it
@@ -329,12 +329,12 @@ class Calibration(msgspec.Struct):
 
 
 class ModelSummary(msgspec.Struct):
-    """`images` includes every posed frame. `adjusted_at` counts the described ones at the last global adjustment."""
+    """A model's state. `images` counts all posed frames, `adjusted_at` the described ones at its last adjustment."""
 
     images: int
     keyframes: int
     points: int
-    adjusted_at: int
+    adjusted_at: int  # only global adjustments count
     refined: bool
     touches: int = -1  # a larger model that matches lead to, although they cannot join the two
     world: Georeference | None = None
@@ -343,11 +343,11 @@ class ModelSummary(msgspec.Struct):
 
 
 class MapperState(msgspec.Struct):
-    """Images below `settled` hold their model's frame in place. `loops` holds the strongest pair of each loop.
+    """The mapper's state. Images below `settled` hold the gauge. `loops` holds the strongest pair of each loop.
 
     `withheld` holds the verified pairs that match duplicate structure or a mirrored photo, the later image first.
     A map that `has_changes` keeps its unfinished work in CHANGES. In one from an earlier release, the images from
-    `reviewed` on have not been searched for signs of a wrong solution, and the `relinked` ones have new matches.
+    `reviewed` on have not had their two-view residuals checked, and the `relinked` ones have new matches.
     """
 
     models: dict[int, ModelSummary] = {}

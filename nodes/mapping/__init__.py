@@ -1,1 +1,1 @@
-"""The incremental mapper."""
+"""The mapping process, which connects the mapper to the bus and the store."""

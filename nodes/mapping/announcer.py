@@ -1,4 +1,4 @@
-"""Publish each first pose, once it is committed."""
+"""Publish the first pose of each image and frame, once it is committed."""
 
 import time
 from pathlib import Path
@@ -38,10 +38,8 @@ class Announcer:
         with self._ingest.read() as txn:
             updates = [self._of_image(txn, image) for image in images]
             for stream, frame, pose in fresh:
-                if a.model[pose.anchor] >= 0:
-                    updates.append(
-                        _of_frame(txn, stream, frame, int(a.model[pose.anchor]), frames.cam_from_world(pose))
-                    )
+                if (model := self._scene.model_of(pose.anchor)) >= 0:
+                    updates.append(_of_frame(txn, stream, frame, model, frames.cam_from_world(pose)))
         for update in sorted(filter(None, updates), key=lambda update: update.index or 0):
             self._publisher.send(update)
 
@@ -50,9 +48,8 @@ class Announcer:
         if photo is None:
             return None
         if photo.frame is None:
-            return PoseUpdate(
-                photo.name, None, None, None, None, time.time(), model, turn_rotation(-photo.turns) @ pose
-            )
+            upright = turn_rotation(-photo.turns) @ pose
+            return PoseUpdate(photo.name, None, None, None, None, time.time(), model, upright)
         frame = FRAMES.get(txn, photo.frame.stream, photo.frame.index)
         return _of_frame(txn, photo.frame.stream, frame, model, pose) if frame else None
 

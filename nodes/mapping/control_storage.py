@@ -1,4 +1,4 @@
-"""The ground control that the mapper works with, and its residuals, in the tables."""
+"""Store the ground control that the mapper works with, and its residuals."""
 
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
@@ -16,10 +16,10 @@ if TYPE_CHECKING:
 
 
 class ControlStorage:
-    """The mapper keeps its own copy, and renews it only at a barrier, so that a run does not depend on the clock."""
+    """The mapper's copy of the control. It is renewed only at a barrier, so that a run does not depend on the clock."""
 
     def __init__(self, node: Node, pipeline: Pipeline) -> None:
-        """The map must have been loaded."""
+        """Resume the stored control. The map must have been loaded."""
         self._node, self._pipeline, self._ingest = node, pipeline, node.peer("ingest")
         self._control = CONTROL.get(node.txn)
         self._survey = self._new_survey()
@@ -27,7 +27,7 @@ class ControlStorage:
             self._survey.resume(report)
 
     def renew(self) -> bool:
-        """Take what ingest has been given. Returns whether that asks for a settling."""
+        """Copy the control that ingest holds, and return whether the map has to settle for it."""
         with self._ingest.read() as txn:
             given = CONTROL.get(txn)
         txn = self._node.txn
@@ -45,7 +45,7 @@ class ControlStorage:
         return True
 
     def settling(self) -> Iterator[None]:
-        """The mapper's, and then the control's."""
+        """Settle the mapper, and then fit the models to the control. Yield while the background is busy."""
         mapper, reports = self._pipeline.mapper, []
 
         def fit(survey: "Survey", last: ControlReport | None) -> Iterator[None]:
@@ -61,10 +61,7 @@ class ControlStorage:
     def _new_survey(self) -> "Survey | None":
         if self._control is None:
             return None
-
-        from covimap.nodes.sfm.mapping.ground_control.survey import (
-            Survey,  # slow to import, and most maps have no control
-        )
+        from covimap.nodes.sfm.mapping.ground_control.survey import Survey  # slow to import, and seldom needed
 
         return Survey(self._pipeline.mapper, self._pipeline.frames, self._control, self._find)
 

@@ -1,4 +1,4 @@
-"""Frames and their poses in the tables, and each stream's progress."""
+"""Read frames from the store, and keep their poses and each stream's progress there."""
 
 import time
 from collections import defaultdict, deque
@@ -48,9 +48,8 @@ class FrameStorage:
     def note_arrival(self, stream: int, index: int) -> None:
         progress, recent = self.progress[stream], self._recent[stream]
         progress.index, progress.updated = index, time.time()
-        recent.extend(
-            (progress.updated, progress.updated - frame.captured) for frame in self.frames(stream, index, index + 1)
-        )
+        for frame in self.frames(stream, index, index + 1):
+            recent.append((progress.updated, progress.updated - frame.captured))
         if len(recent) > 1:
             progress.rate = (len(recent) - 1) / max(recent[-1][0] - recent[0][0], 1e-3)
             progress.delay_s = sorted(delay for _, delay in recent)[len(recent) // 2]

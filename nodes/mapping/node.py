@@ -24,7 +24,7 @@ from covimap.protocol.messages import PHOTO_LANE, ImageRecord, Matched, Tracked
 from covimap.protocol.node import Stage
 
 _KEPT_DESCRIPTORS = 32  # images, of half a megabyte each
-_OVERDUE_S = 0.15  # since its capture; by then a frame has come in its turn, unless a described one holds it up
+_OVERDUE_S = 0.15  # since its capture; by then a frame has arrived, unless it is queued behind a described one
 _FLOWING_S = 3.0  # since a stream's last frame
 _POLL_FRAMES_S = 0.05
 _SWITCH_S = 0.0002  # that the mapper may wait for the GIL after each kernel, while the background runs Python code
@@ -72,7 +72,7 @@ class MappingNode(Stage):
         matched = self._pipeline.with_tracked(self._verified(pairs), self._frames.places)
         scene.reserve_matches(sum(len(matches) for *_, matches in matched))
         for first, second, matches in matched:
-            if self._extend((first, second), matches):  # a second try may have come since the images were read
+            if self._extend((first, second), matches):  # re-matching may have added some since the images were read
                 scene.add_pair(first, second, matches)
         self._storage.load_withheld(self.txn)
         for image in removed:
@@ -106,9 +106,8 @@ class MappingNode(Stage):
                     added, photo = read_added(matching, image), tables.PHOTOS.get(ingest, image)
                 if photo is None or len(added.xy) < scene.added[image] + lacking:
                     return False
-                self._mapper.add_features(
-                    image, photo, take(added, slice(scene.added[image], scene.added[image] + lacking))
-                )
+                rows = slice(scene.added[image], scene.added[image] + lacking)
+                self._mapper.add_features(image, photo, take(added, rows))
         return True
 
     def _descriptors(self, image: int) -> np.ndarray:
@@ -163,7 +162,7 @@ class MappingNode(Stage):
         return True
 
     def _forget_removed_streams(self) -> None:
-        """Their poses would otherwise be handed over to images that remain."""
+        """Delete the frame poses of removed streams, which would otherwise be anchored to images that remain."""
         with self._ingest.read() as txn:
             followed = [stream for stream, progress in self._frame_storage.progress.items() if progress.followed]
             removed = [stream for stream in followed if not tables.STREAMS.has(txn, stream)]
@@ -183,7 +182,7 @@ class MappingNode(Stage):
             self._unsettled, self._input_at = True, time.monotonic()
 
     def settle(self, lane: int) -> bool:
-        """A live stream may unsettle the map again meanwhile, which must not keep the barrier for ever."""
+        """Return whether a barrier may pass. It waits for only one settling, since a live stream never stops."""
         if lane != PHOTO_LANE:
             return True
         if self._at_barrier is None:
@@ -225,7 +224,7 @@ class MappingNode(Stage):
         return [stream for stream, progress in self._frame_storage.progress.items() if progress.updated > since]
 
     def _has_paused(self) -> bool:
-        """A slow node upstream is no pause. In a repeatable run nothing is, and the barrier settles the map."""
+        """Return whether the input has paused, and is not just slow upstream. A repeatable run has only barriers."""
         if self._options.repeatable or time.monotonic() - self._input_at < self._options.pause_s:
             return False
         with self._ingest.read() as txn:

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from operator import is_not
+from typing import Any
 
 import numpy as np
 from msgspec.structs import replace
@@ -20,20 +21,20 @@ from covimap.protocol.tables import POINTS_PER_BLOCK, Calibration
 
 
 class Storage:
-    """`anchored` counts, by image, the poses of frames that are stored relative to it."""
+    """Saves and loads a scene. `anchored` counts, by image, the poses of frames that are stored relative to it."""
 
     def __init__(self, scene: Reconstruction, anchored: Counter[int]) -> None:
         self._scene = scene
         self._anchored = anchored
         self._saved_anchored: Counter[int] = Counter()
         self._calibrations: list[Calibration] = []  # as saved
-        self._camera_numbers = np.zeros((0, SIZE + 1))  # likewise, each lens and its images
+        self._camera_numbers = np.zeros((0, SIZE + 1))  # as saved: each camera's intrinsics and its number of images
         self._point_models = np.zeros(0, np.int32)
         self._changes: dict[int, list[str]] = {}  # as saved
         self._points: Counter[int] = Counter()  # by model
 
     def load_cameras(self, txn: Transaction) -> dict[int, tables.Placement]:
-        """The first step of loading. Add the returned images to the scene, then call `load_models`."""
+        """Load the cameras and return the placements. Add those images to the scene, then call `load_models`."""
         for _, calibration in tables.CALIBRATIONS.items(txn):
             self._scene.add_camera(upgraded(calibration), to_intrinsics(calibration.camera))
         return tables.PLACEMENTS.by_id(txn)
@@ -41,12 +42,7 @@ class Storage:
     def load_models(self, txn: Transaction, placements: dict[int, tables.Placement]) -> None:
         scene, state = self._scene, tables.MAPPER.get(txn) or tables.MapperState()
         scene.next_model, scene.settled, scene.loops = state.next_model, state.settled, state.loops
-        scene.models = {
-            model: ModelState(
-                known.adjusted_at, known.refined, known.touches, known.world, known.likeness, known.solver_fallback
-            )
-            for model, known in state.models.items()
-        }
+        scene.models = {model: ModelState(**_stored_state(known)) for model, known in state.models.items()}
         xyz, _ = read_points(txn)
         scene.load_points(xyz)
         for image, known in placements.items():
@@ -69,7 +65,7 @@ class Storage:
         self._points.update(_counts(self._point_models))
 
     def _load_changes(self, txn: Transaction, state: tables.MapperState) -> None:
-        """A map of an earlier release says only from which image on its work is unfinished."""
+        """Load the cursors. A map of an earlier release says only from which image on its work is unfinished."""
         scene, changes = self._scene, self._scene.changes
         self._changes = tables.CHANGES.by_id(txn)
         for image, consumers in self._changes.items():
@@ -83,7 +79,7 @@ class Storage:
             changes.cursor("review").add(image for image in posed if image >= state.reviewed)
 
     def load_withheld(self, txn: Transaction) -> None:
-        """The last step, once the scene has its pairs."""
+        """Withhold the stored false pairs. This is the last step of loading, once the scene has its pairs."""
         for first, second in (tables.MAPPER.get(txn) or tables.MapperState()).withheld:
             if second in self._scene.pairs.get(first, ()):
                 self._scene.withhold_pair(first, second)
@@ -103,17 +99,7 @@ class Storage:
         images, keyframes = _counts(a.model), _counts(a.model[a.keyframe])
         images += _counts(a.model[list(self._anchored)], np.array(list(self._anchored.values())))
         models = {
-            model: tables.ModelSummary(
-                images[model],
-                keyframes[model],
-                self._points[model],
-                state.adjusted_at,
-                state.refined,
-                state.touches,
-                state.world,
-                state.likeness,
-                state.solver_fallback,
-            )
+            model: tables.ModelSummary(images[model], keyframes[model], self._points[model], **_stored_state(state))
             for model, state in scene.models.items()
         }
         withheld = sorted(scene.withheld_pairs())
@@ -140,10 +126,8 @@ class Storage:
         changed[:saved] |= (numbers[:saved] != self._camera_numbers).any(axis=1)
         self._calibrations, self._camera_numbers = list(calibrations), numbers
         for camera in np.flatnonzero(changed).tolist():
-            current = replace(
-                calibrations[camera], camera=current_camera(self._scene, camera), images=int(images[camera])
-            )
-            tables.CALIBRATIONS.put(txn, camera, value=current)
+            row = replace(calibrations[camera], camera=current_camera(self._scene, camera), images=int(images[camera]))
+            tables.CALIBRATIONS.put(txn, camera, value=row)
 
     def _save_placement(self, txn: Transaction, image: int) -> None:
         scene, a = self._scene, self._scene.arrays
@@ -191,6 +175,11 @@ class Storage:
                 tables.POINTS.put(txn, block, value=tables.PointBlock(xyz[rows], colours[rows]))
             else:
                 tables.POINTS.delete(txn, block)
+
+
+def _stored_state(model: ModelState | tables.ModelSummary) -> dict[str, Any]:
+    names = "adjusted_at", "refined", "touches", "world", "likeness", "solver_fallback"
+    return {name: getattr(model, name) for name in names}
 
 
 def _counts(models: np.ndarray, weights: np.ndarray | None = None) -> Counter[int]:

@@ -124,7 +124,7 @@ def _bitmap(mask: Mask) -> _Bitmap:
 def _decoded_once(mask: Mask) -> _Bitmap | str:
     """Return the bitmap, or the error message, which is as slow to find and so is cached too.
 
-    Black and transparent pixels are masked out. Lossy compression blurs black, so there the darker half is.
+    Black and transparent pixels are masked out. Lossy compression blurs black, so there the threshold is half of white.
     """
     try:
         picture = Picture(mask.data, mask.name)

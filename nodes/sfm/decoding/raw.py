@@ -29,7 +29,7 @@ def has_raw_name(name: str) -> bool:
 
 
 def is_raw(data: bytes, name: str) -> bool:
-    """Return whether the file is camera raw. Its name counts only for a TIFF, since some raw files look like any."""
+    """Return whether the file is camera raw. Its name counts only for a TIFF, as some raw files are plain TIFFs."""
     if any(data.startswith(marks, at) for at, marks in _MARKS):
         return True
     if not data.startswith(_TIFF):

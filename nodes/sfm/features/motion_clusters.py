@@ -23,11 +23,11 @@ _MIN_MOVING = 20  # matches, of a scene's motion or of a cluster that drifts
 _TRIES = 2  # clusters sought in one search
 _EDGE_RATIO = 3  # round each member, so many times as many matches must fit the cluster as narrowly miss it
 _MIN_SUPPORT = 4  # members within a cell's width of each other, in a cluster that moves
-_FAMILIAR = 0.25  # the share of a cluster that was camera-fixed before
+_MIN_KNOWN_SHARE = 0.25  # the share of a cluster that was camera-fixed before
 _MAX_COVER = 0.4  # of the image; a larger cluster is a static background if an object turns before it, else the scene
-_EARNED, _MAX_CREDIT = 3, 60  # comparisons that one confirmation lasts for, and that many do
-_WIDER = 1.5  # times that the scene spreads further than a cluster that drifts
-_AGREE_PX, _WORSE = 0.4, 2.5  # a joint fit fails if it is over this, and so many times that of the scene alone
+_CREDIT_EARNED, _MAX_CREDIT = 3, 60  # comparisons that one confirmation lasts for, and that any number of them do
+_WIDER = 1.5  # the least ratio of the scene's spread in the image to that of a cluster that drifts
+_AGREE_PX, _WORSE = 0.4, 2.5  # a joint fit fails with a residual over this, and over so many times the scene's own
 _GAP = 0.4  # of the difference between two motions
 _MOST = 0.7
 _MIN_TURN = 0.1  # the share of an object's motion that sliding across the image does not explain
@@ -45,8 +45,8 @@ class MotionMatches(NamedTuple):
 class MotionCluster(NamedTuple):
     """A camera-fixed cluster, whose members have `credit` (n,) uint8. `motion` (2, 3) maps them to the later image.
 
-    A vehicle ahead can pass for scene on a straight road. So each confirmation earns credit, and each comparison
-    without one spends some. What was taken for camera-fixed by chance soon has none.
+    On a straight road a vehicle ahead moves like the scene. So each confirmation earns credit, and each comparison
+    without one spends some. A cluster that was confirmed by chance soon has none.
     """
 
     credit: np.ndarray
@@ -111,7 +111,7 @@ class _ClusterSearch:
             return
         whole = cache(lambda: self._has_moved_as_a_whole(slow))
         for motion in self._motions(slow, _MIN_MOVING):
-            if self._stands_apart(self._misfit(motion)) or not whole():
+            if self._is_separated(self._misfit(motion)) or not whole():
                 yield from self._cluster_of(motion)
 
     def _found_background(self) -> bool:
@@ -132,8 +132,8 @@ class _ClusterSearch:
             among &= self._misfit(motion) > _AMBIGUOUS_PX
             yield motion
 
-    def _stands_apart(self, misfit: np.ndarray) -> bool:
-        """Return whether a gap parts the cluster's motion from the rest's, as for a vehicle ahead in a bend."""
+    def _is_separated(self, misfit: np.ndarray) -> bool:
+        """Return whether a gap separates the cluster's motion from the rest's, as for a vehicle ahead in a bend."""
         members, others = misfit < FIT_PX, misfit[np.isfinite(misfit) & (misfit > _AMBIGUOUS_PX)]
         if not (members.any() and len(others)):
             return bool(members.any())
@@ -162,7 +162,7 @@ class _ClusterSearch:
         if members.sum() < MIN_CLUSTER_SIZE:
             return
         confirmed = self._is_confirmed(members, misfit)
-        credit = np.minimum(self._credit + _EARNED, _MAX_CREDIT) if confirmed else self._credit_left(members)
+        credit = np.minimum(self._credit + _CREDIT_EARNED, _MAX_CREDIT) if confirmed else self._credit_left(members)
         if (credit := credit * members).any():
             self._unassigned &= misfit > _AMBIGUOUS_PX
             yield MotionCluster(credit.astype(np.uint8), motion)
@@ -183,16 +183,16 @@ class _ClusterSearch:
         support, near_misses = count_within(xy, xy, radius), count_within(xy, self._after[fringe], radius)
         min_support = 1 if np.median(self._shift[members]) < _STILL_PX else _MIN_SUPPORT
         members[members] = (support >= min_support) & (support > np.where(known, 1, _EDGE_RATIO) * near_misses)
-        return members & (self._is_familiar(members) or members.sum() >= count / 2)
+        return members & (self._was_camera_fixed(members) or members.sum() >= count / 2)
 
-    def _is_familiar(self, members: np.ndarray) -> bool:
-        return bool(self._known[members].sum() >= max(MIN_CLUSTER_SIZE, _FAMILIAR * members.sum()))
+    def _was_camera_fixed(self, members: np.ndarray) -> bool:
+        return bool(self._known[members].sum() >= max(MIN_CLUSTER_SIZE, _MIN_KNOWN_SHARE * members.sum()))
 
     def _is_confirmed(self, members: np.ndarray, misfit: np.ndarray) -> bool:
         """Return whether this pair of images alone shows the cluster to be camera-fixed."""
         shift, cover = float(np.median(self._shift[members])), self._coverage(members)
-        still, shaking, familiar = shift < _STILL_PX, shift < _SHAKE * self._diagonal, self._is_familiar(members)
-        if not (familiar or members.sum() >= _MIN_MOVING or (still and self._stands_apart(misfit))):
+        still, shaking, known = shift < _STILL_PX, shift < _SHAKE * self._diagonal, self._was_camera_fixed(members)
+        if not (known or members.sum() >= _MIN_MOVING or (still and self._is_separated(misfit))):
             return False
         if (scene := self._rigid_scene(self._unassigned & (misfit > _AMBIGUOUS_PX) & (self._shift > FIT_PX))) is None:
             return shaking and cover <= _MAX_COVER
@@ -202,27 +202,26 @@ class _ClusterSearch:
             return not self._is_pure_translation(scene)
         if not (shaking or self._is_surrounded(members, scene)):
             return False
-        return self._contradicts_scene(members, scene, strictly=self._stands_apart(misfit))
+        return self._contradicts_scene(members, scene, strictly=self._is_separated(misfit))
 
     def _credit_left(self, members: np.ndarray) -> np.ndarray:
         """Return the credit (n,) after a comparison that did not confirm the cluster.
 
-        Keeping its position costs a cluster nothing, and wins it no members: the whole camera may be at rest.
+        A cluster that keeps its position loses no credit and gains no members, since the camera may be at rest.
         """
         if (known := members & self._known).sum() < MIN_CLUSTER_SIZE:
             return np.zeros_like(self._credit)
         credit, shift = int(np.median(self._credit[known])), np.median(self._shift[members])
-        if shift < (_SHAKE * self._diagonal if credit > _EARNED else _STILL_PX):
+        if shift < (_SHAKE * self._diagonal if credit > _CREDIT_EARNED else _STILL_PX):
             return self._credit
-        lasts = self._is_familiar(members) and self._coverage(members) <= _MAX_COVER
+        lasts = self._was_camera_fixed(members) and self._coverage(members) <= _MAX_COVER
         return np.full_like(self._credit, credit - 1 if lasts else 0)
 
     def _coverage(self, members: np.ndarray) -> float:
         """Return the share of the image's textured cells in which the cluster has a feature."""
-        mine, textured = (
-            len(np.unique(xy // (_CELL * self._diagonal) @ (1, 1000))) for xy in (self._after[members], self._features)
-        )
-        return mine / max(textured, 1)
+        cell_px = _CELL * self._diagonal
+        own, textured = (len(np.unique(xy // cell_px @ (1, 1000))) for xy in (self._after[members], self._features))
+        return own / max(textured, 1)
 
     def _rigid_scene(self, rest: np.ndarray) -> np.ndarray | None:
         """Return the rows of the matches that one epipolar geometry explains, if they are many and the majority."""
@@ -260,7 +259,7 @@ class _ClusterSearch:
         return bool(np.quantile(_lengths(growth * before - after), _MOST) > _MIN_TURN * np.median(self._shift[rows]))
 
     def _contradicts_scene(self, members: np.ndarray, scene: np.ndarray, *, strictly: bool) -> bool:
-        """Return whether no epipolar geometry fits most of both or, `strictly`, both about as well as the scene."""
+        """Return whether no epipolar geometry fits most of cluster and scene or, `strictly`, with the scene's error."""
         groups = [rows[np.linspace(0, len(rows) - 1, 100).astype(int)] for rows in (np.flatnonzero(members), scene)]
         both = np.concatenate(groups)
         if not strictly:

@@ -1,6 +1,6 @@
 """Find the static background behind a turntable, from photos that show other sides of the object.
 
-Such photos match only in the background. The camera has not left its spot, so the background has only shifted, and yet
+Such photos match only in the background. The camera has not moved far, so the background has only shifted, and yet
 the whole middle has changed. A camera that goes so far round an object sees the surroundings change too.
 """
 
@@ -18,7 +18,7 @@ CLOSE, _MIN_CLOSE_MATCHES = 0.03, 3  # a true match has so many others this clos
 _MIN_MATCHES = 2 * MIN_CLUSTER_SIZE
 _MIDDLE = 0.4  # of each side
 _MIN_DETAIL = 0.05  # the share of the features that lie in the middle, which has 0.16 of the area
-_CHANGED = 0.25  # of the matches that the middle would have at the picture's rate
+_CHANGED = 0.25  # the middle has changed if its rate of matches is under this share of the whole picture's
 _SECTORS = 48
 
 Size = tuple[int, int]

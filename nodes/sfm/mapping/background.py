@@ -1,10 +1,10 @@
-"""One job at a time, on a snapshot, beside the mapper."""
+"""Run one job at a time on a snapshot, in a thread beside the mapper."""
 
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 
-# In a repeatable run a job is taken in once its model could have grown by a sixteenth: a third of the way to the next
+# In a repeatable run a job is applied once its model could have grown by a sixteenth: a third of the way to the next
 # global adjustment, and at any size about the time that it takes.
 _WAIT_SHARE = 16
 _MIN_WAIT_IMAGES = 2
@@ -36,7 +36,7 @@ class Background:
 
     @property
     def model(self) -> int | None:
-        """The model whose points the running job names, so that any edit of that model makes the job worthless."""
+        """The model whose points the running job refers to. Any edit of that model makes the job's result stale."""
         return self._running.model if self._running else None
 
     def waiting(self) -> Iterator[None]:
@@ -46,19 +46,19 @@ class Background:
     def start(
         self, work: Callable[[], None], finish: Callable[[], bool], images: int, model: int | None = None
     ) -> None:
-        """`work` touches only its snapshot of so many `images`. `finish` takes that in, and says if the map changed."""
+        """Start `work` on a snapshot of so many `images`. `finish` applies it, and returns whether the map changed."""
         assert self._running is None
         self._running = _Running(self._thread.submit(work), finish, max(_MIN_WAIT_IMAGES, images // _WAIT_SHARE), model)
 
     def note_arrival(self) -> None:
-        """Take in a job as soon as it is done, or in a repeatable run after a set number of images."""
+        """Count a new image, and collect the job if it is done or, in a repeatable run, after a set count."""
         if self._running is not None:
             self._running.arrivals_left -= 1
             if not self._repeatable or self._running.arrivals_left <= 0:
                 self.collect(wait=self._repeatable)
 
     def collect(self, *, wait: bool = False) -> bool:
-        """Take in a job that is done, and return whether the map changed."""
+        """Apply the result of a job that is done, and return whether the map changed."""
         if self._running is None or not (wait or self._running.work.done()):
             return False
         running, self._running = self._running, None

@@ -1,4 +1,4 @@
-"""Which models have matches with one another, although nothing could join them."""
+"""Find the models that have matches with one another but could not be merged."""
 
 from collections import deque
 from collections.abc import Iterable
@@ -7,7 +7,7 @@ from covimap.nodes.sfm.scene.reconstruction import Reconstruction
 
 
 def find_contacts(scene: Reconstruction) -> None:
-    """Note the larger model that each one's pairs lead to, also through pending images, or else its duplicate."""
+    """Record for each model the larger one that it matches, even through pending images, or that it duplicates."""
     members = {model: scene.images(model).tolist() for model in scene.models}
     order = scene.largest_first()
     for rank, model in enumerate(order):
@@ -16,8 +16,8 @@ def find_contacts(scene: Reconstruction) -> None:
         withheld = (scene.model_of(other) for image in members[model] for other in scene.withheld.get(image, ()))
         if touches >= 0 and scene.models[model].likeness == "ambiguous":
             scene.update_model(model, touches=touches)
-        elif twins := larger.intersection(withheld):
-            scene.update_model(model, touches=min(twins, key=order.index), likeness="conflicting")
+        elif duplicated := larger.intersection(withheld):
+            scene.update_model(model, touches=min(duplicated, key=order.index), likeness="conflicting")
         else:
             scene.update_model(model, touches=touches, likeness="")
 

@@ -1,4 +1,4 @@
-"""Run the mapper's steps so that one which raises changes nothing, is recorded, and is not repeated in vain."""
+"""Run the mapper's steps so that one which raises changes nothing, is recorded, and is not repeated on that input."""
 
 import logging
 import time
@@ -19,10 +19,10 @@ log = logging.getLogger(__name__)
 
 
 class Containment:
-    """A step names the images that are its input, and takes its own changes back if it raises.
+    """Runs steps and records their failures. A step names its input images, and undoes its own changes if it raises.
 
-    `failures` are keyed by the step and a digest of its input. Those of an earlier process have no digest, and so
-    bar nothing. For benchmarks, `disabled` steps are never taken, and `seconds` is each step's own processor time.
+    `failures` are keyed by the step and a digest of its input. Those of an earlier process have no digest, and so block
+    nothing. For benchmarks, `disabled` steps are never taken, and `seconds` is each step's own processor time.
     """
 
     def __init__(self, scene: Reconstruction) -> None:
@@ -64,7 +64,7 @@ class Containment:
     def deferred(
         self, step: Step, images: Images, work: Callable[[], None], finish: Callable[[], bool]
     ) -> tuple[Callable[[], None], Callable[[], bool]]:
-        """Wrap the two halves of a background job, so that a failure of either is handled when it is taken in."""
+        """Wrap the two halves of a background job, so that a failure of either is recorded when it is collected."""
         spent_s: Future[float] = Future()
 
         def contained_work() -> None:
@@ -90,7 +90,7 @@ class Containment:
         self.failures = {key: failure for key, failure in self.failures.items() if key[1] is not None}
 
     def release(self, step: Step) -> None:
-        """Let a step be tried again, since a part of its input that is no image or pair has changed."""
+        """Let a failed step be tried again, since an input other than its images and pairs has changed."""
         failed = [self.failures.pop(key) for key in list(self.failures) if key[0] == step]
         self.inherit(failed)
 
@@ -99,7 +99,7 @@ class Containment:
         return not failed and step not in self.disabled
 
     def _key(self, step: Step, images: Images) -> tuple[Step, int, int]:
-        """A step's input is its images, their verified pairs, and the models that all of those images are in."""
+        """Return the key of a step's input: its images, their verified pairs, and the models of all those images."""
         scene, known = self._scene, self._known(images)
         pairs = ((i, j, scene.inlier_count(i, j), scene.model_of(j)) for i in known for j in sorted(scene.pairs[i]))
         return step, hash((*known, *map(scene.model_of, known), *pairs)), len(known)
@@ -108,7 +108,7 @@ class Containment:
         return sorted(self._scene.pairs.keys() & map(int, images))
 
     def _record(self, step: Step, images: Images, error: Exception) -> None:
-        """A failure replaces those of the same step on a part of its images, so that the list stays short."""
+        """Record a failure. It replaces those of the same step on a subset of its images, to keep the list short."""
         failure = FailedStep(step, describe_fault(error), self._known(images))
         covered = set(failure.images)
         if not any((known.step, known.cause) == (step, failure.cause) for known in self.failures.values()):

@@ -1,4 +1,4 @@
-"""The paper's hierarchy of registration, and the frames that it shows to be redundant."""
+"""Select keyframes by the paper's hierarchy of registration, and demote the redundant images."""
 
 from collections import deque
 from collections.abc import Iterable
@@ -12,19 +12,19 @@ from covimap.nodes.sfm.scene.reconstruction import Reconstruction
 from covimap.nodes.sfm.scene.tracks import in_keyframe
 
 _UNREACHED = 2**30
-_COVERING_KEYFRAMES = 3  # XRSfM's
+_COVERING_KEYFRAMES = 3  # as in XRSfM
 _MIN_SUPPORTED_SHARE = 0.25  # of its points: the share of inliers that registering takes
 _DEPENDANTS = 8  # the most covisible keyframes, whose levels a demotion must leave alone; a bound on the work
 
 
 def assign_level(scene: Reconstruction, image: int, options: KeyframeOptions) -> None:
-    """A frame has level n + 1 when it sees enough points of level n or lower, or all that it has if they are few."""
+    """Give the image level n + 1, where n is the lowest level that covers `level_points` of its points, or all."""
     levels = np.sort(_point_levels(scene.arrays, image, -1))[: options.level_points]
     scene.set_levels(image, levels[-1] + 1 if len(levels) else _UNREACHED)
 
 
 def assign_levels(scene: Reconstruction, images: np.ndarray, start: Iterable[int], options: KeyframeOptions) -> None:
-    """Rank images that have joined a model, outwards from those at `start`."""
+    """Assign levels to images that have joined a model, breadth first from those at `start`."""
     scene.set_levels(images, _UNREACHED)
     unranked = set(images.tolist())
     queue = deque(image for image in start if image in unranked)
@@ -38,18 +38,16 @@ def assign_levels(scene: Reconstruction, images: np.ndarray, start: Iterable[int
 
 
 def demote_if_redundant(scene: Reconstruction, image: int, options: KeyframeOptions) -> bool:
-    """Redundant: other keyframes cover most of its points, and none of them would rise in level without it."""
+    """Demote a keyframe if others cover most of its points and keep their levels without it. Return whether it was."""
     a = scene.arrays
     if not (options.enabled and a.keyframe[image] and a.level[image] > 0):
         return False
     if len(scene.keyframes(scene.model_of(image))) <= options.min_keyframes:
         return False
-    # Tracked points never join the points of an earlier visit, so the described ones get a verdict of their own.
+    # Tracked points never join the points of an earlier visit, so the described features are also tested alone.
     first, end = int(a.first[image]), int(a.end[image])
-    verdicts = (coverage(a, first, last) for last in {end, scene.first_tracked(image)})
-    if not any(
-        covered >= max(options.min_covered_points, options.min_covered_share * total) for covered, total in verdicts
-    ):
+    counts = (coverage(a, first, last) for last in {end, scene.first_tracked(image)})
+    if all(covered < max(options.min_covered_points, options.min_covered_share * total) for covered, total in counts):
         return False
     if any(image in loop for loop in scene.loops):
         return False
@@ -63,7 +61,7 @@ def demote_if_redundant(scene: Reconstruction, image: int, options: KeyframeOpti
 
 
 def promote_uncovered(scene: Reconstruction, images: Iterable[int], options: KeyframeOptions) -> None:
-    """Make a keyframe again of each frame that later demotions or removals have left without support."""
+    """Make a keyframe again of each image that later demotions or removals have left with too few covered points."""
     for image in map(int, images):
         if not scene.arrays.keyframe[image]:
             supported, total = len(_point_levels(scene.arrays, image, -1)), len(scene.observed(image))
@@ -73,7 +71,7 @@ def promote_uncovered(scene: Reconstruction, images: Iterable[int], options: Key
 
 @kernel
 def _point_levels(a: Arrays, image: int, without: int) -> np.ndarray:
-    """The level of each point of the image that two other keyframes see: the second lowest of theirs."""
+    """Return the level of each point that two other keyframes see, which is the second lowest of their levels."""
     levels, count = np.empty(a.end[image] - a.first[image], np.int32), 0
     for feature in range(a.first[image], a.end[image]):
         lowest = second = _UNREACHED
@@ -92,7 +90,7 @@ def _point_levels(a: Arrays, image: int, without: int) -> np.ndarray:
 
 @kernel
 def coverage(a: Arrays, first: int, end: int) -> tuple[int, int]:
-    """Of these features' points that another keyframe sees, how many enough of them see, and how many there are."""
+    """Count these features' points that `_COVERING_KEYFRAMES` other keyframes see, and those that at least one sees."""
     covered = total = 0
     for feature in range(first, end):
         other, seen = a.head[a.point[feature]] if a.point[feature] >= 0 else -1, 0

@@ -1,4 +1,4 @@
-"""Copies of a reconstruction: to take a change back, or to work beside the mapper."""
+"""Copy a reconstruction, to undo a change or to work on it in another thread."""
 
 from collections.abc import Iterable
 from copy import copy
@@ -24,7 +24,7 @@ def duplicate(scene: Reconstruction) -> Reconstruction:
 
 @dataclass(frozen=True)
 class Stamp:
-    """What a snapshot of some `images` of one `model` relies on. With an `epoch`, it names the model's points too."""
+    """The state that a snapshot of a model's `images` relies on. With an `epoch`, it relies on the point ids too."""
 
     model: int
     images: np.ndarray
@@ -47,7 +47,7 @@ class Checkpoint:
     """A copy of some `models`, to which the map returns on `restore`, or if the block of a `with` raises.
 
     Until then only these models, new ones, pending images and cameras may change, and no input may come. Pairs may be
-    withheld or restored. Fields are found by their kind, so a new one is covered.
+    withheld or restored. Arrays are copied by their group in `arrays.py`, so a new one needs no code here.
     """
 
     def __init__(self, scene: Reconstruction, models: Iterable[int] = ()) -> None:

@@ -1,4 +1,4 @@
-"""The scene graph: cameras, images, their features and their matches. `Scene` adds the models."""
+"""The scene graph: cameras, images, their features and their matches. `Reconstruction` adds the models."""
 
 from collections import Counter
 from collections.abc import Iterable
@@ -24,7 +24,7 @@ from covimap.protocol.tables import Calibration
 
 
 def ids(values: Iterable[int] | np.ndarray) -> np.ndarray:
-    """Ids in the one type that kernels are compiled for."""
+    """Return the ids as int64, the one type that kernels are compiled for."""
     return np.array(values if isinstance(values, np.ndarray) else list(values), np.int64)
 
 
@@ -33,7 +33,7 @@ def blank_keypoints(count: int) -> Keypoints:
 
 
 class SceneGraph:
-    """`arrays` is replaced when one of them grows, so do not keep it across a call that adds anything."""
+    """The mapper's input. `arrays` is replaced when one grows, so do not keep it across a call that adds anything."""
 
     def __init__(self) -> None:
         self.arrays = empty_arrays()
@@ -83,7 +83,7 @@ class SceneGraph:
         self.arrays.journal.placements[image] = True
 
     def add_image(self, image: int, camera: int, keypoints: Keypoints, tracked: int = 0) -> None:
-        """`keypoints` are in the camera's pixels, and end with `tracked` points of a video."""
+        """Add an image whose `keypoints` are in the camera's pixels, and end with `tracked` points of a video."""
         first, self._features = self._features, self._features + len(keypoints.xy)
         self._grow(BY_IMAGE, image + 1)
         self._grow(BY_FEATURE, self._features)
@@ -95,7 +95,7 @@ class SceneGraph:
         self.pairs[image] = {}
 
     def add_features(self, image: int, keypoints: Keypoints) -> None:
-        """After those that the image has, all of which get other numbers."""
+        """Append features to an image. All its features move to the end of the arrays, and so get new ids."""
         old = np.arange(self.arrays.first[image], self.arrays.end[image])
         first, self._features = self._features, self._features + len(old) + len(keypoints.xy)
         self._grow(BY_FEATURE, self._features)
@@ -161,7 +161,7 @@ class SceneGraph:
             self._link(first, second, renumbered[features].astype(np.int64))
 
     def add_pair(self, first: int, second: int, matches: np.ndarray) -> None:
-        """`matches` (n, 2) are rows of each image's features."""
+        """Add a verified pair, unless it is known or withheld. `matches` (n, 2) are rows of each image's features."""
         if second in self.pairs[first] or second in self.withheld.get(first, ()) or not len(matches):
             return
         features = matches.astype(np.int64, order="C")
@@ -170,14 +170,14 @@ class SceneGraph:
         self._link(first, second, features)
 
     def replace_pair(self, first: int, second: int, matches: np.ndarray) -> None:
-        """The tracks that its earlier matches have made stay, and a withheld pair stays so."""
+        """Replace a pair's matches. The tracks built from the old ones stay, and a withheld pair stays withheld."""
         if second in self.pairs[first]:
             self.withhold_pair(first, second)
             self._release(first, second)
         self.add_pair(first, second, matches)
 
     def withhold_pair(self, first: int, second: int) -> None:
-        """Its matches take no further part. The tracks that they have made stay."""
+        """Exclude a pair's matches from further use. The tracks that were built from them stay."""
         rows = np.column_stack(self.matches(first, second)) - self.arrays.first[[first, second]]
         edges = self.pairs[first].pop(second)
         del self.pairs[second][first]
@@ -219,17 +219,17 @@ class SceneGraph:
         return (features >= self.first_tracked(image)) & (features < self.first_added(image))
 
     def matches(self, first: int, second: int) -> tuple[np.ndarray, np.ndarray]:
-        """The matched features of `first` and of `second`."""
+        """Return the ids of a pair's matched features, in `first` and in `second`."""
         f, g = self.arrays.target[self.pairs[first][second]].reshape(-1, 2).T
         return (ids(f), ids(g)) if self.arrays.image[f[0]] == first else (ids(g), ids(f))
 
     def is_tracked(self, first: int, second: int) -> bool:
-        """Whether points were followed from one frame of a pair to the other. Their matches come last."""
+        """Return whether points were tracked from one frame of a pair to the other. Such matches come last."""
         feature = self.arrays.target[self.pairs[first][second].stop - 1]
         return bool(self.are_tracked(int(self.arrays.image[feature]), feature))
 
     def inlier_count(self, first: int, second: int) -> int:
-        """The number of a pair's matches."""
+        """Return the number of a pair's verified matches."""
         edges = self.pairs[first][second]
         return (edges.stop - edges.start) // 2
 

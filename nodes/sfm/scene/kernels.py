@@ -1,4 +1,4 @@
-"""Compiled questions about the map, and changes to it that involve no geometry."""
+"""Compiled queries of the map, and the changes to it that involve no geometry."""
 
 import numpy as np
 
@@ -46,6 +46,7 @@ def restore_observations(a: Arrays, features: np.ndarray, points: np.ndarray) ->
 
 @kernel
 def fuse(a: Arrays, first: np.ndarray, second: np.ndarray) -> None:
+    """Put each feature of `first` into one track with that of `second`, if either has a point."""
     for n in range(len(first)):
         f, g = (first[n], second[n]) if a.point[first[n]] >= 0 else (second[n], first[n])
         p, q = a.point[f], a.point[g]
@@ -98,7 +99,7 @@ def split_tracks(a: Arrays, points: np.ndarray, model: int) -> None:
 
 @kernel
 def points_of(a: Arrays, images: np.ndarray) -> np.ndarray:
-    """The points that any of the images sees."""
+    """Return the points that any of the images observes."""
     total = 0
     for image in images:
         total += a.end[image] - a.first[image]
@@ -122,7 +123,7 @@ def points_of(a: Arrays, images: np.ndarray) -> np.ndarray:
 
 @kernel
 def covisible(a: Arrays, image: int, stride: int, min_length: int) -> np.ndarray:
-    """Rows of a keyframe and the points shared with it, counting one point in `stride`."""
+    """Return rows (n, 2) of a keyframe and the number of points shared with it, counting one point in `stride`."""
     others, shared, seen = [], np.zeros(len(a.pose), np.int32), 0
     for feature in range(a.first[image], a.end[image]):
         if a.point[feature] < 0 or a.length[a.point[feature]] < min_length:
@@ -143,7 +144,7 @@ def covisible(a: Arrays, image: int, stride: int, min_length: int) -> np.ndarray
 
 @kernel
 def correspondences(a: Arrays, image: int) -> np.ndarray:
-    """Rows of a feature of `image` and a point of a feature that it matches, directly or else in two steps."""
+    """Return 2D-3D correspondences (n, 2), up to four for a feature: by its matches, or else by theirs."""
     rows, count = np.empty((4 * (a.end[image] - a.first[image]), 2), np.int64), 0
     for feature in range(a.first[image], a.end[image]):
         own = count

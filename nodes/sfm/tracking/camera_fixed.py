@@ -18,7 +18,7 @@ _no_points = partial(np.zeros, (0, 2), np.float32)
 
 @dataclass(frozen=True)
 class CameraFixedTracks:
-    """Pixels (n, 2) in the last described frame and now, with their `credit` (n,) as members of a `MotionCluster`.
+    """Camera-fixed pixels (n, 2) in the last described frame and now, with their `MotionCluster.credit` (n,).
 
     `travelled` holds the ids of the other tracks that have been seen to move.
     """
@@ -50,7 +50,7 @@ class CameraFixedTracks:
         travelled = np.pad(np.isin(ids, self.travelled), (0, len(self.xy)))
         matches = MotionMatches(before, xy, 1.0, np.pad(self.credit, (len(ids), 0)))
         for cluster in camera_fixed_clusters(matches, np.concatenate([began, self.xy]), diagonal):
-            # Scene that has come to rest is still scene, whatever passes before it.
+            # Tracks that have moved earlier belong to the scene, even if the camera now rests and an object passes.
             members = cluster.credit > 0
             new = members & (matches.credit == 0)
             at_rest = 2 * (travelled & (shift < _AT_REST_PX))[new].sum() > new.sum()

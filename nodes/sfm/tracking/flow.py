@@ -80,7 +80,7 @@ def _row(pixels: np.ndarray, at: int, across: float) -> Any:
 
 @inner
 def _cut_window(pixels: np.ndarray, shape: np.ndarray, x: float, y: float, window: np.ndarray) -> tuple[float, ...]:
-    """Leave the picture in `window[0]` and Scharr's gradients in `window[1:3]`. Returns their second moments."""
+    """Put the patch into `window[0]` and its Scharr gradients into `window[1:3]`, and return their second moments."""
     at, stride, across, down = _corner(shape, x, y)
     plane, zero = _SIDE * (_SIDE + 2), spread(np.float32(0))
     for row in range(_SIDE + 2):

@@ -22,17 +22,17 @@ _MAX_RETURN_ERROR_PX = 0.7
 _MAX_EPIPOLAR_ERROR_PX = 2.0
 _MIN_TRACKS = 15
 _SHARP_ENOUGH = 0.9  # of the recent mean
-_OVERDUE = 1.25  # times the limits, when even a blurred frame is described
+_OVERDUE = 1.25  # times the `describe_*` limits, at which even a blurred frame is described
 _HURRIED = 1.35  # times the limits, while the machine is behind
-_FIRST_DESCRIBED = 3  # frames that give the first tracks their points, and start a model
-_EAGER = 0.6  # times the limits, for those
-_COLLAPSE = 1.5  # times the limits, when the frame before is described too
+_FIRST_DESCRIBED = 3  # frames that initialise a model and triangulate the first tracks
+_EAGER = 0.6  # times the limits, for those first frames
+_ABRUPT = 1.5  # times the limits, at which the frame before is described too
 _MIN_CORNER = 2e-5  # in OpenCV's measure
 _MIN_CONTRAST = 1.5  # grey levels in a thumbnail, where the noise of a covered lens averages out
 _RETRY_SHARE = 0.85
-_MIN_USABLE_SHARE = 0.25  # corners move together into what a mask leaves, down to this share of the picture
-_WINDOW = np.ones((17, 17), np.uint8)  # what a track sees round it, of which no pixel may be masked
-_RECHECK_EVERY = 16  # frames in which none is described: a static background may hide that an object turns before it
+_MIN_USABLE_SHARE = 0.25  # corners are spaced more densely in what a mask leaves, down to this share of the picture
+_WINDOW = np.ones((17, 17), np.uint8)  # a track's window, of which no pixel may be masked
+_RECHECK_EVERY = 16  # undescribed frames; the tracks of a static background may hide a turning object
 
 
 @dataclass
@@ -62,9 +62,9 @@ class TrackedFrame(Generic[Payload]):
 
 
 class Tracker(Generic[Payload]):
-    """Tracks begin only in described frames, so that each can become a point. Frames come out one frame late.
+    """Tracks corners, and yields each frame one frame late. While `hurried`, it describes fewer frames.
 
-    While `hurried`, fewer frames are described.
+    Tracks begin only in described frames, so that each can become a 3D point.
     """
 
     def __init__(self, options: TrackingOptions, next_id: int = 0, intrinsics: Lens | None = None) -> None:
@@ -90,7 +90,7 @@ class Tracker(Generic[Payload]):
             self._mask, self._usable = mask, None if mask is None else _usable(mask, grey)
         frame = self._follow(held, grey, levels, payload)
         change = self._change(frame)
-        if held is not None and not held.described and change >= _COLLAPSE and self._describe(held):
+        if held is not None and not held.described and change >= _ABRUPT and self._describe(held):
             frame = self._follow(held, grey, levels, payload)
             change = self._change(frame)
         if held is not None:

@@ -1,4 +1,4 @@
-"""What a stream's footage lacks."""
+"""Diagnose why a stream's frames get no pose, or a poor one."""
 
 from collections import Counter
 
@@ -15,7 +15,7 @@ _MOSTLY_TURNING = 4.0  # radians turned for each scene depth travelled
 
 
 def main_obstacle(scene: Reconstruction, images: np.ndarray, posed: np.ndarray) -> Obstacle:
-    """Of a stream's described frames in order, of which `posed` have a pose."""
+    """Return the main obstacle of a stream's described frames `images`, in order, of which `posed` have a pose."""
     if not len(images):
         return "few_features"
     obstacles = Counter(scene.pending[image] for image in np.setdiff1d(images, posed).tolist())

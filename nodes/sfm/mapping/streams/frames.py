@@ -1,4 +1,4 @@
-"""Tie a stream's described frames together by their tracks, and pose the frames between them."""
+"""Match a stream's described frames through their tracks, and pose the frames between them."""
 
 from bisect import bisect_left, bisect_right, insort
 from collections import Counter, defaultdict
@@ -14,10 +14,11 @@ from covimap.nodes.sfm.geometry.estimators.absolute_pose import Correspondences,
 from covimap.nodes.sfm.mapping.options import MappingOptions
 from covimap.nodes.sfm.scene.changes import Change
 from covimap.nodes.sfm.scene.reconstruction import Reconstruction
+from covimap.protocol.features import concatenate
 from covimap.protocol.messages import Frame, Keypoints
 from covimap.protocol.tables import FramePlace, FramePose
 
-_STEPS_BACK = (1, 2, 4, 8)  # the longer steps offer the parallax that a start needs
+_STEPS_BACK = (1, 2, 4, 8)  # the longer steps offer the parallax that an initial pair needs
 _MIN_SHARED_TRACKS = 8  # as many as fix an epipolar geometry
 _TRACK_NOISE = 2.0  # times that of a detected feature, which does not drift; chosen, not fitted
 _READOUT_S = 0.03  # that a slow rolling shutter takes from the first row to the last
@@ -28,7 +29,7 @@ _MAX_POSED_AGAIN = 150  # frames of one gap; a camera at rest may leave a gap of
 
 
 class FrameStore(Protocol):
-    """Frames are too many to hold in memory."""
+    """Where frames and their poses are kept, since they are too many to hold in memory."""
 
     def frames(self, stream: int, start: int, end: int) -> Iterator[Frame]: ...
 
@@ -37,7 +38,7 @@ class FrameStore(Protocol):
     def set_pose(self, stream: int, index: int, pose: FramePose | None) -> None: ...
 
     def anchored(self, image: int) -> list[tuple[int, ...]]:
-        """Stream and index of the poses that are relative to an image."""
+        """Return the stream and index of each frame whose pose is relative to this image."""
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,7 @@ class _Anchors:
 
 
 def with_tracks(keypoints: Keypoints, frame: Frame) -> Keypoints:
-    """A described frame's features, followed by its tracked points, each with the colour of the nearest feature."""
+    """Return a described frame's features followed by its tracked points, each coloured like the nearest feature."""
     colours = np.full((len(frame.xy), 3), 128, np.uint8)
     if len(keypoints.xy) and len(frame.xy):
         xy = keypoints.xy[:1000]
@@ -58,14 +59,13 @@ def with_tracks(keypoints: Keypoints, frame: Frame) -> Keypoints:
         nearness -= (xy**2).sum(axis=1) / 2
         colours = keypoints.colours[nearness.argmax(axis=1)]
     noise = np.full(len(frame.xy), _TRACK_NOISE * frame.noise, np.float32)
-    parts = (keypoints.xy, frame.xy), (keypoints.noise, noise), (keypoints.colours, colours)
-    return Keypoints(np.concatenate(parts[0]), np.concatenate(parts[1]), np.concatenate(parts[2]))
+    return concatenate(keypoints, Keypoints(frame.xy, noise, colours))
 
 
 class Frames:
-    """`reached` is the last index taken in, by stream. `fresh` collects the frames that got their first pose.
+    """Poses tracked frames. `reached` is each stream's last index; `fresh` collects frames that get their first pose.
 
-    It fills `skew_px` with how far a rolling shutter may have bent each described frame.
+    It fills `skew_px` with how far a rolling shutter may have skewed each described frame.
     """
 
     def __init__(
@@ -78,7 +78,7 @@ class Frames:
         self.anchored: Counter[int] = Counter()  # by image, the frames whose poses are relative to it
         self.store = store
         self._tracks: dict[int, np.ndarray] = {}  # by described frame, the rising track ids of its tracked features
-        self._ahead: dict[int, int] = {}  # by stream, the last index that was tried before its turn
+        self._ahead: dict[int, int] = {}  # by stream, the last index that `pose_ahead` has tried
         self._skew_px = skew_px
         self._scene = scene
         self._options = options
@@ -90,10 +90,10 @@ class Frames:
         insort(self.described[place.stream], (place.index, image))
         described = self.described[place.stream]
         if row := bisect_left(described, (place.index, image)):
-            self._note_skew(place.stream, described[row - 1], described[row])
+            self._estimate_skew(place.stream, described[row - 1], described[row])
 
-    def _note_skew(self, stream: int, *two: tuple[int, int]) -> None:
-        """From the speed of the picture between two described frames, each an index and an image."""
+    def _estimate_skew(self, stream: int, *two: tuple[int, int]) -> None:
+        """Estimate the rolling-shutter skew from the image motion between two described frames, each (index, image)."""
         frames = [frame for index, _ in two for frame in self.store.frames(stream, index, index + 1)]
         if len(frames) < 2 or frames[1].time <= frames[0].time:
             return
@@ -118,7 +118,7 @@ class Frames:
             del self._tracks[image]
 
     def tracked_matches(self, image: int) -> dict[int, np.ndarray]:
-        """Rows (n, 2) of this image's and an earlier described frame's features, by that frame."""
+        """Return the matches (n, 2) that tracks give this image with earlier described frames, by the earlier one."""
         if image not in self.places:
             return {}
         place, found = self.places[image], {}
@@ -139,7 +139,7 @@ class Frames:
             self._pose_gap(stream, index, index + 1)
 
     def pose_ahead(self, stream: int, captured_before: float) -> None:
-        """Pose the frames that wait behind a described one, by the tracks that they have from earlier ones."""
+        """Pose the frames that are queued behind a described one, from their tracks to earlier described frames."""
         reached = self.reached.get(stream, -1)
         start = max(reached, self._ahead.get(stream, -1)) + 1
         waiting = self.store.frames(stream, start, reached + 1 + _MAX_AHEAD)
@@ -193,7 +193,7 @@ class Frames:
                 if last is None and (before := self.store.pose(stream, max(frame.index - 1, 0))) is not None:
                     last = self.cam_from_world(before)
                 image, zoom = anchors.images[0], self._zoom(anchors, frame.index)
-                pose = self._measure(frame, anchors, zoom, a.pose[image] if last is None else last, min_inliers)
+                pose = self._estimate_pose(frame, anchors, zoom, a.pose[image] if last is None else last, min_inliers)
                 if pose is not None:
                     last, relative = pose, self.relative(pose, image, int(a.camera[image]), frame.time, zoom)
                     self.set_pose(stream, frame.index, relative)
@@ -202,14 +202,12 @@ class Frames:
                     break
 
     def _zoom(self, anchors: _Anchors, index: int) -> float:
-        """A frame's focal length over its nearest anchor's. Where those around it differ, it lies between theirs."""
-        images = sorted(anchors.images)
-        focals = [
-            self._scene.intrinsics(image)[FOCAL] / self._scene.intrinsics(anchors.images[0])[FOCAL] for image in images
-        ]
+        """Return a frame's focal length over its nearest anchor's, interpolated between the anchors around it."""
+        images, nearest_focal = sorted(anchors.images), self._scene.intrinsics(anchors.images[0])[FOCAL]
+        focals = [self._scene.intrinsics(image)[FOCAL] / nearest_focal for image in images]
         return float(np.interp(index, [self.places[image].index for image in images], focals))
 
-    def _measure(
+    def _estimate_pose(
         self, frame: Frame, anchors: _Anchors, zoom: float, guess: np.ndarray, min_inliers: int
     ) -> np.ndarray | None:
         _, seen, rows = np.intersect1d(frame.tracks, anchors.tracks, True, return_indices=True)

@@ -1,4 +1,4 @@
-"""Keep an endless stream from growing the map: described frames that add nothing keep only their pose."""
+"""Bound the map of an endless stream by retiring redundant described frames, which keep only their pose."""
 
 from covimap.nodes.sfm.mapping.options import StreamOptions
 from covimap.nodes.sfm.mapping.streams.frames import Frames
@@ -8,7 +8,7 @@ _RECENT = 20  # described frames, which tracks may still run through: over twice
 
 
 def surplus(scene: Reconstruction, frames: Frames, stream: int, options: StreamOptions) -> list[int]:
-    """The oldest described frames beyond the budget for redundant ones, and for those that found no pose."""
+    """Return the oldest described frames beyond the budget, which redundant and unposed frames each have."""
     older = [image for _, image in frames.described[stream][:-_RECENT]]
     if len(older) <= options.spare_frames:
         return []
@@ -19,19 +19,16 @@ def surplus(scene: Reconstruction, frames: Frames, stream: int, options: StreamO
 
 
 def hand_over(scene: Reconstruction, frames: Frames, image: int, *, own_pose: bool) -> None:
-    """Make the poses that are relative to an image, and its own if asked, relative to the keyframe nearest in view."""
+    """Anchor the frames that depend on an image, and itself if `own_pose`, to its most covisible keyframe."""
     keyframes, _ = scene.covisible(image, stride=2)
     if not len(keyframes):
         return
-    heir = int(keyframes[0])
+    anchor = int(keyframes[0])
     for stream, index in frames.store.anchored(image):
         if pose := frames.store.pose(stream, index):
-            moved = frames.relative(frames.cam_from_world(pose), heir, pose.camera, pose.time, pose.zoom)
+            moved = frames.relative(frames.cam_from_world(pose), anchor, pose.camera, pose.time, pose.zoom)
             frames.set_pose(stream, index, moved)
     if own_pose and (place := frames.places.get(image)):
         for frame in frames.store.frames(place.stream, place.index, place.index + 1):
-            frames.set_pose(
-                place.stream,
-                place.index,
-                frames.relative(scene.arrays.pose[image], heir, int(scene.arrays.camera[image]), frame.time),
-            )
+            own = frames.relative(scene.arrays.pose[image], anchor, int(scene.arrays.camera[image]), frame.time)
+            frames.set_pose(place.stream, place.index, own)

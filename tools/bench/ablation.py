@@ -1,4 +1,4 @@
-"""What each part of the method contributes. Every function yields rows of case, setting and result."""
+"""Measure what each part of the method contributes. Every function yields rows of case, setting and result."""
 
 import time
 from collections.abc import Iterator
@@ -32,7 +32,7 @@ Rows = Iterator[tuple[str, str, str]]
 
 _DRIVING = Conditions(focal_error=0.005, distortion=-0.002)
 _BLOCK_FRAMES = 50
-_UNHELPED = Launch().without_position_priors().mapping  # some sets are scored against their GPS
+_WITHOUT_PRIORS = Launch().without_position_priors().mapping  # some sets are scored against their GPS
 _SELECTIONS: dict[str, dict[str, Any]] = {
     "top 50": {"strategy": "top-k"},
     "covisibility": {},
@@ -48,7 +48,7 @@ def _shuffled(images: Collected, seed: int) -> Collected:
 
 
 def _mapped(images: Collected) -> Mapper:
-    return map_all(images, match_all(images, Launch()), _UNHELPED)
+    return map_all(images, match_all(images, Launch()), _WITHOUT_PRIORS)
 
 
 def _outcome(mapper: Mapper, images: Collected, dataset: DataSet) -> str:
@@ -61,7 +61,7 @@ def selection(data: Path) -> Rows:
     images = dataset.described()
     for setting, options in _SELECTIONS.items():
         matching = match_all(images, launch(matching={"selection": options}))
-        mapper = map_all(images, matching, _UNHELPED)
+        mapper = map_all(images, matching, _WITHOUT_PRIORS)
         strong = covisibility(mapper.scene, np.arange(len(images.photos))).toarray() >= 30
         reference = strong if reference is None else reference
         pairs = f"{matching.tried} pairs tried, {sum(map(len, matching.steps))} verified"
@@ -89,7 +89,7 @@ def orders(data: Path) -> Rows:
     ):
         counts.clear()
         matching = match_all(ordered, Launch())
-        mapper = map_all(ordered, matching, _UNHELPED, pauses, lambda m: counts.append(len(m.scene.models)))
+        mapper = map_all(ordered, matching, _WITHOUT_PRIORS, pauses, lambda m: counts.append(len(m.scene.models)))
         yield "castle", setting, f"models at each pause {counts}; " * bool(counts) + _outcome(mapper, ordered, dataset)
 
     parts = {name: DataSet(data / name).described() for name in ("fountain", "lund", "sacre-coeur")}
@@ -106,7 +106,7 @@ def orders(data: Path) -> Rows:
 
 
 def retrieval(data: Path) -> Rows:
-    """An image's true neighbours have 30 verified matches with it, or on cabinet are up to two frames away."""
+    """Score retrieval. True neighbours have 30 verified matches or, on cabinet, are up to two frames apart."""
     for name in ("castle", "lund", "copr", "cabinet"):
         images = (dataset := DataSet(data / name)).described()
         images.files, count = [data for _, data in dataset.files()], len(images.photos)

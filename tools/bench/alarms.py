@@ -1,4 +1,4 @@
-"""How often the verdict misses a wrong map, and how often it doubts a right one."""
+"""Measure how often the verdict misses a wrong map, and how often it doubts a right one."""
 
 import sys
 import time
@@ -31,13 +31,13 @@ _CLEAN = (
     | {"kitti-07": 0.43, "kitchen": 0.049, "euroc": 0.016, "rtk": 0.063, "lund": 5.0, "seneca": 3.8}
 )
 _RENDERED = "clean-room", "fisheye-120", "fisheye-170", "sphere", "turntable", "twin-halves"  # their truth is exact
-_STRANGER = "other-"  # begins the name of a photo that has no place among the rest
-_FOLDED_POINTS = 50  # that the first and the last photos of oats share
+_UNRELATED_PREFIX = "other-"  # begins the name of a photo that has no place among the rest
+_COLLAPSED_POINTS = 50  # that the first and the last photos of oats share
 
 
 @dataclass(frozen=True)
 class Trial:
-    """Of a map's largest model. `right` is None where nothing tells.
+    """The verdict on a map's largest model. `right` is None if there is no truth to compare with.
 
     `within` (n, 2) says whether each pose's true errors, of position and rotation, are within their bounds. It is
     empty unless the truth is exact.
@@ -59,7 +59,7 @@ class Trial:
 
 
 def trials(folders: Sequence[Path], inputs: Sequence[Path]) -> Iterator[Trial]:
-    """Of each `NAME.map` or `NAME-variant.map` among or in the folders, whose input is `NAME` in `inputs`."""
+    """Yield a trial for each `NAME.map` or `NAME-variant.map` among or in the folders, made from `NAME` in `inputs`."""
     sets = {path.name: DataSet(path) for folder in inputs for path in folder.glob("*/")}
     paths = [path for folder in folders for path in (sorted(folder.glob("*.map")) or [folder])]
     warm = False
@@ -84,11 +84,11 @@ def trials(folders: Sequence[Path], inputs: Sequence[Path]) -> Iterator[Trial]:
 
 def _truth_about(model: ModelSnapshot, dataset: DataSet) -> tuple[bool | None, str]:
     name, images = dataset.folder.name, sorted(model.images, key=lambda image: image.name)
-    if 0 < (strangers := sum(image.name.startswith(_STRANGER) for image in images)) < len(images):
+    if 0 < (strangers := sum(image.name.startswith(_UNRELATED_PREFIX) for image in images)) < len(images):
         return False, f"{strangers} photos do not belong"
     if name == "oats":
         first, last = (np.concatenate([image.points for image in part]) for part in (images[:4], images[-4:]))
-        return (shared := len(np.intersect1d(first, last))) < _FOLDED_POINTS, f"its ends share {shared} points"
+        return (shared := len(np.intersect1d(first, last))) < _COLLAPSED_POINTS, f"its ends share {shared} points"
     if name == "flat-360":
         return images[0].camera.model == PANORAMA, images[0].camera.model
     score = dataset.score({image.name: image.cam_from_world for image in images})
@@ -105,7 +105,7 @@ def _truth_about(model: ModelSnapshot, dataset: DataSet) -> tuple[bool | None, s
 
 
 def within_bounds(model: ModelSnapshot, judgement: Judgement, truth: dict[str, np.ndarray]) -> np.ndarray:
-    """As `Trial.within`. `truth` holds poses by the stems of the names."""
+    """Compute `Trial.within`. `truth` holds poses by the stems of the names."""
     bounds = {image.id: image.uncertainty for image in judgement.images}
     known = [(image, bound) for image in model.images if image.id is not None and (bound := bounds[image.id])]
     pose = np.array([image.cam_from_world for image, _ in known])

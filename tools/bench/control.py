@@ -1,4 +1,4 @@
-"""Ground control: each point left out in turn, and whether what remains is the map's error or the survey's."""
+"""Leave out each control point in turn, and compare with COLMAP to tell the map's error from the survey's."""
 
 import json
 import shutil
@@ -22,7 +22,7 @@ _PEER_FEATURES = 2000  # plenty for a shape, and several times faster than COLMA
 
 
 def leave_one_out(folder: Path, work: Path) -> Iterator[tuple[str, ...]]:
-    """`folder` has `images/` and a `gcp_list.txt` with labels. Both maps are made once, and kept in `work`."""
+    """Yield the rows for a `folder` with `images/` and a labelled `gcp_list.txt`. Both maps are cached in `work`."""
     file, free = folder / "gcp_list.txt", work / f"{folder.name}.map"
     if not free.exists():
         run(folder / "images", "--map", free, "--no-position-priors")
@@ -60,7 +60,7 @@ def _lengths(across_m: float, up_m: float) -> str:
 
 
 def _fit(free: Path, text: str, work: Path) -> ControlReport:
-    """Of a copy of the map, by the real command."""
+    """Fit a copy of the map to this control with the real command, and return the report."""
     copy, file = work / "fitted.map", work / "gcp_list.txt"
     shutil.rmtree(copy, ignore_errors=True)
     shutil.copytree(free, copy)
@@ -71,7 +71,7 @@ def _fit(free: Path, text: str, work: Path) -> ControlReport:
 
 
 def _by_colmap(images: Path, out: Path) -> pycolmap.Reconstruction:
-    """The largest model. It shares no feature, match or solver with ours, and knows nothing of the control."""
+    """Return COLMAP's largest model, which shares no feature, match or solver with ours, and has no control."""
     if not (out / "0").exists():
         shutil.rmtree(out, ignore_errors=True)
         out.mkdir()
@@ -86,7 +86,7 @@ def _by_colmap(images: Path, out: Path) -> pycolmap.Reconstruction:
 
 
 def _intersect(model: pycolmap.Reconstruction, control: Control, row: PointResidual) -> np.ndarray | None:
-    """The place nearest to the rays of the point's good marks."""
+    """Triangulate the point in COLMAP's model from its good marks."""
     good, normal, right, rays = {mark.line for mark in row.marks if mark.state == "good"}, 0.0, 0.0, 0
     for mark in (mark for point in control.points for mark in point.marks if mark.line in good):
         if (image := model.find_image_with_name(mark.image)) is not None and image.has_pose:

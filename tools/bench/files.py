@@ -65,7 +65,7 @@ def _large(kind: str, orientation: int = 1) -> Variant:
 
 
 def _dslr(scale: int, recorded: int) -> Variant:
-    """Reduced from `scale` times the size. `recorded` is the scale that EXIF gives for the image."""
+    """Return a variant reduced from `scale` times the size. `recorded` is the scale that EXIF gives for the image."""
     sensor: Tags = {Base.FocalLength: 20.0, Base.FocalPlaneResolutionUnit: 4, Base.FocalPlaneXResolution: 69.0 * scale}
     size = {tag: side * recorded for tag, side in _SIZE.items()}
     return Variant(lambda image: encoded(image, tags={Base.Model: "Camera", **sensor, **size}))
@@ -116,7 +116,7 @@ def _write(case: str, photos: Path, folder: Path) -> Iterator[tuple[str, str, in
 
 
 def _litter(photo: Path, folder: Path) -> None:
-    """Four files to be rejected, and others to be passed over."""
+    """Add four files that must be rejected, and others that must be skipped."""
     with Image.open(photo) as image:
         bad = {"raw.jpg": raw_with_thumbnail(image), "tiny.jpg": encoded(image.resize((24, 16)))}
     for name, data in (bad | {"empty.jpg": b"", "cut.jpg": photo.read_bytes()[:50_000]}).items():
@@ -127,7 +127,7 @@ def _litter(photo: Path, folder: Path) -> None:
 
 
 def _colour_error(model: pycolmap.Reconstruction, image: pycolmap.Image, folder: Path) -> float:
-    """The median difference in grey between points and the pixels where COLMAP would look for them."""
+    """Return the median difference in grey between points and the pixels where COLMAP would look for them."""
     bitmap = pycolmap.Bitmap.read(folder / image.name, as_rgb=True)
     if bitmap is None or (bitmap.width, bitmap.height) != (image.camera.width, image.camera.height):
         return np.inf
@@ -139,7 +139,7 @@ def _colour_error(model: pycolmap.Reconstruction, image: pycolmap.Image, folder:
 
 
 def measure(case: str, fountain: Path, work: Path) -> str:
-    """A row of the table. The map and the export lie inside the input folder."""
+    """Map one case and return its row of the table. The map and the export lie inside the input folder."""
     folder = work / case
     files = list(_write(case, fountain / "images", folder))
     if case == "names":

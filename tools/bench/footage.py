@@ -24,7 +24,7 @@ _JPEG = [cv2.IMWRITE_JPEG_QUALITY, 95]
 def describe_video(
     pictures: Iterable[tuple[str, av.VideoFrame]], fps: float, camera: Camera | None, known: dict[str, Features]
 ) -> Collected:
-    """From named frames. `known` keeps the features of those that are described, for other cuts of the same video."""
+    """Track and describe named frames. `known` caches the described ones' features, for other cuts of the video."""
     settings = Launch()
     extraction = settings.extraction
     options = replace(extraction, max_features=extraction.frame_features, megapixels=extraction.frame_megapixels)
@@ -47,14 +47,14 @@ def describe_video(
             if name not in known:
                 file = cv2.imencode(".jpg", picture.to_ndarray(format="bgr24", interpolation="AREA"), _JPEG)[1]
                 known[name] = extract(file.tobytes(), options)
-    features = sift_all(photos, [known[photo.name] for photo in photos], [frames[p.name].attached for p in photos])
+    features = scene_features(photos, [known[p.name] for p in photos], [frames[p.name].attached for p in photos])
     return Collected(photos, features, frames=frames)
 
 
-def sift_all(
+def scene_features(
     photos: Sequence[Photo], features: Sequence[Features], tracked: Sequence[np.ndarray | None]
 ) -> list[Features]:
-    """The scene's features in the images of one camera."""
+    """Return the features of one camera's images, without the camera-fixed ones and a static background."""
     witnesses: list[SplitFeatures] = []
     scenes = []
     for photo, own, points in zip(photos, features, tracked, strict=True):

@@ -63,7 +63,7 @@ def _rmse(errors: np.ndarray) -> float:
 
 
 def withheld(replay: Replay, seeds: int) -> Rows:
-    """Every other photo keeps its position. Nothing here is random."""
+    """Map with the positions of every other photo, and score the rest. Nothing here is random."""
     photos = replay.images.photos
     for setting, priors in _SETTINGS:
         mapped = replay.mapped([None if n % 2 else photo.position() for n, photo in enumerate(photos)], priors=priors)
@@ -74,7 +74,7 @@ def withheld(replay: Replay, seeds: int) -> Rows:
 
 
 def noisy_track(truth: np.ndarray, times: np.ndarray, seed: int) -> GpsTrack:
-    """At 1 Hz, with 2 m of correlated noise in all, and wild fixes. `truth` (n, 3) is the path at the `times`."""
+    """Return a 1 Hz track with 2 m of correlated noise in all, and outliers. `truth` (n, 3) is the path at `times`."""
     random, at = np.random.default_rng(seed), np.arange(np.ceil(times[-1]) + 1)
     enu = np.column_stack([np.interp(at, times, axis) for axis in truth.T])
     enu += wandering(random, len(at), 2 / np.sqrt(3), _TRACK_LASTING_S)
@@ -99,7 +99,7 @@ def tracked(replay: Replay, seeds: int) -> Rows:
 
 
 def misled(replay: Replay, seeds: int) -> Rows:
-    """5 m of noise on each axis, and three positions in another town."""
+    """Map with 5 m of noise on each axis, and three positions in another town."""
     path = replay.dataset.truth()
     truth = np.array([path[Path(photo.name).stem] for photo in replay.images.photos])
     for seed in range(seeds):
@@ -123,7 +123,7 @@ CASES: dict[str, Callable[[Replay, int], Rows]] = {
 
 
 def measure(dataset: DataSet, maps: Path, seeds: int) -> Rows:
-    """A set that is not among the `CASES` is scored on withheld positions."""
+    """Yield a set's rows. One that is not among the `CASES` is scored on withheld positions."""
     if not (folder := maps / f"{dataset.folder.name}.map").exists():
         run(*dataset.arguments(), "--no-position-priors", "--map", folder)
     return CASES.get(dataset.folder.name, withheld)(Replay(dataset, *read_stored(MapFolder.open(folder))), seeds)

@@ -37,7 +37,7 @@ class Run:
 
 
 def memory_mb(process: subprocess.Popen[bytes]) -> float:
-    """`Pss_Anon` of a process and its descendants. Resident size would count LMDB's mapped pages."""
+    """Return the `Pss_Anon` of a process and its descendants. Resident size would count LMDB's mapped pages."""
     total = 0
     with suppress(psutil.Error):
         for member in (parent := psutil.Process(process.pid), *parent.children(recursive=True)):
@@ -48,7 +48,7 @@ def memory_mb(process: subprocess.Popen[bytes]) -> float:
 
 
 def processor_seconds(process: subprocess.Popen[bytes]) -> float:
-    """Of a process and its descendants, living or ended."""
+    """Return the processor time of a process and its descendants, living or ended."""
     total = 0.0
     for member in (parent := psutil.Process(process.pid), *parent.children(recursive=True)):
         with suppress(psutil.Error):
@@ -57,14 +57,14 @@ def processor_seconds(process: subprocess.Popen[bytes]) -> float:
 
 
 def progress_of(folder: MapFolder, node: str) -> tuple[int, float]:
-    """The images that a node has done, and its processor seconds."""
+    """Return the number of images that a node has done, and its processor seconds."""
     with reading(folder.store(node)) as txn:
         progress = read_progress(txn)
     return progress.counters.get("images", 0), progress.busy_seconds
 
 
 def measure(words: Sequence[object], limit_s: float | None = None) -> Measured:
-    """A command must print something. One that is stopped at `limit_s` has no output."""
+    """Run and measure a command, which must print something. One that is stopped at `limit_s` has no output."""
     started, peak, command = time.perf_counter(), 0.0, list(map(str, words))
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as process:
         while True:
@@ -81,14 +81,14 @@ def measure(words: Sequence[object], limit_s: float | None = None) -> Measured:
 
 
 def run(*arguments: object) -> Run:
-    """`covimap run` with these arguments."""
+    """Measure `covimap run` with these arguments."""
     done = measure([COMMAND, "run", *arguments, "--json"])
     require_no_failures((status := json.loads(done.output))["failures"])
     return Run(status, done.seconds, done.peak_mb)
 
 
 def require_no_failures(failures: Collection[object]) -> None:
-    """The product survives a step that fails, but a benchmark or a test must not hide it."""
+    """Fail if any step has failed. The product survives that, but a benchmark or a test must not hide it."""
     if failures:
         raise RuntimeError(f"there were failures: {list(failures)}")
 

@@ -39,7 +39,7 @@ class Growth:
     outcome: str
 
     def milliseconds(self, node: str, start: int, end: int) -> float:
-        """For one image, on average over these."""
+        """Return a node's mean processor time for an image, over the images from `start` to `end`."""
         return float(np.diff(np.interp([start, end], *self.spent[node].T))[0] * 1000 / (end - start))
 
     def peak_mb(self, images: int) -> float:
@@ -73,7 +73,7 @@ def store_views(path: Path, world: World, views: range) -> MapFolder:
 
 
 def grow(path: Path, images: int) -> Growth:
-    """A small map comes first, so that no kernel is compiled at the cost of the first images."""
+    """Map a growing survey. A small map comes first, so that compiling is not charged to the first images."""
     _grow(path.with_name("warm.map"), _WARM_UP_IMAGES)
     return _grow(path, images)
 

@@ -58,7 +58,7 @@ def _serving(folder: Path) -> Iterator[tuple[httpx.Client, subprocess.Popen[byte
 
 
 def _load(process: subprocess.Popen[bytes], seconds: float) -> float:
-    """The share of one core that the process and its children take."""
+    """Return the share of one core that the process and its children take."""
     members = [parent := psutil.Process(process.pid), *parent.children(recursive=True)]
     before = sum(sum(member.cpu_times()[:2]) for member in members)
     time.sleep(seconds)
@@ -71,7 +71,7 @@ def _rest(process: subprocess.Popen[bytes]) -> None:
 
 
 def crowd(data: Path, work: Path) -> Rows:
-    """Every photo once in a random order, with a fifth of them again and a tenth cut short."""
+    """Upload every photo in a random order, with a fifth of them sent again and a tenth cut short."""
     photos = [(path.name, path.read_bytes()) for path in sorted((data / "seneca" / "images").iterdir())]
     files = photos + photos[::5] + [(f"cut-{name}", content[:20_000]) for name, content in photos[::10]]
     random.Random(0).shuffle(files)
@@ -163,7 +163,7 @@ def castle(data: Path, work: Path) -> Rows:
 
 
 def write_large_map(path: Path, points: int = 10**6, images: int = 2000) -> MapFolder:
-    """Rolling ground under a ring of cameras, each point seen by three. Only the viewer can use it."""
+    """Write a map of rolling ground under a ring of cameras, three to a point. Only the viewer can use it."""
     lock = MapLock(path)
     lock.release()
     xyz = np.random.default_rng(0).uniform(-10, 10, (points, 3))

@@ -1,4 +1,4 @@
-"""How soon a warm command answers, and starts to work."""
+"""Measure how soon a warm command answers, and starts to work."""
 
 import subprocess
 import time
@@ -26,7 +26,7 @@ def _first_image_s(images: Path, folder: Path) -> float:
 
 
 def start_up(images: Path, work: Path) -> Iterator[tuple[str, str]]:
-    """Medians, in seconds."""
+    """Yield the median start-up times, in seconds."""
     times = [_first_image_s(images, work / f"{attempt}.map") for attempt in range(_TRIES)]
     yield "`run`, until the first photo's features are stored", f"{median(times):.2f}"
     for words in (["--help"], ["status", "--map", work / "0.map"]):

@@ -1,4 +1,4 @@
-"""A stored map's features and matches, to replay the mapper on."""
+"""Read a stored map's features and matches, to replay the mapper on."""
 
 import numpy as np
 from msgspec.structs import replace
@@ -13,7 +13,7 @@ from covimap.tools.bench.replay import Collected, Matching
 
 
 def read_stored(folder: MapFolder) -> tuple[Collected, Matching]:
-    """Of photos or one video, without descriptors. A pair comes with its later image, and retired frames are gone."""
+    """Read photos or one video, without descriptors or retired frames. A pair comes with its later image."""
     with reading(folder.store("ingest")) as txn:
         photos, stream = tables.PHOTOS.by_id(txn), tables.STREAMS.get(txn, STREAM)
         frames = {frame_name(stream.name, key[1]): frame for key, frame in tables.FRAMES.items(txn)} if stream else {}

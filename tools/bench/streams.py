@@ -80,7 +80,7 @@ def mixed(data: Path, work: Path) -> Rows:
 
 
 def _passes(frames: list[np.ndarray]) -> Iterator[np.ndarray]:
-    """Forward and back for ever, with fresh noise in each frame and a new crop in each pass."""
+    """Yield the frames forward and back for ever, with fresh noise in each frame and a new crop in each pass."""
     random, (height, width, _) = np.random.default_rng(0), frames[0].shape
     noise = random.integers(0, 7, (2 * height, width - 16, 3), np.uint8)
     while True:
@@ -92,7 +92,7 @@ def _passes(frames: list[np.ndarray]) -> Iterator[np.ndarray]:
 
 
 def endurance(data: Path, work: Path, minutes: int = 60) -> Rows:
-    """As fast as the machine goes. While a minute of video costs the same, so does its delay when live."""
+    """Feed an endless stream at full speed. While a minute of video costs the same, so does its delay when live."""
     folder, minute = work / "endurance.map", 60 * RATE
     video = write_video(work / "endless.mp4", islice(_passes(_pixels(DataSet(data / "kitchen"))), minutes * minute))
     words = [COMMAND, "feed", str(video), "--map", str(folder)]

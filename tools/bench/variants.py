@@ -45,19 +45,19 @@ def encoded(image: Image.Image, kind: str = "JPEG", tags: Tags | None = None, **
 
 
 def oriented(image: Image.Image, orientation: int, kind: str = "JPEG") -> bytes:
-    """A file that a viewer shows as `image`."""
+    """Return a file with this EXIF orientation that a viewer shows as `image`."""
     stored = image.transpose(_STORED_BY[orientation]) if orientation > 1 else image
     return encoded(stored, kind, {Base.Orientation: orientation})
 
 
 def deep(image: Image.Image, bits: int, suffix: str = ".png") -> bytes:
-    """16-bit samples, of which the lower `bits` are used."""
+    """Return a file with 16-bit samples, of which the lower `bits` are used."""
     values = np.round(np.asarray(image) * ((2**bits - 1) / 255)).astype(np.uint16)
     return cv2.imencode(suffix, values[..., ::-1] if values.ndim == 3 else values)[1].tobytes()
 
 
 def cropped(image: Image.Image, width: float, height: float, shift: float = 0.0) -> Image.Image:
-    """To these shares of its sides. A `shift` of 1 keeps the top left corner, and one of 0 the centre."""
+    """Crop to these shares of the sides. A `shift` of 1 keeps the top left corner, and one of 0 the centre."""
     across, down = round(image.width * (1 - width) / 2), round(image.height * (1 - height) / 2)
     left, top = round(across * (1 - shift)), round(down * (1 - shift))
     return image.crop((left, top, left + image.width - 2 * across, top + image.height - 2 * down))
@@ -69,7 +69,7 @@ def zoomed(image: Image.Image, zoom: float) -> Image.Image:
 
 
 def raw_with_thumbnail(image: Image.Image) -> bytes:
-    """Laid out as Nikon's are: a TIFF whose first picture is a reduced one."""
+    """Return a raw file laid out as Nikon's are: a TIFF whose first picture is a reduced one."""
     return encoded(image.resize((160, 120)), "TIFF", {Base.NewSubfileType: 1})
 
 

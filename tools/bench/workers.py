@@ -1,4 +1,4 @@
-"""More cores than the machine has: matching workers that wait for a job's recorded time, and give its result."""
+"""Simulate more cores with matching workers that wait for a job's recorded time, and return its recorded result."""
 
 import multiprocessing
 import pickle
@@ -34,7 +34,7 @@ Recorded = dict[bytes, tuple[Pair, float]]  # the result and its processor secon
 
 
 def _pool(address: str, count: int, file: Path, parent: Connection) -> None:
-    """Until the parent says so. A job that is not in the file is really done, and added to it."""
+    """Run simulated workers until the parent stops them. A job that is not in the file is really done, and added."""
     recorded: Recorded = pickle.loads(file.read_bytes()) if file.exists() else {}
     known, jobs = len(recorded), []
 
@@ -62,7 +62,7 @@ def _await(folder: MapFolder, node: str, images: int) -> float:
 
 
 def simulate(dataset: DataSet, photos: int, quality: Quality, work: Path) -> Iterator[tuple[str, ...]]:
-    """Photos are described beforehand. Retrieval, the matching node and the mapper do their real work."""
+    """Time a run on photos that are described beforehand. Retrieval, matching's node and the mapper really work."""
     subprocess.run([COMMAND, "keys", work / "keys"], check=True, capture_output=True)
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]

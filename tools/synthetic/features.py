@@ -15,10 +15,10 @@ _WORDS = 200  # descriptors cluster, as real ones do
 
 @dataclass(frozen=True)
 class Conditions:
-    """A landmark is recognised within `max_turn_deg` and `max_zoom` of its first view, which keeps tracks short.
+    """How a world is seen. A landmark is visible within `max_turn_deg` and `max_zoom` of its first view only.
 
-    `outlier_share` of the features lie at a wrong place. The true lens has `distortion` (k1) and a focal length
-    that is `focal_error` longer than the camera that the photos declare if they are `calibrated`.
+    That keeps tracks short. `outlier_share` of the features are misplaced. The true lens has `distortion` (k1) and a
+    focal length that is `focal_error` longer than the camera that the photos declare if they are `calibrated`.
     """
 
     width: int = 1226
@@ -52,11 +52,10 @@ class World:
             self._fill(view)
 
     def _project(self, view: int) -> tuple[np.ndarray, np.ndarray]:
-        """The landmarks that a view can see, and their true pixels."""
+        """Return the landmarks that a view can see, and their true pixels."""
         c = self.conditions
-        near = np.flatnonzero(
-            np.linalg.norm(self._centres[: self._made] - self._centres[view], axis=1) < 0.8 * c.depths[1]
-        )
+        baselines = np.linalg.norm(self._centres[: self._made] - self._centres[view], axis=1)
+        near = np.flatnonzero(baselines < 0.8 * c.depths[1])
         ids = np.concatenate([np.arange(0), *(np.arange(self._starts[n], self._starts[n + 1]) for n in near)])
         ray, first = self.xyz[ids] - self._centres[view], self._first_ray[ids]
         distance, first_distance = np.linalg.norm(ray, axis=1), np.linalg.norm(first, axis=1)
@@ -76,13 +75,11 @@ class World:
         depths = np.exp(random.uniform(np.log(c.depths[0]), np.log(c.depths[1]), (count, 1)))
         rays = np.column_stack([plane, np.ones(count)]) * depths @ self.poses[view, :, :3]
         end = self._starts[view + 1] = first + count
-        self.xyz, self._first_ray, self._descriptors = (
-            grown(a, end) for a in (self.xyz, self._first_ray, self._descriptors)
-        )
+        self.xyz, self._first_ray = grown(self.xyz, end), grown(self._first_ray, end)
+        self._descriptors = grown(self._descriptors, end)
         self.xyz[first:end], self._first_ray[first:end] = self._centres[view] + rays, rays
-        self._descriptors[first:end] = self._words[random.integers(_WORDS, size=count)] + random.uniform(
-            0, 60, (count, 128)
-        )
+        words = self._words[random.integers(_WORDS, size=count)]
+        self._descriptors[first:end] = words + random.uniform(0, 60, (count, 128))
         self._made = view + 1
 
     def repeat(self, low: float, high: float, shift: np.ndarray, share: float) -> None:

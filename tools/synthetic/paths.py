@@ -15,7 +15,7 @@ def look_at(centre: np.ndarray, target: np.ndarray) -> np.ndarray:
 
 
 def orbit(count: int, radius: float, height: float, degrees: float = 360.0, start_deg: float = 0.0) -> np.ndarray:
-    """Round the origin, looking in. The path wobbles, since a perfect circle cannot calibrate a camera."""
+    """Return poses round the origin, looking in. The path wobbles, since a perfect circle cannot calibrate a camera."""
     poses = []
     for angle in np.radians(start_deg + degrees * np.arange(count) / count):
         distance, up = radius * (1 + 0.12 * np.sin(3 * angle)), height * (1 + 0.3 * np.cos(2 * angle))
@@ -25,7 +25,7 @@ def orbit(count: int, radius: float, height: float, degrees: float = 360.0, star
 
 
 def circuit(count: int, step: float, laps: float = 1.05) -> np.ndarray:
-    """A drive round a ring, looking ahead, that ends past its start."""
+    """Return the poses of a drive round a ring, looking ahead, that ends past its start."""
     angles = 2 * np.pi * laps * np.arange(count + 1) / count
     radius = count * step / (2 * np.pi * laps)
     centres = radius * np.column_stack([np.cos(angles), np.zeros(count + 1), np.sin(angles)])
@@ -33,14 +33,14 @@ def circuit(count: int, step: float, laps: float = 1.05) -> np.ndarray:
 
 
 def street(count: int, step: float) -> np.ndarray:
-    """A walk along the x axis, facing a row of houses at positive z."""
+    """Return the poses of a walk along the x axis, facing a row of houses at positive z."""
     x = step * np.arange(count)
     centres = np.column_stack([x, 0.3 * np.sin(x / 3), 0.5 * np.cos(x / 4)])
     return np.array([look_at(c, c + np.array([2 * np.sin(c[0] / 5), np.cos(c[0] / 2), 10])) for c in centres])
 
 
 def survey(count: int, step: float, width: int = 40) -> np.ndarray:
-    """Rows of `width` views, back and forth, of a wall at positive z. Every view has neighbours in the last row."""
+    """Return rows of `width` views, back and forth, of a wall at positive z. Each row overlaps the one before."""
     row, column = np.divmod(np.arange(count), width)
     x, y = step * np.where(row % 2, width - 1 - column, column), 2 * step * row
     centres = np.column_stack([x, y, np.sin(x + y)])
@@ -48,7 +48,7 @@ def survey(count: int, step: float, width: int = 40) -> np.ndarray:
 
 
 def read_trajectory(path: Path) -> dict[str, np.ndarray]:
-    """Poses by name, from rows of `name tx ty tz qx qy qz qw`, world from camera."""
+    """Read `cam_from_world` poses by name, from rows of `name tx ty tz qx qy qz qw` that are world from camera."""
     poses = {}
     for line in path.read_text().splitlines():
         if line.strip() and not line.startswith("#"):

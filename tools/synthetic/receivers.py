@@ -1,4 +1,4 @@
-"""What a GPS receiver would report along a path."""
+"""Simulate what a GPS receiver would report along a path."""
 
 import numpy as np
 
@@ -11,12 +11,12 @@ ENU_FROM_PATH = np.array([[1.0, 0, 0], [0, 0, 1], [0, -1, 0]])  # a path's y axi
 
 
 def true_enu(path: np.ndarray) -> np.ndarray:
-    """Of poses (n, 3, 4), in metres from `ORIGIN`."""
+    """Return the centres of poses (n, 3, 4), in metres east, north and up from `ORIGIN`."""
     return centres(path) @ ENU_FROM_PATH.T
 
 
 def wandering(random: np.random.Generator, count: int, deviation_m: float, lasting: float) -> np.ndarray:
-    """Errors (count, 3) with this deviation on each axis, which fade to 1 / e in `lasting` steps."""
+    """Return Gauss-Markov errors (count, 3) with this deviation on each axis and a time constant of `lasting` steps."""
     errors, kept = random.normal(0, deviation_m, (count, 3)), np.exp(-1 / lasting)
     for n in range(1, count):
         errors[n] = kept * errors[n - 1] + np.sqrt(1 - kept**2) * errors[n]

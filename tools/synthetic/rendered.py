@@ -25,7 +25,7 @@ class _Face:
 
 
 class Town:
-    """It covers 18 units of ground about the origin. Each seed gives other textures."""
+    """Five houses on a ground 18 units wide, about the origin. Each seed gives other textures."""
 
     def __init__(self, seed: int = 0, width: int = 800, height: int = 600) -> None:
         self.width, self.height = width, height
@@ -37,9 +37,7 @@ class Town:
             wall = tuple(self._random.uniform((170, 130, 100), (225, 195, 165)))
             self._faces.append(self._face((left, -high, front), (wide, 0, 0), (0, 0, deep), (165, 85, 65)))
             self._faces += [self._face((left, -high, side), (wide, 0, 0), (0, high, 0), wall) for side in (front, back)]
-            self._faces += [
-                self._face((side, -high, front), (0, 0, deep), (0, high, 0), wall) for side in (left, right)
-            ]
+            self._faces += [self._face((end, -high, front), (0, 0, deep), (0, high, 0), wall) for end in (left, right)]
 
     def _face(self, *vectors: tuple[float, ...]) -> _Face:
         corner, across, down, colour = (np.array(vector, float) for vector in vectors)
@@ -56,22 +54,20 @@ class Town:
         return _Face(corner, across / width, down / height, texture)
 
     def render(self, cam_from_world: np.ndarray, zoom: float = 1.0) -> np.ndarray:
-        """RGB (height, width, 3) uint8. `zoom` multiplies the focal length."""
+        """Render a view as RGB (height, width, 3) uint8. `zoom` multiplies the focal length."""
         size = self.width * _SUPERSAMPLING, self.height * _SUPERSAMPLING
         focal = self.camera.params[0] * zoom * _SUPERSAMPLING
         intrinsics = np.array([[focal, 0, size[0] / 2 - 0.5], [0, focal, size[1] / 2 - 0.5], [0, 0, 1]])
         picture, nearness = np.empty((size[1], size[0], 3), np.uint8), np.zeros(size[::-1], np.float32)
         picture[:] = _SKY
+        rotation, translation = cam_from_world[:, :3], cam_from_world[:, 3]
         for face in self._faces:
-            rotation, translation = cam_from_world[:, :3], cam_from_world[:, 3]
-            plane = np.column_stack(
-                [rotation @ face.across, rotation @ face.down, rotation @ face.corner + translation]
-            )
-            _draw(face.texture, intrinsics @ plane, picture, nearness)
+            plane = [rotation @ face.across, rotation @ face.down, rotation @ face.corner + translation]
+            _draw(face.texture, intrinsics @ np.column_stack(plane), picture, nearness)
         return cv2.resize(picture, (self.width, self.height), interpolation=cv2.INTER_AREA)
 
     def write_photos(self, folder: Path, poses: np.ndarray, prefix: str = "view") -> dict[str, np.ndarray]:
-        """Returns the true pose by file name."""
+        """Write a JPEG for each pose, and return the true poses by file name."""
         folder.mkdir(parents=True, exist_ok=True)
         truth = {f"{prefix}-{number:03d}.jpg": pose for number, pose in enumerate(poses)}
         for name, pose in truth.items():
@@ -86,18 +82,15 @@ def _draw(texture: np.ndarray, pixel_from_texel: np.ndarray, picture: np.ndarray
     low, high = np.zeros(2, int), np.array(nearness.shape[::-1])
     if (corners[2] > 0).all():
         pixels = corners[:2] / corners[2]
-        low, high = (
-            np.clip(bound, low, high).astype(int) for bound in (pixels.min(axis=1) - 2, pixels.max(axis=1) + 2)
-        )
+        low, high = np.clip([pixels.min(axis=1) - 2, pixels.max(axis=1) + 2], low, high).astype(int)
     if (high <= low).any() or abs(np.linalg.det(pixel_from_texel)) < 1e-9:
         return
     back = np.linalg.inv(pixel_from_texel) @ np.array([[1, 0, low[0]], [0, 1, low[1]], [0, 0, 1]])
     size, flags = tuple((high - low).tolist()), cv2.WARP_INVERSE_MAP
     colours = cv2.warpPerspective(texture, back, size, flags=flags | cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)
     inside = cv2.warpPerspective(texture[..., 0], back, size, flags=flags | cv2.INTER_NEAREST)
-    near = (back[2, 0] * np.arange(size[0])).astype("f4") + (back[2, 1] * np.arange(size[1]) + back[2, 2]).astype("f4")[
-        :, None
-    ]
+    by_column, by_row = back[2, 0] * np.arange(size[0]), back[2, 1] * np.arange(size[1]) + back[2, 2]
+    near = by_column.astype(np.float32) + by_row.astype(np.float32)[:, None]
     region = np.s_[low[1] : high[1], low[0] : high[0]]
     visible = (inside > 0) & (near > nearness[region])
     np.copyto(picture[region], colours, where=visible[..., None])

@@ -1,1 +1,1 @@
-"""Hundreds of short cuts from the sets with truth, to count how often a start goes wrong."""
+"""Map hundreds of short cuts from the sets with truth, to count how often initialisation goes wrong."""

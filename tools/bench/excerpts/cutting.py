@@ -46,7 +46,7 @@ PLANS = {
 
 @dataclass(frozen=True)
 class Excerpt:
-    """`rows` of a set's frames or photos. If `calibrated`, the set's camera is given."""
+    """Some `rows` of a set's frames or photos. If `calibrated`, the set's camera is given."""
 
     dataset: str
     rows: range
@@ -80,7 +80,7 @@ class Footage:
         return self.dataset.described()
 
     def excerpts(self, draw: int = 0) -> Iterator[Excerpt]:
-        """Each cut forwards and backwards. Another `draw` gives other cuts."""
+        """Yield each cut forwards and backwards. Another `draw` gives other cuts."""
         plan, count, random = self.plan, len(self.dataset.truth()), np.random.default_rng(draw)
         for number in range(plan.cuts):
             step = plan.steps[number % len(plan.steps)]
@@ -91,7 +91,7 @@ class Footage:
                 yield Excerpt(self.dataset.folder.name, ordered, calibrated, number % _SEEDS)
 
     def matched(self, excerpt: Excerpt) -> tuple[Collected, Matching]:
-        """Without descriptors. The result is kept in the cache, so that another mapper can be tried on it."""
+        """Return an excerpt's images, without descriptors, and its matches, which are cached for other mappers."""
         file = self._cache / f"{excerpt.name}.pickle"
         if not file.exists():
             images = self._cut(excerpt)

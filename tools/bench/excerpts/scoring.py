@@ -1,4 +1,4 @@
-"""Hold the mapper's result against what the same matches give when they are adjusted from the true poses."""
+"""Compare the mapper's result with a bundle adjustment of the same matches that starts from the true poses."""
 
 import time
 from dataclasses import dataclass
@@ -25,7 +25,7 @@ from covimap.tools.evaluation import position_rmse
 
 _FAILING_RATIO = 3.0
 _WHOLE_SHARE = 0.9  # of the images that the matches can hold together
-_LOOSE_PX = (24.0, 8.0)  # the truth is no better than that in the picture
+_LOOSE_PX = (24.0, 8.0)  # the true poses have reprojection errors of up to that size
 _MIN_IMAGES = 4  # a similarity absorbs nearly any error of three
 
 
@@ -70,7 +70,7 @@ def judge(source: Footage, excerpt: Excerpt, *, review: bool = True) -> Outcome:
 def from_truth(
     images: Collected, matching: Matching, truth: np.ndarray, focal_px: float, options: MappingOptions
 ) -> Reconstruction:
-    """Every image starts at its true pose, and the focal length at the true one. Then both are free."""
+    """Adjust the poses and the focal length, starting from their true values."""
     pipeline = Pipeline(options, FramesInMemory(list(images.frames.values())))
     scene, adjuster = pipeline.mapper.scene, pipeline.mapper.adjuster
     for image, (photo, pairs) in enumerate(zip(images.photos, matching.steps, strict=True)):
@@ -91,7 +91,7 @@ def from_truth(
 
 
 def rigid_part(scene: Reconstruction, min_points: int) -> np.ndarray:
-    """The largest set of images that a pair grows into, if each must see so many points that two others see."""
+    """Return the largest set of images that a pair grows into, if each must see `min_points` that two others see."""
     seen = {image: scene.arrays.point[scene.observed(image)] for image in scene.pairs}
     best: set[int] = set()
     for first in seen:

@@ -45,7 +45,7 @@ class FaultCase:
 
 
 def _round(case: FaultCase, work: Path, plan: FaultPlan, tally: Tally) -> tuple[int, float | None]:
-    """Prints a row. Returns the number of images, and auc_3 if there is a truth."""
+    """Run one round and print its row. Return the number of images, and auc_3 if there is a truth."""
     before, started = tally.victims.total(), time.monotonic()
     status, models = run_round(work, case.parts, case.camera, plan, tally)
     poses = {PurePosixPath(image.name).stem: image.cam_from_world for image in models[0].images}

@@ -45,7 +45,7 @@ class FaultPlan:
 
 @dataclass
 class Tally:
-    """Restarts are in seconds from a kill until the new process's loop turns; after a whole one, every node's."""
+    """The totals of the rounds. A restart is the seconds from a kill until each killed node's loop runs again."""
 
     victims: Counter[str] = field(default_factory=Counter)
     phases: Counter[str] = field(default_factory=Counter)
@@ -56,7 +56,7 @@ class Tally:
 def run_round(
     work: Path, parts: Sequence[Sequence[Path]], camera: str | None, plan: FaultPlan, tally: Tally
 ) -> tuple[Status, list[ModelSnapshot]]:
-    """Raises BrokenPromiseError, or adds to `tally` and returns the finished map."""
+    """Run a round, add to `tally` and return the finished map. Raises BrokenPromiseError."""
     subject = ServiceUnderTest(work, plan.viewer)
     traffic = Traffic(subject.port, parts, camera)
     with ThreadPoolExecutor(1) as contributor, ThreadPoolExecutor(1) as checker:

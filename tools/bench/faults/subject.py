@@ -36,7 +36,7 @@ def _await(condition: Callable[[], object], otherwise: str) -> None:
 
 
 def _is(process: psutil.Process, *states: str) -> bool:
-    """A process that has ended is in every state."""
+    """Return whether the process is in one of these states, or has ended."""
     try:
         return not process.is_running() or process.status() in (*states, psutil.STATUS_ZOMBIE)
     except psutil.NoSuchProcess:
@@ -91,7 +91,7 @@ class ServiceUnderTest:
                 self.heartbeats.pop(name, None)
 
     def kill(self, victim: str, first: str | None = None) -> set[str] | None:
-        """Returns what the killed were doing, or None if there is no such process now.
+        """Kill the victim and return what the killed processes were doing, or None if there is no such process now.
 
         They are stopped first, beginning with `first`, so that what their heartbeats say is where the kill finds them.
         """
@@ -121,7 +121,7 @@ class ServiceUnderTest:
         return doing
 
     def activities(self, name: str) -> set[str]:
-        """An export counts only once it is writing files."""
+        """Return what a process is doing. An export counts only once it is writing files."""
         doing: set[str] = set(self.heartbeats[name].activities)
         # Path.glob raises if a folder goes while it looks.
         written = iglob("*/*/*", root_dir=self.folder.scratch, include_hidden=True)  # noqa: PTH207

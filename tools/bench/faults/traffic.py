@@ -15,7 +15,7 @@ _PAUSE_S = 0.1
 
 
 class Traffic:
-    """Each part is mapped before the next is sent. `acknowledged` holds the id of each file taken, by name."""
+    """Uploads parts, each mapped before the next is sent. `acknowledged` holds each accepted file's id, by name."""
 
     def __init__(self, port: int, parts: Sequence[Sequence[Path]], camera: str | None) -> None:
         self.acknowledged: dict[str, int | str] = {}

@@ -198,12 +198,26 @@ EXTRACTOR: Table[str] = Table("extractor", str)  # one row: descriptors of two e
 # Retrieval.
 
 
+class VocabularyTree(msgspec.Struct):
+    """A whitening of local descriptors to k numbers, and the centres of `branches` (b, k) and `leaves` (b, b, k)."""
+
+    mean: np.ndarray
+    projection: np.ndarray
+    branches: np.ndarray
+    leaves: np.ndarray
+
+
 class Codebook(msgspec.Struct):
-    """What the global descriptor named `describer` learned when the map had `images` images."""
+    """What the global descriptor named `describer` learned when the map had `images` images.
+
+    `reranks` says that a `tree` for re-ranking was learned with it, or that the images had too few features for one.
+    """
 
     describer: str
     images: int
     words: np.ndarray
+    reranks: bool = False
+    tree: VocabularyTree | None = None
 
 
 CODEBOOK: Table[Codebook] = Table("codebook", Codebook)  # one row
@@ -241,7 +255,16 @@ LEARNED_VECTORS: Table[np.ndarray] = Table("learned_vectors", np.ndarray)  # (d,
 # Mapping. Pixels and poses are in the sensor's frame.
 
 Obstacle = Literal[
-    "", "few_features", "no_matches", "few_points", "no_pose", "no_parallax", "weak_pair", "mirrored", "ambiguous"
+    "",
+    "few_features",
+    "no_matches",
+    "few_points",
+    "no_pose",
+    "no_parallax",
+    "weak_pair",
+    "mirrored",
+    "ambiguous",
+    "uncertain_pose",
 ]
 Likeness = Literal["", "conflicting", "ambiguous"]
 POINTS_PER_BLOCK = 256

@@ -10,7 +10,7 @@ from covimap.nodes.sfm.retrieval.retriever import Retriever
 from covimap.nodes.stored.originals import reduced_original
 from covimap.protocol import heartbeat
 from covimap.protocol.folder import MapFolder
-from covimap.protocol.messages import ImageRecord, Retrieved
+from covimap.protocol.messages import PHOTO_LANE, ImageRecord, Retrieved
 from covimap.protocol.node import Stage
 from covimap.protocol.tables import CODEBOOK, DESCRIPTORS, MEMBERS, VECTORS
 
@@ -62,7 +62,7 @@ class RetrievalNode(Stage):
                 representative = None if image in undecided else MEMBERS.get(txn, image)
                 return representative is not None and representative not in self._removed
 
-            nearest = self._retriever.add(record.image, is_member, hurried=self.streaming)
+            nearest = self._retriever.add(record.image, is_member, hurried=self.streaming, frame=lane != PHOTO_LANE)
         heartbeat.mark("codebook", self._retriever.version.codebook is not self._saved_codebook)
         self.emit(lane, Retrieved(record.image, list(nearest), list(nearest.values()), late=record.late))
         return True

@@ -108,7 +108,7 @@ def match_all(images: Collected, settings: Launch) -> Matching:
     retriever, result = Retriever(images, settings.retrieval), Matching(ViewGraph(settings.matching.selection))
     views = result.graph.views
     for image, features in enumerate(images.features):
-        nearest = retriever.add(image, lambda other: views[other].representative != other)
+        nearest = retriever.add(image, lambda other: views[other].representative != other, frame=bool(images.frames))
         selection = PairSelection(result.graph, image, features.keypoints.xy, nearest, frame=bool(images.frames))
         result.graph.places.put(image, images.photos[image].position())
         rounds = selection.rounds()

@@ -39,6 +39,7 @@ class RivalLimits:
     min_share: float = 0.2  # of the matches of an image's best pair, for another pair to rival it
     stronger: float = 1.15  # counts of a few hundred matches differ by half of this margin by chance
     same_place: float = 0.25  # of an image's depth; two constraints that put it nearer together differ by their errors
+    constraint_error_deg: float = 0.75  # of a ray under a Sim(3) constraint, beside the noise, far from its own pairs
     same_features: float = 0.5  # of those that fit the weaker place; places that other features fit are no duplicates
     min_support: int = 6  # background matches of a pair that fit; chance lets about two fit
     min_missing_cells: int = 5  # true pairs miss a few

@@ -40,7 +40,14 @@ def gather(e: Submap, rows: np.ndarray, per_image: int, noise: float) -> Part:
 
     cameras, first, camera = np.unique(e.camera[rows], return_index=True, return_inverse=True)
     free = np.ones(len(cameras), bool)
-    lenses = Cameras([e.calibrations[c] for c in cameras], e.group[rows[first]], free, free, np.full(len(cameras), -1))
+    lenses = Cameras(
+        [e.calibrations[c] for c in cameras],
+        e.group[rows[first]],
+        free,
+        free,
+        np.full(len(cameras), -1),
+        np.zeros_like(free),
+    )
     owner, gauge = (
         _owner(lenses, e.intrinsics[cameras]),
         Gauge(len(rows), np.arange(len(rows)), float(np.median(e.depth[rows]))),

@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 
+from covimap.nodes.sfm.retrieval import asmk
 from covimap.nodes.sfm.retrieval.describer import Images, create_describer
 from covimap.nodes.sfm.retrieval.index import Index
 from covimap.nodes.sfm.retrieval.options import RetrievalOptions
@@ -15,6 +16,7 @@ from covimap.protocol.tables import Codebook
 
 _REBUILD_NICENESS = 5
 _REBUILD_AT_ONCE_UP_TO = 128  # images; a rebuild this small takes less time than describing a few photos
+_RERANK_FROM = 32  # images; among fewer, pair selection reaches nearly every neighbour whatever its rank
 
 
 @dataclass
@@ -24,6 +26,7 @@ class IndexVersion:
     codebook: Codebook
     index: Index
     unsaved: dict[int, np.ndarray] = field(default_factory=dict)
+    signatures: dict[int, asmk.Signature] = field(default_factory=dict)  # not stored, and made again when needed
 
     def add(self, image: int, vector: np.ndarray) -> None:
         self.unsaved[image] = vector.astype(np.float16)
@@ -37,6 +40,7 @@ class Retriever:
         self._describer = create_describer(options)
         self._thread = ThreadPoolExecutor(1, initializer=partial(make_thread_nicer, _REBUILD_NICENESS))
         self._rebuild: Future[IndexVersion] | None = None
+        self._has_photos = False
         codebook = Codebook(self._describer.name, 0, np.zeros((0, 0), np.float32))
         self.version = self._empty(codebook)
 
@@ -51,25 +55,46 @@ class Retriever:
         for image, vector in vectors:
             self.version.index.add(image, vector)
 
-    def add(self, image: int, is_member: Callable[[int], bool], *, hurried: bool = False) -> dict[int, float]:
+    def add(
+        self, image: int, is_member: Callable[[int], bool], *, hurried: bool = False, frame: bool = False
+    ) -> dict[int, float]:
         """Index an image, and return its neighbours' similarities, highest first. Cluster members are dropped for good.
 
         When `hurried`, the old codebook serves until the next one is ready, unless the run is to be repeatable.
+        A map of video `frame`s alone is not re-ranked, since one camera's frames resemble each other as wholes.
         """
+        self._has_photos |= not frame
         self._rebuild_if_due(image, hurried and len(self.version.codebook.words) > 0)
         self.forget(image)
         vector = self._describer.describe(self._images, image, self.version.codebook.words)
         if vector is None:
             return {}
+        reranked = self._options.reranked if self.version.codebook.tree else 0
         while True:
-            nearest = self.version.index.search(vector, self._options.neighbours)
+            nearest = self.version.index.search(vector, max(self._options.neighbours, reranked))
             members = list(filter(is_member, nearest))
             if not members:
                 break
             for member in members:
                 self.version.index.hide(member)
         self.version.add(image, vector)
-        return nearest
+        return self._rerank(image, nearest) if reranked and nearest else nearest
+
+    def _rerank(self, image: int, nearest: dict[int, float]) -> dict[int, float]:
+        """Rank by the match kernel, as its excess over the median, which in a crowd is what chance gives."""
+        own, *others = self._signatures(self.version, [image, *nearest])
+        kernel = asmk.similarities(own, others)
+        scores = kernel / max(float(np.median(kernel)), 1e-9) - 1
+        ranked = sorted(zip(nearest, scores.tolist(), strict=True), key=lambda found: -found[1])
+        return dict(ranked[: self._options.neighbours])
+
+    def _signatures(self, version: IndexVersion, images: list[int]) -> list[asmk.Signature]:
+        if (tree := version.codebook.tree) is None:
+            return []
+        for image in images:
+            if image not in version.signatures:
+                version.signatures[image] = asmk.signature(tree, self._images.descriptors(image))
+        return [version.signatures[image] for image in images]
 
     def readmit(self, image: int) -> None:
         """Index a cluster member again, after its representative has been removed."""
@@ -78,6 +103,7 @@ class Retriever:
     def forget(self, image: int) -> None:
         self.version.index.hide(image)
         self.version.unsaved.pop(image, None)
+        self.version.signatures.pop(image, None)
 
     def _rebuild_if_due(self, newcomer: int, hurried: bool) -> None:
         """Start rebuilding the index if the map has outgrown it, and switch to a rebuilt one that is ready."""
@@ -85,7 +111,7 @@ class Retriever:
             index, codebook = self.version.index, self.version.codebook
             count = len(index.rows) + 1
             outgrown = count >= self._options.relearn_growth * codebook.images or not len(codebook.words)
-            relearn = self._describer.learns and outgrown
+            relearn = self._describer.learns and (outgrown or (self._reranks(count) and not codebook.reranks))
             if not (relearn or index.hidden > count + _REBUILD_AT_ONCE_UP_TO):
                 return
             self._rebuild = self._thread.submit(self._build, [*index.rows, newcomer], relearn)
@@ -99,11 +125,18 @@ class Retriever:
             for image in new.index.rows.keys() - old.index.rows.keys():
                 self.forget(image)
 
+    def _reranks(self, images: int) -> bool:
+        wanted = self._options.reranked and (self._has_photos or self.version.codebook.reranks)
+        return bool(wanted and self._describer.learns and images >= _RERANK_FROM)
+
     def _build(self, images: list[int], relearn: bool) -> IndexVersion:
         codebook = self.version.codebook
         if relearn and images:
             codebook = Codebook(self._describer.name, len(images), self._describer.learn(self._images, images))
+            if self._reranks(len(images)):
+                codebook.reranks, codebook.tree = True, asmk.learn_tree(self._images, images, self._options.seed)
         version = self._empty(codebook)
+        self._signatures(version, images if relearn else [])
         for image in images:
             stored = None if relearn else self._images.vector(image)
             if stored is None:

@@ -2,22 +2,23 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from covimap.nodes.sfm.geometry.adjustment.priors.intrinsic_steps import IntrinsicStepsPrior
 from covimap.nodes.sfm.geometry.adjustment.priors.intrinsic_values import IntrinsicValuesPrior
+from covimap.nodes.sfm.geometry.adjustment.priors.monotonic_distortion import MonotonicDistortionPrior
 from covimap.nodes.sfm.geometry.adjustment.problem import FIXED, Prior
 from covimap.nodes.sfm.geometry.cameras.layout import ASPECT, CX, CY, DISTORTION, FOCAL, NUM_PARAMS
 from covimap.nodes.sfm.geometry.cameras.models import to_intrinsics
-from covimap.nodes.sfm.scene.calibration import free_params, own_params
+from covimap.nodes.sfm.geometry.estimators.focal_length import FOCAL_SPREAD, USUAL_FOCAL
+from covimap.nodes.sfm.scene.calibration import SIMPLEST, free_params, own_params
 from covimap.protocol.tables import Calibration
 
-USUAL_FOCAL = 1.0  # times the longer side: between a phone's 0.8 and COLMAP's default of 1.2
 # Standard deviations, against observations that count as good to a pixel. They are what real cameras lead one to
 # expect, and were not fitted.
-_FOCAL_SPREAD = 0.03  # of EXIF's focal length
-_FREE_FOCAL_SPREAD = 0.5  # in log scale, without EXIF or once that is in question
+_EXIF_SPREAD = 0.03  # of its focal length, until that is in question
 _ASPECT_SPREAD = 0.01
 _FREE_ASPECT_SPREAD = 0.2  # once it is in question
 _CENTRE_SPREAD = 0.005  # of the longer side
@@ -34,6 +35,7 @@ class Cameras:
     """A problem's lenses, by row. Rows of one `group` share all but their own terms.
 
     `shared_free` and `own_free` say where those may change. `turn` orders the frames of a stream, and is -1 for photos.
+    A row `in_a_crowd` may have nothing in common with its group but a size.
     """
 
     calibrations: Sequence[Calibration]
@@ -41,6 +43,17 @@ class Cameras:
     shared_free: np.ndarray
     own_free: np.ndarray
     turn: np.ndarray
+    in_a_crowd: np.ndarray
+
+    @cached_property
+    def own_focal(self) -> np.ndarray:
+        return np.array([calibration.alone and "focal" in calibration.own for calibration in self.calibrations])
+
+    @cached_property
+    def strangers(self) -> np.ndarray:
+        """By row, whether its group is of a crowd and has not proved to be one camera: most have their own focal."""
+        group = np.unique(self.group, return_inverse=True)[1]
+        return self.in_a_crowd & (2 * np.bincount(group, self.own_focal) >= np.bincount(group))[group]
 
     def owner(self) -> np.ndarray:
         owner, first = np.full((len(self.group), NUM_PARAMS), FIXED), dict[int, np.ndarray]()
@@ -65,11 +78,18 @@ class Cameras:
         mean, deviation = np.zeros((2, len(owner), NUM_PARAMS))
         for row in set(rows.tolist()):
             mean[row], deviation[row] = _expected(self.calibrations[row], intrinsics[row, FOCAL])
-        return [IntrinsicValuesPrior(rows, params, mean[rows, params], deviation[rows, params])]
+        return [IntrinsicValuesPrior(rows, params, mean[rows, params], deviation[rows, params]), *self._barrier(owner)]
+
+    def _barrier(self, owner: np.ndarray) -> list[Prior]:
+        """Keep strangers' lenses possible. One camera's may fold, which shows that it needs a richer model."""
+        simplest = [calibration.camera.model == SIMPLEST for calibration in self.calibrations]
+        rows = np.flatnonzero(self.strangers & simplest & (owner[:, DISTORTION] != FIXED))
+        radii = [np.hypot(self.calibrations[row].width, self.calibrations[row].height) / 2 for row in rows.tolist()]
+        return [MonotonicDistortionPrior(rows, np.array(radii))] if len(rows) else []
 
     def ties(self, intrinsics: np.ndarray) -> list[Prior]:
-        """Each focal length of an image's own is tied to that of the frame before, or to the next in size."""
-        own = np.array([calibration.alone and "focal" in calibration.own for calibration in self.calibrations])
+        """Return a prior that ties each own focal length of one camera to the last frame's, or the next in size."""
+        own = self.own_focal & ~self.strangers
         if not (own & self.own_free).any():
             return []
         order = np.lexsort((intrinsics[:, FOCAL], self.turn, self.group))
@@ -85,7 +105,7 @@ def _expected(calibration: Calibration, focal_px: float) -> tuple[np.ndarray, np
     """Return means and standard deviations by term, for a camera whose focal length stands at `focal_px`."""
     mean, deviation = np.zeros(NUM_PARAMS), np.full(NUM_PARAMS, _DISTORTION_SPREAD)
     mean[:DISTORTION] = calibration.prior_focal_px, 1.0, calibration.width / 2, calibration.height / 2
-    deviation[FOCAL], deviation[ASPECT] = _FOCAL_SPREAD * mean[FOCAL], _ASPECT_SPREAD
+    deviation[FOCAL], deviation[ASPECT] = _EXIF_SPREAD * mean[FOCAL], _ASPECT_SPREAD
     deviation[[CX, CY]] = _CENTRE_SPREAD * max(calibration.width, calibration.height)
     if calibration.maker is not None:
         mean, deviation = to_intrinsics(calibration.maker)[:NUM_PARAMS], _MAKER_SHARE * deviation
@@ -98,5 +118,5 @@ def _expected(calibration: Calibration, focal_px: float) -> tuple[np.ndarray, np
         # pairs, which may be several times off: that would bend the map, and pay for any term that leads back to it.
         side_px = max(calibration.width, calibration.height)
         likeliest_px = calibration.prior_focal_px if calibration.source == "exif" else USUAL_FOCAL * side_px
-        mean[FOCAL], deviation[FOCAL] = focal_px * (1 - np.log(focal_px / likeliest_px)), _FREE_FOCAL_SPREAD * focal_px
+        mean[FOCAL], deviation[FOCAL] = focal_px * (1 - np.log(focal_px / likeliest_px)), FOCAL_SPREAD * focal_px
     return mean, deviation

@@ -20,6 +20,8 @@ FOR_PHOTOS: dict[str, str] = {
     "remove it, flip it back and feed it again",
     "ambiguous": "fits two places that look alike, and nothing in it tells which is right; "
     "add wider photos that show it together with its surroundings",
+    "uncertain_pose": "shows too little depth, such as one flat wall, to tell its distance from its zoom; "
+    "feed the original with its EXIF, or add photos that map more of what it shows",
     "weak_pair": "overlaps too little with the images that it matches; add photos between them",
 }
 

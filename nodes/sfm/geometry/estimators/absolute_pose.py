@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import poselib
 
-from covimap.nodes.sfm.geometry.adjustment.pose import refine_pose
+from covimap.nodes.sfm.geometry.adjustment.pose import FocalPrior, refine_pose
 from covimap.nodes.sfm.geometry.cameras.layout import FOCAL
 from covimap.nodes.sfm.geometry.cameras.models import with_focal
 from covimap.nodes.sfm.geometry.cameras.projection import bearings, reprojection_errors
@@ -48,8 +48,9 @@ class Correspondences:
         scale_px: float = _LOSS_SCALE,
         *,
         focal: bool = False,
+        prior: FocalPrior | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
-        return refine_pose(cam_from_world, intrinsics, self.xyz, self.xy, self.weight, scale_px, focal)
+        return refine_pose(cam_from_world, intrinsics, self.xyz, self.xy, self.weight, scale_px, focal, prior)
 
 
 @dataclass(frozen=True)
@@ -66,6 +67,7 @@ class PoseEstimator:
     found: Correspondences
     max_error_px: float
     seed: int = 0
+    prior: FocalPrior | None = None  # for where the focal length is free
 
     def score(self, cam_from_world: np.ndarray, intrinsics: np.ndarray) -> AbsolutePose:
         errors = self.found.errors(cam_from_world, intrinsics)
@@ -84,7 +86,11 @@ class PoseEstimator:
     def estimate_with_focal(self, intrinsics: np.ndarray, focals_px: np.ndarray) -> AbsolutePose:
         """Estimate the pose and the focal length, starting from the best of `focals_px`."""
         tries = [self._ransac(with_focal(intrinsics, focal), _ITERATIONS_PER_FOCAL) for focal in focals_px]
-        return self._refine(self._refine(min(tries, key=self._cost), focal=True), focal=True)
+        return self.free_focal(min(tries, key=self._cost))
+
+    def free_focal(self, pose: AbsolutePose) -> AbsolutePose:
+        """Refine a pose with its focal length, and once more with the inliers that this gains."""
+        return self._refine(self._refine(pose, focal=True), focal=True)
 
     def _cost(self, pose: AbsolutePose) -> float:
         return float(np.minimum(self.found.errors(pose.cam_from_world, pose.intrinsics), self.max_error_px).sum())
@@ -100,4 +106,5 @@ class PoseEstimator:
         return self.score(view_from_cam.T @ pose.Rt, intrinsics)
 
     def _refine(self, pose: AbsolutePose, *, focal: bool) -> AbsolutePose:
-        return self.score(*self.found[pose.inliers].refine(pose.cam_from_world, pose.intrinsics, focal=focal))
+        inliers = self.found[pose.inliers]
+        return self.score(*inliers.refine(pose.cam_from_world, pose.intrinsics, focal=focal, prior=self.prior))

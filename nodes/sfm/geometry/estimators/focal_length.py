@@ -3,13 +3,21 @@
 import numpy as np
 import poselib
 
+from covimap.nodes.sfm.geometry.adjustment.pose import FocalPrior
 from covimap.nodes.sfm.geometry.estimators.sampling import evenly
 
+USUAL_FOCAL = 1.0  # times the longer side: between a phone's 0.8 and COLMAP's default of 1.2
+FOCAL_SPREAD = 0.5  # of its logarithm, among cameras of which nothing is known
 _RANGE = (0.3, 6.0)  # times the longer side: fields of view from 118 down to 10 degrees
 _MAX_SAMPLED = 400  # matches, a bound on the work
 _MIN_INLIERS = 30  # about four for each of the matrix's seven degrees of freedom
 _PLANAR_SHARE = 0.9  # of the inliers; the rest are then too few to fix the epipoles
 _SATURATION = 0.1  # a pair that fits no focal length counts no more than this
+
+
+def usual_focal(side_px: float) -> FocalPrior:
+    """Return the prior on the focal length of an unknown camera, for an image with this longer side."""
+    return FocalPrior(USUAL_FOCAL * side_px, FOCAL_SPREAD)
 
 
 def plausible_focals(side_px: float, count: int) -> np.ndarray:

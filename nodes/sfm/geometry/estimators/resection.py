@@ -7,7 +7,7 @@ import numpy as np
 
 from covimap.nodes.sfm.geometry.cameras.layout import FOCAL
 from covimap.nodes.sfm.geometry.estimators.absolute_pose import AbsolutePose, Correspondences, PoseEstimator
-from covimap.nodes.sfm.geometry.estimators.focal_length import plausible_focals
+from covimap.nodes.sfm.geometry.estimators.focal_length import plausible_focals, usual_focal
 
 _FOCAL_SAMPLES = 16  # a fifth apart, from where the refinement converges
 _GOOD_SHARE = 0.6  # of the features; intrinsics that fit so many are near enough to be refined without a search
@@ -57,10 +57,11 @@ class Resection:
     def _localise(self, found: Correspondences) -> AbsolutePose | None:
         if (distinct := found.distinct) < self.min_inliers:
             return None
-        estimator = PoseEstimator(found, self.max_error_px, self.seed)
+        estimator = PoseEstimator(found, self.max_error_px, self.seed, usual_focal(self.side_px))
         pose = estimator.estimate(self.intrinsics)
-        fits_poorly = len(pose.inliers) < _GOOD_SHARE * distinct
-        if self.focal is Focal.UNKNOWN or (fits_poorly and self.focal is not Focal.KNOWN):
+        if self.focal is Focal.UNKNOWN:
+            pose = estimator.free_focal(pose)
+        if len(pose.inliers) < _GOOD_SHARE * distinct and self.focal is not Focal.KNOWN:
             free = estimator.estimate_with_focal(self.intrinsics, plausible_focals(self.side_px, _FOCAL_SAMPLES))
             margin = _MORE_INLIERS if self.focal is Focal.SHARED else 1.0
             pose = free if len(free.inliers) >= margin * len(pose.inliers) else pose

@@ -8,6 +8,7 @@ import numpy as np
 from covimap.nodes.sfm.geometry.cameras.layout import CX, CY, DISTORTION, FOCAL, KIND, NUM_PARAMS
 from covimap.nodes.sfm.mapping.calibration.choice import Choice, Hypothesis
 from covimap.nodes.sfm.mapping.calibration.free_parameters import leading_groups
+from covimap.nodes.sfm.mapping.calibration.sharing import in_a_crowd
 from covimap.nodes.sfm.scene.calibration import explained, own_params
 from covimap.nodes.sfm.scene.intrinsic_priors import Cameras
 from covimap.nodes.sfm.scene.part import Part
@@ -27,7 +28,8 @@ def current_hypothesis(scene: Reconstruction, part: Part, open_groups: set[int])
     leading = open_groups & leading_groups(scene, scene.images(scene.model_of(images[0])))
     calibrations = [scene.calibration(image) for image in images]
     turn = np.where(a.tracked[images] > 0, images, -1)
-    cameras = Cameras(calibrations, group, np.isin(group, list(leading)), np.ones(len(images), bool), turn)
+    shared_free, own_free = np.isin(group, list(leading)), np.ones(len(images), bool)
+    cameras = Cameras(calibrations, group, shared_free, own_free, turn, in_a_crowd(scene, a.camera[images]))
     return Hypothesis(
         replace(problem, camera=np.arange(len(images)), intrinsics=problem.intrinsics[problem.camera]), cameras
     )
@@ -48,7 +50,8 @@ def adopt(scene: Reconstruction, images: np.ndarray, choice: Choice) -> None:
             c.alone and (cameras.turn[row] >= 0 or _differs(c, lenses[row], common))
             for c, row in zip(chosen, rows, strict=True)
         ]
-        if varies := 2 * sum(apart) > len(rows):  # then an image that is like the median is so by chance
+        varies = 2 * sum(apart) > len(rows)
+        if varies or cameras.strangers[rows].all():  # then an image that is like the median is so by chance
             apart = [calibration.alone for calibration in chosen]
         own = max((c.own for c, alone in zip(chosen, apart, strict=True) if alone), key=len, default=())
         shape = {"camera": chosen[0].camera, "extras": chosen[0].extras}
@@ -58,7 +61,7 @@ def adopt(scene: Reconstruction, images: np.ndarray, choice: Choice) -> None:
             known = msgspec.structs.replace(scene.calibrations[camera], **shape)
             if camera == group:
                 known = msgspec.structs.replace(known, own=own if varies else ())  # for new images
-            scene.set_camera(camera, explained(known), _with_own_params(common, known, scene.arrays.intrinsics[camera]))
+            scene.set_camera(camera, explained(known), with_own_params(common, known, scene.arrays.intrinsics[camera]))
         for image, row, calibration, alone in zip(images[rows].tolist(), rows, chosen, apart, strict=True):
             if alone:
                 give_own_camera(scene, image, calibration.own, lenses[row])
@@ -71,14 +74,14 @@ def give_own_camera(scene: Reconstruction, image: int, own: tuple[str, ...], int
     camera = int(scene.arrays.camera[image])
     group = scene.arrays.group[camera]
     calibration = explained(msgspec.structs.replace(scene.calibrations[group], alone=True, own=own))
-    intrinsics = _with_own_params(scene.arrays.intrinsics[group], calibration, intrinsics)
+    intrinsics = with_own_params(scene.arrays.intrinsics[group], calibration, intrinsics)
     if camera == group:
         scene.assign_camera(image, scene.add_camera(calibration, intrinsics))
     else:
         scene.set_camera(camera, calibration, intrinsics)
 
 
-def _with_own_params(common: np.ndarray, calibration: Calibration, own: np.ndarray) -> np.ndarray:
+def with_own_params(common: np.ndarray, calibration: Calibration, own: np.ndarray) -> np.ndarray:
     return np.append(np.where(own_params(calibration), own[:NUM_PARAMS], common[:NUM_PARAMS]), common[KIND])
 
 

@@ -13,15 +13,14 @@ from covimap.nodes.sfm.geometry.cameras.models import plain_intrinsics
 from covimap.nodes.sfm.geometry.estimators.structure import misfit
 from covimap.nodes.sfm.geometry.global_sfm import Solution
 from covimap.nodes.sfm.geometry.transforms import stepped
+from covimap.nodes.sfm.mapping.calibration.sharing import is_large_group
 from covimap.nodes.sfm.mapping.calibration.steps import Change
 from covimap.nodes.sfm.scene.calibration import free_params, own_params
 from covimap.nodes.sfm.scene.intrinsic_priors import Cameras
 from covimap.protocol.cameras import PANORAMA
 from covimap.protocol.tables import Calibration
 
-_LARGE_GROUP = 0.25  # of the images, so that there are at most four
 _MISFIT = 2.0  # times the median cost; it only spares the test
-_MIN_GROUP_IMAGES = 4  # three views only just fix a focal length
 
 
 @dataclass(frozen=True)
@@ -70,7 +69,7 @@ class Hypothesis:
         cameras = self.cameras
         rest = np.array([c.source != "given" and c.camera.model != PANORAMA for c in cameras.calibrations])
         for group, count in Counter(cameras.group[rest].tolist()).most_common():
-            if count >= max(_MIN_GROUP_IMAGES, _LARGE_GROUP * len(rest)):
+            if is_large_group(count, len(rest)):
                 rows = cameras.group == group
                 rest &= ~rows
                 yield Bloc(rows, bool(cameras.shared_free[rows].all()))

@@ -6,13 +6,13 @@ from msgspec.structs import replace
 from covimap.nodes.sfm.geometry.cameras.layout import CX, CY, FOCAL
 from covimap.nodes.sfm.geometry.cameras.models import plain_intrinsics, to_camera, with_focal
 from covimap.nodes.sfm.geometry.cameras.projection import bearings
-from covimap.nodes.sfm.geometry.estimators.focal_length import focal_costs, plausible_focals
+from covimap.nodes.sfm.geometry.estimators.focal_length import USUAL_FOCAL, focal_costs, plausible_focals
 from covimap.nodes.sfm.geometry.estimators.relative_pose import estimate_relative_poses
 from covimap.nodes.sfm.geometry.estimators.resection import Focal
-from covimap.nodes.sfm.mapping.calibration.adoption import give_own_camera
+from covimap.nodes.sfm.mapping.calibration.adoption import give_own_camera, with_own_params
 from covimap.nodes.sfm.mapping.calibration.groups import Group
+from covimap.nodes.sfm.mapping.calibration.sharing import starts_alone
 from covimap.nodes.sfm.scene.calibration import explained
-from covimap.nodes.sfm.scene.intrinsic_priors import USUAL_FOCAL
 from covimap.nodes.sfm.scene.reconstruction import Reconstruction
 from covimap.protocol.cameras import FISHEYE, PANORAMA
 
@@ -28,6 +28,8 @@ def focal_knowledge(scene: Reconstruction, image: int) -> Focal:
     calibration = scene.calibration(image)
     if image not in scene.pending or calibration.source == "given" or calibration.camera.model == PANORAMA:
         return Focal.KNOWN
+    if starts_alone(scene, image):
+        return Focal.UNKNOWN
     if not _is_calibrated(scene, image):
         return Focal.NOMINAL if calibration.source == "exif" else Focal.UNKNOWN
     if "focal" in calibration.own:
@@ -37,8 +39,16 @@ def focal_knowledge(scene: Reconstruction, image: int) -> Focal:
 
 
 def likely_intrinsics(scene: Reconstruction, image: int) -> np.ndarray:
-    """Where each image has terms of its own, a pending one starts from those of the image that it matches best."""
-    a = scene.arrays
+    """Return the intrinsics that an image's registration starts from.
+
+    Where each image of one camera has parameters of its own, they are those of the image that it matches best.
+    """
+    a, known = scene.arrays, scene.calibration(image)
+    if starts_alone(scene, image):
+        usual = plain_intrinsics(
+            known.camera.model, USUAL_FOCAL * max(known.width, known.height), *a.size[a.camera[image]]
+        )
+        return with_own_params(scene.intrinsics(image), replace(known, alone=True, own=("focal",)), usual)
     if image in scene.pending and scene.calibration(image).own:
         for other in scene.neighbours(image):
             if other not in scene.pending and a.group[a.camera[other]] == a.group[a.camera[image]]:
@@ -47,16 +57,18 @@ def likely_intrinsics(scene: Reconstruction, image: int) -> np.ndarray:
 
 
 def _is_calibrated(scene: Reconstruction, image: int) -> bool:
-    """Whether the image's group has been adjusted with other images."""
-    a = scene.arrays
-    return bool((a.group[a.camera[a.model >= 0]] == a.group[a.camera[image]]).any())
+    """Return whether the image's group has been adjusted with other images."""
+    a, cameras = scene.arrays, scene.arrays.camera[scene.arrays.model >= 0]
+    return bool((a.group[cameras] == a.group[a.camera[image]]).any())
 
 
 def adopt_intrinsics(scene: Reconstruction, image: int, intrinsics: np.ndarray) -> None:
     """Before an image registers with this lens: it is its group's first, or else its own as far as it differs."""
     calibration, group = scene.calibration(image), scene.arrays.group[scene.arrays.camera[image]]
     other_focal = bool(intrinsics[FOCAL] != scene.intrinsics(image)[FOCAL])
-    if other_focal and not _is_calibrated(scene, image):
+    if starts_alone(scene, image):
+        give_own_camera(scene, image, tuple(sorted({*calibration.own, "focal"})), intrinsics)
+    elif other_focal and not _is_calibrated(scene, image):
         head = scene.calibrations[group]
         if head.source != "exif":
             head = replace(head, source="geometry", prior_focal_px=float(intrinsics[FOCAL]))
@@ -85,6 +97,9 @@ def _follow_nearest_reading(scene: Reconstruction, group: int) -> None:
 def estimate_intrinsics(scene: Reconstruction, image: int, seed: int) -> None:
     """Give a camera that no model has yet the lens that its pairs' epipolar geometry asks for."""
     if focal_knowledge(scene, image) not in (Focal.UNKNOWN, Focal.NOMINAL):
+        return
+    if starts_alone(scene, image):
+        adopt_intrinsics(scene, image, likely_intrinsics(scene, image))
         return
     a, camera, known = scene.arrays, scene.arrays.camera[image], scene.calibration(image)
     nearby = [image, *(other for other in scene.neighbours(image) if a.camera[other] == camera)][:_FOCAL_IMAGES]

@@ -6,6 +6,7 @@ import numpy as np
 
 from covimap.nodes.sfm.geometry.adjustment.problem import FIXED
 from covimap.nodes.sfm.geometry.cameras.layout import CX, CY
+from covimap.nodes.sfm.mapping.calibration.sharing import in_a_crowd
 from covimap.nodes.sfm.scene.calibration import own_params
 from covimap.nodes.sfm.scene.intrinsic_priors import Cameras
 from covimap.nodes.sfm.scene.part import Part
@@ -34,11 +35,12 @@ def free_intrinsics(scene: Reconstruction, part: Part, centre_from_images: int =
     turn = np.full(len(group), -1)
     np.maximum.at(turn, problem.camera, np.where(a.tracked[part.images] > 0, part.images, -1))
     moving = np.bincount(problem.camera[: len(part.moving)], minlength=len(group)) > 0
-    cameras = Cameras(calibrations, group, np.isin(group, list(leading_groups(scene, part.moving))), moving, turn)
+    leading = np.isin(group, list(leading_groups(scene, part.moving)))
+    cameras = Cameras(calibrations, group, leading, moving, turn, in_a_crowd(scene, part.cameras))
     problem.owner = cameras.owner()
     if centre_from_images:
         of_size = Counter(map(tuple, a.size[a.camera[part.moving]].tolist()))
-        held = cameras.shared_free & (turn < 0) & (problem.owner[:, CX] == FIXED)
+        held = ~cameras.strangers & cameras.shared_free & (turn < 0) & (problem.owner[:, CX] == FIXED)
         for row, known in enumerate(calibrations):
             held[row] &= of_size[known.width, known.height] >= centre_from_images and known.camera.model != PANORAMA
             held[row] &= not own_params(known)[CX]

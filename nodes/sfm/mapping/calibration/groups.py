@@ -10,9 +10,9 @@ from dataclasses import dataclass
 
 from covimap.nodes.sfm.geometry.cameras.layout import FOCAL
 from covimap.nodes.sfm.geometry.cameras.models import plain_intrinsics, to_camera, to_intrinsics
+from covimap.nodes.sfm.geometry.estimators.focal_length import USUAL_FOCAL
 from covimap.nodes.sfm.mapping.options import CameraOptions
 from covimap.nodes.sfm.scene.calibration import SIMPLEST, explained
-from covimap.nodes.sfm.scene.intrinsic_priors import USUAL_FOCAL
 from covimap.nodes.sfm.scene.reconstruction import Reconstruction
 from covimap.protocol.cameras import Camera, turn_size
 from covimap.protocol.tables import Calibration, Photo

@@ -27,6 +27,7 @@ _TRIED = 2  # of a bloc's candidates, in each round
 # reference sets, terms of their own that images do not need gain up to 7%, and those that they need 18% or more.
 _SHARED_PRICE, _OWN_PRICE = 0.04, 0.08
 _PICKED_PRICE = 0.3  # for a photo that was picked for its misfit, which any freedom would lessen
+_STRANGER_PRICE = 0.6  # for the principal point of a stranger's photo, which takes up every flaw of its unknown history
 _PRICE_PER_UNKNOWN = 6.0
 # A real camera's further terms are small, and move its poses by less than a degree. One that moves them more has slid
 # along a direction that the motion leaves open, where any flaw of the lens model gains a little. So its price rises
@@ -64,7 +65,8 @@ def choose(hypothesis: Hypothesis, doubt: Doubt) -> Choice | None:
     best = incumbent = Choice(hypothesis, global_sfm.polish(hypothesis.problem, tracks.pose, tracks.intrinsics))
     if doubt.afresh:
         best = _afresh(best, hypothesis, tracks.intrinsics, doubt.seed)
-    for other, intrinsics in _other_focals(hypothesis) if doubt.widely else ():
+    best = _shared(best) if doubt.cameras else best
+    for other, intrinsics in _other_focals(best.hypothesis) if doubt.widely else ():
         best = _afresh(best, other, intrinsics, doubt.seed)
     for number in range(_ROUNDS * doubt.cameras):
         if (richer := _richer(best, doubt, first=number == 0)) is None:
@@ -80,6 +82,18 @@ def choose(hypothesis: Hypothesis, doubt: Doubt) -> Choice | None:
     return best
 
 
+def _shared(best: Choice) -> Choice:
+    """Give each large group of supposed strangers one camera, if their own focal lengths do not pay their price."""
+    for bloc in list(best.hypothesis.blocs()):
+        if bloc.shape and best.hypothesis.cameras.strangers[bloc.rows].all():
+            change = Change("own", "focal", False)
+            candidate = best.hypothesis.changed(bloc, change)
+            shared = Choice(candidate, global_sfm.adjust(candidate.problem, *best.start_under(candidate)))
+            if shared.solution.cost - best.solution.cost < _required_gain(shared, best, bloc, change):
+                best = shared
+    return best
+
+
 def _afresh(best: Choice, hypothesis: Hypothesis, intrinsics: np.ndarray, seed: int) -> Choice:
     fresh = global_sfm.solve_globally(hypothesis.problem, intrinsics, seed)
     better = fresh is not None and global_sfm.is_better(hypothesis.tracks, fresh, best.solution)
@@ -89,6 +103,7 @@ def _afresh(best: Choice, hypothesis: Hypothesis, intrinsics: np.ndarray, seed: 
 def _other_focals(hypothesis: Hypothesis) -> Iterator[tuple[Hypothesis, np.ndarray]]:
     """A focal length that a wrong model gave is itself wrong, and so may be one that the files gave."""
     intrinsics, blocs = hypothesis.tracks.intrinsics, [bloc for bloc in hypothesis.blocs() if bloc.shape]
+    blocs = [bloc for bloc in blocs if not hypothesis.cameras.strangers[bloc.rows].any()]
     for bloc in blocs:
         if "focal" in possible_extras(hypothesis.of(bloc)[0]):
             hypothesis = hypothesis.changed(bloc, Change("extra", "focal"))
@@ -112,6 +127,8 @@ def _price(simple: Choice, rich: Hypothesis, bloc: Bloc, change: Change) -> floa
     costs = scale_px**2 * misfit(errors, scale_px)
     unknowns = max(rich.unknowns - simple.hypothesis.unknowns, 1)
     share = _SHARED_PRICE if change.kind != "own" else _PICKED_PRICE if bloc.picked else _OWN_PRICE
+    if change == Change("own", "centre") and rich.cameras.strangers[bloc.rows].any():
+        share = _STRANGER_PRICE
     return max(float(costs.sum()) * (share + _PRICE_PER_UNKNOWN * unknowns / max(len(costs), 1)), scale_px**2)
 
 
@@ -130,11 +147,10 @@ def _richer(best: Choice, doubt: Doubt, *, first: bool) -> Choice | None:
     """The one change that gains most for its price, if any pays."""
     worth = []
     for bloc in [*best.hypothesis.blocs(), *best.misfits()]:
-        tried = [
-            *_promising(
-                best, bloc, _SUSPECT_PROMISE if doubt.widely or (doubt.suspect and not bloc.shape) else _PROMISE
-            )
-        ]
+        far_off = doubt.widely or (doubt.suspect and not bloc.shape)
+        if best.hypothesis.cameras.strangers[bloc.rows].any():  # they share no lens
+            bloc, far_off = Bloc(bloc.rows, shape=False, picked=bloc.picked), False
+        tried = [*_promising(best, bloc, _SUSPECT_PROMISE if far_off else _PROMISE)]
         tried += _other_model(best, bloc, doubt.seed, afresh=doubt.widely and first)
         for change, other in tried:
             if (gain := best.solution.cost - other.solution.cost) > _required_gain(best, other, bloc, change):
@@ -184,6 +200,8 @@ def _simpler(best: Choice) -> Choice | None:
         known, changes = hypothesis.of(bloc)[0], []
         for name in OWN:
             rows = bloc.rows & [c.alone and name in c.own for c in hypothesis.cameras.calibrations]
+            if name == "focal":  # see `_shared`
+                rows &= ~hypothesis.cameras.strangers
             changes += [(Bloc(rows, shape=False), Change("own", name, False))] if rows.any() else []
         if bloc.shape and known.maker is None:  # backwards, which tries the tangential terms before the centre
             changes += [(bloc, Change("extra", name, False)) for name in reversed(known.extras)]

@@ -93,8 +93,9 @@ def start_model(scene: Reconstruction, first: int, second: int, options: Mapping
     limits = options.registration
     needed = limits.start_sure_points if sure else limits.start_min_points
     angle_deg = limits.start_sure_angle_deg if sure else limits.start_min_angle_deg
-    for image in (first,) if scene.arrays.camera[first] == scene.arrays.camera[second] else (first, second):
-        estimate_intrinsics(scene, image, options.seed)
+    estimate_intrinsics(scene, first, options.seed)
+    if scene.arrays.camera[first] != scene.arrays.camera[second]:
+        estimate_intrinsics(scene, second, options.seed)
     poses = relative_poses(scene, first, second, options.seed)
     if poses and len(poses[0].angles_deg) < needed:
         return "weak_pair"

@@ -2,13 +2,19 @@
 
 import numpy as np
 
+from covimap.nodes.sfm.geometry.adjustment.pose import pose_deviation_deg
 from covimap.nodes.sfm.geometry.estimators.absolute_pose import AbsolutePose, Correspondences
+from covimap.nodes.sfm.geometry.estimators.focal_length import usual_focal
 from covimap.nodes.sfm.geometry.estimators.resection import Focal, Resection
 from covimap.nodes.sfm.mapping.calibration.focal import adopt_intrinsics, focal_knowledge, likely_intrinsics
+from covimap.nodes.sfm.mapping.calibration.sharing import is_one_of_many, starts_alone
 from covimap.nodes.sfm.mapping.options import MappingOptions, RegistrationOptions
 from covimap.nodes.sfm.scene import kernels
 from covimap.nodes.sfm.scene.graph import ids
 from covimap.nodes.sfm.scene.reconstruction import Reconstruction
+
+# Features are about twice as precise as their nominal noise, so this is a 95% bound at which a pose is misplaced.
+_MAX_DEVIATION_DEG = 5.0
 
 
 def find_correspondences(scene: Reconstruction, image: int) -> dict[int, Correspondences]:
@@ -47,6 +53,18 @@ def best_neighbours_rows(scene: Reconstruction, image: int, model: int, found: C
     if len(neighbours) < 2:
         return None
     return np.flatnonzero(np.isin(found.points, scene.arrays.point[scene.matches(image, neighbours[0])[1]]))
+
+
+def is_determined(scene: Reconstruction, image: int, model: int, pose: AbsolutePose, found: Correspondences) -> bool:
+    """Return False if a stranger's photo can trade its pose for its focal length, as a frontal view of one wall can.
+
+    Where the model's photos have its size, they may yet prove to share its camera, which would settle that.
+    """
+    if not (starts_alone(scene, image) and is_one_of_many(scene, scene.arrays.camera[image], scene.images(model))):
+        return True
+    seen, prior = found[pose.inliers], usual_focal(scene.arrays.size[scene.arrays.camera[image]].max())
+    deviation_deg = pose_deviation_deg(pose.cam_from_world, pose.intrinsics, seen.xyz, seen.xy, seen.weight, prior)
+    return deviation_deg <= _MAX_DEVIATION_DEG
 
 
 def register(scene: Reconstruction, image: int, model: int, pose: AbsolutePose, found: Correspondences) -> None:

@@ -7,6 +7,7 @@ from covimap.nodes.sfm.mapping.registration.ambiguity import choose_pose
 from covimap.nodes.sfm.mapping.registration.localisation import (
     best_neighbours_rows,
     find_correspondences,
+    is_determined,
     localise,
     register,
 )
@@ -53,6 +54,8 @@ class Registrar:
             pose = localise(scene, image, found, self._options, best_neighbours_rows(scene, image, model, found))
             if pose is None:
                 scene.set_obstacle(image, "no_pose")
+            elif not is_determined(scene, image, model, pose, found):
+                scene.set_obstacle(image, "uncertain_pose")
             elif len(pose.inliers) >= needed:
                 choice = partial(choose_pose, self._space, image, found, pose)
                 if not tracked and not (pose := self._space.containment.attempt("twins", [image], choice, pose)):

@@ -53,6 +53,13 @@ class Sim3Constraint:
         return Sim3Constraint(self.far_from_near.inverse(), [(j, i) for i, j in self.pairs], self.far, self.near)
 
 
+def withhold_constraint(false: Sim3Constraint, space: Workspace) -> list[int]:
+    """Exclude a constraint's pairs. Return the image that is to be checked again without them."""
+    for pair in false.pairs:
+        space.scene.withhold_pair(*pair)
+    return [false.pairs[0][0]]
+
+
 def tied_neighbourhood(space: Workspace, image: int) -> list[int]:
     """Return the image and its strongest neighbours that share its points, which lie on its side of a constraint."""
     neighbours = space.scene.neighbours(image, space.scene.model_of(image))

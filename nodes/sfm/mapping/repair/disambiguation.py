@@ -13,6 +13,7 @@ from covimap.nodes.sfm.diagnostics.conflicts import Conflicts, compare, total
 from covimap.nodes.sfm.diagnostics.options import RIVALS
 from covimap.nodes.sfm.diagnostics.pairs import ImagePairs
 from covimap.nodes.sfm.geometry.transforms import centres
+from covimap.nodes.sfm.mapping.calibration.sharing import in_a_crowd
 from covimap.nodes.sfm.mapping.repair.constraint import Sim3Constraint, estimate_constraint
 from covimap.nodes.sfm.mapping.repair.merging import merge_models, rejoin
 from covimap.nodes.sfm.mapping.repair.partition import Claims, Partition
@@ -28,6 +29,7 @@ _SPLITS = 4  # of one model at a pause, each of which parts two duplicates
 _SEARCHED = 4  # other images for a new one; once a collapse is suspected, also twice as many that share most with it
 _CLOSEST = 5  # pairs between two sides
 _COMPARED_RIVALS = 8
+_BACKGROUND_IMAGES = 32  # whose backgrounds are all matched with each other
 _STRIDE = 4
 _LAST = 1e-3  # a weight that lets all other claims go first
 
@@ -37,7 +39,7 @@ Sides = tuple[set[int], set[int]]
 @dataclass(frozen=True)
 class DisambiguationLimits:
     near: float = 0.5  # of an image's depth; from farther off, its points turn too far to be missed
-    constraint_error_deg: float = 0.75  # beside the noise, far from the pair that gave it
+    min_missing_share: float = 0.25  # of the cells that the most conflicting pair misses, for a pair to part the sides
     max_overruled: float = 0.25  # of the weight of the claims that part the sides
     min_duplicate_share: float = 0.25  # of a pair's shared points, for the pair to lie on the duplicate
 
@@ -54,6 +56,7 @@ class Disambiguation(Repair):
     def __init__(self, space: Workspace) -> None:
         super().__init__(space)
         self._changed = self.scene.changes.cursor(self.step, Change.REGISTERED | Change.CONNECTED | Change.REPAIRED)
+        self._agreeing: dict[int, set[int]] = self.scene.changes.memo(until=Change.REESTIMATED | Change.UNREGISTERED)
 
     def rounds(self) -> int:
         return _SPLITS
@@ -63,7 +66,7 @@ class Disambiguation(Repair):
             return
         self.space.background_features.refresh()
         for model, changed in self.scene.by_model(self._changed.take()).items():
-            search = _Search(self.space, model, DisambiguationLimits())
+            search = _Search(self.space, model, DisambiguationLimits(), self._agreeing)
             if edit := self.space.containment.attempt(self.step, search.images, partial(search.run, changed), None):
                 yield edit
             elif search.has_unexplained_pair and not self.scene.models[model].refined:
@@ -71,9 +74,15 @@ class Disambiguation(Repair):
 
 
 class _Search:
-    """The search of one model, as it stands, for a collapse."""
+    """The search of one model, as it stands, for a collapse.
 
-    def __init__(self, space: Workspace, model: int, limits: DisambiguationLimits) -> None:
+    `agreeing` holds, by their later image, the pairs that earlier searches found to miss next to nothing.
+    """
+
+    def __init__(
+        self, space: Workspace, model: int, limits: DisambiguationLimits, agreeing: dict[int, set[int]]
+    ) -> None:
+        self._agreeing = agreeing
         self.images, self.has_unexplained_pair = space.scene.images(model).tolist(), False
         self._scene, self._diagnostics, self._options = space.scene, space.diagnostics, space.options
         self._background, self._limits = space.background_features, limits
@@ -87,6 +96,10 @@ class _Search:
             return None
         pairs = self._pairs()
         asking = [] if rival is None else self._asking_for(rival, pairs)
+        if rival is not None and self._is_one_odd_photo(asking):
+            if not refuted:
+                return None
+            rival, asking = None, []
         if rival is not None and self._is_false(rival, asking):
             if not refuted:
                 return self._withholding(asking)
@@ -94,9 +107,13 @@ class _Search:
 
         seeds = {*(rival.pairs[0] if rival else ()), *(image for pair in refuted for image in pair)}
         region = region_around(seeds, scene.edges, REGION_IMAGES).tolist()
-        claims = {} if rival is None else self._background_claims(region, rival)
+        claims = (
+            {}
+            if rival is None
+            else self._background_claims(region_around(seeds, scene.edges, _BACKGROUND_IMAGES).tolist(), rival)
+        )
         fitting_rival = {pair for pair, weight in claims.items() if weight <= -RIVALS.min_support}
-        refuted = self._refuted(region, widely=self.has_unexplained_pair)
+        refuted = self._decisive(self._refuted(region, widely=self.has_unexplained_pair))
         claims |= {pair: -RIVALS.matches_per_cell * self._conflicts[pair].missing for pair in refuted}
         partition = Partition(self.images)
         partition.add({pair: 1 for pair in pairs if scene.is_tracked(*pair)})
@@ -107,12 +124,11 @@ class _Search:
         partition.add({pair: scene.inlier_count(*pair) for pair in pairs if self._tied(*pair)})
         first = partition.of(min(proven[0]))[0]
         across = [(i, j) for i, j in pairs if (i in first) != (j in first) and self._tied(i, j)]
-        if rival is None and not self._differ_abruptly(across):
-            return None
 
         # The duplicate is the points that both sides are proven to see. Without such points there is no collapse.
         duplicate = np.intersect1d(scene.points(sorted(proven[0])), scene.points(sorted(proven[1])))
         collapsed = len(duplicate) >= self._options.registration.min_inliers
+        collapsed = collapsed and (bool(fitting_rival) or self._differ_abruptly(across))
         # Where the evidence puts two images on one side, their pair that asks for the rival matches the duplicates.
         vouched = Partition(self.images)
         vouched.add({pair: weight for pair, weight in claims.items() if collapsed or abs(weight) >= RIVALS.min_support})
@@ -157,9 +173,17 @@ class _Search:
             near = np.flatnonzero(enough & (gaps < reach))
             chosen = others[near[np.argsort(shared[near] * (gaps[near] + reach / 3), kind="stable")[:_SEARCHED]]]
             for other in [*chosen.tolist(), *others[enough][: 2 * _SEARCHED * widely].tolist()]:
-                if (pair := (max(image, other), min(image, other))) not in self._conflicts:
+                later, earlier = pair = max(image, other), min(image, other)
+                if pair not in self._conflicts and earlier not in self._agreeing.get(later, ()):
                     self._conflicts[pair] = compare(self._features(image), self._features(other))
+                    if self._conflicts[pair].missing < RIVALS.min_missing_cells:
+                        self._agreeing.setdefault(later, set()).add(earlier)
         return [pair for pair, conflicts in self._conflicts.items() if conflicts.refutes]
+
+    def _decisive(self, refuted: ImagePairs) -> ImagePairs:
+        """Leave out the pairs that miss far less than the worst. Other light and passers-by refute a few true ones."""
+        most = max((self._conflicts[pair].missing for pair in refuted), default=0)
+        return [pair for pair in refuted if self._conflicts[pair].missing >= self._limits.min_missing_share * most]
 
     def _differ_abruptly(self, across: ImagePairs) -> bool:
         """Return whether even the best pairs between two sides conflict. Gloss and light change by degrees."""
@@ -194,10 +218,15 @@ class _Search:
         """Return which of the pair's rays meet, with the near image as it stands or else moved by the rival."""
         pose = self._scene.arrays.pose[near]
         pose = pose if rival is None else rival.far_from_near.poses(pose)
-        return self._diagnostics.rays_meet(*self._scene.matches(near, far), pose, self._limits.constraint_error_deg)
+        return self._diagnostics.rays_meet(*self._scene.matches(near, far), pose, RIVALS.constraint_error_deg)
 
     def _explains(self, rival: Sim3Constraint, near: int, far: int) -> bool:
         return bool(self._meeting(near, far, rival).mean() > max(0.5, self._meeting(near, far).mean()))
+
+    def _is_one_odd_photo(self, asking: ImagePairs) -> bool:
+        """Return whether all these pairs have one stranger's photo in common, which may be stitched or a collage."""
+        common = ids(set.intersection(*map(set, asking))) if asking else ids([])
+        return bool(in_a_crowd(self._scene, self._scene.arrays.camera[common]).any())
 
     def _is_false(self, rival: Sim3Constraint, asking: ImagePairs) -> bool:
         moved = ((self._features(i).moved(rival.far_from_near), self._features(j)) for i, j in asking)

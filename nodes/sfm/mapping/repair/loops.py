@@ -12,7 +12,12 @@ from covimap.nodes.sfm.geometry.adjustment import pose_graph
 from covimap.nodes.sfm.geometry.estimators.similarity import align_poses
 from covimap.nodes.sfm.geometry.transforms import Similarity, centres
 from covimap.nodes.sfm.mapping.adjustment.adjuster import carry
-from covimap.nodes.sfm.mapping.repair.constraint import Sim3Constraint, find_constraint, tied_neighbourhood
+from covimap.nodes.sfm.mapping.repair.constraint import (
+    Sim3Constraint,
+    find_constraint,
+    tied_neighbourhood,
+    withhold_constraint,
+)
 from covimap.nodes.sfm.mapping.repair.false_pairs import propose_cut
 from covimap.nodes.sfm.mapping.repair.repair import UNEXPLAINED, Edit, Repair
 from covimap.nodes.sfm.mapping.workspace import Workspace
@@ -52,7 +57,7 @@ class LoopClosure(Repair):
         scene = self.scene
         conflicts = partial(self.diagnostics.conflicts, loop.disputable(scene), loop.far_from_near)
         if self.space.containment.attempt("twins", loop.images, lambda: conflicts().refutes, False):
-            yield Edit("twins", np.unique(loop.images), partial(_withhold, loop), [image])
+            yield Edit("twins", np.unique(loop.images), partial(withhold_constraint, loop), [image])
             return
         again = [*loop.images, *scene.changes.cursor(UNEXPLAINED).images]
         for region in self._regions(loop):
@@ -74,12 +79,6 @@ class LoopClosure(Repair):
                 yield region_around(seeds, edges, size)
                 size *= 2
         yield None
-
-
-def _withhold(loop: Sim3Constraint, space: Workspace) -> list[int]:
-    for pair in loop.pairs:
-        space.scene.withhold_pair(*pair)
-    return [loop.pairs[0][0]]
 
 
 def close_loop(loop: Sim3Constraint, region: np.ndarray | None, again: list[int], space: Workspace) -> list[int] | None:

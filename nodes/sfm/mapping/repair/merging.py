@@ -17,6 +17,7 @@ from covimap.nodes.sfm.mapping.repair.constraint import (
     estimate_constraint,
     find_constraint,
     tied_neighbourhood,
+    withhold_constraint,
 )
 from covimap.nodes.sfm.mapping.repair.repair import UNEXPLAINED, Edit, Repair
 from covimap.nodes.sfm.mapping.workspace import Workspace
@@ -37,6 +38,11 @@ class ModelMerging(Repair):
             scene.changes.cursor(UNEXPLAINED).add([image])
             while (joint := self._constraint_to(image, model, sure)) is not None:
                 key = (joint.pairs[0], joint.inliers, *(len(scene.images(end)) for end in (own, model)))
+                if self._was_refuted(joint):
+                    yield Edit(
+                        "twins", np.unique(joint.images), partial(withhold_constraint, joint), [image], splits=True
+                    )
+                    break
                 window, merge = np.sort(_window(scene, joint)), partial(merge_models, joint)
                 yield Edit(self.step, window, merge, [image], joint.disputable(scene), key=key, event="merges")
                 if joint.pairs[0][1] in scene.pairs[joint.pairs[0][0]]:
@@ -56,6 +62,22 @@ class ModelMerging(Repair):
                 scene.update_model(end, likeness="ambiguous")
             return None
         return found if chosen is found else find_constraint(self.space, chosen.pairs, sure=sure)
+
+    def _was_refuted(self, joint: Sim3Constraint) -> bool:
+        """Return whether the constraint fits a pair that was excluded as false, and has no clearly stronger pair.
+
+        Few pairs show where two duplicates differ, so a false merge that is offered often enough would pass once.
+        """
+        scene, (own, other) = self.scene, map(self.scene.model_of, joint.pairs[0])
+        least = scene.inlier_count(*joint.pairs[0]) / RIVALS.stronger
+        for near in scene.withheld.keys() & scene.images(own).tolist() if joint.disputable(scene) else ():
+            pose = joint.far_from_near.poses(scene.arrays.pose[near])
+            for far, rows in scene.withheld[near].items():
+                if scene.model_of(far) == other and len(rows) >= least:
+                    ours, theirs = (rows + scene.arrays.first[[near, far]]).T
+                    if self.diagnostics.rays_meet(ours, theirs, pose, RIVALS.constraint_error_deg).mean() > 0.5:
+                        return True
+        return False
 
     def _choose(self, found: Sim3Constraint, pairs: ImagePairs) -> Sim3Constraint | None:
         """Return this constraint, or the one that the other pairs give, or None if nothing tells the two apart."""

@@ -16,6 +16,7 @@ from covimap.nodes.sfm.geometry.cameras.layout import FOCAL
 from covimap.nodes.sfm.mapping.calibration.adoption import current_hypothesis
 from covimap.nodes.sfm.mapping.calibration.choice import Choice
 from covimap.nodes.sfm.mapping.calibration.selection import Doubt, choose
+from covimap.nodes.sfm.mapping.calibration.sharing import is_large_group, is_one_of_many
 from covimap.nodes.sfm.mapping.repair.repair import Deferred, Edit, Repair
 from covimap.nodes.sfm.mapping.repair.replacement import propose_replacement
 from covimap.nodes.sfm.mapping.workspace import Workspace
@@ -129,7 +130,10 @@ class GlobalReestimation(Repair):
         groups, growth = scene.arrays.group[scene.arrays.camera[images]], 1 if paused and size <= MAX_IMAGES else 2
         for group, count in self._group_sizes(scene.images(model)).items():
             rows = np.flatnonzero(groups == group)
-            grown = growth * self._tested_at.get(group, 0) <= min(count, MAX_IMAGES)
+            tested_at = self._tested_at.get(group, 0)
+            grown = growth * tested_at <= min(count, MAX_IMAGES)
+            if is_one_of_many(scene, group):  # most of a crowd's groups are too small to show that they are one camera
+                grown &= count > tested_at and is_large_group(count, size)
             if len(rows) and grown and scene.calibrations[group].source != "given":
                 worst = rows[figures[rows].argmax()]
                 self._requests.setdefault(int(images[worst]), _Request(float(figures[worst]), afresh=False))
@@ -140,7 +144,7 @@ class GlobalReestimation(Repair):
         request, members = self._requests[worst], scene.images(scene.model_of(worst))
         images, size = members, len(members)
         if size > MAX_IMAGES:
-            images = region_around([worst], LocalPairs(self.diagnostics).edges, limits.region_images)
+            images = self._region(worst)
         counts, covered = self._group_sizes(members), self._group_sizes(images)
         open_groups = {g for g in covered if g not in self._tested_at or 2 * covered[g] >= counts[g]}
         self._tested_at |= {group: counts[group] for group in covered}
@@ -155,6 +159,18 @@ class GlobalReestimation(Repair):
         )
         part = self._tracks(images)
         return None if part is None else self._job("review" if afresh else "calibration", part, open_groups, doubt)
+
+    def _region(self, worst: int) -> np.ndarray:
+        """Return the images round a suspect, and the other suspects that hang on those, as a crowd's do on its core."""
+        edges = LocalPairs(self.diagnostics).edges
+        region = set(region_around([worst], edges, self._limits.region_images).tolist())
+        others = (
+            image for image in sorted(self._requests.keys() - region) if not region.isdisjoint(self.scene.pairs[image])
+        )
+        hanging = [
+            image for image in others if max(edges(image), key=lambda edge: edge[1], default=(-1, 0))[0] in region
+        ]
+        return ids(sorted([*region, *hanging[: MAX_IMAGES - len(region)]]))
 
     def _tracks(self, images: np.ndarray) -> Part | None:
         """Gather the tracks of those images that have enough to be posed by, or return None if too few images have.

@@ -25,6 +25,9 @@ PASSES = (Pass("first", 8), *(Pass(kind, width) for kind in ("faint", "learned")
 MAX_TRIES = 16  # that one image seeks with one kind, over the map's whole life
 _MODEL_SHARE = 3  # a model of any size gets the tries of so many single images
 _SUPPORTERS = 2  # images of a model that are matched with the end of a new link, to give its features points
+# Pairs between images with no verified match are guesses, and in a crowd fewer than one in a hundred passes. So the map
+# may fail at only so many of each kind, and at so many more for each of its images. The user has asked for a network.
+_FAILED_GUESSES: dict[FeatureKind, tuple[float, float]] = {"first": (64, 1 / 4), "faint": (24, 1 / 16)}
 _RANK_OFFSET = 2  # of reciprocal rank fusion: two middling ranks outweigh one first
 
 Pair = tuple[int, int]  # the later image first
@@ -108,6 +111,7 @@ class Planner:
     def seek(self, wave: Pass, rankings: Sequence[Ranking]) -> list[Try]:
         """The likeliest pairs that lead out of each leftover. Those that were tried keep their places, unfilled."""
         tries = [Try(*link) for link in sorted(self._standing.weak_links) if self._standing.apart(*link)]
+        guesses: dict[Try, float] = {}
         for images in self._standing.leftovers if wave.width else ():
             scores = {found: score for image in images for found, score in self._scores(image, wave.kind, rankings)}
             chosen: list[Try] = []
@@ -117,7 +121,25 @@ class Planner:
                     taken[candidate.seeker] += 1
                     chosen.append(candidate)
             tries += chosen
-        return list(self._affordable(tries, wave.kind))
+            guesses |= {one: scores[one] for one in chosen if one.other not in self._known.inlier_counts(one.seeker)}
+        tries = list(self._affordable(tries, wave.kind))
+        likeliest = sorted((one for one in tries if one in guesses), key=lambda one: -guesses[one])
+        dropped = set(likeliest[self._guesses_left(wave.kind) :] if likeliest else ())
+        return [one for one in tries if one not in dropped or one.pair in self._standing.weak_links]
+
+    def _guesses_left(self, kind: FeatureKind) -> int:
+        """Return how many more pairs without a verified match may be tried."""
+        images, weak_links = self._standing.models, self._standing.weak_links
+        if kind not in _FAILED_GUESSES:
+            return MAX_TRIES * len(images)
+        failed = (
+            Try(image, done.other)
+            for image in images
+            for done in self._done(image, kind)
+            if done.sought and not done.matches
+        )
+        least, for_each = _FAILED_GUESSES[kind]
+        return max(int(least + for_each * len(images)) - sum(one.pair not in weak_links for one in failed), 0)
 
     def support(self, kind: FeatureKind) -> list[Try]:
         """A link joins nothing unless its features have points. So each end also meets the other's best partners."""

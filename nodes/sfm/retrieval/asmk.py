@@ -1,0 +1,91 @@
+"""Compare images feature by feature, with the binary aggregated selective match kernel (Tolias et al., ICCV 2013).
+
+A global descriptor averages a landmark with the clutter round it. This kernel counts only the features that two
+images have nearly alike, so it finds a landmark that fills a small part of either.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import faiss
+import numpy as np
+
+from covimap.nodes.sfm.retrieval.describer import Images
+from covimap.protocol.tables import VocabularyTree
+
+_BITS = 64
+_BRANCHES = 64  # at each of two levels, which gives two words for each feature of an image
+_FEATURES = 2048  # an image's strongest; the weaker ones are seldom found again in other light
+_SAMPLES, _SAMPLED_IMAGES = 8 * _BRANCHES**2, 256
+_ITERATIONS = 5
+_SELECTIVITY = np.maximum(1 - np.arange(_BITS + 1, dtype=np.float32) / (_BITS / 2), 0) ** 5  # by Hamming distance
+
+
+class Signature(NamedTuple):
+    """The visual `words` (n,) that an image has, and for each the signs of its summed residuals as `bits` (n,)."""
+
+    words: np.ndarray
+    bits: np.ndarray
+
+
+def learn_tree(images: Images, ids: Sequence[int], seed: int) -> VocabularyTree | None:
+    """Return a whitening and a vocabulary for these images' descriptors, or None if they have too few."""
+    random = np.random.default_rng(seed)
+    chosen = random.permutation(ids)[:_SAMPLED_IMAGES]
+    strongest = (images.descriptors(int(image))[:_FEATURES] for image in chosen)
+    parts = [found[random.permutation(len(found))[: _SAMPLES // len(chosen)]] for found in strongest if len(found)]
+    if sum(map(len, parts)) < _BRANCHES**2:
+        return None
+    sample = np.concatenate(parts).astype(np.float32)
+    mean = sample.mean(axis=0)
+    variances, axes = np.linalg.eigh((sample - mean).T @ (sample - mean) / len(sample))
+    whitening = axes[:, -_BITS:] / np.sqrt(variances[-_BITS:] + 0.05 * variances.mean() + 1e-12)
+    rotation = np.linalg.qr(random.normal(size=(_BITS, _BITS)))[0][: whitening.shape[1]]  # makes the bits alike
+    projection = (whitening @ rotation).astype(np.float32)
+
+    points = _unit((sample - mean) @ projection)
+    branches = _cluster(points)
+    branch = _nearest(points, branches)
+    leaves = [_cluster(np.vstack([centre, points[branch == row]])) for row, centre in enumerate(branches)]
+    return VocabularyTree(mean, projection, branches, np.array(leaves))
+
+
+def signature(tree: VocabularyTree, descriptors: np.ndarray) -> Signature:
+    """Return the signature of an image's descriptors (n, d), which come strongest first."""
+    if not len(descriptors):
+        return Signature(np.zeros(0, np.uint16), np.zeros(0, np.uint64))
+    points = _unit((descriptors[:_FEATURES] - tree.mean) @ tree.projection)
+    branch = _nearest(points, tree.branches)
+    points = points[np.argsort(branch, kind="stable")]
+    by_branch = np.split(points, np.cumsum(np.bincount(branch, minlength=_BRANCHES))[:-1])
+    word = np.concatenate([row * _BRANCHES + _nearest(part, tree.leaves[row]) for row, part in enumerate(by_branch)])
+    residuals = _unit(points - tree.leaves.reshape(-1, _BITS)[word])
+    order = np.argsort(word, kind="stable")
+    words, starts = np.unique(word[order], return_index=True)
+    signs = np.add.reduceat(residuals[order], starts) > 0
+    return Signature(words.astype(np.uint16), np.packbits(signs, axis=1).view(np.uint64).ravel())
+
+
+def similarities(query: Signature, others: Sequence[Signature]) -> np.ndarray:
+    """Return the kernel (n,) between one image and each of the others. It is 1 for equal ones."""
+    present, bits = np.zeros(_BRANCHES**2, np.float32), np.zeros(_BRANCHES**2, np.uint64)
+    present[query.words], bits[query.words] = 1, query.bits
+    sums = [_SELECTIVITY.take(np.bitwise_count(bits.take(words) ^ own)) @ present.take(words) for words, own in others]
+    return sums / np.sqrt(np.maximum([len(query.words) * len(other.words) for other in others], 1))
+
+
+def _cluster(points: np.ndarray) -> np.ndarray:
+    """Return `_BRANCHES` centres. Fewer points than that stand for themselves, and are repeated."""
+    if len(points) <= _BRANCHES:
+        return np.resize(points, (_BRANCHES, _BITS))
+    means = faiss.Kmeans(_BITS, _BRANCHES, niter=_ITERATIONS, min_points_per_centroid=1)
+    means.train(points)
+    return means.centroids
+
+
+def _nearest(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
+    return np.argmax(points @ centres.T - 0.5 * np.einsum("ij,ij->i", centres, centres), axis=1)
+
+
+def _unit(rows: np.ndarray) -> np.ndarray:
+    return rows / (np.sqrt(np.einsum("ij,ij->i", rows, rows))[:, None] + np.float32(1e-12))

@@ -265,6 +265,7 @@ Obstacle = Literal[
     "mirrored",
     "ambiguous",
     "uncertain_pose",
+    "impossible_lens",
 ]
 Likeness = Literal["", "conflicting", "ambiguous"]
 POINTS_PER_BLOCK = 256

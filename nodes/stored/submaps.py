@@ -84,6 +84,7 @@ def read_submaps(stored: StoredMap) -> Iterator[Submap]:
 def _outsider(photo: tables.Photo, placement: tables.Placement, matches: int, withheld: bool) -> Outsider:
     """Describe an image outside the model. An older release's untested `mirrored` does not explain it."""
     explained = placement.fits_flipped or (withheld and placement.obstacle != "mirrored")
+    explained |= placement.obstacle == "impossible_lens"
     return Outsider(photo.name, matches, placement.obstacle, explained or placement.obstacle == "ambiguous")
 
 

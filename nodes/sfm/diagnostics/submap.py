@@ -15,6 +15,7 @@ from covimap.protocol.tables import Calibration, Photo
 
 _ALWAYS_SOLVED = 40  # images
 _MANY_SHARE, _MANY = 0.15, 50  # images
+_CROWD_GROUPS = 3  # one camera's photos form two, if some are upside down or cropped
 NAMED = 500  # images of a finding
 
 
@@ -127,8 +128,18 @@ class Submap:
         np.maximum.at(best, self.pairs.images, np.repeat(worth[:, None], 2, axis=1))
         return values / best[self.pairs.images].min(axis=1)
 
+    @cached_property
+    def is_crowd(self) -> bool:
+        """Whether strangers took its photos: they have nearly a camera each, of several devices or sizes."""
+        cameras, groups = (len(np.unique(column[self.stream == 0])) for column in (self.camera, self.group))
+        return cameras > len(self) / 2 and groups >= _CROWD_GROUPS
+
     def severity_of(self, rows: np.ndarray) -> Verdict:
-        """A fault of a few images is a remark on a large model."""
+        """Return a remark for a fault of a few images. A crowd always has such photos, and is judged by its body."""
+        return "good" if self.is_crowd and len(rows) < len(self) / 2 else self.severity_of_part(rows)
+
+    def severity_of_part(self, rows: np.ndarray) -> Verdict:
+        """Return a remark for a fault that moves only a small part of the model."""
         return "doubtful" if len(rows) >= min(_MANY_SHARE * len(self), _MANY) else "good"
 
     def finding(self, code: str, severity: Verdict, message: str, rows: np.ndarray) -> Finding:

@@ -8,12 +8,11 @@ import numpy as np
 
 from covimap.nodes.sfm.geometry.adjustment.priors.intrinsic_steps import IntrinsicStepsPrior
 from covimap.nodes.sfm.geometry.adjustment.priors.intrinsic_values import IntrinsicValuesPrior
-from covimap.nodes.sfm.geometry.adjustment.priors.monotonic_distortion import MonotonicDistortionPrior
 from covimap.nodes.sfm.geometry.adjustment.problem import FIXED, Prior
 from covimap.nodes.sfm.geometry.cameras.layout import ASPECT, CX, CY, DISTORTION, FOCAL, NUM_PARAMS
 from covimap.nodes.sfm.geometry.cameras.models import to_intrinsics
 from covimap.nodes.sfm.geometry.estimators.focal_length import FOCAL_SPREAD, USUAL_FOCAL
-from covimap.nodes.sfm.scene.calibration import SIMPLEST, free_params, own_params
+from covimap.nodes.sfm.scene.calibration import free_params, own_params
 from covimap.protocol.tables import Calibration
 
 # Standard deviations, against observations that count as good to a pixel. They are what real cameras lead one to
@@ -78,14 +77,7 @@ class Cameras:
         mean, deviation = np.zeros((2, len(owner), NUM_PARAMS))
         for row in set(rows.tolist()):
             mean[row], deviation[row] = _expected(self.calibrations[row], intrinsics[row, FOCAL])
-        return [IntrinsicValuesPrior(rows, params, mean[rows, params], deviation[rows, params]), *self._barrier(owner)]
-
-    def _barrier(self, owner: np.ndarray) -> list[Prior]:
-        """Keep strangers' lenses possible. One camera's may fold, which shows that it needs a richer model."""
-        simplest = [calibration.camera.model == SIMPLEST for calibration in self.calibrations]
-        rows = np.flatnonzero(self.strangers & simplest & (owner[:, DISTORTION] != FIXED))
-        radii = [np.hypot(self.calibrations[row].width, self.calibrations[row].height) / 2 for row in rows.tolist()]
-        return [MonotonicDistortionPrior(rows, np.array(radii))] if len(rows) else []
+        return [IntrinsicValuesPrior(rows, params, mean[rows, params], deviation[rows, params])]
 
     def ties(self, intrinsics: np.ndarray) -> list[Prior]:
         """Return a prior that ties each own focal length of one camera to the last frame's, or the next in size."""

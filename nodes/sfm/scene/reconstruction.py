@@ -277,6 +277,10 @@ class Reconstruction(SceneGraph):
 
     # Questions.
 
+    def may_register(self, image: int) -> bool:
+        """Return whether an image has no pose, and has not proved unfit for one."""
+        return image in self.pending and self.pending[image] != "impossible_lens"
+
     def frame_images(self, image: int) -> list[int]:
         """Return the images that share this one's pose, itself among them."""
         return self._shared_frames.get(int(self.arrays.frame[image]), [image])

@@ -4,17 +4,18 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from covimap.nodes.sfm.diagnostics.impossible_lens import why_impossible
 from covimap.nodes.sfm.diagnostics.measures import Measures
 from covimap.nodes.sfm.diagnostics.refits import FREEDOMS, Refit, calibrated_focal
 from covimap.nodes.sfm.diagnostics.submap import Submap, worst_first
-from covimap.nodes.sfm.geometry.cameras.layout import CX, CY, FOCAL
-from covimap.nodes.sfm.geometry.cameras.projection import bearings, pixels
+from covimap.nodes.sfm.geometry.cameras.layout import FOCAL
 from covimap.protocol.cameras import FISHEYE, PANORAMA
 from covimap.protocol.quality import Finding, Verdict
 
 # Of the squared error. In right maps, real lenses and shutters leave up to about two thirds of these to be gained.
 _SHARED_GAIN, _OWN_GAIN = 0.12, 0.17
 _FOCAL_GAIN, _FOCAL_SHARE = 0.04, 0.08  # less will do where the focal length alone would change by this much
+_CROWD_GAIN = 0.4  # of a whole lens for each image; sound models of Internet photos leave about a quarter
 _MIN_DEVIATIONS = 8.0
 _MOVED_DEG = 0.4  # a smaller change of the poses is not worth a doubt
 _BAD_GAIN, _BAD_MOVED_DEG = 0.2, 1.5
@@ -22,7 +23,6 @@ _NEARLY = 0.7  # of the best gain, which is enough for a simpler freedom to be n
 _LEAKED = 0.45  # likewise against a far richer one, whose other terms take up what is not linear in a large error
 _FILE_SHARE = 0.1  # by which a focal length may differ from EXIF's, which is rounded and ignores focusing
 _PANORAMA_MISSED = 0.3  # of the matches
-_VIEW_DEG = 2.0, 140.0  # that lenses without a fisheye's bending have
 
 _AGAIN = "map the images again into a new map, without `--camera` or a lens model in the launch file"
 _CHECK_CAMERA = "check that `--camera` is for these images at this size, or map them into a new map without it"
@@ -98,6 +98,13 @@ def _refuted(m: Measures) -> Iterator[Finding]:
         moved[fit.rows] = fit.moved_deg
     best = max(fits, key=lambda fit: fit.gain)
     (code, cause, remedy), rows = _CAUSES[best.freedom], worst_first(moved, 0)
+    if e.is_crowd and np.median([window[-1].gain for window in windows]) < _CROWD_GAIN:
+        message = (
+            "some photos seem to be cropped or corrected, as usual among strangers' photos, so poses may be off by "
+            f"about {np.median(moved[rows]):.1f} degrees; originals with their EXIF are more exact"
+        )
+        yield e.finding("lens_varies", "good", message, rows)
+        return
     given = best.rows[[e.calibrations[camera].source == "given" for camera in e.camera[best.rows]]]
     if len(given) and not best.freedom.startswith("own"):
         code, remedy = "wrong_camera", _CHECK_CAMERA
@@ -144,30 +151,10 @@ def _against_files(m: Measures, rows: np.ndarray) -> Iterator[Finding]:
 
 
 def _impossible(e: Submap) -> Iterator[Finding]:
-    faults = [
-        ""
-        if known.source == "given" or known.camera.model == PANORAMA
-        else _fault(intrinsics, known.width, known.height, known.camera.model)
-        for intrinsics, known in zip(e.intrinsics, e.calibrations, strict=True)
-    ]
+    faults = list(map(why_impossible, e.intrinsics, e.calibrations))
     if len(rows := np.flatnonzero([faults[camera] for camera in e.camera])):
         message = (
             f"no real camera has the lens that was found: {faults[e.camera[rows[0]]]}; it has taken up some other "
             "fault, so check that the images are unedited, or give the lens with `--camera`"
         )
         yield e.finding("impossible_lens", e.severity_of(rows), message, rows)
-
-
-def _fault(intrinsics: np.ndarray, width: int, height: int, model: str) -> str:
-    if not (0 < intrinsics[CX] < width and 0 < intrinsics[CY] < height):
-        return ""  # a corner of a larger picture, whose edges say nothing of the lens
-    sides = np.array([[0, intrinsics[CY]], [width, intrinsics[CY]]], np.float32) * (0.9, 1) + (0.05 * width, 0)
-    rays = bearings(intrinsics, sides.astype(np.float32))
-    if model == FISHEYE:
-        return ""  # its picture may end inside the frame
-    if not np.abs(pixels(intrinsics, rays) - sides).max() < 1:
-        return "its distortion folds the picture back on itself"
-    view_deg = np.degrees(np.arccos(np.clip(rays[0] @ rays[1], -1, 1)))
-    return (
-        "" if _VIEW_DEG[0] < view_deg < _VIEW_DEG[1] else f"it is {view_deg:.0f} degrees wide, and keeps lines straight"
-    )

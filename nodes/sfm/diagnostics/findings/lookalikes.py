@@ -14,6 +14,7 @@ _MAX_PARALLAX_DEG = 25.0  # beyond, few features are expected to be found again
 _HALVING_DEG = 6.0  # of parallax, with which a pair usually loses half its matches
 _PAIRS, _PAIRS_PER_IMAGE, _MAX_PAIRS = 10, 0.03, 100  # that are compared
 _CONTROLS, _CLEAN_CELLS = 5, 2
+_CROWD_MISSING_SHARE = 0.25  # of the agreeing cells; true pairs of other days and other light miss up to a fifth
 
 
 def find(m: Measures) -> Iterator[Finding]:
@@ -23,7 +24,7 @@ def find(m: Measures) -> Iterator[Finding]:
             "it holds photos that match others better when flipped, so they are mirrored or show the other half of "
             "something symmetric; if they are mirrored, `covimap remove` them, and add them the right way round"
         )
-        yield e.finding("mirrored", "doubtful", message, rows)
+        yield e.finding("mirrored", e.severity_of(rows) if e.is_crowd else "doubtful", message, rows)
     if len(pairs := _refuted(m)):
         rows = e.images_of(pairs)
         message = (
@@ -40,7 +41,7 @@ def _refuted(m: Measures) -> np.ndarray:
     A shiny or a changing scene conflicts everywhere, so as wide pairs that match well must be clean.
     """
     e, parallax, view = m.e, m.matches.parallax_deg, cache(partial(_view, m.e))
-    conflicts = partial(compare, allow_for_gloss=False)
+    conflicts, least = partial(compare, allow_for_gloss=e.is_crowd), _CROWD_MISSING_SHARE * e.is_crowd
     worth = e.pairs.matches * (1 + parallax / _HALVING_DEG)
     possible = np.flatnonzero((parallax < _MAX_PARALLAX_DEG) & (m.matches.explained > 0.5))
     possible = possible[np.argsort(e.against_best(worth, worth)[possible], kind="stable")]
@@ -51,7 +52,8 @@ def _refuted(m: Measures) -> np.ndarray:
         if used[e.pairs.images[pair]].max() < 2:
             used[e.pairs.images[pair]] += 1
             suspects.append(pair)
-    refuted = np.array([pair for pair in suspects if conflicts(*map(view, e.pairs.images[pair].tolist())).refutes], int)
+    found = {pair: conflicts(*map(view, e.pairs.images[pair].tolist())) for pair in suspects}
+    refuted = np.array([pair for pair, c in found.items() if c.refutes and c.missing >= least * c.agreeing], int)
     if len(refuted) < 2:
         return refuted[:0]
     controls = possible[(parallax[possible] >= np.median(parallax[refuted])) & ~np.isin(possible, refuted)][-_CONTROLS:]

@@ -47,7 +47,7 @@ def find(m: Measures) -> Iterator[Finding]:
             "another place; add photos that overlap both sides"
         )
         rows = np.array(ends + [row for row in cut.rows.tolist() if row not in ends])
-        yield e.finding("weak_link", e.severity_of(cut.rows), message, rows)
+        yield e.finding("weak_link", e.severity_of_part(cut.rows), message, rows)
     yield from _left_out(e)
 
 

@@ -1,11 +1,13 @@
 """Test by a homography whether matched bearings (n, 3) show any depth."""
 
+import cv2
 import numpy as np
 import poselib
 
 from covimap.nodes.sfm.geometry.estimators.sampling import evenly, on_planes
 from covimap.nodes.sfm.geometry.transforms import unit
 
+_COPIED_SHARE = 0.8  # of the matches of two copies that lie within their noise; the others are coarse or false
 _MAX_SAMPLED = 500  # matches in RANSAC, a bound on its work
 _ROTATION_SHARE = 0.9  # verified matches hold few outliers, so a rotation explains nearly all
 _ITERATIONS = {"min_iterations": 20, "max_iterations": 20}  # at that share, all fail with a chance of 1e-9
@@ -43,3 +45,13 @@ def relief_deg(a: np.ndarray, b: np.ndarray, seed: int = 0) -> float:
     homography, _ = poselib.estimate_homography(*planes, ransac, refinement)
     predicted = unit(a @ (view_from_second.T @ homography @ view_from_first).T)
     return float(np.degrees(np.quantile(np.linalg.norm(np.cross(predicted, b), axis=1), 0.75)))
+
+
+def is_affine_copy(a: np.ndarray, b: np.ndarray, noise_a: np.ndarray, noise_b: np.ndarray) -> bool:
+    """Return whether one affine map takes most pixels `a` (n, 2) to their matches `b`, within their noise (n,)."""
+    affine, _ = cv2.estimateAffine2D(a, b, ransacReprojThreshold=2 * float(np.median(noise_b)), maxIters=100)
+    if affine is None:
+        return False
+    scale = np.sqrt(abs(np.linalg.det(affine[:, :2])))
+    errors = np.linalg.norm(a @ affine[:, :2].T + affine[:, 2] - b, axis=1)
+    return bool(np.mean(errors < np.hypot(scale * noise_a, noise_b)) >= _COPIED_SHARE)

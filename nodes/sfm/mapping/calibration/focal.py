@@ -1,12 +1,22 @@
 """An image's first lens, and how far to trust the one that it has."""
 
+from itertools import combinations
+
 import numpy as np
 from msgspec.structs import replace
 
+from covimap.nodes.sfm.geometry.adjustment.pose import FocalPrior
 from covimap.nodes.sfm.geometry.cameras.layout import CX, CY, FOCAL
 from covimap.nodes.sfm.geometry.cameras.models import plain_intrinsics, to_camera, with_focal
 from covimap.nodes.sfm.geometry.cameras.projection import bearings
-from covimap.nodes.sfm.geometry.estimators.focal_length import USUAL_FOCAL, focal_costs, plausible_focals
+from covimap.nodes.sfm.geometry.estimators.focal_length import (
+    USUAL_FOCAL,
+    calibrate_view_graph,
+    focal_costs,
+    informative_fundamental,
+    plausible_focals,
+    usual_focal,
+)
 from covimap.nodes.sfm.geometry.estimators.relative_pose import estimate_relative_poses
 from covimap.nodes.sfm.geometry.estimators.resection import Focal
 from covimap.nodes.sfm.mapping.calibration.adoption import give_own_camera, with_own_params
@@ -19,6 +29,7 @@ from covimap.protocol.cameras import FISHEYE, PANORAMA
 _FOCAL_SAMPLES = 150  # 2% apart
 _FOCAL_IMAGES, _FOCAL_PAIRS = 4, 12  # bounds on the work
 _FISHEYE_FOCALS = (0.25, 0.32, 0.4, 0.5, 0.63, 0.8)  # times the longer side: from 230 down to 72 degrees
+_KNOWN_SPREAD = 0.05  # of the logarithm of a focal length that EXIF or a model gives
 _ERROR_PX = 1.0  # tight, so that a wrong lens loses matches
 _READING_MARGIN = 0.01  # of a pair's cost, by which a less likely reading of EXIF must win; a tenth of its range
 _PANORAMA_MARGIN = 1.15  # of the inliers; counts of a few hundred differ by half of that by chance
@@ -99,7 +110,7 @@ def estimate_intrinsics(scene: Reconstruction, image: int, seed: int) -> None:
     if focal_knowledge(scene, image) not in (Focal.UNKNOWN, Focal.NOMINAL):
         return
     if starts_alone(scene, image):
-        adopt_intrinsics(scene, image, likely_intrinsics(scene, image))
+        adopt_intrinsics(scene, image, with_focal(likely_intrinsics(scene, image), _own_focal(scene, image, seed)))
         return
     a, camera, known = scene.arrays, scene.arrays.camera[image], scene.calibration(image)
     nearby = [image, *(other for other in scene.neighbours(image) if a.camera[other] == camera)][:_FOCAL_IMAGES]
@@ -124,6 +135,29 @@ def estimate_intrinsics(scene: Reconstruction, image: int, seed: int) -> None:
             scene.set_camera(
                 camera, explained(replace(known, camera=to_camera(panorama, PANORAMA), extras=())), panorama
             )
+
+
+def _own_focal(scene: Reconstruction, image: int, seed: int) -> float:
+    """Estimate a stranger's focal length together with those of its best neighbours, from the pairs among them all."""
+    a, images = scene.arrays, [image, *scene.neighbours(image)[:_FOCAL_IMAGES]]
+    pairs, fundamentals = [], []
+    for (i, first), (j, second) in combinations(enumerate(images), 2):
+        if second in scene.pairs[first] and (found := _fundamental(scene, first, second, seed)) is not None:
+            pairs.append((i, j))
+            fundamentals.append(found)
+    priors = [
+        usual_focal(a.size[a.camera[other]].max())
+        if focal_knowledge(scene, other) is Focal.UNKNOWN
+        else FocalPrior(scene.intrinsics(other)[FOCAL], _KNOWN_SPREAD)
+        for other in images
+    ]
+    return float(calibrate_view_graph(np.reshape(pairs, (-1, 2)), np.array(fundamentals), priors)[0])
+
+
+def _fundamental(scene: Reconstruction, first: int, second: int, seed: int) -> np.ndarray | None:
+    a, (f, g) = scene.arrays, scene.matches(first, second)
+    centred = a.xy[f] - scene.intrinsics(first)[[CX, CY]], a.xy[g] - scene.intrinsics(second)[[CX, CY]]
+    return informative_fundamental(*centred, 1 / float(np.median(a.weight[f])), seed)
 
 
 def _best_focal(scene: Reconstruction, image: int, pairs: list[tuple[int, int]], seed: int) -> float:

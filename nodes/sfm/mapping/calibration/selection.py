@@ -135,7 +135,7 @@ def _price(simple: Choice, rich: Hypothesis, bloc: Bloc, change: Change) -> floa
 def _required_gain(simple: Choice, rich: Choice, bloc: Bloc, change: Change) -> float:
     """Return the price, raised for a further term that moves the poses far, and at least what chance could gain."""
     tracks, price = simple.hypothesis.tracks, _price(simple, rich.hypothesis, bloc, change)
-    if change.kind == "extra" and change.name != "focal":
+    if change.kind != "model" and change.name != "focal" and not bloc.picked:
         moved_deg, scale_px = shape_change_deg(simple.solution.pose, rich.solution.pose), tracks.loss_scale
         errors = simple.solution.structure.errors[bloc.rows[tracks.observations.image]]
         cost = scale_px**2 * float(misfit(errors, scale_px).sum())  # outliers too: a long slide can chase those

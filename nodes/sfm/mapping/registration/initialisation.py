@@ -68,6 +68,7 @@ class Initialiser:
             chosen = others[:_STRONGEST_PAIRS] + others[-_WIDEST_PAIRS:]
             pairs |= {(min(image, other), max(image, other)) for other in chosen}
         usable = ((i, j) for i, j in pairs if self._shows_depth.get(j, {}).get(i, True))
+        usable = (pair for pair in usable if all(map(scene.may_register, pair)))
         return sorted(usable, key=lambda pair: (-scene.inlier_count(*pair), pair))
 
     def _try(self, first: int, second: int, *, sure: bool) -> Obstacle:
@@ -85,7 +86,7 @@ def _third_images(scene: Reconstruction, first: int, second: int) -> list[int]:
         return prod(scene.inlier_count(other, end) for end in (first, second) if end in scene.pairs[other])
 
     others = {*scene.neighbours(first, -1), *scene.neighbours(second, -1)} - {first, second}
-    return sorted(sorted(others), key=support, reverse=True)[:_THIRD_IMAGES]
+    return sorted(sorted(filter(scene.may_register, others)), key=support, reverse=True)[:_THIRD_IMAGES]
 
 
 def start_model(scene: Reconstruction, first: int, second: int, options: MappingOptions, *, sure: bool) -> Obstacle:

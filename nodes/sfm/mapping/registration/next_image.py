@@ -31,6 +31,7 @@ class Registrar:
         scene = self._scene
         for image in self.candidates.take([image for image in self.candidates.images if image not in scene.pending]):
             self.candidates.add(scene.pairs[image].keys() & scene.pending.keys())
+        self.candidates.take([image for image in self.candidates.images if not scene.may_register(image)])
         found = {image: find_correspondences(scene, image) for image in sorted(self.candidates.images)}
         counts = {image: max((len(c.points) for c in found[image].values()), default=0) for image in found}
         for image in sorted(found, key=lambda image: -counts[image]):

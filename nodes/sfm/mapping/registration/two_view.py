@@ -5,8 +5,9 @@ from collections.abc import Mapping
 import numpy as np
 
 from covimap.nodes.sfm.geometry.cameras.layout import FOCAL
-from covimap.nodes.sfm.geometry.estimators.homography import is_pure_rotation, relief_deg
+from covimap.nodes.sfm.geometry.estimators.homography import is_affine_copy, is_pure_rotation, relief_deg
 from covimap.nodes.sfm.geometry.estimators.relative_pose import RelativePose, estimate_relative_poses
+from covimap.nodes.sfm.mapping.calibration.sharing import is_one_of_many
 from covimap.nodes.sfm.mapping.options import MappingOptions
 from covimap.nodes.sfm.scene.reconstruction import Reconstruction
 
@@ -33,10 +34,24 @@ def relative_poses(scene: Reconstruction, first: int, second: int, seed: int) ->
     return estimate_relative_poses(*matched_bearings(scene, first, second), seed)
 
 
+def _are_copies(scene: Reconstruction, first: int, second: int) -> bool:
+    """Return whether one photo is the other, cropped or resized. That looks like two frontal views of a flat scene.
+
+    One camera can take such views, as from a drone, so its pairs are not tested.
+    """
+    a, (f, g) = scene.arrays, scene.matches(first, second)
+    groups = a.group[a.camera[[first, second]]]
+    if groups[0] == groups[1] and not is_one_of_many(scene, groups[0]):
+        return False
+    return is_affine_copy(a.xy[f], a.xy[g], 1 / a.weight[f], 1 / a.weight[g])
+
+
 def shows_depth(
     scene: Reconstruction, first: int, second: int, skew_px: Mapping[int, float], options: MappingOptions
 ) -> bool:
-    """False if turning explains the pair's matches, with the skew that it gives the frames of a rolling shutter."""
+    """Return False for copies, and if turning explains the matches, with the skew that it gives a rolling shutter."""
+    if _are_copies(scene, first, second):
+        return False
     a, b, max_error = matched_bearings(scene, first, second)
     # Two frames at rest are of no use among frames that turn fast.
     skews = [skew_px.get(image, 0.0) for image in (first, second, *scene.pairs[first], *scene.pairs[second])]

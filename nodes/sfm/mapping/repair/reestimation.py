@@ -130,10 +130,9 @@ class GlobalReestimation(Repair):
         groups, growth = scene.arrays.group[scene.arrays.camera[images]], 1 if paused and size <= MAX_IMAGES else 2
         for group, count in self._group_sizes(scene.images(model)).items():
             rows = np.flatnonzero(groups == group)
-            tested_at = self._tested_at.get(group, 0)
-            grown = growth * tested_at <= min(count, MAX_IMAGES)
+            grown = growth * self._tested_at.get(group, 0) <= min(count, MAX_IMAGES)
             if is_one_of_many(scene, group):  # most of a crowd's groups are too small to show that they are one camera
-                grown &= count > tested_at and is_large_group(count, size)
+                grown &= is_large_group(count, size)
             if len(rows) and grown and scene.calibrations[group].source != "given":
                 worst = rows[figures[rows].argmax()]
                 self._requests.setdefault(int(images[worst]), _Request(float(figures[worst]), afresh=False))

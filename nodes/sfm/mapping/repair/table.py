@@ -4,7 +4,15 @@ from covimap.nodes.sfm.mapping.repair.disambiguation import Disambiguation
 from covimap.nodes.sfm.mapping.repair.loops import LoopClosure
 from covimap.nodes.sfm.mapping.repair.merging import ModelMerging
 from covimap.nodes.sfm.mapping.repair.mirrors import MirrorExclusion
+from covimap.nodes.sfm.mapping.repair.odd_photos import OddPhotoExclusion
 from covimap.nodes.sfm.mapping.repair.reestimation import GlobalReestimation
 from covimap.nodes.sfm.mapping.repair.repair import Repair
 
-REPAIRS: tuple[type[Repair], ...] = LoopClosure, ModelMerging, MirrorExclusion, Disambiguation, GlobalReestimation
+REPAIRS: tuple[type[Repair], ...] = (
+    LoopClosure,
+    ModelMerging,
+    MirrorExclusion,
+    OddPhotoExclusion,
+    Disambiguation,
+    GlobalReestimation,
+)

@@ -75,7 +75,8 @@ class Standing:
         cls, images: Mapping[int, tuple[int, Obstacle]], barred: Iterable[Pair], weak_links: Iterable[Pair] = ()
     ) -> "Standing":
         """`images` gives each one's model, and what is in the way of its pose."""
-        models = {image: model for image, (model, obstacle) in images.items() if obstacle != "mirrored"}
+        unfit = "mirrored", "impossible_lens"
+        models = {image: model for image, (model, obstacle) in images.items() if obstacle not in unfit}
         unmoved = frozenset(image for image, (_, obstacle) in images.items() if obstacle == "no_parallax")
         return cls(models, unmoved, frozenset(weak_links), frozenset(barred))
 

@@ -78,11 +78,11 @@ def peer(data: Data, names: Names = None, plot: Plot = None, keep: Keep = None) 
             for r in peers.compare(DataSet(data / name), case, work / name):
                 results.append(r)
                 stages = ", ".join(f"{stage} {seconds:.1f}" for stage, seconds in r.stages.items())
-                cost = f"{r.seconds:.1f}", stages, f"{r.peak_mb:.0f}"
-                yield name, r.program, *cost, str(r.features), str(r.pairs), r.registered, r.accuracy
+                cost = f"{r.seconds:.1f}", f"{r.processor_s:.0f}", stages, f"{r.peak_mb:.0f}"
+                yield name, r.program, *cost, str(r.features), str(r.pairs), r.registered, r.accuracy, r.recall
 
     with tempfile.TemporaryDirectory() as work:
-        columns = "seconds", "stages", "peak MB", "features", "pairs", "registered", "accuracy"
+        columns = "seconds", "processor s", "stages", "peak MB", "features", "pairs", "registered", "accuracy", "recall"
         _print(rows(keep or Path(work)), "set", "program", *columns)
     print()
     _print(((name, what, f"{ratio:.1f}") for name, what, ratio in peers.ratios(results)), "set", "of", "times faster")

@@ -1,6 +1,7 @@
 """Run the real command, and measure it."""
 
 import json
+import os
 import subprocess
 import sys
 import time
@@ -27,6 +28,7 @@ class Measured:
     output: bytes
     seconds: float
     peak_mb: float
+    processor_s: float
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,7 @@ class Run:
     status: dict[str, Any]
     seconds: float
     peak_mb: float
+    processor_s: float
 
 
 def memory_mb(process: subprocess.Popen[bytes]) -> float:
@@ -66,6 +69,7 @@ def progress_of(folder: MapFolder, node: str) -> tuple[int, float]:
 def measure(words: Sequence[object], limit_s: float | None = None) -> Measured:
     """Run and measure a command, which must print something. One that is stopped at `limit_s` has no output."""
     started, peak, command = time.perf_counter(), 0.0, list(map(str, words))
+    used_s = _ended_children_s()
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as process:
         while True:
             with suppress(subprocess.TimeoutExpired):
@@ -74,17 +78,22 @@ def measure(words: Sequence[object], limit_s: float | None = None) -> Measured:
             peak = max(peak, memory_mb(process))
             if limit_s is not None and time.perf_counter() - started > limit_s:
                 process.kill()
-                return Measured(b"", limit_s, peak)
+                process.wait()
+                return Measured(b"", limit_s, peak, _ended_children_s() - used_s)
     if not output:
         raise SystemExit(f"this failed: {' '.join(command)}")
-    return Measured(output, time.perf_counter() - started, peak)
+    return Measured(output, time.perf_counter() - started, peak, _ended_children_s() - used_s)
+
+
+def _ended_children_s() -> float:
+    return os.times().children_user + os.times().children_system
 
 
 def run(*arguments: object) -> Run:
     """Measure `covimap run` with these arguments."""
     done = measure([COMMAND, "run", *arguments, "--json"])
     require_no_failures((status := json.loads(done.output))["failures"])
-    return Run(status, done.seconds, done.peak_mb)
+    return Run(status, done.seconds, done.peak_mb, done.processor_s)
 
 
 def require_no_failures(failures: Collection[object]) -> None:

@@ -22,8 +22,8 @@ FOR_PHOTOS: dict[str, str] = {
     "add wider photos that show it together with its surroundings",
     "uncertain_pose": "shows too little depth, such as one flat wall, to tell its distance from its zoom; "
     "feed the original with its EXIF, or add photos that map more of what it shows",
-    "impossible_lens": "fits no ordinary lens, so it may be a stitched panorama or a fisheye photo; remove it, and feed "
-    "the single photos, or feed it again with --camera OPENCV_FISHEYE",
+    "impossible_lens": "fits no ordinary lens, so it may be a stitched panorama or a fisheye photo; remove it, and "
+    "feed the single photos, or feed it again with --camera OPENCV_FISHEYE",
     "weak_pair": "overlaps too little with the images that it matches; add photos between them",
 }
 

@@ -319,3 +319,18 @@ def test_one_false_position_is_only_a_remark(right):
     enu = 10 * centres(POSES) + np.outer(np.arange(12) == 4, (3000, 0, 0))
     (found,) = judge_model(located(right, enu, 1.0)).quality.findings
     assert (found.code, found.severity, found.images) == ("gps_disagrees", "good", ["04.jpg"])
+
+
+def as_crowd(evidence):
+    """Give each image a camera of its own, in one of three groups."""
+    known, count = evidence.calibrations[0], len(evidence)
+    own = [replace_fields(known, group=f"size {n % 3} 1000x750", alone=True, own=("focal",)) for n in range(count)]
+    return replace(evidence, camera=np.arange(count), calibrations=own, intrinsics=evidence.intrinsics[[0] * count])
+
+
+@pytest.mark.parametrize(("flipped", "severity"), [((3, 7), "good"), (tuple(range(7)), "doubtful")])
+def test_a_crowd_is_judged_by_its_body_and_its_odd_photos_are_named(right, flipped, severity):
+    assert "mirrored" in doubts(replace(right, fit_flipped=flipped))
+    quality = judge_model(replace(as_crowd(right), fit_flipped=flipped)).quality
+    (finding,) = (finding for finding in quality.findings if finding.code == "mirrored")
+    assert (quality.verdict, finding.images) == (severity, [f"{n:02d}.jpg" for n in flipped])

@@ -2,7 +2,13 @@ import numpy as np
 import pytest
 
 from covimap.nodes.sfm.geometry.cameras.models import with_focal
-from covimap.nodes.sfm.geometry.estimators.focal_length import focal_costs, plausible_focals
+from covimap.nodes.sfm.geometry.estimators.focal_length import (
+    calibrate_view_graph,
+    focal_costs,
+    informative_fundamental,
+    plausible_focals,
+    usual_focal,
+)
 from tests.nodes.sfm.geometry.truth import PINHOLE, cloud, plane, pose_at, seen
 
 SECOND = pose_at([3, 1, 0.5], [0.15, 0.3, 0.1])  # the two axes do not meet, which would leave the focal lengths open
@@ -30,3 +36,12 @@ def test_each_side_has_its_own_focal_length():
 @pytest.mark.parametrize("xyz", [plane(300), cloud(20)], ids=["flat", "few"])
 def test_a_pair_that_cannot_tell_has_no_say(xyz):
     assert not focal_costs(*pair(xyz, 800, 800), FOCALS, FOCALS, 2.0).any()
+
+
+def test_a_view_graph_gives_each_image_its_focal_length_and_one_without_pairs_the_usual():
+    true, xyz = [600, 1400, 2200], cloud(300)
+    poses = np.eye(3, 4), SECOND, pose_at([-2, -1.5, 1], [-0.2, -0.1, 0.05])
+    xy = [seen(xyz, pose, with_focal(PINHOLE, f), seed=f) - (500, 375) for pose, f in zip(poses, true, strict=True)]
+    pairs = np.array([(0, 1), (0, 2), (1, 2)])
+    fundamentals = np.array([informative_fundamental(xy[i], xy[j], 2.0) for i, j in pairs])
+    assert calibrate_view_graph(pairs, fundamentals, [usual_focal(1000)] * 4) == pytest.approx([*true, 1000], rel=0.06)

@@ -8,7 +8,7 @@ import pytest
 from covimap.nodes.mapping.storage import Storage
 from covimap.nodes.sfm.geometry.transforms import Similarity
 from covimap.nodes.sfm.mapping.mapper import Mapper
-from covimap.nodes.sfm.mapping.repair import constraint
+from covimap.nodes.sfm.mapping.repair import constraint, disambiguation
 from covimap.protocol import tables
 from covimap.protocol.store import open_writer
 from tests.nodes.sfm.geometry.truth import SIMILARITY, pose_at
@@ -184,3 +184,33 @@ def test_gloss_that_changes_from_view_to_view_is_no_fold():
     mapper.settle()
     assert len(mapper.scene.models) == 1
     assert not mapper.scene.withheld
+
+
+def test_a_merge_that_was_refuted_is_refused_when_photos_that_show_only_the_twin_offer_it_again():
+    site = Twins(close_up=True)
+    mapper = site.mapped(LEFT, site.pairs(LEFT) + site.pairs([*RIGHT, 11]))
+    site.add_model(mapper, [*RIGHT, 11], SIMILARITY)
+    mapper.add_pairs([site.pair(8, 0)])
+    mapper.advance()
+    assert mapper.scene.withheld_pairs() == {(8, 0)}
+    mapper.add_pairs([site.pair(11, 1, mapper.scene.withheld[8][0].shape[0] // 2)])
+    mapper.advance()
+    assert len(mapper.scene.models) == 2
+    assert mapper.scene.withheld_pairs() == {(8, 0), (11, 1)}
+
+
+def test_a_pair_that_misses_a_few_points_does_not_spoil_the_sides_of_a_clear_fold(monkeypatch):
+    site = Twins()
+    mapper, true = site.folded(LEFT + RIGHT), disambiguation.compare
+    weak = [mapper.scene.arrays.pose[pair].copy() for pair in ([0, 1], [1, 2], [8, 9], [9, 10])]
+
+    def with_other_light(first, second):
+        found, poses = true(first, second), np.array([first.cam_from_world, second.cam_from_world])
+        spoilt = any(np.allclose(both, poses) or np.allclose(both, poses[::-1]) for both in weak)
+        return found._replace(agreeing=50, missing=6, conflicting=6) if spoilt else found
+
+    monkeypatch.setattr(disambiguation, "compare", with_other_light)
+    search = disambiguation._Search(mapper, 0, disambiguation.DisambiguationLimits(), {})
+    refuted = search._refuted(LEFT + RIGHT, widely=True)
+    assert (1, 0) in refuted
+    assert set(search._decisive(refuted)) == {(j, i) for j in RIGHT for i in LEFT}

@@ -88,3 +88,15 @@ def test_neighbours_in_time_and_place():
     photos |= {n: Photo("", "", 1, 1, frame=FramePlace(1, n, n - 1)) for n in (10, 11)}
     assert rankings.by_order(photos, [9, 10]) == {9: [8, 7, 6], 10: [11]}
     assert rankings.by_position(photos, [0, 10])[0][:3] == [3, 6, 9]
+
+
+def test_guesses_in_a_crowd_stop_after_so_many_have_failed_and_verified_pairs_are_still_tried():
+    standing = Standing({**dict.fromkeys(range(40), 0), **dict.fromkeys(range(40, 240), -1)})
+    known = Known({image: list(range(40)) for image in range(40, 240)})
+    for pass_ in PASSES[:4]:
+        known.note(Planner(known, standing).seek(pass_, []), pass_.kind)
+    kinds = [done.kind for tries in known.done.values() for done in tries]
+    assert (kinds.count("first"), kinds.count("faint")) == (64 + 240 // 4, 24 + 240 // 16)
+    known.pairs[239, 30] = 20
+    assert Planner(known, standing).seek(Pass("faint", 2), []) == [Try(239, 30)]
+    assert len(Planner(known, standing).seek(Pass("learned", 2), [])) == 400

@@ -133,9 +133,14 @@ def _price(simple: Choice, rich: Hypothesis, bloc: Bloc, change: Change) -> floa
 
 
 def _required_gain(simple: Choice, rich: Choice, bloc: Bloc, change: Change) -> float:
-    """Return the price, raised for a further term that moves the poses far, and at least what chance could gain."""
+    """Return the price, raised for a further term that moves the poses far, and at least what chance could gain.
+
+    A principal point for each photo is such a term where each has its own focal length, since the two trade for poses.
+    """
     tracks, price = simple.hypothesis.tracks, _price(simple, rich.hypothesis, bloc, change)
-    if change.kind != "model" and change.name != "focal" and not bloc.picked:
+    cameras = simple.hypothesis.cameras
+    zoomed_photos = not bloc.picked and (cameras.own_focal & (cameras.turn < 0))[bloc.rows].all()
+    if change.name != "focal" and (change.kind == "extra" or (change.kind == "own" and zoomed_photos)):
         moved_deg, scale_px = shape_change_deg(simple.solution.pose, rich.solution.pose), tracks.loss_scale
         errors = simple.solution.structure.errors[bloc.rows[tracks.observations.image]]
         cost = scale_px**2 * float(misfit(errors, scale_px).sum())  # outliers too: a long slide can chase those

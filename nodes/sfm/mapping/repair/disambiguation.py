@@ -128,7 +128,7 @@ class _Search:
         # The duplicate is the points that both sides are proven to see. Without such points there is no collapse.
         duplicate = np.intersect1d(scene.points(sorted(proven[0])), scene.points(sorted(proven[1])))
         collapsed = len(duplicate) >= self._options.registration.min_inliers
-        collapsed = collapsed and (bool(fitting_rival) or self._differ_abruptly(across))
+        collapsed = collapsed and (rival is not None or self._differ_abruptly(across))
         # Where the evidence puts two images on one side, their pair that asks for the rival matches the duplicates.
         vouched = Partition(self.images)
         vouched.add({pair: weight for pair, weight in claims.items() if collapsed or abs(weight) >= RIVALS.min_support})

@@ -25,6 +25,7 @@ CHOICES = {
     "retrieval.device": ["auto", "cpu", "cuda"],
     "matching.pairs.device": ["auto", "cpu", "cuda"],
     "matching.selection.strategy": ["covisibility", "top-k", "exhaustive"],
+    "mapping.adjustment.solver": ["schur", "ceres"],
     "mapping.cameras.model": [*MODELS, "FULL_OPENCV", "EQUIRECTANGULAR", "auto"],
 }
 

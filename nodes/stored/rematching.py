@@ -25,11 +25,14 @@ def read_standing(folder: MapFolder) -> Standing:
     with StoredMap.open(folder) as stored:
         failed = [(first, second) for first, second in tables.FAILED_JOBS.keys(stored.txn("matching"))]
         placements, withheld, gaps = stored.remaining, stored.mapper_state.withheld, list(_gaps(stored))
+        calibrations = stored.calibrations.all()
+        posed = [known for image, known in placements.items() if known.model >= 0 and not stored.photos[image].frame]
         judgements = verdicts.stored_judgements(stored) if verdicts.is_judged(stored) else []
     weak = [link for judgement in judgements for link in judgement.links if link.weak]
     images = {image: (known.model, known.obstacle) for image, known in placements.items()}
     weak_pairs = [*gaps, *((max(pair.first, pair.second), min(pair.first, pair.second)) for pair in weak)]
-    return Standing.of(images, [*withheld, *failed], weak_pairs)  # matching retries the failed ones at its next start
+    cameras = ((known.camera, calibrations[known.camera].group) for known in posed)
+    return Standing.of(images, cameras, [*withheld, *failed], weak_pairs)  # matching's next start retries the failed
 
 
 def _gaps(stored: StoredMap) -> Iterator[tuple[int, int]]:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from covimap.nodes.sfm.common import crowds
 from covimap.nodes.sfm.diagnostics.pairs import SampledMatches
 from covimap.nodes.sfm.geometry.adjustment.problem import TrackObservations
 from covimap.nodes.sfm.geometry.transforms import centres
@@ -15,7 +16,6 @@ from covimap.protocol.tables import Calibration, Photo
 
 _ALWAYS_SOLVED = 40  # images
 _MANY_SHARE, _MANY = 0.15, 50  # images
-_CROWD_GROUPS = 3  # one camera's photos form two, if some are upside down or cropped
 NAMED = 500  # images of a finding
 
 
@@ -130,9 +130,8 @@ class Submap:
 
     @cached_property
     def is_crowd(self) -> bool:
-        """Whether strangers took its photos: they have nearly a camera each, of several devices or sizes."""
-        cameras, groups = (len(np.unique(column[self.stream == 0])) for column in (self.camera, self.group))
-        return cameras > len(self) / 2 and groups >= _CROWD_GROUPS
+        cameras = self.camera[self.stream == 0].tolist()
+        return crowds.is_crowd(((camera, self.calibrations[camera].group) for camera in cameras), len(self))
 
     def severity_of(self, rows: np.ndarray) -> Verdict:
         """Return a remark for a fault of a few images. A crowd always has such photos, and is judged by its body."""

@@ -41,9 +41,10 @@ class LocalRematcher(Rematcher):
 
     def standing(self) -> Standing:
         scene = self._scene
-        return Standing.of(
-            {i: (scene.model_of(i), scene.pending.get(i, "")) for i in scene.pairs}, scene.withheld_pairs()
-        )
+        images = {image: (scene.model_of(image), scene.pending.get(image, "")) for image in scene.pairs}
+        posed = [image for image in scene.pairs.keys() - scene.pending.keys() if not scene.arrays.tracked[image]]
+        cameras = ((int(scene.arrays.camera[image]), scene.calibration(image).group) for image in posed)
+        return Standing.of(images, cameras, scene.withheld_pairs())
 
     def matches(self) -> AbstractContextManager[Matches]:
         return nullcontext(self)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, Protocol
 
+from covimap.nodes.sfm.common.crowds import is_crowd
 from covimap.protocol.messages import FeatureKind
 from covimap.protocol.tables import Obstacle, RematchedPair, ViewGraphNode
 
@@ -28,6 +29,9 @@ _SUPPORTERS = 2  # images of a model that are matched with the end of a new link
 # Pairs between images with no verified match are guesses, and in a crowd fewer than one in a hundred passes. So the map
 # may fail at only so many of each kind, and at so many more for each of its images. The user has asked for a network.
 _FAILED_GUESSES: dict[FeatureKind, tuple[float, float]] = {"first": (64, 1 / 4), "faint": (24, 1 / 16)}
+# Light and viewpoint keep strangers' photos apart, not a lack of contrast. In Internet collections, low-contrast
+# features cost a third of the time and pose no further photo. A smaller map than this can afford them.
+_LARGE_CROWD = 32  # photos with a pose
 _RANK_OFFSET = 2  # of reciprocal rank fusion: two middling ranks outweigh one first
 
 Pair = tuple[int, int]  # the later image first
@@ -69,16 +73,26 @@ class Standing:
     unmoved: frozenset[int] = frozenset()
     weak_links: frozenset[tuple[int, int]] = frozenset()
     barred: frozenset[tuple[int, int]] = frozenset()
+    is_large_crowd: bool = False
 
     @classmethod
     def of(
-        cls, images: Mapping[int, tuple[int, Obstacle]], barred: Iterable[Pair], weak_links: Iterable[Pair] = ()
+        cls,
+        images: Mapping[int, tuple[int, Obstacle]],
+        cameras: Iterable[tuple[int, str]],
+        barred: Iterable[Pair],
+        weak_links: Iterable[Pair] = (),
     ) -> "Standing":
-        """`images` gives each one's model, and what is in the way of its pose."""
+        """`images` gives each one's model, and what is in the way of its pose.
+
+        `cameras` holds the camera and its group's name for each photo that has a pose.
+        """
         unfit = "mirrored", "impossible_lens"
         models = {image: model for image, (model, obstacle) in images.items() if obstacle not in unfit}
         unmoved = frozenset(image for image, (_, obstacle) in images.items() if obstacle == "no_parallax")
-        return cls(models, unmoved, frozenset(weak_links), frozenset(barred))
+        posed = sum(model >= 0 for model in models.values())
+        is_large_crowd = posed >= _LARGE_CROWD and is_crowd(cameras, posed)
+        return cls(models, unmoved, frozenset(weak_links), frozenset(barred), is_large_crowd)
 
     @cached_property
     def leftovers(self) -> list[list[int]]:
@@ -113,7 +127,8 @@ class Planner:
         """The likeliest pairs that lead out of each leftover. Those that were tried keep their places, unfilled."""
         tries = [Try(*link) for link in sorted(self._standing.weak_links) if self._standing.apart(*link)]
         guesses: dict[Try, float] = {}
-        for images in self._standing.leftovers if wave.width else ():
+        is_futile = wave.kind == "faint" and self._standing.is_large_crowd
+        for images in self._standing.leftovers if wave.width and not is_futile else ():
             scores = {found: score for image in images for found, score in self._scores(image, wave.kind, rankings)}
             chosen: list[Try] = []
             taken: Counter[int] = Counter()

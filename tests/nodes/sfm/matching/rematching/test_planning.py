@@ -1,5 +1,7 @@
 from collections import defaultdict
 
+import pytest
+
 from covimap.nodes.sfm.matching.rematching import rankings
 from covimap.nodes.sfm.matching.rematching.planning import MAX_TRIES, PASSES, Pass, Planner, Standing, Try
 from covimap.protocol.tables import FramePlace, Photo, RematchedPair, ViewGraphNode
@@ -100,3 +102,21 @@ def test_guesses_in_a_crowd_stop_after_so_many_have_failed_and_verified_pairs_ar
     known.pairs[239, 30] = 20
     assert Planner(known, standing).seek(Pass("faint", 2), []) == [Try(239, 30)]
     assert len(Planner(known, standing).seek(Pass("learned", 2), [])) == 400
+
+
+@pytest.mark.parametrize(
+    ("posed", "camera_of", "sought"),
+    [
+        (40, lambda image: (image, f"size {image % 3}"), False),
+        (12, lambda image: (image, f"size {image % 3}"), True),
+        (40, lambda image: (image, "one zoom lens"), True),
+        (40, lambda image: (image % 3, f"phone {image % 3}"), True),
+    ],
+    ids=["a large crowd", "a small crowd", "a zoom", "three phones"],
+)
+def test_low_contrast_features_are_spent_on_a_large_crowd_only_at_its_weak_links(posed, camera_of, sought):
+    images = {**dict.fromkeys(range(posed), (0, "")), 40: (-1, "weak_pair")}
+    standing = Standing.of(images, map(camera_of, range(posed)), barred=[], weak_links=[(8, 7)])
+    planner = Planner(Known({40: [1]}), standing)
+    assert planner.seek(Pass("faint", 2), []) == [Try(8, 7), *[Try(40, 1)] * sought]
+    assert Try(40, 1) in planner.seek(Pass("learned", 2), [])

@@ -10,7 +10,7 @@ from covimap.nodes.sfm.diagnostics.measures import Measures
 from covimap.nodes.sfm.diagnostics.submap import Submap
 from covimap.protocol.quality import Finding
 
-_MAX_PARALLAX_DEG = 25.0  # beyond, few features are expected to be found again
+_MAX_PARALLAX_DEG = 20.0  # beyond, true pairs lose whole regions, such as crops and trees seen from the air
 _HALVING_DEG = 6.0  # of parallax, with which a pair usually loses half its matches
 _PAIRS, _PAIRS_PER_IMAGE, _MAX_PAIRS = 10, 0.03, 100  # that are compared
 _CONTROLS, _CLEAN_CELLS = 5, 2

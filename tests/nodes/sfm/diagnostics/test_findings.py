@@ -135,6 +135,15 @@ def test_two_places_that_share_only_a_poster():
     assert "look alike" in doubts(shoot.evidence())["folded"].message
 
 
+def test_regions_that_look_different_from_far_apart_are_no_second_place():
+    random, side = np.random.default_rng(0), np.arange(6) % 2
+    xyz = random.uniform(-1, 1, (3000, 3)) * (5, 4, 0.3)
+    path = np.array([pose_at((3.6 * side[n] - 1.8, 0.2 * (n // 2) - 0.3, -9)) for n in range(6)])
+    shoot = Shoot.of(path, xyz, source="given")
+    shoot.xy[(np.abs(xyz[:, :2]).max(axis=1) > 1.5) & (side[:, None] != np.arange(3000) % 2)] = np.nan
+    assert "folded" not in doubts(shoot.evidence())
+
+
 def test_a_scale_that_shrinks_along_a_stream_is_remarked_on():
     sizes = 0.87 ** np.arange(24)
     path = np.array([pose_at((x, 0, -4 * size)) for x, size in zip(np.cumsum(sizes), sizes, strict=True)])

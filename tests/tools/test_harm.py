@@ -1,15 +1,15 @@
 """Draws of the benchmark of harm on synthetic scenes, sound and degenerate. A trial raises if any step fails."""
 
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from covimap.nodes.sfm.mapping.repair import reestimation
-from covimap.nodes.sfm.mapping.repair.mirrors import Mirrors
+from covimap.nodes.sfm.mapping.repair import mirrors, reestimation
+from covimap.nodes.sfm.mapping.repair.repair import Edit
 from covimap.tools.bench.harm.sources import ImageSet, Shot
 from covimap.tools.bench.harm.trials import MECHANISMS, Outcome, hold_trial
 from covimap.tools.bench.harm.variations import Member, Variation, draw
@@ -73,7 +73,11 @@ def test_the_poses_of_edited_pictures_are_scored_in_the_frame_of_the_originals(e
 
 
 def test_a_mechanism_that_takes_a_pose_away_is_reported_as_harm(monkeypatch):
-    monkeypatch.setattr(Mirrors, "examine", lambda self: set() if self._is_excluded(7) else self._exclude([7]))
+    def exclude_the_last(self, *, paused):
+        if paused and not self._is_excluded(7):
+            yield Edit(self.step, np.arange(8), partial(mirrors._exclude, [7], list(range(8))), splits=True)
+
+    monkeypatch.setattr(mirrors.MirrorExclusion, "check_changes", exclude_the_last)
     trial = hold_trial(whole_street())
     assert [mechanism for mechanism in MECHANISMS if trial.effect(mechanism) != "neither"] == ["mirrors"]
     assert trial.effect("mirrors") == "harms"

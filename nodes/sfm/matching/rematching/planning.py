@@ -30,7 +30,7 @@ _SUPPORTERS = 2  # images of a model that are matched with the end of a new link
 # may fail at only so many of each kind, and at so many more for each of its images. The user has asked for a network.
 _FAILED_GUESSES: dict[FeatureKind, tuple[float, float]] = {"first": (64, 1 / 4), "faint": (24, 1 / 16)}
 # Light and viewpoint keep strangers' photos apart, not a lack of contrast. In Internet collections, low-contrast
-# features cost a third of the time and pose no further photo. A smaller map than this can afford them.
+# features cost a third of the time and pose hardly a photo more. A smaller map than this can afford them.
 _LARGE_CROWD = 32  # photos with a pose
 _RANK_OFFSET = 2  # of reciprocal rank fusion: two middling ranks outweigh one first
 

@@ -86,8 +86,9 @@ class StoredMatches:
         self._txn = txn
         self.view = cache(lambda image: tables.VIEWS.get(txn, image) or tables.ViewGraphNode(image))
         self.tries = cache(lambda image: tables.REMATCHED_PAIRS.get(txn, image) or [])
+        self.inlier_counts = cache(self._read_inlier_counts)
 
-    def inlier_counts(self, image: int) -> Mapping[int, int]:
+    def _read_inlier_counts(self, image: int) -> Mapping[int, int]:
         tried = sorted(self.view(image).tried)
         pairs = ((other, tables.PAIRS.get(self._txn, max(image, other), min(image, other))) for other in tried)
         return {other: len(pair.matches) for other, pair in pairs if pair}

@@ -60,7 +60,7 @@ def likely_intrinsics(scene: Reconstruction, image: int) -> np.ndarray:
             known.camera.model, USUAL_FOCAL * max(known.width, known.height), *a.size[a.camera[image]]
         )
         return with_own_params(scene.intrinsics(image), replace(known, alone=True, own=("focal",)), usual)
-    if image in scene.pending and scene.calibration(image).own:
+    if image in scene.pending and known.own:
         for other in scene.neighbours(image):
             if other not in scene.pending and a.group[a.camera[other]] == a.group[a.camera[image]]:
                 return scene.intrinsics(other).copy()
@@ -69,8 +69,8 @@ def likely_intrinsics(scene: Reconstruction, image: int) -> np.ndarray:
 
 def _is_calibrated(scene: Reconstruction, image: int) -> bool:
     """Return whether the image's group has been adjusted with other images."""
-    a, cameras = scene.arrays, scene.arrays.camera[scene.arrays.model >= 0]
-    return bool((a.group[cameras] == a.group[a.camera[image]]).any())
+    a = scene.arrays
+    return bool((a.group[a.camera[a.model >= 0]] == a.group[a.camera[image]]).any())
 
 
 def adopt_intrinsics(scene: Reconstruction, image: int, intrinsics: np.ndarray) -> None:
@@ -142,7 +142,9 @@ def _own_focal(scene: Reconstruction, image: int, seed: int) -> float:
     a, images = scene.arrays, [image, *scene.neighbours(image)[:_FOCAL_IMAGES]]
     pairs, fundamentals = [], []
     for (i, first), (j, second) in combinations(enumerate(images), 2):
-        if second in scene.pairs[first] and (found := _fundamental(scene, first, second, seed)) is not None:
+        if second not in scene.pairs[first]:
+            continue
+        if (found := informative_fundamental(*_centred_matches(scene, first, second), seed)) is not None:
             pairs.append((i, j))
             fundamentals.append(found)
     priors = [
@@ -154,10 +156,11 @@ def _own_focal(scene: Reconstruction, image: int, seed: int) -> float:
     return float(calibrate_view_graph(np.reshape(pairs, (-1, 2)), np.array(fundamentals), priors)[0])
 
 
-def _fundamental(scene: Reconstruction, first: int, second: int, seed: int) -> np.ndarray | None:
+def _centred_matches(scene: Reconstruction, first: int, second: int) -> tuple[np.ndarray, np.ndarray, float]:
+    """Return a pair's matched pixels (n, 2), counted from each principal point, and their noise in pixels."""
     a, (f, g) = scene.arrays, scene.matches(first, second)
     centred = a.xy[f] - scene.intrinsics(first)[[CX, CY]], a.xy[g] - scene.intrinsics(second)[[CX, CY]]
-    return informative_fundamental(*centred, 1 / float(np.median(a.weight[f])), seed)
+    return *centred, 1 / float(np.median(a.weight[f]))
 
 
 def _best_focal(scene: Reconstruction, image: int, pairs: list[tuple[int, int]], seed: int) -> float:
@@ -176,9 +179,8 @@ def _epipolar_costs(
         shared = a.camera[second] == camera
         if shared or scene.calibration(second).source != "guess":
             others = focals if shared else np.full_like(focals, scene.intrinsics(second)[FOCAL])
-            f, g = scene.matches(first, second)
-            centred = a.xy[f] - scene.intrinsics(first)[[CX, CY]], a.xy[g] - scene.intrinsics(second)[[CX, CY]]
-            cost += focal_costs(*centred, focals, others, 1 / float(np.median(a.weight[f])), seed)
+            here, there, noise_px = _centred_matches(scene, first, second)
+            cost += focal_costs(here, there, focals, others, noise_px, seed)
     return cost
 
 

@@ -86,12 +86,16 @@ def _shared(best: Choice) -> Choice:
     """Give each large group of supposed strangers one camera, if their own focal lengths do not pay their price."""
     for bloc in list(best.hypothesis.blocs()):
         if bloc.shape and best.hypothesis.cameras.strangers[bloc.rows].all():
-            change = Change("own", "focal", False)
-            candidate = best.hypothesis.changed(bloc, change)
-            shared = Choice(candidate, global_sfm.adjust(candidate.problem, *best.start_under(candidate)))
-            if shared.solution.cost - best.solution.cost < _required_gain(shared, best, bloc, change):
-                best = shared
+            best = _dropped(best, bloc, Change("own", "focal", False), 1.0) or best
     return best
+
+
+def _dropped(best: Choice, bloc: Bloc, change: Change, share: float) -> Choice | None:
+    """Return the choice without a freedom, if that gains less than this `share` of what it would have to."""
+    candidate = best.hypothesis.changed(bloc, change)
+    simpler = Choice(candidate, global_sfm.adjust(candidate.problem, *best.start_under(candidate)))
+    gain = simpler.solution.cost - best.solution.cost
+    return simpler if gain < share * _required_gain(simpler, best, bloc, change) else None
 
 
 def _afresh(best: Choice, hypothesis: Hypothesis, intrinsics: np.ndarray, seed: int) -> Choice:
@@ -211,8 +215,6 @@ def _simpler(best: Choice) -> Choice | None:
         if bloc.shape and known.maker is None:  # backwards, which tries the tangential terms before the centre
             changes += [(bloc, Change("extra", name, False)) for name in reversed(known.extras)]
         for affected, change in changes:
-            candidate = hypothesis.changed(affected, change)
-            simpler = Choice(candidate, global_sfm.adjust(candidate.problem, *best.start_under(candidate)))
-            if simpler.solution.cost - best.solution.cost < _required_gain(simpler, best, affected, change) / 2:
+            if simpler := _dropped(best, affected, change, 0.5):
                 return simpler
     return None

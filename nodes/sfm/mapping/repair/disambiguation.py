@@ -107,11 +107,9 @@ class _Search:
 
         seeds = {*(rival.pairs[0] if rival else ()), *(image for pair in refuted for image in pair)}
         region = region_around(seeds, scene.edges, REGION_IMAGES).tolist()
-        claims = (
-            {}
-            if rival is None
-            else self._background_claims(region_around(seeds, scene.edges, _BACKGROUND_IMAGES).tolist(), rival)
-        )
+        claims: Claims = {}
+        if rival is not None:
+            claims = self._background_claims(region_around(seeds, scene.edges, _BACKGROUND_IMAGES).tolist(), rival)
         fitting_rival = {pair for pair, weight in claims.items() if weight <= -RIVALS.min_support}
         refuted = self._decisive(self._refuted(region, widely=self.has_unexplained_pair))
         claims |= {pair: -RIVALS.matches_per_cell * self._conflicts[pair].missing for pair in refuted}

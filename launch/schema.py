@@ -25,7 +25,7 @@ from covimap.nodes.sfm.retrieval.options import RetrievalOptions
 from covimap.nodes.sfm.tracking.options import TrackingOptions
 from covimap.nodes.stored.localisation.options import LocateOptions
 from covimap.nodes.viewer.options import ViewerOptions
-from covimap.protocol.cameras import parse_camera
+from covimap.protocol.cameras import parse_camera, parse_hints
 from covimap.protocol.errors import UsageError, explaining
 from covimap.protocol.feeding.capture import parse_capture
 from covimap.protocol.feeding.sources import is_url
@@ -45,6 +45,8 @@ class SourceOptions(Options, frozen=True):
     capture: str | None = None  # of a device
     masks: str | None = None  # a folder
     mask: str | None = None  # a file
+    refine_camera: bool = False
+    readout: float | None = None  # in milliseconds
 
     def __post_init__(self) -> None:
         if not self.path.strip() or "\0" in self.path:
@@ -54,7 +56,7 @@ class SourceOptions(Options, frozen=True):
         if self.watch and self.capture is not None:
             raise ValueError("`capture` is for a camera device, and `watch` for a folder")
         try:
-            parse_camera(self.camera)
+            parse_hints(self.readout, self.refine_camera, parse_camera(self.camera))
             parse_capture(self.capture)
         except UsageError as error:
             raise ValueError(str(error)) from None

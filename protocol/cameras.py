@@ -8,6 +8,7 @@ import numpy as np
 from covimap.protocol.errors import UsageError
 
 FISHEYE, PANORAMA = "OPENCV_FISHEYE", "EQUIRECTANGULAR"
+_MAX_READOUT_MS = 500
 MODELS: dict[str, tuple[str, ...]] = {
     "SIMPLE_PINHOLE": ("f", "cx", "cy"),
     "PINHOLE": ("fx", "fy", "cx", "cy"),
@@ -61,6 +62,26 @@ class Camera(msgspec.Struct, frozen=True):
                 p["p1"], p["p2"] = p["p2"], -p["p1"]
             width, height = height, width
         return Camera(self.model, tuple(p.values()))
+
+
+class CameraHints(msgspec.Struct, frozen=True):
+    """What the user says of a camera beside its model: its readout time, and whether to `refine` given intrinsics."""
+
+    readout_s: float | None = None  # None if it is to be found, and 0 for a global shutter
+    refine: bool = False
+
+
+NO_HINTS = CameraHints()
+
+
+def parse_hints(readout_ms: float | None, refine: bool, camera: Camera | None) -> CameraHints:
+    if readout_ms is not None and not abs(readout_ms) <= _MAX_READOUT_MS:
+        raise UsageError(f"a readout time of {readout_ms:g} ms is not possible; most sensors take 5 to 70")
+    if refine and not (camera and camera.params):
+        raise UsageError(
+            "only a camera that is given with its parameters can be refined; any other is calibrated anyway"
+        )
+    return CameraHints(None if readout_ms is None else readout_ms / 1000, refine)
 
 
 def parse_camera(spec: str | None) -> Camera | None:

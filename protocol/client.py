@@ -12,7 +12,7 @@ import numpy as np
 from covimap.nodes.stored.snapshots import read_models
 from covimap.nodes.stored.status.summary import read_status
 from covimap.protocol.bus import POSES, Caller, endpoint
-from covimap.protocol.cameras import Camera, parse_camera
+from covimap.protocol.cameras import Camera, parse_camera, parse_hints
 from covimap.protocol.errors import CovimapError, UsageError
 from covimap.protocol.feeding.capture import parse_capture
 from covimap.protocol.feeding.feeds import Feed, Feeds
@@ -79,15 +79,18 @@ class Client:
         mask: str | os.PathLike[str] | None = None,
         positions: str | os.PathLike[str] | None = None,
         clock_offset: str | None = None,
+        readout: float | None = None,
+        refine_camera: bool = False,
     ) -> list[Receipt]:
         """Feed photos, videos, folders, URLs and devices. Returns once files are stored and live sources are open.
 
         `masks` is a folder of masks that are named after the images, and `mask` one file for all of them.
-        `positions` and `clock_offset` are as on the command line.
+        `positions`, `clock_offset`, `readout` and `refine_camera` are as on the command line.
         """
         masking = parse_masking(masks, mask)
         found, remarks = find_masked(sources, masking, sequence=sequence)
-        feed = Feed(found, parse_camera(camera), realtime, fps, True, parse_capture(capture), masking, remarks)
+        hints = parse_hints(readout, refine_camera, parsed := parse_camera(camera))
+        feed = Feed(found, parsed, realtime, fps, True, parse_capture(capture), masking, remarks, hints=hints)
         feed = with_positions(feed, positions, clock_offset, self._folder.path)
         for remark in feed.remarks:
             log.warning("%s", remark)

@@ -5,7 +5,7 @@ from typing import Literal
 import msgspec
 import numpy as np
 
-from covimap.protocol.cameras import PANORAMA, Camera
+from covimap.protocol.cameras import PANORAMA, Camera, CameraHints
 from covimap.protocol.control import Control
 from covimap.protocol.feeding.capture import Capture
 from covimap.protocol.positions import GpsTrack, Position
@@ -133,6 +133,7 @@ class Submit(Request):
     camera: Camera | None = None
     position: Position | None = None  # wins over the file's own, also if the map holds it already
     masks: tuple[Mask, ...] = ()  # a photo that the map holds with others, or with none, is mapped anew
+    hints: CameraHints = CameraHints()
 
 
 class Reject(Request):
@@ -207,6 +208,7 @@ class VideoSource(msgspec.Struct, frozen=True):
     capture: Capture = Capture()  # of a device
     masking: Masking = Masking()
     track: bytes = b""  # the packed `GpsTrack` that the user gave
+    hints: CameraHints = CameraHints()
 
 
 def is_paced(kind: str, *, realtime: bool) -> bool:
@@ -240,6 +242,7 @@ class OpenStream(Request):
     masks: tuple[Mask, ...] = ()
     frame_masks: str = ""
     length: int = 0
+    hints: CameraHints = CameraHints()
 
 
 class Frame(msgspec.Struct):

@@ -25,6 +25,7 @@ class CameraStatus(msgspec.Struct):
     focal_px: tuple[float, float]
     field_of_view_deg: tuple[float, float]
     reason: str
+    readout_ms: float = 0.0  # of a rolling shutter
 
 
 class ModelStatus(msgspec.Struct):

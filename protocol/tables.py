@@ -6,7 +6,7 @@ import msgspec
 import numpy as np
 from msgspec.structs import replace
 
-from covimap.protocol.cameras import Camera, turn_size
+from covimap.protocol.cameras import Camera, CameraHints, turn_size
 from covimap.protocol.control import Control, ControlReport
 from covimap.protocol.messages import FeatureKind, Frame, Keypoints, Lens, Pair, Record
 from covimap.protocol.positions import Datum, GpsTrack, Position, PositionSource
@@ -99,6 +99,7 @@ class Photo(msgspec.Struct):
     fix: Fix = Fix()  # what else is known of `gps`
     taken: float | None = None  # a photo's time in seconds, by its camera's clock
     other_focals_px: tuple[float, ...] = ()  # less likely readings of the tags that gave `focal_px`
+    hints: CameraHints = CameraHints()
 
     def focal_readings_px(self) -> tuple[float, ...]:
         """Return each focal length that the file's tags may mean, the likeliest first."""
@@ -145,6 +146,7 @@ class Stream(msgspec.Struct):
     ended: bool = False
     warning: str = ""
     length: int = 0  # the frames that its file declares
+    hints: CameraHints = CameraHints()
 
 
 class StreamMasks(msgspec.Struct):
@@ -287,6 +289,7 @@ class Placement(msgspec.Struct):
     unit: float = 1.0
     frames: int = 0
     fits_flipped: bool = False
+    velocity: list[float] = []  # under a rolling shutter: radians and `unit`s a second, by which points move past it
 
 
 class FramePose(msgspec.Struct):
@@ -318,7 +321,10 @@ class StreamProgress(msgspec.Struct):
 
 
 class Observations(msgspec.Struct):
-    """Features (n,) uint16 of an image, their points (n,) int32 and their positions (n, 2) float32."""
+    """Features (n,) uint16 of an image, their points (n,) int32 and their positions (n, 2) float32.
+
+    Under a rolling shutter, the positions are those at which a global one would have seen the features.
+    """
 
     features: np.ndarray
     points: np.ndarray
@@ -350,6 +356,9 @@ class Calibration(msgspec.Struct):
     reason: str = ""  # for its model and for what its group shares, in words for the user
     images: int | None = None  # those with a pose that use it; unknown until a mapper has saved it
     focal_readings_px: tuple[float, ...] = ()  # what EXIF may mean, if that is ambiguous; the prior is one of them
+    hints: CameraHints = CameraHints()
+    held_below: int = 0  # with fewer images in a model its shared parameters stay, since their motion leaves them open
+    readout_s: float = 0.0  # of a rolling shutter; negative if it reads from the last row to the first
 
 
 class ModelSummary(msgspec.Struct):
@@ -413,6 +422,7 @@ FAILED_STEPS: Table[list[FailedStep]] = Table("failed_steps", list[FailedStep]) 
 CHANGES: Table[list[str]] = Table("changes", list[str])  # by image: the steps of the mapper that have yet to see it
 PLACEMENTS: Table[Placement] = Table("placements", Placement)  # by image
 OBSERVATIONS: Table[Observations] = Table("observations", Observations)  # by image
+MOVING: Table[np.ndarray] = Table("moving", np.ndarray)  # by image: the rows (n,) of features on something that moves
 POINTS: Table[PointBlock] = Table("points", PointBlock)  # by point // POINTS_PER_BLOCK
 CALIBRATIONS: Table[Calibration] = Table("calibrations", Calibration)  # by camera
 FRAME_POSES: Table[FramePose] = Table("frame_poses", FramePose)  # by stream and index

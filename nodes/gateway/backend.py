@@ -12,7 +12,7 @@ from covimap.nodes.gateway.options import GatewayOptions
 from covimap.nodes.gateway.receiving import MASKS, RETRY, Received
 from covimap.nodes.gateway.videos import Videos
 from covimap.protocol.bus import LOCATOR
-from covimap.protocol.cameras import Camera
+from covimap.protocol.cameras import NO_HINTS, Camera, CameraHints
 from covimap.protocol.feeding.feeds import Feeds
 from covimap.protocol.feeding.sources import is_mask_folder
 from covimap.protocol.folder import MapFolder
@@ -54,6 +54,7 @@ class Backend:
         camera: Camera | None,
         mask_files: Sequence[Received] = (),
         place: Position | GpsTrack | None = None,
+        hints: CameraHints = NO_HINTS,
     ) -> Receipt:
         def store(requester: Requester) -> Receipt:
             if any(map(is_mask_folder, file.name.split("/")[:-1])):
@@ -63,12 +64,12 @@ class Backend:
             masks = tuple(Mask(mask.name, mask.path.read_bytes()) for mask in mask_files)
             if file.is_video:
                 track = place if isinstance(place, GpsTrack) else None
-                return self.videos.add(requester, file.path, file.name, camera, masks, track)
+                return self.videos.add(requester, file.path, file.name, camera, masks, track, hints)
             if cause := self._excess(file):
                 return requester.ask("ingest", Reject, file.name, cause)
             data = file.path.read_bytes()
             file.path.unlink()  # so that a large request does not need its room twice
-            return requester.ask("ingest", Submit, file.name, data, camera, place, masks)
+            return requester.ask("ingest", Submit, file.name, data, camera, place, masks, hints)
 
         return await self._ask(self._storing, store)
 

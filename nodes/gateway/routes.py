@@ -27,7 +27,7 @@ from covimap.nodes.stored.reader import StoredMap
 from covimap.nodes.stored.status.contributions import VIDEO
 from covimap.nodes.stored.status.summary import read_status
 from covimap.protocol import heartbeat
-from covimap.protocol.cameras import parse_camera
+from covimap.protocol.cameras import parse_camera, parse_hints
 from covimap.protocol.errors import CovimapError
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.messages import Remove, RemoveStream
@@ -38,6 +38,7 @@ CameraSpec = Annotated[
     str | None,
     Query(description="A model to calibrate in, or intrinsics to hold fixed, as in PINHOLE,707,707,602,184."),
 ]
+Readout = Annotated[float | None, Query(description="A rolling shutter's readout time in ms, or 0 for a global one.")]
 _FILES = {"type": "array", "items": {"type": "string", "format": "binary"}}
 _UPLOADED = FIELD, MASKS, MASK, POSITIONS
 _OVER_A_LIMIT = "the limit of"  # in the cause, whether of bytes or of pixels
@@ -72,13 +73,16 @@ def api_routes(folder: MapFolder, backend: Backend, options: GatewayOptions) -> 
         return record
 
     @router.post("/images", responses=gives(Outcomes), openapi_extra=_multipart(*_UPLOADED))
-    async def upload(request: Request, camera: CameraSpec = None) -> Response:
+    async def upload(
+        request: Request, camera: CameraSpec = None, refine_camera: bool = False, readout: Readout = None
+    ) -> Response:
         """Add photos and videos. Answers once they are on disk, with an outcome for each, in order. Safe to repeat.
 
         `masks` are named after their files, as `a.jpg.png` or `a.png`, and `mask` is for all. Black is ignored.
         `positions` is a JSON file that has, by name, a photo's position or a list of a video's.
         """
         parsed = parse_camera(camera)
+        hints = parse_hints(readout, refine_camera, parsed)
         with StoredMap.open(folder) as stored:
             backlog = stored.backlog()
         if backlog >= options.max_backlog:
@@ -91,7 +95,7 @@ def api_routes(folder: MapFolder, backend: Backend, options: GatewayOptions) -> 
             async with receiver.files(request, options.max_body_mb, _UPLOADED) as files:
                 places = await to_thread.run_sync(read_uploaded, files)
                 outcomes = [
-                    Outcome.of(await backend.store(file, parsed, masks, places.get(file.name)))
+                    Outcome.of(await backend.store(file, parsed, masks, places.get(file.name), hints))
                     for file, masks in with_masks(files)
                 ]
         return _per_file(Outcomes(outcomes), [outcome.cause for outcome in outcomes])

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from covimap.nodes.video.decoding import DecodedFrame, open_source, stream_key
 from covimap.protocol.bus import SUPERVISOR
-from covimap.protocol.cameras import Camera
+from covimap.protocol.cameras import NO_HINTS, Camera, CameraHints
 from covimap.protocol.errors import CovimapError, DiskFullError
 from covimap.protocol.folder import MapFolder, sync_folder
 from covimap.protocol.messages import Mask, OpenStream, Receipt, Reject, SetPositions, StreamOpened, Track, VideoSource
@@ -47,6 +47,7 @@ class Videos:
         camera: Camera | None,
         masks: tuple[Mask, ...] = (),
         track: GpsTrack | None = None,
+        hints: CameraHints = NO_HINTS,
     ) -> Receipt:
         """Move an uploaded video into the map and queue it. Unless it is rejected, it is then on disk."""
         source = VideoSource("file", os.fsencode(path), name, camera)
@@ -58,7 +59,8 @@ class Videos:
             with self._lock:
                 with reading(self._folder.store("ingest")) as txn:
                     known = BY_CONTENT.get(txn, *digest_key(text_digest(key)))
-                stream: StreamOpened = requester.ask("ingest", OpenStream, key, name, *size, False, camera, 0, masks)
+                contents = camera, 0, masks, "", 0, hints
+                stream: StreamOpened = requester.ask("ingest", OpenStream, key, name, *size, False, *contents)
                 if track is not None:
                     requester.ask("ingest", SetPositions, {}, {stream.stream: track})
                 if not stream.ended:

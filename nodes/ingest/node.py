@@ -86,6 +86,7 @@ class IngestNode(Node):
                 mask = photo_mask(request.masks, name, request.data)
         except CovimapError as error:
             return catalogue.reject(request.ticket, name, str(error))
+        photo.hints = request.hints
         if request.position is not None:
             photo = photo.corrected(request.position)
         image = catalogue.add(photo, request.data, mask)

@@ -44,7 +44,8 @@ class Streams:
             check_size(*size)
             if request.camera is not None:
                 check_camera(request.camera, *size)
-            number = self._begin(Stream(self._catalogue.unused(name), request.key, *size, request.live, request.camera))
+            new = self._catalogue.unused(name), request.key, *size, request.live
+            number = self._begin(Stream(*new, request.camera, hints=request.hints))
         if masks != tables.StreamMasks():
             number = self._mask(number, masks, request)
         self._catalogue.clear_rejection(name)
@@ -74,7 +75,8 @@ class Streams:
         if not same and stream.next_index and not (stream.live or request.live):
             track = tables.GPS_TRACKS.get(txn, number)
             self.remove(number)
-            number = self._begin(Stream(stream.name, stream.key, stream.width, stream.height, False, stream.camera))
+            identity = stream.name, stream.key, stream.width, stream.height, False
+            number = self._begin(Stream(*identity, stream.camera, hints=stream.hints))
             if track is not None:
                 self._geotagger.set_track(number, track)
         tables.STREAM_MASKS.put(txn, number, value=masks)
@@ -141,6 +143,7 @@ class Streams:
             name, digest = frame_name(stream.name, frame.index), text_digest(f"{number}/{frame.index}")
             place = FramePlace(number, frame.index, stream.last_described)
             photo = Photo(name, digest, stream.width, stream.height, device=f"stream {number}", frame=place)
+            photo.hints = stream.hints
             photo.camera, photo.lens_model = camera_fields(stream.camera)
             self._catalogue.add(photo.at(self._geotagger.of_frame(number, frame)), picture, mask)
             stream.last_described = frame.index

@@ -67,6 +67,7 @@ class MappingNode(Stage):
             count = int(seen.features.max(initial=0)) + 1 if seen else 0
             scene.add_image(image, placements[image].camera, blank_keypoints(count))
         self._storage.load_models(self.txn, placements)
+        self._mapper.shutters.rectify(placements, remeasure=False)
         with self._matching.read() as txn:
             pairs = list(filter((placements.keys() - removed).issuperset, tables.PAIRS.keys(txn)))
         matched = self._pipeline.with_tracked(self._verified(pairs), self._frames.places)

@@ -8,7 +8,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from covimap.nodes.sfm.common.columns import grown
-from covimap.nodes.sfm.geometry.cameras.layout import SIZE
+from covimap.nodes.sfm.geometry.cameras.layout import READOUT, SIZE
 from covimap.nodes.sfm.geometry.cameras.models import to_intrinsics
 from covimap.nodes.sfm.mapping.calibration.groups import current_camera
 from covimap.nodes.sfm.scene.calibration import upgraded
@@ -36,7 +36,7 @@ class Storage:
     def load_cameras(self, txn: Transaction) -> dict[int, tables.Placement]:
         """Load the cameras and return the placements. Add those images to the scene, then call `load_models`."""
         for _, calibration in tables.CALIBRATIONS.items(txn):
-            self._scene.add_camera(upgraded(calibration), to_intrinsics(calibration.camera))
+            self._scene.add_camera(upgraded(calibration), to_intrinsics(calibration.camera, calibration.readout_s))
         return tables.PLACEMENTS.by_id(txn)
 
     def load_models(self, txn: Transaction, placements: dict[int, tables.Placement]) -> None:
@@ -45,6 +45,7 @@ class Storage:
         scene.models = {model: ModelState(**_stored_state(known)) for model, known in state.models.items()}
         xyz, _ = read_points(txn)
         scene.load_points(xyz)
+        scene.moving = {image: rows.copy() for image, rows in tables.MOVING.by_id(txn).items()}
         for image, known in placements.items():
             scene.flag_flipped(image, known.fits_flipped)
             if known.model < 0:
@@ -52,6 +53,8 @@ class Storage:
                 continue
             pose = np.reshape(known.cam_from_world, (3, 4))
             scene.load_image(image, known.model, pose, keyframe=known.keyframe, level=known.level, scale=known.unit)
+            if known.velocity:
+                scene.set_velocity(image, np.multiply(known.velocity, np.repeat([1, known.unit], 3)))
             if known.frames:
                 self._anchored[image] = known.frames
             if seen := tables.OBSERVATIONS.get(txn, image):
@@ -127,13 +130,17 @@ class Storage:
         self._calibrations, self._camera_numbers = list(calibrations), numbers
         for camera in np.flatnonzero(changed).tolist():
             row = replace(calibrations[camera], camera=current_camera(self._scene, camera), images=int(images[camera]))
+            row.readout_s = float(a.intrinsics[camera, READOUT])
             tables.CALIBRATIONS.put(txn, camera, value=row)
 
     def _save_placement(self, txn: Transaction, image: int) -> None:
         scene, a = self._scene, self._scene.arrays
         if image not in scene.pairs:
             tables.PLACEMENTS.delete(txn, image)
+            tables.MOVING.delete(txn, image)
             return
+        if image in scene.moving:
+            tables.MOVING.put(txn, image, value=scene.moving[image])
         placement = tables.Placement(
             camera=int(a.camera[image]),
             model=scene.model_of(image),
@@ -144,6 +151,7 @@ class Storage:
             unit=float(a.scale[image]),
             frames=self._anchored[image],
             fits_flipped=image in scene.fit_flipped,
+            velocity=a.velocity[image].tolist() if scene.intrinsics(image)[READOUT] else [],
         )
         tables.PLACEMENTS.put(txn, image, value=placement)
 

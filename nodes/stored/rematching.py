@@ -46,9 +46,13 @@ def _gaps(stored: StoredMap) -> Iterator[tuple[int, int]]:
     def points(image: int, photo: tables.Photo) -> np.ndarray:
         """Return the points that a frame sees by descriptors. Tracked points slip on bare surfaces."""
         seen, frame = stored.observations.get(image), read_frame(stored.ingest, photo)
-        if seen is None or frame is None:
+        if (
+            seen is None
+            or frame is None
+            or (keypoints := tables.KEYPOINTS.get(stored.txn("extraction"), image)) is None
+        ):
             return np.zeros(0, np.int32)
-        return seen.points[~np.isin(seen.xy.view(np.int64), frame.xy.view(np.int64))[:, 0]]
+        return seen.points[(seen.features < len(keypoints.xy)) | (seen.features >= len(keypoints.xy) + len(frame.xy))]
 
     for frames in streams.values():
         for row, ((earlier, before), (later, photo)) in enumerate(pairwise(frames)):

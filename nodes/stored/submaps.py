@@ -11,6 +11,7 @@ from covimap.nodes.sfm.diagnostics.pairs import SAMPLED, SampledMatches
 from covimap.nodes.sfm.diagnostics.submap import Described, Outsider, Submap
 from covimap.nodes.sfm.geometry.adjustment.problem import TrackObservations
 from covimap.nodes.sfm.geometry.cameras.models import to_intrinsics
+from covimap.nodes.sfm.geometry.rolling_shutter import fill_from_cells
 from covimap.nodes.sfm.scene.calibration import upgraded
 from covimap.nodes.stored.reader import StoredMap, read_features
 from covimap.protocol import tables
@@ -38,6 +39,7 @@ def read_submaps(stored: StoredMap) -> Iterator[Submap]:
     """Yield the evidence on each model, largest first."""
     photos, calibrations, placements = stored.photos, stored.calibrations, stored.remaining
     all_xyz, _ = stored.points
+    moving = tables.MOVING.by_id(stored.mapping)
     withheld, matched = set(stored.mapper_state.withheld), defaultdict(list)
     for first, second in tables.PAIRS.keys(stored.txn("matching")):
         if first in placements and second in placements:
@@ -47,7 +49,8 @@ def read_submaps(stored: StoredMap) -> Iterator[Submap]:
     for model, ids in stored.members.items():
         rows, own = {image: row for row, image in enumerate(ids)}, [photos[image] for image in ids]
         within = [pair for pair in matched[model] if pair[0] in rows and pair[1] in rows and pair not in withheld]
-        pairs, wanted = _sampled(_joined(_verified(stored, within), dict(_tracked(stored, ids, own))), rows)
+        joined = _joined(_verified(stored, within), dict(_tracked(stored, ids, own)))
+        pairs, wanted = _sampled(_at_rest(stored, joined, moving), rows)
         point, observations, feature = _gather(stored, ids, own, pairs, wanted)
 
         kept = np.bincount(point, minlength=len(all_xyz)) >= 2
@@ -78,6 +81,7 @@ def read_submaps(stored: StoredMap) -> Iterator[Submap]:
             outsiders=[_outsider(photos[image], placements[image], *best) for image, best in strongest.items()],
             described=partial(_described, stored.folder, ids, own),
             fit_flipped=tuple(row for row, image in enumerate(ids) if placements[image].fits_flipped),
+            moving=np.array([len(moving.get(image, ())) for image in ids]),
         )
 
 
@@ -110,6 +114,21 @@ def _joined(verified: _Matches, tracked: dict[tuple[int, int], np.ndarray]) -> _
     for images, matches in verified:
         yield images, np.concatenate([matches, tracked.pop(images)]) if images in tracked else matches
     yield from tracked.items()
+
+
+def _at_rest(stored: StoredMap, matches: _Matches, moving: Mapping[int, np.ndarray]) -> _Matches:
+    """Leave out the matches that the mapper found to lie on something that moves."""
+
+    def moves(image: int, rows: np.ndarray) -> np.ndarray:
+        if image not in moving:
+            return np.zeros(len(rows), bool)
+        return np.isin(rows + _features(stored, image, stored.photos[image]).tracked_end * (rows < 0), moving[image])
+
+    for images, rows in matches:
+        if not moving.keys().isdisjoint(images):
+            rows = rows[~(moves(images[0], rows[:, 0]) | moves(images[1], rows[:, 1]))]
+        if len(rows):
+            yield images, rows
 
 
 def _sampled(matches: _Matches, rows: Mapping[int, int]) -> tuple[SampledMatches, np.ndarray]:
@@ -162,7 +181,16 @@ def _features(stored: StoredMap, image: int, photo: tables.Photo) -> _FeatureCol
     if seen := stored.observations.get(image):
         known = seen.features < len(xy)  # a removal reaches the mapper last
         point[seen.features[known]] = seen.points[known]
+        if (placement := stored.placements[image]).velocity and known.any():
+            camera = stored.calibrations[placement.camera]
+            xy = _rectified(xy, point >= 0, seen.xy[known], np.array([camera.width, camera.height]))
     return _FeatureColumns(xy, noise, point, tracked_end)
+
+
+def _rectified(xy: np.ndarray, observed: np.ndarray, stored_xy: np.ndarray, size: np.ndarray) -> np.ndarray:
+    """Move the features of a rolling shutter as the mapper has moved the `observed` ones around them."""
+    shifts = [fill_from_cells(xy, size, observed, shift) for shift in (stored_xy - xy[observed]).T]
+    return (xy + np.column_stack(shifts)).astype(np.float32)
 
 
 def _described(folder: MapFolder, ids: list[int], photos: list[tables.Photo], row: int) -> Described:

@@ -97,7 +97,7 @@ class SourceReader:
         """Open the stream at ingest. A live source that shows another part of its sensor gets a new stream."""
         source, live, key = self._source, self.video.live, stream_key(self._source)
         identity = source.name, *size, live, self._camera, source.stream
-        contents = masks.whole, masks.frames_digest, self.video.length
+        contents = masks.whole, masks.frames_digest, self.video.length, source.hints
         stream: StreamOpened = self._requester.ask("ingest", messages.OpenStream, key, *identity, *contents)
         known = stream.width, stream.height
         if live and (size != known if source.kind == "device" else not has_shape(size, known)):

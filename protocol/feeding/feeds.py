@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from covimap.protocol.bus import MAX_FILE_BYTES, SUPERVISOR
-from covimap.protocol.cameras import Camera
+from covimap.protocol.cameras import NO_HINTS, Camera, CameraHints
 from covimap.protocol.codec import pack, unpack
 from covimap.protocol.errors import CovimapError, UsageError, explaining
 from covimap.protocol.feeding.capture import Capture
@@ -68,6 +68,7 @@ class Feed:
     masking: Masking = field(default_factory=Masking)
     remarks: tuple[str, ...] = ()
     placements: Placements = field(default_factory=Placements)
+    hints: CameraHints = NO_HINTS
 
     def __post_init__(self) -> None:
         if self.capture != Capture() and not any(source.kind == "device" for source in self.sources):
@@ -104,7 +105,7 @@ class Feeds:
         videos = [(source, *self.start_video(feed, source)) for feed, source in pairs if source.kind != "photo"]
         for feed, source in pairs:
             if source.kind == "photo":
-                yield self._feed_photo(source, feed.camera, feed.placements.photos.get(source))
+                yield self._feed_photo(source, feed)
         for source, token, video in videos:
             until = "ended" if to_the_end or video.kind in ("file", "sequence") else "opened"
             receipt: Receipt = self.requester.ask(SUPERVISOR, Track, token, video, until)
@@ -127,6 +128,7 @@ class Feeds:
             capture=feed.capture,
             masking=feed.masking,
             track=pack(track) if (track := feed.placements.videos.get(source)) else b"",
+            hints=feed.hints,
         )
         token = secrets.randbits(60)
         self.requester.ask(SUPERVISOR, Track, token, video, "queued")
@@ -136,7 +138,7 @@ class Feeds:
         with reading(self._folder.store(node)) as txn:
             return read_progress(txn).counters.get("images", 0)
 
-    def _feed_photo(self, source: Source, camera: Camera | None, position: Position | None) -> Receipt:
+    def _feed_photo(self, source: Source, feed: Feed) -> Receipt:
         self._on_wait()
         while self._images_done("ingest") - self._images_done("mapping") > _MAX_LAG:
             self.requester.require_space()
@@ -146,7 +148,8 @@ class Feeds:
             data, masks = read_photo(source), load_masks(source.masks)
         except CovimapError as error:
             return self.reject(source.name, str(error))
-        return self.submit(data, source.name, camera, masks=masks, position=position)
+        position = feed.placements.photos.get(source)
+        return self.submit(data, source.name, feed.camera, masks=masks, position=position, hints=feed.hints)
 
     def submit(
         self,
@@ -156,10 +159,11 @@ class Feeds:
         *,
         masks: tuple[Mask, ...] = (),
         position: Position | None = None,
+        hints: CameraHints = NO_HINTS,
     ) -> Receipt:
         if len(data) + sum(len(mask.data) for mask in masks) > MAX_FILE_BYTES:
             return self.reject(name, _TOO_LARGE)
-        return self.requester.ask("ingest", Submit, safe_name(name), data, camera, position, masks)
+        return self.requester.ask("ingest", Submit, safe_name(name), data, camera, position, masks, hints)
 
     def reject(self, name: str, cause: str) -> Receipt:
         return self.requester.ask("ingest", Reject, safe_name(name), cause)

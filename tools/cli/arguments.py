@@ -31,6 +31,11 @@ CameraSpec = Annotated[
         help="A model to calibrate in, or intrinsics to hold fixed: OPENCV_FISHEYE, or PINHOLE,707,707,602,184.",
     ),
 ]
+RefineCamera = Annotated[bool, typer.Option("--refine-camera", help="Start from --camera, and do not hold it fixed.")]
+Readout = Annotated[
+    float | None,
+    typer.Option("--readout", metavar="MS", help="A rolling shutter's readout time; 0 if global. Default: find it."),
+]
 MaskFolder = Annotated[
     str | None,
     typer.Option("--masks", metavar="DIR", help="A mask for each image, as a.jpg.png or a.png. Black is ignored."),

@@ -17,7 +17,9 @@ from covimap.tools.cli.arguments import (
     MaskFile,
     MaskFolder,
     PositionsFile,
+    Readout,
     Realtime,
+    RefineCamera,
     Sequence,
 )
 from covimap.tools.terminal.signals import Stopped
@@ -36,6 +38,8 @@ def feed(
         str | None, typer.Option(metavar="URL", help="Upload to this service, with the token in COVIMAP_TOKEN.")
     ] = None,
     camera: CameraSpec = None,
+    refine_camera: RefineCamera = False,
+    readout: Readout = None,
     masks: MaskFolder = None,
     mask: MaskFile = None,
     positions: PositionsFile = None,
@@ -56,7 +60,18 @@ def feed(
     if not target or (map_folder and to):
         raise UsageError("name the service with either --map DIR or --to URL")
     if not watch:
-        found = make_feed(sources, camera, realtime, sequence, fps, capture, masks=masks, mask=mask)
+        found = make_feed(
+            sources,
+            camera,
+            realtime,
+            sequence,
+            fps,
+            capture,
+            masks=masks,
+            mask=mask,
+            readout=readout,
+            refine_camera=refine_camera,
+        )
         _feed(with_positions(found, positions, clock_offset, map_folder), target, wait, as_json)
     elif positions is not None or clock_offset is not None:
         raise UsageError(
@@ -67,7 +82,15 @@ def feed(
     elif capture is not None:
         raise UsageError("--capture is for a camera device, and --watch for a folder")
     else:
-        _feed_watching([make_watch(source, camera, realtime, masks=masks, mask=mask) for source in sources], target)
+        _feed_watching(
+            [
+                make_watch(
+                    source, camera, realtime, masks=masks, mask=mask, readout=readout, refine_camera=refine_camera
+                )
+                for source in sources
+            ],
+            target,
+        )
 
 
 def _feed(feed: "Feed", target: Path | str, wait: bool, as_json: bool) -> None:

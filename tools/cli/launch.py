@@ -42,7 +42,7 @@ def launch(
     from covimap.launch.supervisor import Service
     from covimap.nodes.gateway.listening import address, listen, resolve_options
     from covimap.tools.feeding.feeder import Feeder
-    from covimap.tools.feeding.sessions import follow, listed_feeds, make_watch
+    from covimap.tools.feeding.sessions import follow, listed_feeds, listed_watches
     from covimap.tools.terminal.downloads import fetch_weights
     from covimap.tools.terminal.reports import say
 
@@ -50,9 +50,7 @@ def launch(
     settings = settings.without_position_priors() if no_position_priors else settings
     settings = settings.with_learned() if learned else settings
     feeds = [replace(feed, patient=True) for feed in listed_feeds(settings)]
-    watches = [
-        make_watch(s.path, s.camera, s.realtime, masks=s.masks, mask=s.mask) for s in settings.sources if s.watch
-    ]
+    watches = listed_watches(settings)
     gateway = resolve_options(settings.gateway, host, port) if settings.gateway.enabled else settings.gateway
     settings = msgspec.structs.replace(settings, gateway=gateway)
     try:

@@ -31,7 +31,9 @@ from covimap.tools.cli.arguments import (
     NoPositionPriors,
     PositionsFile,
     Preset,
+    Readout,
     Realtime,
+    RefineCamera,
     Seed,
     Sequence,
 )
@@ -51,6 +53,8 @@ def run(
     model: ExportModel = None,
     min_images: MinImages = 1,
     camera: CameraSpec = None,
+    refine_camera: RefineCamera = False,
+    readout: Readout = None,
     masks: MaskFolder = None,
     mask: MaskFile = None,
     positions: PositionsFile = None,
@@ -88,7 +92,18 @@ def run(
     settings = read_launch_file(launch, quality)
     settings = settings.without_position_priors() if no_position_priors else settings
     settings = settings.with_learned() if learned else settings
-    feed = make_feed(inputs, camera, realtime, sequence, fps, capture, masks=masks, mask=mask)
+    feed = make_feed(
+        inputs,
+        camera,
+        realtime,
+        sequence,
+        fps,
+        capture,
+        masks=masks,
+        mask=mask,
+        readout=readout,
+        refine_camera=refine_camera,
+    )
     feed = with_positions(feed, positions, clock_offset, map_folder)
     if out is not None:
         check_export(out, options)

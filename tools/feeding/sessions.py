@@ -2,12 +2,12 @@
 
 from collections import Counter
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-from covimap.launch.schema import Launch
+from covimap.launch.schema import Launch, SourceOptions
 from covimap.launch.supervisor import Service
 from covimap.nodes.stored.status.summary import read_status
-from covimap.protocol.cameras import parse_camera
+from covimap.protocol.cameras import parse_camera, parse_hints
 from covimap.protocol.errors import CovimapError
 from covimap.protocol.feeding.capture import parse_capture
 from covimap.protocol.feeding.feeds import Feed
@@ -36,10 +36,13 @@ def make_feed(
     *,
     masks: str | None = None,
     mask: str | None = None,
+    readout: float | None = None,
+    refine_camera: bool = False,
 ) -> Feed:
     parsed, masking = parse_camera(camera), _masking(masks, mask)
+    hints = parse_hints(readout, refine_camera, parsed)
     sources, remarks = find_masked(locations, masking, sequence=sequence)
-    return Feed(sources, parsed, realtime, fps, capture=parse_capture(capture), masking=masking, remarks=remarks)
+    return Feed(sources, parsed, realtime, fps, False, parse_capture(capture), masking, remarks, hints=hints)
 
 
 def _masking(folder: str | None, file: str | None) -> Masking:
@@ -53,19 +56,32 @@ def _masking(folder: str | None, file: str | None) -> Masking:
 
 
 def make_watch(
-    location: str, camera: str | None, realtime: bool, *, masks: str | None = None, mask: str | None = None
+    location: str,
+    camera: str | None,
+    realtime: bool,
+    *,
+    masks: str | None = None,
+    mask: str | None = None,
+    readout: float | None = None,
+    refine_camera: bool = False,
 ) -> Watch:
-    feed = Feed([], parse_camera(camera), realtime, masking=_masking(masks, mask))
+    hints = parse_hints(readout, refine_camera, parsed := parse_camera(camera))
+    feed = Feed([], parsed, realtime, masking=_masking(masks, mask), hints=hints)
     check_watchable(Path(location))
     return Path(location), feed
 
 
 def listed_feeds(launch: Launch) -> list[Feed]:
-    return [
-        make_feed([s.path], s.camera, s.realtime, s.sequence, s.fps, s.capture, masks=s.masks, mask=s.mask)
-        for s in launch.sources
-        if not s.watch
-    ]
+    sources = (source for source in launch.sources if not source.watch)
+    return [make_feed([s.path], s.camera, s.realtime, s.sequence, s.fps, s.capture, **_named(s)) for s in sources]
+
+
+def listed_watches(launch: Launch) -> list[Watch]:
+    return [make_watch(s.path, s.camera, s.realtime, **_named(s)) for s in launch.sources if s.watch]
+
+
+def _named(source: SourceOptions) -> dict[str, Any]:
+    return {name: getattr(source, name) for name in ("masks", "mask", "readout", "refine_camera")}
 
 
 def tally(receipts: list[Receipt]) -> str:

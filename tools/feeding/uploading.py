@@ -100,6 +100,8 @@ class Uploader:
             return Receipt(0, name, "rejected", cause=str(error))
         parts = [*masks, *self._positions(source, feed)]
         query = {"camera": ",".join([feed.camera.model, *map(str, feed.camera.params)])} if feed.camera else {}
+        query |= {"refine_camera": "true"} if feed.hints.refine else {}
+        query |= {} if feed.hints.readout_s is None else {"readout": f"{1000 * feed.hints.readout_s:g}"}
 
         def post() -> httpx.Response:
             with Path(source.location).open("rb") as file:

@@ -85,6 +85,7 @@ def camera_lines(cameras: list[CameraStatus]) -> list[str]:
     for camera in cameras[:_NAMED]:
         focal, view = _span(*camera.focal_px), _span(*camera.field_of_view_deg)
         facts = f"{camera.model}, focal length {focal} px, {view} degrees wide"
+        facts += f", rolling shutter of {camera.readout_ms:g} ms" if camera.readout_ms else ""
         used = "" if camera.images is None else f", {count(camera.images, 'image')}"
         lines += [f"camera {camera.name}: {facts}{used}", f"  {camera.reason}"]
     if rest := cameras[_NAMED:]:

@@ -58,6 +58,7 @@ class Submap:
     outsiders: list[Outsider]
     described: Callable[[int], Described]  # by row; read on demand, since descriptors are large
     fit_flipped: tuple[int, ...] = ()  # the rows that the mapper found to fit a model better mirrored
+    moving: np.ndarray | None = None  # by image, how many of its features the mapper left out, since they move
 
     def __len__(self) -> int:
         return len(self.ids)

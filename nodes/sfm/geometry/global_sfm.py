@@ -51,7 +51,8 @@ class Solution:
 
 def evaluate(problem: Problem, pose: np.ndarray, intrinsics: np.ndarray, scale_px: float | None = None) -> Solution:
     """Triangulate all the problem's tracks under these poses (n, 3, 4) and intrinsics, and return the solution."""
-    seen, by_image, scale_px = problem.observations, intrinsics[problem.camera], scale_px or problem.loss_scale
+    by_image, scale_px = intrinsics[problem.camera], scale_px or problem.loss_scale
+    seen = problem.observations.rectified(by_image)
     structure = triangulate_tracks(pose, centres(pose), by_image, seen, world_rays(pose, by_image, seen), scale_px)
     priors = sum(float(np.sum(prior.residuals(pose, intrinsics).value ** 2)) for prior in problem.priors)
     return Solution(pose, intrinsics, structure, scale_px**2 * float(misfit(structure.errors, scale_px).sum()) + priors)
@@ -94,8 +95,8 @@ def polish(problem: Problem, pose: np.ndarray, intrinsics: np.ndarray) -> Soluti
 
 def solve_globally(problem: Problem, intrinsics: np.ndarray, seed: int = 0) -> Solution | None:
     """Solve without the problem's poses and points. Return None if the tracks do not connect its images."""
-    count, seen, by_image = len(problem.pose), problem.observations, intrinsics[problem.camera]
-    pose = np.tile(np.eye(3, 4), (count, 1, 1))
+    count, by_image = len(problem.pose), intrinsics[problem.camera]
+    pose, seen = np.tile(np.eye(3, 4), (count, 1, 1)), problem.observations.rectified(by_image)
     bearings = world_rays(pose, by_image, seen)
     pairs, rotations, weights = [], [], []
     for first, second, a, b in view_pairs(seen, count):
@@ -121,7 +122,8 @@ def solve_globally(problem: Problem, intrinsics: np.ndarray, seed: int = 0) -> S
 
 def reregister_outliers(problem: Problem, solution: Solution, seed: int = 0) -> Solution:
     """Pose the images that fit far worse than most from the others' points. A false pair can win at a path's end."""
-    seen, count, limit_px = problem.observations, len(solution.pose), _INLIER_SCALES * problem.loss_scale
+    seen = problem.observations.rectified(solution.intrinsics[problem.camera])
+    count, limit_px = len(solution.pose), _INLIER_SCALES * problem.loss_scale
     inliers = np.bincount(seen.image, solution.structure.errors < limit_px, count)
     shares = inliers / np.maximum(np.bincount(seen.image, minlength=count), 1)
     outliers = np.flatnonzero(shares < _MIN_KEPT_SHARE * np.median(shares))

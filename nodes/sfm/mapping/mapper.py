@@ -14,6 +14,7 @@ from covimap.nodes.sfm.mapping.contacts import find_contacts, strongest_contact
 from covimap.nodes.sfm.mapping.keyframes import assign_level, demote_if_redundant
 from covimap.nodes.sfm.mapping.options import MappingOptions
 from covimap.nodes.sfm.mapping.registration.initialisation import Initialiser
+from covimap.nodes.sfm.mapping.registration.moving_objects import exclude_moving_matches
 from covimap.nodes.sfm.mapping.registration.next_image import Registrar
 from covimap.nodes.sfm.mapping.repair.editor import Editor
 from covimap.nodes.sfm.mapping.repair.repair import UNEXPLAINED, Repair
@@ -54,6 +55,7 @@ class Mapper(Workspace):
         if camera is None:
             camera = camera_for(self.scene, photo, self.options.cameras)
         self.scene.add_image(image, camera, _in_sensor_frame(photo, keypoints), tracked)
+        self.shutters.note(image, photo)
         if len(keypoints.xy) < self.options.registration.start_min_points:
             self.scene.set_obstacle(image, "few_features")
 
@@ -63,6 +65,7 @@ class Mapper(Workspace):
     def add_pairs(self, pairs: Iterable[tuple[int, int, np.ndarray]]) -> None:
         scene = self.scene
         for first, second, matches in pairs:
+            exclude_moving_matches(scene, first, second, matches)
             scene.add_pair(first, second, matches)
             pending = {first, second} & scene.pending.keys()
             scene.changes.record(Change.MATCHED if pending else Change.CONNECTED, pending or [first])
@@ -133,6 +136,10 @@ class Mapper(Workspace):
     def _extend_map(self, image: int) -> None:
         """Triangulate from a new image and, unless it is redundant, adjust it with its neighbours."""
         scene, options = self.scene, self.options
+        if self.shutters.rectify([image]):  # its neighbour's velocity was known from one side only
+            self.shutters.rectify(scene.neighbours(image, scene.model_of(image))[:1])
+            seen = scene.correspondences(scene.observed(image))
+            scene.set_poses(image, seen.refine(scene.arrays.pose[image], scene.intrinsics(image))[0])
         assign_level(scene, image, options.keyframes)
         triangulate(scene, [image], options.triangulation)
         if demote_if_redundant(scene, image, options.keyframes):

@@ -30,6 +30,7 @@ class Pipeline:
     ) -> None:
         self.mapper = Mapper(options, descriptors)
         self.frames = Frames(self.mapper.scene, store or FramesInMemory(), self.mapper.initialiser.skew_px, options)
+        self.mapper.shutters.track_velocities = self.frames.track_velocities
         self._options = options
         self._photos: dict[int, Photo] = self.mapper.scene.changes.memo()
         self._described: Counter[int] = Counter()  # by stream
@@ -58,6 +59,7 @@ class Pipeline:
         """Take every step that an added image and its pairs allow. Return the described frames that this retired."""
         if place := self.frames.places.get(image):
             self.frames.set_pose(place.stream, place.index, None)  # it may have been posed by its tracks alone
+            self.mapper.shutters.anticipate(image)
         self.mapper.add_pairs(self.with_tracked(verified, [image]))
         with self.mapper.editor.hurried():
             self.mapper.advance()

@@ -4,6 +4,7 @@ from covimap.nodes.sfm.diagnostics.background_features import BackgroundFeatures
 from covimap.nodes.sfm.diagnostics.diagnostics import Descriptors, Diagnostics, no_descriptors
 from covimap.nodes.sfm.mapping.adjustment.adjuster import GlobalAdjuster
 from covimap.nodes.sfm.mapping.background import Background
+from covimap.nodes.sfm.mapping.calibration.shutters import Shutters
 from covimap.nodes.sfm.mapping.containment import Containment
 from covimap.nodes.sfm.mapping.georegistration.georegistration import Georegistration
 from covimap.nodes.sfm.mapping.options import MappingOptions
@@ -21,7 +22,8 @@ class Workspace:
         self.containment = Containment(scene)
         self.background = Background(repeatable=options.repeatable)
         self.world = Georegistration(scene, options.positions)
-        self.adjuster = GlobalAdjuster(scene, options, self.world, self.background, self.containment)
+        self.shutters = Shutters(scene)
+        self.adjuster = GlobalAdjuster(scene, options, self.world, self.background, self.containment, self.shutters)
 
     def duplicate(self) -> "Workspace":
         """Return one for another thread, with the same positions and ground control. It has no descriptors."""

@@ -21,6 +21,7 @@ class Arrays(NamedTuple):
     frame: np.ndarray
     frame_from_world: np.ndarray  # (3, 4), of the frame with this id
     cam_from_frame: np.ndarray  # (3, 4)
+    velocity: np.ndarray  # (6,) see geometry/rolling_shutter.py, or zero; its lengths are in units of `scale`
     scale: np.ndarray  # the product of the scale corrections since it registered; lengths kept beside it follow this
     model: np.ndarray
     camera: np.ndarray
@@ -37,7 +38,8 @@ class Arrays(NamedTuple):
     own: np.ndarray  # (TERMS,) what it does not share with that
 
     # By feature, numbered across all images.
-    xy: np.ndarray
+    xy: np.ndarray  # as a global shutter would have seen it
+    skew: np.ndarray  # (2,) see geometry/rolling_shutter.py
     weight: np.ndarray  # 1 / noise
     colour: np.ndarray
     image: np.ndarray
@@ -68,7 +70,7 @@ BY_CAMERA = _fields("intrinsics", "xy")
 BY_FEATURE = _fields("xy", "target")
 BY_EDGE = _fields("target", "xyz")
 BY_POINT = _fields("xyz", "spare")
-INPUT = _fields("xy", "point")  # of the features: what no operation on a model changes
+INPUT = _fields("xy", "point")  # of the features: what no operation on a model changes, but for rectification
 STARTING_AT_NONE = frozenset({"model", "camera", "point", "sibling", "edge", "head"})
 
 
@@ -77,12 +79,14 @@ def empty_arrays() -> Arrays:
         "pose": np.zeros((0, 3, 4)),
         "frame_from_world": np.zeros((0, 3, 4)),
         "cam_from_frame": np.zeros((0, 3, 4)),
+        "velocity": np.zeros((0, 6)),
         "scale": np.zeros(0),
         "keyframe": np.zeros(0, np.bool_),
         "intrinsics": np.zeros((0, SIZE)),
         "size": np.zeros((0, 2), np.int32),
         "own": np.zeros((0, NUM_PARAMS), np.bool_),
         "xy": np.zeros((0, 2), np.float32),
+        "skew": np.zeros((0, 2), np.float32),
         "weight": np.zeros(0, np.float32),
         "colour": np.zeros((0, 3), np.uint8),
         "xyz": np.zeros((0, 3)),

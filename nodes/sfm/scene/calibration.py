@@ -6,12 +6,13 @@ import numpy as np
 from msgspec.structs import replace
 
 from covimap.nodes.sfm.geometry.cameras import fisheye, perspective
-from covimap.nodes.sfm.geometry.cameras.layout import ASPECT, CX, CY, DISTORTION, FOCAL, NUM_PARAMS
+from covimap.nodes.sfm.geometry.cameras.layout import ASPECT, CX, CY, DISTORTION, FOCAL, NUM_PARAMS, READOUT
 from covimap.nodes.sfm.geometry.cameras.models import params_of
 from covimap.protocol.cameras import FISHEYE, PANORAMA
 from covimap.protocol.tables import Calibration
 
 SIMPLEST = "SIMPLE_RADIAL"
+ROLLING = "readout"  # the extra of a camera whose readout time is calibrated, which even a given one may have
 
 # A "focal" is always calibrated. As an extra it is set loose from what the file says.
 _AFFINE_EXTRAS = {"focal": (FOCAL,), "aspect": (ASPECT,), "centre": (CX, CY)}
@@ -61,7 +62,9 @@ def model_for(base: str, extras: tuple[str, ...]) -> str:
 def free_params(calibration: Calibration) -> np.ndarray:
     """A mask (TERMS,) of what calibrating changes for the whole group."""
     known = calibration.source == "given"
-    return _terms(calibration.camera.model, bool(calibration.named), calibration.extras) & (not known)
+    mask = _terms(calibration.camera.model, bool(calibration.named), calibration.extras) & (not known)
+    mask[READOUT] = ROLLING in calibration.extras
+    return mask
 
 
 def own_params(calibration: Calibration) -> np.ndarray:
@@ -74,7 +77,7 @@ def _terms(model: str, named: bool, extras: tuple[str, ...]) -> np.ndarray:
     held = np.isin(range(NUM_PARAMS), params_of(model))
     mask = held.copy() if named else np.isin(range(NUM_PARAMS), (FOCAL, DISTORTION))
     mask[[CX, CY, *_RATIONAL]] = False
-    for extra in extras:
+    for extra in set(extras) - {ROLLING}:
         mask[list((_FISHEYE_EXTRAS if model == FISHEYE else _EXTRAS)[extra])] = True
     return mask & held
 
@@ -88,15 +91,18 @@ def explained(calibration: Calibration) -> Calibration:
     """With the reason for its model, and for what its group shares."""
     model, found = calibration.camera.model, []
     if calibration.source == "given":
-        return replace(calibration, reason="it was given")
-    if calibration.maker is not None:
+        found.append("it was given")
+    elif calibration.hints.refine:
+        found.append("it was refined from the given one")
+    elif calibration.maker is not None:
         found.append("the files bring the maker's calibration")
     elif calibration.named:
         found.append("the user or the files named the model")
     elif model in (FISHEYE, PANORAMA):
         found.append(f"the matches fit a {'fisheye' if model == FISHEYE else 'panorama'} better than a pinhole")
     if calibration.maker is None:
-        found += [_WORDS[extra] for extra in calibration.extras]
+        found += [_WORDS[extra] for extra in calibration.extras if extra != ROLLING]
+    found += ["its rows are read one after another"] * (ROLLING in calibration.extras)
     found += [_OWN_WORDS[name] for name in calibration.own]
     return replace(calibration, reason="; ".join(found) or "the simplest model, which the matches do not reject")
 

@@ -9,7 +9,7 @@ import numpy as np
 from covimap.nodes.sfm.scene.arrays import BY_CAMERA, BY_FEATURE, BY_IMAGE, BY_POINT, INPUT, Arrays, Journal
 from covimap.nodes.sfm.scene.reconstruction import Reconstruction
 
-_NOT_COPIED = "arrays", "pairs", "withheld", "changes"  # matches count as input
+_NOT_COPIED = "arrays", "pairs", "withheld", "moving", "rectified_for", "changes"  # matches count as input
 
 
 def duplicate(scene: Reconstruction) -> Reconstruction:
@@ -19,6 +19,7 @@ def duplicate(scene: Reconstruction) -> Reconstruction:
     other.arrays = Arrays._make([*map(np.copy, a[:-1]), Journal._make(map(np.copy, a.journal))])
     other.pairs = {image: others.copy() for image, others in scene.pairs.items()}
     other.withheld = {image: others.copy() for image, others in scene.withheld.items()}
+    other.moving, other.rectified_for = scene.moving.copy(), scene.rectified_for.copy()
     return other
 
 
@@ -86,6 +87,7 @@ class Checkpoint:
         vars(scene).update({name: copy(value) for name, value in self._fields.items()})
         a.journal.placements[images] = a.journal.observations[images] = True
         a.journal.points[points] = a.journal.points[self._points] = True
+        scene.follow_readouts()
         scene.changes.rewind(self._cursors)
         withheld = scene.withheld_pairs()
         for pair in sorted(withheld - self._withheld):

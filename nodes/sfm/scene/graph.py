@@ -8,6 +8,7 @@ import numpy as np
 
 from covimap.nodes.sfm.common.columns import grown
 from covimap.nodes.sfm.common.finite import require_finite
+from covimap.nodes.sfm.geometry.cameras.layout import READOUT
 from covimap.nodes.sfm.scene import kernels
 from covimap.nodes.sfm.scene.arrays import (
     BY_CAMERA,
@@ -42,6 +43,8 @@ class SceneGraph:
         self.calibrations: list[Calibration] = []  # by camera; `arrays.intrinsics` holds the current parameters
         self.groups: dict[str, int] = {}  # the first camera of each, by its name
         self.added: Counter[int] = Counter()  # by image: so many features follow its tracked ones
+        self.moving: dict[int, np.ndarray] = {}  # by image, the rows of its features that lie on something that moves
+        self.rectified_for: dict[int, float] = {}  # by image with a skew: the readout time that its pixels allow for
         self._features = 0
         self._edges = 0
         self._unused = 0  # features that no image has any more
@@ -108,10 +111,7 @@ class SceneGraph:
         for edges in self.pairs[image].values():
             renumber(a.target, np.arange(edges.start, edges.stop))
         points = a.point[old][a.point[old] >= 0]
-        tracks = [a.head[points]]
-        while len(tracks[-1]):
-            tracks.append((later := a.sibling[tracks[-1]])[later >= 0])
-        renumber(a.sibling, np.concatenate(tracks))
+        renumber(a.sibling, self.tracks_of(points))
         renumber(a.head, points)
         for name in BY_FEATURE:
             getattr(a, name)[old + shift] = getattr(a, name)[old]
@@ -121,6 +121,31 @@ class SceneGraph:
         a.image[rows], a.first[image], a.end[image] = image, first, self._features
         self.added[image] += len(keypoints.xy)
         self._abandon(len(old))
+
+    def set_skew(self, image: int, skew: np.ndarray) -> None:
+        """Set the skew (n, 2) of an image's features, and move them to where a global shutter would have seen them."""
+        require_finite(skew)
+        a, rows = self.arrays, slice(self.arrays.first[image], self.arrays.end[image])
+        before, readout = self.rectified_for.get(image, 0.0), float(self.intrinsics(image)[READOUT])
+        if before or readout:
+            a.xy[rows] += before * a.skew[rows] - readout * skew
+            a.journal.observations[image] = True
+        a.skew[rows], self.rectified_for[image] = skew, readout
+
+    def follow_readouts(self) -> None:
+        """Rectify the features again of each image whose camera's readout time has changed."""
+        a = self.arrays
+        for image, readout in self.rectified_for.items():
+            if readout != a.intrinsics[a.camera[image], READOUT]:
+                self.set_skew(image, a.skew[a.first[image] : a.end[image]])
+
+    def raw_xy(self, features: np.ndarray) -> np.ndarray:
+        """Return the pixels (n, 2) at which features were detected."""
+        a = self.arrays
+        return (
+            a.xy[features]
+            + a.intrinsics[a.camera[a.image[features]], READOUT, None].astype(np.float32) * a.skew[features]
+        )
 
     def remove_image(self, image: int) -> None:
         a = self.arrays
@@ -133,6 +158,8 @@ class SceneGraph:
         count = int(a.end[image] - a.first[image])
         a.end[image], a.tracked[image] = a.first[image], 0
         del self.added[image]
+        self.rectified_for.pop(image, None)
+        self.moving.pop(image, None)
         self._abandon(count)
 
     def _abandon(self, features: int) -> None:
@@ -162,12 +189,30 @@ class SceneGraph:
 
     def add_pair(self, first: int, second: int, matches: np.ndarray) -> None:
         """Add a verified pair, unless it is known or withheld. `matches` (n, 2) are rows of each image's features."""
+        if first in self.moving or second in self.moving:
+            matches = matches[~self.are_moving(first, second, matches)]
         if second in self.pairs[first] or second in self.withheld.get(first, ()) or not len(matches):
             return
         features = matches.astype(np.int64, order="C")
         features[:, 0] += self.arrays.first[first]
         features[:, 1] += self.arrays.first[second]
         self._link(first, second, features)
+
+    def mark_moving(self, features: np.ndarray) -> None:
+        """Note that features lie on something that moves. A pair that is added from now on leaves their matches out."""
+        a = self.arrays
+        for image in np.unique(a.image[features]).tolist():
+            rows = features[a.image[features] == image] - a.first[image]
+            self.moving[image] = np.union1d(rows, self.moving.get(image, rows)).astype(np.int32)
+            a.journal.placements[image] = True
+
+    def are_moving(self, first: int, second: int, matches: np.ndarray) -> np.ndarray:
+        """Return whether each match (n, 2), as rows of the two images' features, has an end that is marked so."""
+        return np.isin(matches[:, 0], self.moving.get(first, ())) | np.isin(matches[:, 1], self.moving.get(second, ()))
+
+    def match_rows(self, first: int, second: int) -> np.ndarray:
+        """Return a pair's matches (n, 2) as rows of each image's features."""
+        return np.column_stack(self.matches(first, second)) - self.arrays.first[[first, second]]
 
     def replace_pair(self, first: int, second: int, matches: np.ndarray) -> None:
         """Replace a pair's matches. The tracks built from the old ones stay, and a withheld pair stays withheld."""
@@ -178,7 +223,7 @@ class SceneGraph:
 
     def withhold_pair(self, first: int, second: int) -> None:
         """Exclude a pair's matches from further use. The tracks that were built from them stay."""
-        rows = np.column_stack(self.matches(first, second)) - self.arrays.first[[first, second]]
+        rows = self.match_rows(first, second)
         edges = self.pairs[first].pop(second)
         del self.pairs[second][first]
         kernels.unlink_matches(self.arrays, edges.start, edges.stop)
@@ -208,6 +253,13 @@ class SceneGraph:
 
     def features(self, images: np.ndarray) -> np.ndarray:
         return np.concatenate([np.arange(0), *map(np.arange, self.arrays.first[images], self.arrays.end[images])])
+
+    def tracks_of(self, points: np.ndarray) -> np.ndarray:
+        """Return all the features that observe these points."""
+        found = [self.arrays.head[points]]
+        while len(found[-1]):
+            found.append((later := self.arrays.sibling[found[-1]])[later >= 0])
+        return ids(np.concatenate(found))
 
     def first_tracked(self, image: int) -> int:
         return self.first_added(image) - int(self.arrays.tracked[image])

@@ -3,10 +3,10 @@
 import numpy as np
 
 from covimap.nodes.sfm.common.compilation.jit import inner, kernel
-from covimap.nodes.sfm.geometry.adjustment.problem import FIXED, Gauge, Problem, TrackObservations
+from covimap.nodes.sfm.geometry.adjustment.problem import FIXED, Gauge, Problem
 from covimap.nodes.sfm.geometry.cameras.layout import NUM_PARAMS
 from covimap.nodes.sfm.scene.graph import ids
-from covimap.nodes.sfm.scene.part import Part
+from covimap.nodes.sfm.scene.part import Part, observations_of
 from covimap.nodes.sfm.scene.reconstruction import Reconstruction
 
 MAX_IMAGES = 64  # a track's images are the bits of one word
@@ -36,7 +36,7 @@ def gather_tracks(
     order = order[_spread(track[order], cell, -(-per_image // _CELLS**2))]
 
     start = np.append(np.flatnonzero(np.diff(track[order], prepend=-1)), len(order))
-    seen = TrackObservations(start, row[order], a.xy[features[order]], a.weight[features[order]])
+    seen = observations_of(scene, start, row[order], features[order], skewed=not known.isdisjoint(scene.rectified_for))
     cameras, camera = np.unique(a.camera[images], return_inverse=True)
     owner, xyz = np.full((len(cameras), NUM_PARAMS), FIXED), np.zeros((len(start) - 1, 3))
     problem = Problem(a.pose[images], camera, a.intrinsics[cameras], owner, xyz, seen, Gauge(len(images)), loss_scale)

@@ -9,7 +9,7 @@ import numpy as np
 from covimap.nodes.sfm.geometry.adjustment.priors.intrinsic_steps import IntrinsicStepsPrior
 from covimap.nodes.sfm.geometry.adjustment.priors.intrinsic_values import IntrinsicValuesPrior
 from covimap.nodes.sfm.geometry.adjustment.problem import FIXED, Prior
-from covimap.nodes.sfm.geometry.cameras.layout import ASPECT, CX, CY, DISTORTION, FOCAL, NUM_PARAMS
+from covimap.nodes.sfm.geometry.cameras.layout import ASPECT, CX, CY, DISTORTION, FOCAL, NUM_PARAMS, READOUT
 from covimap.nodes.sfm.geometry.cameras.models import to_intrinsics
 from covimap.nodes.sfm.geometry.estimators.focal_length import FOCAL_SPREAD, USUAL_FOCAL
 from covimap.nodes.sfm.scene.calibration import free_params, own_params
@@ -23,6 +23,7 @@ _FREE_ASPECT_SPREAD = 0.2  # once it is in question
 _CENTRE_SPREAD = 0.005  # of the longer side
 _FREE_CENTRE_SPREAD = 0.1
 _DISTORTION_SPREAD = 0.1
+_READOUT_SPREAD = 0.03  # seconds: all of a frame's time in most video
 _MAKER_SHARE = 0.3  # of those spreads, round a maker's calibration
 # Between two images with a focal length of their own, which mostly were taken at one setting.
 _FOCAL_STEP, _DISTORTION_STEP = 0.006, 0.01
@@ -34,7 +35,8 @@ class Cameras:
     """A problem's lenses, by row. Rows of one `group` share all but their own terms.
 
     `shared_free` and `own_free` say where those may change. `turn` orders the frames of a stream, and is -1 for photos.
-    A row `in_a_crowd` may have nothing in common with its group but a size.
+    A row `in_a_crowd` may have nothing in common with its group but a size. With `readout_free`, a readout time
+    may change even where the other shared terms may not.
     """
 
     calibrations: Sequence[Calibration]
@@ -43,6 +45,7 @@ class Cameras:
     own_free: np.ndarray
     turn: np.ndarray
     in_a_crowd: np.ndarray
+    readout_free: bool = False
 
     @cached_property
     def own_focal(self) -> np.ndarray:
@@ -60,11 +63,10 @@ class Cameras:
             own = own_params(calibration)
             if self.own_free[row]:
                 owner[row, own] = row
-            if self.shared_free[row]:
-                shared, owners = (
-                    free_params(calibration) & ~own,
-                    first.setdefault(self.group[row], np.full(NUM_PARAMS, FIXED)),
-                )
+            if self.shared_free[row] or self.readout_free:
+                shared = free_params(calibration) & ~own
+                shared[:READOUT] &= self.shared_free[row]
+                owners = first.setdefault(self.group[row], np.full(NUM_PARAMS, FIXED))
                 owners[shared & (owners == FIXED)] = row
                 owner[row, shared] = owners[shared]
         return owner
@@ -103,6 +105,7 @@ def _expected(calibration: Calibration, focal_px: float) -> tuple[np.ndarray, np
         mean, deviation = to_intrinsics(calibration.maker)[:NUM_PARAMS], _MAKER_SHARE * deviation
     if own_params(calibration)[CX] or ("centre" in calibration.extras and calibration.maker is None):
         deviation[[CX, CY]] = _FREE_CENTRE_SPREAD * max(calibration.width, calibration.height)
+    deviation[READOUT] = _READOUT_SPREAD
     if "aspect" in calibration.extras:
         deviation[ASPECT] = _FREE_ASPECT_SPREAD
     if calibration.source != "exif" or own_params(calibration)[FOCAL] or "focal" in calibration.extras:

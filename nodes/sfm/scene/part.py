@@ -7,7 +7,7 @@ import numpy as np
 from covimap.nodes.sfm.common.compilation.jit import inner, kernel
 from covimap.nodes.sfm.common.finite import require_finite
 from covimap.nodes.sfm.geometry.adjustment.problem import FIXED, Gauge, Problem, TrackObservations
-from covimap.nodes.sfm.geometry.cameras.layout import NUM_PARAMS
+from covimap.nodes.sfm.geometry.cameras.layout import NUM_PARAMS, READOUT
 from covimap.nodes.sfm.scene.arrays import Arrays
 from covimap.nodes.sfm.scene.reconstruction import Reconstruction
 from covimap.nodes.sfm.scene.tracks import in_keyframe
@@ -54,11 +54,21 @@ def gather(scene: Reconstruction, moving: np.ndarray, per_image: int | None, los
         intrinsics=a.intrinsics[cameras],
         owner=np.full((len(cameras), NUM_PARAMS), FIXED),
         xyz=a.xyz[points],
-        observations=TrackObservations(start, image, a.xy[features], a.weight[features]),
+        observations=observations_of(scene, start, image, features, skewed=a.intrinsics[cameras, READOUT].any()),
         gauge=Gauge(len(moving)) if len(images) >= len(moving) + 2 else _aligned_gauge(scene, images, len(moving)),
         loss_scale=loss_scale,
     )
     return Part(images, cameras, points, problem)
+
+
+def observations_of(
+    scene: Reconstruction, start: np.ndarray, image: np.ndarray, features: np.ndarray, *, skewed: bool
+) -> TrackObservations:
+    """Return tracks of these features. Only `skewed` ones let an adjustment change a readout time."""
+    a = scene.arrays
+    if skewed:
+        return TrackObservations(start, image, scene.raw_xy(features), a.weight[features], a.skew[features])
+    return TrackObservations(start, image, a.xy[features], a.weight[features])
 
 
 def frame_holders(scene: Reconstruction, images: np.ndarray) -> np.ndarray:

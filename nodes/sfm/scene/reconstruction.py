@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from covimap.nodes.sfm.common.finite import require_finite
-from covimap.nodes.sfm.geometry.cameras.layout import NUM_PARAMS
+from covimap.nodes.sfm.geometry.cameras.layout import NUM_PARAMS, READOUT
 from covimap.nodes.sfm.geometry.cameras.projection import bearings
 from covimap.nodes.sfm.geometry.estimators.absolute_pose import Correspondences
 from covimap.nodes.sfm.geometry.transforms import Similarity, centres, compose, invert
@@ -95,7 +95,7 @@ class Reconstruction(SceneGraph):
         a, images = self.arrays, self.frame_images(image)
         self.set_poses(image, cam_from_world)
         a.model[images], a.keyframe[images], a.level[images], a.scale[images] = model, True, 0, 1.0
-        a.journal.observations[images] = True
+        a.velocity[images], a.journal.observations[images] = 0.0, True
         self.update_model(model, refined=False)
         self._members[model] = np.sort(np.append(self.images(model), images), kind="stable")
         self.changes.record(Change.REGISTERED, images)
@@ -142,6 +142,12 @@ class Reconstruction(SceneGraph):
             images = ids(member for image in images for member in self.frame_images(image))
         a.pose[images] = compose(a.cam_from_frame[images], a.frame_from_world[a.frame[images]])
         a.journal.placements[images] = True
+
+    def set_velocity(self, image: int, velocity: np.ndarray) -> None:
+        require_finite(velocity)
+        a = self.arrays
+        a.velocity[image] = np.append(velocity[:3], velocity[3:] / a.scale[image])
+        a.journal.placements[image] |= bool(self.intrinsics(image)[READOUT])
 
     def set_keyframes(self, images: Iterable[int], keyframe: bool = True) -> None:
         for image in images:
@@ -241,6 +247,8 @@ class Reconstruction(SceneGraph):
                 np.flatnonzero((a.group == group)[: len(self.calibrations)] & ~a.own[: len(self.calibrations), param]),
                 param,
             ] = lenses[row, param]
+        if changed[:, READOUT].any():
+            self.follow_readouts()
 
     # Saving and loading.
 
@@ -364,6 +372,10 @@ class Reconstruction(SceneGraph):
 
     def centre(self, image: int) -> np.ndarray:
         return centres(self.arrays.pose[image])
+
+    def velocity(self, image: int) -> np.ndarray:
+        a = self.arrays
+        return np.append(a.velocity[image, :3], a.scale[image] * a.velocity[image, 3:])
 
     def depth(self, image: int) -> float:
         """Return the median distance to the image's points: the unit in which lengths near it are judged."""

@@ -22,6 +22,7 @@ from covimap.protocol.store import reading
 
 if TYPE_CHECKING:
     from covimap.nodes.stored.exports.framing import Framed
+    from covimap.nodes.stored.exports.rolling_shutter import ShutterWarp
 
 _FILE_SUFFIXES = {
     Format.PLY: (".ply",),
@@ -64,6 +65,7 @@ class _Originals:
 
     def __init__(self, stored: StoredMap) -> None:
         self._folder, self.photos, self.masks = stored.folder, stored.photos.all(), tables.MASKS.by_id(stored.ingest)
+        self.warps: dict[int | None, ShutterWarp] = {}
 
     def read(self, image: PosedImage) -> bytes | None:
         if image.id is None or image.id not in self.photos:
@@ -96,6 +98,7 @@ def export(
     with StoredMap.open(folder) as stored:
         models, originals, framed = _choose(stored, options), _Originals(stored), None
         control = tables.CONTROL_REPORT.get(stored.mapping) or ControlReport()
+        _note_shutters(stored, models, originals, options.kind, say)
     del stored  # with the rows that it has decoded
     if options.frame is not Align.NONE:
         from covimap.nodes.stored.exports.framing import frame_models
@@ -124,6 +127,20 @@ def export(
     for remark in remarks:
         say(remark)
     return models
+
+
+def _note_shutters(
+    stored: StoredMap, models: list[ModelSnapshot], originals: _Originals, kind: Format, say: Callable[[str], None]
+) -> None:
+    """Say which images had a rolling shutter, and find the warps of those that are to be resampled."""
+    rolling = [
+        i.id for model in models for i in model.images if i.id is not None and any(stored.placements[i.id].velocity)
+    ]
+    if rolling and kind not in (Format.PLY, Format.LAZ):
+        from covimap.nodes.stored.exports.rolling_shutter import shutter_remark, shutter_warp
+
+        say(shutter_remark(stored, rolling, resampled=kind in _FOR_TRAINING))
+        originals.warps = {image: shutter_warp(stored, image) for image in rolling if kind in _FOR_TRAINING}
 
 
 def _choose(stored: StoredMap, options: ExportOptions) -> list[ModelSnapshot]:
@@ -188,7 +205,8 @@ def _write_for_training(model: ModelSnapshot, originals: _Originals, out: Path, 
     from covimap.nodes.stored.exports.mask_files import Masks
     from covimap.nodes.stored.exports.training import write_nerfstudio, write_splat, write_undistorted
 
-    model = _seen_by(model, write_undistorted(model, originals.read, Masks(originals.masks, model.images), out))
+    masks = Masks(originals.masks, model.images)
+    model = _seen_by(model, write_undistorted(model, originals.read, masks, out, originals.warps))
     (write_splat if kind is Format.SPLAT else write_nerfstudio)(model, out)
 
 

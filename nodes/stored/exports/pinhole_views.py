@@ -7,6 +7,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from covimap.nodes.sfm.geometry.cameras import optics
+from covimap.nodes.stored.exports.rolling_shutter import ShutterWarp
 from covimap.protocol.cameras import FISHEYE, PANORAMA, Camera
 
 _WIDEST_SINGLE_DEG = 130  # one undistorted image keeps about 105 of them
@@ -44,7 +45,7 @@ class PinholeView:
         """Return rays (n, 3) in the source's frame, for coordinates (n, 2) from -1 to 1 across the view."""
         return np.column_stack([across * np.tan(np.radians(self.half_deg)), np.ones(len(across))]) @ self.view_from_cam
 
-    def pixels(self, rgb: np.ndarray) -> np.ndarray:
+    def pixels(self, rgb: np.ndarray, warp: ShutterWarp | None = None) -> np.ndarray:
         result = np.empty((self.width, self.width, *rgb.shape[2:]), rgb.dtype)
         steps = (2 * np.arange(self.width) + 1) / self.width - 1
         border = cv2.BORDER_WRAP if self.source.model == PANORAMA else cv2.BORDER_REPLICATE
@@ -53,8 +54,9 @@ class PinholeView:
             xy = optics.project(self.source, self.rays(grid.reshape(-1, 2))).astype(np.float32) - 0.5
             xy[np.isnan(xy[:, 0])] = 0, len(rgb) * (self.view_from_cam[2, 1] > 0)  # a pole has no longitude
             xy[:, 1] = xy[:, 1].clip(1, len(rgb) - 2)  # the poles do not wrap round
-            places = xy.reshape(grid.shape).transpose(2, 0, 1).copy()
-            result[top : top + _STRIP_ROWS] = cv2.remap(rgb, places[0], places[1], cv2.INTER_CUBIC, borderMode=border)
+            x, y = xy.reshape(grid.shape).transpose(2, 0, 1).copy()
+            places = warp(x, y) if warp else (x, y)
+            result[top : top + _STRIP_ROWS] = cv2.remap(rgb, *places, cv2.INTER_CUBIC, borderMode=border)
         return result
 
     def positions(self, xy: np.ndarray) -> np.ndarray:

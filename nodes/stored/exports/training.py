@@ -3,7 +3,7 @@
 import json
 import re
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cache
 from pathlib import Path, PurePosixPath
@@ -16,6 +16,7 @@ from covimap.nodes.stored.exports.mask_files import FOLDER, Masks, stem_path
 from covimap.nodes.stored.exports.namespace import Namespace
 from covimap.nodes.stored.exports.pinhole_views import PinholeView, pinhole_views
 from covimap.nodes.stored.exports.ply import write_ply
+from covimap.nodes.stored.exports.rolling_shutter import ShutterWarp
 from covimap.nodes.stored.exports.undistortion import Undistortion
 from covimap.protocol.cameras import Camera
 from covimap.protocol.snapshot import ModelSnapshot, PosedImage
@@ -24,7 +25,11 @@ _OPENCV_FROM_OPENGL = np.diag([1.0, -1.0, -1.0])
 
 
 def write_undistorted(
-    model: ModelSnapshot, read: Callable[[PosedImage], bytes | None], masks: Masks, out: Path
+    model: ModelSnapshot,
+    read: Callable[[PosedImage], bytes | None],
+    masks: Masks,
+    out: Path,
+    warps: Mapping[int | None, ShutterWarp] | None = None,
 ) -> list[PosedImage]:
     """Write the pinhole views of the images whose files `read` can give, with their masks, and return those views.
 
@@ -50,7 +55,7 @@ def write_undistorted(
         if masks:
             layers = np.dstack([layers, masks.pixels(image)])  # so that both are resampled in one pass
         for new in views_of(image.camera, image.width, image.height):
-            resampled = new.pixels(layers)
+            resampled = new.pixels(layers, (warps or {}).get(image.id))
             if masks and not (kept := resampled[..., 3] > 127).any():
                 continue
             name, xy = _flat_name(image.name, new.name, stems), new.positions(image.xy)

@@ -4,6 +4,7 @@ import cv2
 import numpy as np
 import pycolmap
 
+from covimap.nodes.stored.exports.rolling_shutter import ShutterWarp
 from covimap.protocol.cameras import FISHEYE, Camera
 
 _BORDER_SAMPLES = 65
@@ -45,11 +46,14 @@ class Undistortion:
         make = cv2.fisheye.initUndistortRectifyMap if self._fisheye else cv2.initUndistortRectifyMap
         return make(before, params, np.eye(3), after, (self.width, rows), cv2.CV_32FC1)
 
-    def pixels(self, rgb: np.ndarray) -> np.ndarray:
+    def pixels(self, rgb: np.ndarray, warp: ShutterWarp | None = None) -> np.ndarray:
         result = np.empty((self.height, self.width, *rgb.shape[2:]), rgb.dtype)
         for top in range(0, self.height, _STRIP_ROWS):
             strip = result[top : top + _STRIP_ROWS]
-            strip[:] = cv2.remap(rgb, *self._maps(top, len(strip)), cv2.INTER_CUBIC, borderMode=cv2.BORDER_REPLICATE)
+            maps = self._maps(top, len(strip))
+            strip[:] = cv2.remap(
+                rgb, *(warp(*maps) if warp else maps), cv2.INTER_CUBIC, borderMode=cv2.BORDER_REPLICATE
+            )
         return result
 
     def positions(self, xy: np.ndarray) -> np.ndarray:

@@ -39,6 +39,7 @@ def _status(rows: list[Calibration]) -> CameraStatus:
         focal_px=(shortest, longest),
         field_of_view_deg=(min(narrowest, widest), max(narrowest, widest)),
         reason=next((row.reason for row in (main, *rows) if row.reason), plain),
+        readout_ms=round(1000 * main.readout_s, 1),
     )
 
 

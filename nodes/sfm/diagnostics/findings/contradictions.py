@@ -20,6 +20,12 @@ _MISSED = 0.25  # of an image's matches
 
 def find(m: Measures) -> Iterator[Finding]:
     yield from _other_poses(m)
+    if m.e.moving is not None and len(rows := worst_first(m.e.moving, 0)):
+        message = (
+            f"something large that stood still began to move; its points were dropped from "
+            f"{count(len(rows), 'image')}, and the poses keep to the rest of the scene"
+        )
+        yield m.e.finding("moving_object", "good", message, rows)
     partly = m.matches.explained >= _CONTRADICTED
     missed = m.by_image((1 - m.matches.explained) * partly) / np.maximum(m.by_image(partly), 1e-9)
     if len(rows := worst_first(missed, _MISSED)):

@@ -7,7 +7,7 @@ import numpy as np
 from covimap.nodes.sfm.geometry.adjustment import solver
 from covimap.nodes.sfm.geometry.adjustment.problem import FIXED, Problem
 from covimap.nodes.sfm.geometry.cameras import perspective
-from covimap.nodes.sfm.geometry.cameras.layout import ASPECT, DISTORTION, KIND, NUM_PARAMS
+from covimap.nodes.sfm.geometry.cameras.layout import ASPECT, DISTORTION, KIND, READOUT
 from covimap.nodes.sfm.geometry.cameras.models import MODELS, params_of
 
 _EXACT_UP_TO_RAD = 0.04  # a pose's step of this angle differs from a rotation by 3e-7; see `ceres_problem._Unknowns`
@@ -17,7 +17,7 @@ def why_unsupported(problem: Problem) -> str | None:
     """Return the reason, for a user, why Ceres cannot solve this problem, or None if it can."""
     if find_spec("pyceres") is None:
         return "pyceres is not installed"
-    if problem.extra_blocks or problem.frame is not None:
+    if problem.extra_blocks or problem.frame is not None or len(problem.observations.skew):
         return "the Ceres option does not model rigs or rolling shutters"
     if not all(_colmap_models(problem)):
         return "no camera model of COLMAP has all the intrinsics that are being calibrated"
@@ -54,7 +54,7 @@ def solve(problem: Problem, iterations: int, tolerance: float = 1e-4) -> float:
 def _colmap_models(problem: Problem) -> list[str]:
     """Return for each camera the simplest COLMAP model with all its free and non-zero parameters, or an empty name."""
     intrinsics, needed = problem.intrinsics, problem.owner != FIXED
-    needed[:, DISTORTION:] |= intrinsics[:, DISTORTION:NUM_PARAMS] != 0
+    needed[:, DISTORTION:READOUT] |= intrinsics[:, DISTORTION:READOUT] != 0
     names = []
     for row, wanted in zip(intrinsics, needed, strict=True):
         model = MODELS[int(row[KIND])]

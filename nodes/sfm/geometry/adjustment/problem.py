@@ -6,8 +6,10 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from covimap.nodes.sfm.geometry.adjustment.parameter_blocks import FIXED, IntrinsicsBlock, ParameterBlock, PoseBlock
-from covimap.nodes.sfm.geometry.cameras.layout import NUM_PARAMS
+from covimap.nodes.sfm.geometry.cameras.layout import NUM_PARAMS, READOUT
 from covimap.nodes.sfm.geometry.estimators.similarity import align_poses
+
+NO_SKEW = np.zeros((0, 2), np.float32)
 
 
 class PriorResiduals(NamedTuple):
@@ -53,12 +55,16 @@ class Gauge:
 
 
 class TrackObservations(NamedTuple):
-    """Tracks: point p has the observations `start[p]` to `start[p + 1]`, sorted by `image`. `weight` is 1 / noise."""
+    """Tracks: point p has the observations `start[p]` to `start[p + 1]`, sorted by `image`. `weight` is 1 / noise.
+
+    `skew` (n, 2) is as in `geometry.rolling_shutter`. If it is empty, the pixels are those of a global shutter.
+    """
 
     start: np.ndarray
     image: np.ndarray
     xy: np.ndarray
     weight: np.ndarray
+    skew: np.ndarray = NO_SKEW
 
     @property
     def points(self) -> np.ndarray:
@@ -71,7 +77,15 @@ class TrackObservations(NamedTuple):
         counts = np.bincount(points[wanted], minlength=len(self.start) - 1)
         rows, kept = wanted & (counts[points] >= 2), np.flatnonzero(counts >= 2)
         start = np.concatenate([[0], np.cumsum(counts[kept])])
-        return kept, TrackObservations(start, self.image[rows], self.xy[rows], self.weight[rows])
+        skew = self.skew[rows] if len(self.skew) else NO_SKEW
+        return kept, TrackObservations(start, self.image[rows], self.xy[rows], self.weight[rows], skew)
+
+    def rectified(self, intrinsics: np.ndarray) -> "TrackObservations":
+        """Return the observations as a global shutter would have made them. `intrinsics` is by image."""
+        if not len(self.skew):
+            return self
+        readout = intrinsics[self.image, READOUT, None].astype(np.float32)
+        return self._replace(xy=self.xy - readout * self.skew, skew=NO_SKEW)
 
 
 @dataclass

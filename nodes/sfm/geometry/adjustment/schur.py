@@ -10,7 +10,7 @@ import numpy as np
 from covimap.nodes.sfm.common.compilation.jit import inner, kernel
 from covimap.nodes.sfm.common.compilation.simd import add_scaled, load, spread, store, vector_of
 from covimap.nodes.sfm.geometry.adjustment.blocks import WIDTH, BlockPattern, slot
-from covimap.nodes.sfm.geometry.cameras.layout import NUM_PARAMS
+from covimap.nodes.sfm.geometry.cameras.layout import NUM_PARAMS, READOUT
 from covimap.nodes.sfm.geometry.cameras.projection import by_param, linearise, squared_error
 from covimap.nodes.sfm.geometry.transforms import by_pose, rotate_back, transform
 
@@ -24,12 +24,21 @@ class Layout(NamedTuple):
     image: np.ndarray
     xy: np.ndarray
     weight: np.ndarray
+    skew: np.ndarray
     pose_row: np.ndarray  # by observation
     camera: np.ndarray  # by image
     direct: int  # the pose of each image i before this is node i itself, which is the fast and ordinary case
     nodes: np.ndarray  # with `columns`, the `image_nodes` of all other free parameters
     columns: np.ndarray
     scale2: float  # the loss's scale, squared
+
+
+@inner
+def _observed(xy: np.ndarray, skew: np.ndarray, o: int, readout: float) -> tuple[float, float]:
+    """Return the pixel at which a global shutter would have made an observation."""
+    if len(skew):
+        return xy[o, 0] - readout * skew[o, 0], xy[o, 1] - readout * skew[o, 1]
+    return np.float64(xy[o, 0]), np.float64(xy[o, 1])
 
 
 @kernel
@@ -40,9 +49,8 @@ def cost(k: Layout, pose: np.ndarray, intrinsics: np.ndarray, xyz: np.ndarray) -
         product = 1.0  # one logarithm serves several observations
         for o in range(k.start[p], k.start[p + 1]):
             i, view = k.image[o], k.pose_row[o]
-            error2 = squared_error(
-                intrinsics[k.camera[i]], pose[view], xyz[p, 0], xyz[p, 1], xyz[p, 2], k.xy[o, 0], k.xy[o, 1]
-            )
+            u, v = _observed(k.xy, k.skew, o, intrinsics[k.camera[i], READOUT])
+            error2 = squared_error(intrinsics[k.camera[i]], pose[view], xyz[p, 0], xyz[p, 1], xyz[p, 2], u, v)
             product *= 1 + min(_WORST_ERROR2, error2 * k.weight[o] ** 2) / k.scale2
             if product > 1e100:
                 total, product = total + np.log(product), 1.0
@@ -107,7 +115,8 @@ def reduce(
             i, view = k.image[o], k.pose_row[o]
             c = k.camera[i]
             x, y, z = transform(pose[view], xyz[p, 0], xyz[p, 1], xyz[p, 2])
-            valid, ru, rv, du, dv = linearise(intrinsics[c], x, y, z, k.xy[o, 0], k.xy[o, 1])
+            ou, ov = _observed(k.xy, k.skew, o, intrinsics[c, READOUT])
+            valid, ru, rv, du, dv = linearise(intrinsics[c], x, y, z, ou, ov)
             w = k.weight[o] ** 2
             w /= 1 + w * (ru * ru + rv * rv) / k.scale2
             if not (valid and w > 0):
@@ -141,7 +150,9 @@ def reduce(
                 store(d, WIDTH, zero)
                 for r in range(pattern.width[node]):
                     column = k.columns[i, part, r]
-                    if column >= 0:
+                    if column == READOUT and len(k.skew):
+                        d[0, r], d[1, r] = k.skew[o, 0], k.skew[o, 1]
+                    elif column >= 0:
                         d[0, r], d[1, r] = _by_column(column, intrinsics[c], by_step, view, x, y, z, cu, cv)
                 if i < k.direct:
                     _add_outer(system, slot(pattern, node, i), pattern.width[node], d, wu, wv)
@@ -243,7 +254,8 @@ def substitute(
             if i >= k.direct and k.nodes[i, 0] < 0:
                 continue
             x, y, z = transform(pose[view], xyz[p, 0], xyz[p, 1], xyz[p, 2])
-            valid, ru, rv, du, dv = linearise(intrinsics[c], x, y, z, k.xy[o, 0], k.xy[o, 1])
+            ou, ov = _observed(k.xy, k.skew, o, intrinsics[c, READOUT])
+            valid, ru, rv, du, dv = linearise(intrinsics[c], x, y, z, ou, ov)
             if not valid:
                 continue
             w = k.weight[o] ** 2
@@ -259,7 +271,9 @@ def substitute(
                     break
                 for r in range(WIDTH):
                     column = k.columns[i, part, r]
-                    if column >= 0:
+                    if column == READOUT and len(k.skew):
+                        su, sv = su + k.skew[o, 0] * step[node, r], sv + k.skew[o, 1] * step[node, r]
+                    elif column >= 0:
                         lu, lv = _by_column(column, intrinsics[c], by_step, view, x, y, z, cu, cv)
                         su, sv = su + lu * step[node, r], sv + lv * step[node, r]
             x, y, z = rotate_back(pose[view], du[0] * su + dv[0] * sv, du[1] * su + dv[1] * sv, du[2] * su + dv[2] * sv)

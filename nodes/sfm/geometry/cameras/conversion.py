@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from covimap.nodes.sfm.geometry.cameras.layout import ASPECT, CX, CY, DISTORTION, FOCAL
+from covimap.nodes.sfm.geometry.cameras.layout import ASPECT, CX, CY, DISTORTION, FOCAL, READOUT
 from covimap.nodes.sfm.geometry.cameras.models import plain_intrinsics
 from covimap.nodes.sfm.geometry.cameras.projection import bearings, pixels
 
@@ -17,4 +17,6 @@ def as_model(intrinsics: np.ndarray, model: str, width: int, height: int) -> np.
     (focal, cubic), *_ = np.linalg.lstsq(np.column_stack([plane, plane**3])[seen], wanted[seen])
     other = plain_intrinsics(model, focal, width, height)
     other[ASPECT:DISTORTION], other[DISTORTION] = intrinsics[ASPECT:DISTORTION], cubic / focal
-    return other if other[FOCAL] > 0 else plain_intrinsics(model, intrinsics[FOCAL], width, height)
+    other = other if other[FOCAL] > 0 else plain_intrinsics(model, intrinsics[FOCAL], width, height)
+    other[READOUT] = intrinsics[READOUT]
+    return other

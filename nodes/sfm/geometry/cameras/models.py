@@ -10,7 +10,7 @@ from types import ModuleType
 import numpy as np
 
 from covimap.nodes.sfm.geometry.cameras import equirectangular, fisheye, perspective
-from covimap.nodes.sfm.geometry.cameras.layout import ASPECT, CX, CY, DISTORTION, FOCAL, KIND, SIZE
+from covimap.nodes.sfm.geometry.cameras.layout import ASPECT, CX, CY, DISTORTION, FOCAL, KIND, READOUT, SIZE
 from covimap.protocol import cameras
 from covimap.protocol.cameras import Camera
 
@@ -38,12 +38,13 @@ def plain_intrinsics(model: str, focal_px: float, width: int, height: int) -> np
 def with_focal(intrinsics: np.ndarray, focal_px: float) -> np.ndarray:
     """Return a copy with this focal length and without distortion, which would not suit it."""
     intrinsics = intrinsics.copy()
-    intrinsics[FOCAL], intrinsics[DISTORTION:KIND] = focal_px, 0
+    intrinsics[FOCAL], intrinsics[DISTORTION:READOUT] = focal_px, 0
     return intrinsics
 
 
-def to_intrinsics(camera: Camera) -> np.ndarray:
+def to_intrinsics(camera: Camera, readout_s: float = 0.0) -> np.ndarray:
     intrinsics = np.zeros(SIZE)
+    intrinsics[READOUT] = readout_s
     intrinsics[KIND] = kind = _KINDS[camera.model]
     if params := params_of(camera.model):
         intrinsics[params] = camera.params

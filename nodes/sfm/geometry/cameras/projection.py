@@ -7,7 +7,7 @@ import numpy as np
 
 from covimap.nodes.sfm.common.compilation.jit import inner, kernel
 from covimap.nodes.sfm.geometry.cameras.deferred import compiled
-from covimap.nodes.sfm.geometry.cameras.layout import ASPECT, CX, CY, FOCAL, KIND, Projected, Vector
+from covimap.nodes.sfm.geometry.cameras.layout import ASPECT, CX, CY, FOCAL, KIND, READOUT, Projected, Vector
 from covimap.nodes.sfm.geometry.cameras.models import MODELS
 from covimap.nodes.sfm.geometry.transforms import transform
 
@@ -60,6 +60,8 @@ def by_param(intrinsics: np.ndarray, param: int, x: float, y: float, z: float) -
         return (u, intrinsics[ASPECT] * v) if param == FOCAL else (0.0, intrinsics[FOCAL] * v)
     if param <= CY:
         return (1.0, 0.0) if param == CX else (0.0, 1.0)
+    if param == READOUT:
+        return 0.0, 0.0
     u, v = _by_coefficient(intrinsics, param, x, y, z)
     return intrinsics[FOCAL] * u, intrinsics[FOCAL] * intrinsics[ASPECT] * v
 

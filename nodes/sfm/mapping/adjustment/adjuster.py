@@ -12,6 +12,7 @@ from covimap.nodes.sfm.geometry.adjustment.solver import solve
 from covimap.nodes.sfm.geometry.transforms import Similarity, centres
 from covimap.nodes.sfm.mapping.background import Background
 from covimap.nodes.sfm.mapping.calibration.free_parameters import free_intrinsics
+from covimap.nodes.sfm.mapping.calibration.shutters import Shutters
 from covimap.nodes.sfm.mapping.containment import Containment
 from covimap.nodes.sfm.mapping.georegistration.georegistration import Georegistration
 from covimap.nodes.sfm.mapping.keyframes import promote_uncovered
@@ -47,10 +48,11 @@ class GlobalAdjuster:
         world: Georegistration,
         background: Background,
         containment: Containment,
+        shutters: Shutters,
     ) -> None:
         self.seconds = 0.0
         self.world, self.background, self.containment = world, background, containment
-        self._scene, self._options = scene, options
+        self._scene, self._options, self._shutters = scene, options, shutters
         self._changed = scene.changes.cursor("adjustment", Change.REGISTERED | Change.CONNECTED | Change.REPAIRED)
 
     def adjust_if_due(self, image: int) -> None:
@@ -109,6 +111,7 @@ class GlobalAdjuster:
             self._changed.take(images)
         promote_uncovered(scene, images, self._options.keyframes)
         started = time.thread_time()
+        self._shutters.rectify(images if thorough else images[scene.arrays.keyframe[images]])
         keyframes = images[scene.arrays.keyframe[images]]
         moving = images if thorough and len(keyframes) >= (1 - _FEW_REDUNDANT) * len(images) else keyframes
         if region is None:

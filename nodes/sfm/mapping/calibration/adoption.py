@@ -5,7 +5,7 @@ from dataclasses import replace
 import msgspec
 import numpy as np
 
-from covimap.nodes.sfm.geometry.cameras.layout import CX, CY, DISTORTION, FOCAL, KIND, NUM_PARAMS
+from covimap.nodes.sfm.geometry.cameras.layout import CX, CY, DISTORTION, FOCAL, KIND, NUM_PARAMS, READOUT
 from covimap.nodes.sfm.mapping.calibration.choice import Choice, Hypothesis
 from covimap.nodes.sfm.mapping.calibration.free_parameters import leading_groups
 from covimap.nodes.sfm.mapping.calibration.sharing import in_a_crowd
@@ -41,11 +41,12 @@ def adopt(scene: Reconstruction, images: np.ndarray, choice: Choice) -> None:
     for group in np.unique(cameras.group).tolist():
         rows = np.flatnonzero(cameras.group == group)
         chosen, head = [cameras.calibrations[row] for row in rows.tolist()], scene.calibrations[group]
-        if head.source == "given":
+        if head.source == "given" and chosen[0].extras == head.extras:
             continue
         common = _common_lens(chosen, lenses[rows])
         if not cameras.shared_free[rows].all():
             common = scene.arrays.intrinsics[group].copy()
+            common[READOUT] = common[READOUT] or lenses[rows[0], READOUT]
         apart = [
             c.alone and (cameras.turn[row] >= 0 or _differs(c, lenses[row], common))
             for c, row in zip(chosen, rows, strict=True)
@@ -55,7 +56,7 @@ def adopt(scene: Reconstruction, images: np.ndarray, choice: Choice) -> None:
             apart = [calibration.alone for calibration in chosen]
         own = max((c.own for c, alone in zip(chosen, apart, strict=True) if alone), key=len, default=())
         shape = {"camera": chosen[0].camera, "extras": chosen[0].extras}
-        if head.source != "exif" and cameras.shared_free[rows].all():
+        if head.source not in ("exif", "given") and cameras.shared_free[rows].all():
             shape |= {"source": "geometry", "prior_focal_px": float(common[FOCAL])}
         for camera in np.flatnonzero(scene.arrays.group[: len(scene.calibrations)] == group).tolist():
             known = msgspec.structs.replace(scene.calibrations[camera], **shape)
@@ -67,6 +68,7 @@ def adopt(scene: Reconstruction, images: np.ndarray, choice: Choice) -> None:
                 give_own_camera(scene, image, calibration.own, lenses[row])
             else:
                 scene.assign_camera(image, group)
+    scene.follow_readouts()
 
 
 def give_own_camera(scene: Reconstruction, image: int, own: tuple[str, ...], intrinsics: np.ndarray) -> None:

@@ -65,6 +65,14 @@ class Hypothesis:
         calibrations = [change(calibration) if chosen else calibration for calibration, chosen in rows]
         return Hypothesis(self.tracks, replace(self.cameras, calibrations=calibrations))
 
+    def moving(self) -> Iterator[Bloc]:
+        """Yield each large group whose readout time is open to question, and whose images' velocities are known."""
+        seen, cameras = self.tracks.observations, self.cameras
+        for group in np.unique(cameras.group[seen.image[seen.skew.any(axis=1)]]) if len(seen.skew) else ():
+            bloc = Bloc(rows := cameras.group == group, bool(cameras.shared_free[rows].all()))
+            if is_large_group(rows.sum(), len(rows)) and self.of(bloc)[0].hints.readout_s is None:
+                yield bloc
+
     def blocs(self) -> Iterator[Bloc]:
         cameras = self.cameras
         rest = np.array([c.source != "given" and c.camera.model != PANORAMA for c in cameras.calibrations])

@@ -7,7 +7,8 @@ import numpy as np
 from covimap.nodes.sfm.geometry.adjustment.problem import FIXED
 from covimap.nodes.sfm.geometry.cameras.layout import CX, CY
 from covimap.nodes.sfm.mapping.calibration.sharing import in_a_crowd
-from covimap.nodes.sfm.scene.calibration import own_params
+from covimap.nodes.sfm.scene.calibration import free_params, own_params
+from covimap.nodes.sfm.scene.implied_tracks import MAX_IMAGES
 from covimap.nodes.sfm.scene.intrinsic_priors import Cameras
 from covimap.nodes.sfm.scene.part import Part
 from covimap.nodes.sfm.scene.reconstruction import Reconstruction
@@ -19,7 +20,8 @@ def leading_groups(scene: Reconstruction, images: np.ndarray) -> set[int]:
     a, leading = scene.arrays, set()
     groups, models = a.group[a.camera[a.keyframe]], a.model[a.keyframe]
     for group, count in Counter(a.group[a.camera[images]].tolist()).items():
-        if scene.calibrations[group].source != "given" and count >= np.bincount(models[groups == group]).max(initial=0):
+        known, most = scene.calibrations[group], np.bincount(models[groups == group]).max(initial=0)
+        if free_params(known).any() and count >= max(most, known.held_below):
             leading.add(group)
     return leading
 
@@ -27,8 +29,8 @@ def leading_groups(scene: Reconstruction, images: np.ndarray) -> set[int]:
 def free_intrinsics(scene: Reconstruction, part: Part, centre_from_images: int = 0) -> None:
     """Free the own terms of the part's moving images, and the shared ones of the groups that it leads.
 
-    A principal point is also freed, closely held, once `centre_from_images` such images have the camera's size. That is
-    never so in a video, where it would take up the skew of a rolling shutter, and bend the map.
+    A principal point is also freed, closely held, once `centre_from_images` such images have the camera's size. A
+    video's is freed only in a model too large for model selection, since a short path leaves it open.
     """
     a, problem = scene.arrays, part.problem
     calibrations, group = [scene.calibrations[camera] for camera in part.cameras], a.group[part.cameras]
@@ -40,10 +42,11 @@ def free_intrinsics(scene: Reconstruction, part: Part, centre_from_images: int =
     problem.owner = cameras.owner()
     if centre_from_images:
         of_size = Counter(map(tuple, a.size[a.camera[part.moving]].tolist()))
-        held = ~cameras.strangers & cameras.shared_free & (turn < 0) & (problem.owner[:, CX] == FIXED)
+        held = ~cameras.strangers & cameras.shared_free & (problem.owner[:, CX] == FIXED)
+        held &= (turn < 0) | (len(part.moving) > MAX_IMAGES)
         for row, known in enumerate(calibrations):
             held[row] &= of_size[known.width, known.height] >= centre_from_images and known.camera.model != PANORAMA
-            held[row] &= not own_params(known)[CX]
+            held[row] &= not own_params(known)[CX] and known.source != "given"
             if held[row]:
                 problem.owner[row, [CX, CY]] = np.flatnonzero(held & (group == group[row]))[0]
     problem.priors += cameras.expectations(problem.owner, problem.intrinsics) + cameras.ties(problem.intrinsics)

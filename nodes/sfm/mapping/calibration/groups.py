@@ -8,16 +8,19 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 
+from msgspec.structs import replace
+
 from covimap.nodes.sfm.geometry.cameras.layout import FOCAL
 from covimap.nodes.sfm.geometry.cameras.models import plain_intrinsics, to_camera, to_intrinsics
 from covimap.nodes.sfm.geometry.estimators.focal_length import USUAL_FOCAL
 from covimap.nodes.sfm.mapping.options import CameraOptions
 from covimap.nodes.sfm.scene.calibration import SIMPLEST, explained
 from covimap.nodes.sfm.scene.reconstruction import Reconstruction
-from covimap.protocol.cameras import Camera, turn_size
+from covimap.protocol.cameras import NO_HINTS, PANORAMA, Camera, turn_size
 from covimap.protocol.tables import Calibration, Photo
 
 _UNKNOWN = "unknown"
+_DISTORTED = {"SIMPLE_PINHOLE": "RADIAL", "PINHOLE": "OPENCV"}
 _NAME = re.compile(r"(.*) (\d+)x(\d+)( cropped)?( upside down)?( portrait)?", re.DOTALL)
 
 
@@ -35,9 +38,12 @@ class Group:
     @classmethod
     def of_photo(cls, photo: Photo) -> "Group":
         size = turn_size(photo.width, photo.height, photo.turns)
+        hints = ", refined" * photo.hints.refine
+        hints += "" if photo.hints.readout_s is None else f", read out in {1000 * photo.hints.readout_s:g} ms"
         if photo.camera is not None:
-            return cls(str(photo.camera), *size)
+            return cls(f"{photo.camera}{hints}", *size)
         device = f"{photo.device}, as {photo.lens_model}" if photo.lens_model else photo.device
+        device = f"{device or _UNKNOWN}{hints}" if hints else device
         return cls(device, *size, photo.cropped, photo.turns == 2, photo.height == 2 * photo.width)
 
     @classmethod
@@ -57,6 +63,16 @@ def camera_for(scene: Reconstruction, photo: Photo, options: CameraOptions) -> i
     group = Group.of_photo(photo)
     if (shared := scene.groups.get(group.name)) is not None:
         return shared
+    camera = _first_camera(scene, group, photo, options)
+    if photo.hints != NO_HINTS:
+        known = explained(replace(scene.calibrations[camera], hints=photo.hints))
+        scene.set_camera(camera, known, to_intrinsics(known.camera, photo.hints.readout_s or 0.0))
+    return camera
+
+
+def _first_camera(scene: Reconstruction, group: Group, photo: Photo, options: CameraOptions) -> int:
+    if photo.camera is not None and photo.hints.refine and photo.camera.model != PANORAMA:
+        return add_camera(scene, group, _with_radial_terms(photo.camera), focal_known=True, maker=True)
     if photo.camera is not None:
         return add_camera(scene, group, photo.camera, fixed=True)
     named = photo.lens_model or options.model.removeprefix("auto")
@@ -65,6 +81,11 @@ def camera_for(scene: Reconstruction, photo: Photo, options: CameraOptions) -> i
     camera = nominal_camera(photo, named or SIMPLEST)
     readings = photo.focal_readings_px() if photo.other_focals_px else ()
     return add_camera(scene, group, camera, focal_known=bool(photo.focal_px), named=bool(named), readings=readings)
+
+
+def _with_radial_terms(camera: Camera) -> Camera:
+    """Return the same camera in a model with distortion, of which even a rectified image keeps a little."""
+    return to_camera(to_intrinsics(camera), _DISTORTED.get(camera.model, camera.model))
 
 
 def add_camera(

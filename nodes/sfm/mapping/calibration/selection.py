@@ -5,19 +5,19 @@ two joint adjustments. One linear step tells which candidates are worth adjustin
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from covimap.nodes.sfm.geometry import global_sfm
 from covimap.nodes.sfm.geometry.cameras.conversion import as_model
-from covimap.nodes.sfm.geometry.cameras.layout import DISTORTION, FOCAL
+from covimap.nodes.sfm.geometry.cameras.layout import DISTORTION, FOCAL, READOUT
 from covimap.nodes.sfm.geometry.cameras.models import plain_intrinsics, with_focal
 from covimap.nodes.sfm.geometry.estimators.structure import misfit
 from covimap.nodes.sfm.geometry.shapes import shape_change_deg
 from covimap.nodes.sfm.mapping.calibration.choice import Bloc, Choice, Hypothesis
 from covimap.nodes.sfm.mapping.calibration.steps import Change
-from covimap.nodes.sfm.scene.calibration import OWN, SIMPLEST, possible_extras
+from covimap.nodes.sfm.scene.calibration import OWN, ROLLING, SIMPLEST, possible_extras
 from covimap.protocol.cameras import FISHEYE
 
 _ROUNDS = 6  # a bound on the work: about as many as there are freedoms
@@ -42,6 +42,8 @@ _UNBENDING_GAIN = 0.3  # after a change that gains this share, the old lens may 
 _FRESH_FOCALS = (0.55, 0.9)  # times the longer side: an action camera's, and a phone's
 _FRESH_FISHEYES = (0.34, 0.5)  # likewise: fields of view of 170 and 115 degrees
 _BARREL = -0.05  # a pinhole that is fitted to a fisheye has a first radial term of -0.1 to -0.33
+_MAX_READOUT_S = 0.1  # the slowest sensors take about 70 ms
+_UPSIDE_DOWN_PRICE = 2.0  # times the price, since few pictures are read from their last row to their first
 _REACH = 0.2  # in log scale; a fresh solution finds the focal length from this far
 
 
@@ -68,6 +70,7 @@ def choose(hypothesis: Hypothesis, doubt: Doubt) -> Choice | None:
     best = _shared(best) if doubt.cameras else best
     for other, intrinsics in _other_focals(best.hypothesis) if doubt.widely else ():
         best = _afresh(best, other, intrinsics, doubt.seed)
+    best = _shutters(best) if doubt.cameras else best
     for number in range(_ROUNDS * doubt.cameras):
         if (richer := _richer(best, doubt, first=number == 0)) is None:
             break
@@ -88,6 +91,35 @@ def _shared(best: Choice) -> Choice:
         if bloc.shape and best.hypothesis.cameras.strangers[bloc.rows].all():
             best = _dropped(best, bloc, Change("own", "focal", False), 1.0) or best
     return best
+
+
+def _shutters(best: Choice) -> Choice:
+    """Give each moving camera a readout time if that pays its price, or take it away again.
+
+    This comes first, since other terms would take up part of the skew.
+    """
+    for bloc in list(best.hypothesis.moving()):
+        if ROLLING not in best.hypothesis.of(bloc)[0].extras:
+            best = _rolling(best, bloc) or best
+        elif bloc.shape:
+            best = _dropped(best, bloc, Change("extra", ROLLING, False), 0.5) or best
+    return best
+
+
+def _rolling(best: Choice, bloc: Bloc) -> Choice | None:
+    """Return the choice with a readout time, if it pays. Any region of a model may show one, where the camera turns."""
+    hypothesis, solution, change = best.hypothesis, best.solution, Change("extra", ROLLING)
+    candidate = hypothesis.changed(bloc, change)
+    candidate = replace(candidate, cameras=replace(candidate.cameras, readout_free=True))
+    if not len((stage := global_sfm.adjustable(hypothesis.problem, solution)).xyz):
+        return None
+    promised = global_sfm.expected_gain(stage, candidate.problem) - global_sfm.expected_gain(stage, hypothesis.problem)
+    if promised <= _PROMISE * _price(best, candidate, bloc, change):
+        return None
+    other = Choice(candidate, global_sfm.adjust(candidate.problem, solution.pose, solution.intrinsics))
+    readout_s = other.solution.intrinsics[bloc.rows, READOUT][0]
+    required = _required_gain(best, other, bloc, change) * (_UPSIDE_DOWN_PRICE if readout_s < 0 else 1)
+    return other if solution.cost - other.solution.cost > required and abs(readout_s) < _MAX_READOUT_S else None
 
 
 def _dropped(best: Choice, bloc: Bloc, change: Change, share: float) -> Choice | None:
@@ -144,7 +176,7 @@ def _required_gain(simple: Choice, rich: Choice, bloc: Bloc, change: Change) -> 
     tracks, price = simple.hypothesis.tracks, _price(simple, rich.hypothesis, bloc, change)
     cameras = simple.hypothesis.cameras
     zoomed_photos = not bloc.picked and (cameras.own_focal & (cameras.turn < 0))[bloc.rows].all()
-    if change.name != "focal" and (change.kind == "extra" or (change.kind == "own" and zoomed_photos)):
+    if change.name not in ("focal", ROLLING) and (change.kind == "extra" or (change.kind == "own" and zoomed_photos)):
         moved_deg, scale_px = shape_change_deg(simple.solution.pose, rich.solution.pose), tracks.loss_scale
         errors = simple.solution.structure.errors[bloc.rows[tracks.observations.image]]
         cost = scale_px**2 * float(misfit(errors, scale_px).sum())  # outliers too: a long slide can chase those
@@ -198,6 +230,7 @@ def _other_model(best: Choice, bloc: Bloc, seed: int, *, afresh: bool) -> Iterat
     yield change, Choice(candidate, global_sfm.adjust(candidate.problem, best.solution.pose, intrinsics.copy()))
     for factor in _FRESH_FISHEYES if afresh and model == FISHEYE else ():
         intrinsics[bloc.rows] = plain_intrinsics(model, factor * max(size), *size)
+        intrinsics[:, READOUT] = best.solution.intrinsics[:, READOUT]
         if (fresh := global_sfm.solve_globally(candidate.problem, intrinsics.copy(), seed)) is not None:
             yield change, Choice(candidate, fresh)
 
@@ -213,7 +246,7 @@ def _simpler(best: Choice) -> Choice | None:
                 rows &= ~hypothesis.cameras.strangers
             changes += [(Bloc(rows, shape=False), Change("own", name, False))] if rows.any() else []
         if bloc.shape and known.maker is None:  # backwards, which tries the tangential terms before the centre
-            changes += [(bloc, Change("extra", name, False)) for name in reversed(known.extras)]
+            changes += [(bloc, Change("extra", name, False)) for name in reversed(known.extras) if name != ROLLING]
         for affected, change in changes:
             if simpler := _dropped(best, affected, change, 0.5):
                 return simpler

@@ -6,10 +6,10 @@ from typing import Literal
 from msgspec.structs import replace
 
 from covimap.nodes.sfm.geometry.cameras.models import plain_intrinsics, to_camera
-from covimap.nodes.sfm.scene.calibration import model_for
+from covimap.nodes.sfm.scene.calibration import ROLLING, model_for
 from covimap.protocol.tables import Calibration
 
-_OF_ANY_MODEL = ("focal", "aspect", "centre")
+_OF_ANY_MODEL = ("focal", "aspect", "centre", ROLLING)
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """Resolve control marks to observations in the mapper's images and frames."""
 
+import dataclasses
 from collections import defaultdict
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -8,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from msgspec.structs import replace
 
-from covimap.nodes.sfm.geometry.cameras.layout import FOCAL
+from covimap.nodes.sfm.geometry.cameras.layout import FOCAL, READOUT
 from covimap.nodes.sfm.geometry.estimators.marked_point import ControlObservations
 from covimap.nodes.sfm.scene.reconstruction import Reconstruction
 from covimap.protocol.cameras import turn_pixels
@@ -88,6 +89,10 @@ def _view(scene: Reconstruction, find_frame: FrameFinder, observation: ControlOb
     a, marked = scene.arrays, observation.picture
     image, pose = find_frame(marked.stream, marked.image) if marked.stream else (marked.image, None)
     if _has_pose(scene, image):
+        if scene.intrinsics(image)[READOUT] and len(features := scene.observed(image)):
+            seen = scene.raw_xy(features)  # a rolling shutter has moved the mark like the nearest feature
+            nearest = np.argmin(np.linalg.norm(seen - observation.xy, axis=1))
+            observation = dataclasses.replace(observation, xy=observation.xy + a.xy[features[nearest]] - seen[nearest])
         return PosedObservation(observation, image, True, a.pose[image].copy(), scene.intrinsics(image).copy())
     if pose is None or not _has_pose(scene, pose.anchor):
         return None

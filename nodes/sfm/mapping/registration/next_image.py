@@ -11,6 +11,7 @@ from covimap.nodes.sfm.mapping.registration.localisation import (
     localise,
     register,
 )
+from covimap.nodes.sfm.mapping.registration.moving_objects import keep_to_the_scene
 from covimap.nodes.sfm.mapping.workspace import Workspace
 from covimap.nodes.sfm.scene.changes import Change
 
@@ -62,6 +63,8 @@ class Registrar:
                 if not tracked and not (pose := self._space.containment.attempt("twins", [image], choice, pose)):
                     scene.set_obstacle(image, "ambiguous")
                     return False
+                if tracked:
+                    pose = keep_to_the_scene(scene, image, found, pose, self._options)
                 register(scene, image, model, pose, found)
                 return True
         return False

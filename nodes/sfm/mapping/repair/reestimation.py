@@ -133,7 +133,8 @@ class GlobalReestimation(Repair):
             grown = growth * self._tested_at.get(group, 0) <= min(count, MAX_IMAGES)
             if is_one_of_many(scene, group):  # most of a crowd's groups are too small to show that they are one camera
                 grown &= is_large_group(count, size)
-            if len(rows) and grown and scene.calibrations[group].source != "given":
+            due = grown and scene.calibrations[group].source != "given"
+            if len(rows) and (self.space.shutters.is_test_due(images[rows], grown=grown) or due):
                 worst = rows[figures[rows].argmax()]
                 self._requests.setdefault(int(images[worst]), _Request(float(figures[worst]), afresh=False))
 
@@ -177,6 +178,7 @@ class GlobalReestimation(Repair):
         Any pose and any camera fit an image without tracks, so it would be changed for no reason.
         """
         pairs, options = LocalPairs(self.diagnostics).of(images), self.options
+        self.space.shutters.update(i for i in images if self.scene.calibration(i).hints.readout_s != 0)
         while len(images) >= self._limits.min_images:
             part = gather_tracks(
                 self.scene, images, pairs, self._limits.tracks_per_image, options.adjustment.loss_scale_px

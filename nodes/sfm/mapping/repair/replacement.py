@@ -35,7 +35,10 @@ def propose_replacement(
     if choice.hypothesis.equals(old) and not is_better(old.problem, choice.solution, incumbent):
         return None
     members = scene.images(model := scene.model_of(images[0]))
-    everywhere, others = whole or bool(old.cameras.shared_free.any()), np.setdiff1d(members, images)
+    everywhere, others = (
+        whole or bool(old.cameras.shared_free.any()) or choice.hypothesis.cameras.readout_free,
+        np.setdiff1d(members, images),
+    )
     touched = images if whole else members if everywhere else scene.with_neighbours(images)
 
     def replace(space: Workspace) -> list[int]:

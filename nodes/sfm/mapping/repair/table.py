@@ -7,6 +7,7 @@ from covimap.nodes.sfm.mapping.repair.mirrors import MirrorExclusion
 from covimap.nodes.sfm.mapping.repair.odd_photos import OddPhotoExclusion
 from covimap.nodes.sfm.mapping.repair.reestimation import GlobalReestimation
 from covimap.nodes.sfm.mapping.repair.repair import Repair
+from covimap.nodes.sfm.mapping.repair.turns import TurnOnTheSpot
 
 REPAIRS: tuple[type[Repair], ...] = (
     LoopClosure,
@@ -14,5 +15,6 @@ REPAIRS: tuple[type[Repair], ...] = (
     MirrorExclusion,
     OddPhotoExclusion,
     Disambiguation,
+    TurnOnTheSpot,
     GlobalReestimation,
 )

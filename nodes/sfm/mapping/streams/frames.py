@@ -8,10 +8,13 @@ from itertools import takewhile
 from typing import Protocol
 
 import numpy as np
+from msgspec.structs import replace
 
-from covimap.nodes.sfm.geometry.cameras.layout import FOCAL
+from covimap.nodes.sfm.geometry.cameras.layout import FOCAL, READOUT
 from covimap.nodes.sfm.geometry.estimators.absolute_pose import Correspondences, PoseEstimator
+from covimap.nodes.sfm.geometry.rolling_shutter import row_phase
 from covimap.nodes.sfm.mapping.options import MappingOptions
+from covimap.nodes.sfm.mapping.registration.moving_objects import strict_limit
 from covimap.nodes.sfm.scene.changes import Change
 from covimap.nodes.sfm.scene.reconstruction import Reconstruction
 from covimap.protocol.features import concatenate
@@ -103,6 +106,36 @@ class Frames:
             self._skew_px[two[1][1]] = skew = float(moved / (frames[1].time - frames[0].time) * _READOUT_S)
             self._skew_px.setdefault(two[0][1], skew)
 
+    def track_velocities(self, image: int) -> np.ndarray | None:
+        """Return how fast each tracked point of a described frame moves, in pixels a second (n, 2), or NaN."""
+        place = self.places[image]
+        frame = next(self.store.frames(place.stream, place.index, place.index + 1), None)
+        if frame is None or len(frame.tracks) != len(self._tracks[image]):  # it is being removed
+            return None
+        return self._velocities(place.stream, frame)
+
+    def _velocities(self, stream: int, frame: Frame) -> np.ndarray:
+        """Average over the frames on both sides. One that the mapper has not reached may or may not be stored yet."""
+        end = max(min(frame.index + 2, self.reached.get(stream, -1) + 1), frame.index)
+        sums, counts = np.zeros(frame.xy.shape), np.zeros((len(frame.xy), 1))
+        for other in self.store.frames(stream, max(frame.index - 1, 0), end):
+            if other.time != frame.time:
+                _, here, there = np.intersect1d(frame.tracks, other.tracks, True, return_indices=True)
+                sums[here] += (other.xy[there] - frame.xy[here]) / (other.time - frame.time)
+                counts[here] += 1
+        return sums / np.where(counts > 0, counts, np.nan)
+
+    def _rectified(self, stream: int, frame: Frame, image: int) -> Frame:
+        """Return a frame with its points where a global shutter would have seen them. `image` has its camera."""
+        a = self._scene.arrays
+        if not (readout := self._scene.intrinsics(image)[READOUT]):
+            return frame
+        skew = self._velocities(stream, frame) * row_phase(frame.xy, *a.size[a.camera[image]])[:, None]
+        known = np.isfinite(skew[:, 0])
+        if not known.any():
+            return frame
+        return replace(frame, tracks=frame.tracks[known], xy=(frame.xy - readout * skew)[known].astype(np.float32))
+
     def find(self, stream: int, index: int) -> tuple[int, FramePose | None]:
         """Return a frame's image if it is a described one or else -1, and its relative pose if it has one."""
         described = self.described.get(stream, [])
@@ -193,7 +226,8 @@ class Frames:
                 if last is None and (before := self.store.pose(stream, max(frame.index - 1, 0))) is not None:
                     last = self.cam_from_world(before)
                 image, zoom = anchors.images[0], self._zoom(anchors, frame.index)
-                pose = self._estimate_pose(frame, anchors, zoom, a.pose[image] if last is None else last, min_inliers)
+                seen, guess = self._rectified(stream, frame, image), a.pose[image] if last is None else last
+                pose = self._estimate_pose(seen, anchors, zoom, guess, min_inliers)
                 if pose is not None:
                     last, relative = pose, self.relative(pose, image, int(a.camera[image]), frame.time, zoom)
                     self.set_pose(stream, frame.index, relative)
@@ -222,6 +256,10 @@ class Frames:
         pose = estimator.estimate_near(guess, intrinsics)
         if len(pose.inliers) < max(needed, 0.8 * len(seen)):
             pose = max(pose, estimator.estimate(intrinsics), key=lambda other: len(other.inliers))
+        if anchors.images[0] in scene.moving:  # its edges drag tracks along, and a loose fit would follow them in part
+            strict = PoseEstimator(found, strict_limit(scene, anchors.images[0]), self._options.seed)
+            tight = strict.estimate(intrinsics)
+            pose = tight if len(tight.inliers) >= needed else pose
         return pose.cam_from_world if len(pose.inliers) >= needed else None
 
     def relative(

@@ -78,18 +78,14 @@ def read_submaps(stored: StoredMap) -> Iterator[Submap]:
             observations=TrackObservations(start, *(column[seen] for column in observations)),
             feature=feature[seen],
             pairs=pairs._replace(points=renumbered[pairs.points]),
-            outsiders=[_outsider(photos[image], placements[image], *best) for image, best in strongest.items()],
+            outsiders=[
+                Outsider.of(photos[image].name, *best, placements[image].obstacle, placements[image].fits_flipped)
+                for image, best in strongest.items()
+            ],
             described=partial(_described, stored.folder, ids, own),
             fit_flipped=tuple(row for row, image in enumerate(ids) if placements[image].fits_flipped),
             moving=np.array([len(moving.get(image, ())) for image in ids]),
         )
-
-
-def _outsider(photo: tables.Photo, placement: tables.Placement, matches: int, withheld: bool) -> Outsider:
-    """Describe an image outside the model. An older release's untested `mirrored` does not explain it."""
-    explained = placement.fits_flipped or (withheld and placement.obstacle != "mirrored")
-    explained |= placement.obstacle == "impossible_lens"
-    return Outsider(photo.name, matches, placement.obstacle, explained or placement.obstacle == "ambiguous")
 
 
 def _verified(stored: StoredMap, pairs: list[tuple[int, int]]) -> _Matches:

@@ -132,15 +132,12 @@ def tree_of(positions: np.ndarray) -> KDTree:
     return KDTree(positions, leafsize=32, compact_nodes=False, balanced_tree=False)
 
 
-def compare(first: PosedFeatures, second: PosedFeatures, *, allow_for_gloss: bool = True) -> Conflicts:
-    """Return the evidence of both images together. Their poses and points are in one frame.
-
-    Allowing for gloss also forgives a twin that is partly alike. That suits a decision to cut, and not a warning.
-    """
-    return total([_look_for(first, second, allow_for_gloss), _look_for(second, first, allow_for_gloss)])
+def compare(first: PosedFeatures, second: PosedFeatures) -> Conflicts:
+    """Return the evidence of both images together. Their poses and points are in one frame."""
+    return total([_look_for(first, second), _look_for(second, first)])
 
 
-def _look_for(source: PosedFeatures, target: PosedFeatures, allow_for_gloss: bool) -> Conflicts:
+def _look_for(source: PosedFeatures, target: PosedFeatures) -> Conflicts:
     if min(len(source.located), len(target.descriptors)) < _PATCH_POINTS:
         return Conflicts()
     rays, before = (source.xyz[source.located] - view.centre for view in (target, source))
@@ -158,8 +155,7 @@ def _look_for(source: PosedFeatures, target: PosedFeatures, allow_for_gloss: boo
     if target.cells(xy[sought], _MIN_POINTS):
         found[sought] = _recognised(source, source.located[sought], target, xy[sought])
         sought = unexplained(sought)
-        if allow_for_gloss:
-            sought = sought[~_among_found(xy, np.flatnonzero(expected), found, sought)]
+        sought = sought[~_among_found(xy, np.flatnonzero(expected), found, sought)]
     agreeing = target.cells(xy[found])
     if not target.cells(xy[sought], _MIN_POINTS):
         return Conflicts(agreeing)

@@ -14,9 +14,6 @@ from covimap.nodes.sfm.diagnostics.uncertainty import Bounds
 
 _WINDOW = 32  # keyframes that are refitted together; the work grows with the cube
 _MAX_WINDOWS = 40
-# A feature slides over its surface as the view changes, and the poses take that up without a trace. This factor for it
-# was measured on rendered scenes.
-_UNSEEN = 1.5
 _POINTS, _MIN_PER_IMAGE = 5000, 100  # that are refitted, summed over the images and for each
 
 
@@ -58,14 +55,13 @@ class Measures:
         return [window for window in found if window]
 
     @cached_property
-    def widening(self) -> float:
-        """Of the `bounds`, which hold for independent errors.
+    def dispersion(self) -> float:
+        """The factor on the variances of the `bounds`, which hold for independent errors.
 
         A detector's errors are alike across a picture, and push a pose more than chance would. They push a lens of
         each image's own as much, and there it can be measured.
         """
-        dispersion = np.median([window[-1].dispersion for window in self.refits]) if self.refits else 1.0
-        return _UNSEEN * float(np.sqrt(dispersion))
+        return float(np.median([window[-1].dispersion for window in self.refits])) if self.refits else 1.0
 
     def by_image(self, by_pair: np.ndarray) -> np.ndarray:
         """The mean over each image's matches."""

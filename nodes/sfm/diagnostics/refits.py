@@ -16,7 +16,7 @@ from covimap.nodes.sfm.geometry.adjustment import solver
 from covimap.nodes.sfm.geometry.adjustment.covariance import Deviations, factor, hold_gauge, linear_system
 from covimap.nodes.sfm.geometry.adjustment.problem import FIXED
 from covimap.nodes.sfm.geometry.cameras.layout import ASPECT, CX, CY, DISTORTION, FOCAL, NUM_PARAMS
-from covimap.nodes.sfm.geometry.transforms import centres, unit
+from covimap.nodes.sfm.geometry.shapes import pair_changes_deg
 from covimap.nodes.sfm.scene.calibration import own_params
 from covimap.protocol.cameras import PANORAMA
 
@@ -64,15 +64,8 @@ class Refit:
     @cached_property
     def moved_deg(self) -> np.ndarray:
         """By image, the mean over the others of the larger of the changes to their rotation and to their direction."""
-        turn, shift, baseline = (
-            self.moved.turn[:, :, 0],
-            self.moved.shift[:, :, 0],
-            centres(self.pose) - centres(self.pose)[:, None],
-        )
-        length, along = np.linalg.norm(baseline, axis=2, keepdims=True), unit(baseline)
-        sideways = np.cross(along, (shift - shift[:, None]) / (length + 1e-30) - np.cross(turn[:, None], along))
-        angles = np.maximum(np.linalg.norm(sideways, axis=2), np.linalg.norm(turn - turn[:, None], axis=2))
-        return np.minimum(np.degrees(angles), _COUNTED_UP_TO_DEG).sum(axis=1) / (len(self.pose) - 1)
+        angles = pair_changes_deg(self.pose, self.moved.turn[:, :, 0], self.moved.shift[:, :, 0])
+        return np.minimum(angles, _COUNTED_UP_TO_DEG).sum(axis=1) / (len(self.pose) - 1)
 
 
 def refit(e: Submap, rows: np.ndarray, per_image: int, noise: float) -> list[Refit]:

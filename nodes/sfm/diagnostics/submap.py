@@ -31,6 +31,12 @@ class Outsider(NamedTuple):
     obstacle: str
     explained: bool = False
 
+    @classmethod
+    def of(cls, name: str, matches: int, withheld: bool, obstacle: str, fits_flipped: bool) -> "Outsider":
+        """Describe an image by its best pair. An older release's untested `mirrored` does not explain it."""
+        explained = fits_flipped or (withheld and obstacle != "mirrored")
+        return cls(name, matches, obstacle, explained or obstacle in ("impossible_lens", "ambiguous"))
+
 
 class Described(NamedTuple):
     """All that was extracted from an image: pixels (n, 2) and descriptors (n, d)."""

@@ -6,6 +6,7 @@ from typing import get_args
 import numpy as np
 
 from covimap.nodes.sfm.diagnostics.findings import (
+    bending,
     camera_fixed,
     contradictions,
     lenses,
@@ -31,7 +32,7 @@ from covimap.protocol.quality import (
 )
 
 _VERDICTS: tuple[Verdict, ...] = get_args(Verdict)
-_TESTS = camera_fixed, lenses, support, lookalikes, contradictions, positions, patterns  # causes first
+_TESTS = camera_fixed, lenses, support, lookalikes, contradictions, positions, bending, patterns  # causes first
 _MISFITS = "residual_pattern", "unexplained_matches", "odd_images", "open_loop"
 _LENSES = "wrong_camera", "wrong_lens_model", "lens_varies", "warped_images"
 # By cause, the findings that it brings about, and whose advice would then mislead.
@@ -39,7 +40,8 @@ _SYMPTOMS = {
     "fixed_to_camera": (*_LENSES[1:], *_MISFITS, "folded", "impossible_lens"),
     "mirrored": ("odd_images", "folded"),
     "folded": ("folded",),
-    **dict.fromkeys(_LENSES, _MISFITS),
+    **dict.fromkeys(_LENSES, (*_MISFITS, "weak_geometry", "wrong_camera")),
+    "uncertain_poses": ("weak_geometry",),
 }
 
 
@@ -88,7 +90,7 @@ def _rounded(value: float) -> float:
 
 def _images(m: Measures) -> list[ImageQuality]:
     e, bounds = m.e, m.bounds
-    position, rotation_deg = m.widening * bounds.position, np.minimum(m.widening * bounds.rotation_deg, 180)
+    position, rotation_deg, _ = bounds.widened(m.dispersion)
     limits = np.column_stack([position, position / bounds.spread, rotation_deg]).tolist()
     rows = zip(
         e.ids.tolist(), e.photos, e.seen.tolist(), m.residuals.by_image, limits, support.weaknesses(m), strict=True
@@ -106,7 +108,7 @@ def _links(m: Measures) -> list[PairQuality]:
 
 
 def _cameras(m: Measures) -> list[CameraQuality]:
-    e, residuals, bounds = m.e, m.residuals, m.bounds
+    e, residuals, (*_, focal_px) = m.e, m.residuals, m.bounds.widened(m.dispersion)
     found, errors = [], mean_by(e.group, residuals.by_image, e.group.max() + 1, e.seen)
     by_group = np.lexsort((e.intrinsics[e.camera, FOCAL], e.group))
     for rows, error in zip(np.split(by_group, np.cumsum(np.bincount(e.group))[:-1]), errors, strict=True):
@@ -121,7 +123,7 @@ def _cameras(m: Measures) -> list[CameraQuality]:
                 *size,
                 images=len(rows),
                 focal_px=round(float(e.intrinsics[e.camera[row], FOCAL]), 1),
-                focal_uncertainty_px=_rounded(m.widening * bounds.focal_px[row]) or None,
+                focal_uncertainty_px=_rounded(focal_px[row]) or None,
                 field_of_view_deg=round(optics.field_of_view(camera, *size)[0], 1),
                 reprojection_px=_rounded(error),
             )

@@ -32,17 +32,28 @@ _RELIEF_STEP = 2  # between the frames of a pair whose relief is measured
 
 def solve_turn(chain: Problem) -> Solution | None:
     """Solve a chain of frames whose tracks close no loop. Return None unless it is a turn that shows depth."""
-    start = chain.intrinsics.copy()
+    solution = _solve_from_below(chain, chain.intrinsics)
+    if solution is not None and solution.intrinsics[0, FOCAL] < np.sqrt(_FOCAL_BELOW) * chain.intrinsics[0, FOCAL]:
+        again = chain.intrinsics.copy()
+        again[:, FOCAL] = solution.intrinsics[:, FOCAL]
+        solution = _solve_from_below(chain, again)
+    return solution if solution and faces_outward(solution.pose) and _shows_relief(chain, solution) else None
+
+
+def _solve_from_below(chain: Problem, intrinsics: np.ndarray) -> Solution | None:
+    start = intrinsics.copy()
     start[chain.owner[:, FOCAL] != FIXED, FOCAL] *= _FOCAL_BELOW
     if (pose := _chained_poses(chain, start)) is None:
         return None
     # A longer focal length leads to a shorter arm, and through none to the wrong side. So it is approached from below.
     stage = _at_unit_distance(chain, pose, start)
+    solutions = []
     for params, widening in _STAGES:
         stage.owner = np.where(np.arange(NUM_PARAMS) < params, chain.owner, FIXED)
         _adjust(stage, widening * chain.loss_scale)
-    best = global_sfm.evaluate(chain, stage.pose, stage.intrinsics)
-    return best if faces_outward(best.pose) and _shows_relief(chain, best) else None
+        solutions.append(global_sfm.evaluate(chain, stage.pose, stage.intrinsics))
+    *_, plain, distorted = solutions  # distortion slides along the same valley, so it stays unless it clearly gains
+    return distorted if global_sfm.is_better(chain, distorted, plain) else plain
 
 
 def faces_outward(pose: np.ndarray) -> bool:

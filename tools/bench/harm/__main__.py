@@ -66,6 +66,10 @@ def _print_summary(trials: list[Trial]) -> None:
         f"With everything on, {placed} of {sum(trial.images for trial in trials)} images are placed rightly, at a mean "
         f"AUC@10 of {fmean(trial.auc_10 for trial in trials):.1f}, in {total_s:.0f} processor seconds of the mapper."
     )
+    print("\n| maps | `good` | not `good` |\n|---|---|---|")
+    for words, right in (("right", True), ("neither", None), ("wrong", False)):
+        good = [t.quality.verdict == "good" for t in trials if t.quality and t.outcome.is_right is right]
+        print(f"| {words} | {sum(good)} | {len(good) - sum(good)} |")
 
 
 if __name__ == "__main__":

@@ -11,9 +11,13 @@ from typing import Literal
 import numpy as np
 
 from covimap.launch.schema import Launch
+from covimap.nodes.sfm.diagnostics.submap import Submap
+from covimap.nodes.sfm.diagnostics.verdict import judge_model
 from covimap.nodes.sfm.scene.reconstruction import Reconstruction
+from covimap.protocol.quality import ModelQuality
 from covimap.protocol.tables import Step
 from covimap.tools.bench.datasets import DataSet
+from covimap.tools.bench.harm.judging import submap_of
 from covimap.tools.bench.harm.rematching import rematch_pair
 from covimap.tools.bench.harm.sources import ImageSet
 from covimap.tools.bench.harm.variations import Variation, draw
@@ -27,7 +31,12 @@ MECHANISMS: tuple[Step, ...] = "review", "calibration", "loop", "merge", "twins"
 
 _MISPLACED_DEG = 5.0  # an image's median error against the others
 _CAP_DEG = 10.0  # of a pair's error
+_RIGHT_DEG, _WRONG_DEG = 0.5, 2.0  # of the mean error; the reference has errors of its own
 _WORSE_FACTOR, _WORSE_DEG = 1.5, 0.25  # both must be exceeded by a mean error that is clearly worse
+
+
+def _main_model(variation: Variation, scene: Reconstruction) -> int:
+    return max(scene.models, key=lambda model: np.isin(scene.images(model), variation.own_rows).sum(), default=-1)
 
 
 @dataclass(frozen=True)
@@ -42,8 +51,7 @@ class Outcome:
 
     @classmethod
     def of(cls, variation: Variation, scene: Reconstruction) -> "Outcome":
-        own = [row for row, member in enumerate(variation.members) if member.reference is not None]
-        members = max(map(scene.images, scene.models), key=lambda rows: np.isin(rows, own).sum(), default=np.arange(0))
+        own, members = variation.own_rows, scene.images(_main_model(variation, scene))
         rows = np.intersect1d(members, own).astype(int)
         ours = np.reshape([variation.unedited(row, scene.arrays.pose[row]) for row in rows], (-1, 3, 4))
         reference = np.reshape([variation.members[row].reference for row in rows], (-1, 3, 4))
@@ -57,6 +65,16 @@ class Outcome:
     def mean_error_deg(self, rows: np.ndarray) -> float:
         chosen = np.isin(self.rows, rows)
         return float(np.nanmean(np.minimum(self.errors[chosen][:, chosen], _CAP_DEG))) if chosen.sum() > 1 else 0.0
+
+    @property
+    def is_right(self) -> bool | None:
+        """Whether the model is clearly right or clearly wrong, or None if it is neither."""
+        if len(self.rows) < 3:
+            return None
+        error_deg = self.mean_error_deg(self.rows)
+        if self.intruders or self.placed < len(self.rows) or error_deg > _WRONG_DEG:
+            return False
+        return True if error_deg < _RIGHT_DEG else None
 
     def is_worse_than(self, other: "Outcome") -> bool:
         """Whether it places fewer images, takes in more intruders, or poses the common images clearly worse."""
@@ -83,6 +101,7 @@ class Trial:
     without: dict[Step, Outcome]
     seconds: dict[Step, float]
     total_s: float
+    quality: ModelQuality | None = None  # the verdict on the model of the `outcome`
 
     @property
     def auc_10(self) -> float:
@@ -106,8 +125,7 @@ def hold_trial(variation: Variation) -> Trial:
     without = {mechanism: _Run(variation, images, matching, [mechanism]).outcome for mechanism in acted}
     without |= {"second try": on.first_outcome} if on.rematched else {}
     name = f"{variation.source.name}, seed {variation.seed}: {variation}"
-    own = sum(member.reference is not None for member in variation.members)
-    return Trial(name, own, on.outcome, without, on.seconds, on.total_s)
+    return Trial(name, len(variation.own_rows), on.outcome, without, on.seconds, on.total_s, on.judge())
 
 
 def hold_trials(folder: Path, seeds: list[int], work: Path, strangers: Path) -> list[Trial]:
@@ -130,6 +148,7 @@ class _Run:
         started = time.process_time()
         pipeline = take_all(images, matching, Launch().mapping, between=False, disabled=off)
         self.total_s, self._containment = time.process_time() - started, pipeline.mapper.containment
+        self._variation, self._images, self._scene = variation, images, pipeline.mapper.scene
         self._outcomes = pipeline.mapper.editor.outcomes
         self.first_outcome, self.seconds = Outcome.of(variation, pipeline.mapper.scene), dict(self._containment.seconds)
         matcher = partial(rematch_pair, variation, images)
@@ -138,6 +157,13 @@ class _Run:
         self.seconds["second try"] = sum(self._containment.seconds.values()) - sum(self.seconds.values())
         self.total_s += self.seconds["second try"]
         self.outcome = Outcome.of(variation, pipeline.mapper.scene)
+
+    def submap(self) -> Submap | None:
+        model = _main_model(self._variation, self._scene)
+        return submap_of(self._scene, model, self._images) if model >= 0 else None
+
+    def judge(self) -> ModelQuality | None:
+        return None if (submap := self.submap()) is None else judge_model(submap).quality
 
     def has_acted(self, mechanism: Step) -> bool:
         """A review may change the cameras too, and the test of twins also chooses poses, which edits nothing."""

@@ -63,6 +63,11 @@ class Variation:
         chosen = f"{'a subset' if self.subset else 'a run'} of {len(own)}"
         return ", ".join([chosen, self.order, *(word for word, applies in words.items() if applies)])
 
+    @property
+    def own_rows(self) -> list[int]:
+        """The members that have a true pose."""
+        return [row for row, member in enumerate(self.members) if member.reference is not None]
+
     def for_matching(self) -> Collected:
         rows = range(len(self.members))
         photos = [self.photo(row) for row in rows]

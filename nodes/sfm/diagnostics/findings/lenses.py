@@ -25,7 +25,7 @@ _FILE_SHARE = 0.1  # by which a focal length may differ from EXIF's, which is ro
 _PANORAMA_MISSED = 0.3  # of the matches
 
 _AGAIN = "map the images again into a new map, without `--camera` or a lens model in the launch file"
-_CHECK_CAMERA = "check that `--camera` is for these images at this size, or map them into a new map without it"
+_CHECK_CAMERA = "check that `--camera` is for these images at this size, or map them anew with `--refine-camera`"
 _ORIGINALS = f"use the originals, or {_AGAIN}"
 _SLOWLY = "move the camera more slowly, and use unedited originals"
 _CAUSES = {  # by freedom: a code, the cause and the remedy

@@ -41,7 +41,7 @@ def _refuted(m: Measures) -> np.ndarray:
     A shiny or a changing scene conflicts everywhere, so as wide pairs that match well must be clean.
     """
     e, parallax, view = m.e, m.matches.parallax_deg, cache(partial(_view, m.e))
-    conflicts, least = partial(compare, allow_for_gloss=e.is_crowd), _CROWD_MISSING_SHARE * e.is_crowd
+    least = _CROWD_MISSING_SHARE * e.is_crowd
     worth = e.pairs.matches * (1 + parallax / _HALVING_DEG)
     possible = np.flatnonzero((parallax < _MAX_PARALLAX_DEG) & (m.matches.explained > 0.5))
     possible = possible[np.argsort(e.against_best(worth, worth)[possible], kind="stable")]
@@ -52,12 +52,12 @@ def _refuted(m: Measures) -> np.ndarray:
         if used[e.pairs.images[pair]].max() < 2:
             used[e.pairs.images[pair]] += 1
             suspects.append(pair)
-    found = {pair: conflicts(*map(view, e.pairs.images[pair].tolist())) for pair in suspects}
+    found = {pair: compare(*map(view, e.pairs.images[pair].tolist())) for pair in suspects}
     refuted = np.array([pair for pair, c in found.items() if c.refutes and c.missing >= least * c.agreeing], int)
     if len(refuted) < 2:
         return refuted[:0]
     controls = possible[(parallax[possible] >= np.median(parallax[refuted])) & ~np.isin(possible, refuted)][-_CONTROLS:]
-    cells = [conflicts(*map(view, images)).conflicting for images in e.pairs.images[controls].tolist()]
+    cells = [compare(*map(view, images)).conflicting for images in e.pairs.images[controls].tolist()]
     return refuted[:0] if cells and np.median(cells) > _CLEAN_CELLS else refuted
 
 

@@ -18,6 +18,12 @@ _LEAST_M = 0.25  # an antenna lies about so far from its camera
 _OFF_SHARE = 0.3  # of the positions; fewer are more likely the receiver's fault
 _BAD = 5.0  # times the limit
 _ROUNDS = 4
+# A bend or a fold changes little over a small part of a survey. A receiver's errors, though filtered, do.
+_LAGS_PER_SURVEY, _MAX_LAG, _SMOOTH = (
+    16,
+    4,
+    2.0,
+)  # the last is the ratio of errors to their scatter from which they are smooth
 _BOWL_POSITIONS = 15
 _BOWL_EXPLAINS = 0.7  # of the variance of the errors in height
 _BOWL_SLOPE = 0.005  # its depth over its radius
@@ -68,11 +74,22 @@ def find(m: Measures) -> Iterator[Finding]:
         f"{len(off)} of {len(rows)} cameras lie {format_length(apart_m)} from their "
         f"GPS positions, which should be good to {format_length(np.median(across[off]))}"
     )
-    if len(off) < _OFF_SHARE * len(rows):
+    if (scatter := _scatter(errors / limits)) > np.median(misfit) / _SMOOTH and len(off) >= _OFF_SHARE * len(rows):
+        cause = f"they scatter by {format_length(scatter * np.median(limits[:, 0]))} within a few photos"
+        yield e.finding("gps_disagrees", "good", f"{facts}; {cause}, so the receiver is at fault", rows[off])
+    elif len(off) < _OFF_SHARE * len(rows):
         yield e.finding("gps_disagrees", "good", f"{facts}; check their positions and their poses", rows[off])
     else:
         message = f"{facts}; the map is bent or folded, unless the positions are wrong or less accurate than they claim"
         yield e.finding("gps_disagrees", "bad" if np.median(misfit) > _BAD else "doubtful", message, rows[off])
+
+
+def _scatter(errors: np.ndarray) -> float:
+    """Return the part of the errors (n, 3), in the order of the photos, that changes within a few of them."""
+    if not (lag := min(len(errors) // _LAGS_PER_SURVEY, _MAX_LAG)):
+        return 0.0
+    second_differences = errors[2 * lag :] - 2 * errors[lag:-lag] + errors[: -2 * lag]
+    return float(np.median(np.linalg.norm(second_differences, axis=1)) / np.sqrt(6))
 
 
 def _bowl(enu: np.ndarray, too_high: np.ndarray) -> float:

@@ -1,5 +1,6 @@
 """The covariance of a solved problem's poses and intrinsics: the inverse of its reduced camera system."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -16,6 +17,8 @@ _DRAWS = 96  # which give a standard deviation to 7%
 _FLOOR = 1e-11  # of the diagonal: makes finite what nothing holds
 _UNCONSTRAINED_MEDIANS = 20.0  # times the median deviation of a pose
 _NORMAL_95 = 1.6449
+
+_Solver = Callable[[np.ndarray], np.ndarray]  # multiplies columns by the inverse of the matrix
 
 
 class NormalEquations(NamedTuple):
@@ -115,12 +118,35 @@ def hold_gauge(system: NormalEquations, pose: np.ndarray) -> NormalEquations:
 
 def deviations(problem: Problem) -> Deviations:
     """Return the deviations for weighted errors of variance 1. If every frame moves, they are relative to the model."""
+    return consider(problem, np.zeros(problem.owner.shape, bool)).free
+
+
+class Considered(NamedTuple):
+    """The deviations while some intrinsics are `held` and while they are `free`, and the one `step` if they are freed.
+
+    That step would lower the cost by `gain`.
+    """
+
+    held: Deviations
+    free: Deviations
+    step: Deviations
+    gain: float
+
+
+def consider(problem: Problem, params: np.ndarray) -> Considered:
+    """Tell what it means for the poses that an adjustment held these of the problem's free intrinsics, by camera."""
     pose, system = problem.pose[: problem.gauge.moving], linear_system(problem)
     floating = len(pose) == len(problem.pose)
     system = hold_gauge(system, pose) if floating else system
-    root = _exact_root(system) if len(system.gradient) <= _EXACT_UP_TO else _drawn_root(system)
-    found = Deviations.of_steps(pose, root, system.intrinsics)
-    return found.aligned(pose, problem.gauge.depth) if floating else found
+    root, solve = _exact_root(system) if len(system.gradient) <= _EXACT_UP_TO else _drawn_root(system)
+    rows = np.unique(system.intrinsics[params])
+    covariance = solve((np.arange(len(root))[:, None] == rows).astype(float))
+    response = covariance @ np.linalg.inv(covariance[rows])  # of every unknown to a change of these
+    change = -covariance.T @ system.gradient
+    steps = root - response @ root[rows], root, response @ change[:, None]
+    found = [Deviations.of_steps(pose, columns, system.intrinsics) for columns in steps]
+    held, free, step = (part.aligned(pose, problem.gauge.depth) if floating else part for part in found)
+    return Considered(held, free, step, float(change @ np.linalg.solve(covariance[rows], change)))
 
 
 def factor(matrix: np.ndarray) -> np.ndarray:
@@ -133,11 +159,12 @@ def factor(matrix: np.ndarray) -> np.ndarray:
     raise np.linalg.LinAlgError("the cameras' system is not finite")
 
 
-def _exact_root(system: NormalEquations) -> np.ndarray:
-    return lapack.dtrtri(factor(system.dense()), lower=True, overwrite_c=True)[0].T
+def _exact_root(system: NormalEquations) -> tuple[np.ndarray, _Solver]:
+    root = lapack.dtrtri(factor(system.dense()), lower=True, overwrite_c=True)[0].T
+    return root, lambda right: root @ (root.T @ right)
 
 
-def _drawn_root(system: NormalEquations) -> np.ndarray:
+def _drawn_root(system: NormalEquations) -> tuple[np.ndarray, _Solver]:
     from scipy.sparse import csc_array, tril  # most maps never need them
     from scipy.sparse.linalg import splu
 
@@ -147,7 +174,7 @@ def _drawn_root(system: NormalEquations) -> np.ndarray:
     factors = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
     noise = np.random.default_rng(0).standard_normal((size, _DRAWS)) / np.sqrt(_DRAWS)
     forces = factors.L @ (np.sqrt(np.abs(factors.U.diagonal()))[:, None] * noise)  # their covariance is the matrix
-    return factors.solve(forces[factors.perm_r])
+    return factors.solve(forces[factors.perm_r]), factors.solve
 
 
 def bound_95(columns: np.ndarray) -> np.ndarray:

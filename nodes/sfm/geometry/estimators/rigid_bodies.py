@@ -8,6 +8,7 @@ import numpy as np
 from covimap.nodes.sfm.geometry.estimators.absolute_pose import Correspondences, PoseEstimator
 
 _APART = 2.0  # times the limit of an inlier, by which a body's points must miss the other's pose
+_USUAL_MEDIAN = 0.6  # times that limit, below which the errors of one body usually lie
 _MIN_POINTS, _MIN_SHARE = 25, 0.1  # of each body
 # A smooth warp, as of a rolling shutter, also fits two poses in parts. It leaves points between them, or no clear gap.
 _MIN_EXPLAINED, _MIN_GAP = 0.7, 4.0  # the share of all points on either body; their median miss, times the limit
@@ -34,7 +35,8 @@ def two_bodies(
 ) -> tuple[Body, Body] | None:
     """Return two bodies by sequential RANSAC, or None if the given pose explains all that any two would."""
     least = max(_MIN_POINTS, _MIN_SHARE * len(found.xy))
-    if np.count_nonzero(found.errors(cam_from_world, intrinsics) > _APART * max_error) < least:
+    errors = found.errors(cam_from_world, intrinsics)  # a pose that follows both bodies in part misses all by a little
+    if np.count_nonzero(errors > _APART * max_error) < least and np.median(errors) < _USUAL_MEDIAN * max_error:
         return None
     first = PoseEstimator(found, max_error, seed).estimate(intrinsics).cam_from_world
     if len(rest := np.flatnonzero(found.errors(first, intrinsics) > _APART * max_error)) < least:

@@ -12,6 +12,7 @@ from covimap.nodes.sfm.scene.triangulation import drop_points
 
 _LIMIT_PER_MEDIAN = 5.0  # of the errors in the frame before; a point is predicted about half as well as it is fitted
 _LEAST_MEDIAN = 0.1  # in units of a feature's noise; rendered frames may have none
+_RECTIFICATION_ERROR = 0.25  # of a rolling shutter's shift, while a frame's velocity is known from one side only
 _MIN_TRACKED = 8  # of a body's points. Descriptors alone may have matched a repeated pattern.
 _EXTENT_QUANTILE = 0.8
 _SIDES = 2  # of a vehicle that are in view
@@ -28,11 +29,13 @@ def keep_to_the_scene(
     has known longest and widest, however few of the features it has.
     """
     a, model = scene.arrays, int(scene.point_models(found.points[:1])[0])
-    before = max((other for other in scene.neighbours(image, model) if scene.is_tracked(image, other)), default=None)
-    if before is None or not len(features := scene.observed(before)):
+    earlier = [other for other in scene.neighbours(image, model) if scene.is_tracked(image, other)]
+    if not earlier or not len(features := scene.observed(before := max(earlier))):
         return pose
     established = found[np.flatnonzero(np.isin(found.points, a.point[features]))]
-    limit = strict_limit(scene, before)
+    limit = min(strict_limit(scene, other) for other in {before, min(earlier)})  # a slow start raises the last one's
+    shifts = np.linalg.norm(scene.raw_xy(established.features) - established.xy, axis=1) * established.weight
+    limit += _RECTIFICATION_ERROR * float(np.quantile(shifts, 0.9)) if len(shifts) else 0.0
     bodies = two_bodies(established, pose.cam_from_world, pose.intrinsics, limit, options.seed)
     if (
         bodies is None

@@ -130,4 +130,5 @@ def _build(frames: np.ndarray, choice: Choice, space: Workspace) -> list[int] | 
     for loss_scale_px in (space.options.triangulation.max_error_px, None):
         triangulate(scene, frames, space.options.triangulation)
         space.adjuster.adjust(model, loss_scale_px=loss_scale_px)
-    return frames.tolist() if faces_outward(scene.arrays.pose[frames]) else None
+    supported = np.median([len(scene.observed(image)) for image in frames]) >= space.options.registration.sure_inliers
+    return frames.tolist() if supported and faces_outward(scene.arrays.pose[frames]) else None

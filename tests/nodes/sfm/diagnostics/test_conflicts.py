@@ -63,4 +63,3 @@ def test_a_glossy_surface_whose_features_are_mostly_new_is_not_another_thing():
     looks = np.where(glossy[:, None], LOOKS[1], LOOKS[0])
     second = replace(second, points=second.points + glossy * len(XYZ), descriptors=looks)
     assert not compare(first, second).refutes
-    assert compare(first, second, allow_for_gloss=False).refutes

@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 from msgspec.structs import replace as replace_fields
 
-from covimap.nodes.sfm.diagnostics import measures
+from covimap.nodes.sfm.diagnostics import uncertainty
+from covimap.nodes.sfm.diagnostics.measures import Measures
 from covimap.nodes.sfm.diagnostics.submap import Outsider
 from covimap.nodes.sfm.diagnostics.verdict import judge_model
 from covimap.nodes.sfm.geometry.cameras.layout import ASPECT, CX, DISTORTION, FOCAL
@@ -18,6 +19,7 @@ from covimap.nodes.sfm.geometry.transforms import angle_deg, centres, stepped
 from covimap.protocol.positions import Position
 from covimap.protocol.tables import Fix, Obstacle
 from covimap.protocol.world import from_enu
+from covimap.tools.evaluation import pair_errors_deg
 from covimap.tools.synthetic.paths import orbit
 from tests.nodes.sfm.diagnostics.shoots import POSES, XYZ, Shoot
 from tests.nodes.sfm.geometry.truth import PINHOLE, SIZE, cloud, in_camera, pose_at
@@ -57,7 +59,9 @@ def test_a_right_model_is_good_however_noisy(noise_px, source):
 @pytest.mark.parametrize("shared_px", [0, 0.15])
 def test_the_true_errors_are_within_their_bounds_95_times_in_100(shared_px, monkeypatch):
     """Also where neighbours in a picture have a part of their error in common."""
-    monkeypatch.setattr(measures, "_UNSEEN", 1.0)  # these features come from no detector
+    for factor in ("_UNSEEN_TURN", "_UNSEEN_SHIFT"):  # these features come from no detector, and this lens is exact
+        monkeypatch.setattr(uncertainty, factor, 1.0)
+    monkeypatch.setattr(uncertainty, "_LACKING_BY_MODEL", {})
     within = []
     for seed in range(18):
         path = orbit(8, 10, 3, degrees=(40, 120, 300)[seed % 3])
@@ -343,3 +347,38 @@ def test_a_crowd_is_judged_by_its_body_and_its_odd_photos_are_named(right, flipp
     quality = judge_model(replace(as_crowd(right), fit_flipped=flipped)).quality
     (finding,) = (finding for finding in quality.findings if finding.code == "mirrored")
     assert (quality.verdict, finding.images) == (severity, [f"{n:02d}.jpg" for n in flipped])
+
+
+def strip(k2):
+    """One straight line over flat ground, through a lens with this second coefficient, and its ends' true bend."""
+    lens, random = PINHOLE.copy(), np.random.default_rng(0)
+    lens[[DISTORTION, DISTORTION + 1]] = -0.01, k2
+    path = np.array([pose_at([0, 10 * n, 0], random.normal(0, (0.004, 0.004, 0.03))) for n in range(20)])
+    ground = random.uniform((-32, -25, 49.5), (32, 215, 50.5), (5000, 3))
+    e = Shoot.of(path, ground, [lens], noise_px=0.05, source="exif").evidence()
+    ours, true = (pose[0, :, :3] @ pose[-1, :, :3].T for pose in (e.pose, path))
+    return e, angle_deg(ours @ true.T)
+
+
+def test_a_strip_that_a_lacking_term_bends_is_doubted_and_its_bounds_allow_for_that():
+    (bent, bend_deg), (straight, _) = strip(0.008), strip(0.0)
+    assert list(doubts(bent)) == ["weak_geometry"] and not doubts(straight)
+    ends = [judge_model(e).images[0].uncertainty.rotation_deg for e in (bent, straight)]
+    assert ends[0] > bend_deg / 2 > 1 > ends[1]
+
+
+def test_the_change_that_lacking_terms_would_make_is_that_of_the_error():
+    lens = lens_with(CX, 508)
+    e = Shoot.of(lenses=[lens], noise_px=0.05, source="given", intrinsics=PINHOLE.copy()).evidence()
+    true_deg = np.nanmean(pair_errors_deg(e.pose, POSES))
+    assert Measures(e).bounds.lacking_deg == pytest.approx(true_deg, rel=0.3) and true_deg > 0.3
+    assert "--refine-camera" in judge_model(e).quality.findings[0].message
+
+
+def test_positions_that_scatter_from_photo_to_photo_blame_the_receiver():
+    e = Shoot.of(orbit(36, 10, 3, degrees=200)).evidence()
+    noisy = 10 * centres(e.pose) + np.random.default_rng(1).normal(0, 1.0, (36, 3))
+    quality = judge_model(located(e, noisy, 0.05)).quality
+    assert quality.verdict == "good" and "receiver is at fault" in quality.findings[0].message
+    bent = 10 * centres(e.pose) + np.outer(np.linspace(-1, 1, 36) ** 3, (0, 6, 0))
+    assert "gps_disagrees" in doubts(located(e, bent, 0.05))

@@ -47,8 +47,8 @@ lint: .venv/.developing .check/covimap/tools
 	cd .check && ../$(BIN)/lint-imports ../pyproject.toml
 
 # mypy, import-linter and pyright do not follow the mapping of folders to packages, so they get a tree of links.
-.check/covimap/tools:
-	mkdir -p .check/covimap && touch .check/covimap/__init__.py
+.check/covimap/tools: Makefile
+	mkdir -p .check/covimap && ln -sfn ../../api/__init__.py .check/covimap/__init__.py
 	for part in protocol nodes launch tools; do ln -sfn ../../$$part .check/covimap/$$part; done
 
 clean:

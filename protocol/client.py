@@ -1,6 +1,5 @@
 """The Python client: feed a running service, wait for it, and read its map."""
 
-import io
 import logging
 import os
 import time
@@ -14,11 +13,12 @@ from covimap.nodes.stored.status.summary import read_status
 from covimap.protocol.bus import POSES, Caller, endpoint
 from covimap.protocol.cameras import Camera, parse_camera, parse_hints
 from covimap.protocol.errors import CovimapError, UsageError
+from covimap.protocol.feeding.arrays import encode_pixels, encode_png
 from covimap.protocol.feeding.capture import parse_capture
 from covimap.protocol.feeding.feeds import Feed, Feeds
 from covimap.protocol.feeding.masks import find_masked, load_masks, parse_masking
 from covimap.protocol.folder import MapFolder
-from covimap.protocol.formats.feed_positions import with_positions
+from covimap.protocol.formats.feed_positions import with_poses, with_positions
 from covimap.protocol.messages import Mask, PoseUpdate, Receipt
 from covimap.protocol.requests import TICK_S
 from covimap.protocol.snapshot import ModelSnapshot, PosedImage
@@ -33,19 +33,11 @@ log = logging.getLogger(__name__)
 _MaskValue = str | os.PathLike[str] | bytes | np.ndarray | None
 
 
-def _png(pixels: np.ndarray) -> bytes:
-    from PIL import Image
-
-    file = io.BytesIO()
-    Image.fromarray(pixels).save(file, "PNG", compress_level=1)
-    return file.getvalue()
-
-
 def _masks(mask: _MaskValue, name: str) -> tuple[Mask, ...]:
     if isinstance(mask, np.ndarray):
         if mask.ndim != 2 or not mask.size or mask.dtype.kind not in "buif":
             raise UsageError(f"{name}: a mask must be (h, w) of booleans or numbers, not {mask.dtype} {mask.shape}")
-        mask = _png(mask != 0)
+        mask = encode_png(mask != 0)
     if isinstance(mask, bytes):
         return (Mask("that was given", mask),)
     return () if mask is None else load_masks([os.fspath(mask)])
@@ -81,17 +73,20 @@ class Client:
         clock_offset: str | None = None,
         readout: float | None = None,
         refine_camera: bool = False,
+        poses: str | os.PathLike[str] | None = None,
+        hold_poses: bool = False,
     ) -> list[Receipt]:
         """Feed photos, videos, folders, URLs and devices. Returns once files are stored and live sources are open.
 
         `masks` is a folder of masks that are named after the images, and `mask` one file for all of them.
-        `positions`, `clock_offset`, `readout` and `refine_camera` are as on the command line.
+        The other options are as on the command line.
         """
         masking = parse_masking(masks, mask)
         found, remarks = find_masked(sources, masking, sequence=sequence)
         hints = parse_hints(readout, refine_camera, parsed := parse_camera(camera))
         feed = Feed(found, parsed, realtime, fps, True, parse_capture(capture), masking, remarks, hints=hints)
         feed = with_positions(feed, positions, clock_offset, self._folder.path)
+        feed = with_poses(feed, poses, hold_poses, self._folder.path)
         for remark in feed.remarks:
             log.warning("%s", remark)
         return list(self._feeds.feed([feed], to_the_end=False))
@@ -104,11 +99,7 @@ class Client:
         self, pixels: np.ndarray, name: str, *, camera: str | None = None, mask: _MaskValue = None
     ) -> Receipt:
         """Feed uint8 pixels, (h, w) grey, (h, w, 3) RGB or (h, w, 4) RGBA. They are stored as a PNG."""
-        if pixels.dtype != np.uint8 or pixels.ndim < 2 or pixels.shape[2:] not in ((), (3,), (4,)) or not pixels.size:
-            raise UsageError(
-                f"{name}: pixels must be uint8, (h, w) or (h, w, 3 or 4), not {pixels.dtype} {pixels.shape}"
-            )
-        return self.feed_bytes(_png(pixels), name, camera=camera, mask=mask)
+        return self.feed_bytes(encode_pixels(pixels, name), name, camera=camera, mask=mask)
 
     def wait(self, timeout_s: float | None = None) -> Status:
         """Return once all that was fed so far is mapped and refined. Raises TimeoutError after `timeout_s`."""

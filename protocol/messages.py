@@ -8,6 +8,7 @@ import numpy as np
 from covimap.protocol.cameras import PANORAMA, Camera, CameraHints
 from covimap.protocol.control import Control
 from covimap.protocol.feeding.capture import Capture
+from covimap.protocol.poses import GivenPose
 from covimap.protocol.positions import GpsTrack, Position
 
 PHOTO_LANE = 0  # every other lane has the number of its stream
@@ -154,6 +155,12 @@ class SetPositions(Request):
     tracks: dict[int, GpsTrack] = {}
 
 
+class SetPoses(Request):
+    """Gives poses, or local positions, to photos and described frames that the map holds, by their ids."""
+
+    poses: dict[int, GivenPose]
+
+
 class SetControl(Request):
     """Replaces the map's ground control. Marks have the map's names. The mapper takes it at the next barrier."""
 
@@ -272,6 +279,7 @@ class AddFrames(Request):
     pictures: dict[int, bytes] = {}
     shed_to: int = 0
     masks: dict[int, bytes] = {}
+    features: "dict[int, Features]" = {}  # of the frames to describe that come from another map
 
 
 class NoteStream(Request):
@@ -284,11 +292,14 @@ class Reply(Message):
     ticket: int
 
 
+Outcome = Literal["accepted", "duplicate", "rejected"]
+
+
 class Receipt(Reply):
     """What became of a file. `accepted` and `duplicate` both mean that it is on disk."""
 
     name: str
-    outcome: Literal["accepted", "duplicate", "rejected"]
+    outcome: Outcome
     image: int | None = None
     cause: str = ""  # of a rejection, or a warning about a video
     stream: int | None = None
@@ -389,6 +400,19 @@ class Features(Message):
 
     keypoints: Keypoints
     descriptors: np.ndarray
+
+
+class Imported(msgspec.Struct):
+    """An image of another map: its packed `tables.Photo`, its file, its stored mask, and its features if it has any."""
+
+    photo: bytes
+    data: bytes
+    mask: bytes
+    features: Features | None
+
+
+class Import(Request):
+    item: Imported
 
 
 class Lens(msgspec.Struct, frozen=True):
@@ -493,6 +517,8 @@ ToNode = (
     | AddTry
     | AddVector
     | SetPositions
+    | SetPoses
+    | Import
     | SetControl
     | Submit
     | Reject

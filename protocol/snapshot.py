@@ -30,6 +30,14 @@ class PosedImage:
     time: float | None = None
 
     @property
+    def K(self) -> np.ndarray:
+        """The calibration matrix (3, 3). Any distortion is in `camera`. A panorama has none, and raises ValueError."""
+        if "cx" not in (p := self.camera.named()):
+            raise ValueError(f"{self.name} is a panorama, which has no calibration matrix")
+        focal = self.camera.params[0]
+        return np.array([[focal, 0, p["cx"]], [0, p.get("fy", focal), p["cy"]], [0, 0, 1]])
+
+    @property
     def centre(self) -> np.ndarray:
         return -self.cam_from_world[:, :3].T @ self.cam_from_world[:, 3]
 

@@ -8,7 +8,8 @@ from msgspec.structs import replace
 
 from covimap.protocol.cameras import Camera, CameraHints, turn_size
 from covimap.protocol.control import Control, ControlReport
-from covimap.protocol.messages import FeatureKind, Frame, Keypoints, Lens, Pair, Record
+from covimap.protocol.messages import FeatureKind, Features, Frame, Keypoints, Lens, Pair, Record
+from covimap.protocol.poses import GivenPose
 from covimap.protocol.positions import Datum, GpsTrack, Position, PositionSource
 from covimap.protocol.store import Table, Transaction
 from covimap.protocol.world import Georeference
@@ -100,6 +101,7 @@ class Photo(msgspec.Struct):
     taken: float | None = None  # a photo's time in seconds, by its camera's clock
     other_focals_px: tuple[float, ...] = ()  # less likely readings of the tags that gave `focal_px`
     hints: CameraHints = CameraHints()
+    pose: GivenPose | None = None
 
     def focal_readings_px(self) -> tuple[float, ...]:
         """Return each focal length that the file's tags may mean, the likeliest first."""
@@ -171,6 +173,7 @@ CONTROL: Table[Control] = Table("control", Control)  # one row; the mapper has a
 MARK_OWNERS: Table[str] = Table("mark_owners", str)  # keyed like BY_NAME; empty for a stream that cannot come back
 REMOVALS: Table[int] = Table("removals", int)  # keyed like BY_NAME: the barrier that completes that name's removal
 MASKS: Table[bytes] = Table("masks", bytes)  # by image: a 1-bit PNG of the upright picture, at any scale; white is used
+IMPORTED_FEATURES: Table[Features] = Table("imported", Features)  # by image of another map, until extraction has them
 STREAM_MASKS: Table[StreamMasks] = Table("stream_masks", StreamMasks)  # by stream
 BY_NAME: Table[int] = Table("by_name", int)  # image or minus stream, by the SHA-256 of its case-folded name
 FOLDERS: Table[bool] = Table("folders", bool)  # the folders that names have had, keyed like BY_NAME
@@ -357,6 +360,7 @@ class Calibration(msgspec.Struct):
     images: int | None = None  # those with a pose that use it; unknown until a mapper has saved it
     focal_readings_px: tuple[float, ...] = ()  # what EXIF may mean, if that is ambiguous; the prior is one of them
     hints: CameraHints = CameraHints()
+    undivided: bool = False  # a database says that its images share it, so none may get parameters of its own
     held_below: int = 0  # with fewer images in a model its shared parameters stay, since their motion leaves them open
     readout_s: float = 0.0  # of a rolling shutter; negative if it reads from the last row to the first
 

@@ -9,8 +9,12 @@ ROOT = Path(__file__).parent.parent
 def test_every_folder_of_source_is_installed():
     """An editable install would not show that one is missing."""
     settings = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]
-    files = [file for folder in settings["package-dir"].values() for file in (ROOT / folder).rglob("*.py")]
-    assert {".".join(["covimap", *file.parent.relative_to(ROOT).parts]) for file in files} == set(settings["packages"])
+    found = {
+        ".".join([package, *file.parent.relative_to(ROOT / folder).parts])
+        for package, folder in settings["package-dir"].items()
+        for file in (ROOT / folder).rglob("*.py")
+    }
+    assert found == set(settings["packages"])
 
 
 def test_the_command_line_loads_no_slow_library():

@@ -52,6 +52,7 @@ class ExtractionNode(Stage):
         self._later_nodes = [self.peer(node) for node in PIPELINE[PIPELINE.index(self.name) + 1 :]]
         self._photos: deque[int] = deque()  # that are not submitted yet
         self._photos_in_hand = self._frames_in_hand = 0
+        self._imported: set[int] = set()
         self._photo_at = 0.0
         self._retried = {image: job.lane for image, job in tables.FAILED_JOBS.by_id(self.txn).items()}
         for image, lane in self._retried.items():
@@ -91,13 +92,20 @@ class ExtractionNode(Stage):
         return max_photos_in_flight(workers, progress, self._frames_in_hand, time.monotonic() - self._photo_at)
 
     def prepare(self, lane: int, record: ImageRecord) -> None:
-        if lane == PHOTO_LANE:
+        with self._ingest.read() as txn:
+            imported = tables.IMPORTED_FEATURES.has(txn, record.image)
+        if imported:
+            self._imported.add(record.image)
+        elif lane == PHOTO_LANE:
             self._photos.append(record.image)
         else:
             self._pool.submit(record.image, lane)
             self._frames_in_hand += 1
 
     def process(self, lane: int, record: ImageRecord) -> bool:
+        if record.image in self._imported:
+            self._take_imported(lane, record.image)
+            return True
         result = self._pool.results.pop(record.image, None)
         if result is None:
             return False
@@ -111,6 +119,15 @@ class ExtractionNode(Stage):
         # A frame's tracked points may still give it a pose.
         self.emit(lane, Tracked(photo.frame.index) if photo and photo.frame else Deferred(record.image))
         return True
+
+    def _take_imported(self, lane: int, image: int) -> None:
+        """Keep the features that an image brings from another map, where the camera-fixed ones were left out."""
+        self._imported.remove(image)
+        with self._ingest.read() as txn:
+            if features := tables.IMPORTED_FEATURES.get(txn, image):  # or else its tombstone is on the way
+                tables.KEYPOINTS.put(self.txn, image, value=features.keypoints)
+                tables.DESCRIPTORS.put(self.txn, image, value=features.descriptors)
+        self.emit(lane, Described(image) if features else Deferred(image))
 
     def _store_result(self, image: int, lane: int, result: Result) -> bool:
         """Store a job's features or its failure. Returns whether the image has features now."""

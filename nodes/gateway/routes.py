@@ -140,6 +140,7 @@ def api_routes(folder: MapFolder, backend: Backend, options: GatewayOptions) -> 
         described_only: bool = False,
         crs: str | None = None,
         min_images: Annotated[int, Query(ge=1)] = 1,
+        downscale: Annotated[str, Query(pattern=r"^(\d{1,2}(,\d{1,2})*)?$", description="Such as 2,4,8.")] = "",
     ) -> Response:
         """A consistent snapshot, as a zip file of what `covimap export` writes."""
         try:
@@ -148,7 +149,8 @@ def api_routes(folder: MapFolder, backend: Backend, options: GatewayOptions) -> 
             raise HTTPException(507, f"cannot write the export: {error.strerror}") from None
         try:
             async with exporting:
-                options = ExportOptions(format, images, described_only, align, model, crs, min_images)
+                factors = tuple(map(int, filter(None, downscale.split(","))))
+                options = ExportOptions(format, images, described_only, align, model, crs, min_images, factors)
                 archive = await make_archive(folder, work, options)
         except BaseException as error:
             shutil.rmtree(work, ignore_errors=True)

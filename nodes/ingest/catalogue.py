@@ -5,7 +5,7 @@ from pathlib import Path, PurePosixPath
 
 from covimap.protocol import tables
 from covimap.protocol.folder import sync_folder, write_durably
-from covimap.protocol.messages import PHOTO_LANE, Receipt, Stored, Tombstone
+from covimap.protocol.messages import PHOTO_LANE, Features, Receipt, Stored, Tombstone
 from covimap.protocol.names import digest_key, name_key, shortened
 from covimap.protocol.node import Node
 from covimap.protocol.store import Transaction, reading
@@ -19,7 +19,7 @@ class Catalogue:
         self._node = node
         self._discarded: set[Path] = set()
 
-    def add(self, photo: Photo, data: bytes, mask: bytes = b"") -> int:
+    def add(self, photo: Photo, data: bytes, mask: bytes = b"", features: Features | None = None) -> int:
         """Store a photo, its file before any row, and return its id. Raises OSError with nothing changed."""
         path = self._node.folder.original(photo.digest)
         self._discarded.discard(path)
@@ -28,7 +28,10 @@ class Catalogue:
                 folder.mkdir()
                 sync_folder(folder.parent)
         write_durably(path, data)
-        return self._announce(photo, mask)
+        image = self._announce(photo, mask)
+        if features is not None:
+            tables.IMPORTED_FEATURES.put(self._node.txn, image, value=features)
+        return image
 
     def readd(self, image: int, photo: Photo, mask: bytes) -> int:
         """Have a photo mapped again with this mask. It keeps its name and its file, and gets a new id."""
@@ -50,6 +53,7 @@ class Catalogue:
     def delete(self, image: int, photo: Photo) -> None:
         tables.PHOTOS.delete(self._node.txn, image)
         tables.MASKS.delete(self._node.txn, image)
+        tables.IMPORTED_FEATURES.delete(self._node.txn, image)
         if photo.frame is None:
             self.free_name(photo.name, photo.digest)
         self._node.emit(_lane(photo), Tombstone(image))

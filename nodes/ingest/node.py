@@ -5,6 +5,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from covimap.nodes.ingest.catalogue import Catalogue
+from covimap.nodes.ingest.importing import drop_taken_features, import_photo
 from covimap.nodes.ingest.placing import Geotagger
 from covimap.nodes.ingest.streams import Streams
 from covimap.nodes.ingest.suspects import crash_guard
@@ -48,6 +49,8 @@ class IngestNode(Node):
                 return Receipt(request.ticket, safe_name(request.name), "rejected", cause="was removed")
             case messages.Reject():
                 return self._catalogue.reject(request.ticket, safe_name(request.name), request.cause)
+            case messages.Import():
+                return import_photo(self, self._catalogue, request)
             case messages.OpenStream():
                 return self._streams.open(request)
             case messages.EndFeed():
@@ -60,6 +63,8 @@ class IngestNode(Node):
                 self._geotagger.move_photos(request.photos)
                 for stream, track in request.tracks.items():
                     self._geotagger.set_track(stream, track)
+            case messages.SetPoses():
+                self._geotagger.set_poses(request.poses)
             case messages.SetControl(control=control):
                 self._geotagger.set_control(control)
             case messages.Remove():
@@ -113,6 +118,7 @@ class IngestNode(Node):
         if not request.streams:  # they have drained by now
             self._streams.delete_retired()
             self._catalogue.forget_removals()
+            drop_taken_features(self)
         number = self.count("barriers")
         lanes = [lane for lane in self.progress.heads if lane != PHOTO_LANE] if request.streams else [PHOTO_LANE]
         for lane in lanes:

@@ -1,9 +1,14 @@
 """Store the positions of photos, the GPS tracks of streams and the ground control, and announce what changes."""
 
+from collections import defaultdict
+
+from msgspec.structs import replace
+
 from covimap.protocol.codec import pack
 from covimap.protocol.control import Control
 from covimap.protocol.messages import PHOTO_LANE, Frame, Repositioned
 from covimap.protocol.node import Node
+from covimap.protocol.poses import GivenPose
 from covimap.protocol.positions import GpsTrack, Position
 from covimap.protocol.tables import BY_NAME, CONTROL, FRAMES, GPS_TRACKS, MARK_OWNERS, PHOTOS, STREAMS
 
@@ -22,6 +27,15 @@ class Geotagger:
                 moved.append(image)
         if moved:
             self._node.emit(PHOTO_LANE, Repositioned(moved))
+
+    def set_poses(self, poses: dict[int, GivenPose]) -> None:
+        txn, moved = self._node.txn, defaultdict(list)
+        for image, pose in sorted(poses.items()):
+            if (photo := PHOTOS.get(txn, image)) and photo.pose != pose:
+                PHOTOS.put(txn, image, value=replace(photo, pose=pose))
+                moved[photo.frame.stream if photo.frame else PHOTO_LANE].append(image)
+        for lane, images in moved.items():
+            self._node.emit(lane, Repositioned(images))
 
     def set_track(self, stream: int, track: GpsTrack) -> None:
         """Store a stream's GPS track. One from a file that the user named is replaced only by another such."""

@@ -96,8 +96,7 @@ class Streams:
                 if frame.index >= stream.next_index:
                     if not stream.live and frame.index % messages.TIDY_EVERY_FRAMES == 0:
                         self._tidy(number, stream)
-                    picture, mask = request.pictures.get(frame.index), request.masks.get(frame.index, b"")
-                    self._add(number, stream, frame, picture, mask)
+                    self._add(number, stream, frame, request)
             stream.next_index = max(stream.next_index, request.shed_to)
         finally:
             STREAMS.put(node.txn, number, value=stream)
@@ -135,8 +134,8 @@ class Streams:
             if len(frame.tracks):
                 FRAMES.put(txn, *key, value=replace(frame, tracks=frame.tracks[:0], xy=frame.xy[:0]))
 
-    def _add(self, number: int, stream: Stream, frame: messages.Frame, picture: bytes | None, mask: bytes) -> None:
-        tracks = frame.tracks
+    def _add(self, number: int, stream: Stream, frame: messages.Frame, request: messages.AddFrames) -> None:
+        tracks, picture, mask = frame.tracks, request.pictures.get(frame.index), request.masks.get(frame.index, b"")
         if picture is None:
             self._node.emit(number, messages.Tracked(frame.index))
         else:
@@ -145,7 +144,8 @@ class Streams:
             photo = Photo(name, digest, stream.width, stream.height, device=f"stream {number}", frame=place)
             photo.hints = stream.hints
             photo.camera, photo.lens_model = camera_fields(stream.camera)
-            self._catalogue.add(photo.at(self._geotagger.of_frame(number, frame)), picture, mask)
+            photo = photo.at(self._geotagger.of_frame(number, frame))
+            self._catalogue.add(photo, picture, mask, request.features.get(frame.index))
             stream.last_described = frame.index
         FRAMES.put(self._node.txn, number, frame.index, value=frame)
         self._node.count("images")

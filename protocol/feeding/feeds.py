@@ -12,6 +12,7 @@ from covimap.protocol.cameras import NO_HINTS, Camera, CameraHints
 from covimap.protocol.codec import pack, unpack
 from covimap.protocol.errors import CovimapError, UsageError, explaining
 from covimap.protocol.feeding.capture import Capture
+from covimap.protocol.feeding.given_poses import FeedPoses
 from covimap.protocol.feeding.masks import load_masks
 from covimap.protocol.feeding.sources import Source
 from covimap.protocol.folder import MapFolder
@@ -22,6 +23,7 @@ from covimap.protocol.messages import (
     Masking,
     Receipt,
     Reject,
+    SetPoses,
     SetPositions,
     Submit,
     Track,
@@ -69,10 +71,16 @@ class Feed:
     remarks: tuple[str, ...] = ()
     placements: Placements = field(default_factory=Placements)
     hints: CameraHints = NO_HINTS
+    poses: FeedPoses = field(default_factory=FeedPoses)
 
     def __post_init__(self) -> None:
         if self.capture != Capture() and not any(source.kind == "device" for source in self.sources):
             raise UsageError(f"the capture mode {self.capture} is for a camera device, and no source is one")
+
+    def camera_of(self, source: Source) -> tuple[Camera | None, CameraHints]:
+        if (listed := self.poses.cameras.get(source)) is None:
+            return self.camera, self.hints
+        return listed, CameraHints(self.hints.readout_s, refine=not self.poses.held)
 
 
 def read_photo(source: Source) -> bytes:
@@ -97,6 +105,14 @@ class Feeds:
 
         A live one is awaited only `to_the_end`.
         """
+        feeds, receipts = list(feeds), dict[Source, Receipt]()
+        for source, receipt in self._feed_sources(feeds, to_the_end=to_the_end):
+            receipts[source] = receipt
+            yield receipt
+        for feed in (feed for feed in feeds if feed.poses):
+            self.requester.ask("ingest", SetPoses, feed.poses.by_image(self._folder, receipts))
+
+    def _feed_sources(self, feeds: list[Feed], *, to_the_end: bool) -> Iterator[tuple[Source, Receipt]]:
         pairs = []
         for feed in feeds:
             pairs += [(feed, source) for source in feed.sources]
@@ -105,30 +121,31 @@ class Feeds:
         videos = [(source, *self.start_video(feed, source)) for feed, source in pairs if source.kind != "photo"]
         for feed, source in pairs:
             if source.kind == "photo":
-                yield self._feed_photo(source, feed)
+                yield source, self._feed_photo(source, feed)
         for source, token, video in videos:
             until = "ended" if to_the_end or video.kind in ("file", "sequence") else "opened"
             receipt: Receipt = self.requester.ask(SUPERVISOR, Track, token, video, until)
             self.video_names[source] = receipt.name if receipt.stream else ""
             if video.track and receipt.stream:  # a process that was reading the video already has not heard of it
                 self.requester.ask("ingest", SetPositions, {}, {receipt.stream: unpack(video.track, GpsTrack)})
-            yield receipt
+            yield source, receipt
 
     def start_video(self, feed: Feed, source: Source) -> tuple[int, VideoSource]:
         assert source.kind != "photo"
         location = os.fsencode(source.location if source.kind == "url" else Path(source.location).absolute())
+        camera, hints = feed.camera_of(source)
         video = VideoSource(
             source.kind,
             location,
             safe_name(source.name),
-            feed.camera,
+            camera,
             feed.realtime,
             feed.fps,
             feed.patient,
             capture=feed.capture,
             masking=feed.masking,
             track=pack(track) if (track := feed.placements.videos.get(source)) else b"",
-            hints=feed.hints,
+            hints=hints,
         )
         token = secrets.randbits(60)
         self.requester.ask(SUPERVISOR, Track, token, video, "queued")
@@ -138,18 +155,22 @@ class Feeds:
         with reading(self._folder.store(node)) as txn:
             return read_progress(txn).counters.get("images", 0)
 
-    def _feed_photo(self, source: Source, feed: Feed) -> Receipt:
+    def wait_for_room(self) -> None:
+        """Wait while the mapper is far behind what has been stored."""
         self._on_wait()
         while self._images_done("ingest") - self._images_done("mapping") > _MAX_LAG:
             self.requester.require_space()
             time.sleep(TICK_S)
             self._on_wait()
+
+    def _feed_photo(self, source: Source, feed: Feed) -> Receipt:
+        self.wait_for_room()
         try:
             data, masks = read_photo(source), load_masks(source.masks)
         except CovimapError as error:
             return self.reject(source.name, str(error))
-        position = feed.placements.photos.get(source)
-        return self.submit(data, source.name, feed.camera, masks=masks, position=position, hints=feed.hints)
+        (camera, hints), position = feed.camera_of(source), feed.placements.photos.get(source)
+        return self.submit(data, source.name, camera, masks=masks, position=position, hints=hints)
 
     def submit(
         self,

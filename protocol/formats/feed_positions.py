@@ -1,4 +1,4 @@
-"""Give a feed the positions in the file that the user has named."""
+"""Give a feed the positions or the poses in the file that the user has named."""
 
 import os
 from dataclasses import replace
@@ -17,12 +17,20 @@ def with_positions(
             raise UsageError("--clock-offset needs --positions FILE")
         return replace(feed, remarks=(*feed.remarks, *_unused_lists(feed)))
 
+    from covimap.protocol.formats.listed import local_sheet
+    from covimap.protocol.formats.text import TextFile
+
+    if (sheet := local_sheet(text := TextFile(file))) is not None:
+        from covimap.protocol.formats.feed_poses import with_local_positions
+
+        return with_local_positions(feed, sheet, map_folder)
+
     from covimap.protocol.formats.clocks import parse_offset
     from covimap.protocol.formats.given import read_positions
     from covimap.protocol.formats.media import MediaIndex
 
     remarks, offset_s = list(feed.remarks), parse_offset(clock_offset)
-    given = read_positions(file, MediaIndex(feed.sources, map_folder, feed.masking, feed.fps), remarks.append, offset_s)
+    given = read_positions(text, MediaIndex(feed.sources, map_folder, feed.masking, feed.fps), remarks.append, offset_s)
     placements = Placements(
         {photo.source: position for photo, position in given.photos.items() if photo.source},
         {video.source: track for video, track in given.tracks.items() if video.source},
@@ -30,6 +38,20 @@ def with_positions(
         {video.number: track for video, track in given.tracks.items() if video.number is not None},
     )
     return replace(feed, placements=placements, remarks=tuple(remarks))
+
+
+def with_poses(feed: Feed, file: str | os.PathLike[str] | None, hold: bool, map_folder: Path | None) -> Feed:
+    """Apply `--poses` and `--hold-poses` to the feed."""
+    if file is None:
+        if hold:
+            raise UsageError("--hold-poses needs --poses PATH")
+        return feed
+    if feed.poses:
+        raise UsageError("--poses and local --positions each give the map a frame; give one of them")
+
+    from covimap.protocol.formats.feed_poses import with_listed_poses
+
+    return with_listed_poses(feed, file, hold, map_folder)
 
 
 def _unused_lists(feed: Feed) -> list[str]:

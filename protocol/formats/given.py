@@ -24,13 +24,16 @@ _SHUTTER_S = 1.5  # by which a clock of whole seconds may stray from the moments
 
 
 def read_positions(
-    path: str | os.PathLike[str], media: MediaIndex, note: Callable[[str], None], offset_s: float | None = None
+    path: str | os.PathLike[str] | TextFile,
+    media: MediaIndex,
+    note: Callable[[str], None],
+    offset_s: float | None = None,
 ) -> "MatchedPositions":
     """Return the positions that the file gives. Raises CovimapError with the line and the cause.
 
     `note` is told what is not used or is assumed. `offset_s` is how far the camera's clock is ahead of a dated track's.
     """
-    file = TextFile(path)
+    file = path if isinstance(path, TextFile) else TextFile(path)
     matched = MatchedPositions(file, media, note, offset_s)
     if is_gpx(file):
         matched.add_track(None, read_gpx(file, note))

@@ -11,7 +11,7 @@ from covimap.protocol.formats.coordinates import Coordinates
 from covimap.protocol.formats.media import MediaIndex, MediaItem, own_positions, report_unmatched
 from covimap.protocol.formats.names import NameScore
 from covimap.protocol.formats.numbers import is_numeric
-from covimap.protocol.formats.sheet import IMAGE_FILE, Row, Sheet
+from covimap.protocol.formats.sheet import IMAGE_FILE, NO_SYSTEM, Row, Sheet, is_comment
 from covimap.protocol.formats.text import TextFile, quoted
 from covimap.protocol.formats.times import DATED_S, time_s
 from covimap.protocol.positions import MAX_METRES, METRES_PER_DOP, GpsTrack, Position
@@ -23,6 +23,12 @@ _CLOCKS_AGREE_S = 2.0  # a clock of whole seconds, and the counter beside it
 def _is_enabled(row: Row) -> bool:
     """Return False for a position that its owner has switched off, as in Metashape's column `Enable`."""
     return row.cells.get("enabled", "").lower() not in ("0", "false")
+
+
+def local_sheet(file: TextFile) -> Sheet | None:
+    """Return the table if its first line says that it has no system of coordinates."""
+    first = next((line for line in file.lines.values() if not is_comment(line)), "")
+    return Sheet(file, _ORDER) if first.strip(' \t,;"').lower() in NO_SYSTEM else None
 
 
 class PositionTable:

@@ -41,19 +41,30 @@ class MediaItem:
 
     def tags(self) -> dict[int, Any]:
         """Return a photo's EXIF tags, or none if they cannot be read."""
-        from PIL import ExifTags, Image
+        from PIL.ExifTags import IFD
 
-        if self.path is None or self.video:
-            return {}
-        with suppress(Exception), warnings.catch_warnings(action="ignore"):
-            if self.name.lower().endswith((".heic", ".heif")):
-                import pillow_heif
+        def read(image: Any) -> dict[int, Any]:
+            main = image.getexif()
+            return {**main, **main.get_ifd(IFD.Exif), IFD.GPSInfo: main.get_ifd(IFD.GPSInfo)}
 
-                pillow_heif.register_heif_opener()
-            with Image.open(self.path) as image:
-                main, directory = image.getexif(), ExifTags.IFD
-                return {**main, **main.get_ifd(directory.Exif), directory.GPSInfo: main.get_ifd(directory.GPSInfo)}
-        return {}
+        return self._from_header(read) or {}
+
+    def stored_size(self) -> tuple[int, int] | None:
+        """Return a photo's width and height before any turn, or None if they cannot be read."""
+        return self._from_header(lambda image: image.size)
+
+    def _from_header(self, read: Callable[[Any], Any]) -> Any:
+        from PIL import Image
+
+        if self.path is not None and not self.video:
+            with suppress(Exception), warnings.catch_warnings(action="ignore"):
+                if self.name.lower().endswith((".heic", ".heif")):
+                    import pillow_heif
+
+                    pillow_heif.register_heif_opener()
+                with Image.open(self.path) as image:
+                    return read(image)
+        return None
 
 
 class MediaIndex:

@@ -20,7 +20,7 @@ _TOTAL = re.compile(r'\W*(total|sum|summe|gesamt|average|mean):?"?[\s,;|]', re.I
 _QUOTED = re.compile(r"=?[\"'\u201c](.*)[\"'\u201d]|'(.*)")
 _DIGIT = re.compile(r"\d")
 _MAX_CELL_LINES = 100
-_NO_SYSTEM = ("none", "local")
+NO_SYSTEM = ("none", "local")
 _TEXT_ROLES = ("name", "point", "date")
 
 
@@ -133,7 +133,7 @@ class Sheet:
         for number, line in self._lines.items():
             if is_crs(line):
                 self._take_system(number, line)
-            elif strip_decoration(line).lower() in _NO_SYSTEM:
+            elif strip_decoration(line).lower() in NO_SYSTEM:
                 self.local = True
             elif not self._take_header(number, line):
                 if not is_comment(line) and self._split_row(line):

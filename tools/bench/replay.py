@@ -1,7 +1,6 @@
 """The nodes' algorithms in one process and in a fixed order, for ablations and for scenes of bare features."""
 
 from collections.abc import Callable, Collection, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -111,11 +110,7 @@ def match_all(images: Collected, settings: Launch) -> Matching:
         nearest = retriever.add(image, lambda other: views[other].representative != other, frame=bool(images.frames))
         selection = PairSelection(result.graph, image, features.keypoints.xy, nearest, frame=bool(images.frames))
         result.graph.places.put(image, images.photos[image].position())
-        rounds = selection.rounds()
-        with suppress(StopIteration):
-            pairs = next(rounds)
-            while True:
-                pairs = rounds.send({pair: images.pair(*pair, settings) for pair in pairs})
+        selection.run(lambda pairs: [images.pair(*pair, settings) for pair in pairs])
         result.tried += selection.tried
         result.steps.append([(*pair, verified.matches) for pair, verified in selection.verified.items()])
     return result

@@ -7,6 +7,7 @@ import typer
 
 from covimap.launch.quality import Quality
 from covimap.nodes.stored.exports.formats import Align, Format
+from covimap.protocol.errors import UsageError
 
 SOURCES = "Photos, videos, folders, camera devices and RTSP, RTMP or HTTP URLs."
 Realtime = Annotated[bool, typer.Option("--realtime", help="Play videos at their own speed.")]
@@ -55,6 +56,11 @@ ClockOffset = Annotated[
     str | None,
     typer.Option("--clock-offset", metavar="TIME", help="How far the camera's clock is ahead of a track's: 12, +2:00."),
 ]
+PosesFile = Annotated[
+    str | None,
+    typer.Option("--poses", metavar="PATH", help="Known poses: a COLMAP model, transforms.json or a TUM trajectory."),
+]
+HoldPoses = Annotated[bool, typer.Option("--hold-poses", help="Keep those poses and their intrinsics exactly.")]
 Gcp = Annotated[
     Path | None,
     typer.Option("--gcp", metavar="FILE", help="Ground control or known distances: a gcp_list.txt.", readable=False),
@@ -65,7 +71,10 @@ ExportFormat = Annotated[Format, typer.Option("--format", help="What to export."
 ExportImages = Annotated[bool, typer.Option("--images/--no-images", help="Write the photos beside a COLMAP model.")]
 DescribedOnly = Annotated[bool, typer.Option("--described-only", help="Export no frame that has no image.")]
 ExportAlign = Annotated[
-    Align, typer.Option("--align", help="Turn z up, or give metres east, north and up by positions and control.")
+    Align,
+    typer.Option(
+        "--align", help="Turn z up, centre the subject, or give metres east, north and up by positions and control."
+    ),
 ]
 ExportCrs = Annotated[
     str | None,
@@ -75,3 +84,13 @@ ExportModel = Annotated[
     int | None, typer.Option("--model", metavar="N", min=0, help="Export this model alone; 0 is the largest.")
 ]
 MinImages = Annotated[int, typer.Option("--min-images", metavar="N", min=1, help="Export no model with fewer images.")]
+Downscale = Annotated[
+    str | None, typer.Option("--downscale", metavar="N,...", help="Also write images_2/ and so on, for a trainer.")
+]
+
+
+def parse_downscale(factors: str | None) -> tuple[int, ...]:
+    try:
+        return tuple(int(factor) for factor in factors.split(",")) if factors is not None else ()
+    except ValueError:
+        raise UsageError(f"--downscale {factors!r}: give whole numbers, such as 2,4,8") from None

@@ -8,6 +8,7 @@ import typer
 from covimap.nodes.stored.exports.formats import Align, Format
 from covimap.tools.cli.arguments import (
     DescribedOnly,
+    Downscale,
     ExportAlign,
     ExportCrs,
     ExportFormat,
@@ -15,6 +16,7 @@ from covimap.tools.cli.arguments import (
     ExportModel,
     Map,
     MinImages,
+    parse_downscale,
 )
 
 
@@ -28,6 +30,7 @@ def export(
     crs: ExportCrs = None,
     model: ExportModel = None,
     min_images: MinImages = 1,
+    downscale: Downscale = None,
 ) -> None:
     """Write a map's models for other tools."""
     from covimap.nodes.stored.exports.export import ExportOptions, export
@@ -35,6 +38,6 @@ def export(
     from covimap.protocol.plurals import count
     from covimap.tools.terminal.reports import say
 
-    options = ExportOptions(kind, images, described_only, align, model, crs, min_images)
+    options = ExportOptions(kind, images, described_only, align, model, crs, min_images, parse_downscale(downscale))
     models = export(MapFolder.open(map_folder), out, options, say)
     say(f"exported {count(len(models), 'model')} to {out}")

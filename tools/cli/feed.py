@@ -13,9 +13,11 @@ from covimap.tools.cli.arguments import (
     CaptureMode,
     ClockOffset,
     Fps,
+    HoldPoses,
     Json,
     MaskFile,
     MaskFolder,
+    PosesFile,
     PositionsFile,
     Readout,
     Realtime,
@@ -44,6 +46,8 @@ def feed(
     mask: MaskFile = None,
     positions: PositionsFile = None,
     clock_offset: ClockOffset = None,
+    poses: PosesFile = None,
+    hold_poses: HoldPoses = False,
     realtime: Realtime = False,
     sequence: Sequence = False,
     fps: Fps = 30.0,
@@ -53,7 +57,7 @@ def feed(
     as_json: Json = False,
 ) -> None:
     """Add photos and videos to a running service."""
-    from covimap.protocol.formats.feed_positions import with_positions
+    from covimap.protocol.formats.feed_positions import with_poses, with_positions
     from covimap.tools.feeding.sessions import make_feed, make_watch
 
     target = map_folder or to
@@ -72,7 +76,10 @@ def feed(
             readout=readout,
             refine_camera=refine_camera,
         )
-        _feed(with_positions(found, positions, clock_offset, map_folder), target, wait, as_json)
+        found = with_positions(found, positions, clock_offset, map_folder)
+        _feed(with_poses(found, poses, hold_poses, map_folder), target, wait, as_json)
+    elif poses is not None or hold_poses:
+        raise UsageError("--poses is read once, so it cannot be combined with --watch; feed the folder with it later")
     elif positions is not None or clock_offset is not None:
         raise UsageError(
             "--positions is read once, so it cannot be combined with --watch; feed the folder with it later"

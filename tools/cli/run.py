@@ -14,6 +14,7 @@ from covimap.tools.cli.arguments import (
     CaptureMode,
     ClockOffset,
     DescribedOnly,
+    Downscale,
     ExportAlign,
     ExportCrs,
     ExportFormat,
@@ -21,6 +22,7 @@ from covimap.tools.cli.arguments import (
     ExportModel,
     Fps,
     Gcp,
+    HoldPoses,
     Json,
     LaunchFile,
     Learned,
@@ -29,6 +31,7 @@ from covimap.tools.cli.arguments import (
     MaskFolder,
     MinImages,
     NoPositionPriors,
+    PosesFile,
     PositionsFile,
     Preset,
     Readout,
@@ -36,6 +39,7 @@ from covimap.tools.cli.arguments import (
     RefineCamera,
     Seed,
     Sequence,
+    parse_downscale,
 )
 
 
@@ -52,6 +56,7 @@ def run(
     crs: ExportCrs = None,
     model: ExportModel = None,
     min_images: MinImages = 1,
+    downscale: Downscale = None,
     camera: CameraSpec = None,
     refine_camera: RefineCamera = False,
     readout: Readout = None,
@@ -59,6 +64,8 @@ def run(
     mask: MaskFile = None,
     positions: PositionsFile = None,
     clock_offset: ClockOffset = None,
+    poses: PosesFile = None,
+    hold_poses: HoldPoses = False,
     no_position_priors: NoPositionPriors = False,
     gcp: Gcp = None,
     realtime: Realtime = False,
@@ -79,15 +86,16 @@ def run(
     from covimap.nodes.stored.status.images import read_images
     from covimap.nodes.stored.status.summary import read_status
     from covimap.protocol.folder import MapFolder
-    from covimap.protocol.formats.feed_positions import with_positions
+    from covimap.protocol.formats.feed_positions import with_poses, with_positions
     from covimap.tools.feeding.sessions import make_feed, map_images
     from covimap.tools.terminal.control import control_lines
     from covimap.tools.terminal.reports import advice_lines, print_json, say, summary, verdict_lines
 
-    options = ExportOptions(kind, images, described_only, align, model, crs, min_images)
+    options = ExportOptions(kind, images, described_only, align, model, crs, min_images, parse_downscale(downscale))
     if out is None and options != ExportOptions():
         raise UsageError(
-            "--format, --no-images, --described-only, --align, --crs, --model and --min-images need --export DIR"
+            "--format, --no-images, --described-only, --align, --crs, --model, --downscale and --min-images need "
+            "--export DIR"
         )
     settings = read_launch_file(launch, quality)
     settings = settings.without_position_priors() if no_position_priors else settings
@@ -104,7 +112,7 @@ def run(
         readout=readout,
         refine_camera=refine_camera,
     )
-    feed = with_positions(feed, positions, clock_offset, map_folder)
+    feed = with_poses(with_positions(feed, positions, clock_offset, map_folder), poses, hold_poses, map_folder)
     if out is not None:
         check_export(out, options)
     map_images(feed, map_folder, settings, seed, gcp)

@@ -2,38 +2,64 @@
 
 import os
 import sqlite3
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import closing
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
+from covimap.nodes.sfm.features.extraction import noise_of
 from covimap.protocol.cameras import MODELS, Camera
 from covimap.protocol.errors import CovimapError
+from covimap.protocol.poses import GivenPose
 
 _MODELS = dict(zip((0, 1, 2, 3, 4, 5, 6, 17), MODELS, strict=True))  # by COLMAP's number
 _PAIR_BASE = 2**31 - 1
 _UNVERIFIED = (0, 1, 7)  # undefined, degenerate, watermark
+_EXTRACTED_SIDE_PX = 3200  # COLMAP reduces a larger image to this
+_SCALE_PER_NOISE = 2.5  # of the keypoints that covimap writes
 
 
 @dataclass(frozen=True)
 class DatabaseCamera:
+    """A camera whose intrinsics are `held` is not calibrated."""
+
     id: int
     camera: Camera
     width: int
     height: int
     focal_known: bool
+    held: bool = False
+
+    @property
+    def is_calibrated(self) -> bool:
+        """Whether its parameters say more than a focal length does."""
+        named = self.camera.named()
+        centred = (named.get("cx"), named.get("cy")) == (self.width / 2, self.height / 2)
+        return self.focal_known and (not centred or any(value for name, value in named.items() if name[0] in "kp"))
 
 
 @dataclass(frozen=True)
 class DatabaseImage:
-    """Keypoints (n, 2) and their scales (n,), in the pixels as stored: COLMAP ignores EXIF orientation."""
+    """Keypoints (n, 2) and their noise (n,), in the pixels as stored: COLMAP ignores EXIF orientation."""
 
+    id: int
     name: str
     camera: DatabaseCamera
     xy: np.ndarray
-    scales: np.ndarray
+    noise: np.ndarray
+    pose: GivenPose | None = None
+
+
+class MatchedKeypoints(NamedTuple):
+    """By image, the `rows` of its keypoints that have a match, and its `pairs` with earlier images in rows of those."""
+
+    rows: list[np.ndarray]
+    pairs: Mapping[int, Mapping[tuple[int, int], np.ndarray]]
 
 
 @dataclass(frozen=True)
@@ -43,21 +69,60 @@ class Database:
     images: list[DatabaseImage]
     pairs: dict[tuple[int, int], np.ndarray]
 
+    @cached_property
+    def matched(self) -> MatchedKeypoints:
+        """A keypoint with two orientations is listed twice. The first stands for both."""
+        used = [np.zeros(len(image.xy), bool) for image in self.images]
+        for pair, matches in self.pairs.items():
+            for side, image in enumerate(pair):
+                used[image][matches[:, side]] = True
+        features, renumbered = [], []
+        for entry, matched in zip(self.images, used, strict=True):
+            rows = np.flatnonzero(matched)
+            _, first, place = np.unique(entry.xy[rows].view(np.int64).ravel(), return_index=True, return_inverse=True)
+            features.append(rows[first])
+            renumbered.append(np.zeros(len(matched), np.int64))
+            renumbered[-1][rows] = place
+        pairs = defaultdict[int, dict[tuple[int, int], np.ndarray]](dict)
+        for (later, earlier), matches in sorted(self.pairs.items()):
+            rows = np.column_stack([renumbered[later][matches[:, 0]], renumbered[earlier][matches[:, 1]]])
+            for side in range(2):
+                rows = rows[np.unique(rows[:, side], return_index=True)[1]]
+            pairs[later][later, earlier] = rows
+        return MatchedKeypoints(features, pairs)
 
-def read_database(path: Path) -> Database:
+
+def keypoint_rows(xy: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """Return keypoints as a database holds them. They have no orientation, and their scale stands for their noise."""
+    return np.column_stack([xy, _SCALE_PER_NOISE * noise, np.zeros(len(xy))]).astype(np.float32)
+
+
+def connect(path: Path) -> sqlite3.Connection:
+    path.open("rb").close()
+    # Without a journal beside it the file is whole, and SQLite need not make one in a folder that may be read-only.
+    mode = "mode=ro" if Path(f"{path}-wal").exists() else "immutable=1"
+    connection = sqlite3.connect(f"{path.absolute().as_uri()}?{mode}", uri=True)
+    connection.text_factory = os.fsdecode
+    return connection
+
+
+def read_database(
+    path: Path, names: Collection[str] | None = None, *, need_pairs: bool = True, all_listed: bool = True
+) -> Database:
+    """Read all the images, or those with these `names`. If `all_listed`, the database must have each of those."""
+    wanted = None if names is None else set(names)
     try:
-        path.open("rb").close()
-        # Without a journal beside it the file is whole, and SQLite need not make one in a folder that may be read-only.
-        mode = "mode=ro" if Path(f"{path}-wal").exists() else "immutable=1"
-        with closing(sqlite3.connect(f"{path.absolute().as_uri()}?{mode}", uri=True)) as connection:
-            connection.text_factory = os.fsdecode
-            images = dict(_images(connection, dict(_cameras(connection))))
+        with closing(connect(path)) as connection:
+            found = _images(connection, dict(_cameras(connection)))
+            images = {image.id: image for image in found if wanted is None or image.name in wanted}
             pairs = dict(_pairs(connection, images))
     except OSError as error:
         raise CovimapError(f"{path}: cannot read the database: {error.strerror}") from None
     except (sqlite3.Error, TypeError, ValueError) as error:
         raise CovimapError(f"{path}: not a usable COLMAP database: {error}") from None
-    if not pairs:
+    if all_listed and (lacking := (wanted or set()) - {image.name for image in images.values()}):
+        raise CovimapError(f"{path}: the database has no image {min(lacking)}, which the list names")
+    if need_pairs and not pairs:
         raise CovimapError(f"{path}: the database has no verified matches; run one of COLMAP's matchers on it first")
     return Database(list(images.values()), pairs)
 
@@ -73,7 +138,7 @@ def _cameras(connection: sqlite3.Connection) -> Iterator[tuple[int, DatabaseCame
         yield number, DatabaseCamera(number, camera, width, height, bool(known))
 
 
-def _images(connection: sqlite3.Connection, cameras: dict[int, DatabaseCamera]) -> Iterator[tuple[int, DatabaseImage]]:
+def _images(connection: sqlite3.Connection, cameras: dict[int, DatabaseCamera]) -> Iterator[DatabaseImage]:
     query = (
         "SELECT image_id, name, camera_id, cols, data FROM images LEFT JOIN keypoints USING (image_id) ORDER BY name"
     )
@@ -85,7 +150,12 @@ def _images(connection: sqlite3.Connection, cameras: dict[int, DatabaseCamera]) 
             scales = np.sqrt(np.abs(rows[:, 2] * rows[:, 5] - rows[:, 3] * rows[:, 4]))
         else:
             scales = rows[:, 2] if columns == 4 else np.ones(len(rows), np.float32)
-        yield number, DatabaseImage(name, cameras[camera], np.ascontiguousarray(rows[:, :2]), scales)
+        known = cameras[camera]
+        reduction = max(known.width, known.height, _EXTRACTED_SIDE_PX) / _EXTRACTED_SIDE_PX
+        noise = reduction * noise_of(scales / reduction)
+        if columns == 4 and not rows[:, 3].any():  # see `keypoint_rows`
+            noise = np.maximum(scales / _SCALE_PER_NOISE, 1)
+        yield DatabaseImage(number, name, known, np.ascontiguousarray(rows[:, :2]), noise.astype(np.float32))
 
 
 def _pairs(

@@ -1,6 +1,7 @@
 """The steps that `run`, `launch`, `feed` and `demo` share."""
 
 from collections import Counter
+from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,11 +13,14 @@ from covimap.protocol.errors import CovimapError
 from covimap.protocol.feeding.capture import parse_capture
 from covimap.protocol.feeding.feeds import Feed
 from covimap.protocol.feeding.masks import find_masked, load_masks, parse_masking
-from covimap.protocol.folder import MapFolder
+from covimap.protocol.folder import MARKER, MapFolder
 from covimap.protocol.messages import Masking, Receipt, SetControl, is_paced
 from covimap.protocol.status import Status
+from covimap.protocol.store import reading
+from covimap.protocol.tables import EXTRACTOR
 from covimap.tools.feeding.control import ControlFile
 from covimap.tools.feeding.feeder import Feeder
+from covimap.tools.feeding.merging import check_mergeable, merge_map
 from covimap.tools.feeding.watching import Watch, check_watchable, watch
 from covimap.tools.terminal.downloads import fetch_weights
 from covimap.tools.terminal.reports import say
@@ -117,11 +121,36 @@ def map_images(feed: Feed, map_folder: Path, launch: Launch, seed: int = 0, gcp:
         if control:
             feeder.feeds.requester.ask("ingest", SetControl, control.control(feeder.feeds.video_names))
         feeder.wait()
-        for _ in range(2):  # the verdict names the weak links
-            if service.rematch(lambda: feeder.tick("re-matching unregistered images and smaller models")):
-                feeder.wait()
-            service.judge()
+        _rematch_and_judge(service, feeder)
     return read_status(service.folder)
+
+
+def _rematch_and_judge(service: Service, feeder: Feeder) -> None:
+    for _ in range(2):  # the verdict names the weak links
+        if service.rematch(lambda: feeder.tick("re-matching unregistered images and smaller models")):
+            feeder.wait()
+        service.judge()
+
+
+def merge_maps(other: MapFolder, map_folder: Path, launch: Launch) -> list[Receipt]:
+    """Take another map in, through the map's running service or one that is started for this."""
+    running = (map_folder / MARKER).exists() and MapFolder.open(map_folder).sockets()
+    extractor = launch.extraction.extractor
+    if running:
+        with reading(MapFolder.open(map_folder).store("extraction")) as txn:
+            extractor = EXTRACTOR.get(txn) or extractor
+    check_mergeable(other, extractor)
+    with ExitStack() as stack:
+        service = None if running else stack.enter_context(Service(map_folder, launch.seeded(0, repeatable=True)))
+        feeder = stack.enter_context(
+            Feeder(service.folder, service.check) if service else Feeder(MapFolder.open(map_folder))
+        )
+        receipts = list(merge_map(other, feeder.feeds))
+        feeder.wait()
+        if service:
+            _rematch_and_judge(service, feeder)
+        feeder.wait()  # at this barrier ingest drops its copies of the features
+    return receipts
 
 
 def follow(feeder: "Feeder | Uploader", watches: list[Watch]) -> None:

@@ -66,12 +66,14 @@ def progress_line(tally: FeedTally, registered: int, seconds_left: float | None)
 
 
 class ProgressDisplay:
+    drawn_by_the_reader = False  # then plain lines come as often as a bar would be drawn
+
     def __init__(self) -> None:
         self._console = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
         columns = BarColumn(bar_width=20), TextColumn("{task.description}")
         self._bar = Progress(*columns, console=self._console, auto_refresh=False, redirect_stdout=False)
         self._row = self._bar.add_task("starting", total=None)
-        self._live = self._console.is_terminal and not self._console.is_dumb_terminal
+        self._live = self._console.is_terminal and not (self._console.is_dumb_terminal or self.drawn_by_the_reader)
         self._due = time.monotonic() + _BAR_INTERVAL_S
         self._pace = Pace()
         self._last_line = ""
@@ -92,7 +94,7 @@ class ProgressDisplay:
         """Show the status, if it is time to. `unfed` files are still to be handed over. `step` follows them."""
         if not now and time.monotonic() < self._due:
             return
-        self._due = time.monotonic() + (_BAR_INTERVAL_S if self._live else _LINE_INTERVAL_S)
+        self._due = time.monotonic() + (_BAR_INTERVAL_S if self._live or self.drawn_by_the_reader else _LINE_INTERVAL_S)
         status = read()
         tally = FeedTally.of(status, unfed)
         line = progress_line(tally, status.registered, self._pace.seconds_left(time.monotonic(), tally))

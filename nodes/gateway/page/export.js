@@ -15,11 +15,13 @@ const LABELS = {
   kitti: "KITTI trajectory",
   nerfstudio: "Nerfstudio data set",
   splat: "Gaussian splatting data set",
+  dense: "Undistorted workspace, for dense stereo",
   none: "The map's own",
   upright: "Upright",
+  subject: "Upright, with the subject at the origin",
   gps: "In metres, by GPS and ground control",
 };
-const OF_ONE_MODEL = ["nerfstudio", "splat"];
+const OF_ONE_MODEL = ["nerfstudio", "splat", "dense"];
 const ON_EARTH = ["laz", "geojson"];
 const form = element("export");
 const { format, model, align, crs, images, described_only: describedOnly } = form.elements;

@@ -91,6 +91,12 @@ def upright(pixels: np.ndarray, orientation: int) -> np.ndarray:
     return np.asarray(Image.fromarray(pixels).transpose(_UPRIGHT[orientation]))
 
 
+def as_stored(xy: np.ndarray, size: tuple[int, int], orientation: int) -> np.ndarray:
+    """Return where pixels (n, 2) of an upright picture of this size lie in a file of this EXIF orientation."""
+    xy = np.where([orientation in (2, 3, 6, 7), orientation in (3, 4, 7, 8)], np.subtract(size, xy), xy)
+    return (xy[:, ::-1] if orientation in (5, 6, 7, 8) else xy).astype(np.float32)
+
+
 class Picture:
     """An image file whose header has been read. `width` and `height` are upright. Decode it once.
 

@@ -9,6 +9,7 @@ from covimap.nodes.sfm.diagnostics.findings import (
     bending,
     camera_fixed,
     contradictions,
+    given_poses,
     lenses,
     lookalikes,
     patterns,
@@ -32,12 +33,23 @@ from covimap.protocol.quality import (
 )
 
 _VERDICTS: tuple[Verdict, ...] = get_args(Verdict)
-_TESTS = camera_fixed, lenses, support, lookalikes, contradictions, positions, bending, patterns  # causes first
+_TESTS = (
+    given_poses,
+    camera_fixed,
+    lenses,
+    support,
+    lookalikes,
+    contradictions,
+    positions,
+    bending,
+    patterns,
+)  # causes first
 _MISFITS = "residual_pattern", "unexplained_matches", "odd_images", "open_loop"
 _LENSES = "wrong_camera", "wrong_lens_model", "lens_varies", "warped_images"
 # By cause, the findings that it brings about, and whose advice would then mislead.
 _SYMPTOMS = {
     "fixed_to_camera": (*_LENSES[1:], *_MISFITS, "folded", "impossible_lens"),
+    "given_poses_disagree": (*_MISFITS, "folded", "few_points", "uncertain_poses", "weak_geometry"),
     "mirrored": ("odd_images", "folded"),
     "folded": ("folded",),
     **dict.fromkeys(_LENSES, (*_MISFITS, "weak_geometry", "wrong_camera")),

@@ -11,6 +11,7 @@ from covimap.nodes.sfm.mapping.adjustment.refinement import Refinement
 from covimap.nodes.sfm.mapping.adjustment.window import adjust_window, window_around
 from covimap.nodes.sfm.mapping.calibration.groups import camera_for
 from covimap.nodes.sfm.mapping.contacts import find_contacts, strongest_contact
+from covimap.nodes.sfm.mapping.given_frame import enter_given_frame
 from covimap.nodes.sfm.mapping.keyframes import assign_level, demote_if_redundant
 from covimap.nodes.sfm.mapping.options import MappingOptions
 from covimap.nodes.sfm.mapping.registration.initialisation import Initialiser
@@ -184,6 +185,12 @@ class Mapper(Workspace):
             if all(state.refined for state in scene.models.values()):
                 break
             yield from self._refinement.refine_all()
+        if given := self.world.given.by_image:
+            enter = partial(self.containment.attempt, "georeferencing", given, partial(enter_given_frame, self), False)
+            if enter():  # the images that only a given pose could place may let others register
+                self.grow(sure=False)
+                yield from self._refinement.refine_all()
+                enter()
         find_contacts(scene)
         self.containment.attempt("georeferencing", scene.pairs, self.world.place_all, None)
         self.containment.forget_inherited()

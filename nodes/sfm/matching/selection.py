@@ -1,6 +1,7 @@
 """Choose the pairs for a new image: the paper's iterative matching, online."""
 
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
+from contextlib import suppress
 from functools import cache, partial
 from itertools import islice
 from typing import NamedTuple
@@ -203,6 +204,14 @@ class PairSelection(PairSearch):
         self._view = ViewGraphNode(image, neighbours, [self._similarities[other] for other in neighbours])
         graph.add_view(image, self._view)
         graph.changed.add(image)
+
+    def run(self, match: Callable[[list[tuple[int, int]]], Iterable[Pair]]) -> None:
+        """Go through all the `rounds`, with a function that matches each round's pairs."""
+        rounds = self.rounds()
+        with suppress(StopIteration):
+            pairs = list(next(rounds))
+            while True:
+                pairs = list(rounds.send(dict(zip(pairs, match(pairs), strict=True))))
 
     def rounds(self) -> Rounds:
         graph, options, image = self._graph, self._options, self._image

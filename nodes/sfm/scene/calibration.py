@@ -1,5 +1,6 @@
 """What a camera may be: which terms its lens has beyond the simplest, and which of them each image has for itself."""
 
+from collections.abc import Iterable
 from functools import cache
 
 import numpy as np
@@ -22,6 +23,7 @@ _EXTRAS = _AFFINE_EXTRAS | {
     "tangential": (perspective.P1, perspective.P2),
 }
 _FISHEYE_EXTRAS = _AFFINE_EXTRAS | {"k2": (fisheye.K2,), "k3": (fisheye.K2, fisheye.K3, fisheye.K4)}
+_SPARED = "aspect", "tangential"
 OWN = {"focal": (FOCAL, DISTORTION), "centre": (CX, CY)}  # an optical zoom changes the distortion too
 _RATIONAL = [perspective.K4, perspective.K5, perspective.K6]  # nearly cancel k1 to k3, so only a given camera has them
 
@@ -40,14 +42,22 @@ _OWN_WORDS = {
 
 
 def possible_extras(calibration: Calibration) -> list[str]:
-    extras = (
+    extras: Iterable[str] = (
         ("focal", "centre")
         if calibration.named
         else _FISHEYE_EXTRAS
         if calibration.camera.model == FISHEYE
         else _EXTRAS
     )
+    if _is_sparing(calibration):
+        held = set(params_of(calibration.camera.model))
+        extras = [*extras, *(extra for extra in _SPARED if held >= set(_EXTRAS[extra]))]
     return [extra for extra in extras if extra != "focal" or calibration.source == "exif"]
+
+
+def _is_sparing(calibration: Calibration) -> bool:
+    """Scripts name OPENCV for any lens. Terms that stand in for a turn of the camera then wait for evidence too."""
+    return calibration.undivided and calibration.maker is None and calibration.camera.model != FISHEYE
 
 
 def model_for(base: str, extras: tuple[str, ...]) -> str:
@@ -63,6 +73,8 @@ def free_params(calibration: Calibration) -> np.ndarray:
     """A mask (TERMS,) of what calibrating changes for the whole group."""
     known = calibration.source == "given"
     mask = _terms(calibration.camera.model, bool(calibration.named), calibration.extras) & (not known)
+    for extra in set(_SPARED) - set(calibration.extras) if _is_sparing(calibration) else ():
+        mask[list(_EXTRAS[extra])] = False
     mask[READOUT] = ROLLING in calibration.extras
     return mask
 

@@ -38,12 +38,17 @@ class Part:
         scene.set_points(self.points, self.problem.xyz)
 
 
-def gather(scene: Reconstruction, moving: np.ndarray, per_image: int | None, loss_scale: float) -> Part:
+def gather(
+    scene: Reconstruction, moving: np.ndarray, per_image: int | None, loss_scale: float, fixed: np.ndarray | None = None
+) -> Part:
     """The points of the `moving` images, as those and all keyframes see them. Lenses are fixed until freed.
 
     With `per_image`, only so many points are taken that each moving image has about that many, spread over it.
+    Those of the images that are `fixed` bring their points too, but hold the gauge.
     """
-    a, only_keyframes = scene.arrays, bool(scene.arrays.keyframe[moving].all())
+    a, only_keyframes, free = scene.arrays, bool(scene.arrays.keyframe[moving].all()), len(moving)
+    if fixed is not None:
+        moving, free = np.concatenate([np.setdiff1d(moving, fixed), fixed]), len(moving) - len(fixed)
     quota = 2**30 if per_image is None else -(-per_image // _CELLS**2)
     points = np.sort(_choose(a, moving, only_keyframes, _longest_first(a, scene.points(moving)), quota))
     images, start, image, features = _observations(a, moving, only_keyframes, points)
@@ -55,7 +60,7 @@ def gather(scene: Reconstruction, moving: np.ndarray, per_image: int | None, los
         owner=np.full((len(cameras), NUM_PARAMS), FIXED),
         xyz=a.xyz[points],
         observations=observations_of(scene, start, image, features, skewed=a.intrinsics[cameras, READOUT].any()),
-        gauge=Gauge(len(moving)) if len(images) >= len(moving) + 2 else _aligned_gauge(scene, images, len(moving)),
+        gauge=Gauge(free) if len(images) >= free + 2 or fixed is not None else _aligned_gauge(scene, images, free),
         loss_scale=loss_scale,
     )
     return Part(images, cameras, points, problem)

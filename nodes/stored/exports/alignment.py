@@ -10,7 +10,7 @@ from covimap.nodes.sfm.geometry.transforms import Similarity
 from covimap.nodes.stored.exports.formats import Align
 from covimap.nodes.stored.exports.placing import ExportPlace, Scale
 from covimap.nodes.stored.exports.projected import Projection, label
-from covimap.nodes.stored.exports.upright import upright_from_world
+from covimap.nodes.stored.exports.upright import subject_of, upright_from_world
 from covimap.protocol.plurals import count
 from covimap.protocol.quantities import format_length
 from covimap.protocol.snapshot import ModelSnapshot
@@ -41,9 +41,9 @@ class Alignment(msgspec.Struct, omit_defaults=True):
     datum_shift: str = ""
 
     def __str__(self) -> str:
-        if self.frame is Align.UPRIGHT:
-            known = count(self.distances, "known distance")
-            return f"upright, in metres by {known}" if self.distances else "upright, at no known scale"
+        if self.frame is not Align.GPS:
+            scale = f"in metres by {count(self.distances, 'known distance')}" if self.distances else "at no known scale"
+            return f"upright{' with the subject at the origin' * (self.frame is Align.SUBJECT)}, {scale}"
         if self.origin is not None:
             frame = "metres east, north and up of latitude {:.3f}, longitude {:.3f}, altitude {:,.0f} m".format(
                 *self.origin
@@ -64,13 +64,15 @@ def align(
     places: Mapping[int, ExportPlace],
     scales: Mapping[int, Scale],
     projection: Projection | None = None,
+    *,
+    on_subject: bool = False,
 ) -> list[tuple[ModelSnapshot, Alignment]]:
     """Align models. Those with a place share the origin of the first of them, and the others are set upright."""
     origin = shared_origin(models, places)
     return [
         _placed(model, places[model.id], origin, projection)
         if origin is not None and model.id in places
-        else _upright(model, scales.get(model.id))
+        else _upright(model, scales.get(model.id), on_subject)
         for model in models
     ]
 
@@ -94,11 +96,13 @@ def _moved(model: ModelSnapshot, transform: Similarity) -> ModelSnapshot:
     return replace(model, images=images, xyz=transform.points(model.xyz))
 
 
-def _upright(model: ModelSnapshot, scale: Scale | None) -> tuple[ModelSnapshot, Alignment]:
+def _upright(model: ModelSnapshot, scale: Scale | None, on_subject: bool) -> tuple[ModelSnapshot, Alignment]:
     rotation, factor = upright_from_world(model), scale.metres_per_unit if scale else 1.0
-    middle = np.mean([image.centre for image in model.images], axis=0)
+    middle = subject_of(model) if on_subject else np.mean([image.centre for image in model.images], axis=0)
     transform = Similarity(np.asarray(factor), rotation, -factor * rotation @ middle)
-    report = Alignment(Align.UPRIGHT, _matrix(transform), distances=scale.distances if scale else 0)
+    report = Alignment(
+        Align.SUBJECT if on_subject else Align.UPRIGHT, _matrix(transform), distances=scale.distances if scale else 0
+    )
     return _moved(model, transform), report
 
 

@@ -5,6 +5,7 @@ import hashlib
 import re
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pycolmap
@@ -33,28 +34,46 @@ def _in_front(image: PosedImage, xyz: np.ndarray) -> PosedImage:
     return replace(image, points=image.points[kept], xy=image.xy[kept])
 
 
-def write_colmap(model: ModelSnapshot, folder: Path, *, text: bool) -> None:
-    if any(image.camera.model == FISHEYE for image in model.images):
-        model = seen_by(model, [_in_front(image, model.xyz) for image in model.images])
-    result = pycolmap.Reconstruction()
+class Numbered(NamedTuple):
+    """An image as a database has it: its ids, all its `keypoints` (n, 2), and the `rows` of those that it observes."""
+
+    image_id: int
+    camera_id: int
+    keypoints: np.ndarray
+    rows: np.ndarray
+
+
+def _numbered(images: list[PosedImage]) -> list[Numbered]:
     cameras: dict[object, int] = {}
-    for number, image in enumerate(model.images, 1):
-        key = (image.camera, image.width, image.height)
-        if key not in cameras:
-            cameras[key] = len(cameras) + 1
-            size = {"width": image.width, "height": image.height}
-            camera = pycolmap.Camera(
-                model=image.camera.model, params=image.camera.params, camera_id=cameras[key], **size
+    return [
+        Numbered(
+            number, cameras.setdefault((i.camera, i.width, i.height), len(cameras) + 1), i.xy, np.arange(len(i.xy))
+        )
+        for number, i in enumerate(images, 1)
+    ]
+
+
+def to_pycolmap(
+    model: ModelSnapshot, numbering: list[Numbered] | None = None, *, text: bool = False
+) -> pycolmap.Reconstruction:
+    """Convert a model. Without a `numbering` for its images, they count from 1, and keep only their observations."""
+    if numbering is None and any(image.camera.model == FISHEYE for image in model.images):
+        model = seen_by(model, [_in_front(image, model.xyz) for image in model.images])
+    result, numbering = pycolmap.Reconstruction(), numbering or _numbered(model.images)
+    for image, (number, camera, keypoints, _) in zip(model.images, numbering, strict=True):
+        if not result.exists_camera(camera):
+            lens = {"model": image.camera.model, "params": image.camera.params}
+            result.add_camera_with_trivial_rig(
+                pycolmap.Camera(camera_id=camera, width=image.width, height=image.height, **lens)
             )
-            result.add_camera_with_trivial_rig(camera)
         name = text_name(image.name) if text else image.name
-        entry = pycolmap.Image(name=name, keypoints=image.xy, camera_id=cameras[key], image_id=number)
+        entry = pycolmap.Image(name=name, keypoints=keypoints, camera_id=camera, image_id=number)
         result.add_image_with_trivial_frame(entry, pycolmap.Rigid3d(image.cam_from_world))
 
     points = np.concatenate([image.points for image in model.images])
     order = np.argsort(points, kind="stable")
-    owners = np.concatenate([np.full(len(image.points), n) for n, image in enumerate(model.images, 1)])[order]
-    rows = np.concatenate([np.arange(len(image.points)) for image in model.images])[order]
+    owners = np.concatenate([np.full(len(entry.rows), entry.image_id) for entry in numbering])[order]
+    rows = np.concatenate([entry.rows for entry in numbering])[order]
     ends = np.cumsum(np.bincount(points, minlength=len(model.xyz))).tolist()
     observations = list(zip(owners.tolist(), rows.tolist(), strict=True))
     for xyz, colour, start, end in zip(model.xyz, model.colours, [0, *ends], ends, strict=False):
@@ -63,8 +82,16 @@ def write_colmap(model: ModelSnapshot, folder: Path, *, text: bool) -> None:
             track.add_element(owner, row)
         result.add_point3D(xyz, track, colour)
     result.update_point_3d_errors()
+    return result
 
-    folder.mkdir(parents=True)
+
+def write_colmap(model: ModelSnapshot, folder: Path, *, text: bool) -> None:
+    write_reconstruction(to_pycolmap(model, text=text), folder, text=text)
+
+
+def write_reconstruction(result: pycolmap.Reconstruction, folder: Path, *, text: bool) -> None:
+    """Write a model's files, and raise OSError unless they are whole."""
+    folder.mkdir(parents=True, exist_ok=True)
     try:
         (result.write_text if text else result.write_binary)(folder)
     except (ValueError, RuntimeError):  # what pycolmap makes of a file that cannot be opened
@@ -79,8 +106,8 @@ def write_colmap(model: ModelSnapshot, folder: Path, *, text: bool) -> None:
 
 
 def _has_all_lines(model: pycolmap.Reconstruction, folder: Path) -> bool:
-    cameras, images = model.num_cameras(), model.num_images()
-    rows = {"cameras": cameras, "rigs": cameras, "frames": images, "images": 2 * images}
+    rows = {"cameras": model.num_cameras(), "rigs": model.num_rigs(), "frames": model.num_reg_frames()}
+    rows["images"] = 2 * model.num_reg_images()
     for name, count in (rows | {"points3D": model.num_points3D()}).items():
         with (folder / f"{name}.txt").open("rb") as file:
             if sum(line.endswith(b"\n") and not line.startswith(b"#") for line in file) < count:
@@ -91,8 +118,8 @@ def _has_all_lines(model: pycolmap.Reconstruction, folder: Path) -> bool:
 def _has_all_bytes(model: pycolmap.Reconstruction, folder: Path) -> bool:
     sizes = {
         "cameras": sum(24 + 8 * len(camera.params) for camera in model.cameras.values()),
-        "rigs": 16 * model.num_cameras(),
-        "frames": 84 * model.num_images(),
+        "rigs": 16 * model.num_rigs(),
+        "frames": 84 * model.num_reg_frames(),
         "images": sum(73 + len(image.name.encode()) + 24 * image.num_points2D() for image in model.images.values()),
         "points3D": 51 * model.num_points3D() + 8 * model.compute_num_observations(),
     }

@@ -9,12 +9,13 @@ from typing import TYPE_CHECKING
 from covimap.nodes.stored.exports.formats import Align, Format
 from covimap.nodes.stored.exports.namespace import Namespace
 from covimap.nodes.stored.exports.ply import write_ply
+from covimap.nodes.stored.exports.point_quality import determined_points
 from covimap.nodes.stored.exports.publishing import check_target, publishing
 from covimap.nodes.stored.reader import StoredMap
 from covimap.nodes.stored.snapshots import seen_by, snapshots_of
 from covimap.protocol import tables
 from covimap.protocol.control import ControlReport
-from covimap.protocol.errors import CovimapError, UsageError
+from covimap.protocol.errors import CovimapError, UsageError, explaining
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.plurals import agreeing, count
 from covimap.protocol.snapshot import ModelSnapshot, PosedImage
@@ -32,6 +33,9 @@ _FILE_SUFFIXES = {
     Format.GEOJSON: (".geojson", ".json"),
 }
 _FOR_TRAINING = (Format.SPLAT, Format.NERFSTUDIO)
+_UNDISTORTED = (*_FOR_TRAINING, Format.DENSE)
+_MAX_DOWNSCALE = 32
+_DENSE_MAPS = ("depth_maps", "normal_maps", "consistency_graphs")
 
 
 @dataclass(frozen=True)
@@ -43,6 +47,7 @@ class ExportOptions:
     model: int | None = None  # this one alone; a trainer gets model 0 otherwise
     crs: str | None = None  # a projected system, or "utm"
     min_images: int = 1  # of a model, with every posed frame, as `status` counts them
+    downscale: tuple[int, ...] = ()  # factors by which a trainer's images are reduced too
 
     @property
     def frame(self) -> Align:
@@ -50,10 +55,13 @@ class ExportOptions:
         return Align.GPS if self.crs is not None or self.kind is Format.GEOJSON else self.align
 
     def check(self) -> None:
-        if self.align is Align.UPRIGHT and self.frame is Align.GPS:
-            raise UsageError(
-                "--crs and --format geojson place the map on Earth, so they do not go with --align upright"
-            )
+        if self.align in (Align.UPRIGHT, Align.SUBJECT) and self.frame is Align.GPS:
+            cause = "--crs and --format geojson place the map on Earth"
+            raise UsageError(f"{cause}, so they do not go with --align {self.align}")
+        if self.downscale and self.kind not in _FOR_TRAINING:
+            raise UsageError("--downscale is for --format splat and --format nerfstudio")
+        if not all(isinstance(factor, int) and 2 <= factor <= _MAX_DOWNSCALE for factor in self.downscale):
+            raise UsageError(f"--downscale takes whole numbers from 2 to {_MAX_DOWNSCALE}")
         if self.crs is not None:
             from covimap.nodes.stored.exports.projected import check_crs
 
@@ -118,12 +126,15 @@ def export(
         return models
     remarks: list[str] = []
     with publishing(out, Format.COLMAP) as staging:  # these formats all have images/, so each replaces the others
-        if options.kind in _FOR_TRAINING:
-            _write_for_training(models[0], originals, staging, options.kind)
+        if options.kind in _UNDISTORTED:
+            _write_undistorted(models[0], originals, staging, options)
         else:
             remarks = _write_colmap(models, originals, staging, out, options)
         if framed:
             (staging / "alignment.json").write_bytes(framed.report())
+    for maps in _DENSE_MAPS if options.kind is Format.DENSE else ():  # COLMAP does not make them, and they hold no file
+        with explaining(f"{out}: cannot write the export"):
+            (out / "stereo" / maps).mkdir(exist_ok=True)
     for remark in remarks:
         say(remark)
     return models
@@ -139,8 +150,8 @@ def _note_shutters(
     if rolling and kind not in (Format.PLY, Format.LAZ):
         from covimap.nodes.stored.exports.rolling_shutter import shutter_remark, shutter_warp
 
-        say(shutter_remark(stored, rolling, resampled=kind in _FOR_TRAINING))
-        originals.warps = {image: shutter_warp(stored, image) for image in rolling if kind in _FOR_TRAINING}
+        say(shutter_remark(stored, rolling, resampled=kind in _UNDISTORTED))
+        originals.warps = {image: shutter_warp(stored, image) for image in rolling if kind in _UNDISTORTED}
 
 
 def _choose(stored: StoredMap, options: ExportOptions) -> list[ModelSnapshot]:
@@ -150,7 +161,7 @@ def _choose(stored: StoredMap, options: ExportOptions) -> list[ModelSnapshot]:
     first = options.model or 0
     if not 0 <= first < len(models):
         raise CovimapError(f"{folder.path}: there is no model {first}; the last is {len(models) - 1}")
-    if options.model is not None or options.kind in _FOR_TRAINING:
+    if options.model is not None or options.kind in _UNDISTORTED:
         models = [models[first]]
     if (size := len(models[0].images)) < options.min_images:
         which = f"model {first}" if first else "the largest model"
@@ -163,17 +174,18 @@ def _choose(stored: StoredMap, options: ExportOptions) -> list[ModelSnapshot]:
 
 def _writers(models: list[ModelSnapshot], kind: Format, framed: "Framed | None") -> dict[str, Callable[[Path], None]]:
     """Return the function that writes each file, by the file's name."""
-    clouds = {f"points-{n}.{kind}" if n else f"points.{kind}": (n, model) for n, model in enumerate(models)}
+    points = map(determined_points, models) if kind in (Format.PLY, Format.LAZ) else ()
+    clouds = {f"points-{n}.{kind}" if n else f"points.{kind}": (n, cloud) for n, cloud in enumerate(points)}
     if kind is Format.PLY:
         return {
-            name: partial(write_ply, model, comments=framed.comments(n) if framed else ())
-            for name, (n, model) in clouds.items()
+            name: partial(write_ply, cloud, comments=framed.comments(n) if framed else ())
+            for name, (n, cloud) in clouds.items()
         }
     if kind is Format.LAZ:
         from covimap.nodes.stored.exports.laz import write_laz
 
         return {
-            name: partial(write_laz, model, framed.crs(n) if framed else None) for name, (n, model) in clouds.items()
+            name: partial(write_laz, cloud, framed.crs(n) if framed else None) for name, (n, cloud) in clouds.items()
         }
     if kind is Format.GEOJSON:
         from covimap.nodes.stored.exports.geojson import write_geojson
@@ -201,13 +213,14 @@ def _export_files(writers: dict[str, Callable[[Path], None]], out: Path, kind: F
             (staging / f"alignment.{kind}.json").write_bytes(framed.report())
 
 
-def _write_for_training(model: ModelSnapshot, originals: _Originals, out: Path, kind: Format) -> None:
+def _write_undistorted(model: ModelSnapshot, originals: _Originals, out: Path, options: ExportOptions) -> None:
+    from covimap.nodes.stored.exports import training
     from covimap.nodes.stored.exports.mask_files import Masks
-    from covimap.nodes.stored.exports.training import write_nerfstudio, write_splat, write_undistorted
 
     masks = Masks(originals.masks, model.images)
-    model = _seen_by(model, write_undistorted(model, originals.read, masks, out, originals.warps))
-    (write_splat if kind is Format.SPLAT else write_nerfstudio)(model, out)
+    images = training.write_undistorted(model, originals.read, masks, out, originals.warps, options.downscale)
+    writers = {Format.SPLAT: training.write_splat, Format.NERFSTUDIO: training.write_nerfstudio}
+    writers.get(options.kind, training.write_dense_workspace)(_seen_by(model, images), out)
 
 
 def _write_colmap(

@@ -11,6 +11,7 @@ class Format(StrEnum):
     KITTI = "kitti"
     NERFSTUDIO = "nerfstudio"
     SPLAT = "splat"
+    DENSE = "dense"
     LAZ = "laz"
     GEOJSON = "geojson"
 
@@ -18,4 +19,5 @@ class Format(StrEnum):
 class Align(StrEnum):
     NONE = "none"
     UPRIGHT = "upright"
+    SUBJECT = "subject"
     GPS = "gps"

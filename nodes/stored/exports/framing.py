@@ -76,7 +76,7 @@ def frame_models(
     if origin is not None and crs is not None:
         projection = Projection.at(origin, crs, find_site(origin, photos, control), small=kind in _SINGLE_PRECISION)
         warnings = projection.check(with_poses=kind not in _WITHOUT_POSES)
-    aligned, remarks = align(models, places, scales, projection), []
+    aligned, remarks = align(models, places, scales, projection, on_subject=how is Align.SUBJECT), []
     for number, (model, alignment) in enumerate(aligned, first):
         if kind is Format.GEOJSON and model.id not in places:
             remarks.append(f"model {number}: left out, since nothing places it on Earth")

@@ -5,21 +5,32 @@ from pathlib import Path
 
 import numpy as np
 
+from covimap.nodes.stored.exports.point_quality import PointCloud
 from covimap.protocol.snapshot import ModelSnapshot
 
+_TYPES = {"float": "<f4", "uchar": "u1", "uint": "<u4"}
 
-def write_ply(model: ModelSnapshot, path: Path, *, normals: bool = False, comments: Sequence[str] = ()) -> None:
-    """Write a model's points. `normals` adds zero normals, for readers that require them."""
-    floats = ["x", "y", "z", *(("nx", "ny", "nz") if normals else ())]
-    vertices = np.zeros(len(model.xyz), [("floats", "<f4", len(floats)), ("colour", "u1", 3)])
-    vertices["floats"][:, :3], vertices["colour"] = model.xyz, model.colours
+
+def write_ply(
+    cloud: ModelSnapshot | PointCloud, path: Path, *, normals: bool = False, comments: Sequence[str] = ()
+) -> None:
+    """Write points, and what a `PointCloud` knows of them. `normals` adds zero ones, for readers that require them."""
+    columns: list[tuple[str, str, np.ndarray | int]] = [
+        ("float", axis, values) for axis, values in zip("xyz", cloud.xyz.T, strict=True)
+    ]
+    columns += [("float", f"n{axis}", 0) for axis in "xyz" if normals]
+    columns += [("uchar", name, values) for name, values in zip(("red", "green", "blue"), cloud.colours.T, strict=True)]
+    if not isinstance(cloud, ModelSnapshot):
+        columns += [("float", "error", cloud.error), ("uint", "track_length", cloud.track_length)]
+    vertices = np.zeros(len(cloud.xyz), [(name, _TYPES[kind]) for kind, name, _ in columns])
+    for _, name, values in columns:
+        vertices[name] = values
     header = [
         "ply",
         "format binary_little_endian 1.0",
         *(f"comment {comment}" for comment in comments),
         f"element vertex {len(vertices)}",
-        *(f"property float {axis}" for axis in floats),
-        *(f"property uchar {channel}" for channel in ("red", "green", "blue")),
+        *(f"property {kind} {name}" for kind, name, _ in columns),
         "end_header\n",
     ]
     path.write_bytes("\n".join(header).encode("ascii", "replace") + vertices.tobytes())

@@ -1,4 +1,4 @@
-"""Write a model as the trainers of Gaussian splats and radiance fields read it."""
+"""Write a model as the trainers of Gaussian splats and radiance fields, and multi-view stereo, read it."""
 
 import json
 import re
@@ -8,6 +8,7 @@ from dataclasses import replace
 from functools import cache
 from pathlib import Path, PurePosixPath
 
+import cv2
 import numpy as np
 
 from covimap.nodes.sfm.decoding.pictures import Picture, save_pixels
@@ -30,6 +31,7 @@ def write_undistorted(
     masks: Masks,
     out: Path,
     warps: Mapping[int | None, ShutterWarp] | None = None,
+    downscale: Sequence[int] = (),
 ) -> list[PosedImage]:
     """Write the pinhole views of the images whose files `read` can give, with their masks, and return those views.
 
@@ -59,14 +61,24 @@ def write_undistorted(
             if masks and not (kept := resampled[..., 3] > 127).any():
                 continue
             name, xy = _flat_name(image.name, new.name, stems), new.positions(image.xy)
-            save_pixels(resampled[..., :3], out / "images" / name)
+            _save(resampled[..., :3], out, f"images/{name}", downscale, cv2.INTER_AREA)
             if masks:
-                save_pixels(kept * np.uint8(255), out / stem_path(name))
+                _save(kept * np.uint8(255), out, stem_path(name), downscale, cv2.INTER_NEAREST_EXACT)
             inside = ((xy >= 0) & (xy <= (new.width, new.height))).all(axis=1)
             resized = replace(image, name=name, camera=new.camera, width=new.width, height=new.height)
             pose = new.view_from_cam @ image.cam_from_world
             images.append(replace(resized, cam_from_world=pose, xy=xy[inside], points=image.points[inside]))
     return images
+
+
+def _save(pixels: np.ndarray, out: Path, path: str, downscale: Sequence[int], interpolation: int) -> None:
+    """Write a file, and its reduced copies in folders such as `images_2`. Their sizes are rounded down."""
+    save_pixels(pixels, out / path)
+    folder, name = path.split("/", 1)
+    for factor in downscale:
+        size = [max(side // factor, 1) for side in pixels.shape[1::-1]]
+        (out / f"{folder}_{factor}").mkdir(exist_ok=True)
+        save_pixels(cv2.resize(pixels, size, interpolation=interpolation), out / f"{folder}_{factor}" / name)
 
 
 def _flat_name(name: str, view: str, stems: Namespace) -> str:
@@ -80,6 +92,14 @@ def write_splat(model: ModelSnapshot, out: Path) -> None:
     write_colmap(model, out / "sparse" / "0", text=False)
     # 3DGS would make this file itself, and go on reading it after a newer export.
     write_ply(model, out / "sparse" / "0" / "points3D.ply", normals=True)
+
+
+def write_dense_workspace(model: ModelSnapshot, out: Path) -> None:
+    """Write what COLMAP's `image_undistorter` puts beside the images. Call it after `write_undistorted`."""
+    write_colmap(model, out / "sparse", text=False)
+    (out / "stereo").mkdir()
+    (out / "stereo/patch-match.cfg").write_text("".join(f"{image.name}\n__auto__, 20\n" for image in model.images))
+    (out / "stereo/fusion.cfg").write_text("".join(f"{image.name}\n" for image in model.images))
 
 
 def write_nerfstudio(model: ModelSnapshot, out: Path) -> None:

@@ -1,10 +1,11 @@
-"""Which way is up in a model that has no GPS."""
+"""Which way is up in a model that has no GPS, and where its subject is."""
 
 import numpy as np
 
 from covimap.protocol.snapshot import ModelSnapshot
 
 _TILT_WEIGHT = 0.02
+_DEPTH_WEIGHT = 0.05
 
 
 def upright_from_world(model: ModelSnapshot) -> np.ndarray:
@@ -19,3 +20,20 @@ def upright_from_world(model: ModelSnapshot) -> np.ndarray:
     east = right[0] - (right[0] @ up) * up
     east = east / length if (length := np.linalg.norm(east)) > 1e-6 else down[0]
     return np.array([east, np.cross(up, east), up])
+
+
+def subject_of(model: ModelSnapshot) -> np.ndarray:
+    """Return the point (3,) that the cameras look at: the one nearest to all their optical axes.
+
+    Axes that are parallel or diverge meet nowhere, so each also votes weakly for its place at the depth of its scene.
+    """
+    images = [image for image in model.images if len(image.points)] or model.images
+    places, forward = np.array([i.centre for i in images]), np.array([i.cam_from_world[2, :3] for i in images])
+    depths = np.array(
+        [
+            np.median(model.xyz[i.points] @ i.cam_from_world[2, :3] + i.cam_from_world[2, 3]) if len(i.points) else 0.0
+            for i in images
+        ]
+    )
+    weights = np.eye(3) - (1 - _DEPTH_WEIGHT) * forward[:, :, None] * forward[:, None, :]
+    return np.linalg.solve(weights.sum(axis=0), np.einsum("nij,nj->i", weights, places + depths[:, None] * forward))

@@ -43,6 +43,8 @@ def focal_knowledge(scene: Reconstruction, image: int) -> Focal:
         return Focal.UNKNOWN
     if not _is_calibrated(scene, image):
         return Focal.NOMINAL if calibration.source == "exif" else Focal.UNKNOWN
+    if calibration.undivided:
+        return Focal.KNOWN
     if "focal" in calibration.own:
         return Focal.OWN
     # Photos share a camera for no better reason than their size, or than EXIF, which an edit outdates.

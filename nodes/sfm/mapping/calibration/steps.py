@@ -22,6 +22,8 @@ class Change:
 
     def __call__(self, calibration: Calibration) -> Calibration:
         if self.kind == "own":
+            if calibration.undivided:
+                return calibration
             own = self._toggled(calibration.own if calibration.alone else ())
             return replace(calibration, own=own, alone=bool(own))
         if self.kind == "model":

@@ -10,6 +10,7 @@ from covimap.nodes.sfm.geometry.adjustment.problem import Prior
 from covimap.nodes.sfm.geometry.transforms import Similarity, centres
 from covimap.nodes.sfm.geometry.world.placement import Scale
 from covimap.nodes.sfm.mapping.georegistration.fitting import NO_CONTROL, ControlTies, Fit, Tag, fit_model
+from covimap.nodes.sfm.mapping.georegistration.given_poses import GivenPoses
 from covimap.nodes.sfm.mapping.georegistration.separation import lie_apart
 from covimap.nodes.sfm.scene.changes import Change
 from covimap.nodes.sfm.scene.graph import ids
@@ -45,6 +46,7 @@ class Georegistration:
 
     def __init__(self, scene: Reconstruction, options: PositionOptions) -> None:
         self.control: ControlSource | None = None
+        self.given = GivenPoses(scene)
         self._scene = scene
         self._options = options
         self._tags: dict[int, Tag] = scene.changes.memo()
@@ -54,10 +56,12 @@ class Georegistration:
     def learn_from(self, original: "Georegistration") -> None:
         """Copy the positions and the ground control from the map that this one duplicates."""
         self._tags, self._located = original._tags.copy(), original._located
+        self.given.by_image.update(original.given.by_image)
         self.control = original.control and original.control.for_duplicate(self._scene)
 
     def tag(self, image: int, photo: Photo, frame_time_s: float | None = None) -> None:
         self._tags[image] = Tag.of(image, photo, frame_time_s)
+        self.given.note(image, photo.pose)
         self._located |= photo.gps is not None
 
     def reposition(self, images: Iterable[int]) -> None:
@@ -106,6 +110,7 @@ class Georegistration:
         """Return the part's priors. They hold the transform fixed, which under a free gauge equals solving for it."""
         fit = self.place(model) if self._options.priors or self.control else None
         priors = self.control.priors(model, part, fit) if self.control else []
+        priors += self.given.priors(model, part) if self._options.priors else []
         if fit is None or not self._options.priors:
             return priors
         row_of = np.full(len(self._scene.arrays.model), -1)

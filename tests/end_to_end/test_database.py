@@ -45,14 +45,19 @@ def test_a_database_is_mapped_and_left_as_it_was(database, photos, tmp_path):
     red, _, blue = np.mean([point.color for point in model.points3D.values()], axis=0)
     assert red > blue + 10
     assert database.read_bytes() == before
+    copy = shutil.copy(database, tmp_path / "copy.db")
+    with pycolmap.Database.open(copy) as opened:
+        assert {i.image_id: i.name for i in opened.read_all_images()} == {n: i.name for n, i in model.images.items()}
+    again = pycolmap.triangulate_points(model, copy, photos.path, tmp_path)
+    assert again.num_points3D() > 0.4 * counts["points"]  # it leaves out tracks of two
 
 
 def test_its_cameras_can_be_held_fixed(database, town, tmp_path):
     params = [*town.camera.params, 0.0]
     copy = changed(database, tmp_path, "UPDATE cameras SET params = ?", [np.array(params).tobytes()])
     done = covimap("map-database", copy, "--fixed-cameras", "--images", tmp_path, "--export", tmp_path / "out")
-    (camera,) = pycolmap.Reconstruction(tmp_path / "out" / "sparse" / "0").cameras.values()
-    assert camera.params.tolist() == params
+    cameras = pycolmap.Reconstruction(tmp_path / "out" / "sparse" / "0").cameras.values()
+    assert [camera.params.tolist() for camera in cameras] == 6 * [params]
     assert "view-000.jpg: cannot be read" in done.stderr
 
 

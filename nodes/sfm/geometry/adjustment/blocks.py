@@ -46,7 +46,7 @@ def find_pattern(
     size = 1 << (count * min(2 * count, 128)).bit_length()
     while True:
         table, entries = np.full((size, 2), _EMPTY), np.zeros((3, size // 2), np.int64)
-        if blocks := _fill(start, image, direct, image_nodes, joined, count, table, entries):
+        if (blocks := _fill(start, image, direct, image_nodes, joined, count, table, entries)) or not count:
             return BlockPattern(width, entries[0, :blocks], entries[1, :blocks], entries[2, :blocks], table)
         size *= 4
 
@@ -144,6 +144,8 @@ def add_residuals(
 
 def solve_dense(pattern: BlockPattern, blocks: np.ndarray, right: np.ndarray) -> np.ndarray | None:
     """Solve for (nodes, WIDTH) unknowns by Cholesky. Return None if the matrix is not positive definite."""
+    if not len(pattern.width):  # only the points are free
+        return right
     used = np.arange(WIDTH) < pattern.width[:, None]
     _, values, failed = dposv(_dense(pattern, blocks).T, right[used], overwrite_a=True)
     solution = np.zeros_like(right)

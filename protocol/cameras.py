@@ -6,6 +6,7 @@ import msgspec
 import numpy as np
 
 from covimap.protocol.errors import UsageError
+from covimap.protocol.rigs import Sensor
 
 FISHEYE, PANORAMA = "OPENCV_FISHEYE", "EQUIRECTANGULAR"
 _MAX_READOUT_MS = 500
@@ -69,6 +70,7 @@ class CameraHints(msgspec.Struct, frozen=True):
 
     readout_s: float | None = None  # None if it is to be found, and 0 for a global shutter
     refine: bool = False
+    sensor: Sensor | None = None
 
 
 NO_HINTS = CameraHints()

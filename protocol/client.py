@@ -3,7 +3,7 @@
 import logging
 import os
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Self
 
 import numpy as np
@@ -18,7 +18,9 @@ from covimap.protocol.feeding.capture import parse_capture
 from covimap.protocol.feeding.feeds import Feed, Feeds
 from covimap.protocol.feeding.masks import find_masked, load_masks, parse_masking
 from covimap.protocol.folder import MapFolder
+from covimap.protocol.formats.bags import with_topics
 from covimap.protocol.formats.feed_positions import with_poses, with_positions
+from covimap.protocol.formats.feed_rigs import with_rig
 from covimap.protocol.messages import Mask, PoseUpdate, Receipt
 from covimap.protocol.requests import TICK_S
 from covimap.protocol.snapshot import ModelSnapshot, PosedImage
@@ -75,6 +77,10 @@ class Client:
         refine_camera: bool = False,
         poses: str | os.PathLike[str] | None = None,
         hold_poses: bool = False,
+        rig: bool = False,
+        baseline: float | None = None,
+        rig_config: str | os.PathLike[str] | None = None,
+        topic: str | Sequence[str] = (),
     ) -> list[Receipt]:
         """Feed photos, videos, folders, URLs and devices. Returns once files are stored and live sources are open.
 
@@ -85,6 +91,7 @@ class Client:
         found, remarks = find_masked(sources, masking, sequence=sequence)
         hints = parse_hints(readout, refine_camera, parsed := parse_camera(camera))
         feed = Feed(found, parsed, realtime, fps, True, parse_capture(capture), masking, remarks, hints=hints)
+        feed = with_rig(with_topics(feed, [topic] if isinstance(topic, str) else topic, rig), rig, baseline, rig_config)
         feed = with_positions(feed, positions, clock_offset, self._folder.path)
         feed = with_poses(feed, poses, hold_poses, self._folder.path)
         for remark in feed.remarks:

@@ -135,6 +135,8 @@ class Submit(Request):
     position: Position | None = None  # wins over the file's own, also if the map holds it already
     masks: tuple[Mask, ...] = ()  # a photo that the map holds with others, or with none, is mapped anew
     hints: CameraHints = CameraHints()
+    moment: str = ""  # in a rig
+    time: float | None = None
 
 
 class Reject(Request):

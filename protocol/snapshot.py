@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from covimap.protocol.cameras import Camera
+from covimap.protocol.rigs import RigSlot
 from covimap.protocol.world import Georeference
 
 
@@ -14,6 +15,7 @@ class PosedImage:
 
     The image sees rows `points` (n,) of its model's arrays at pixels `xy` (n, 2). A frame has the name of its
     `stream`, its `index` and its `time` in seconds. One that was not described has no `id` and sees no points.
+    A photo has a `time` if its folder told it. An image of a rig has a `slot` in it.
     """
 
     id: int | None
@@ -28,6 +30,7 @@ class PosedImage:
     stream: str | None = None
     index: int | None = None
     time: float | None = None
+    slot: RigSlot | None = None
 
     @property
     def K(self) -> np.ndarray:

@@ -11,6 +11,7 @@ from covimap.protocol.control import Control, ControlReport
 from covimap.protocol.messages import FeatureKind, Features, Frame, Keypoints, Lens, Pair, Record
 from covimap.protocol.poses import GivenPose
 from covimap.protocol.positions import Datum, GpsTrack, Position, PositionSource
+from covimap.protocol.rigs import RigSlot
 from covimap.protocol.store import Table, Transaction
 from covimap.protocol.world import Georeference
 
@@ -102,6 +103,8 @@ class Photo(msgspec.Struct):
     other_focals_px: tuple[float, ...] = ()  # less likely readings of the tags that gave `focal_px`
     hints: CameraHints = CameraHints()
     pose: GivenPose | None = None
+    slot: RigSlot | None = None
+    time: float | None = None  # in seconds, if a photo's folder tells it
 
     def focal_readings_px(self) -> tuple[float, ...]:
         """Return each focal length that the file's tags may mean, the likeliest first."""

@@ -122,6 +122,7 @@ def check_message(message: messages.Message) -> None:
             _texts(message.name, *(mask.name for mask in getattr(message, "masks", ())))
             if isinstance(message, messages.Submit) and message.position is not None:
                 _place(message.position)
+            _require(abs(getattr(message, "time", None) or 0) < _MAX_SECONDS, "the photo's time is out of range")
         case messages.SetPositions():
             _numbers([*message.photos, *message.tracks], "an image or a stream")
             for position in message.photos.values():

@@ -17,6 +17,7 @@ from covimap.protocol.folder import MapFolder
 from covimap.protocol.messages import PHOTO_LANE, Acknowledged, Receipt, Refused
 from covimap.protocol.names import safe_name
 from covimap.protocol.node import Node
+from covimap.protocol.rigs import RigSlot
 from covimap.protocol.space import lacks_space
 from covimap.protocol.tables import MASKS, PHOTOS
 
@@ -91,7 +92,9 @@ class IngestNode(Node):
                 mask = photo_mask(request.masks, name, request.data)
         except CovimapError as error:
             return catalogue.reject(request.ticket, name, str(error))
-        photo.hints = request.hints
+        photo.hints, photo.time = request.hints, request.time
+        if (sensor := request.hints.sensor) and sensor.rig:
+            photo.slot = RigSlot(sensor, request.moment)
         if request.position is not None:
             photo = photo.corrected(request.position)
         image = catalogue.add(photo, request.data, mask)

@@ -66,8 +66,10 @@ class Geotagger:
             self._node.emit(PHOTO_LANE, Repositioned([image for image in holders if image >= 0]))
 
     def of_frame(self, stream: int, frame: Frame) -> Position | None:
-        track = self._track(stream)
-        return None if track is None else track.position(frame.index, frame.time)
+        if (track := self._track(stream)) is None:
+            return None
+        first = FRAMES.get(self._node.txn, stream, 0) if frame.index else frame  # a track's times count from it
+        return track.position(frame.index, frame.time - (first.time if first else 0.0))
 
     def forget(self, stream: int) -> None:
         GPS_TRACKS.delete(self._node.txn, stream)

@@ -12,6 +12,7 @@ from covimap.protocol import messages, tables
 from covimap.protocol.errors import CovimapError
 from covimap.protocol.names import frame_name, safe_name, text_digest
 from covimap.protocol.node import Node
+from covimap.protocol.rigs import RigSlot
 from covimap.protocol.tables import FRAMES, PHOTOS, RETIRED, STREAMS, TRACK_IDS, FramePlace, Photo, Stream
 
 _GAP_KEPT = 300  # frames; of a gap between described frames the mapper poses only the last 150 again
@@ -142,7 +143,7 @@ class Streams:
             name, digest = frame_name(stream.name, frame.index), text_digest(f"{number}/{frame.index}")
             place = FramePlace(number, frame.index, stream.last_described)
             photo = Photo(name, digest, stream.width, stream.height, device=f"stream {number}", frame=place)
-            photo.hints = stream.hints
+            photo.hints, photo.slot = stream.hints, RigSlot.at_time(stream.hints.sensor, frame.time)
             photo.camera, photo.lens_model = camera_fields(stream.camera)
             photo = photo.at(self._geotagger.of_frame(number, frame))
             self._catalogue.add(photo, picture, mask, request.features.get(frame.index))

@@ -9,6 +9,7 @@ from covimap.protocol.cameras import Camera, turn_pixels, turn_rotation
 from covimap.protocol.features import read_frame
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.names import frame_name
+from covimap.protocol.rigs import RigSlot
 from covimap.protocol.snapshot import ModelSnapshot, PosedImage
 
 
@@ -59,6 +60,7 @@ def _described_image(stored: StoredMap, image: int, points: np.ndarray) -> Posed
     xy = turn_pixels(observations.xy[kept].astype(float), calibration.width, calibration.height, -photo.turns)
     camera, pose = upright_pose(stored, image)
     posed = PosedImage(image, photo.name, photo.width, photo.height, camera, pose, placement.keyframe, rows[kept], xy)
+    posed = replace(posed, time=photo.time, slot=photo.slot)
     if photo.frame and (frame := read_frame(stored.ingest, photo)):
         return replace(posed, stream=stored.streams[photo.frame.stream].name, index=photo.frame.index, time=frame.time)
     return posed
@@ -73,4 +75,5 @@ def _tracked_frame(stored: StoredMap, number: int, index: int) -> PosedImage:
         params = (value * pose.zoom if name[0] == "f" else value for name, value in camera.named().items())
         camera = Camera(camera.model, tuple(params))
     view = stream.width, stream.height, camera, cam_from_world, False, np.zeros(0, int), np.zeros((0, 2))
-    return PosedImage(None, frame_name(stream.name, index), *view, stream.name, index, pose.time)
+    slot = RigSlot.at_time(stream.hints.sensor, pose.time)
+    return PosedImage(None, frame_name(stream.name, index), *view, stream.name, index, pose.time, slot)

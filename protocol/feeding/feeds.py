@@ -16,6 +16,7 @@ from covimap.protocol.feeding.given_poses import FeedPoses
 from covimap.protocol.feeding.masks import load_masks
 from covimap.protocol.feeding.sources import Source
 from covimap.protocol.folder import MapFolder
+from covimap.protocol.formats.frame_times import photo_times
 from covimap.protocol.messages import (
     AwaitBarrier,
     EndFeed,
@@ -32,6 +33,7 @@ from covimap.protocol.messages import (
 from covimap.protocol.names import safe_name
 from covimap.protocol.positions import GpsTrack, Position
 from covimap.protocol.requests import TICK_S, Requester
+from covimap.protocol.rigs import RigSlot
 from covimap.protocol.store import reading
 from covimap.protocol.tables import read_progress
 
@@ -72,15 +74,19 @@ class Feed:
     placements: Placements = field(default_factory=Placements)
     hints: CameraHints = NO_HINTS
     poses: FeedPoses = field(default_factory=FeedPoses)
+    slots: dict[Source, RigSlot] = field(default_factory=dict)
+    cameras: dict[Source, Camera] = field(default_factory=dict)  # of a rig's configuration
+    sources_are_a_rig: bool = False  # whether or not the user says so
 
     def __post_init__(self) -> None:
         if self.capture != Capture() and not any(source.kind == "device" for source in self.sources):
             raise UsageError(f"the capture mode {self.capture} is for a camera device, and no source is one")
 
     def camera_of(self, source: Source) -> tuple[Camera | None, CameraHints]:
+        sensor = self.slots[source].sensor if source in self.slots else None
         if (listed := self.poses.cameras.get(source)) is None:
-            return self.camera, self.hints
-        return listed, CameraHints(self.hints.readout_s, refine=not self.poses.held)
+            return self.cameras.get(source, self.camera), CameraHints(self.hints.readout_s, self.hints.refine, sensor)
+        return listed, CameraHints(self.hints.readout_s, not self.poses.held, sensor)
 
 
 def read_photo(source: Source) -> bytes:
@@ -113,7 +119,7 @@ class Feeds:
             self.requester.ask("ingest", SetPoses, feed.poses.by_image(self._folder, receipts))
 
     def _feed_sources(self, feeds: list[Feed], *, to_the_end: bool) -> Iterator[tuple[Source, Receipt]]:
-        pairs = []
+        pairs, times = [], photo_times([source for feed in feeds for source in feed.sources])
         for feed in feeds:
             pairs += [(feed, source) for source in feed.sources]
             if feed.placements.images or feed.placements.streams:
@@ -121,7 +127,7 @@ class Feeds:
         videos = [(source, *self.start_video(feed, source)) for feed, source in pairs if source.kind != "photo"]
         for feed, source in pairs:
             if source.kind == "photo":
-                yield source, self._feed_photo(source, feed)
+                yield source, self._feed_photo(source, feed, times.get(source))
         for source, token, video in videos:
             until = "ended" if to_the_end or video.kind in ("file", "sequence") else "opened"
             receipt: Receipt = self.requester.ask(SUPERVISOR, Track, token, video, until)
@@ -163,14 +169,15 @@ class Feeds:
             time.sleep(TICK_S)
             self._on_wait()
 
-    def _feed_photo(self, source: Source, feed: Feed) -> Receipt:
+    def _feed_photo(self, source: Source, feed: Feed, time: float | None) -> Receipt:
         self.wait_for_room()
         try:
             data, masks = read_photo(source), load_masks(source.masks)
         except CovimapError as error:
             return self.reject(source.name, str(error))
         (camera, hints), position = feed.camera_of(source), feed.placements.photos.get(source)
-        return self.submit(data, source.name, camera, masks=masks, position=position, hints=hints)
+        moment = feed.slots[source].moment if source in feed.slots else ""
+        return self.submit(data, source.name, camera, masks=masks, position=position, hints=hints, moment=moment, time=time)
 
     def submit(
         self,
@@ -181,10 +188,12 @@ class Feeds:
         masks: tuple[Mask, ...] = (),
         position: Position | None = None,
         hints: CameraHints = NO_HINTS,
+        moment: str = "",
+        time: float | None = None,
     ) -> Receipt:
         if len(data) + sum(len(mask.data) for mask in masks) > MAX_FILE_BYTES:
             return self.reject(name, _TOO_LARGE)
-        return self.requester.ask("ingest", Submit, safe_name(name), data, camera, position, masks, hints)
+        return self.requester.ask("ingest", Submit, safe_name(name), data, camera, position, masks, hints, moment, time)
 
     def reject(self, name: str, cause: str) -> Receipt:
         return self.requester.ask("ingest", Reject, safe_name(name), cause)

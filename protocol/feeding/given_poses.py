@@ -15,12 +15,13 @@ from covimap.protocol.messages import Receipt
 from covimap.protocol.poses import GivenPose
 from covimap.protocol.store import reading
 
+_DATED_S = 1e8  # later times count from 1970. Such a trajectory begins with a video whose times do not.
 _SAME_TIME_S = 0.01  # at most, between a frame and its pose, and half the trajectory's step
 
 
 @dataclass(frozen=True)
 class PoseTrack:
-    """A video's poses `by_index` of the frame, and `by_time` in seconds from its first frame."""
+    """A video's poses `by_index` of the frame, and `by_time` in seconds."""
 
     by_index: dict[int, GivenPose] = field(default_factory=dict)
     by_time: dict[float, GivenPose] = field(default_factory=dict)
@@ -65,6 +66,8 @@ def _in_sensor_frame(pose: GivenPose, photo: tables.Photo) -> GivenPose:
 def _at_time(track: PoseTrack, times: np.ndarray, time: float) -> GivenPose | None:
     if not len(times):
         return None
+    if time < _DATED_S < times[0]:
+        time += float(times[0])
     nearest = float(times[np.abs(times - time).argmin()])
     step = float(np.median(np.diff(times))) if len(times) > 1 else 0.0
     return track.by_time[nearest] if abs(nearest - time) <= max(min(step / 2, _SAME_TIME_S), 1e-6) else None

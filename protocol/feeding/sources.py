@@ -44,6 +44,7 @@ class Source:
     kind: Kind = "photo"
     problem: str = ""
     masks: tuple[str, ...] = ()  # paths
+    topic: str = ""  # of a bag
 
 
 def find_sources(locations: Iterable[str | os.PathLike[str]], *, sequence: bool = False) -> list[Source]:
@@ -138,8 +139,8 @@ def file_source(path: Path, name: str) -> Source:
         return Source(str(path), name, problem=f"cannot be read: {error.strerror}")
 
 
-def _natural(path: Path) -> list[tuple[int, str]]:
-    return [(int(digits or -1), text) for digits, text in re.findall(r"([0-9]+)|([^0-9]+)", path.name)]
+def natural_order(name: str) -> list[tuple[int, str]]:
+    return [(int(digits or -1), text) for digits, text in re.findall(r"([0-9]+)|([^0-9]+)", name)]
 
 
 def _walk(root: Path, skipped: list[Path] | None) -> Iterator[Source]:
@@ -163,7 +164,7 @@ def _walk(root: Path, skipped: list[Path] | None) -> Iterator[Source]:
             continue
         visited.add(real)
         try:
-            entries = {entry.name: entry for entry in sorted(sorted(path.iterdir()), key=_natural)}
+            entries = {entry.name: entry for entry in sorted(sorted(path.iterdir()), key=lambda entry: natural_order(entry.name))}
         except OSError as error:
             yield Source(str(path), name or path.name, problem=f"cannot list the folder: {error.strerror}")
             continue

@@ -23,7 +23,6 @@ from covimap.protocol.poses import GivenPose
 
 _ONE_CAMERA = 0.02  # of the focal length; a phone's autofocus changes it by less
 _SAME_SHAPE = 0.01
-_DATED_S = 1e8  # a trajectory whose times are beyond this counts from 1970, and begins with the video
 _TURNS_AS_STORED = {3: 2, 6: 3, 8: 1}  # by EXIF orientation, from the upright picture
 _ORIENTATION = 0x0112
 _NAMED = 3
@@ -129,8 +128,7 @@ class _Matcher:
             timed = sorted(((float(name), pose) for name, pose in self._unmatched.items()), key=lambda row: row[0])
             photos = [item for item in self._media.fed if not item.video]
             if len(videos := self._media.videos) == 1 and not photos:
-                start = timed[0][0] if timed[0][0] > _DATED_S else 0.0
-                self._tracks[videos[0]].by_time.update((time - start, pose) for time, pose in timed)
+                self._tracks[videos[0]].by_time.update(timed)
             elif len(photos) == len(timed):
                 self._photos = {photo: ("", pose) for photo, (_, pose) in zip(photos, timed, strict=True)}
             else:

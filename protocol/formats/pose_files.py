@@ -56,7 +56,7 @@ def read_poses(path: str | os.PathLike[str]) -> tuple[list[ListedPose], bool]:
     return poses, timed
 
 
-def _rigid(matrix: np.ndarray) -> np.ndarray:
+def rigid(matrix: np.ndarray) -> np.ndarray:
     """Return a transform (3, 4) with an exact rotation. Raises ValueError with the cause if it is not rigid."""
     if not np.isfinite(matrix).all():
         raise ValueError("has numbers that are not finite")
@@ -76,7 +76,7 @@ def colmap_poses(model: "pycolmap.Reconstruction", folder: Path) -> Iterator[Lis
     for image in (model.images[number] for number in sorted(model.reg_image_ids())):
         known = model.cameras[image.camera_id]
         try:
-            pose = _rigid(image.cam_from_world().matrix())
+            pose = rigid(image.cam_from_world().matrix())
         except ValueError as error:
             raise CovimapError(f"{folder}: the pose of {quoted(image.name)} {error}") from None
         try:
@@ -103,7 +103,7 @@ def _nerfstudio(file: TextFile) -> Iterator[ListedPose]:
         if matrix.shape not in ((3, 4), (4, 4)):
             raise file.error(f"the `transform_matrix` of {quoted(name)} is not 4 x 4 numbers")
         try:
-            pose = _OPENCV_FROM_OPENGL @ _inverse(_rigid(matrix[:3]))
+            pose = _OPENCV_FROM_OPENGL @ _inverse(rigid(matrix[:3]))
         except ValueError as error:
             raise file.error(f"the `transform_matrix` of {quoted(name)} {error}") from None
         try:

@@ -7,8 +7,8 @@ import pycolmap
 from PIL import Image
 
 import covimap
-from covimap.nodes.stored.exports.point_quality import determined_points
 from covimap.nodes.sfm.geometry.cameras import optics
+from covimap.nodes.stored.exports.point_quality import determined_points
 
 
 def test_the_dense_workspace_is_laid_out_as_colmaps(mapped, tmp_path):

@@ -58,6 +58,10 @@ def reconstruct(
     no_position_priors: bool = False,
     poses: PathLike | None = None,
     hold_poses: bool = False,
+    rig: bool = False,
+    baseline: float | None = None,
+    rig_config: PathLike | None = None,
+    topic: str | Sequence[str] = (),
     gcp: PathLike | None = None,
     realtime: bool = False,
     sequence: bool = False,
@@ -97,6 +101,8 @@ def _flags(options: Mapping[str, object]) -> Iterator[str]:
             yield from ["--no-images"] * (not value)
         elif name == "downscale" and isinstance(value, Sequence):
             yield from [f"{flag}={','.join(str(factor) for factor in value)}"] * bool(value)
+        elif name == "topic" and isinstance(value, Sequence) and not isinstance(value, str):
+            yield from (f"{flag}={topic}" for topic in value)
         elif value is True:
             yield flag
         elif value is not None and value is not False:

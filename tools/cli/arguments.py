@@ -61,6 +61,17 @@ PosesFile = Annotated[
     typer.Option("--poses", metavar="PATH", help="Known poses: a COLMAP model, transforms.json or a TUM trajectory."),
 ]
 HoldPoses = Annotated[bool, typer.Option("--hold-poses", help="Keep those poses and their intrinsics exactly.")]
+Rig = Annotated[bool, typer.Option("--rig", help="Each subfolder, video or stream is one camera of a rig.")]
+Baseline = Annotated[
+    float | None, typer.Option("--baseline", metavar="METRES", help="Between the rig's first two cameras.")
+]
+RigConfig = Annotated[
+    str | None,
+    typer.Option("--rig-config", metavar="FILE", help="COLMAP's rig configuration or Kalibr's camchain, held fixed."),
+]
+Topics = Annotated[
+    list[str] | None, typer.Option("--topic", metavar="NAME", help="A ROS bag's image topic. Several make a rig.")
+]
 Gcp = Annotated[
     Path | None,
     typer.Option("--gcp", metavar="FILE", help="Ground control or known distances: a gcp_list.txt.", readable=False),

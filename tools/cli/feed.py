@@ -9,6 +9,7 @@ import typer
 from covimap.protocol.errors import UsageError
 from covimap.tools.cli.arguments import (
     SOURCES,
+    Baseline,
     CameraSpec,
     CaptureMode,
     ClockOffset,
@@ -22,7 +23,10 @@ from covimap.tools.cli.arguments import (
     Readout,
     Realtime,
     RefineCamera,
+    Rig,
+    RigConfig,
     Sequence,
+    Topics,
 )
 from covimap.tools.terminal.signals import Stopped
 
@@ -48,6 +52,10 @@ def feed(
     clock_offset: ClockOffset = None,
     poses: PosesFile = None,
     hold_poses: HoldPoses = False,
+    rig: Rig = False,
+    baseline: Baseline = None,
+    rig_config: RigConfig = None,
+    topic: Topics = None,
     realtime: Realtime = False,
     sequence: Sequence = False,
     fps: Fps = 30.0,
@@ -57,7 +65,9 @@ def feed(
     as_json: Json = False,
 ) -> None:
     """Add photos and videos to a running service."""
+    from covimap.protocol.formats.bags import with_topics
     from covimap.protocol.formats.feed_positions import with_poses, with_positions
+    from covimap.protocol.formats.feed_rigs import with_rig
     from covimap.tools.feeding.sessions import make_feed, make_watch
 
     target = map_folder or to
@@ -76,8 +86,13 @@ def feed(
             readout=readout,
             refine_camera=refine_camera,
         )
+        found = with_rig(with_topics(found, topic, rig), rig, baseline, rig_config)
+        if to and any(slot.sensor.rig for slot in found.slots.values()):
+            raise UsageError("a rig cannot be uploaded; feed it with --map")
         found = with_positions(found, positions, clock_offset, map_folder)
         _feed(with_poses(found, poses, hold_poses, map_folder), target, wait, as_json)
+    elif rig or baseline is not None or rig_config is not None or topic:
+        raise UsageError("--watch cannot be combined with a rig or with --topic")
     elif poses is not None or hold_poses:
         raise UsageError("--poses is read once, so it cannot be combined with --watch; feed the folder with it later")
     elif positions is not None or clock_offset is not None:

@@ -10,6 +10,7 @@ from covimap.nodes.stored.exports.formats import Align, Format
 from covimap.protocol.errors import CovimapError, UsageError
 from covimap.tools.cli.arguments import (
     SOURCES,
+    Baseline,
     CameraSpec,
     CaptureMode,
     ClockOffset,
@@ -37,8 +38,11 @@ from covimap.tools.cli.arguments import (
     Readout,
     Realtime,
     RefineCamera,
+    Rig,
+    RigConfig,
     Seed,
     Sequence,
+    Topics,
     parse_downscale,
 )
 
@@ -66,6 +70,10 @@ def run(
     clock_offset: ClockOffset = None,
     poses: PosesFile = None,
     hold_poses: HoldPoses = False,
+    rig: Rig = False,
+    baseline: Baseline = None,
+    rig_config: RigConfig = None,
+    topic: Topics = None,
     no_position_priors: NoPositionPriors = False,
     gcp: Gcp = None,
     realtime: Realtime = False,
@@ -86,7 +94,9 @@ def run(
     from covimap.nodes.stored.status.images import read_images
     from covimap.nodes.stored.status.summary import read_status
     from covimap.protocol.folder import MapFolder
+    from covimap.protocol.formats.bags import with_topics
     from covimap.protocol.formats.feed_positions import with_poses, with_positions
+    from covimap.protocol.formats.feed_rigs import with_rig
     from covimap.tools.feeding.sessions import make_feed, map_images
     from covimap.tools.terminal.control import control_lines
     from covimap.tools.terminal.reports import advice_lines, print_json, say, summary, verdict_lines
@@ -112,6 +122,7 @@ def run(
         readout=readout,
         refine_camera=refine_camera,
     )
+    feed = with_rig(with_topics(feed, topic, rig), rig, baseline, rig_config)
     feed = with_poses(with_positions(feed, positions, clock_offset, map_folder), poses, hold_poses, map_folder)
     if out is not None:
         check_export(out, options)

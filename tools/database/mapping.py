@@ -56,7 +56,7 @@ def _add_images(pipeline: Pipeline, database: Database, colours: Iterable[np.nda
     cameras, usual = _add_cameras(pipeline.mapper.scene, database, fixed), _usual_model(database)
     for number, (image, kept, rgb) in enumerate(zip(database.images, database.matched.rows, colours, strict=True)):
         known = image.camera
-        photo = Photo(image.name, "", known.width, known.height, pose=image.pose)
+        photo = Photo(image.name, "", known.width, known.height, pose=image.pose, slot=image.slot)
         photo.lens_model = "" if known.camera.model == usual else known.camera.model
         pipeline.add(number, photo, Keypoints(image.xy[kept], image.noise[kept], rgb[kept]), camera=cameras.get(known))
         yield number

@@ -16,6 +16,7 @@ from covimap.nodes.sfm.features.extraction import noise_of
 from covimap.protocol.cameras import MODELS, Camera
 from covimap.protocol.errors import CovimapError
 from covimap.protocol.poses import GivenPose
+from covimap.protocol.rigs import RigSlot, Sensor
 
 _MODELS = dict(zip((0, 1, 2, 3, 4, 5, 6, 17), MODELS, strict=True))  # by COLMAP's number
 _PAIR_BASE = 2**31 - 1
@@ -53,6 +54,9 @@ class DatabaseImage:
     xy: np.ndarray
     noise: np.ndarray
     pose: GivenPose | None = None
+    rig_id: int | None = None
+    frame_id: int | None = None
+    slot: RigSlot | None = None  # if its rig has several cameras
 
 
 class MatchedKeypoints(NamedTuple):
@@ -118,7 +122,7 @@ def read_database(
             pairs = dict(_pairs(connection, images))
     except OSError as error:
         raise CovimapError(f"{path}: cannot read the database: {error.strerror}") from None
-    except (sqlite3.Error, TypeError, ValueError) as error:
+    except (sqlite3.Error, KeyError, TypeError, ValueError) as error:
         raise CovimapError(f"{path}: not a usable COLMAP database: {error}") from None
     if all_listed and (lacking := (wanted or set()) - {image.name for image in images.values()}):
         raise CovimapError(f"{path}: the database has no image {min(lacking)}, which the list names")
@@ -142,6 +146,7 @@ def _images(connection: sqlite3.Connection, cameras: dict[int, DatabaseCamera]) 
     query = (
         "SELECT image_id, name, camera_id, cols, data FROM images LEFT JOIN keypoints USING (image_id) ORDER BY name"
     )
+    frames = _frames(connection)
     for number, name, camera, columns, data in connection.execute(query):
         rows = np.frombuffer(data or b"", "<f4").reshape(-1, columns or 2)
         if camera not in cameras or rows.shape[1] < 2 or not np.isfinite(rows).all():
@@ -155,7 +160,35 @@ def _images(connection: sqlite3.Connection, cameras: dict[int, DatabaseCamera]) 
         noise = reduction * noise_of(scales / reduction)
         if columns == 4 and not rows[:, 3].any():  # see `keypoint_rows`
             noise = np.maximum(scales / _SCALE_PER_NOISE, 1)
-        yield DatabaseImage(number, name, known, np.ascontiguousarray(rows[:, :2]), noise.astype(np.float32))
+        keypoints = np.ascontiguousarray(rows[:, :2]), noise.astype(np.float32)
+        yield DatabaseImage(number, name, known, *keypoints, None, *frames.get(number, ()))
+
+
+def _frames(connection: sqlite3.Connection) -> dict[int, tuple[int, int, RigSlot | None]]:
+    """Return each image's rig, frame and slot. A database from before COLMAP 3.12 has none."""
+    from scipy.spatial.transform import Rotation
+
+    if not connection.execute("SELECT 1 FROM sqlite_master WHERE name = 'frame_data'").fetchone():
+        return {}
+    cameras = {rig: {first: np.eye(3, 4)} for rig, first in connection.execute("SELECT rig_id, ref_sensor_id FROM rigs")}
+    query = "SELECT rig_id, sensor_id, sensor_from_rig FROM rig_sensors WHERE sensor_type = 0 ORDER BY sensor_id"
+    for rig, camera, data in connection.execute(query):
+        cameras[rig][camera] = np.zeros(0)
+        if len(pose := np.frombuffer(data or b"", "<f8")):
+            rotation = Rotation.from_quat(pose[:4], scalar_first=True).as_matrix()
+            cameras[rig][camera] = np.column_stack([rotation, pose[4:]])
+    sensors = {
+        camera: Sensor(f"camera {camera}", f"rig {rig}", number, tuple(pose.ravel().tolist()) * known)
+        for rig, own in cameras.items()
+        if len(own) > 1
+        for known in [all(map(len, own.values()))]
+        for number, (camera, pose) in enumerate(own.items())
+    }
+    query = "SELECT data_id, sensor_id, rig_id, frame_id FROM frame_data JOIN frames USING (frame_id) WHERE sensor_type = 0"
+    return {
+        image: (rig, frame, RigSlot(sensors[camera], str(frame)) if camera in sensors else None)
+        for image, camera, rig, frame in connection.execute(query)
+    }
 
 
 def _pairs(

@@ -14,6 +14,7 @@ from covimap.nodes.sfm.diagnostics.findings import (
     lookalikes,
     patterns,
     positions,
+    rigs,
     support,
 )
 from covimap.nodes.sfm.diagnostics.measures import Measures
@@ -35,6 +36,7 @@ from covimap.protocol.quality import (
 _VERDICTS: tuple[Verdict, ...] = get_args(Verdict)
 _TESTS = (
     given_poses,
+    rigs,
     camera_fixed,
     lenses,
     support,

@@ -22,6 +22,8 @@ from covimap.nodes.sfm.mapping.repair.repair import UNEXPLAINED, Repair
 from covimap.nodes.sfm.mapping.repair.table import REPAIRS
 from covimap.nodes.sfm.mapping.workspace import Workspace
 from covimap.nodes.sfm.scene.changes import Change
+from covimap.nodes.sfm.scene.checkpoint import Checkpoint
+from covimap.nodes.sfm.scene.graph import ids
 from covimap.nodes.sfm.scene.reconstruction import Reconstruction
 from covimap.nodes.sfm.scene.triangulation import triangulate
 from covimap.protocol.cameras import turn_pixels
@@ -57,6 +59,8 @@ class Mapper(Workspace):
             camera = camera_for(self.scene, photo, self.options.cameras)
         self.scene.add_image(image, camera, _in_sensor_frame(photo, keypoints), tracked)
         self.shutters.note(image, photo)
+        if photo.slot:
+            self.rigs.slots[image] = photo.slot
         if len(keypoints.xy) < self.options.registration.start_min_points:
             self.scene.set_obstacle(image, "few_features")
 
@@ -182,6 +186,8 @@ class Mapper(Workspace):
             self.grow(sure=False)
             for repair in self.repairs:
                 yield from self._repair(repair)
+            if self.rigs.slots:
+                self.containment.attempt("registration", self.rigs.slots, self._complete_frames, None)
             if all(state.refined for state in scene.models.values()):
                 break
             yield from self._refinement.refine_all()
@@ -195,6 +201,18 @@ class Mapper(Workspace):
         self.containment.attempt("georeferencing", scene.pairs, self.world.place_all, None)
         self.containment.forget_inherited()
         scene.settled = known
+
+    def _complete_frames(self) -> None:
+        """Join the models of one rig, and place each pending image by its frame if its matches then give points."""
+        scene = self.scene
+        with Checkpoint(scene, scene.by_model(self.rigs.slots)):
+            while self.rigs.join_by_motion():
+                pass
+            expected = self.rigs.expected_poses()
+            for image, (model, pose) in expected.items():
+                scene.register(image, model, pose)
+            triangulate(scene, ids(expected), self.options.triangulation)
+            scene.drop_unsupported(expected, self.options.registration.min_inliers)
 
     def _use_new_matches(self) -> None:
         """Give re-matched features their points first, since two models are joined through those."""

@@ -4,6 +4,7 @@ from covimap.nodes.sfm.diagnostics.background_features import BackgroundFeatures
 from covimap.nodes.sfm.diagnostics.diagnostics import Descriptors, Diagnostics, no_descriptors
 from covimap.nodes.sfm.mapping.adjustment.adjuster import GlobalAdjuster
 from covimap.nodes.sfm.mapping.background import Background
+from covimap.nodes.sfm.mapping.calibration.rigs import Rigs
 from covimap.nodes.sfm.mapping.calibration.shutters import Shutters
 from covimap.nodes.sfm.mapping.containment import Containment
 from covimap.nodes.sfm.mapping.georegistration.georegistration import Georegistration
@@ -24,9 +25,11 @@ class Workspace:
         self.world = Georegistration(scene, options.positions)
         self.shutters = Shutters(scene)
         self.adjuster = GlobalAdjuster(scene, options, self.world, self.background, self.containment, self.shutters)
+        self.rigs: Rigs = self.adjuster.rigs
 
     def duplicate(self) -> "Workspace":
         """Return one for another thread, with the same positions and ground control. It has no descriptors."""
         other = Workspace(duplicate(self.scene), self.options)
         other.world.learn_from(self.world)
+        other.rigs.slots.update(self.rigs.slots)
         return other

@@ -65,7 +65,7 @@ def write_undistorted(
             if masks:
                 _save(kept * np.uint8(255), out, stem_path(name), downscale, cv2.INTER_NEAREST_EXACT)
             inside = ((xy >= 0) & (xy <= (new.width, new.height))).all(axis=1)
-            resized = replace(image, name=name, camera=new.camera, width=new.width, height=new.height)
+            resized = replace(image, name=name, camera=new.camera, width=new.width, height=new.height, slot=None)
             pose = new.view_from_cam @ image.cam_from_world
             images.append(replace(resized, cam_from_world=pose, xy=xy[inside], points=image.points[inside]))
     return images

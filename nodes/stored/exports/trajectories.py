@@ -6,19 +6,22 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from covimap.nodes.stored.exports.namespace import Namespace
+from covimap.nodes.stored.exports.rigs import rig_paths
 from covimap.protocol.names import shortened
 from covimap.protocol.snapshot import ModelSnapshot, PosedImage
 
 
 def trajectories(models: list[ModelSnapshot]) -> dict[str, list[PosedImage]]:
-    """Return a path for each stream and for the photos of each model, by file stem, a model's longest first."""
+    """Return a path for each rig, each other stream, and the other photos of each model, by file stem, a model's longest first."""
     paths: dict[str, list[PosedImage]] = {}
     stems = Namespace()
     for number, model in enumerate(models):
         groups: dict[str, list[PosedImage]] = {}
-        for image in model.images:
+        of_rigs, others = rig_paths(model)
+        for image in others:
             groups.setdefault(image.stream or "", []).append(image)
-        for stream, images in sorted(groups.items(), key=lambda group: -len(group[1])):
+        named = [*(("rig", path) for path in of_rigs), *groups.items()]
+        for stream, images in sorted(named, key=lambda group: -len(group[1])):
             stem = shortened(stream.replace("/", "_") or "photos", 200) + (f"-{number}" if number else "")
             paths[stems.choose(stem)] = images
     return paths
@@ -29,9 +32,10 @@ def _world_from_cam(images: list[PosedImage]) -> np.ndarray:
 
 
 def write_tum(images: list[PosedImage], path: Path) -> None:
-    """Write rows of `time tx ty tz qx qy qz qw`. A photo's id stands for its time."""
-    poses = _world_from_cam(images)
-    times = np.array([image.id if image.time is None else image.time for image in images], float)
+    """Write rows of `time tx ty tz qx qy qz qw`. Unless all photos have times, their ids stand for those."""
+    timed = all(image.time is not None for image in images)
+    images = sorted(images, key=lambda image: image.time or 0) if timed and not images[0].stream else images
+    poses, times = _world_from_cam(images), np.array([image.time if timed else image.id for image in images], float)
     np.savetxt(path, np.column_stack([times, poses[:, :, 3], Rotation.from_matrix(poses[:, :, :3]).as_quat()]), "%.9f")
 
 

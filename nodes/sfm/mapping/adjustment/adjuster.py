@@ -8,10 +8,13 @@ import numpy as np
 
 from covimap.nodes.sfm.common.finite import require_finite
 from covimap.nodes.sfm.geometry.adjustment import ceres
+from covimap.nodes.sfm.geometry.adjustment.problem import Problem
+from covimap.nodes.sfm.geometry.adjustment.rig_problem import untie
 from covimap.nodes.sfm.geometry.adjustment.solver import solve
 from covimap.nodes.sfm.geometry.transforms import Similarity, centres
 from covimap.nodes.sfm.mapping.background import Background
 from covimap.nodes.sfm.mapping.calibration.free_parameters import free_intrinsics
+from covimap.nodes.sfm.mapping.calibration.rigs import Rigs
 from covimap.nodes.sfm.mapping.calibration.shutters import Shutters
 from covimap.nodes.sfm.mapping.containment import Containment
 from covimap.nodes.sfm.mapping.georegistration.georegistration import Georegistration
@@ -35,6 +38,7 @@ class _Job:
     tolerance: float
     whole: bool
     by_ceres: bool
+    tied: Problem | None  # the part's problem with a pose for each frame of a rig
     threaded: bool = False
 
 
@@ -50,7 +54,7 @@ class GlobalAdjuster:
         containment: Containment,
         shutters: Shutters,
     ) -> None:
-        self.seconds = 0.0
+        self.seconds, self.rigs = 0.0, Rigs(scene)
         self.world, self.background, self.containment = world, background, containment
         self._scene, self._options, self._shutters = scene, options, shutters
         self._changed = scene.changes.cursor("adjustment", Change.REGISTERED | Change.CONNECTED | Change.REPAIRED)
@@ -116,24 +120,30 @@ class GlobalAdjuster:
         moving = images if thorough and len(keyframes) >= (1 - _FEW_REDUNDANT) * len(images) else keyframes
         if region is None:
             moving = np.union1d(moving, self.world.marked(model))
+        if rigs := self.rigs.fit(model):
+            moving = self.rigs.whole_frames(model, rigs, images if thorough else moving)
         per_image = options.final_points_per_image if thorough else options.points_per_image
         part = gather(scene, moving, per_image, loss_scale_px or options.loss_scale_px)
         centre_from_images = self._options.cameras.principal_point_min_images if thorough else 0
         free_intrinsics(scene, part, centre_from_images)
         part.problem.priors += self.world.priors(model, part)
-        fallback = ceres.why_unsupported(part.problem) if options.solver == "ceres" else None
+        tied = self.rigs.tied_problem(model, rigs, part) if rigs else None
+        fallback = ceres.why_unsupported(tied or part.problem) if options.solver == "ceres" else None
         scene.update_model(model, solver_fallback=fallback or "")
         self.seconds += time.thread_time() - started
         iterations, tolerance = (options.final_iterations, 1e-4) if thorough else (options.global_iterations, 1e-3)
         by_ceres = options.solver == "ceres" and not fallback
-        return _Job(Stamp.of(scene, part.images, points=True), part, iterations, tolerance, region is None, by_ceres)
+        stamp = Stamp.of(scene, part.images, points=True)
+        return _Job(stamp, part, iterations, tolerance, region is None, by_ceres, tied)
 
     def _solve(self, job: _Job) -> None:
         started = time.thread_time()
         if len(job.part.points) and job.by_ceres:
             ceres.solve(job.part.problem, job.iterations, job.tolerance)
         elif len(job.part.points):
-            solve(job.part.problem, job.iterations, job.tolerance, threaded=job.threaded)
+            solve(job.tied or job.part.problem, job.iterations, job.tolerance, threaded=job.threaded)
+            if job.tied:
+                untie(job.tied, job.part.problem)
         self.seconds += time.thread_time() - started
 
     def _finish(self, job: _Job) -> bool:
@@ -160,6 +170,8 @@ class GlobalAdjuster:
         pose_again(scene, np.setdiff1d(images, part.images), part.points, scale_px, self._options)
         refit_points(scene, np.setdiff1d(points, part.points, assume_unique=True), scale_px)
         filter_points(scene, points, self._options.triangulation)
+        if job.whole and not self.world.given.by_image:
+            self.rigs.scale_to_metres(job.stamp.model)
         self.world.place(job.stamp.model)
         if not self.background.busy:
             scene.recycle_points()

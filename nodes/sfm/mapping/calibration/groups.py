@@ -21,7 +21,7 @@ from covimap.protocol.tables import Calibration, Photo
 
 _UNKNOWN = "unknown"
 _DISTORTED = {"SIMPLE_PINHOLE": "RADIAL", "PINHOLE": "OPENCV"}
-_NAME = re.compile(r"(.*) (\d+)x(\d+)( cropped)?( upside down)?( portrait)?", re.DOTALL)
+_NAME = re.compile(r"(.*) (\d+)x(\d+)( cropped)?( upside down)?( portrait)?(?: \[(.*)\])?", re.DOTALL)
 
 
 @dataclass(frozen=True)
@@ -34,29 +34,32 @@ class Group:
     cropped: bool = False
     upside_down: bool = False
     portrait: bool = False  # noted only at the shape of a panorama, which a portrait cannot be
+    sensor: str = ""  # one of several cameras that ran together
 
     @classmethod
     def of_photo(cls, photo: Photo) -> "Group":
         size = turn_size(photo.width, photo.height, photo.turns)
         hints = ", refined" * photo.hints.refine
         hints += "" if photo.hints.readout_s is None else f", read out in {1000 * photo.hints.readout_s:g} ms"
+        sensor = photo.hints.sensor.name if photo.hints.sensor else ""
         if photo.camera is not None:
-            return cls(f"{photo.camera}{hints}", *size)
+            return cls(f"{photo.camera}{hints}", *size, sensor=sensor)
         device = f"{photo.device}, as {photo.lens_model}" if photo.lens_model else photo.device
         device = f"{device or _UNKNOWN}{hints}" if hints else device
-        return cls(device, *size, photo.cropped, photo.turns == 2, photo.height == 2 * photo.width)
+        device = device or ("a rig's camera" if photo.slot else "")
+        return cls(device, *size, photo.cropped, photo.turns == 2, photo.height == 2 * photo.width, sensor)
 
     @classmethod
     def of_camera(cls, calibration: Calibration) -> "Group":
         parts = _NAME.fullmatch(calibration.group)
         assert parts is not None
         device = "" if parts[1] == _UNKNOWN else parts[1]
-        return cls(device, int(parts[2]), int(parts[3]), *map(bool, parts.groups()[3:]))
+        return cls(device, int(parts[2]), int(parts[3]), bool(parts[4]), bool(parts[5]), bool(parts[6]), parts[7] or "")
 
     @property
     def name(self) -> str:
         marks = " cropped" * self.cropped + " upside down" * self.upside_down + " portrait" * self.portrait
-        return f"{self.device or _UNKNOWN} {self.width}x{self.height}{marks}"
+        return f"{self.device or _UNKNOWN} {self.width}x{self.height}{marks}" + f" [{self.sensor}]" * bool(self.sensor)
 
 
 def camera_for(scene: Reconstruction, photo: Photo, options: CameraOptions) -> int:
@@ -65,7 +68,7 @@ def camera_for(scene: Reconstruction, photo: Photo, options: CameraOptions) -> i
         return shared
     camera = _first_camera(scene, group, photo, options)
     if photo.hints != NO_HINTS:
-        known = explained(replace(scene.calibrations[camera], hints=photo.hints))
+        known = explained(replace(scene.calibrations[camera], hints=photo.hints, undivided=bool(photo.slot)))
         scene.set_camera(camera, known, to_intrinsics(known.camera, photo.hints.readout_s or 0.0))
     return camera
 

@@ -61,8 +61,8 @@ def _beat_aside() -> None:
 
 
 def _run(name: str, brief: Brief, folder: MapFolder, sockets: Path) -> None:
-    if brief.node == "cluster":
-        importlib.import_module(f"covimap.launch.cluster.{brief.role}").main(sockets, brief.launch)
+    if brief.node in ("cluster", "bus"):
+        importlib.import_module(f"covimap.launch.{brief.node}.{brief.role}").main(sockets, brief.launch)
         return
     if brief.node == "mapping":
         from covimap.nodes.stored.judgements import judge
@@ -80,6 +80,8 @@ def _run(name: str, brief: Brief, folder: MapFolder, sockets: Path) -> None:
         location = Path(os.fsdecode(brief.source.location))
         if location.parent == folder.uploads and not location.exists():  # while it waited for its turn
             report(Receipt(0, brief.source.name, "rejected", cause="was removed"))
+        elif brief.source.follow:
+            report(module.follow(folder, sockets, brief.source, brief.launch.tracking, brief.launch.locating()))
         else:
             report(module.track(folder, brief.source, brief.launch.tracking, report))
         os._exit(0)

@@ -16,7 +16,7 @@ _SPARE_TIME_NICENESS = 19  # only for work that no command or page waits for
 class Process:
     """A process of the service. It runs `main` of the module `nodes.<node>.<role>`.
 
-    For the node `cluster` it is `relay` or `ray_agents`, a module of `launch.cluster`.
+    For the node `cluster` it is `relay` or `ray_agents`, a module of `launch.cluster`. `bus` is in `launch` too.
     """
 
     name: str
@@ -64,6 +64,7 @@ def plan_front(launch: Launch) -> list[Process]:
     """List the processes that serve users and store nothing. `launch` has them, and `run` does not."""
     processes = [
         Process(LOCATOR, LOCATOR, "node"),
+        Process("bus", "bus", "node"),
         Process("judge", "judge", "node", niceness=_SPARE_TIME_NICENESS),
     ]
     if launch.second_try.enabled:

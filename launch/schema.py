@@ -12,6 +12,7 @@ from typing import Any
 import msgspec
 from msgspec.structs import replace
 
+from covimap.launch.bus.options import BusOptions
 from covimap.launch.cluster.options import ClusterOptions
 from covimap.launch.quality import PRESETS, Quality, with_preset
 from covimap.launch.system import usable_cores
@@ -74,6 +75,7 @@ class Launch(Options, frozen=True):
     gateway: GatewayOptions = GatewayOptions()
     viewer: ViewerOptions = ViewerOptions()
     cluster: ClusterOptions = ClusterOptions()
+    bus: BusOptions = BusOptions()
     sources: tuple[SourceOptions, ...] = ()
 
     def seeded(self, seed: int, *, repeatable: bool) -> "Launch":
@@ -141,6 +143,7 @@ def read_launch_file(path: Path | None, quality: Quality = Quality.DEFAULT) -> L
         retrieval=replace(retrieval, weights=absolute(retrieval.weights), device=device(retrieval.device)),
         matching=replace(launch.matching, pairs=replace(pairs, device=device(pairs.device))),
         cluster=replace(launch.cluster, keys=absolute(launch.cluster.keys)),
+        bus=replace(launch.bus, keys=absolute(launch.bus.keys)),
         sources=tuple(
             replace(s, path=absolute(s.path), masks=s.masks and absolute(s.masks), mask=s.mask and absolute(s.mask))
             for s in launch.sources

@@ -190,6 +190,9 @@ class Service:
             if process.source and self._tracking_stopped:
                 self._children.pop(process).end()
                 self._end_source(process, "stopped")
+            elif process in self._trackers.to_end:
+                self._children.pop(process).end()
+                self._end_source(process)
             elif (status := child.handle.poll()) is not None or child.liveness.is_hung():
                 self._children.pop(process).end()
                 self._replace(process, status, child.heartbeat)

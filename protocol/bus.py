@@ -20,6 +20,7 @@ _MAX_CAUSE = 300
 REPEAT_S = 2.0
 SUPERVISOR, POSES = "supervisor", "poses"  # endpoints beside those named for nodes
 LOCATOR, VIEWER = "locator", "viewer"  # likewise, but only under `launch`; the viewer's speaks HTTP
+FRAMES, EVENTS, FOLLOWED = "bus-frames", "bus-events", "bus-followed"  # of the process for the public messages
 
 log = logging.getLogger(__name__)
 
@@ -32,7 +33,7 @@ def pool_endpoint(sockets: Path, node: str) -> str:
     return endpoint(sockets, f"{node}-pool")
 
 
-def _socket(kind: int) -> zmq.Socket:
+def new_socket(kind: int) -> zmq.Socket:
     socket: zmq.Socket = zmq.Context.instance().socket(kind)
     socket.setsockopt(zmq.LINGER, 0)
     socket.setsockopt(zmq.MAXMSGSIZE, _MAX_MESSAGE_BYTES)
@@ -44,7 +45,7 @@ class Server:
     """A ROUTER socket that takes messages of one type, and refuses any other."""
 
     def __init__(self, address: str, kind: Any) -> None:
-        self.socket = _socket(zmq.ROUTER)
+        self.socket = new_socket(zmq.ROUTER)
         self.socket.setsockopt(zmq.RCVHWM, _QUEUED_PER_PEER)
         self.socket.bind(address)
         self._kind = kind
@@ -80,7 +81,7 @@ class Publisher:
     """A PUB socket, for what may be lost."""
 
     def __init__(self, address: str) -> None:
-        self._socket = _socket(zmq.PUB)
+        self._socket = new_socket(zmq.PUB)
         self._socket.setsockopt(zmq.SNDHWM, 10_000)
         self._socket.bind(address)
 
@@ -92,7 +93,7 @@ class Caller:
     """A DEALER socket that takes answers of one type, or a SUB socket that takes what is published."""
 
     def __init__(self, address: str, kind: Any, *, subscribe: bool = False) -> None:
-        self.socket = _socket(zmq.SUB if subscribe else zmq.DEALER)
+        self.socket = new_socket(zmq.SUB if subscribe else zmq.DEALER)
         if subscribe:
             self.socket.subscribe(b"")
         self.socket.setsockopt(zmq.SNDHWM, 16)

@@ -3,15 +3,17 @@
 import logging
 import os
 import time
-from collections.abc import Iterator, Sequence
-from typing import Self
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Self, TypeVar
 
+import msgspec
 import numpy as np
 
 from covimap.nodes.stored.snapshots import read_models
 from covimap.nodes.stored.status.summary import read_status
-from covimap.protocol.bus import POSES, Caller, endpoint
+from covimap.protocol.bus import EVENTS, POSES, Caller, endpoint
 from covimap.protocol.cameras import Camera, parse_camera, parse_hints
+from covimap.protocol.codec import unpack_message
 from covimap.protocol.errors import CovimapError, UsageError
 from covimap.protocol.feeding.arrays import encode_pixels, encode_png
 from covimap.protocol.feeding.capture import parse_capture
@@ -21,17 +23,30 @@ from covimap.protocol.folder import MapFolder
 from covimap.protocol.formats.bags import with_topics
 from covimap.protocol.formats.feed_positions import with_poses, with_positions
 from covimap.protocol.formats.feed_rigs import with_rig
-from covimap.protocol.messages import Mask, PoseUpdate, Receipt
+from covimap.protocol.messages import Mask, PoseUpdate, Receipt, StreamEvent
+from covimap.protocol.public_messages import Open
+from covimap.protocol.pushing import FrameStream
 from covimap.protocol.requests import TICK_S
 from covimap.protocol.snapshot import ModelSnapshot, PosedImage
 from covimap.protocol.status import Status
 
-__all__ = ["Camera", "Client", "CovimapError", "PoseUpdate", "PosedImage", "Receipt", "Reconstruction", "Status"]
+__all__ = [
+    "Camera",
+    "Client",
+    "CovimapError",
+    "FrameStream",
+    "PoseUpdate",
+    "PosedImage",
+    "Receipt",
+    "Reconstruction",
+    "Status",
+]
 
 Reconstruction = ModelSnapshot  # the name that was released
 
 log = logging.getLogger(__name__)
 
+_Item = TypeVar("_Item")
 _MaskValue = str | os.PathLike[str] | bytes | np.ndarray | None
 
 
@@ -43,6 +58,10 @@ def _masks(mask: _MaskValue, name: str) -> tuple[Mask, ...]:
     if isinstance(mask, bytes):
         return (Mask("that was given", mask),)
     return () if mask is None else load_masks([os.fspath(mask)])
+
+
+def _pose_update(data: bytes) -> PoseUpdate | None:
+    return update if isinstance(update := unpack_message(data, PoseUpdate | StreamEvent), PoseUpdate) else None
 
 
 class Client:
@@ -122,18 +141,39 @@ class Client:
 
     def subscribe(self, idle_s: float | None = None) -> Iterator[PoseUpdate]:
         """Yield new poses until the service stops, or none has come for `idle_s`. A slow reader misses some."""
-        poses = Caller(endpoint(self._feeds.requester.sockets(), POSES), PoseUpdate, subscribe=True)
+        return self._listen(POSES, _pose_update, idle_s)
 
-        def updates() -> Iterator[PoseUpdate]:
+    def stream(
+        self,
+        name: str,
+        *,
+        camera: str | None = None,
+        follow: bool = False,
+        rig: Sequence[str] = (),
+        baseline: float | None = None,
+    ) -> FrameStream:
+        """Open a live stream to push frames to. With `follow` they are only posed, and the map does not change.
+
+        `rig` names all the streams of its rig in their order, and `baseline` is the metres between the first two.
+        """
+        parse_camera(camera)
+        return FrameStream(self._feeds.requester, Open(name, camera, follow, list(rig), baseline))
+
+    def events(self, idle_s: float | None = None) -> Iterator[dict[str, Any]]:
+        """Yield the bus's events `pose`, `lost`, `found` and `corrected`. They end as those of `subscribe` do."""
+        return self._listen(EVENTS, msgspec.msgpack.decode, idle_s)
+
+    def _listen(self, name: str, decode: Callable[[bytes], _Item | None], idle_s: float | None) -> Iterator[_Item]:
+        socket = Caller(endpoint(self._feeds.requester.sockets(), name), None, subscribe=True).socket
+
+        def items() -> Iterator[_Item]:
             heard = time.monotonic()
-            try:
+            with socket:
                 while True:
-                    if update := poses.receive(TICK_S):
-                        yield update
+                    if socket.poll(int(TICK_S * 1000)) and (item := decode(socket.recv())):
+                        yield item
                         heard = time.monotonic()
                     elif self._folder.sockets() is None or (idle_s is not None and time.monotonic() - heard > idle_s):
                         return
-            finally:
-                poses.close()
 
-        return updates()
+        return items()

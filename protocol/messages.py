@@ -10,6 +10,7 @@ from covimap.protocol.control import Control
 from covimap.protocol.feeding.capture import Capture
 from covimap.protocol.poses import GivenPose
 from covimap.protocol.positions import GpsTrack, Position
+from covimap.protocol.public_messages import Corrected, Found, Lost
 
 PHOTO_LANE = 0  # every other lane has the number of its stream
 PHOTO_TURN_S = 1.0  # while streams have work, photos get a turn this often
@@ -206,7 +207,7 @@ class VideoSource(msgspec.Struct, frozen=True):
     A live source that fails is tried again for ever if it is `patient`, else for a few seconds.
     """
 
-    kind: Literal["file", "sequence", "url", "device"]
+    kind: Literal["file", "sequence", "url", "device", "bag", "pipe", "pushed"]
     location: bytes
     name: str
     camera: Camera | None = None
@@ -218,11 +219,24 @@ class VideoSource(msgspec.Struct, frozen=True):
     masking: Masking = Masking()
     track: bytes = b""  # the packed `GpsTrack` that the user gave
     hints: CameraHints = CameraHints()
+    topic: str = ""  # of a bag
+    follow: bool = False  # it is only posed in the map
+
+
+class PushedFrame(msgspec.Struct):
+    """From the bus to a stream's process, with an `image` file or with `pixels`. None ends the stream."""
+
+    time: float
+    captured: float
+    width: int
+    height: int
+    image: bytes
+    pixels: bytes
 
 
 def is_paced(kind: str, *, realtime: bool) -> bool:
     """Return whether a source of this kind delivers at its own pace, so that it cannot wait for the mapper."""
-    return realtime or kind in ("url", "device")
+    return realtime or kind in ("url", "device", "pushed")
 
 
 class Track(Request):
@@ -231,6 +245,12 @@ class Track(Request):
     token: int
     source: VideoSource
     until: Literal["queued", "opened", "ended"]
+
+
+class EndStream(Request):
+    """Asks the supervisor to end the process that reads this stream. It answers once there is none."""
+
+    stream: int
 
 
 class OpenStream(Request):
@@ -373,6 +393,12 @@ class PoseUpdate(Message):
     posed: float
     model: int
     cam_from_world: np.ndarray
+
+
+class StreamEvent(Message):
+    """Published in order with the poses."""
+
+    event: Lost | Found | Corrected
 
 
 # Between a pool and its workers.

@@ -143,7 +143,7 @@ def check_message(message: messages.Message) -> None:
         case messages.Track(source=source):
             _texts(source.masking.folder, source.masking.file)
             _require(0 not in source.masking.folder + source.masking.file, "a mask's location is no path")
-            _texts(source.name, source.location, source.capture.format or "")
+            _texts(source.name, source.location, source.topic, source.capture.format or "")
             _numbers([source.stream], "the stream")
             _require(source.location and 0 not in source.location, "the location is no path or URL")
             _require(0 < source.fps < math.inf, "the frame rate is not a positive number")

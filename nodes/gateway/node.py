@@ -15,6 +15,7 @@ from fastapi_offline import FastAPIOffline
 
 from covimap.nodes.gateway.access import Guard
 from covimap.nodes.gateway.backend import Backend
+from covimap.nodes.gateway.events import event_routes
 from covimap.nodes.gateway.health import Health, Monitor
 from covimap.nodes.gateway.options import GatewayOptions
 from covimap.nodes.gateway.pages import ACTIONS, add_pages
@@ -41,6 +42,7 @@ def create_app(
         swagger_ui_parameters={"validatorUrl": None},
     )
     app.include_router(api_routes(folder, backend, options))
+    app.include_router(event_routes(folder))
     if viewer is not None:
         app.include_router(relay_routes(viewer), include_in_schema=False)
     add_pages(app, folder, options, ACTIONS if viewer else ACTIONS - {"view"})

@@ -6,7 +6,8 @@ import threading
 from contextlib import closing
 from pathlib import Path
 
-from covimap.nodes.video.decoding import DecodedFrame, open_source, stream_key
+from covimap.nodes.video.decoding import DecodedFrame, stream_key
+from covimap.nodes.video.sources import open_source
 from covimap.protocol.bus import SUPERVISOR
 from covimap.protocol.cameras import NO_HINTS, Camera, CameraHints
 from covimap.protocol.errors import CovimapError, DiskFullError

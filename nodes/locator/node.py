@@ -1,6 +1,5 @@
 """The locator process: keeps `locate` loaded, so that a running service answers quickly."""
 
-from contextlib import suppress
 from pathlib import Path
 
 import cv2
@@ -11,20 +10,8 @@ from covimap.protocol.bus import LOCATOR, REPEAT_S, Server, endpoint
 from covimap.protocol.errors import CovimapError
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.messages import Locate, Located, Refused, Reply
-from covimap.protocol.store import reading
-from covimap.protocol.tables import PHOTOS
 
 _REMEMBERED = 64  # answers, since a client that has to wait repeats its request
-
-
-def _warm_up(folder: MapFolder, locator: Locator) -> bool:
-    """Locate one of the map's own images, which loads every kernel. Returns False while there is none."""
-    with reading(folder.store("ingest")) as txn:
-        photo = next(filter(None, (PHOTOS.get(txn, image) for image in locator.registered())), None)
-    if photo is not None:
-        with suppress(OSError, CovimapError):
-            locator.locate(photo.name, folder.original(photo.digest).read_bytes())
-    return photo is not None
 
 
 def main(folder: MapFolder, sockets: Path, options: LocateOptions) -> None:
@@ -33,7 +20,7 @@ def main(folder: MapFolder, sockets: Path, options: LocateOptions) -> None:
     answers: dict[tuple[bytes, int], Reply] = {}
     warm = False
     while True:
-        warm = warm or _warm_up(folder, locator)
+        warm = warm or locator.warm_up()
         server.socket.poll(None if warm else int(REPEAT_S * 1000))
         for peer, request in server.receive():
             key = peer, request.ticket

@@ -14,11 +14,12 @@ import numpy as np
 from msgspec.structs import replace
 
 from covimap.nodes.sfm.tracking.options import TrackingOptions
-from covimap.nodes.sfm.tracking.tracker import TrackedFrame, Tracker
+from covimap.nodes.sfm.tracking.tracker import TrackedFrame, Tracker, warm_up
 from covimap.nodes.tracking.masking import FrameMasks, MaskFiles
-from covimap.nodes.tracking.pacing import Lag, Numbered, SeenFrames, every_frame, freshest_frames, paced
-from covimap.nodes.video.decoding import DecodedFrame, ImageSequence, Video, has_shape, open_source, stream_key
+from covimap.nodes.video.decoding import DecodedFrame, has_shape, stream_key
 from covimap.nodes.video.opening import Trust
+from covimap.nodes.video.pacing import Lag, Numbered, SeenFrames, every_frame, freshest_frames, paced
+from covimap.nodes.video.sources import open_source
 from covimap.protocol import messages
 from covimap.protocol.codec import unpack
 from covimap.protocol.errors import CovimapError
@@ -37,6 +38,7 @@ _SHEDDING_REPORT_S = 0.5
 _BACK_OFF_S = (0.5, 30.0)
 _GIVE_UP_S = 7.0
 _RECONNECTION_GAP_S = 1.0  # in the stream's time, however long it took
+_RIG_BEAT_S = 0.5  # all cameras of a rig describe the first frame of each such span, and these tie them together
 _BROADCAST_OVER = "was a live stream and is now a recording; to map the recording, remove the stream first"
 
 log = logging.getLogger(__name__)
@@ -63,7 +65,7 @@ class SourceReader:
         self._requester, self._source, self._options, self._seen = requester, source, options, seen
         self._mapping = open_reader(folder.store("mapping"))
         trust = Trust(options.trusted_certificate, options.refuse_untrusted)
-        self.video: Video | ImageSequence = open_source(source, options.timeout_s, trust)
+        self.video = open_source(source, options.timeout_s, trust)
         self._fresh: Numbered | None = None
         self._batch: list[messages.Frame] = []
         self._batch_pictures: dict[int, bytes] = {}
@@ -179,13 +181,22 @@ class SourceReader:
         intrinsics = Lens.of(stream.width, stream.height, self._camera)
         tracker: Tracker[_MaskedFrame] = Tracker(self._options, stream.next_track, intrinsics)
         shown = (_MaskedFrame(n, picture, self._masks.of(n, picture)) for n, picture in pictures)
-        views = (view for s in shown for view in tracker.add(s.picture.convert((width, height), True), s, s.mask))
-        for view in chain(views, tracker.finish()):
+        sensor = self._source.hints.sensor
+
+        def views() -> Iterator[TrackedFrame[_MaskedFrame]]:
+            beat = None
+            for frame in shown:
+                last, beat = beat, round(frame.picture.time, 3) // _RIG_BEAT_S
+                due = bool(sensor and sensor.rig) and beat != last
+                yield from tracker.add(frame.picture.convert((width, height), True), frame, frame.mask, due=due)
+
+        for view in chain(views(), tracker.finish()):
             index, picture, _ = view.payload
             if self.video.live or self._source.realtime:
                 tracker.hurried = lag.seconds() > self._options.max_delay_s * _HURRY_SHARE
             if offset is None:
-                offset = stream.next_time + _RECONNECTION_GAP_S - picture.time if stream.next_index else 0.0
+                resumed = stream.next_index and not picture.stamped
+                offset = stream.next_time + _RECONNECTION_GAP_S - picture.time if resumed else 0.0
             tracks, xy = (view.ids % TRACK_IDS).astype(np.int32), ((view.xy + 0.5) * scale).astype(np.float32)
             points = tracks, xy, float(scale.mean()), view.camera_fixed_xy(scale)
             yield view, messages.Frame(index, offset + picture.time, picture.captured, *points)
@@ -197,6 +208,8 @@ def track(
     """Follow a source until it ends, reconnecting to a live one. `opened` is called once frames can flow."""
     cv2.setNumThreads(1)
     requester = Requester(folder)
+    if source.kind == "pushed":  # its producer waits for this, and so no frame is shed for it
+        warm_up(options)
     try:
         connect = partial(SourceReader, folder, requester, options=options, seen=SeenFrames(), masks=MaskFiles(source))
         reader = connect(source)
@@ -231,6 +244,8 @@ def _follow(
         tls_warning = video.tls_warning
         reader.run()
         reader.close()
+        if source.kind == "pushed":
+            return reader, video.damage
         if not video.live and not (source.kind == "url" and video.damage and reader.added):
             return reader, video.damage
         cause = video.damage or "the source closed the stream"

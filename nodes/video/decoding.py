@@ -21,6 +21,7 @@ from covimap.protocol.cameras import PANORAMA, Camera
 from covimap.protocol.errors import CovimapError, explaining
 from covimap.protocol.feeding.masks import MaskFinder
 from covimap.protocol.feeding.sources import Source, redact
+from covimap.protocol.formats.frame_times import frame_times
 from covimap.protocol.messages import VideoSource
 from covimap.protocol.plurals import agreeing
 
@@ -41,7 +42,7 @@ class DecodedFrame:
     """A frame whose pixels are converted on demand: `convert(size, grey)` gives them upright, grey or BGR.
 
     `mark` is the source's own timestamp and a checksum, by which a frame is known when a server sends it again.
-    `opaque` (h, w) bool is there if some of its pixels are transparent.
+    `opaque` (h, w) bool is there if some of its pixels are transparent. A `stamped` time is by the source's own clock.
     """
 
     time: float
@@ -51,11 +52,28 @@ class DecodedFrame:
     mark: tuple[float, int] = (0.0, 0)
     projection: str = ""
     opaque: np.ndarray | None = None
+    stamped: bool = False
+    calibration: Camera | None = None
+
+    @classmethod
+    def of_pixels(
+        cls, pixels: np.ndarray, seconds: float, captured: float | None = None, stamped: bool = False
+    ) -> "DecodedFrame":
+        """Return a frame of pixels (h, w, 3) in RGB or (h, w, 1) in grey."""
+
+        def convert(size: Size, grey: bool) -> np.ndarray:
+            if pixels.shape[2] == 3:
+                converted = cv2.cvtColor(pixels, cv2.COLOR_RGB2GRAY if grey else cv2.COLOR_RGB2BGR)
+            else:
+                converted = pixels if grey else cv2.cvtColor(pixels, cv2.COLOR_GRAY2BGR)
+            return cv2.resize(converted, size, interpolation=cv2.INTER_AREA)
+
+        return cls(seconds, captured or time.time(), (pixels.shape[1], pixels.shape[0]), convert, stamped=stamped)
 
     def camera(self, given: Camera | None) -> Camera | None:
         """Return the camera of a stream that begins with this frame. The `given` one wins over the file's metadata."""
         if given is not None or not self.projection:
-            return given
+            return given or self.calibration
         if self.projection != "equirectangular":
             raise CovimapError(
                 f"this 360 video is {self.projection}; export it as a whole equirectangular one for one eye"
@@ -66,16 +84,18 @@ class DecodedFrame:
 def stream_key(source: VideoSource) -> str:
     """Return a key that is equal for the same stream fed again, and holds no secrets."""
     location = os.fsdecode(source.location)
-    if source.kind == "device":
-        return f"device {location}"
+    if source.kind in ("device", "pipe"):
+        return f"{source.kind} {location}"
+    if source.kind == "pushed":
+        return f"pushed {source.name} {source.hints.sensor.rig if source.hints.sensor else ''}"
     if source.kind == "url":  # cameras tell channels apart in the query, which may also hold a password
         scheme, _, rest = location.partition("://")
         digest = hashlib.pbkdf2_hmac("sha256", os.fsencode(rest.rpartition("@")[2]), scheme.encode(), 20_000)
         return f"url {redact(location)} {digest.hex()[:4]}"
     with explaining("cannot be read"):
-        first = Path(location if source.kind == "file" else _frame_files(source)[0].location)
-        with first.open("rb") as file:
-            return f"{source.kind} {hashlib.file_digest(file, 'sha256').hexdigest()}"
+        first = Path(_frame_files(source)[0].location if source.kind == "sequence" else location)
+        with (first / "metadata.yaml" if first.is_dir() else first).open("rb") as file:
+            return f"{source.kind} {hashlib.file_digest(file, 'sha256').hexdigest()}{source.topic}"
 
 
 def _frame_files(source: VideoSource) -> list[Source]:
@@ -115,7 +135,7 @@ class Video:
     def _has_an_end(self) -> bool:
         layout = self._container.format.name
         if self._connection.is_http and layout != "hls":  # a playlist's length says nothing
-            if self._container.size:
+            if not self._connection.parts and self._container.size:
                 return True
             if layout.startswith("mov") and not self._stream.frames:  # the duration is that of the first fragments
                 return False
@@ -126,18 +146,23 @@ class Video:
         self._stopped = True
 
     def close(self) -> None:
-        self._container.close()
+        self._connection.close()
 
     def pictures(self) -> Iterator[DecodedFrame]:
         clock = LiveClock(self._period) if self.live else FileClock(self._period)
         count, mirrored, shown = 0, False, ""
         size: Size | None = None
-        for frame, checksum in self._frames():
+        last_stamp, ahead = -1.0, 0.0
+        for frame, checksum, stamp in self._frames():
             if not count:
                 mirrored, shown = _is_mirrored(frame), projection(frame)
             count += 1
             seconds = clock.tick(None if self._untimed else frame.time, time.monotonic())
             picture = self._picture(frame, seconds, mirrored)
+            if stamp is not None and (stamp > last_stamp >= 0 or count == 1):
+                picture, last_stamp, ahead = replace(picture, time=stamp, stamped=True), stamp, stamp - seconds
+            elif last_stamp >= 0:  # it lacks a stamp, or the camera's clock has stopped
+                picture = replace(picture, time=seconds + ahead, stamped=True)
             picture = replace(picture, mark=(frame.time or 0.0, checksum), projection=shown)
             size = size or picture.size
             if not has_shape(picture.size, size):  # squeezed to fit, it would get a false pose
@@ -155,8 +180,8 @@ class Video:
             duration = (self._container.duration or 0) / av.time_base
         return (stream.start_time or 0) * tick, duration
 
-    def _frames(self) -> Iterator[tuple[av.VideoFrame, int]]:
-        """Yield each frame with the checksum of its packet, which is 0 unless the source is buffered."""
+    def _frames(self) -> Iterator[tuple[av.VideoFrame, int, float | None]]:
+        """Yield each frame with its packet's checksum, or 0 unless the source is buffered, and any X-Timestamp."""
         failures = 0
         checksums: deque[tuple[int | None, int]] = deque(maxlen=_MAX_REORDERED)
         for packet in self._packets():
@@ -169,7 +194,8 @@ class Video:
                 self.damage = "the video is truncated or damaged: some frames could not be decoded"
                 if failures > _MAX_BAD_PACKETS:
                     return
-            yield from ((frame, dict(checksums).get(frame.pts, 0)) for frame in frames)
+            stamp = parts.stamp_before(packet.pos or 0) if (parts := self._connection.parts) else None
+            yield from ((frame, dict(checksums).get(frame.pts, 0), stamp) for frame in frames)
 
     def _packets(self) -> Iterator[av.Packet]:
         """Yield the packets. However the source ends, the last is the empty one that drains the decoder."""
@@ -277,7 +303,8 @@ class ImageSequence:
     def __init__(self, source: VideoSource) -> None:
         self.damage = ""
         self._files = _frame_files(source)
-        self._fps, self.length = source.fps, len(self._files)
+        self.length = len(self._files)
+        self._times = frame_times(self._files) or [number / source.fps for number in range(self.length)]
 
     def stop(self) -> None:
         pass
@@ -302,13 +329,4 @@ class ImageSequence:
                 if rgb is None:
                     raise CovimapError(self.damage) from None
                 opaque, rgb = None, np.zeros_like(rgb)
-
-            def convert(size: Size, grey: bool, rgb: np.ndarray = rgb) -> np.ndarray:
-                pixels = cv2.cvtColor(rgb, cv2.COLOR_RGB2GRAY if grey else cv2.COLOR_RGB2BGR)
-                return cv2.resize(pixels, size, interpolation=cv2.INTER_AREA)
-
-            yield DecodedFrame(number / self._fps, time.time(), (rgb.shape[1], rgb.shape[0]), convert, opaque=opaque)
-
-
-def open_source(source: VideoSource, timeout_s: float, trust: Trust = _SYSTEM_TRUST) -> Video | ImageSequence:
-    return ImageSequence(source) if source.kind == "sequence" else Video(source, timeout_s, trust)
+            yield replace(DecodedFrame.of_pixels(rgb, self._times[number]), opaque=opaque)

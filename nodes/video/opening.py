@@ -10,6 +10,7 @@ from typing import Any
 import av
 from av.container import InputContainer
 
+from covimap.nodes.video.stamped_parts import StampedParts
 from covimap.nodes.video.tls import UntrustedError, open_checked
 from covimap.nodes.video.webcam import choose_mode
 from covimap.protocol.errors import CovimapError
@@ -18,7 +19,7 @@ from covimap.protocol.feeding.video_files import FILE_FORMATS, open_file
 from covimap.protocol.messages import VideoSource
 
 _ONE_CONNECTION_FORMATS = f"{FILE_FORMATS},live_flv,m4v,mjpeg,mpjpeg,mxg,jpeg_pipe"
-_SCHEMES = ("rtsp", "rtsps", "rtmp", "rtmps", "http", "https")
+_SCHEMES = ("rtsp", "rtsps", "rtmp", "rtmps", "http", "https", "udp", "tcp")
 _NETWORK_OPTIONS = {
     "protocol_whitelist": "rtsp,rtsps,rtmp,rtmps,rtp,udp,tcp,tls,http,https,httpproxy,crypto",
     "rtsp_transport": "tcp",
@@ -45,6 +46,7 @@ class Connection:
 
     def __init__(self, source: VideoSource, timeout_s: float, trust: Trust) -> None:
         self.tls_warning = self.refusal = ""
+        self.parts: StampedParts | None = None
         self._timeout_s, self._trust, self._has_playlist = timeout_s, trust, False
         location = os.fsdecode(source.location)
         self.is_http = source.kind == "url" and location.lower().startswith("http")
@@ -53,29 +55,51 @@ class Connection:
                 self.container = open_file(location)
             elif source.kind == "device":
                 self.container = _open_device(location, source)
+            elif source.kind == "pipe":
+                options = {"format_whitelist": f"{_ONE_CONNECTION_FORMATS},nut", "protocol_whitelist": "file"}
+                self.container = av.open(f"file:{location}", container_options=options, metadata_errors="replace")
             else:
                 self.container = self._open_url(location)
+                if self.is_http and self.container.format.name == "mpjpeg" and not self.container.size:
+                    self._reopen_with_headers(location)
         except av.ExitError:
             raise CovimapError(self.refusal or f"{redact(location)} gave no answer in {timeout_s:g} s") from None
         except (av.FFmpegError, OSError, ValueError) as error:
-            if source.kind == "file":
+            if source.kind in ("file", "pipe"):
                 cause = "not a video of a known format, or cut off before its index"
                 raise CovimapError(cause if isinstance(error, ValueError | EOFError) else cause_of(error)) from None
             subject = redact(location) if source.kind == "url" else f"{location} as a camera"
             raise CovimapError(self.refusal or f"cannot open {subject}: {cause_of(error)}") from None
 
-    def _open_url(self, url: str) -> InputContainer:
+    def close(self) -> None:
+        self.container.close()
+        if self.parts:
+            self.parts.connection.close()
+
+    def _reopen_with_headers(self, url: str) -> None:
+        self.container.close()
+        self.parts = StampedParts(self._open_url(url, "data"))
+        try:
+            file: Any = self.parts
+            self.container = av.open(file, "r", "mpjpeg", container_options={"analyzeduration": "1", "probesize": "32"})
+        except BaseException:
+            self.parts.connection.close()
+            raise
+
+    def _open_url(self, url: str, layout: str | None = None) -> InputContainer:
         scheme, _, rest = url.partition("://")
         if scheme.lower() not in _SCHEMES:
             raise CovimapError(f"{redact(url)} is not a URL of {', '.join(_SCHEMES)}")
-        url = f"{scheme.lower()}://{rest}"
+        url, bare = f"{scheme.lower()}://{rest}", scheme.lower() in ("udp", "tcp")  # which may not send a playlist
         try:
-            return self._open_strictly(url) if self._trust.refuse and self.is_http else self._open_checked(url, {})
+            if self._trust.refuse and self.is_http and not layout:
+                return self._open_strictly(url)
+            return self._open_checked(url, {"format_whitelist": _ONE_CONNECTION_FORMATS} if bare else {}, layout)
         except UntrustedError as error:
             if self._trust.refuse:
                 raise CovimapError(f"{error}; {_ADVICE}") from None
             self.tls_warning = f"{error}, so the stream could be overheard or forged; {_ADVICE}"
-        return self._connect(url, {"tls_verify": "0"})
+        return self._connect(url, {"tls_verify": "0"}, layout)
 
     def _open_strictly(self, url: str) -> InputContainer:
         """Open an HTTP URL. FFmpeg checks no certificate for what a playlist names, so we fetch each part for it."""

@@ -7,6 +7,8 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from msgspec.structs import replace
+
 from covimap.protocol.bus import MAX_FILE_BYTES, SUPERVISOR
 from covimap.protocol.cameras import NO_HINTS, Camera, CameraHints
 from covimap.protocol.codec import pack, unpack
@@ -15,6 +17,7 @@ from covimap.protocol.feeding.capture import Capture
 from covimap.protocol.feeding.given_poses import FeedPoses
 from covimap.protocol.feeding.masks import load_masks
 from covimap.protocol.feeding.sources import Source
+from covimap.protocol.feeding.standard_input import relay_standard_input
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.formats.frame_times import photo_times
 from covimap.protocol.messages import (
@@ -29,6 +32,7 @@ from covimap.protocol.messages import (
     Submit,
     Track,
     VideoSource,
+    is_paced,
 )
 from covimap.protocol.names import safe_name
 from covimap.protocol.positions import GpsTrack, Position
@@ -88,6 +92,25 @@ class Feed:
             return self.cameras.get(source, self.camera), CameraHints(self.hints.readout_s, self.hints.refine, sensor)
         return listed, CameraHints(self.hints.readout_s, not self.poses.held, sensor)
 
+    def video_source(self, source: Source) -> VideoSource:
+        assert source.kind != "photo"
+        location = os.fsencode(source.location if source.kind == "url" else Path(source.location).absolute())
+        camera, hints = self.camera_of(source)
+        return VideoSource(
+            source.kind,
+            location,
+            safe_name(source.name),
+            camera,
+            self.realtime,
+            self.fps,
+            self.patient,
+            capture=self.capture,
+            masking=self.masking,
+            track=pack(track) if (track := self.placements.videos.get(source)) else b"",
+            hints=hints,
+            topic=source.topic,
+        )
+
 
 def read_photo(source: Source) -> bytes:
     """Return a photo's file. Raise CovimapError with the cause for rejecting it."""
@@ -129,7 +152,7 @@ class Feeds:
             if source.kind == "photo":
                 yield source, self._feed_photo(source, feed, times.get(source))
         for source, token, video in videos:
-            until = "ended" if to_the_end or video.kind in ("file", "sequence") else "opened"
+            until = "ended" if to_the_end or not is_paced(video.kind, realtime=False) else "opened"
             receipt: Receipt = self.requester.ask(SUPERVISOR, Track, token, video, until)
             self.video_names[source] = receipt.name if receipt.stream else ""
             if video.track and receipt.stream:  # a process that was reading the video already has not heard of it
@@ -137,22 +160,9 @@ class Feeds:
             yield source, receipt
 
     def start_video(self, feed: Feed, source: Source) -> tuple[int, VideoSource]:
-        assert source.kind != "photo"
-        location = os.fsencode(source.location if source.kind == "url" else Path(source.location).absolute())
-        camera, hints = feed.camera_of(source)
-        video = VideoSource(
-            source.kind,
-            location,
-            safe_name(source.name),
-            camera,
-            feed.realtime,
-            feed.fps,
-            feed.patient,
-            capture=feed.capture,
-            masking=feed.masking,
-            track=pack(track) if (track := feed.placements.videos.get(source)) else b"",
-            hints=hints,
-        )
+        video = feed.video_source(source)
+        if source.kind == "pipe":
+            video = replace(video, location=os.fsencode(relay_standard_input()))
         token = secrets.randbits(60)
         self.requester.ask(SUPERVISOR, Track, token, video, "queued")
         return token, video
@@ -177,7 +187,9 @@ class Feeds:
             return self.reject(source.name, str(error))
         (camera, hints), position = feed.camera_of(source), feed.placements.photos.get(source)
         moment = feed.slots[source].moment if source in feed.slots else ""
-        return self.submit(data, source.name, camera, masks=masks, position=position, hints=hints, moment=moment, time=time)
+        return self.submit(
+            data, source.name, camera, masks=masks, position=position, hints=hints, moment=moment, time=time
+        )
 
     def submit(
         self,

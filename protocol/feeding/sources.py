@@ -29,10 +29,11 @@ _LIVE_PHOTO_REACH = 1 << 16  # from either end of the clip, where its metadata l
 _PHOTO_MARKS = (b"\xff\xd8\xff", b"\x89PNG", b"II*", b"MM\0*", b"BM")
 _PHOTO_BRANDS = (b"hei", b"hev", b"mif", b"msf", b"avif", b"avis", b"crx")
 _VIDEO_MARKS = (b"\x1a\x45\xdf\xa3", b"RIFF", b"FLV", b"OggS", b"ID3", b"fLaC", b"\0\0\x01\xba", b"\x30\x26\xb2\x75")
+_BAGS = (".bag", ".mcap", ".db3")
 _OLD_QUICKTIME = (b"moov", b"mdat", b"wide")
 _VIDEO_SUFFIXES = re.compile(r"\.(3gp|aac|avi|h264|hevc|m2ts|m4v|mkv|mov|mp[34g]|mts|mxf|ts|webm)$", re.I)
 
-Kind = Literal["photo", "file", "sequence", "url", "device"]
+Kind = Literal["photo", "file", "sequence", "url", "device", "bag", "pipe", "pushed"]
 
 
 @dataclass(frozen=True)
@@ -65,6 +66,9 @@ def list_sources(
             name = re.sub(r"[:/]+", "_", redact(location).partition("://")[2]).strip("_")
             sources.append(Source(location, name, "url"))
             continue
+        if location == "-":
+            sources.append(Source("/dev/stdin", "stdin", "pipe"))
+            continue
         path = Path(location)
         try:
             mode = path.stat().st_mode
@@ -74,6 +78,9 @@ def list_sources(
             sources.append(Source(location, path.name, "device"))
             continue
         refuse_map(path)
+        if _is_bag_folder(path):
+            sources.append(Source(location, path.resolve().name, "bag"))
+            continue
         if path.is_dir() and is_mask_folder(path.name) and not only_masks:
             passed_over.append(path)
             continue
@@ -85,6 +92,10 @@ def list_sources(
             raise CovimapError(f"{path}: the folder holds no images{but}")
         sources += [Source(location, path.resolve().name, "sequence")] if sequence and path.is_dir() else found
     return sources, passed_over
+
+
+def _is_bag_folder(path: Path) -> bool:
+    return os.path.lexists(path / "metadata.yaml") and any(file.suffix in _BAGS for file in path.iterdir())
 
 
 def is_map(folder: Path) -> bool:
@@ -133,6 +144,8 @@ def file_source(path: Path, name: str) -> Source:
     try:
         if not stat.S_ISREG(path.stat().st_mode):
             return Source(str(path), name, problem="not a regular file")
+        if path.suffix in _BAGS:
+            return Source(str(path), name, "bag")
         with path.open("rb") as file:
             return Source(str(path), name, "file" if is_video(file.read(16), name) else "photo")
     except OSError as error:
@@ -164,7 +177,10 @@ def _walk(root: Path, skipped: list[Path] | None) -> Iterator[Source]:
             continue
         visited.add(real)
         try:
-            entries = {entry.name: entry for entry in sorted(sorted(path.iterdir()), key=lambda entry: natural_order(entry.name))}
+            entries = {
+                entry.name: entry
+                for entry in sorted(sorted(path.iterdir()), key=lambda entry: natural_order(entry.name))
+            }
         except OSError as error:
             yield Source(str(path), name or path.name, problem=f"cannot list the folder: {error.strerror}")
             continue

@@ -40,7 +40,9 @@ def with_rig(feed: Feed, rig: bool, baseline_m: float | None, config: str | os.P
     for name, entry in listed.items():
         names = [other for other in listed if listed[other].rig == entry.rig]
         pose = () if entry.cam_from_rig is None else tuple(entry.cam_from_rig.ravel().tolist())
-        sensor = Sensor(name, _identity({other: cameras[other] for other in names}), names.index(name), pose, baseline_m)
+        sensor = Sensor(
+            name, _identity({other: cameras[other] for other in names}), names.index(name), pose, baseline_m
+        )
         slots |= {source: RigSlot(sensor, moment) for source, moment in cameras[name].items()}
         lenses |= dict.fromkeys(cameras[name], entry.camera) if entry.camera and not feed.camera else {}
     in_step = sorted(slots, key=lambda source: natural_order(slots[source].moment))
@@ -49,7 +51,9 @@ def with_rig(feed: Feed, rig: bool, baseline_m: float | None, config: str | os.P
 
 def _split_sequence(source: Source) -> list[Source]:
     """Return a sequence for each subfolder, if the folder has nothing else."""
-    names = [frame.name.partition("/") for frame in find_sources([source.location])] if source.kind == "sequence" else []
+    names = (
+        [frame.name.partition("/") for frame in find_sources([source.location])] if source.kind == "sequence" else []
+    )
     if not names or not all(rest for *_, rest in names):
         return [source]
     folders = dict.fromkeys(folder for folder, *_ in names)
@@ -97,7 +101,7 @@ def _with_folders_as_cameras(feed: Feed) -> Feed:
     """Give each subfolder its own intrinsics if they hold the same names, as those of cameras that ran together do."""
     cameras = _cameras([source for source in feed.sources if source.kind == "photo" and "/" in source.name])
     names = [set(own.values()) for own in cameras.values()]
-    if not 1 < len(names) <= _MAX_CAMERAS or feed.camera and feed.camera.params:
+    if not 1 < len(names) <= _MAX_CAMERAS or (feed.camera and feed.camera.params):
         return feed
     if len(set.intersection(*names)) < max(_MIN_PHOTOS, _SAME_NAMES * max(map(len, names))):
         return feed

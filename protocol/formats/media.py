@@ -79,7 +79,7 @@ class MediaIndex:
         self.fed: list[MediaItem] = []
         files = []
         for source in dict.fromkeys(source for source in sources if not source.problem):
-            path = None if source.kind in ("url", "device") else Path(source.location)
+            path = None if source.kind in ("url", "device", "bag", "pipe") else Path(source.location)
             frames = MaskFinder(masking).frames(source) if source.kind == "sequence" else []
             item = MediaItem(source.name, source.kind != "photo", path, source, duration_s=len(frames) / fps or None)
             self.fed.append(item)

@@ -25,7 +25,7 @@ class ListedSensor:
 
 
 def read_rig_file(path: str | os.PathLike[str]) -> list[ListedSensor]:
-    import yaml
+    import yaml  # type: ignore[import-untyped]
 
     file = TextFile(path)
     try:
@@ -57,7 +57,9 @@ def _colmap(number: int, rig: dict[str, Any]) -> list[ListedSensor]:
         name, pose, camera = entry["image_prefix"].rstrip("/"), None, None
         if calibrated:
             rotation = Rotation.from_quat(entry.get("cam_from_rig_rotation", [1, 0, 0, 0]), scalar_first=True)
-            pose = _pose(np.column_stack([rotation.as_matrix(), entry.get("cam_from_rig_translation", [0, 0, 0])]), name)
+            pose = _pose(
+                np.column_stack([rotation.as_matrix(), entry.get("cam_from_rig_translation", [0, 0, 0])]), name
+            )
         if "camera_model_name" in entry:
             params = entry.get("camera_params", ())
             params = params.split(",") if isinstance(params, str) else params

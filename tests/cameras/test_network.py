@@ -7,9 +7,9 @@ from itertools import islice
 import numpy as np
 import pytest
 
-from covimap.nodes.tracking.pacing import SeenFrames, paced
 from covimap.nodes.video.clocks import LiveClock
 from covimap.nodes.video.decoding import DecodedFrame, Video
+from covimap.nodes.video.pacing import SeenFrames, paced
 from covimap.protocol.client import Client
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.messages import VideoSource

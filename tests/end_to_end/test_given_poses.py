@@ -97,8 +97,14 @@ def test_local_positions_give_the_frame_and_metres(photos, tmp_path):
         (lambda text: text.replace("view-001", "absent"), "absent.jpg"),
         (lambda text: text.replace("view-001", "view-000"), "view-000.jpg"),
         (lambda text: text[:200], "cut short"),
-        (lambda text: text.replace('": [[', '": [[NaN, 0, 0, 0], [', 1).replace(", [0.0, 0.0, 0.0, 1.0]", ""), "finite"),
-        (lambda text: text.replace('": [[', '": [[2, 0, 0, 0], [', 1).replace(", [0.0, 0.0, 0.0, 1.0]", ""), "rotation"),
+        (
+            lambda text: text.replace('": [[', '": [[NaN, 0, 0, 0], [', 1).replace(", [0.0, 0.0, 0.0, 1.0]", ""),
+            "finite",
+        ),
+        (
+            lambda text: text.replace('": [[', '": [[2, 0, 0, 0], [', 1).replace(", [0.0, 0.0, 0.0, 1.0]", ""),
+            "rotation",
+        ),
     ],
 )
 def test_a_bad_file_is_named_with_the_cause_and_changes_nothing(spoil, cause, stored, photos, tmp_path):

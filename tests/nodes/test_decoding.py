@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from covimap.nodes.video.decoding import open_source
+from covimap.nodes.video.sources import open_source
 from covimap.protocol.messages import VideoSource
 from tests.support import write_video
 

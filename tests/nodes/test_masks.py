@@ -16,7 +16,7 @@ from covimap.nodes.sfm.tracking.options import TrackingOptions
 from covimap.nodes.sfm.tracking.tracker import Tracker
 from covimap.nodes.stored.upkeep.mask_rules import mask_problems
 from covimap.nodes.tracking.masking import FrameMasks, MaskFiles
-from covimap.nodes.video.decoding import open_source
+from covimap.nodes.video.sources import open_source
 from covimap.protocol import messages as m
 from covimap.protocol import tables
 from covimap.protocol.errors import CovimapError

@@ -8,8 +8,8 @@ import pytest
 
 from covimap.nodes.sfm.tracking.options import TrackingOptions
 from covimap.nodes.sfm.tracking.tracker import Tracker
-from covimap.nodes.tracking.pacing import freshest_frames
 from covimap.nodes.video.decoding import DecodedFrame, Video
+from covimap.nodes.video.pacing import freshest_frames
 from covimap.protocol.errors import CovimapError
 from covimap.protocol.messages import VideoSource
 from tests.support import read_frames, write_video

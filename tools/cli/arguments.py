@@ -9,7 +9,7 @@ from covimap.launch.quality import Quality
 from covimap.nodes.stored.exports.formats import Align, Format
 from covimap.protocol.errors import UsageError
 
-SOURCES = "Photos, videos, folders, camera devices and RTSP, RTMP or HTTP URLs."
+SOURCES = "Photos, videos, folders, ROS bags, camera devices, URLs, or - for a video on standard input."
 Realtime = Annotated[bool, typer.Option("--realtime", help="Play videos at their own speed.")]
 Sequence = Annotated[bool, typer.Option("--sequence", help="Each folder holds the numbered frames of one video.")]
 Fps = Annotated[float, typer.Option("--fps", min=0.001, help="The frame rate of a --sequence.")]

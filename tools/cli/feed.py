@@ -120,7 +120,9 @@ def _feed(feed: "Feed", target: Path | str, wait: bool, as_json: bool) -> None:
     from covimap.tools.terminal.reports import failure_lines, print_json, say, summary_lines
 
     if isinstance(target, str) and (feed.realtime or any(s.kind not in ("photo", "file") for s in feed.sources)):
-        raise UsageError("--to uploads photos and video files; cameras, URLs, --sequence and --realtime need --map")
+        raise UsageError(
+            "--to uploads photos and video files; cameras, URLs, bags, --sequence and --realtime need --map"
+        )
     with connect(target) as feeder:
         receipts = feeder.feed([replace(feed, patient=not wait)], to_the_end=wait)
         status = feeder.wait() if wait else None

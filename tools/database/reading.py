@@ -170,10 +170,12 @@ def _frames(connection: sqlite3.Connection) -> dict[int, tuple[int, int, RigSlot
 
     if not connection.execute("SELECT 1 FROM sqlite_master WHERE name = 'frame_data'").fetchone():
         return {}
-    cameras = {rig: {first: np.eye(3, 4)} for rig, first in connection.execute("SELECT rig_id, ref_sensor_id FROM rigs")}
+    cameras = {
+        rig: {first: np.eye(3, 4)} for rig, first in connection.execute("SELECT rig_id, ref_sensor_id FROM rigs")
+    }
     query = "SELECT rig_id, sensor_id, sensor_from_rig FROM rig_sensors WHERE sensor_type = 0 ORDER BY sensor_id"
     for rig, camera, data in connection.execute(query):
-        cameras[rig][camera] = np.zeros(0)
+        cameras[rig][camera] = np.zeros((0, 4))
         if len(pose := np.frombuffer(data or b"", "<f8")):
             rotation = Rotation.from_quat(pose[:4], scalar_first=True).as_matrix()
             cameras[rig][camera] = np.column_stack([rotation, pose[4:]])
@@ -184,7 +186,9 @@ def _frames(connection: sqlite3.Connection) -> dict[int, tuple[int, int, RigSlot
         for known in [all(map(len, own.values()))]
         for number, (camera, pose) in enumerate(own.items())
     }
-    query = "SELECT data_id, sensor_id, rig_id, frame_id FROM frame_data JOIN frames USING (frame_id) WHERE sensor_type = 0"
+    query = (
+        "SELECT data_id, sensor_id, rig_id, frame_id FROM frame_data JOIN frames USING (frame_id) WHERE sensor_type = 0"
+    )
     return {
         image: (rig, frame, RigSlot(sensors[camera], str(frame)) if camera in sensors else None)
         for image, camera, rig, frame in connection.execute(query)

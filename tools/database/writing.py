@@ -21,6 +21,8 @@ def models_of(scene: Reconstruction, database: Database) -> list[pycolmap.Recons
             view = entry.camera.width, entry.camera.height, camera, a.pose[image], bool(a.keyframe[image])
             observations = np.searchsorted(points, a.point[seen]), entry.xy[rows]
             posed.append(PosedImage(image, entry.name, *view, *observations, slot=entry.slot))
-            numbering.append(Numbered(entry.id, entry.camera.id, entry.xy.astype(float), rows, entry.rig_id, entry.frame_id))
+            numbering.append(
+                Numbered(entry.id, entry.camera.id, entry.xy.astype(float), rows, entry.rig_id, entry.frame_id)
+            )
         models.append(to_pycolmap(ModelSnapshot(posed, a.xyz[points], a.colour[a.head[points]]), numbering))
     return models

@@ -87,7 +87,9 @@ def fit_rigs(poses: np.ndarray, slots: Sequence[RigSlot | None], depth: float, *
             leaders.setdefault((keys[camera][0], moment), row)
     listed = [sensors[key] for key in keys]
     calibrated = np.unique(sensor[sensor >= 0])
-    held, refuted, metres = _compare_with_given(listed, cam_from_rig if use_given else cam_from_rig.copy(), calibrated, depth)
+    held, refuted, metres = _compare_with_given(
+        listed, cam_from_rig if use_given else cam_from_rig.copy(), calibrated, depth
+    )
     return RigFit(listed, cam_from_rig, held, refuted, sensor, frame, misfits, metres)
 
 

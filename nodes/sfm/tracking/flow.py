@@ -10,6 +10,7 @@ from covimap.nodes.sfm.common.compilation.simd import add_product, add_scaled, l
 
 _SIDE = 16  # of the window
 _LEVELS = 5
+_RETURN_LEVELS, _MAX_RETURN_ERROR_PX = 2, 0.7
 _MARGIN = 20  # round each level, so that a window may hang over the edge
 _REACH = _MARGIN - _SIDE // 2 - 3  # how far outside the picture a window's centre may lie
 _ITERATIONS = 20
@@ -33,6 +34,15 @@ def pyramid(grey: np.ndarray) -> Pyramid:
     starts = np.cumsum([0, *map(len, padded[:-1])])
     shapes = [(start, *level.shape[::-1]) for start, level in zip(starts, levels, strict=True)]
     return Pyramid(np.concatenate(padded, dtype=np.float32), np.array(shapes))
+
+
+def follow_checked(first: Pyramid, second: Pyramid, xy: np.ndarray, guess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the new positions (n, 2), and which of them pass the forward-backward check."""
+    there, good = follow(first, second, xy, guess, _LEVELS)
+    good &= ((there > 2) & (there < first.shapes[0, 1:] - 3)).all(axis=1)
+    back, returned = follow(second, first, there[good], xy[good], _RETURN_LEVELS)
+    good[good] = returned & (np.linalg.norm(back - xy[good], axis=1) < _MAX_RETURN_ERROR_PX)
+    return there, good
 
 
 @kernel

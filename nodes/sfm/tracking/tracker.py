@@ -11,14 +11,12 @@ import numpy as np
 
 from covimap.nodes.sfm.geometry.estimators.epipolar_inliers import MatchedPixels, find_inliers
 from covimap.nodes.sfm.tracking.camera_fixed import CameraFixedTracks
-from covimap.nodes.sfm.tracking.flow import Pyramid, follow, pyramid
+from covimap.nodes.sfm.tracking.flow import Pyramid, follow_checked, pyramid
 from covimap.nodes.sfm.tracking.options import TrackingOptions
 from covimap.protocol.messages import Lens
 
 Payload = TypeVar("Payload")
 
-_ALL_LEVELS, _RETURN_LEVELS = 5, 2
-_MAX_RETURN_ERROR_PX = 0.7
 _MAX_EPIPOLAR_ERROR_PX = 2.0
 _MIN_TRACKS = 15
 _SHARP_ENOUGH = 0.9  # of the recent mean
@@ -82,9 +80,12 @@ class Tracker(Generic[Payload]):
         self._usable: np.ndarray | None = None
 
     def add(
-        self, grey: np.ndarray, payload: Payload, mask: np.ndarray | None = None
+        self, grey: np.ndarray, payload: Payload, mask: np.ndarray | None = None, *, due: bool = False
     ) -> Iterator[TrackedFrame[Payload]]:
-        """Track into `grey`, and yield the frame before. `mask` is (h, w) bool at any scale, false where ignored."""
+        """Track into `grey`, and yield the frame before. `mask` is (h, w) bool at any scale, false where ignored.
+
+        A frame that is `due` is described however little has changed.
+        """
         held, levels = self._held, pyramid(grey)
         if mask is not self._mask:
             self._mask, self._usable = mask, None if mask is None else _usable(mask, grey)
@@ -99,7 +100,7 @@ class Tracker(Generic[Payload]):
         self._sharpness += (sharpness - self._sharpness) / 4
         self._undescribed += 1
         limit = self._change_limit(sharp=sharpness >= _SHARP_ENOUGH * self._sharpness)
-        if change >= limit or (self._undescribed % _RECHECK_EVERY == 0 and self._is_mostly_camera_fixed(frame)):
+        if due or change >= limit or (self._undescribed % _RECHECK_EVERY == 0 and self._is_mostly_camera_fixed(frame)):
             self._describe(frame)
         self._held = frame
 
@@ -210,15 +211,19 @@ def _usable(mask: np.ndarray, grey: np.ndarray) -> np.ndarray:
     return cv2.erode(scaled, _WINDOW) > 0
 
 
+def warm_up(options: TrackingOptions) -> None:
+    """Load the kernels, by tracking a few frames of noise."""
+    tracker, noise = Tracker[None](options), np.random.default_rng(0).integers(0, 256, (24, 40), np.uint8)
+    picture = cv2.resize(noise, None, fx=8, fy=8, interpolation=cv2.INTER_CUBIC)
+    for shift in range(3):
+        list(tracker.add(picture[:, 2 * shift :][:, :300].copy(), None, due=True))
+
+
 def _lucas_kanade(
     first: TrackedFrame, second: Pyramid, xy: np.ndarray, guess: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the new positions (n, 2), and which of them pass the forward-backward check."""
-    there, good = follow(first.pyramid, second, xy, _warp(xy, guess), _ALL_LEVELS)
-    good &= ((there > 2) & (there < np.array(first.grey.shape[::-1]) - 3)).all(axis=1)
-    back, returned = follow(second, first.pyramid, there[good], xy[good], _RETURN_LEVELS)
-    good[good] = returned & (np.linalg.norm(back - xy[good], axis=1) < _MAX_RETURN_ERROR_PX)
-    return there, good
+    return follow_checked(first.pyramid, second, xy, _warp(xy, guess))
 
 
 def _warp(xy: np.ndarray, transform: np.ndarray) -> np.ndarray:

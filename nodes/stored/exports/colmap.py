@@ -2,9 +2,9 @@
 
 import errno
 import hashlib
+import itertools
 import re
 from dataclasses import replace
-from itertools import count
 from pathlib import Path
 from typing import NamedTuple
 
@@ -62,7 +62,7 @@ def _add_frames(result: pycolmap.Reconstruction, model: ModelSnapshot, numbering
     fit = rigs_of(model)
     rig_ids, poses = (_add_rigs(result, fit, numbering), rig_poses(model, fit)) if fit else ({}, {})
     frames, taken = dict[int, pycolmap.Frame](), set[int]()
-    numbers, spare = [], count(max(max(entry.frame_id or 0, entry.image_id) for entry in numbering) + 1)
+    numbers, spare = [], itertools.count(max(max(entry.frame_id or 0, entry.image_id) for entry in numbering) + 1)
     for row, (image, entry) in enumerate(zip(model.images, numbering, strict=True)):
         sensor, leader = result.camera(entry.camera_id).sensor_id, int(fit.frame[row]) if fit else row
         if entry.camera_id not in rig_ids:
@@ -115,7 +115,9 @@ def to_pycolmap(
     for image, entry in zip(model.images, numbering, strict=True):
         if not result.exists_camera(entry.camera_id):
             lens = {"model": image.camera.model, "params": image.camera.params}
-            result.add_camera(pycolmap.Camera(camera_id=entry.camera_id, width=image.width, height=image.height, **lens))
+            result.add_camera(
+                pycolmap.Camera(camera_id=entry.camera_id, width=image.width, height=image.height, **lens)
+            )
     for image, entry, frame in zip(model.images, numbering, _add_frames(result, model, numbering), strict=True):
         name = text_name(image.name) if text else image.name
         added = pycolmap.Image(name=name, keypoints=entry.keypoints, camera_id=entry.camera_id, image_id=entry.image_id)

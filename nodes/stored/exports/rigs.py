@@ -23,10 +23,12 @@ def rigs_of(model: ModelSnapshot) -> RigFit | None:
 
 
 def rig_poses(model: ModelSnapshot, fit: RigFit) -> dict[int, np.ndarray]:
-    """Return `rig_from_world` by frame. It comes from the image that sees most points, since a tracked one sees none."""
+    """Return `rig_from_world` by frame. It comes from the image with most points; a tracked frame has none."""
     rows = sorted(np.flatnonzero(fit.sensor >= 0).tolist(), key=lambda row: (len(model.images[row].points), -row))
     rig_from_cam = invert(fit.cam_from_rig)
-    return {int(fit.frame[row]): compose(rig_from_cam[fit.sensor[row]], model.images[row].cam_from_world) for row in rows}
+    return {
+        int(fit.frame[row]): compose(rig_from_cam[fit.sensor[row]], model.images[row].cam_from_world) for row in rows
+    }
 
 
 def rig_paths(model: ModelSnapshot) -> tuple[list[list[PosedImage]], list[PosedImage]]:

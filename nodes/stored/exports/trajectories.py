@@ -12,7 +12,7 @@ from covimap.protocol.snapshot import ModelSnapshot, PosedImage
 
 
 def trajectories(models: list[ModelSnapshot]) -> dict[str, list[PosedImage]]:
-    """Return a path for each rig, each other stream, and the other photos of each model, by file stem, a model's longest first."""
+    """Return each model's paths by file stem, its longest first: of each rig, other stream, and the other photos."""
     paths: dict[str, list[PosedImage]] = {}
     stems = Namespace()
     for number, model in enumerate(models):

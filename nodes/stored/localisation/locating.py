@@ -1,6 +1,8 @@
 """Locate photos in a map, and leave it unchanged."""
 
 from collections import defaultdict
+from contextlib import suppress
+from dataclasses import dataclass
 
 import numpy as np
 from msgspec.structs import replace
@@ -27,6 +29,19 @@ from covimap.protocol.world import Georeference
 _MORE_INLIERS = 1.15  # for a less likely camera to win; one lens can mimic another over most of the picture
 
 
+@dataclass(frozen=True)
+class Fix:
+    """A pose in the sensor's frame with the inliers `seen`, in the mapper's `model`: an export's `number`."""
+
+    model: int
+    number: int
+    world: Georeference | None
+    cam_from_world: np.ndarray
+    intrinsics: np.ndarray
+    camera: Camera
+    seen: Correspondences
+
+
 class Locator:
     def __init__(self, folder: MapFolder, options: LocateOptions) -> None:
         self._stores = open_stores(folder)
@@ -37,27 +52,64 @@ class Locator:
         with self._stores["mapping"].read() as txn:
             return {image for (image,) in tables.OBSERVATIONS.keys(txn)}
 
+    def warm_up(self) -> bool:
+        """Locate one of the map's own images, which loads every kernel. Return False while there is none."""
+        with self._stores["ingest"].read() as txn:
+            photo = next(filter(None, (tables.PHOTOS.get(txn, image) for image in self.registered())), None)
+        if photo is not None:
+            with suppress(OSError, CovimapError):
+                self.locate(photo.name, self._folder.original(photo.digest).read_bytes())
+        return photo is not None
+
     def locate(self, name: str, data: bytes, camera: Camera | None = None) -> Localisation:
-        with self._stores["extraction"].read() as txn:
-            extractor = tables.EXTRACTOR.get(txn) or self._options.extraction.extractor
         try:
             photo = inspect(data, name, "", camera)
-            features = extract(data, replace(self._options.extraction, extractor=extractor))
+            features = self._extract(data)
         except CovimapError as error:
             return Localisation(name, "rejected", str(error))
-        if not (registered := self.registered()):
-            return Localisation(name, "not found", "the map has no model yet")
-        ranked = self._neighbours.find(data, features.descriptors, registered, self._options.max_neighbours)
-        if not (matches := self._match(features, photo.lens(), ranked, extractor)):
-            return Localisation(name, "not found", "it matches no image of the map")
-        best = Localisation(name, "not found", "too few of its matches agree on a pose")
+        if isinstance(fix := self._find(photo, data, features, None, None), str):
+            return Localisation(name, "not found", fix)
+        pose = turn_rotation(-photo.turns) @ fix.cam_from_world
+        located = Localisation(
+            name,
+            "found",
+            inliers=len(fix.seen.xy),
+            model=fix.number,
+            cam_from_world=pose.tolist(),
+            centre=centres(pose).tolist(),
+            camera=fix.camera.turned(*turn_size(photo.width, photo.height, photo.turns), -photo.turns),
+        )
+        return _on_earth(located, pose, fix.world) if fix.world else located
+
+    def find(self, photo: tables.Photo, data: bytes, near: list[int] | None, camera: Camera | None) -> Fix | str:
+        """Return an image's pose, or why it has none. It may be known to lie `near` some images, and its `camera`."""
+        return self._find(photo, data, self._extract(data), near, camera)
+
+    def _extractor(self) -> str:
+        with self._stores["extraction"].read() as txn:
+            return tables.EXTRACTOR.get(txn) or self._options.extraction.extractor
+
+    def _extract(self, data: bytes) -> Features:
+        return extract(data, replace(self._options.extraction, extractor=self._extractor()))
+
+    def _find(
+        self, photo: tables.Photo, data: bytes, features: Features, near: list[int] | None, camera: Camera | None
+    ) -> Fix | str:
+        if near is None:
+            if not (registered := self.registered()):
+                return "the map has no model yet"
+            near = self._neighbours.find(data, features.descriptors, registered, self._options.max_neighbours)
+        if not (matches := self._match(features, photo.lens(), near, self._extractor())):
+            return "it matches no image of the map"
+        best: Fix | None = None
         with StoredMap.open(self._folder) as stored:
             links = _links(stored, matches)
-            for possible in possible_cameras(list(stored.calibrations.values()), photo):
+            for possible in [camera] if camera else possible_cameras(list(stored.calibrations.values()), photo):
                 poses = (self._pose(stored, photo, possible, features.keypoints, *item) for item in links.items())
-                found = max(filter(None, poses), key=lambda localisation: localisation.inliers, default=best)
-                best = found if found.inliers > _MORE_INLIERS * best.inliers else best
-        return best
+                found = max(filter(None, poses), key=lambda fix: len(fix.seen.xy), default=None)
+                if found and (best is None or len(found.seen.xy) > _MORE_INLIERS * len(best.seen.xy)):
+                    best = found
+        return best or "too few of its matches agree on a pose"
 
     def _match(self, features: Features, intrinsics: Lens, images: list[int], extractor: str) -> dict[int, np.ndarray]:
         """Match the photo with images. Return feature rows (n, 2) by image, the one with the most matches first."""
@@ -83,7 +135,7 @@ class Locator:
         keypoints: Keypoints,
         model: int,
         links: list[np.ndarray],
-    ) -> Localisation | None:
+    ) -> Fix | None:
         options = self._options
         pairs, first = np.unique(np.concatenate(links), axis=0, return_index=True)
         features, points = np.ascontiguousarray(pairs.T)
@@ -100,17 +152,9 @@ class Locator:
         location = PoseEstimator(found, estimator.max_error_px).score(location.cam_from_world, location.intrinsics)
         if len(location.inliers) < options.min_inliers:
             return None
-        pose = turn_rotation(-photo.turns) @ location.cam_from_world
-        located = Localisation(
-            photo.name,
-            "found",
-            inliers=len(location.inliers),
-            model=stored.order.index(model),
-            cam_from_world=pose.tolist(),
-            centre=centres(pose).tolist(),
-            camera=to_camera(location.intrinsics, camera.model).turned(*size, -photo.turns),
-        )
-        return _on_earth(located, pose, world) if (world := stored.models[model].world) else located
+        lens, seen = to_camera(location.intrinsics, camera.model), found[location.inliers]
+        place = model, stored.order.index(model), stored.models[model].world
+        return Fix(*place, location.cam_from_world, location.intrinsics, lens, seen)
 
 
 def _on_earth(located: Localisation, cam_from_world: np.ndarray, world: Georeference) -> Localisation:

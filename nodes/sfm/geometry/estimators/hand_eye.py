@@ -11,7 +11,9 @@ _INDEPENDENT_FRAMES = 10  # a model's errors are drift, so more frames add littl
 _LEAST_NOISE = 2e-4  # radians
 
 
-def relate_by_motion(first: np.ndarray, second: np.ndarray, depth: float, given: np.ndarray | None) -> Similarity | None:
+def relate_by_motion(
+    first: np.ndarray, second: np.ndarray, depth: float, given: np.ndarray | None
+) -> Similarity | None:
     """Return the transform from the second camera's model to the first's, from their poses (n, 3, 4) at n moments.
 
     `given` is `second_from_first` at any scale. Return None if the cameras do not move as one, or if their motion
@@ -30,7 +32,9 @@ def relate_by_motion(first: np.ndarray, second: np.ndarray, depth: float, given:
     pivot = centres(second).mean(axis=0)
 
     def unpacked(x: np.ndarray) -> tuple[Similarity, np.ndarray]:
-        turned = Similarity(start.scale * np.exp(x[6]), Rotation.from_rotvec(x[:3]).as_matrix() @ start.rotation, 0 * x[:3])
+        turned = Similarity(
+            start.scale * np.exp(x[6]), Rotation.from_rotvec(x[:3]).as_matrix() @ start.rotation, 0 * x[:3]
+        )
         shift = start.points(pivot) - turned.points(pivot) + depth * x[3:6]
         if given is None:
             offset = stepped(relative[None], (x[7:] * np.repeat([1, depth], 3))[None])[0]

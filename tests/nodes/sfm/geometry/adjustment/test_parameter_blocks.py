@@ -8,25 +8,15 @@ from scipy.optimize import fixed_point
 
 from covimap.nodes.sfm.geometry.adjustment import reduced_system, solver
 from covimap.nodes.sfm.geometry.adjustment.covariance import linear_system
-from covimap.nodes.sfm.geometry.adjustment.parameter_blocks import ParameterBlock, PoseBlock, build_chain
+from covimap.nodes.sfm.geometry.adjustment.parameter_blocks import ParameterBlock, build_chain
 from covimap.nodes.sfm.geometry.adjustment.problem import FIXED, Gauge, PriorResiduals, Problem, TrackObservations
+from covimap.nodes.sfm.geometry.adjustment.rig_problem import RigBlock
 from covimap.nodes.sfm.geometry.adjustment.unknowns import arrange
 from covimap.nodes.sfm.geometry.cameras.layout import DISTORTION, FOCAL, NUM_PARAMS
 from covimap.nodes.sfm.geometry.cameras.projection import pixels
 from covimap.nodes.sfm.geometry.transforms import centres, stepped
 from covimap.tools.synthetic.paths import orbit
 from tests.nodes.sfm.geometry.truth import PINHOLE, SIZE, cloud, differences, pose_at
-
-
-class Rig(PoseBlock):
-    """`cam_from_frame` for each camera of a rig."""
-
-    def enter(self, chain):
-        return chain.moved(self.value[self.row], np.tile(np.eye(6), (len(self.row), 1, 1)))
-
-    def scaled(self, scale):
-        metric = self.value[:, :, 3][self.owner[:, 3:] == FIXED].any()
-        return None if metric else self.value * [1, 1, 1, scale]
 
 
 @dataclass(frozen=True)
@@ -61,7 +51,7 @@ class Velocity(ParameterBlock):
 FRAMES, XYZ = orbit(6, 10, 3, degrees=120), cloud(40, (0, 180), (1, 4))
 FRAME, CAMERA = np.divmod(np.delete(np.arange(12), 5), 2)  # one frame lacks an image
 RANDOM = np.random.default_rng(0)
-RIG = Rig(
+RIG = RigBlock(
     np.array([np.eye(3, 4), pose_at([0.8, 0.1, -0.2], [0.05, -0.1, 0.2])]), np.repeat([[FIXED], [1]], 6, 1), CAMERA
 )
 READOUT = Readout(np.array([[0.03], [0.02]]), np.array([[0], [1]]), CAMERA, RANDOM.normal(0, 1, (11, 6)))

@@ -1,0 +1,1 @@
+"""The public message bus: frames in, poses out."""

@@ -8,11 +8,16 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+from rosbags.rosbag2 import StoragePlugin, Writer
+from rosbags.typesys import Stores, get_typestore
 
 import covimap as package
 from covimap.nodes.sfm.geometry.estimators.similarity import align_points
 from covimap.nodes.sfm.geometry.transforms import centres
 from covimap.nodes.video.sources import open_source
+from covimap.protocol.feeding.feeds import Feed
+from covimap.protocol.feeding.sources import find_sources
+from covimap.protocol.formats.bags import RAW, with_topics
 from covimap.protocol.messages import VideoSource
 from tests.end_to_end.test_merging_maps import contents
 from tests.service.helpers import jpeg
@@ -83,10 +88,31 @@ def test_bare_tcp_and_udp_are_read(video, tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as server, ThreadPoolExecutor() as thread:
         server.settimeout(10)
         thread.submit(serve, server, data, 1)
-        assert len(frames_of(f"tcp://127.0.0.1:{(port := server.getsockname()[1])}")) == 60
+        port = server.getsockname()[1]
+        assert len(frames_of(f"tcp://127.0.0.1:{port}")) == 60
         received = thread.submit(frames_of, f"udp://127.0.0.1:{port}")
         with socket.socket(type=socket.SOCK_DGRAM) as sender:
             for start in range(0, len(data), 1316):
                 sender.sendto(data[start : start + 1316], ("127.0.0.1", port))
                 time.sleep(0.005)
         assert len(received.result()) >= 20
+
+
+def test_an_mcap_files_raw_frames_are_read(tmp_path):
+    store = get_typestore(Stores.LATEST)
+    header, stamp, image = (store.types[name] for name in ("std_msgs/msg/Header", "builtin_interfaces/msg/Time", RAW))
+    with Writer(tmp_path / "bag", version=9, storage_plugin=StoragePlugin.MCAP) as bag:
+        topic = bag.add_connection("/eye", RAW, typestore=store)
+        for number, encoding in enumerate(("mono8", "32FC1", "mono8"), 1):
+            padded = np.tile(np.arange(66, dtype=np.uint8), 64)
+            bag.write(
+                topic,
+                number,
+                store.serialize_cdr(image(header(stamp(number, 0), ""), 64, 64, encoding, 0, 66, padded), RAW),
+            )
+    for location in (tmp_path / "bag", *(tmp_path / "bag").glob("*.mcap")):
+        feed = with_topics(Feed(find_sources([location])), None, rig=False)
+        source = open_source(feed.video_source(*feed.sources), 1)
+        frames = list(source.pictures())
+        assert [frame.time for frame in frames] == [1, 3] and "32FC1" in source.damage
+        assert frames[0].convert((64, 64), True)[5].tolist() == list(range(64))

@@ -84,7 +84,7 @@ def test_the_rigs_of_a_colmap_database_are_used(pairs, tmp_path):
 def write_bag(path, town, poses):
     """The left camera is raw and has its calibration; the right one is compressed."""
     store = get_typestore(Stores.ROS1_NOETIC)
-    kinds = {name.rpartition("/")[2]: kind for name, kind in store.types.items()}
+    kinds = {name.rpartition("/")[2]: kind for name, kind in store.types.items() if name != "std_msgs/msg/Time"}
     focal, cx, cy = town.camera.params
     with Writer(path) as bag:
         topics = {

@@ -4,11 +4,13 @@ import dataclasses
 import inspect
 from enum import EnumType
 from pathlib import Path
-from typing import get_type_hints
+from typing import get_args, get_type_hints
 
+import msgspec
 import typer
 
-from covimap.protocol import client
+import covimap
+from covimap.protocol import client, public_messages
 from covimap.tools.cli import app
 
 RELEASED = Path(__file__).with_name("surface.txt").read_text().splitlines()
@@ -54,6 +56,23 @@ def client_lines():
                 yield f"{name}.{member}"
             elif inspect.isfunction(value) and member[0] != "_":
                 yield from _parameter_lines(f"{name}.{member}", value)
+
+
+def package_lines():
+    yield from covimap.__all__
+    for function in (covimap.reconstruct, covimap.open, covimap.Map.locate, covimap.Map.export):
+        yield from _parameter_lines(function.__qualname__, function)
+    for kind in (covimap.Map, covimap.Model, covimap.Result):
+        names = {*dir(kind), *getattr(kind, "__dataclass_fields__", ())}
+        yield from (f"{kind.__name__}.{name}" for name in sorted(names) if name[0] != "_")
+
+
+def bus_lines():
+    for kind in get_args(public_messages.Request | public_messages.Reply | public_messages.Event):
+        fields, tag = msgspec.structs.fields(kind), kind.__struct_config__.tag
+        yield from (f"{tag} has {field.name}" for field in fields)
+        if kind in get_args(public_messages.Request):
+            yield f"{tag} needs {[field.name for field in fields if field.required]}"
 
 
 def _parameter_lines(name, function):

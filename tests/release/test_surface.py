@@ -12,7 +12,15 @@ from covimap.nodes.stored.exports.export import ExportOptions, export
 from covimap.nodes.stored.exports.formats import Align, Format
 from covimap.protocol.client import Client
 from tests.fixtures import stored_map
-from tests.release.surface import assert_kept, client_lines, command_lines, json_lines, route_lines
+from tests.release.surface import (
+    assert_kept,
+    bus_lines,
+    client_lines,
+    command_lines,
+    json_lines,
+    package_lines,
+    route_lines,
+)
 from tests.service.helpers import noise, served
 from tests.support import covimap, covimap_json, lean_launch
 
@@ -66,6 +74,14 @@ def test_commands_and_flags():
 
 def test_the_python_client():
     assert_kept("client", client_lines())
+
+
+def test_the_python_package():
+    assert_kept("package", package_lines())
+
+
+def test_the_messages_of_the_bus():
+    assert_kept("bus", bus_lines())
 
 
 def test_every_key_of_a_launch_file_is_still_read():

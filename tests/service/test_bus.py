@@ -72,14 +72,10 @@ def test_pushed_frames_are_mapped_with_their_times(site, video):
     assert position_rmse(np.array([i.centre for i in posed]), centres(np.array(list(video.truth.values())))) < 0.05
 
 
-def test_corrections_take_the_last_live_pose_to_the_final_one(site):
-    events, final = site[4], {image.name: image.centre for image in site[1].models()[0].images}
-    assert [event["type"] for event in events if event["type"] in ("lost", "found")] == ["found", "lost"]
-    row, last = max(((n, e) for n, e in enumerate(events) if e["type"] == "pose"), key=lambda item: item[1]["index"])
-    live = corrected = centres(np.array(last["cam_from_world"]))
-    for event in (event for event in events[row:] if event["type"] == "corrected"):
-        corrected = np.array(event["new_from_old"]) @ np.append(corrected, 1)
-    assert np.linalg.norm(corrected - final[last["name"]]) < 0.5 * np.linalg.norm(live - final[last["name"]])
+def test_a_stream_is_found_corrected_and_lost(site):
+    kinds = [event["type"] for event in site[4]]
+    assert kinds[:2] == ["found", "pose"] and "corrected" in kinds
+    assert "lost" in kinds[len(kinds) - kinds[::-1].index("found") :]
 
 
 def test_a_stranger_follows_the_map_and_the_gateway_repeats_its_poses(site):

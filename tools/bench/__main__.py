@@ -14,6 +14,7 @@ from covimap.tools.bench import ablation as ablations
 from covimap.tools.bench import alarms, plots
 from covimap.tools.bench import peer as peers
 from covimap.tools.bench import positions as georeferencing
+from covimap.tools.bench import robots as robot_benchmarks
 from covimap.tools.bench import scale as scaling
 from covimap.tools.bench import streams as stream_benchmarks
 from covimap.tools.bench.control import leave_one_out
@@ -158,6 +159,14 @@ def control(
     """Ground control on copr: each point left out in turn, and COLMAP's map of the same marks."""
     with tempfile.TemporaryDirectory() as work:
         _print(leave_one_out(data / "copr", maps or Path(work)))
+
+
+@app.command()
+def robots(data: Data, names: Names = None) -> None:
+    """Rigs, pushed frames and following: rigs, stereo, pushed, following."""
+    with tempfile.TemporaryDirectory() as work:
+        parts = robot_benchmarks.PARTS
+        _print(row for name in names or parts for row in parts[name](data, Path(work)))
 
 
 @app.command()

@@ -20,6 +20,7 @@ _MAX_CAUSE = 300
 REPEAT_S = 2.0
 SUPERVISOR, POSES = "supervisor", "poses"  # endpoints beside those named for nodes
 LOCATOR, VIEWER = "locator", "viewer"  # likewise, but only under `launch`; the viewer's speaks HTTP
+ADDRESS = "address"  # a file beside the sockets, with the URL of the pages
 FRAMES, EVENTS, FOLLOWED = "bus-frames", "bus-events", "bus-followed"  # of the process for the public messages
 
 log = logging.getLogger(__name__)

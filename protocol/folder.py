@@ -97,6 +97,19 @@ class MapFolder:
         return self.path / "uploads"
 
     @property
+    def waiting(self) -> Path:
+        """The files of uploads that await approval."""
+        return self.path / "waiting"
+
+    def bytes_in_use(self) -> int:
+        total = 0
+        for root, _, names in os.walk(self.path):
+            for name in names:
+                with suppress(OSError):  # a service has deleted it
+                    total += 512 * Path(root, name).lstat().st_blocks
+        return total
+
+    @property
     def scratch(self) -> Path:
         """The gateway's files in transit. Nothing here outlives a request."""
         return self.path / "scratch"

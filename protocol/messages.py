@@ -8,6 +8,7 @@ import numpy as np
 from covimap.protocol.cameras import PANORAMA, Camera, CameraHints
 from covimap.protocol.control import Control
 from covimap.protocol.feeding.capture import Capture
+from covimap.protocol.people import WAITING, RefusedPose, Sender, Waiting
 from covimap.protocol.poses import GivenPose
 from covimap.protocol.positions import GpsTrack, Position
 from covimap.protocol.public_messages import Corrected, Found, Lost
@@ -138,6 +139,7 @@ class Submit(Request):
     hints: CameraHints = CameraHints()
     moment: str = ""  # in a rig
     time: float | None = None
+    sender: Sender | None = None
 
 
 class Reject(Request):
@@ -172,10 +174,56 @@ class SetControl(Request):
 
 class Remove(Request):
     image: int
+    bar: bool = False  # its file from coming back
 
 
 class RemoveStream(Request):
     stream: int
+    bar: bool = False
+
+
+class Hold(Request):
+    """Queues an upload for approval. Its file is synced, and has this name below the map's scratch folder."""
+
+    item: Waiting
+    file: str
+    sender: Sender
+
+
+class Release(Request):
+    """Takes an upload off the queue. If it was approved, the map knows it as its `successor`."""
+
+    number: int
+    bar: bool = False
+    successor: int | str | None = None
+
+
+def removal_of(id: int | str, *, bar: bool) -> tuple[type[Remove | RemoveStream | Release], int, bool]:
+    """Return the request, and its fields, that removes a photo, a video or a waiting upload by its public id."""
+    if isinstance(id, int):
+        return Remove, id, bar
+    return Release if id.startswith(WAITING) else RemoveStream, int(id.rpartition("-")[2]), bar
+
+
+class SetToken(Request):
+    """Gives a contributor the token with this SHA-256, or with an empty one revokes theirs."""
+
+    name: str
+    digest: str
+
+
+class RefusePose(Request):
+    image: int
+    poses: list[RefusedPose]
+
+
+class NoteOverlap(Request):
+    first: int
+    second: int
+
+
+class PinImage(Request):
+    image: int | None
 
 
 class Locate(Request):
@@ -272,6 +320,7 @@ class OpenStream(Request):
     frame_masks: str = ""
     length: int = 0
     hints: CameraHints = CameraHints()
+    sender: Sender | None = None
 
 
 class Frame(msgspec.Struct):
@@ -325,6 +374,7 @@ class Receipt(Reply):
     image: int | None = None
     cause: str = ""  # of a rejection, or a warning about a video
     stream: int | None = None
+    waiting: int | None = None  # its number in the queue for approval
 
 
 class Acknowledged(Reply):
@@ -552,6 +602,12 @@ ToNode = (
     | Reject
     | Remove
     | RemoveStream
+    | Hold
+    | Release
+    | SetToken
+    | RefusePose
+    | NoteOverlap
+    | PinImage
     | EndFeed
     | AwaitBarrier
     | JudgeMap

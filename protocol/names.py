@@ -7,6 +7,7 @@ import struct
 _MAX_PART_BYTES = 255  # of one file's or folder's name
 _MAX_NAME_BYTES = 3000  # which leaves room for an export's folder in the system's 4096
 _MAX_PARTS = 64
+_SETTING = re.compile(r"\d ?mm\b|^(zoom |as [A-Z]|refined$|read out )")
 
 
 def digest_key(digest: str) -> tuple[int, ...]:
@@ -43,3 +44,12 @@ def _from_disk(name: str) -> bool:
 def shortened(part: str, limit: int = _MAX_PART_BYTES) -> str:
     """Cut a file name to `limit` bytes. Its end is kept, which holds the number and the extension."""
     return part.encode()[-limit:].decode(errors="ignore")
+
+
+def without_serial(group: str) -> str:
+    """Return the name of a group of cameras for users. After the make and the model, only settings are shown."""
+    found = re.fullmatch(r"(.*)( \d+x\d+\D*(?: \[.*\])?)", group, re.DOTALL)
+    if found is None or group.startswith("Camera("):
+        return group
+    parts = found[1].split(", ")
+    return ", ".join([*parts[:2], *filter(_SETTING.search, parts[2:])]) + found[2]

@@ -9,6 +9,7 @@ from msgspec.structs import replace
 from covimap.protocol.cameras import Camera, CameraHints, turn_size
 from covimap.protocol.control import Control, ControlReport
 from covimap.protocol.messages import FeatureKind, Features, Frame, Keypoints, Lens, Pair, Record
+from covimap.protocol.people import Contributor, RefusedPose, Upload, Waiting
 from covimap.protocol.poses import GivenPose
 from covimap.protocol.positions import Datum, GpsTrack, Position, PositionSource
 from covimap.protocol.rigs import RigSlot
@@ -105,6 +106,7 @@ class Photo(msgspec.Struct):
     pose: GivenPose | None = None
     slot: RigSlot | None = None
     time: float | None = None  # in seconds, if a photo's folder tells it
+    refused: tuple[RefusedPose, ...] = ()
 
     def focal_readings_px(self) -> tuple[float, ...]:
         """Return each focal length that the file's tags may mean, the likeliest first."""
@@ -181,6 +183,16 @@ STREAM_MASKS: Table[StreamMasks] = Table("stream_masks", StreamMasks)  # by stre
 BY_NAME: Table[int] = Table("by_name", int)  # image or minus stream, by the SHA-256 of its case-folded name
 FOLDERS: Table[bool] = Table("folders", bool)  # the folders that names have had, keyed like BY_NAME
 REJECTIONS: Table[Rejection] = Table("rejections", Rejection)  # by the SHA-256 of the name
+CONTRIBUTORS: Table[Contributor] = Table("contributors", Contributor)  # by number, from 1
+BY_TOKEN: Table[int] = Table("by_token", int)  # the contributor, by the SHA-256 of a valid token
+UPLOADS: Table[Upload] = Table("uploads", Upload)  # keyed like BY_CONTENT: the first upload of a file in the map
+SENT: Table[int] = Table("sent", int)  # its size, by contributor and that key: an index of UPLOADS
+QUEUE: Table[Waiting] = Table("queue", Waiting)  # by a random number: the uploads that await approval
+HELD: Table[int] = Table("held", int)  # their sizes, keyed like SENT and then by that number
+BARRED: Table[bool] = Table("barred", bool)  # keyed like BY_CONTENT
+SUCCESSORS: Table[int | str] = Table("successors", int | str)  # a file's later id, by the SHA-256 of an earlier one
+OVERLAPS: Table[bool] = Table("overlaps", bool)  # by larger and smaller image: pairs that the admin says overlap
+PINNED_IMAGE: Table[int] = Table("pinned_image", int)  # one row: its model is the pages' main one
 
 # Extraction, by image.
 

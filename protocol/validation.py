@@ -1,6 +1,7 @@
 """Check the ranges and shapes of messages. A bad value that was stored would stop a node at every start."""
 
 import math
+import re
 from collections.abc import Iterable
 
 import numpy as np
@@ -9,6 +10,7 @@ from covimap.protocol import messages
 from covimap.protocol.codec import unpack
 from covimap.protocol.control import Control
 from covimap.protocol.errors import BadMessageError
+from covimap.protocol.names import safe_name
 from covimap.protocol.positions import MAX_METRES, GpsTrack, Position
 
 _MAX_NUMBER = 1 << 53
@@ -19,6 +21,7 @@ _MAX_POSITION_PX = 1e7
 _MAX_TRACKS = 10_000
 _MAX_FEATURES = 1 << 16  # matches are uint16
 _MAX_SECONDS = 1e12
+_DIGEST = re.compile("[0-9a-f]{64}")
 _MIN_METRES = 1e-9
 
 
@@ -138,6 +141,20 @@ def check_message(message: messages.Message) -> None:
             _numbers([message.image], "the image")
         case messages.RemoveStream():
             _numbers([message.stream], "the stream")
+        case messages.Hold(item=item, file=file):
+            _require(safe_name(file) == file and _DIGEST.fullmatch(item.digest), "the upload's file has no valid name")
+        case messages.Release():
+            _numbers([message.number], "the upload's number")
+        case messages.SetToken(name=name, digest=digest):
+            _texts(name)
+            _require(not digest or _DIGEST.fullmatch(digest), "the token's digest is no SHA-256")
+        case messages.RefusePose(image=image, poses=poses):
+            _numbers([image, *(pose.anchor for pose in poses)], "an image")
+            _require(all(np.isfinite(pose.cam_from_anchor).sum() == 12 for pose in poses), "a pose is not 12 numbers")
+        case messages.NoteOverlap():
+            _numbers([message.first, message.second], "an image")
+        case messages.PinImage():
+            _numbers([message.image or 0], "the image")
         case messages.AwaitBarrier():
             _numbers([*message.lanes, message.number], "a lane or the barrier")
         case messages.Track(source=source):

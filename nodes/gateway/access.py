@@ -1,6 +1,7 @@
 """Who may do what. Every request passes here before its body is read."""
 
 import hmac
+import re
 from enum import IntEnum
 from urllib.parse import urlsplit
 
@@ -11,10 +12,17 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from covimap.nodes.gateway.listening import is_loopback
 from covimap.nodes.gateway.options import GatewayOptions
+from covimap.nodes.stored.people import contributor_with
+from covimap.protocol.folder import MapFolder
+from covimap.protocol.people import NOBODY, TOKEN_PREFIX, token_digest
+from covimap.protocol.store import open_reader
+from covimap.protocol.tables import CONTRIBUTORS
 
 VIEWER_PATH = "/viewer"
 _OPEN_PATHS = ("/", "/healthz", "/docs", "/openapi.json")
 _OPEN_FOLDERS = ("/page/", "/static/")
+_FOR_THE_ADMIN = re.compile(r"/v1/(export|contributors|misplaced|overlaps|main-model|images/[^/]*/.)")
+_DESCRIPTIONS = ("/docs", "/openapi.json")
 _HEADERS = {"X-Content-Type-Options": "nosniff", "X-Frame-Options": "DENY", "Referrer-Policy": "same-origin"}
 
 
@@ -31,12 +39,21 @@ def viewer_cookie(options: GatewayOptions) -> tuple[str, str]:
     return f"covimap-{digest[:8]}", digest[8:]
 
 
-def _needed(method: str, path: str) -> Role:
+def personal_cookie(options: GatewayOptions, contributor: int, digest: str) -> str:
+    """Return the cookie's value for an invited contributor. It is void once their token is."""
+    return f"{contributor}.{hmac.new(options.admin_token.encode(), digest.encode(), 'sha256').hexdigest()}"
+
+
+def _needed(method: str, path: str, contributor: int) -> Role:
     if path in _OPEN_PATHS or path.startswith(_OPEN_FOLDERS):
         return Role.STRANGER
     if path.startswith(VIEWER_PATH):
         return Role.VIEWER
-    return Role.ADMIN if method == "DELETE" or path.startswith("/v1/export") else Role.CONTRIBUTOR
+    if _FOR_THE_ADMIN.match(path) or (
+        method == "DELETE" and contributor == NOBODY
+    ):  # or else the route knows whose it is
+        return Role.ADMIN
+    return Role.CONTRIBUTOR
 
 
 def _is_foreign(request: HTTPConnection) -> bool:
@@ -55,8 +72,8 @@ def _names_loopback(host: str) -> bool:
 
 
 class Guard:
-    def __init__(self, app: ASGIApp, options: GatewayOptions) -> None:
-        self._app = app
+    def __init__(self, app: ASGIApp, folder: MapFolder, options: GatewayOptions) -> None:
+        self._app, self._ingest = app, open_reader(folder.store("ingest"))
         self._options = options
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
@@ -68,37 +85,59 @@ class Guard:
             await send(message)
 
         request = HTTPConnection(scope)
-        request.state.role = self._role(request)
-        await (self._refusal(request) or self._app)(scope, receive, send_with_headers)
+        request.state.role, request.state.contributor = self._identify(request)
+        refusal = self._refusal(request)
+        if scope["path"] in _DESCRIPTIONS:  # the pages' addresses are all relative, but not those of these two
+            prefix = urlsplit(self._options.public_url).path.rstrip("/")
+            scope = {**scope, "root_path": prefix, "path": prefix + scope["path"]}
+        await (refusal or self._app)(scope, receive, send_with_headers)
 
     def _refusal(self, request: HTTPConnection) -> Response | None:
         method, path = request.scope["method"], request.scope["path"]
         # Without this, a site could point its own name at loopback and count as the same origin.
         if not self._options.admin_token and not _names_loopback(request.headers.get("host", "localhost")):
             return JSONResponse({"detail": "a service without tokens answers only to localhost"}, 403)
-        needed, role = _needed(method, path), request.state.role
+        needed, role = _needed(method, path, request.state.contributor), request.state.role
         is_page = method in ("GET", "HEAD") and (needed == Role.STRANGER or path.rstrip("/") == VIEWER_PATH)
         if not is_page and _is_foreign(request):  # anyone may link to a page
             return JSONResponse({"detail": "a page of another origin may not use this service"}, 403)
         if role >= needed:
             return None
         if role == Role.CONTRIBUTOR:
-            return JSONResponse({"detail": "only the admin token may delete and export"}, 403)
+            return JSONResponse({"detail": "only the admin token may delete, export and moderate"}, 403)
         if is_page and "text/html" in request.headers.get("accept", ""):
-            return RedirectResponse("/?map", 303)  # which asks for the token
+            return RedirectResponse("../?map" if path.endswith("/") else "./?map", 303)  # which asks for the token
         detail = "this needs a valid token, sent as `Authorization: Bearer TOKEN`"
         return JSONResponse({"detail": detail}, 401, {"WWW-Authenticate": "Bearer"})
 
-    def _role(self, request: HTTPConnection) -> Role:
+    def _identify(self, request: HTTPConnection) -> tuple[Role, int]:
+        """Return who is asking: the role, and the number of an invited contributor."""
         options = self._options
-        if not options.admin_token:
-            return Role.ADMIN
         scheme, _, token = request.headers.get("authorization", "").partition(" ")
         token = token.strip() if scheme.lower() == "bearer" else ""
         name, value = viewer_cookie(options)
-        proofs = (
-            (Role.ADMIN, token, options.admin_token),
-            (Role.CONTRIBUTOR, token, options.contributor_token),
-            (Role.VIEWER, request.cookies.get(name, ""), value),
-        )
-        return next((r for r, given, key in proofs if hmac.compare_digest(given.encode(), key.encode())), Role.STRANGER)
+        cookie = request.cookies.get(name, "")
+        for role, key in ((Role.ADMIN, options.admin_token), (Role.CONTRIBUTOR, options.contributor_token)):
+            if key and hmac.compare_digest(token.encode(), key.encode()):
+                return role, NOBODY
+        if token.startswith(TOKEN_PREFIX):
+            with self._ingest.read() as txn:
+                contributor = contributor_with(txn, token)
+            return (Role.CONTRIBUTOR, contributor) if contributor else (Role.STRANGER, NOBODY)
+        if not options.admin_token:
+            return Role.ADMIN, NOBODY
+        if found := re.match(r"([0-9]{1,9})\.", cookie):
+            with self._ingest.read() as txn:
+                if (person := CONTRIBUTORS.get(txn, int(found[1]))) and person.token:
+                    value = personal_cookie(options, int(found[1]), person.token)
+        return Role.VIEWER if hmac.compare_digest(cookie.encode(), value.encode()) else Role.STRANGER, NOBODY
+
+
+def set_cookie(response: Response, request: HTTPConnection, options: GatewayOptions, path: str | None) -> None:
+    """Let the browser into the viewer. Without a `path`, the cookie is for the folder of the request's own."""
+    if options.admin_token:
+        name, value = viewer_cookie(options)
+        if (contributor := request.state.contributor) != NOBODY:
+            token = request.headers["authorization"].partition(" ")[2].strip()
+            value = personal_cookie(options, contributor, token_digest(token))
+        response.set_cookie(name, value, path=path, httponly=True, samesite="strict")

@@ -21,8 +21,8 @@ _NICENESS = 5
 _ARCHIVE = "export.zip"
 
 
-async def make_archive(folder: MapFolder, work: Path, options: ExportOptions) -> Path:
-    """Export the map as a zip file in the empty folder `work`, and return its path."""
+async def make_archive(folder: MapFolder, work: Path, options: ExportOptions) -> tuple[Path, list[str]]:
+    """Export the map as a zip file in the empty folder `work`. Return its path, and the export's remarks."""
     arguments = folder.path, work, msgspec.json.encode(options)
     child = await asyncio.create_subprocess_exec(
         sys.executable,
@@ -41,17 +41,21 @@ async def make_archive(folder: MapFolder, work: Path, options: ExportOptions) ->
         raise CovimapError(words.decode(errors="replace"))
     if child.returncode:
         raise ChildProcessError(f"the export ended with status {child.returncode}")
-    return work / _ARCHIVE
+    return work / _ARCHIVE, words.decode(errors="replace").splitlines()
 
 
 def _write(folder: MapFolder, work: Path, options: ExportOptions) -> None:
-    out = work / "export"
-    export(folder, out, options)
+    out, remarks = work / "export", list[str]()
+    export(folder, out, options, remarks.append)
+    text = "".join(f"{remark}\n" for remark in remarks).replace(f"{out}/", "").encode(errors="replace")
+    sys.stdout.buffer.write(text)
     (out / EXPORT_MARKER).unlink()
     with explaining("cannot write the export"), zipfile.ZipFile(work / _ARCHIVE, "w") as archive:
         for path in sorted(filter(Path.is_file, out.rglob("*"))):
             archive.write(path, path.relative_to(out))  # not compressed: most of it is JPEG
             path.unlink()
+        if text:
+            archive.writestr("remarks.txt", text)
 
 
 if __name__ == "__main__":

@@ -1,8 +1,13 @@
 """What the gateway asks of the other nodes. Each call blocks a thread, and each kind of call has threads of its own."""
 
+import hashlib
+import os
+import shutil
+import tempfile
 import time
 from collections.abc import Callable, Sequence
 from contextlib import closing
+from pathlib import Path
 from typing import TypeVar
 
 from anyio import CapacityLimiter, to_thread
@@ -10,17 +15,43 @@ from fastapi import HTTPException
 
 from covimap.nodes.gateway.options import GatewayOptions
 from covimap.nodes.gateway.receiving import MASKS, RETRY, Received
+from covimap.nodes.gateway.records import Outcome
 from covimap.nodes.gateway.videos import Videos
+from covimap.nodes.video.decoding import stream_key
 from covimap.protocol.bus import LOCATOR
-from covimap.protocol.cameras import NO_HINTS, Camera, CameraHints
+from covimap.protocol.cameras import Camera, CameraHints
+from covimap.protocol.errors import explaining
 from covimap.protocol.feeding.feeds import Feeds
 from covimap.protocol.feeding.sources import is_mask_folder
-from covimap.protocol.folder import MapFolder
-from covimap.protocol.messages import Localisation, Locate, Mask, Receipt, Reject, Remove, RemoveStream, Submit
+from covimap.protocol.folder import MapFolder, sync_folder
+from covimap.protocol.messages import (
+    Hold,
+    Localisation,
+    Locate,
+    Mask,
+    Receipt,
+    Reject,
+    Release,
+    Request,
+    Submit,
+    VideoSource,
+)
+from covimap.protocol.names import digest_key, text_digest
+from covimap.protocol.people import NOBODY, Sender, Waiting
 from covimap.protocol.positions import GpsTrack, Position
 from covimap.protocol.requests import Requester
+from covimap.protocol.store import reading
+from covimap.protocol.tables import BY_CONTENT, UPLOADS
 
 Result = TypeVar("Result")
+
+
+def _digest(file: Received) -> str:
+    """Return the digest by which a map knows this file."""
+    if file.is_video:
+        return text_digest(stream_key(VideoSource("file", os.fsencode(file.path), file.name)))
+    with file.path.open("rb") as opened:
+        return hashlib.file_digest(opened, "sha256").hexdigest()
 
 
 class Backend:
@@ -29,7 +60,7 @@ class Backend:
         self._folder, self._options = folder, options
         # A thread that stores or locates holds a whole photo in memory.
         self._storing, self._locating = CapacityLimiter(4), CapacityLimiter(2)
-        self._removing, self._waiting = CapacityLimiter(4), CapacityLimiter(32)
+        self._telling, self._waiting, self.decoding = CapacityLimiter(4), CapacityLimiter(32), CapacityLimiter(2)
 
     async def _ask(self, limiter: CapacityLimiter, call: Callable[[Requester], Result]) -> Result:
         def run() -> Result:
@@ -52,26 +83,68 @@ class Backend:
         self,
         file: Received,
         camera: Camera | None,
-        mask_files: Sequence[Received] = (),
-        place: Position | GpsTrack | None = None,
-        hints: CameraHints = NO_HINTS,
+        mask_files: Sequence[Received],
+        place: Position | GpsTrack | None,
+        hints: CameraHints,
+        sender: Sender,
     ) -> Receipt:
+        """Add a file to the map, or queue it for approval."""
+
         def store(requester: Requester) -> Receipt:
             if any(map(is_mask_folder, file.name.split("/")[:-1])):
                 return Receipt(0, file.name, "rejected", cause=f"lies among masks; send those in the field `{MASKS}`")
-            if mask := next(filter(self._excess, mask_files), None):
-                return requester.ask("ingest", Reject, file.name, f"the mask {mask.name} is {self._excess(mask)}")
-            masks = tuple(Mask(mask.name, mask.path.read_bytes()) for mask in mask_files)
-            if file.is_video:
-                track = place if isinstance(place, GpsTrack) else None
-                return self.videos.add(requester, file.path, file.name, camera, masks, track, hints)
-            if cause := self._excess(file):
-                return requester.ask("ingest", Reject, file.name, cause)
-            data = file.path.read_bytes()
-            file.path.unlink()  # so that a large request does not need its room twice
-            return requester.ask("ingest", Submit, file.name, data, camera, place, masks, hints)
+            waits = self._options.approval and not sender.admin
+            mask = next(filter(self._excess, mask_files), None)
+            if (
+                cause := f"the mask {mask.name} is {self._excess(mask)}"
+                if mask
+                else ""
+                if file.is_video
+                else self._excess(file)
+            ):
+                return (
+                    Receipt(0, file.name, "rejected", cause=cause)
+                    if waits
+                    else requester.ask("ingest", Reject, file.name, cause)
+                )
+            item = Waiting(file.name, _digest(file), sender.upload, file.is_video, camera, hints)
+            with reading(self._folder.store("ingest")) as txn:
+                is_new, first = (
+                    not BY_CONTENT.has(txn, *digest_key(item.digest)),
+                    UPLOADS.get(txn, *digest_key(item.digest)),
+                )
+            if is_new or sender.admin or (first.contributor if first else NOBODY) == sender.upload.contributor:
+                item.masks = [(mask.name, mask.path.read_bytes()) for mask in mask_files]  # which could erase a photo
+                item.position, item.track = (None, place) if isinstance(place, GpsTrack) else (place, None)
+            if waits and (is_new or item.masks or item.position or item.track):
+                sync_folder(file.path)
+                return requester.ask("ingest", Hold, item, str(file.path.relative_to(self._folder.scratch)), sender)
+            return self._add(requester, item, file.path, sender)
 
         return await self._ask(self._storing, store)
+
+    def _add(self, requester: Requester, item: Waiting, path: Path, sender: Sender) -> Receipt:
+        masks = tuple(Mask(*mask) for mask in item.masks)
+        if item.is_video:
+            return self.videos.add(requester, path, item.name, item.camera, masks, item.track, item.hints, sender)
+        data = path.read_bytes()
+        path.unlink()  # so that a large request does not need its room twice
+        return requester.ask(
+            "ingest", Submit, item.name, data, item.camera, item.position, masks, item.hints, "", None, sender
+        )
+
+    async def approve(self, number: int, item: Waiting) -> Receipt:
+        """Add a waiting upload, and only then take it off the queue, so that a kill in between loses nothing."""
+
+        def approve(requester: Requester) -> Receipt:
+            with tempfile.TemporaryDirectory(dir=self._folder.scratch) as work:
+                with explaining(f"{item.name} cannot be read"):
+                    path = Path(shutil.copyfile(self._folder.waiting / item.file_name, Path(work, "file")))
+                receipt = self._add(requester, item, path, Sender(item.upload, 0, 0, admin=True))
+            requester.ask("ingest", Release, number, False, Outcome.of(receipt).id)
+            return receipt
+
+        return await self._ask(self._storing, approve)
 
     async def locate(self, file: Received, camera: Camera | None) -> Localisation:
         if cause := "only a photo can be located" if file.is_video else self._excess(file):
@@ -81,8 +154,9 @@ class Backend:
         )
         return located.localisation
 
-    async def remove(self, kind: type[Remove | RemoveStream], number: int) -> None:
-        await self._ask(self._removing, lambda requester: requester.ask("ingest", kind, number))
+    async def tell(self, kind: Callable[..., Request], *fields: object) -> None:
+        """Return once ingest has stored a decision."""
+        await self._ask(self._telling, lambda requester: requester.ask("ingest", kind, *fields))
 
     async def wait(self) -> None:
         """Wait until all that was stored so far is mapped and refined, however long that takes."""

@@ -9,24 +9,29 @@ from pathlib import Path
 import msgspec
 import prometheus_client
 import uvicorn
-from fastapi import APIRouter, FastAPI, Request, Response
+from fastapi import APIRouter, Depends, FastAPI, Request, Response
 from fastapi.responses import JSONResponse
+from fastapi.security import HTTPBearer
 from fastapi_offline import FastAPIOffline
 
 from covimap.nodes.gateway.access import Guard
 from covimap.nodes.gateway.backend import Backend
 from covimap.nodes.gateway.events import event_routes
 from covimap.nodes.gateway.health import Health, Monitor
+from covimap.nodes.gateway.images import Records, image_routes
+from covimap.nodes.gateway.listening import address
 from covimap.nodes.gateway.options import GatewayOptions
 from covimap.nodes.gateway.pages import ACTIONS, add_pages
+from covimap.nodes.gateway.people import admin_routes
 from covimap.nodes.gateway.receiving import RETRY
 from covimap.nodes.gateway.records import Locations, Outcomes, Record
 from covimap.nodes.gateway.relay import relay_routes
 from covimap.nodes.gateway.routes import answer, api_routes, gives
 from covimap.protocol import heartbeat
-from covimap.protocol.bus import VIEWER
+from covimap.protocol.bus import ADDRESS, VIEWER
 from covimap.protocol.errors import CovimapError, DiskFullError, UsageError
-from covimap.protocol.folder import MapFolder
+from covimap.protocol.folder import MapFolder, write_durably
+from covimap.protocol.messages import Localisation
 from covimap.protocol.requests import Requester
 from covimap.protocol.status import Status
 
@@ -41,8 +46,14 @@ def create_app(
         static_url="/static",
         swagger_ui_parameters={"validatorUrl": None},
     )
-    app.include_router(api_routes(folder, backend, options))
-    app.include_router(event_routes(folder))
+    # The guard checks tokens. This dependency only gives the documentation page a field for one.
+    for router in (
+        api_routes(folder, backend, options),
+        image_routes(folder, backend),
+        admin_routes(folder, backend, options),
+        event_routes(folder),
+    ):
+        app.include_router(router, dependencies=[Depends(HTTPBearer(auto_error=False))])
     if viewer is not None:
         app.include_router(relay_routes(viewer), include_in_schema=False)
     add_pages(app, folder, options, ACTIONS if viewer else ACTIONS - {"view"})
@@ -66,7 +77,7 @@ def create_app(
         return JSONResponse(detail, 400) if isinstance(error, UsageError) else JSONResponse(detail, 503, RETRY)
 
     _, schemas = msgspec.json.schema_components(
-        [Outcomes, Record, Locations, Status, Health], ref_template="#/components/schemas/{name}"
+        [Outcomes, Record, Records, Localisation, Locations, Status, Health], ref_template="#/components/schemas/{name}"
     )
     app.openapi()["components"]["schemas"] |= schemas
     return app
@@ -76,10 +87,10 @@ async def _beat() -> None:
     heartbeat.beat()
 
 
-def _serve(app: FastAPI, options: GatewayOptions, listener: socket.socket) -> None:
+def _serve(app: FastAPI, folder: MapFolder, options: GatewayOptions, listener: socket.socket) -> None:
     logging.getLogger("python_multipart").setLevel(logging.CRITICAL)  # the sender is told instead
     config = uvicorn.Config(
-        Guard(app, options),
+        Guard(app, folder, options),
         log_config=None,
         log_level="error",
         lifespan="off",
@@ -97,7 +108,7 @@ def serve_viewer(folder: MapFolder, viewer: APIRouter, options: GatewayOptions, 
     app = FastAPI(openapi_url=None)
     app.include_router(viewer)
     add_pages(app, folder, options, frozenset({"view"}))
-    _serve(app, options, listener)
+    _serve(app, folder, options, listener)
 
 
 def main(folder: MapFolder, sockets: Path, options: GatewayOptions, listener: int, *, viewer: bool) -> None:
@@ -107,4 +118,6 @@ def main(folder: MapFolder, sockets: Path, options: GatewayOptions, listener: in
     with closing(Requester(folder)) as requester:
         backend.videos.resume(requester)
     app = create_app(folder, backend, monitor, sockets / VIEWER if viewer else None, options)
-    _serve(app, options, socket.socket(fileno=listener))
+    listening = socket.socket(fileno=listener)
+    write_durably(sockets / ADDRESS, (options.public_url or address(listening, options).split()[0]).encode())
+    _serve(app, folder, options, listening)

@@ -5,14 +5,17 @@ from typing import Literal
 
 import msgspec
 
+from covimap.nodes.stored.people import VIDEO, current_id, name_of, upload_of
 from covimap.nodes.stored.reader import StoredMap
 from covimap.nodes.stored.snapshots import upright_pose
-from covimap.nodes.stored.status.contributions import VIDEO
-from covimap.nodes.stored.status.images import image_failures, image_status
+from covimap.nodes.stored.status.images import image_status
 from covimap.nodes.stored.status.summary import stream_statuses
 from covimap.protocol.cameras import Camera
-from covimap.protocol.folder import MapFolder
 from covimap.protocol.messages import Localisation, Receipt
+from covimap.protocol.people import NOBODY, WAITING, Upload, Waiting
+from covimap.protocol.tables import QUEUE
+
+State = Literal["registered", "unregistered", "pending", "waiting", "removed"]
 
 
 class Outcome(msgspec.Struct):
@@ -26,6 +29,7 @@ class Outcome(msgspec.Struct):
     @classmethod
     def of(cls, receipt: Receipt) -> "Outcome":
         number = receipt.image if receipt.stream is None else f"{VIDEO}{receipt.stream}"
+        number = number if receipt.waiting is None else f"{WAITING}{receipt.waiting}"
         return cls(receipt.name, number, receipt.outcome, receipt.cause)
 
 
@@ -38,11 +42,14 @@ class Locations(msgspec.Struct):
 
 
 class Record(msgspec.Struct):
-    """A photo has a pose or a `reason`. A video has `frames`, of which `posed` have a pose; an export holds those."""
+    """A photo has a pose or a `reason`. A video has `frames`, of which `posed` have a pose; an export holds those.
+
+    An upload was `sent` at a time since 1970, by a `contributor` if with a personal token.
+    """
 
     id: int | str
     name: str
-    state: Literal["registered", "unregistered", "pending", "removed"]
+    state: State
     reason: str = ""
     model: int | None = None
     cam_from_world: list[list[float]] | None = None
@@ -50,30 +57,42 @@ class Record(msgspec.Struct):
     camera: Camera | None = None
     frames: int | None = None
     posed: int | None = None
+    contributor: str | None = None
+    sent: float | None = None
 
 
-def read_record(folder: MapFolder, text: str) -> Record | None:
-    if not (found := re.fullmatch(f"({VIDEO})?([0-9]{{1,18}})", text)):
+def waiting_item(stored: StoredMap, id: str) -> Waiting | None:
+    return QUEUE.get(stored.ingest, int(found[1])) if (found := re.fullmatch(f"{WAITING}([0-9]{{1,18}})", id)) else None
+
+
+def record_of(stored: StoredMap, id: str, failures: dict[int, str], *, pose: bool = True) -> tuple[Record, int] | None:
+    """Return a file's record, and the contributor who sent it. The id of an approved upload leads to its new one."""
+    id = str(current_id(stored.ingest, id)) if id.startswith(WAITING) else id
+    upload: Upload | None
+    if item := waiting_item(stored, id):
+        record, upload = Record(id, item.name, "waiting", "awaits the organiser's approval"), item.upload
+    elif not (found := re.fullmatch(f"({VIDEO})?([0-9]{{1,18}})", id)) or (known := (stored.streams if found[1] else stored.photos).get(number := int(found[2]))) is None:
         return None
-    with StoredMap.open(folder) as stored:
-        return (_video if found[1] else _photo)(stored, int(found[2]))
+    else:
+        record = _video(stored, number) if found[1] else _photo(stored, number, failures, pose=pose)
+        upload = upload_of(stored.ingest, known)
+    if upload:
+        record.contributor, record.sent = name_of(stored.ingest, upload.contributor), upload.time
+    return record, upload.contributor if upload else NOBODY
 
 
-def _photo(stored: StoredMap, image: int) -> Record | None:
-    if image not in stored.photos:
-        return None
-    status = image_status(stored, image, image_failures(stored))
+def _photo(stored: StoredMap, image: int, failures: dict[int, str], *, pose: bool) -> Record:
+    status = image_status(stored, image, failures)
     assert status.state != "rejected"
     record = Record(image, status.name, status.state, status.reason, status.model)
-    if status.state == "registered":
-        record.camera, pose = upright_pose(stored, image)
-        record.cam_from_world, record.centre = pose.tolist(), (-pose[:, :3].T @ pose[:, 3]).tolist()
+    if status.state == "registered" and pose:
+        record.camera, matrix = upright_pose(stored, image)
+        record.cam_from_world, record.centre = matrix.tolist(), (-matrix[:, :3].T @ matrix[:, 3]).tolist()
     return record
 
 
-def _video(stored: StoredMap, number: int) -> Record | None:
-    if (stream := stream_statuses(stored).get(number)) is None:
-        return None
+def _video(stored: StoredMap, number: int) -> Record:
+    stream = stream_statuses(stored)[number]
     record = Record(f"{VIDEO}{number}", stream.name, "pending", "is being processed")
     if stored.is_stream_mapped(number):
         record.state, record.reason = "registered" if stream.posed else "unregistered", stream.advice or stream.warning

@@ -3,34 +3,34 @@
 import asyncio
 import shutil
 import tempfile
+import time
 from pathlib import Path
 from typing import Annotated, Any
+from urllib.parse import quote, urlsplit
 
 import msgspec
 from anyio import to_thread
-from fastapi import APIRouter, Depends, HTTPException, Query, Request, Response
+from fastapi import APIRouter, HTTPException, Query, Request, Response
 from fastapi.responses import FileResponse
-from fastapi.security import HTTPBearer
 from starlette.background import BackgroundTask
 
-from covimap.nodes.gateway.access import VIEWER_PATH, viewer_cookie
+from covimap.nodes.gateway.access import VIEWER_PATH, Role, set_cookie
 from covimap.nodes.gateway.archive import make_archive
 from covimap.nodes.gateway.backend import Backend
 from covimap.nodes.gateway.masks import with_masks
 from covimap.nodes.gateway.options import GatewayOptions
 from covimap.nodes.gateway.positions import read_uploaded
 from covimap.nodes.gateway.receiving import FIELD, MASK, MASKS, POSITIONS, RETRY, Receiver
-from covimap.nodes.gateway.records import Locations, Outcome, Outcomes, Record, read_record
+from covimap.nodes.gateway.records import Locations, Outcome, Outcomes
 from covimap.nodes.stored.exports.export import ExportOptions
 from covimap.nodes.stored.exports.formats import Align, Format
 from covimap.nodes.stored.reader import StoredMap
-from covimap.nodes.stored.status.contributions import VIDEO
 from covimap.nodes.stored.status.summary import read_status
 from covimap.protocol import heartbeat
 from covimap.protocol.cameras import parse_camera, parse_hints
 from covimap.protocol.errors import CovimapError
 from covimap.protocol.folder import MapFolder
-from covimap.protocol.messages import Remove, RemoveStream
+from covimap.protocol.people import Sender, Upload
 from covimap.protocol.plurals import agreeing
 from covimap.protocol.status import Status
 
@@ -41,6 +41,7 @@ CameraSpec = Annotated[
 Readout = Annotated[float | None, Query(description="A rolling shutter's readout time in ms, or 0 for a global one.")]
 _FILES = {"type": "array", "items": {"type": "string", "format": "binary"}}
 _UPLOADED = FIELD, MASKS, MASK, POSITIONS
+_MAX_HEADER = 3000  # a proxy may take only 4 kB for all headers; the zip has the whole text
 _OVER_A_LIMIT = "the limit of"  # in the cause, whether of bytes or of pixels
 
 
@@ -63,24 +64,30 @@ def _per_file(value: msgspec.Struct, causes: list[str]) -> Response:
 
 
 def api_routes(folder: MapFolder, backend: Backend, options: GatewayOptions) -> APIRouter:
-    # The guard checks tokens. This dependency only gives the documentation page a field for one.
-    router = APIRouter(prefix="/v1", dependencies=[Depends(HTTPBearer(auto_error=False))])
+    router = APIRouter(prefix="/v1")
     receiver, exporting = Receiver(folder.scratch, options), asyncio.Lock()
 
-    def record_of(id: str) -> Record:
-        if (record := read_record(folder, id)) is None:
-            raise HTTPException(404, "no image has this id")
-        return record
+    def sender_of(request: Request, size: int) -> Sender:
+        admin = request.state.role == Role.ADMIN
+        upload = Upload(request.state.contributor, time.time(), size, options.licence)
+        return Sender(upload, options.quota_files, options.quota_mb << 20, admin)
 
     @router.post("/images", responses=gives(Outcomes), openapi_extra=_multipart(*_UPLOADED))
     async def upload(
-        request: Request, camera: CameraSpec = None, refine_camera: bool = False, readout: Readout = None
+        request: Request,
+        camera: CameraSpec = None,
+        refine_camera: bool = False,
+        readout: Readout = None,
+        accept_licence: bool = False,
     ) -> Response:
         """Add photos and videos. Answers once they are on disk, with an outcome for each, in order. Safe to repeat.
 
         `masks` are named after their files, as `a.jpg.png` or `a.png`, and `mask` is for all. Black is ignored.
         `positions` is a JSON file that has, by name, a photo's position or a list of a video's.
         """
+        if options.licence and not accept_licence and request.state.role != Role.ADMIN:
+            how = "accept it with `accept_licence=true`, or with --accept-licence"
+            raise HTTPException(403, f"uploads are under the licence {options.licence}; {how}")
         parsed = parse_camera(camera)
         hints = parse_hints(readout, refine_camera, parsed)
         with StoredMap.open(folder) as stored:
@@ -95,22 +102,14 @@ def api_routes(folder: MapFolder, backend: Backend, options: GatewayOptions) -> 
             async with receiver.files(request, options.max_body_mb, _UPLOADED) as files:
                 places = await to_thread.run_sync(read_uploaded, files)
                 outcomes = [
-                    Outcome.of(await backend.store(file, parsed, masks, places.get(file.name), hints))
+                    Outcome.of(
+                        await backend.store(
+                            file, parsed, masks, places.get(file.name), hints, sender_of(request, file.size)
+                        )
+                    )
                     for file, masks in with_masks(files)
                 ]
         return _per_file(Outcomes(outcomes), [outcome.cause for outcome in outcomes])
-
-    @router.get("/images/{id}", responses=gives(Record))
-    async def image(id: str) -> Response:
-        """An image's state, and its pose or the reason that it has none."""
-        return answer(record_of(id))
-
-    @router.delete("/images/{id}", responses=gives(Record))
-    async def remove(id: str) -> Response:
-        """Take out a photo or a video, with its stored files, its features and the points that rested on it."""
-        record = record_of(id)
-        await backend.remove(RemoveStream if id.startswith(VIDEO) else Remove, int(id.removeprefix(VIDEO)))
-        return answer(Record(record.id, record.name, "removed"))
 
     @router.get("/status", responses=gives(Status))
     async def status() -> Response:
@@ -141,6 +140,7 @@ def api_routes(folder: MapFolder, backend: Backend, options: GatewayOptions) -> 
         crs: str | None = None,
         min_images: Annotated[int, Query(ge=1)] = 1,
         downscale: Annotated[str, Query(pattern=r"^(\d{1,2}(,\d{1,2})*)?$", description="Such as 2,4,8.")] = "",
+        strip_metadata: bool = False,
     ) -> Response:
         """A consistent snapshot, as a zip file of what `covimap export` writes."""
         try:
@@ -150,22 +150,24 @@ def api_routes(folder: MapFolder, backend: Backend, options: GatewayOptions) -> 
         try:
             async with exporting:
                 factors = tuple(map(int, filter(None, downscale.split(","))))
-                options = ExportOptions(format, images, described_only, align, model, crs, min_images, factors)
-                archive = await make_archive(folder, work, options)
+                options = ExportOptions(
+                    format, images, described_only, align, model, crs, min_images, factors, strip_metadata
+                )
+                archive, remarks = await make_archive(folder, work, options)
         except BaseException as error:
             shutil.rmtree(work, ignore_errors=True)
             if isinstance(error, CovimapError):
                 raise HTTPException(409, str(error).removeprefix(f"{folder.path}: ")) from None
             raise
         tidy = BackgroundTask(shutil.rmtree, work, ignore_errors=True)
-        return FileResponse(archive, media_type="application/zip", filename=f"covimap-{format}.zip", background=tidy)
+        headers = {"X-Covimap-Remarks": quote("\n".join(remarks), " ,.;:")[:_MAX_HEADER]} if remarks else None
+        return FileResponse(archive, 200, headers, "application/zip", tidy, f"covimap-{format}.zip")
 
     @router.post("/session", status_code=204)
-    async def session() -> Response:
+    async def session(request: Request) -> Response:
         """Sets the cookie that lets a browser into the viewer, and into nothing else."""
         response = Response(status_code=204)
-        if options.admin_token:
-            response.set_cookie(*viewer_cookie(options), path=VIEWER_PATH, httponly=True, samesite="strict")
+        set_cookie(response, request, options, urlsplit(options.public_url).path.rstrip("/") + VIEWER_PATH)
         return response
 
     return router

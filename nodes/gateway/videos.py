@@ -14,6 +14,7 @@ from covimap.protocol.errors import CovimapError, DiskFullError
 from covimap.protocol.folder import MapFolder, sync_folder
 from covimap.protocol.messages import Mask, OpenStream, Receipt, Reject, SetPositions, StreamOpened, Track, VideoSource
 from covimap.protocol.names import digest_key, text_digest
+from covimap.protocol.people import Sender
 from covimap.protocol.positions import GpsTrack
 from covimap.protocol.requests import Requester
 from covimap.protocol.store import reading
@@ -49,6 +50,7 @@ class Videos:
         masks: tuple[Mask, ...] = (),
         track: GpsTrack | None = None,
         hints: CameraHints = NO_HINTS,
+        sender: Sender | None = None,
     ) -> Receipt:
         """Move an uploaded video into the map and queue it. Unless it is rejected, it is then on disk."""
         source = VideoSource("file", os.fsencode(path), name, camera)
@@ -60,7 +62,7 @@ class Videos:
             with self._lock:
                 with reading(self._folder.store("ingest")) as txn:
                     known = BY_CONTENT.get(txn, *digest_key(text_digest(key)))
-                contents = camera, 0, masks, "", 0, hints
+                contents = camera, 0, masks, "", 0, hints, sender
                 stream: StreamOpened = requester.ask("ingest", OpenStream, key, name, *size, False, *contents)
                 if track is not None:
                     requester.ask("ingest", SetPositions, {}, {stream.stream: track})

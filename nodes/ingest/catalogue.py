@@ -114,6 +114,9 @@ class Catalogue:
             tables.REJECTIONS.delete(self._node.txn, *name_key(name))
             self._node.count("rejected", -1)
 
+    def keep_file(self, path: Path) -> None:
+        self._discarded.discard(path)
+
     def discard_file(self, path: Path) -> None:
         self._discarded.add(path)
 
@@ -130,6 +133,8 @@ class Catalogue:
         self._discarded |= {path for path in folder.originals.glob(_ORIGINAL) if path.name not in named}
         unread = {str(number) for (number,), stream in tables.STREAMS.items(txn) if not stream.ended}
         self._discarded |= {p for p in folder.uploads.glob("*") if p.name.isdecimal() and p.name not in unread}
+        held = {item.file_name for _, item in tables.QUEUE.items(txn)}
+        self._discarded |= {path for path in folder.waiting.glob("*") if path.name not in held}
 
 
 def _lane(photo: Photo) -> int:

@@ -3,6 +3,7 @@
 from msgspec.structs import replace
 
 from covimap.nodes.ingest.catalogue import Catalogue
+from covimap.nodes.ingest.owners import Owners
 from covimap.protocol import tables
 from covimap.protocol.codec import unpack
 from covimap.protocol.messages import Import, Receipt
@@ -10,12 +11,14 @@ from covimap.protocol.node import Node
 from covimap.protocol.store import reading
 
 
-def import_photo(node: Node, catalogue: Catalogue, request: Import) -> Receipt:
+def import_photo(node: Node, catalogue: Catalogue, owners: Owners, request: Import) -> Receipt:
     item, photo = request.item, unpack(request.item.photo, tables.Photo)
     drop_taken_features(node)
     if (image := catalogue.find(photo.digest)) is not None and (known := tables.PHOTOS.get(node.txn, image)):
         return Receipt(request.ticket, known.name, "duplicate", image)
-    photo = replace(photo, name=catalogue.unused(photo.name))
+    if cause := owners.objection(photo.digest, None):
+        return Receipt(request.ticket, photo.name, "rejected", cause=cause)
+    photo = replace(photo, name=catalogue.unused(photo.name), refused=())
     image = catalogue.add(photo, item.data, item.mask, item.features)
     node.count("images")
     return Receipt(request.ticket, photo.name, "accepted", image)

@@ -8,6 +8,7 @@ from covimap.protocol.codec import pack
 from covimap.protocol.control import Control
 from covimap.protocol.messages import PHOTO_LANE, Frame, Repositioned
 from covimap.protocol.node import Node
+from covimap.protocol.people import RefusedPose
 from covimap.protocol.poses import GivenPose
 from covimap.protocol.positions import GpsTrack, Position
 from covimap.protocol.tables import BY_NAME, CONTROL, FRAMES, GPS_TRACKS, MARK_OWNERS, PHOTOS, STREAMS
@@ -36,6 +37,13 @@ class Geotagger:
                 moved[photo.frame.stream if photo.frame else PHOTO_LANE].append(image)
         for lane, images in moved.items():
             self._node.emit(lane, Repositioned(images))
+
+    def refuse_poses(self, image: int, poses: list[RefusedPose]) -> None:
+        if photo := PHOTOS.get(self._node.txn, image):
+            PHOTOS.put(
+                self._node.txn, image, value=replace(photo, refused=tuple(dict.fromkeys([*photo.refused, *poses])))
+            )
+            self._node.emit(photo.frame.stream if photo.frame else PHOTO_LANE, Repositioned([image]))
 
     def set_track(self, stream: int, track: GpsTrack) -> None:
         """Store a stream's GPS track. One from a file that the user named is replaced only by another such."""

@@ -152,6 +152,8 @@ class MappingNode(Stage):
                 if photo := tables.PHOTOS.get(txn, image):
                     frame = read_frame(txn, photo)
                     self._mapper.world.tag(image, photo, frame.time if frame else None)
+                    if photo.refused:
+                        self._mapper.refusals.by_image[image] = photo.refused
         self._mapper.world.reposition(images)
         self._changed(by_input=True)
 

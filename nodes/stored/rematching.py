@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from functools import cache
 from itertools import pairwise
 
@@ -25,14 +26,15 @@ def read_standing(folder: MapFolder) -> Standing:
     with StoredMap.open(folder) as stored:
         failed = [(first, second) for first, second in tables.FAILED_JOBS.keys(stored.txn("matching"))]
         placements, withheld, gaps = stored.remaining, stored.mapper_state.withheld, list(_gaps(stored))
-        calibrations = stored.calibrations.all()
+        calibrations, asked = stored.calibrations.all(), [(i, j) for i, j in tables.OVERLAPS.keys(stored.ingest)]
         posed = [known for image, known in placements.items() if known.model >= 0 and not stored.photos[image].frame]
         judgements = verdicts.stored_judgements(stored) if verdicts.is_judged(stored) else []
     weak = [link for judgement in judgements for link in judgement.links if link.weak]
     images = {image: (known.model, known.obstacle) for image, known in placements.items()}
-    weak_pairs = [*gaps, *((max(pair.first, pair.second), min(pair.first, pair.second)) for pair in weak)]
+    weak_pairs = [*asked, *gaps, *((max(pair.first, pair.second), min(pair.first, pair.second)) for pair in weak)]
     cameras = ((known.camera, calibrations[known.camera].group) for known in posed)
-    return Standing.of(images, cameras, [*withheld, *failed], weak_pairs)  # matching's next start retries the failed
+    barred = [*withheld, *failed]  # matching's next start retries the failed
+    return replace(Standing.of(images, cameras, barred, weak_pairs), asked=frozenset(asked))
 
 
 def _gaps(stored: StoredMap) -> Iterator[tuple[int, int]]:

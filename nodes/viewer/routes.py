@@ -30,11 +30,6 @@ def viewer_routes(folder: MapFolder, source: ViewerData) -> APIRouter:
     router = APIRouter(prefix="/viewer/data")
     decoding = threading.Semaphore(2)  # each holds a whole photo in memory
 
-    @router.get("/contributions")
-    def contributions(known: str = "") -> Response:
-        listed = source.snapshot(refresh=True).contributions
-        return Response(status_code=204) if listed.version == known else _json(listed)
-
     @router.get("/models/{model}")
     def scene(model: Id, known: str = "") -> Response:
         listed = source.snapshot(refresh=True).contributions
@@ -51,7 +46,7 @@ def viewer_routes(folder: MapFolder, source: ViewerData) -> APIRouter:
 
     @router.get("/images/{image}")
     def selection(image: Id) -> Response:
-        models = source.snapshot().models.values()
+        models = source.snapshot_with(image).models.values()
         model = _found(next((model.id for model in models if any(each.id == image for each in model.images)), None))
         return _json(_found(_found(source.scene(model)).select(image)))
 

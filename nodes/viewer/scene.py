@@ -4,10 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from covimap.nodes.stored.status.coverage import Coverage, SharedPoints, coverage
+from covimap.nodes.stored.status.coverage import Coverage, SharedPoints, coverage, weak_images
 from covimap.nodes.viewer import drawing
 from covimap.nodes.viewer.drawing import Layer
-from covimap.protocol.plurals import count
 from covimap.protocol.quality import Judgement
 from covimap.protocol.snapshot import ModelSnapshot, PosedImage
 
@@ -18,15 +17,6 @@ _MAX_NEIGHBOURS = 12
 
 def _flat(xyz: np.ndarray) -> list[float]:
     return np.ravel(xyz).tolist()
-
-
-def _weak_images(found: Coverage, judgement: Judgement | None) -> dict[int, str]:
-    """Return why each weak image is weak, by current point counts and by the verdict, which may be stale."""
-    counted = {
-        image: f"sees only {count(n, 'point')} that two other images confirm" for image, n in found.weak_images.items()
-    }
-    held = set(found.images.tolist())
-    return counted | {i.id: i.weak for i in (judgement.images if judgement else []) if i.weak and i.id in held}
 
 
 def _weak_links(found: Coverage, judgement: Judgement | None) -> list[SharedPoints]:
@@ -51,7 +41,7 @@ class ModelScene:
     ) -> None:
         self._model, self._coverage, self._framing = model, coverage(model), drawing.frame(model)
         self._images = {image.id: image for image in model.images if image.id is not None}
-        self._weak, self._links = _weak_images(self._coverage, judgement), _weak_links(self._coverage, judgement)
+        self._weak, self._links = weak_images(self._coverage, judgement), _weak_links(self._coverage, judgement)
         size, tolerance = self._framing.camera_size, _UNSEEN_SHARE * self._framing.radius
         layers = drawing.point_layers(model, self._coverage.viewpoints, max_points)
         layers |= drawing.camera_layers(model, loops, size)

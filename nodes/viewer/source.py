@@ -61,6 +61,16 @@ class ViewerData:
                 self._layers = {model: drawn for model, drawn in self._layers.items() if model in self._latest.models}
             return self._latest
 
+    def snapshot_with(self, image: int) -> ViewerSnapshot:
+        """Return the latest snapshot, or a new one at once if this image has got its pose since."""
+        snapshot = self.snapshot()
+        if not any(each.id == image for model in snapshot.models.values() for each in model.images):
+            with StoredMap.open(self._folder) as stored:
+                if stored.model_number(image) is None:
+                    return snapshot
+            self._due = 0.0
+        return snapshot if self._due else self.snapshot(refresh=True)
+
     def _version(self) -> str:
         with StoredMap.open(self._folder) as stored:
             return map_version(stored)

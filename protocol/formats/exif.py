@@ -43,6 +43,8 @@ def _text(tags: Tags, tag: int) -> str:
 def device(tags: Tags) -> str:
     """Return a label that is equal for photos of one camera at one lens setting, or empty if nothing is known."""
     parts = [_text(tags, tag) for tag in (Base.Make, Base.Model, Base.BodySerialNumber, Base.LensModel)]
+    if parts[2]:  # see `without_serial`
+        parts[:2] = (part or "unknown" for part in parts[:2])
     for tag, unit in ((Base.FocalLength, "mm"), (Base.FocalLengthIn35mmFilm, "mm equivalent")):
         if value := _positive(tags, tag):
             parts.append(f"{value:.4g} {unit}")

@@ -29,7 +29,8 @@ def command_lines():
     for name, command in {"covimap": root, **root.commands}.items():
         required = [p.opts[0] for p in command.params if p.required and p.param_type_name == "option"]
         arguments = [p for p in command.params if p.param_type_name == "argument"]
-        yield f"{name} needs {sum(p.required for p in arguments)} arguments and {sorted(required)}"
+        for given in range(sum(p.required for p in arguments), len(arguments) + 1):
+            yield f"{name} needs {given} arguments and {sorted(required)}"
         for p in command.params:
             spellings = [f"argument {arguments.index(p)}"] if p in arguments else p.opts + p.secondary_opts
             takes = "nothing" if getattr(p, "is_flag", False) else "values" if p.nargs < 0 else "a value"

@@ -193,7 +193,7 @@ def test_other_origins_are_refused(site, headers):
 
 def test_only_the_gateway_has_a_port_and_it_guards_the_viewer(site):
     assert site.http.get("/viewer/").status_code == 200
-    until(lambda: site.http.get("/viewer/data/contributions").status_code == 200, 60)
+    until(lambda: site.http.get("/viewer/data/images/999").status_code == 404, 60)
     ports = {c.laddr for child in children(site.process).values() for c in child.net_connections() if not c.raddr}
     assert ports == {("127.0.0.1", site.http.base_url.port)}
     foreign = {"Sec-Fetch-Site": "cross-site"}

@@ -159,7 +159,9 @@ def place_on_earth(folder):
         state, origin = tables.MAPPER.get(txn), (48.0, 11.0, 500.0)
         (summary,) = state.models.values()
         matrix = (10 * np.eye(3, 4)).tolist()
-        summary.world = Georeference(origin, matrix, 12, tilt_deviation_deg=30, centre=origin, extent_m=120)
+        summary.world = Georeference(
+            origin, matrix, 12, deviation_m=2, tilt_deviation_deg=30, centre=origin, extent_m=120
+        )
         tables.MAPPER.put(txn, value=state)
     store.close()
     return folder
@@ -184,7 +186,11 @@ def test_view_opens_large_and_a_clicked_camera_shows_its_points_and_neighbours(p
     view = subprocess.Popen([COMMAND, "view", "--map", folder], stderr=subprocess.PIPE, text=True)
     try:
         page.open(re.search(r"http://[^/]+", view.stderr.readline())[0], *DESKTOP)
-        for text in ("Main model: good", "At 48.0000000, 11.0000000, height 500.0 m. The cameras span 120 m", "Go on"):
+        for text in (
+            "Main model: good",
+            "At 48.00000, 11.00000, height 500 m, good to 2 m. The cameras span 120 m",
+            "Go on",
+        ):
             page.shows(text, 120)
         until(lambda: page.texts(".pin") and page.texts("#scale")[0].endswith(" m"), 60)
         assert page.texts("nav a") == ["Map", "Photos"] and page.run("document.title") == "Map · covimap"
@@ -199,7 +205,7 @@ def test_view_opens_large_and_a_clicked_camera_shows_its_points_and_neighbours(p
         outlines = where(pixels, KEYFRAME, 12) + corner
         page.click(*outlines[np.argsort(outlines[:, 0])[len(outlines) // 2]].tolist())
         page.shows("points in common")
-        assert re.search(r"At 4[78]\.\d{7}, 1[01]\.\d{7}.* m away", page.texts("#selection")[0], re.S)
+        assert re.search(r"At 4[78]\.\d{5}, 1[01]\.\d{5}.* m away", page.texts("#selection")[0], re.S)
         until(lambda: page.run("document.querySelector('.photo').naturalWidth") == 480, 60)
         pixels, _ = picture(page, tmp_path / "selected.png")
         assert len(where(pixels, (255, 255, 255), 5)) > 1000 and len(where(pixels, NEIGHBOUR, 60)) > 100

@@ -74,12 +74,15 @@ class Map:
         model: int | None = None,
         min_images: int = 1,
         downscale: Sequence[int] = (),
+        strip_metadata: bool = False,
     ) -> None:
         """Write what `covimap export` does, with its options by the same names. Its remarks are logged."""
         from covimap.nodes.stored.exports.export import ExportOptions, export
 
         kind, frame = _choice(Format, format), _choice(Align, align)
-        options = ExportOptions(kind, images, described_only, frame, model, crs, min_images, tuple(downscale))
+        options = ExportOptions(
+            kind, images, described_only, frame, model, crs, min_images, tuple(downscale), strip_metadata
+        )
         export(self._folder, Path(out), options, lambda remark: log.warning("%s", remark))
 
 

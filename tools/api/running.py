@@ -48,6 +48,7 @@ def reconstruct(
     model: int | None = None,
     min_images: int | None = None,
     downscale: Sequence[int] = (),
+    strip_metadata: bool = False,
     camera: str | None = None,
     refine_camera: bool = False,
     readout: float | None = None,

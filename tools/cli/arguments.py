@@ -94,6 +94,9 @@ ExportCrs = Annotated[
 ExportModel = Annotated[
     int | None, typer.Option("--model", metavar="N", min=0, help="Export this model alone; 0 is the largest.")
 ]
+StripMetadata = Annotated[
+    bool, typer.Option("--strip-metadata", help="Take owners, serial numbers and positions out of the photos.")
+]
 MinImages = Annotated[int, typer.Option("--min-images", metavar="N", min=1, help="Export no model with fewer images.")]
 Downscale = Annotated[
     str | None, typer.Option("--downscale", metavar="N,...", help="Also write images_2/ and so on, for a trainer.")

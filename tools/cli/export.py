@@ -16,6 +16,7 @@ from covimap.tools.cli.arguments import (
     ExportModel,
     Map,
     MinImages,
+    StripMetadata,
     parse_downscale,
 )
 
@@ -31,6 +32,7 @@ def export(
     model: ExportModel = None,
     min_images: MinImages = 1,
     downscale: Downscale = None,
+    strip_metadata: StripMetadata = False,
 ) -> None:
     """Write a map's models for other tools."""
     from covimap.nodes.stored.exports.export import ExportOptions, export
@@ -38,6 +40,8 @@ def export(
     from covimap.protocol.plurals import count
     from covimap.tools.terminal.reports import say
 
-    options = ExportOptions(kind, images, described_only, align, model, crs, min_images, parse_downscale(downscale))
+    options = ExportOptions(
+        kind, images, described_only, align, model, crs, min_images, parse_downscale(downscale), strip_metadata
+    )
     models = export(MapFolder.open(map_folder), out, options, say)
     say(f"exported {count(len(models), 'model')} to {out}")

@@ -62,6 +62,9 @@ def feed(
     capture: CaptureMode = None,
     wait: Annotated[bool, typer.Option("--wait", help="Return only when they are mapped and refined.")] = False,
     watch: Annotated[bool, typer.Option("--watch", help="Follow folders, and feed files as they arrive.")] = False,
+    accept_licence: Annotated[
+        bool, typer.Option("--accept-licence", help="Accept the licence that the service states for uploads.")
+    ] = False,
     as_json: Json = False,
 ) -> None:
     """Add photos and videos to a running service."""
@@ -90,7 +93,7 @@ def feed(
         if to and any(slot.sensor.rig for slot in found.slots.values()):
             raise UsageError("a rig cannot be uploaded; feed it with --map")
         found = with_positions(found, positions, clock_offset, map_folder)
-        _feed(with_poses(found, poses, hold_poses, map_folder), target, wait, as_json)
+        _feed(with_poses(found, poses, hold_poses, map_folder), target, wait, as_json, accept_licence)
     elif rig or baseline is not None or rig_config is not None or topic:
         raise UsageError("--watch cannot be combined with a rig or with --topic")
     elif poses is not None or hold_poses:
@@ -112,10 +115,11 @@ def feed(
                 for source in sources
             ],
             target,
+            accept_licence,
         )
 
 
-def _feed(feed: "Feed", target: Path | str, wait: bool, as_json: bool) -> None:
+def _feed(feed: "Feed", target: Path | str, wait: bool, as_json: bool, accept_licence: bool) -> None:
     from covimap.tools.feeding.sessions import connect, require_an_image, tally
     from covimap.tools.terminal.reports import failure_lines, print_json, say, summary_lines
 
@@ -123,7 +127,7 @@ def _feed(feed: "Feed", target: Path | str, wait: bool, as_json: bool) -> None:
         raise UsageError(
             "--to uploads photos and video files; cameras, URLs, bags, --sequence and --realtime need --map"
         )
-    with connect(target) as feeder:
+    with connect(target, accept_licence=accept_licence) as feeder:
         receipts = feeder.feed([replace(feed, patient=not wait)], to_the_end=wait)
         status = feeder.wait() if wait else None
     say(tally(receipts))
@@ -135,13 +139,13 @@ def _feed(feed: "Feed", target: Path | str, wait: bool, as_json: bool) -> None:
     require_an_image(receipts)
 
 
-def _feed_watching(watches: "list[Watch]", target: Path | str) -> None:
+def _feed_watching(watches: "list[Watch]", target: Path | str, accept_licence: bool) -> None:
     from covimap.tools.feeding.feeder import Feeder
     from covimap.tools.feeding.sessions import connect, follow
     from covimap.tools.terminal.reports import say
 
     try:
-        with connect(target, patient=True) as feeder:
+        with connect(target, patient=True, accept_licence=accept_licence) as feeder:
             if isinstance(feeder, Feeder):
                 feeder.feeds.requester.sockets()  # says so now if no service runs
                 feeder.feeds.requester.outlasts_full_disk = True

@@ -42,6 +42,7 @@ from covimap.tools.cli.arguments import (
     RigConfig,
     Seed,
     Sequence,
+    StripMetadata,
     Topics,
     parse_downscale,
 )
@@ -61,6 +62,7 @@ def run(
     model: ExportModel = None,
     min_images: MinImages = 1,
     downscale: Downscale = None,
+    strip_metadata: StripMetadata = False,
     camera: CameraSpec = None,
     refine_camera: RefineCamera = False,
     readout: Readout = None,
@@ -101,11 +103,13 @@ def run(
     from covimap.tools.terminal.control import control_lines
     from covimap.tools.terminal.reports import advice_lines, print_json, say, summary, verdict_lines
 
-    options = ExportOptions(kind, images, described_only, align, model, crs, min_images, parse_downscale(downscale))
+    options = ExportOptions(
+        kind, images, described_only, align, model, crs, min_images, parse_downscale(downscale), strip_metadata
+    )
     if out is None and options != ExportOptions():
         raise UsageError(
-            "--format, --no-images, --described-only, --align, --crs, --model, --downscale and --min-images need "
-            "--export DIR"
+            "--format, --no-images, --described-only, --align, --crs, --model, --downscale, --strip-metadata and "
+            "--min-images need --export DIR"
         )
     settings = read_launch_file(launch, quality)
     settings = settings.without_position_priors() if no_position_priors else settings

@@ -25,4 +25,5 @@ def status(
     if as_json:
         print_json(counts, **({"image_list": listed} if images else {}))
     else:
-        print(*status_lines(counts, every_model=images), *map(image_line, listed), sep="\n")
+        disk = f"disk: {folder.bytes_in_use() / 1e9:,.3f} GB in use"
+        print(*status_lines(counts, every_model=images), disk, *map(image_line, listed), sep="\n")

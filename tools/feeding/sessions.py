@@ -161,11 +161,11 @@ def follow(feeder: "Feeder | Uploader", watches: list[Watch]) -> None:
             feeder.say(tally(receipts))
 
 
-def connect(target: Path | str, *, patient: bool = False) -> "Feeder | Uploader":
+def connect(target: Path | str, *, patient: bool = False, accept_licence: bool = False) -> "Feeder | Uploader":
     """Return a feeder for a map's folder, or an uploader for a URL."""
     if isinstance(target, Path):
         return Feeder(MapFolder.open(target))
 
     from covimap.tools.feeding.uploading import Uploader
 
-    return Uploader(target, patient=patient)
+    return Uploader(target, patient=patient, accept_licence=accept_licence)

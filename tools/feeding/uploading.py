@@ -38,7 +38,8 @@ def _printable(text: object) -> str:
 class Uploader:
     """Feeds a service over HTTP, within a `with` block. A `patient` one outlasts any outage."""
 
-    def __init__(self, url: str, *, patient: bool = False) -> None:
+    def __init__(self, url: str, *, patient: bool = False, accept_licence: bool = False) -> None:
+        self._query = {"accept_licence": "true"} if accept_licence else {}
         url = url if "://" in url else f"http://{url}"
         self._name, self._patient, self._reached = redact(url), patient, False
         token = os.environ.get(TOKEN_VARIABLE, "").strip()
@@ -105,7 +106,9 @@ class Uploader:
 
         def post() -> httpx.Response:
             with Path(source.location).open("rb") as file:
-                return self._client.post("/v1/images", params=query, files=[("files", (name, file)), *parts])
+                return self._client.post(
+                    "/v1/images", params=query | self._query, files=[("files", (name, file)), *parts]
+                )
 
         try:
             response = self._insist(post)

@@ -9,7 +9,7 @@ from covimap.nodes.stored.judgements import judge
 from covimap.nodes.stored.originals import thumbnail
 from covimap.nodes.stored.reader import StoredMap
 from covimap.nodes.stored.snapshots import snapshots_of
-from covimap.nodes.stored.status.coverage import coverage
+from covimap.nodes.stored.status.coverage import coverage, weak_images
 from covimap.nodes.stored.status.images import ImageStatus, images_of
 from covimap.nodes.stored.status.summary import status_of
 from covimap.protocol.folder import MapFolder
@@ -83,27 +83,29 @@ class Contents:
     models: list[ModelSection]
     small_models: Gallery
     unplaced: list[tuple[str, Gallery]]
+    rejected: list[tuple[str, Gallery]]
 
 
 class _Galleries:
-    def __init__(self, folder: MapFolder, ids: dict[str, int]) -> None:
-        self._folder, self._ids = folder, ids
+    def __init__(self, folder: MapFolder, ids: dict[str, int], hidden: set[str]) -> None:
+        self._folder, self._ids, self._hidden = folder, ids, hidden
 
     def of(self, names: list[str], most: int, notes: dict[str, str] | None = None) -> Gallery:
         """Return a gallery with up to `most` thumbnails. Undescribed frames and rejected files have none."""
+        size, names = len(names), [name for name in names if name not in self._hidden]
         shown, notes = [name for name in names if name in self._ids][:most], notes or {}
         cards = [Card(n, thumbnail(self._folder, self._ids[n], _THUMBNAIL_PX), notes.get(n, "")) for n in shown]
-        return Gallery(len(names), cards, [name for name in names if name not in shown][:_NAMED])
+        return Gallery(size, cards, [name for name in names if name not in shown][:_NAMED])
 
 
-def gather(folder: MapFolder) -> Contents:
+def gather(folder: MapFolder, *, name_unplaced: bool = False) -> Contents:
     """Judge the map and collect what its report shows. A model that a running service has added since is left out."""
     judgements = {judgement.model: judgement for judgement in judge(folder)}
     with StoredMap.open(folder) as stored:
         models, status, images = snapshots_of(stored), status_of(stored), images_of(stored)
     ids = {image.name: image.id for image in images if image.id is not None}
     ids |= {image.name: image.id for model in models for image in model.images if image.id is not None}
-    galleries = _Galleries(folder, ids)
+    galleries = _Galleries(folder, ids, {i.name for i in images if i.state != "registered" and not name_unplaced})
     leading = leading_models(status)
     sections = [
         _section(model, size, judgements[model.id], galleries, drawn=number < _DRAWN_MODELS)
@@ -111,13 +113,15 @@ def gather(folder: MapFolder) -> Contents:
         if model.id in judgements
     ]
     small = _small_models(models, len(leading), galleries)
-    return Contents(folder.path.resolve().name, status, sections, small, _unplaced(images, galleries))
+    lacking = (_by_reason([i for i in images if i.state == state], galleries) for state in ("unregistered", "rejected"))
+    return Contents(folder.path.resolve().name, status, sections, small, *lacking)
 
 
 def _section(
     model: ModelSnapshot, size: ModelStatus, judgement: Judgement, galleries: _Galleries, *, drawn: bool
 ) -> ModelSection:
-    weak = {image.name: image.weak for image in judgement.images if image.weak}
+    name_of = {image.id: image.name for image in model.images}
+    weak = {name_of[image]: reason for image, reason in weak_images(coverage(model), judgement).items()}
     names = [image.name for image in judgement.images]
     bounds = [(u.position, u.position_share, u.rotation_deg) for i in judgement.images if (u := i.uncertainty)]
     return ModelSection(
@@ -155,10 +159,9 @@ def _small_models(models: list[ModelSnapshot], first: int, galleries: _Galleries
     return galleries.of(list(notes), _OF_A_LIST, notes)
 
 
-def _unplaced(images: list[ImageStatus], galleries: _Galleries) -> list[tuple[str, Gallery]]:
+def _by_reason(images: list[ImageStatus], galleries: _Galleries) -> list[tuple[str, Gallery]]:
     by_reason = defaultdict(list)
     for image in images:
-        if image.state != "registered":
-            by_reason[f"rejected: {image.reason}" if image.state == "rejected" else image.reason].append(image.name)
+        by_reason[image.reason].append(image.name)
     commonest = sorted(by_reason.items(), key=lambda item: -len(item[1]))
     return [(reason, galleries.of(names, _OF_A_LIST)) for reason, names in commonest]

@@ -49,9 +49,13 @@ function legend(kinds) {
       "Click a camera to see its points and neighbours. Double-click a point to turn about it."));
 }
 
-function parts({ scene }) {
-  if (!scene) return [];
-  const some = (all, size = all.length) => size > 0 && { listed: all.slice(0, LISTED), size };
+const some = (all, size = all.length) => size > 0 && { listed: all.slice(0, LISTED), size };
+
+function parts({ scene, summary }) {
+  if (!scene) {
+    const lacking = summary?.models.length === 0 && some(summary.entries.filter((entry) => entry.fate === "unplaced"));
+    return lacking ? [["unplaced", lacking]] : [];
+  }
   return Object.entries({
     edges: scene.edges.length > 0 && scene.edges.map(({ id, name, way }) => ({ id, name, way })),
     weak: some(scene.weak),
@@ -62,4 +66,4 @@ function parts({ scene }) {
 }
 
 const BUILDERS = { edges, weak, links, unplaced, legend };
-watch(["scene"], () => render(element("advice"), parts(state), ([kind, data]) => BUILDERS[kind](data)));
+watch(["scene", "summary"], () => render(element("advice"), parts(state), ([kind, data]) => BUILDERS[kind](data)));

@@ -3,6 +3,9 @@
 const POLL_MS = 1500;
 let token = "";
 
+// A proxy may serve the site below any path, so every address is relative to this.
+export const ROOT = new URL("..", import.meta.url).pathname;
+
 export const sleep = (ms) => new Promise((wake) => setTimeout(wake, ms));
 const authorization = () => (token ? { Authorization: `Bearer ${encodeURI(token)}` } : {});
 
@@ -20,7 +23,7 @@ export class Refusal extends Error {
 
 export async function ask(path, method = "GET", json = undefined) {
   const headers = { ...authorization(), ...(json && { "Content-Type": "application/json" }) };
-  const response = await fetch(path, { method, headers, body: JSON.stringify(json) }).catch(() => null);
+  const response = await fetch(ROOT + path, { method, headers, body: JSON.stringify(json) }).catch(() => null);
   if (!response?.ok) throw new Refusal(response?.status ?? 0, await response?.json().catch(() => null));
   return response;
 }
@@ -35,7 +38,7 @@ export async function read(...request) {
 export function send(path, parts, onProgress = () => {}) {
   const [request, body] = [new XMLHttpRequest(), new FormData()];
   for (const part of parts) body.append(...part);
-  request.open("POST", path);
+  request.open("POST", ROOT + path);
   request.responseType = "json";
   for (const header of Object.entries(authorization())) request.setRequestHeader(...header);
   request.upload.onprogress = (event) => onProgress(event.loaded / event.total);

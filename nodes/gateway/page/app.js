@@ -8,6 +8,7 @@ import "./uploads.js";
 import "./photos.js";
 import "./locate.js";
 import "./export.js";
+import "./people.js";
 import "./scene.js";
 import "./models.js";
 import "./advice.js";

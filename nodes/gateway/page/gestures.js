@@ -1,6 +1,7 @@
 // Mouse, fingers and keys, turned into moves of an orbit.
 
 const TAP_PX = 6;
+const PAUSE_MS = 1000; // between two turns of the wheel, after which the next aims anew
 const KEYS = {
   ArrowLeft: (orbit) => orbit.turn(-20, 0),
   ArrowRight: (orbit) => orbit.turn(20, 0),
@@ -11,14 +12,17 @@ const KEYS = {
   "-": (orbit) => orbit.zoom(0.8),
 };
 
-export function listen(canvas, orbit, { moved, tapped, doubleTapped }) {
+export function listen(canvas, orbit, { moved, tapped, doubleTapped, aimed }) {
   const pointers = new Map();
-  let travelled = 0;
+  let [travelled, wheeledAt] = [0, null];
 
   canvas.onpointerdown = (event) => {
     canvas.setPointerCapture(event.pointerId);
     travelled = pointers.size ? Infinity : 0;
     pointers.set(event.pointerId, [event.offsetX, event.offsetY]);
+    const [first, second] = pointers.values();
+    if (second) aimed((first[0] + second[0]) / 2, (first[1] + second[1]) / 2);
+    wheeledAt = null;
   };
   canvas.onpointermove = (event) => {
     const [before, [x, y]] = [pointers.get(event.pointerId), [event.offsetX, event.offsetY]];
@@ -44,6 +48,9 @@ export function listen(canvas, orbit, { moved, tapped, doubleTapped }) {
   canvas.oncontextmenu = (event) => event.preventDefault();
   canvas.onwheel = (event) => {
     event.preventDefault();
+    const [x, y] = [event.offsetX, event.offsetY];
+    if (!wheeledAt || Math.hypot(x - wheeledAt[0], y - wheeledAt[1]) > TAP_PX || event.timeStamp - wheeledAt[2] > PAUSE_MS) aimed(x, y);
+    wheeledAt = [x, y, event.timeStamp];
     orbit.zoom(Math.exp(-event.deltaY * (event.deltaMode ? 0.05 : 0.0015)), event.offsetX, event.offsetY);
     moved();
   };

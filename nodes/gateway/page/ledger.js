@@ -2,11 +2,11 @@
 
 import { state, update, watch } from "./state.js";
 
-const prefix = () => `upload:${state.access.map}:`;
-const storedKeys = () => Object.keys(localStorage).filter((key) => key.startsWith(prefix()));
+const prefix = () => `upload:${state.access.map}:${state.access.name ? `${encodeURIComponent(state.access.name)}:` : ""}`;
+const storedKeys = () => Object.keys(localStorage).filter((key) => key.startsWith(prefix()) && !key.includes(":", prefix().length));
 let last = 0;
 
-// An upload has a `key`, a `name` and a `stage`: queued, sending, stored (with an `id`), rejected or unsent.
+// An upload has a `key`, a `name` and a `stage`: queued, sending, stored (with an `id`), rejected or unknown.
 function save(upload) {
   try {
     localStorage.setItem(prefix() + upload.key, JSON.stringify(upload));
@@ -24,7 +24,7 @@ export function enter(names) {
 
 export function amend(key, changes) {
   const uploads = state.uploads.map((upload) => (upload.key === key ? { ...upload, ...changes } : upload));
-  save(uploads.find((upload) => upload.key === key));
+  uploads.filter((upload) => upload.key === key).forEach(save); // another tab may have cleared it
   update({ uploads });
 }
 
@@ -35,10 +35,24 @@ export function forget(isDone) {
   update({ uploads: state.uploads.filter((upload) => !isDone(upload)) });
 }
 
+// Whether a file that another page was sending will arrive, only that page knows.
+function load(text) {
+  const upload = JSON.parse(text);
+  return isUnderWay(upload) || upload.stage === "unsent" ? { ...upload, stage: "unknown", note: "" } : upload;
+}
+
+const byKey = (a, b) => a.key - b.key;
+let loadedFor = null;
+
 watch(["access"], () => {
-  if (!state.access || state.uploads.length) return;
-  const stored = storedKeys().map((key) => JSON.parse(localStorage.getItem(key)));
-  const uploads = stored.map((upload) => (isUnderWay(upload) ? { ...upload, stage: "unsent", note: "" } : upload));
-  const filter = uploads.length || !state.access.may.includes("view") ? "mine" : "all";
-  update({ uploads: uploads.sort((a, b) => a.key - b.key), filter });
+  if (!state.access || loadedFor === prefix()) return;
+  loadedFor = prefix();
+  const uploads = storedKeys().map((key) => load(localStorage.getItem(key)));
+  const filter = uploads.length || state.access.name || !state.access.may.includes("view") ? "mine" : "all";
+  update({ uploads: uploads.sort(byKey), filter });
+});
+addEventListener("storage", ({ key, newValue }) => {
+  if (!state.access || !key?.startsWith(prefix()) || key.includes(":", prefix().length)) return;
+  const others = state.uploads.filter((upload) => prefix() + upload.key !== key);
+  update({ uploads: [...others, ...(newValue ? [load(newValue)] : [])].sort(byKey) });
 });

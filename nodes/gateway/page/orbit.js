@@ -38,11 +38,18 @@ export class Orbit {
     this.target = plus(this.target, combine(this.axes(), [-dx, dy, 0]), this.distance / this.focal);
   }
 
+  // Moves the pivot to the depth of a point, and leaves the picture as it is.
+  focus(point) {
+    const [{ eye }, forward] = [this, this.axes()[2]];
+    this.distance = dot(plus(point, eye, -1), forward);
+    this.target = plus(eye, forward, this.distance);
+  }
+
   // What lies under the pixel, as deep as the target, stays there.
   zoom(factor, x = this.width / 2, y = this.height / 2) {
     const [dx, dy] = [x - this.width / 2, y - this.height / 2];
     this.pan(-dx, -dy);
-    this.distance = clamp(this.distance / factor, this.radius / 1000, this.radius * 100);
+    this.distance = clamp(this.distance / factor, this.radius / 1e4, this.radius * 100);
     this.pan(dx, dy);
   }
 

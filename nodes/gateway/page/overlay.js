@@ -36,6 +36,6 @@ export function showRuler(orbit, world) {
   const length = [5, 2, 1].map((step) => step * power).find((each) => each <= MAX_SCALE_PX * metresPerPixel) ?? power;
   element("scale").textContent = metres(length);
   element("scale").style.width = `${length / metresPerPixel}px`;
-  const [right, up] = apply(orbit.axes(orbit.azimuth, Math.PI / 2), north);
+  const [right, up] = apply(orbit.axes(orbit.azimuth, orbit.elevation || 0.01), north); // level, it may point into the screen
   element("north").firstElementChild.style.rotate = `${Math.atan2(right, up)}rad`;
 }

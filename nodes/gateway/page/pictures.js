@@ -1,5 +1,6 @@
 // Thumbnails, and rows of a list that begin with one.
 
+import { ROOT } from "./api.js";
 import { make } from "./dom.js";
 import { may, state } from "./state.js";
 import { go } from "./tabs.js";
@@ -9,7 +10,7 @@ const RETRY_MS = [2000, 8000]; // the viewer may be starting
 
 // The map's identity is in the address because a browser keeps pictures, and another map has the same ids.
 export function picture(image, side, tag = "img") {
-  const src = `/viewer/data/images/${image}/picture?side=${side}&map=${state.access.map}`;
+  const src = `${ROOT}viewer/data/images/${image}/picture?side=${side}&map=${state.access.map}`;
   const waits = [...RETRY_MS];
   const onerror = () => waits.length && setTimeout(() => (node.src = src), waits.shift());
   const node = make(tag, { loading: "lazy", alt: "", draggable: false, onerror, src });

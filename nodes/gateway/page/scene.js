@@ -9,7 +9,7 @@ const POINT_BYTES = 16; // three floats, and after all of those four bytes of co
 const PARALLEL_LAYERS = 3; // a browser has six connections, and uploads need theirs
 
 async function fetchLayer(model, layer) {
-  const bytes = await (await ask(`/viewer/data/models/${model}/layer?name=${encodeURIComponent(layer.name)}`)).arrayBuffer();
+  const bytes = await (await ask(`viewer/data/models/${model}/layer?name=${encodeURIComponent(layer.name)}`)).arrayBuffer();
   if (layer.kind !== "points") return { xyz: new Float32Array(bytes) };
   const points = bytes.byteLength / POINT_BYTES;
   return { xyz: new Float32Array(bytes, 0, 3 * points), colours: new Uint8Array(bytes, 12 * points) };
@@ -20,7 +20,7 @@ async function refresh() {
   const model = shownModel()?.id;
   if (model === undefined) return update({ scene: null });
   const before = state.scene?.id === model ? state.scene : null;
-  const scene = await read(`/viewer/data/models/${model}?known=${before?.version ?? ""}`);
+  const scene = await read(`viewer/data/models/${model}?known=${before?.version ?? ""}`);
   if (!scene) return;
   const shapes = new Map(before?.layers.map((layer) => [layer.digest, layer.shape]));
   const queue = [...scene.layers];

@@ -2,6 +2,7 @@
 
 import { read } from "./api.js";
 import { element, make, render } from "./dom.js";
+import { misplacedButton, overlapButton } from "./moderation.js";
 import { picture, row } from "./pictures.js";
 import { removeButton } from "./removal.js";
 import { complain } from "./session.js";
@@ -16,7 +17,7 @@ async function refresh() {
   const [image, turn] = [state.selected, (asked += 1)];
   if (image === null) return update({ selection: null });
   try {
-    const selection = await read(`/viewer/data/images/${image}`);
+    const selection = await read(`viewer/data/images/${image}`);
     if (turn === asked) update({ selection, ...(selection.model !== shownModel()?.id && { chosen: selection.model }) });
   } catch (error) {
     if (error.status !== 404) complain(error);
@@ -35,7 +36,7 @@ function facts({ id, name, stream, points, neighbours, geodetic, weak, way }) {
     geodetic && make("p.faint", {}, `At ${geodetic}`),
     weak && make("div.note", { tone: "doubtful" }, make("p", {}, make("b", {}, "Weak. "), sentence(weak))),
     way && make("p", {}, `The model ends here: go on ${way}.`),
-    stream === null && removeButton(id, name));
+    stream === null && make("div.actions", {}, misplacedButton(id, name), overlapButton(id, name), removeButton(id, name)));
 }
 
 function nearest(neighbours) {
@@ -47,7 +48,7 @@ function nearest(neighbours) {
 function parts({ selection, scene }) {
   if (!selection) return [];
   const { id, name, stream, weak, way, geodetic: at } = selection;
-  const geodetic = at && place(at[0], at[1], scene?.world?.heights ? at[2] : null);
+  const geodetic = at && place(at[0], at[1], scene?.world?.heights ? at[2] : null, scene?.world?.deviation_m);
   const sizes = { points: selection.points.length / 3, neighbours: selection.neighbour_count };
   return [["top", { id, name }], ["facts", { id, name, stream, weak, way, geodetic, ...sizes }], ["nearest", selection.neighbours]];
 }

@@ -1,14 +1,18 @@
 // The token: from a link, the form or the last visit. It decides which actions are shown.
 
-import { ask, poll, read, useToken } from "./api.js";
+import { ask, poll, read, ROOT, useToken } from "./api.js";
 import { element } from "./dom.js";
 import { may, state, update, watch } from "./state.js";
 
-let offered = localStorage.getItem("token") ?? ""; // null once the service has answered to it
+const KEY = ROOT === "/" ? "token" : `token:${ROOT}`; // one host may serve several sites
+let offered = localStorage.getItem(KEY) ?? ""; // null once the service has answered to it
+
+// Of a whole link or of a token alone. A mail program may have escaped it.
+const tokenIn = (text) => text.trim().replace(/^.*#token=/, "").replace(/%([2-7][0-9a-f])/gi, (_, code) => String.fromCharCode(parseInt(code, 16)));
 
 // A link may carry the token after its #, which a browser sends to no server.
 function takeLink() {
-  offered = location.hash.match(/^#token=(.+)/)?.[1] ?? offered;
+  if (location.hash.startsWith("#token=")) offered = tokenIn(location.hash);
   history.replaceState(null, "", location.pathname + location.search);
 }
 
@@ -17,10 +21,10 @@ async function signIn() {
   if (token === null) return;
   useToken(token);
   try {
-    const access = await read("/viewer/access");
-    if (access.guarded && token) {
-      await ask("/v1/session", "POST"); // pictures are fetched with its cookie
-      localStorage.setItem("token", token);
+    const access = await read("viewer/access");
+    if (token) {
+      await ask("viewer/access", "POST"); // pictures are fetched with its cookie
+      localStorage.setItem(KEY, token);
     }
     element("login").hidden = true;
     update({ access, trouble: "" });
@@ -35,7 +39,7 @@ async function signIn() {
 
 // For whatever asks again by itself.
 export function complain(error) {
-  if (error.status === 401) offered ??= localStorage.getItem("token") ?? "";
+  if (error.status === 401) offered ??= localStorage.getItem(KEY) ?? "";
   else update({ trouble: error.status ? `${error.message}. Trying again…` : "The service does not answer. Trying again…" });
   if (error.status === undefined) reportError(error);
 }
@@ -49,18 +53,23 @@ window.onhashchange = () => {
 };
 element("login").onsubmit = (event) => {
   event.preventDefault();
-  offered = element("token").value.trim();
+  offered = tokenIn(element("token").value);
   hurry();
 };
 element("leave").onclick = async () => {
-  await ask("/viewer/access", "DELETE").catch(complain);
-  localStorage.removeItem("token");
+  await ask("viewer/access", "DELETE").catch(complain);
+  localStorage.removeItem(KEY);
   location.reload();
 };
+addEventListener("storage", (event) => {
+  if (event.key === KEY && !event.newValue) useToken("");
+  if (event.key === KEY) location.reload(); // another tab has signed in or out
+});
+element("api").href = `${ROOT}docs`;
 
 watch(["access"], () => {
   element("main").hidden = !state.access;
-  element("leave").hidden = !state.access?.guarded;
+  element("leave").hidden = !(state.access?.guarded || state.access?.name);
   element("read-only").hidden = may("upload") || state.access?.guarded;
   for (const node of document.querySelectorAll("[data-needs]")) node.hidden = !may(node.dataset.needs);
 });

@@ -2,7 +2,7 @@
 
 import { element, make, render } from "./dom.js";
 import { thumbnail } from "./pictures.js";
-import { models, shownModel, shownNumber, state, update, watch } from "./state.js";
+import { models, shownModel, state, update, watch } from "./state.js";
 import { count, isJudged, modelTitle, verdict } from "./words.js";
 
 function gist() {
@@ -20,7 +20,7 @@ function gist() {
     [scene?.edges.length, "place", " to go on from"],
   ];
   const line = sizes.filter(([size]) => size).map(([size, noun, rest = ""]) => count(size, noun) + rest).join(", ");
-  return { title: `${modelTitle(shownNumber())}: ${words}`, tone, line };
+  return { title: `${modelTitle(model.number)}: ${words}`, tone, line };
 }
 
 const BUILDERS = {

@@ -78,6 +78,12 @@ function moved() {
 
 listen(canvas, orbit, {
   moved,
+  aimed(x, y) {
+    if (!state.scene) return;
+    const id = switches.cameras ? cameraAt(state.scene, orbit, x, y) : null;
+    const under = state.scene.cameras.find((camera) => camera.id === id)?.middle ?? pointAt(state.scene, orbit, x, y);
+    if (under) orbit.focus(under);
+  },
   tapped(x, y) {
     const camera = state.scene && switches.cameras ? cameraAt(state.scene, orbit, x, y) : null;
     if (camera === null) update({ selected: null });

@@ -13,6 +13,7 @@ export const state = {
   scene: null,
   selected: null, // an image's id
   selection: null, // what the viewer says of it
+  pairing: null, // the first of two photos that overlap
   located: null, // a photo's pose, with its model's id
 };
 
@@ -30,5 +31,4 @@ export function update(changes) {
 
 export const may = (action) => state.access?.may.includes(action) ?? false;
 export const models = () => state.summary?.models ?? [];
-export const shownNumber = () => Math.max(0, models().findIndex((model) => model.id === state.chosen));
-export const shownModel = () => models()[shownNumber()];
+export const shownModel = () => models().find((model) => model.id === state.chosen) ?? models()[0];

@@ -6,16 +6,15 @@ import { complain } from "./session.js";
 import { state, update, watch } from "./state.js";
 import { count, number, verdict } from "./words.js";
 
-const wantsAll = () => state.tab === "photos" && state.filter !== "mine";
+const wantsAll = () => (state.tab === "photos" ? state.filter !== "mine" : state.tab === "map" && state.summary?.models.length === 0);
 
 // In the summary, `asked` holds the ids that it answers for, or null for all.
 async function refresh() {
   if (!state.access) return;
   const ids = wantsAll() ? null : state.uploads.map((upload) => upload.id).filter((id) => id !== undefined);
   const known = JSON.stringify(state.summary?.asked) === JSON.stringify(ids) ? state.summary.version : "";
-  const summary = await (ids
-    ? read("/viewer/progress", "POST", { ids, known })
-    : read(`/viewer/data/contributions?known=${known}`));
+  const summary = await read("viewer/progress", "POST", { ids, known });
+  if (summary && !summary.version.startsWith(state.access.map)) return location.reload(); // another map is served now
   update({ trouble: "", ...(summary && { summary: { ...summary, asked: ids } }) });
 }
 

@@ -1,5 +1,6 @@
 // Which part of the application is shown. It is in the address, so that links, a reload and Back work.
 
+import { ROOT } from "./api.js";
 import { element, make, render } from "./dom.js";
 import { may, state, update, watch } from "./state.js";
 
@@ -8,17 +9,18 @@ const TABS = {
   photos: { title: "Photos", needs: ["view", "upload"] },
   locate: { title: "Locate", needs: ["locate"] },
   export: { title: "Export", needs: ["export"] },
+  people: { title: "People", needs: ["moderate"] },
 };
 const offered = () => Object.keys(TABS).filter((tab) => TABS[tab].needs.some(may));
 
 export function go(tab, changes = {}) {
-  if (tab !== state.tab) history.pushState(null, "", `/?${tab}`);
+  if (tab !== state.tab) history.pushState(null, "", `${ROOT}?${tab}`);
   update({ tab, details: false, ...changes });
   element("panel").scrollTop = 0;
 }
 
 function followAddress() {
-  const usual = location.pathname === "/" && may("upload") ? "photos" : "map";
+  const usual = location.pathname === ROOT && may("upload") ? "photos" : "map";
   const tab = [location.search.slice(1), usual, "photos"].find((each) => offered().includes(each));
   if (tab) update({ tab, details: false });
 }
@@ -29,7 +31,7 @@ function link(tab) {
     event.preventDefault();
     go(tab);
   };
-  return make("a", { href: `/?${tab}`, onclick }, TABS[tab].title);
+  return make("a", { href: `${ROOT}?${tab}`, onclick }, TABS[tab].title);
 }
 
 window.onpopstate = followAddress;

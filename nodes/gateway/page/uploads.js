@@ -4,7 +4,7 @@ import { send, sleep } from "./api.js";
 import { element, onFiles } from "./dom.js";
 import { amend, enter, forget } from "./ledger.js";
 import { masksOf } from "./masks.js";
-import { may, state } from "./state.js";
+import { may, state, watch } from "./state.js";
 import { go } from "./tabs.js";
 
 const PARALLEL_UPLOADS = 2;
@@ -13,8 +13,9 @@ const queue = [];
 let senders = 0;
 
 function add(files) {
+  if (state.access.licence && !element("accept").checked) return alert("Accept the licence first, and choose the files again.");
   const names = new Set(files.map((file) => file.name));
-  forget((upload) => ["unsent", "rejected"].includes(upload.stage) && names.has(upload.name));
+  forget((upload) => ["unknown", "rejected"].includes(upload.stage) && names.has(upload.name));
   const keys = enter(files.map((file) => file.name));
   queue.push(...files.map((file, index) => ({ file, key: keys[index], masks: masksOf(file) })));
   go("photos", { filter: "mine" });
@@ -38,7 +39,7 @@ async function deliver({ file, key, masks }) {
     }
     amend(key, { stage: "sending", note: "" });
     try {
-      return settle(key, file, masks, (await send("/v1/images", parts, showProgress)).files[0]);
+      return settle(key, file, masks, (await send(`v1/images?accept_licence=${element("accept").checked}`, parts, showProgress)).files[0]);
     } catch (error) {
       if (!PASSING.includes(error.status)) return amend(key, { stage: "rejected", note: error.message });
       amend(key, { stage: "queued", note: `${error.message}; trying again` });
@@ -55,6 +56,10 @@ function settle(key, file, masks, { outcome, id, name, cause }) {
   amend(key, { stage: "stored", id, note: [remark, masks.remark, cause].filter(Boolean).join("; ") });
 }
 
+watch(["access"], () => {
+  element("licence").hidden = !state.access?.licence;
+  element("licence").querySelector("span").textContent = `I give my files under this licence: ${state.access?.licence}`;
+});
 onFiles(element("files"), add);
 document.ondragover = (event) => {
   event.preventDefault();

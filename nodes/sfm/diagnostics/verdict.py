@@ -22,6 +22,7 @@ from covimap.nodes.sfm.diagnostics.residuals import grids
 from covimap.nodes.sfm.diagnostics.submap import Submap, mean_by
 from covimap.nodes.sfm.geometry.cameras import optics
 from covimap.nodes.sfm.geometry.cameras.layout import FOCAL
+from covimap.protocol.names import without_serial
 from covimap.protocol.quality import (
     CameraQuality,
     Finding,
@@ -131,7 +132,7 @@ def _cameras(m: Measures) -> list[CameraQuality]:
         camera, size = known.camera, (known.width, known.height)
         found.append(
             CameraQuality(
-                f"given {known.width}x{known.height}" if known.source == "given" else known.group,
+                f"given {known.width}x{known.height}" if known.source == "given" else without_serial(known.group),
                 camera.model,
                 camera.params,
                 *size,

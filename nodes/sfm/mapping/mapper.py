@@ -17,6 +17,7 @@ from covimap.nodes.sfm.mapping.options import MappingOptions
 from covimap.nodes.sfm.mapping.registration.initialisation import Initialiser
 from covimap.nodes.sfm.mapping.registration.moving_objects import exclude_moving_matches
 from covimap.nodes.sfm.mapping.registration.next_image import Registrar
+from covimap.nodes.sfm.mapping.registration.refusals import Refusals
 from covimap.nodes.sfm.mapping.repair.editor import Editor
 from covimap.nodes.sfm.mapping.repair.repair import UNEXPLAINED, Repair
 from covimap.nodes.sfm.mapping.repair.table import REPAIRS
@@ -43,6 +44,7 @@ class Mapper(Workspace):
     def __init__(self, options: MappingOptions, descriptors: Descriptors = no_descriptors) -> None:
         super().__init__(Reconstruction(), options, descriptors)
         self.initialiser, self.registrar, self.editor = Initialiser(self), Registrar(self), Editor(self)
+        self.refusals = Refusals(self.scene, options.registration.min_inliers)
         self.repairs = [kind(self) for kind in REPAIRS]
         self.events = self.editor.events
         self._refinement = Refinement(self.scene, self.adjuster, options)
@@ -59,6 +61,8 @@ class Mapper(Workspace):
             camera = camera_for(self.scene, photo, self.options.cameras)
         self.scene.add_image(image, camera, _in_sensor_frame(photo, keypoints), tracked)
         self.shutters.note(image, photo)
+        if photo.refused:
+            self.refusals.by_image[image] = photo.refused
         if photo.slot:
             self.rigs.slots[image] = photo.slot
         if len(keypoints.xy) < self.options.registration.start_min_points:
@@ -157,6 +161,7 @@ class Mapper(Workspace):
 
     def _correct_errors(self, image: int, *, sure: bool) -> None:
         """Repair the map by a registered image's pairs, and adjust its model if that is due."""
+        self.refusals.enforce([image])
         if image in self.scene.pending:
             return
         for repair in self.repairs:
@@ -183,6 +188,7 @@ class Mapper(Workspace):
         self._unchecked.add(self._unexplained.take())
         self._use_new_matches()
         for _ in range(_SETTLE_ROUNDS):
+            self.refusals.enforce(self.refusals.by_image)
             self.grow(sure=False)
             for repair in self.repairs:
                 yield from self._repair(repair)
@@ -197,6 +203,7 @@ class Mapper(Workspace):
                 self.grow(sure=False)
                 yield from self._refinement.refine_all()
                 enter()
+        self.refusals.enforce(self.refusals.by_image)
         find_contacts(scene)
         self.containment.attempt("georeferencing", scene.pairs, self.world.place_all, None)
         self.containment.forget_inherited()

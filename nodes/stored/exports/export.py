@@ -6,11 +6,13 @@ from functools import partial
 from pathlib import Path, PurePosixPath
 from typing import TYPE_CHECKING
 
+from covimap.nodes.stored.exports.credits import credits_of
 from covimap.nodes.stored.exports.formats import Align, Format
 from covimap.nodes.stored.exports.namespace import Namespace
 from covimap.nodes.stored.exports.ply import write_ply
 from covimap.nodes.stored.exports.point_quality import determined_points
 from covimap.nodes.stored.exports.publishing import check_target, publishing
+from covimap.nodes.stored.exports.stripping import without_metadata
 from covimap.nodes.stored.reader import StoredMap
 from covimap.nodes.stored.snapshots import seen_by, snapshots_of
 from covimap.protocol import tables
@@ -48,6 +50,7 @@ class ExportOptions:
     crs: str | None = None  # a projected system, or "utm"
     min_images: int = 1  # of a model, with every posed frame, as `status` counts them
     downscale: tuple[int, ...] = ()  # factors by which a trainer's images are reduced too
+    strip_metadata: bool = False
 
     @property
     def frame(self) -> Align:
@@ -106,6 +109,7 @@ def export(
     with StoredMap.open(folder) as stored:
         models, originals, framed = _choose(stored, options), _Originals(stored), None
         control = tables.CONTROL_REPORT.get(stored.mapping) or ControlReport()
+        credits = credits_of(stored, models)
         _note_shutters(stored, models, originals, options.kind, say)
     del stored  # with the rows that it has decoded
     if options.frame is not Align.NONE:
@@ -122,7 +126,7 @@ def export(
     if options.described_only:
         models = [replace(model, images=[image for image in model.images if image.id is not None]) for model in models]
     if options.kind in _FILE_SUFFIXES:
-        _export_files(_writers(models, options.kind, framed), out, options.kind, framed)
+        _export_files(_writers(models, options.kind, framed), out, options.kind, framed, credits)
         return models
     remarks: list[str] = []
     with publishing(out, Format.COLMAP) as staging:  # these formats all have images/, so each replaces the others
@@ -132,6 +136,8 @@ def export(
             remarks = _write_colmap(models, originals, staging, out, options)
         if framed:
             (staging / "alignment.json").write_bytes(framed.report())
+        if credits:
+            (staging / "credits.txt").write_text(credits, "utf-8")
     for maps in _DENSE_MAPS if options.kind is Format.DENSE else ():  # COLMAP does not make them, and they hold no file
         with explaining(f"{out}: cannot write the export"):
             (out / "stereo" / maps).mkdir(exist_ok=True)
@@ -199,18 +205,24 @@ def _writers(models: list[ModelSnapshot], kind: Format, framed: "Framed | None")
     return {f"{stem}.{kind}.txt": partial(write, images) for stem, images in trajectories(models).items()}
 
 
-def _export_files(writers: dict[str, Callable[[Path], None]], out: Path, kind: Format, framed: "Framed | None") -> None:
+def _export_files(
+    writers: dict[str, Callable[[Path], None]], out: Path, kind: Format, framed: "Framed | None", credits: str
+) -> None:
     """Write files into the folder `out`. If that names a file, it is the first, and the others get numbers."""
     if _names_a_file(out, kind):
         with publishing(out.parent, f"beside {out.name}", named=out.name) as staging:
             for number, writer in enumerate(writers.values()):
                 writer(staging / (f"{out.stem}-{number}{out.suffix}" if number else out.name))
+            if credits:
+                (staging / f"{out.name}.credits.txt").write_text(credits, "utf-8")
         return
     with publishing(out, kind) as staging:
         for name, writer in writers.items():
             writer(staging / name)
         if framed:
             (staging / f"alignment.{kind}.json").write_bytes(framed.report())
+        if credits:
+            (staging / f"credits.{kind}.txt").write_text(credits, "utf-8")
 
 
 def _write_undistorted(model: ModelSnapshot, originals: _Originals, out: Path, options: ExportOptions) -> None:
@@ -232,7 +244,9 @@ def _write_colmap(
     text = options.kind is Format.COLMAP_TEXT
     remarks: list[str] = []
     if options.images:
-        models, remarks = _write_images(models, originals, staging, out, text_name if text else str)
+        models, remarks = _write_images(
+            models, originals, staging, out, text_name if text else str, options.strip_metadata
+        )
     elif text:
         models = _with_distinct_text_names(models)
     for number, model in enumerate(models):
@@ -253,7 +267,12 @@ def _with_distinct_text_names(models: list[ModelSnapshot]) -> list[ModelSnapshot
 
 
 def _write_images(
-    models: list[ModelSnapshot], originals: _Originals, staging: Path, out: Path, spelled: Callable[[str], str]
+    models: list[ModelSnapshot],
+    originals: _Originals,
+    staging: Path,
+    out: Path,
+    spelled: Callable[[str], str],
+    strip: bool,
 ) -> tuple[list[ModelSnapshot], list[str]]:
     """Write `images/` and `masks/`, with each name as the model's format has it `spelled`.
 
@@ -280,7 +299,7 @@ def _write_images(
         if (name := names.choose(image.name, data, plain=plain)) != image.name:
             same_kind = PurePosixPath(name).suffix == PurePosixPath(image.name).suffix
             (numbered if same_kind else extended).append(f"{image.name} is {name}")
-        write_image(data, staging / paths(name)[0], plain=plain)
+        write_image(without_metadata(data) if strip and plain else data, staging / paths(name)[0], plain=plain)
         return replace(image, name=name)
 
     models = [_seen_by(model, list(filter(None, map(written, model.images)))) for model in models]

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 
 from covimap.nodes.sfm.geometry.cameras import optics
 from covimap.protocol.cameras import PANORAMA, Camera
+from covimap.protocol.names import without_serial
 from covimap.protocol.status import CameraStatus
 from covimap.protocol.tables import Calibration
 
@@ -31,7 +32,7 @@ def _status(rows: list[Calibration]) -> CameraStatus:
     (shortest, widest), (longest, narrowest) = (_view(row.camera, row.width, row.height) for row in (used[0], used[-1]))
     plain = "a panorama" if main.camera.model == PANORAMA and main.source != "given" else _REASONS[main.source]
     return CameraStatus(
-        name=f"given {main.width}x{main.height}" if main.source == "given" else main.group,
+        name=f"given {main.width}x{main.height}" if main.source == "given" else without_serial(main.group),
         model=main.camera.model,
         width=main.width,
         height=main.height,

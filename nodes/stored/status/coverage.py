@@ -9,6 +9,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import minimum_spanning_tree
 
+from covimap.protocol.plurals import count
+from covimap.protocol.quality import Judgement
 from covimap.protocol.snapshot import ModelSnapshot, PosedImage
 
 THIN, WELL_COVERED = 2, 5  # viewpoints
@@ -69,6 +71,15 @@ class Coverage:
         """Return the images that share points with this one, those with the most first."""
         row = self.shared[np.flatnonzero(self.images == image)]
         return [SharedPoints(image, int(self.images[row.indices[n]]), int(row.data[n])) for n in np.argsort(-row.data)]
+
+
+def weak_images(found: Coverage, judgement: Judgement | None) -> dict[int, str]:
+    """Return why each weak image is weak, by current point counts and by the verdict, which may be stale."""
+    counted = {
+        image: f"sees only {count(n, 'point')} that two other images confirm" for image, n in found.weak_images.items()
+    }
+    held = set(found.images.tolist())
+    return counted | {i.id: i.weak for i in (judgement.images if judgement else []) if i.weak and i.id in held}
 
 
 def coverage(model: ModelSnapshot) -> Coverage:

@@ -53,7 +53,9 @@ def image_status(stored: StoredMap, image: int, failures: dict[int, str]) -> Ima
     if placement is None:
         return ImageStatus(image, photo.name, "pending", reason=_pending(stored))
     reason = footage_advice(placement.obstacle) if photo.frame else FOR_PHOTOS[placement.obstacle]
-    if placement.fits_flipped and placement.obstacle != "mirrored":
+    if photo.refused:
+        reason = "was called misplaced, and fits nowhere else yet"
+    elif placement.fits_flipped and placement.obstacle != "mirrored":
         reason = FITS_FLIPPED
     elif placement.obstacle == "few_features":
         keypoints = tables.KEYPOINTS.get(stored.txn("extraction"), image)

@@ -15,7 +15,7 @@ from covimap.nodes.stored.reader import StoredMap
 from covimap.nodes.stored.upkeep.checking import open_sound_store, original_problems
 from covimap.protocol.errors import CovimapError, describe_system_error
 from covimap.protocol.folder import MARKER, MapFolder, sync_folder
-from covimap.protocol.tables import PIPELINE
+from covimap.protocol.tables import PIPELINE, QUEUE
 
 
 def back_up(folder: MapFolder, out: Path) -> None:
@@ -59,6 +59,7 @@ def _copy(folder: MapFolder, copy: MapFolder) -> None:
         with StoredMap.open(folder) as stored:
             photos = list(stored.photos.values())
             unread = [str(number) for number, stream in stored.streams.items() if not stream.ended]
+            held = [item.file_name for _, item in QUEUE.items(stored.ingest)]
             for node, store in stores.items():
                 copy.store(node).mkdir()
                 store.copy(stored.txn(node), copy.store(node))
@@ -66,6 +67,8 @@ def _copy(folder: MapFolder, copy: MapFolder) -> None:
             if problem := next(original_problems(folder, [photo]), None):
                 raise CovimapError(f"{problem}; put it back or remove it from the map, then back up again")
             _copy_file(folder.original(photo.digest), copy.original(photo.digest))
+        for name in held:
+            _copy_file(folder.waiting / name, copy.waiting / name)
         for name in unread:
             if (folder.uploads / name).exists():  # other streams are read from where they are
                 _copy_file(folder.uploads / name, copy.uploads / name)

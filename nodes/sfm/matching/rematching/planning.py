@@ -74,6 +74,7 @@ class Standing:
     weak_links: frozenset[tuple[int, int]] = frozenset()
     barred: frozenset[tuple[int, int]] = frozenset()
     is_large_crowd: bool = False
+    asked: frozenset[tuple[int, int]] = frozenset()  # the weak links that the user named, which no budget limits
 
     @classmethod
     def of(
@@ -208,7 +209,8 @@ class Planner:
         for one in tries:
             if one.pair in seen or self._was_done(one.seeker, one.other, kind):
                 continue
-            if planned[one.seeker] + len(self._done(one.seeker, kind)) < MAX_TRIES:
+            spent = planned[one.seeker] + len(self._done(one.seeker, kind))
+            if spent < MAX_TRIES or one.pair in self._standing.asked:
                 seen.add(one.pair)
                 planned[one.seeker] += 1
                 yield one

@@ -71,9 +71,11 @@ def record_of(stored: StoredMap, id: str, failures: dict[int, str], *, pose: boo
     upload: Upload | None
     if item := waiting_item(stored, id):
         record, upload = Record(id, item.name, "waiting", "awaits the organiser's approval"), item.upload
-    elif not (found := re.fullmatch(f"({VIDEO})?([0-9]{{1,18}})", id)) or (known := (stored.streams if found[1] else stored.photos).get(number := int(found[2]))) is None:
+    elif not (found := re.fullmatch(f"({VIDEO})?([0-9]{{1,18}})", id)):
         return None
     else:
+        if (known := (stored.streams if found[1] else stored.photos).get(number := int(found[2]))) is None:
+            return None
         record = _video(stored, number) if found[1] else _photo(stored, number, failures, pose=pose)
         upload = upload_of(stored.ingest, known)
     if upload:

@@ -34,8 +34,8 @@ def test_reduced_copies_and_the_subject_at_the_origin(mapped, tmp_path):
 def test_points_carry_their_error_and_track_length(mapped, tmp_path):
     covimap.open(mapped).export(tmp_path / "a.ply", format="ply")
     header, body = (tmp_path / "a.ply").read_bytes().split(b"end_header\n")
-    assert header.endswith(b"property float error\nproperty uint track_length\n")
-    points = np.frombuffer(body, "3<f4,3u1,<f4,<u4")
+    assert header.endswith(b"property float error\nproperty float track_length\n")
+    points = np.frombuffer(body, "3<f4,3u1,<f4,<f4")
     assert len(points) > 0.9 * len(covimap.open(mapped).models[0].xyz)
     assert 0 < np.median(points["f2"]) < 0.5 and points["f3"].min() == 2 < points["f3"].max()
 

@@ -7,6 +7,7 @@ import pycolmap
 import pytest
 from PIL import Image
 
+from covimap.nodes.stored.exports.point_quality import determined_points
 from covimap.protocol.client import Client
 from covimap.tools.evaluation import accuracy
 from covimap.tools.synthetic.paths import read_trajectory
@@ -32,11 +33,11 @@ def test_pycolmap_opens_an_export_that_is_accurate_and_consistent(mapped, photos
     assert {path.name for path in (tmp_path / "images").iterdir()} == photos.truth.keys()
 
 
-def test_a_ply_holds_every_point(mapped, tmp_path):
+def test_a_ply_holds_every_determined_point(mapped, tmp_path):
     covimap("export", tmp_path / "cloud.ply", "--map", mapped, "--format", "ply")
     cloud = pycolmap.Reconstruction()
     cloud.import_PLY(tmp_path / "cloud.ply")
-    assert cloud.num_points3D() == len(Client(mapped).models()[0].xyz)
+    assert cloud.num_points3D() == len(determined_points(Client(mapped).models()[0]).xyz)
 
 
 def test_an_export_replaces_its_own_files_only(mapped, tmp_path):

@@ -73,7 +73,10 @@ def test_errors_are_of_one_kind_and_name_the_cause(call, cause, tmp_path):
 
 
 def test_a_script_without_a_guard_ends_cleanly_on_an_interrupt(photos, scratch, tmp_path):
-    (script := tmp_path / "script.py").write_text(f"import covimap\ncovimap.reconstruct({str(photos.path)!r})\n")
+    listening = "import signal\nsignal.signal(signal.SIGINT, signal.default_int_handler)"  # a background job is not
+    (script := tmp_path / "script.py").write_text(
+        f"{listening}\nimport covimap\ncovimap.reconstruct({str(photos.path)!r})\n"
+    )
     with subprocess.Popen([sys.executable, script], stderr=subprocess.PIPE, text=True) as caller:
         started = until(lambda: len(found := psutil.Process(caller.pid).children(recursive=True)) > 3 and found)
         caller.send_signal(signal.SIGINT)

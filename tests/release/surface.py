@@ -94,7 +94,7 @@ def route_lines(openapi):
             yield f"{route} needs {sorted(p['name'] for p in parameters if p['required'])}"
             yield from (f"{route} takes {p['name']} in its {p['in']}" for p in parameters)
             for media, body in operation.get("requestBody", {}).get("content", {}).items():
-                yield from (f"{route} takes {field} as {media}" for field in body["schema"]["properties"])
+                yield from (f"{route} takes {field} as {media}" for field in body["schema"].get("properties", ()))
             yield from (f"{route} gives {status}" for status in operation["responses"] if status.startswith("2"))
 
 

@@ -159,7 +159,8 @@ def test_the_pages_say_only_what_is_true(page, mapped, photos, tmp_path):
         page.press("a[href='/?map']")
         page.select("#models select", script(page, "state", "String(m.models()[1].id)"))
         page.shows("It is not placed on Earth")
-        assert "--" not in page.texts("#panel")[0] and page.texts("#meaning")
+        until(lambda: page.texts("#meaning"), 60)
+        assert "--" not in page.texts("#panel")[0]
         page.press("#pin")
         page.shows("30 of 42 images in the main model")
         page.press("a[href='/?map']")

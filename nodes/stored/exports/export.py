@@ -150,9 +150,8 @@ def _note_shutters(
     stored: StoredMap, models: list[ModelSnapshot], originals: _Originals, kind: Format, say: Callable[[str], None]
 ) -> None:
     """Say which images had a rolling shutter, and find the warps of those that are to be resampled."""
-    rolling = [
-        i.id for model in models for i in model.images if i.id is not None and any(stored.placements[i.id].velocity)
-    ]
+    ids = (image.id for model in models for image in model.images if image.id is not None)
+    rolling = [image for image in ids if (known := stored.placements.get(image)) and any(known.velocity)]
     if rolling and kind not in (Format.PLY, Format.LAZ):
         from covimap.nodes.stored.exports.rolling_shutter import shutter_remark, shutter_warp
 

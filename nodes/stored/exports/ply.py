@@ -8,7 +8,7 @@ import numpy as np
 from covimap.nodes.stored.exports.point_quality import PointCloud
 from covimap.protocol.snapshot import ModelSnapshot
 
-_TYPES = {"float": "<f4", "uchar": "u1", "uint": "<u4"}
+_TYPES = {"float": "<f4", "uchar": "u1"}  # COLMAP reads no integers
 
 
 def write_ply(
@@ -21,7 +21,7 @@ def write_ply(
     columns += [("float", f"n{axis}", 0) for axis in "xyz" if normals]
     columns += [("uchar", name, values) for name, values in zip(("red", "green", "blue"), cloud.colours.T, strict=True)]
     if not isinstance(cloud, ModelSnapshot):
-        columns += [("float", "error", cloud.error), ("uint", "track_length", cloud.track_length)]
+        columns += [("float", "error", cloud.error), ("float", "track_length", cloud.track_length)]
     vertices = np.zeros(len(cloud.xyz), [(name, _TYPES[kind]) for kind, name, _ in columns])
     for _, name, values in columns:
         vertices[name] = values

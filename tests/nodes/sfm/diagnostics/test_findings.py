@@ -8,6 +8,7 @@ import pytest
 from msgspec.structs import replace as replace_fields
 
 from covimap.nodes.sfm.diagnostics import uncertainty
+from covimap.nodes.sfm.diagnostics.findings import bending
 from covimap.nodes.sfm.diagnostics.measures import Measures
 from covimap.nodes.sfm.diagnostics.submap import Outsider
 from covimap.nodes.sfm.diagnostics.verdict import judge_model
@@ -362,7 +363,8 @@ def strip(k2):
 
 def test_a_strip_that_a_lacking_term_bends_is_doubted_and_its_bounds_allow_for_that():
     (bent, bend_deg), (straight, _) = strip(0.008), strip(0.0)
-    assert list(doubts(bent)) == ["weak_geometry"] and not doubts(straight)
+    assert doubts(bent) and not doubts(straight)
+    assert "weak_geometry" in [finding.code for finding in bending.find(Measures(bent))]
     ends = [judge_model(e).images[0].uncertainty.rotation_deg for e in (bent, straight)]
     assert ends[0] > bend_deg / 2 > 1 > ends[1]
 

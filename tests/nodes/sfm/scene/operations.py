@@ -114,6 +114,7 @@ ON_MODELS = {
     "add a camera": _own_camera,
     "add a group": _other_group,
     "flag a photo as flipped": lambda m: m.scene.flag_flipped(4, True),
+    "set a velocity": lambda m: m.scene.set_velocity(4, np.ones(6)),
     "note a loop": lambda m: m.scene.loops.append((5, 0)),
     "reuse slots": _recycle,
     "outgrow the arrays": _grow,

@@ -15,6 +15,7 @@ from covimap.nodes.stored.exports.export import ExportOptions, export
 from covimap.nodes.stored.exports.formats import Align, Format
 from covimap.nodes.stored.exports.geojson import camera_features
 from covimap.nodes.stored.exports.placing import ExportPlace, find_places
+from covimap.nodes.stored.exports.point_quality import determined_points
 from covimap.nodes.stored.snapshots import read_models
 from covimap.protocol.control import ControlReport, ModelControl
 from covimap.protocol.errors import CovimapError, UsageError
@@ -58,8 +59,8 @@ def test_laz_has_every_point_with_its_system_and_colour(write, model, tmp_path, 
     said = write("laz", crs=crs)
     cloud = laspy.read(tmp_path / "points.laz")
     assert cloud.header.are_points_compressed and cloud.header.parse_crs().to_epsg() == code
-    assert np.abs(cloud.xyz - truth(model.xyz, code, unit_m)).max() < 1e-3
-    assert np.array_equal(np.asarray(cloud.green) >> 8, model.colours[:, 1])
+    assert np.abs(cloud.xyz - truth(determined_points(model).xyz, code, unit_m)).max() < 1e-3
+    assert np.array_equal(np.asarray(cloud.green) >> 8, determined_points(model).colours[:, 1])
     assert laspy.read(tmp_path / "points-1.laz").header.parse_crs() is None
     assert f"model 0: in EPSG:{code};" in said and "heights are above the sea" in said and "model 1: upright" in said
 
@@ -68,12 +69,14 @@ def test_laz_in_local_metres_lies_where_a_gis_expects_it(write, model, tmp_path)
     write("laz", align=Align.GPS)
     cloud = laspy.read(tmp_path / "points.laz")
     x, y = Transformer.from_crs(cloud.header.parse_crs(), 32611, always_xy=True).transform(cloud.x, cloud.y)
-    assert np.median(np.abs(np.column_stack([x, y]) - truth(model.xyz, 32611)[:, :2])) < 0.3  # of kilometres
+    assert (
+        np.median(np.abs(np.column_stack([x, y]) - truth(determined_points(model).xyz, 32611)[:, :2])) < 0.3
+    )  # of kilometres
 
 
 def test_laz_of_an_unaligned_map_keeps_its_digits(write, model, tmp_path):
     assert "no known scale" in write("laz")
-    assert np.abs(laspy.read(tmp_path / "points.laz").xyz - model.xyz).max() < 1e-6
+    assert np.abs(laspy.read(tmp_path / "points.laz").xyz - determined_points(model).xyz).max() < 1e-6
 
 
 def test_ply_is_offset_and_says_so(write, model, tmp_path):
@@ -81,8 +84,8 @@ def test_ply_is_offset_and_says_so(write, model, tmp_path):
     header, body = (tmp_path / "points.ply").read_bytes().split(b"end_header\n")
     report = json.loads((tmp_path / "alignment.ply.json").read_text())["models"][0]
     assert b"comment crs EPSG:32611\ncomment offset 235300 3811400 0\n" in header
-    xyz = np.frombuffer(body, [("xyz", "<f4", 3), ("rgb", "u1", 3)])["xyz"]
-    assert np.abs(xyz + np.array(report["offset"]) - truth(model.xyz, 32611)).max() < 2e-3
+    xyz = np.frombuffer(body, [("xyz", "<f4", 3), ("rgb", "u1", 3), ("quality", "<f4", 2)])["xyz"]
+    assert np.abs(xyz + np.array(report["offset"]) - truth(determined_points(model).xyz, 32611)).max() < 2e-3
     assert_kept("projected alignment", json_lines(report))
 
 

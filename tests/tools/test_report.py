@@ -63,9 +63,10 @@ def test_findings_and_reasons_are_shown_and_names_stay_text(stored, monkeypatch)
     monkeypatch.setattr(contents, "judge", lambda _: judgements)
     monkeypatch.setattr(contents, "images_of", lambda _: images)
 
-    page = Parsed(render(contents.gather(stored)))
+    page = Parsed(render(contents.gather(stored, name_unplaced=True)))
 
-    assert page.text.count(HOSTILE) == 3 and "it sees few points" in page.text and "rejected: is no image" in page.text
+    assert page.text.count(HOSTILE) == 5, "once in the message, and twice in each list, of which one copy is for print"
+    assert "it sees few points" in page.text and "is no image" in page.text
     assert not any(tag == "script" or "onerror" in attributes for tag, attributes in page.tags)
     assert {"named", "weak"} <= {attributes["class"] for tag, attributes in page.tags if tag == "circle"}
 

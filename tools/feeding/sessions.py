@@ -14,6 +14,7 @@ from covimap.protocol.feeding.capture import parse_capture
 from covimap.protocol.feeding.feeds import Feed
 from covimap.protocol.feeding.masks import find_masked, load_masks, parse_masking
 from covimap.protocol.folder import MARKER, MapFolder
+from covimap.protocol.formats.bags import with_topics
 from covimap.protocol.messages import Masking, Receipt, SetControl, is_paced
 from covimap.protocol.status import Status
 from covimap.protocol.store import reading
@@ -77,7 +78,8 @@ def make_watch(
 
 def listed_feeds(launch: Launch) -> list[Feed]:
     sources = (source for source in launch.sources if not source.watch)
-    return [make_feed([s.path], s.camera, s.realtime, s.sequence, s.fps, s.capture, **_named(s)) for s in sources]
+    feeds = (make_feed([s.path], s.camera, s.realtime, s.sequence, s.fps, s.capture, **_named(s)) for s in sources)
+    return [with_topics(feed, None, rig=False) for feed in feeds]
 
 
 def listed_watches(launch: Launch) -> list[Watch]:

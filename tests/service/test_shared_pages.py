@@ -171,6 +171,6 @@ def test_the_pages_say_only_what_is_true(page, mapped, photos, tmp_path):
         page.shows("Matches no other image")
         assert "/picture" in page.run("document.querySelector('#advice img').src")
         assert site.http.get("/viewer/access").json()["map"] == script(page, "state", "m.state.access.map")
-        page.run("document.body.append(Object.assign(document.createElement('iframe'), {src: '/page/icon.svg'}))")
-        page.run("setTimeout(() => frames[0].localStorage.removeItem('token'), 300)")  # as another tab would
+        signing_out = "localStorage.removeItem('token'); dispatchEvent(new StorageEvent('storage', {key: 'token'}))"
+        page.run(f"setTimeout(() => {{ {signing_out} }}, 300)")  # as another tab would
         page.shows("needs a token")

@@ -6,7 +6,7 @@ from itertools import islice
 
 import pytest
 
-from covimap.nodes.gateway.records import read_record
+from covimap.nodes.gateway.records import record_of
 from covimap.nodes.stored import rest
 from covimap.nodes.stored.reader import StoredMap
 from covimap.nodes.stored.snapshots import read_models, snapshots_of
@@ -21,6 +21,11 @@ from tests.fixtures.stored_map import ARCHIVE, FRAMES, PHOTOS, unpack
 from tests.support import crash
 
 LARGE = tables.Photo, tables.Placement, tables.Observations, tables.PointBlock, tables.FramePose
+
+
+def read_record(folder, id):
+    with StoredMap.open(folder) as stored:
+        return (record_of(stored, id, {}) or [None])[0]
 
 
 @pytest.fixture

@@ -366,7 +366,7 @@ def test_a_strip_that_a_lacking_term_bends_is_doubted_and_its_bounds_allow_for_t
     assert doubts(bent) and not doubts(straight)
     assert "weak_geometry" in [finding.code for finding in bending.find(Measures(bent))]
     ends = [judge_model(e).images[0].uncertainty.rotation_deg for e in (bent, straight)]
-    assert ends[0] > bend_deg / 2 > 1 > ends[1]
+    assert ends[0] > bend_deg > 1 > ends[1]
 
 
 def test_the_change_that_lacking_terms_would_make_is_that_of_the_error():

@@ -45,8 +45,7 @@ def with_rig(feed: Feed, rig: bool, baseline_m: float | None, config: str | os.P
         )
         slots |= {source: RigSlot(sensor, moment) for source, moment in cameras[name].items()}
         lenses |= dict.fromkeys(cameras[name], entry.camera) if entry.camera and not feed.camera else {}
-    in_step = sorted(slots, key=lambda source: natural_order(slots[source].moment))
-    return replace(feed, sources=in_step, slots=slots, cameras=lenses)
+    return replace(feed, sources=_in_step(slots), slots=slots, cameras=lenses)
 
 
 def _split_sequence(source: Source) -> list[Source]:
@@ -105,4 +104,10 @@ def _with_folders_as_cameras(feed: Feed) -> Feed:
         return feed
     if len(set.intersection(*names)) < max(_MIN_PHOTOS, _SAME_NAMES * max(map(len, names))):
         return feed
-    return replace(feed, slots={s: RigSlot(Sensor(name), "") for name, own in cameras.items() for s in own})
+    slots = {source: RigSlot(Sensor(name), moment) for name, own in cameras.items() for source, moment in own.items()}
+    return replace(feed, sources=[*_in_step(slots), *(s for s in feed.sources if s not in slots)], slots=slots)
+
+
+def _in_step(slots: dict[Source, RigSlot]) -> list[Source]:
+    """Return the sources by their moments, so that all cameras are in a model when their lens models are selected."""
+    return sorted(slots, key=lambda source: natural_order(slots[source].moment))

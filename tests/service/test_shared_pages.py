@@ -172,5 +172,6 @@ def test_the_pages_say_only_what_is_true(page, mapped, photos, tmp_path):
         assert "/picture" in page.run("document.querySelector('#advice img').src")
         assert site.http.get("/viewer/access").json()["map"] == script(page, "state", "m.state.access.map")
         signing_out = "localStorage.removeItem('token'); dispatchEvent(new StorageEvent('storage', {key: 'token'}))"
+        page.run("fetch('/viewer/access', {method: 'DELETE'}).then(() => null)")
         page.run(f"setTimeout(() => {{ {signing_out} }}, 300)")  # as another tab would
         page.shows("needs a token")

@@ -79,6 +79,11 @@ class Backend:
         limit = self._options.max_photo_mb
         return f"larger than the limit of {limit} MB for a photo" if file.size > limit << 20 else ""
 
+    def _any_excess(self, file: Received, masks: Sequence[Received]) -> str:
+        if mask := next(filter(self._excess, masks), None):
+            return f"the mask {mask.name} is {self._excess(mask)}"
+        return "" if file.is_video else self._excess(file)
+
     async def store(
         self,
         file: Received,
@@ -94,25 +99,15 @@ class Backend:
             if any(map(is_mask_folder, file.name.split("/")[:-1])):
                 return Receipt(0, file.name, "rejected", cause=f"lies among masks; send those in the field `{MASKS}`")
             waits = self._options.approval and not sender.admin
-            mask = next(filter(self._excess, mask_files), None)
-            if (
-                cause := f"the mask {mask.name} is {self._excess(mask)}"
-                if mask
-                else ""
-                if file.is_video
-                else self._excess(file)
-            ):
-                return (
-                    Receipt(0, file.name, "rejected", cause=cause)
-                    if waits
-                    else requester.ask("ingest", Reject, file.name, cause)
-                )
+            cause = self._any_excess(file, mask_files)
+            if cause and waits:  # the map keeps no record of it, since others would see its name
+                return Receipt(0, file.name, "rejected", cause=cause)
+            if cause:
+                return requester.ask("ingest", Reject, file.name, cause)
             item = Waiting(file.name, _digest(file), sender.upload, file.is_video, camera, hints)
             with reading(self._folder.store("ingest")) as txn:
-                is_new, first = (
-                    not BY_CONTENT.has(txn, *digest_key(item.digest)),
-                    UPLOADS.get(txn, *digest_key(item.digest)),
-                )
+                is_new = not BY_CONTENT.has(txn, *digest_key(item.digest))
+                first = UPLOADS.get(txn, *digest_key(item.digest))
             if is_new or sender.admin or (first.contributor if first else NOBODY) == sender.upload.contributor:
                 item.masks = [(mask.name, mask.path.read_bytes()) for mask in mask_files]  # which could erase a photo
                 item.position, item.track = (None, place) if isinstance(place, GpsTrack) else (place, None)

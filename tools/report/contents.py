@@ -9,7 +9,7 @@ from covimap.nodes.stored.judgements import judge
 from covimap.nodes.stored.originals import thumbnail
 from covimap.nodes.stored.reader import StoredMap
 from covimap.nodes.stored.snapshots import snapshots_of
-from covimap.nodes.stored.status.coverage import coverage, weak_images
+from covimap.nodes.stored.status.coverage import Coverage, coverage, weak_images
 from covimap.nodes.stored.status.images import ImageStatus, images_of
 from covimap.nodes.stored.status.summary import status_of
 from covimap.protocol.folder import MapFolder
@@ -120,8 +120,8 @@ def gather(folder: MapFolder, *, name_unplaced: bool = False) -> Contents:
 def _section(
     model: ModelSnapshot, size: ModelStatus, judgement: Judgement, galleries: _Galleries, *, drawn: bool
 ) -> ModelSection:
-    name_of = {image.id: image.name for image in model.images}
-    weak = {name_of[image]: reason for image, reason in weak_images(coverage(model), judgement).items()}
+    name_of, covered = {image.id: image.name for image in model.images}, coverage(model)
+    weak = {name_of[image]: reason for image, reason in weak_images(covered, judgement).items()}
     names = [image.name for image in judgement.images]
     bounds = [(u.position, u.position_share, u.rotation_deg) for i in judgement.images if (u := i.uncertainty)]
     return ModelSection(
@@ -132,14 +132,14 @@ def _section(
         Uncertainty(*np.median(bounds, axis=0).tolist()) if bounds else None,
         galleries.of(list(weak), _OF_A_LIST * drawn, weak),
         galleries.of(names[:: -(-len(names) // _OF_A_FINDING)], _OF_A_FINDING if drawn else 1),
-        _drawings(model, judgement, galleries) if drawn else None,
+        _drawings(model, judgement, covered, galleries) if drawn else None,
     )
 
 
-def _drawings(model: ModelSnapshot, judgement: Judgement, galleries: _Galleries) -> Drawings:
+def _drawings(model: ModelSnapshot, judgement: Judgement, covered: Coverage, galleries: _Galleries) -> Drawings:
     plan, side = plan_and_side(model)
     names = {image.id: image.name for image in model.images}
-    edges = {names[edge.image]: f"go on {edge.way}" for edge in coverage(model).edges}
+    edges = {names[edge.image]: f"go on {edge.way}" for edge in covered.edges}
     grids = zip(judgement.quality.cameras[:_DRAWN_CAMERAS], judgement.grids, strict=False)
     return Drawings(
         figures.scene(model, judgement, plan),

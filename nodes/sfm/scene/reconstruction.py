@@ -22,6 +22,7 @@ from covimap.protocol.world import Georeference
 
 _epochs = count()
 _NO_IMAGES = ids([])
+_DEPTH_SAMPLES = 9
 
 
 @dataclass(frozen=True)
@@ -381,3 +382,7 @@ class Reconstruction(SceneGraph):
         """Return the median distance to the image's points: the unit in which lengths near it are judged."""
         xyz = self.arrays.xyz[self.arrays.point[self.observed(image)]]
         return float(np.median(np.linalg.norm(xyz - self.centre(image), axis=1))) if len(xyz) else 1.0
+
+    def median_depth(self, images: np.ndarray) -> float:
+        """Return the median `depth` of a few of these images, spread evenly over them."""
+        return float(np.median([self.depth(int(image)) for image in images[:: -(-len(images) // _DEPTH_SAMPLES)]]))

@@ -18,23 +18,18 @@ from covimap.nodes.sfm.scene.part import Part
 from covimap.nodes.sfm.scene.reconstruction import Reconstruction
 from covimap.protocol.rigs import RigSlot, Sensor
 
-_DEPTH_SAMPLES = 9
-
 
 class Rigs:
     def __init__(self, scene: Reconstruction) -> None:
         self.slots: dict[int, RigSlot] = scene.changes.memo()
         self._scene = scene
 
-    def _depth(self, images: np.ndarray) -> float:
-        return float(np.median([self._scene.depth(int(i)) for i in images[:: -(-len(images) // _DEPTH_SAMPLES)]]))
-
     def fit(self, model: int) -> RigFit | None:
         """Return the fit to a model's images, in their order, or None if it has no image of a rig."""
         images = self._scene.images(model)
         if not self.slots or not any(slots := [self.slots.get(image) for image in images.tolist()]):
             return None
-        return fit_rigs(self._scene.arrays.pose[images], slots, self._depth(images))
+        return fit_rigs(self._scene.arrays.pose[images], slots, self._scene.median_depth(images))
 
     def whole_frames(self, model: int, fit: RigFit, chosen: np.ndarray) -> np.ndarray:
         """Return the chosen images of a model together with the others of their frames."""
@@ -85,7 +80,9 @@ class Rigs:
             first, second = (np.array([path[moment] for moment in moments]) for path in (own, theirs))
             start, end = one.given_pose(), other.given_pose()
             given = None if start is None or end is None else compose(end, invert(start))
-            transform = relate_by_motion(scene.arrays.pose[first], scene.arrays.pose[second], self._depth(first), given)
+            transform = relate_by_motion(
+                scene.arrays.pose[first], scene.arrays.pose[second], scene.median_depth(first), given
+            )
             if transform is not None:
                 scene.join_models(kept, gone, transform)
                 scene.changes.record(Change.DISTURBED, scene.images(kept))

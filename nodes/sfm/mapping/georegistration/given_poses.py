@@ -11,7 +11,6 @@ from covimap.nodes.sfm.scene.reconstruction import Reconstruction
 from covimap.protocol.poses import GivenPose
 
 _LEAST_DEVIATION = 1e-3  # of the scene's distance, which is about what a pixel is worth
-_DEPTH_SAMPLES = 9
 
 
 class GivenPoses:
@@ -28,15 +27,12 @@ class GivenPoses:
     def images(self, model: int) -> np.ndarray:
         return ids(image for image in self._scene.images(model).tolist() if image in self.by_image)
 
-    def depth(self, images: np.ndarray) -> float:
-        return float(np.median([self._scene.depth(int(i)) for i in images[:: -(-len(images) // _DEPTH_SAMPLES)]]))
-
     def fit(self, images: np.ndarray) -> GivenFrame | None:
         """Fit these images of one model to their given poses."""
         if not len(images):
             return None
         given = [self.by_image[image] for image in images.tolist()]
-        return fit_given_frame(self._scene.arrays.pose[images], given, self.depth(images))
+        return fit_given_frame(self._scene.arrays.pose[images], given, self._scene.median_depth(images))
 
     def priors(self, model: int, part: Part) -> list[Prior]:
         """Tie the centres to their given places. Unless a file states its accuracy, that is as good as it fits."""
@@ -46,7 +42,7 @@ class GivenPoses:
         given, scale = [self.by_image[image] for image in chosen.tolist()], float(frame.given_from_map.scale)
         if not given:
             return []
-        shown = max(float(np.median(frame.distance)), _LEAST_DEVIATION * scale * self.depth(images))
+        shown = max(float(np.median(frame.distance)), _LEAST_DEVIATION * scale * self._scene.median_depth(images))
         places = frame.given_from_map.inverse().points(np.array([known.centre for known in given]))
         rows = (order := np.argsort(part.moving))[np.searchsorted(part.moving, chosen, sorter=order)]
         return [CentresPrior(rows, places, np.array([known.deviation or shown for known in given]) / scale)]

@@ -45,6 +45,10 @@ class Table(Generic[Value]):
         data = txn.get(self._key(key))
         return None if data is None else unpack(data, self._kind)
 
+    def size(self, txn: Transaction, *key: int) -> int:
+        """Return the length of a row in bytes, or 0 if there is none. It is not read."""
+        return len(txn.get(self._key(key), b""))
+
     def has(self, txn: Transaction, *key: int) -> bool:
         return txn.cursor().set_key(self._key(key))
 

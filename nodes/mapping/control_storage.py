@@ -63,6 +63,7 @@ class ControlStorage:
             return None
         from covimap.nodes.sfm.mapping.ground_control.survey import Survey  # slow to import, and seldom needed
 
+        self._pipeline.mapper.scene.require(self._pipeline.mapper.scene.pairs)
         return Survey(self._pipeline.mapper, self._pipeline.frames, self._control, self._find)
 
     def _find(self, name: str) -> MarkedImage | None:

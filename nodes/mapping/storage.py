@@ -1,6 +1,7 @@
 """Save what changed in the map, and load it again."""
 
 from collections import Counter
+from collections.abc import Mapping
 from operator import is_not
 from typing import Any
 
@@ -11,6 +12,7 @@ from covimap.nodes.sfm.common.columns import grown
 from covimap.nodes.sfm.geometry.cameras.layout import READOUT, SIZE
 from covimap.nodes.sfm.geometry.cameras.models import to_intrinsics
 from covimap.nodes.sfm.mapping.calibration.groups import current_camera
+from covimap.nodes.sfm.scene.arrays import UNLOADED
 from covimap.nodes.sfm.scene.calibration import upgraded
 from covimap.nodes.sfm.scene.changes import Change
 from covimap.nodes.sfm.scene.reconstruction import ModelState, Reconstruction
@@ -21,7 +23,10 @@ from covimap.protocol.tables import POINTS_PER_BLOCK, Calibration
 
 
 class Storage:
-    """Saves and loads a scene. `anchored` counts, by image, the poses of frames that are stored relative to it."""
+    """Saves and loads a scene. `anchored` counts, by image, the poses of frames that are stored relative to it.
+
+    `withheld` holds the withheld pairs of the images that are unloaded.
+    """
 
     def __init__(self, scene: Reconstruction, anchored: Counter[int]) -> None:
         self._scene = scene
@@ -29,7 +34,8 @@ class Storage:
         self._saved_anchored: Counter[int] = Counter()
         self._calibrations: list[Calibration] = []  # as saved
         self._camera_numbers = np.zeros((0, SIZE + 1))  # as saved: each camera's intrinsics and its number of images
-        self._point_models = np.zeros(0, np.int32)
+        self._point_models, self._colours = np.zeros(0, np.int32), np.zeros((0, 3), np.uint8)  # as saved
+        self.withheld: set[tuple[int, int]] = set()
         self._changes: dict[int, list[str]] = {}  # as saved
         self._points: Counter[int] = Counter()  # by model
 
@@ -40,10 +46,11 @@ class Storage:
         return tables.PLACEMENTS.by_id(txn)
 
     def load_models(self, txn: Transaction, placements: dict[int, tables.Placement]) -> None:
+        """Load the poses and the points, and leave the tracks to `load_observations`."""
         scene, state = self._scene, tables.MAPPER.get(txn) or tables.MapperState()
         scene.next_model, scene.settled, scene.loops = state.next_model, state.settled, state.loops
         scene.models = {model: ModelState(**_stored_state(known)) for model, known in state.models.items()}
-        xyz, _ = read_points(txn)
+        xyz, self._colours = read_points(txn)
         scene.load_points(xyz)
         scene.moving = {image: rows.copy() for image, rows in tables.MOVING.by_id(txn).items()}
         for image, known in placements.items():
@@ -57,15 +64,20 @@ class Storage:
                 scene.set_velocity(image, np.multiply(known.velocity, np.repeat([1, known.unit], 3)))
             if known.frames:
                 self._anchored[image] = known.frames
-            if seen := tables.OBSERVATIONS.get(txn, image):
-                scene.load_observations(image, seen.features, seen.points)
         scene.index_members()
         scene.recycle_points()
         self._load_changes(txn, state)
         scene.take_journal()
         self._saved_anchored = self._anchored.copy()
-        self._point_models = scene.point_models(np.arange(len(xyz))).astype(np.int32)
-        self._points.update(_counts(self._point_models))
+        self._point_models = np.full(len(xyz), -1, np.int32)
+        self._points.update({model: known.points for model, known in state.models.items()})
+        self.withheld = {(first, second) for first, second in state.withheld}
+
+    def load_observations(self, observations: Mapping[int, tables.Observations]) -> None:
+        """Load the tracks of whole models, whose images have their features."""
+        for image, seen in observations.items():
+            self._scene.load_observations(image, seen.features, seen.points)
+            self._point_models[seen.points] = self._scene.model_of(image)
 
     def _load_changes(self, txn: Transaction, state: tables.MapperState) -> None:
         """Load the cursors. A map of an earlier release says only from which image on its work is unfinished."""
@@ -80,12 +92,6 @@ class Storage:
             changes.record(Change.MATCHED, [image for image in scene.pairs if image >= state.settled])
             changes.record(Change.REMATCHED, state.relinked)
             changes.cursor("review").add(image for image in posed if image >= state.reviewed)
-
-    def load_withheld(self, txn: Transaction) -> None:
-        """Withhold the stored false pairs. This is the last step of loading, once the scene has its pairs."""
-        for first, second in (tables.MAPPER.get(txn) or tables.MapperState()).withheld:
-            if second in self._scene.pairs.get(first, ()):
-                self._scene.withhold_pair(first, second)
 
     def save(self, txn: Transaction) -> None:
         scene, a, changed = self._scene, self._scene.arrays, self._scene.take_journal()
@@ -105,7 +111,7 @@ class Storage:
             model: tables.ModelSummary(images[model], keyframes[model], self._points[model], **_stored_state(state))
             for model, state in scene.models.items()
         }
-        withheld = sorted(scene.withheld_pairs())
+        withheld = sorted(scene.withheld_pairs() | self.withheld)
         state = tables.MapperState(
             models, scene.next_model, scene.settled, scene.loops, scene.settled, withheld, has_changes=True
         )
@@ -166,17 +172,17 @@ class Storage:
 
     def _save_points(self, txn: Transaction, changed: np.ndarray) -> None:
         a = self._scene.arrays
-        self._point_models = grown(self._point_models, len(a.xyz), -1)
+        self._point_models, self._colours = grown(self._point_models, len(a.xyz), -1), grown(self._colours, len(a.xyz))
         blocks = np.unique(changed // POINTS_PER_BLOCK)
         points = (blocks[:, None] * POINTS_PER_BLOCK + np.arange(POINTS_PER_BLOCK)).ravel()
         points = points[points < len(a.xyz)]
-        models = self._scene.point_models(points).astype(np.int32)
-        self._points.subtract(_counts(self._point_models[points]))
+        loaded = points[a.length[points] != UNLOADED]
+        models = self._scene.point_models(loaded).astype(np.int32)
+        self._points.subtract(_counts(self._point_models[loaded]))
         self._points.update(_counts(models))
-        self._point_models[points] = models
-        used = models[:, None] >= 0
-        xyz, colours = np.where(used, a.xyz[points], 0), np.zeros((len(points), 3), np.uint8)
-        colours[models >= 0] = a.colour[a.head[points[models >= 0]]]
+        self._point_models[loaded], self._colours[loaded] = models, 0
+        self._colours[loaded[models >= 0]] = a.colour[a.head[loaded[models >= 0]]]
+        xyz, colours = np.where(a.length[points, None] != 0, a.xyz[points], 0), self._colours[points]
         for n, block in enumerate(blocks.tolist()):
             rows = slice(n * POINTS_PER_BLOCK, (n + 1) * POINTS_PER_BLOCK)
             if block * POINTS_PER_BLOCK < a.slots[0]:

@@ -1,9 +1,8 @@
 """The matching node: choose each retrieved image's pairs, have them verified, and keep the matches."""
 
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field
-from functools import cache, partial
 from itertools import groupby, islice
 from operator import itemgetter
 from pathlib import Path
@@ -67,7 +66,7 @@ class MatchingNode(Stage):
         self.poller.register(self._pool.server.socket, zmq.POLLIN)
         self._work: _Work | None = None
         self._waiting: dict[int, tuple[int, Retrieved]] = {}  # by image, with its lane
-        self._graph = ViewGraph(options.selection)
+        self._graph = ViewGraph(options.selection, self)
         self._restore()
         self._to_retry = deque(self._failed_pairs())
 
@@ -76,8 +75,11 @@ class MatchingNode(Stage):
             for (image,), view in tables.VIEWS.items(txn):
                 self._graph.add_view(image, view)
                 if view.representative == image:
-                    self._graph.represent(image, self._positions(image))
-            self._add_stored_pairs(tables.PAIRS.items(txn))
+                    self._graph.representatives.add(image)
+            with self._extraction.read() as extraction:
+                present = {image for (image,) in tables.KEYPOINTS.keys(extraction)}  # else its tombstone is on the way
+            for (first, second), pair in tables.PAIRS.items(txn):
+                self._graph.count_pair(first, second, len(pair.matches) * (first in present and second in present))
         self.reposition(list(self._graph.views))
 
     def reposition(self, images: list[int]) -> None:
@@ -95,13 +97,10 @@ class MatchingNode(Stage):
             while batch := list(islice(group, _RETRIED_AT_ONCE)):
                 yield batch
 
-    def _add_stored_pairs(self, pairs: Iterable[tuple[tuple[int, ...], Pair]]) -> None:
-        with self._extraction.read() as txn:
-            present = cache(partial(tables.KEYPOINTS.has, txn))  # else its tombstone is on the way
-            for (first, second), pair in pairs:
-                self._graph.add_pair(first, second, (pair if present(first) and present(second) else NO_PAIR).matches)
+    def matches(self, pair: PairId) -> np.ndarray:
+        return (tables.PAIRS.get(self.txn, *pair) or NO_PAIR).matches
 
-    def _positions(self, image: int) -> np.ndarray:
+    def positions(self, image: int) -> np.ndarray:
         with self._extraction.read() as txn:
             keypoints = tables.KEYPOINTS.get(txn, image)
         return np.zeros((0, 2), np.float32) if keypoints is None else keypoints.xy
@@ -187,7 +186,7 @@ class MatchingNode(Stage):
                 return False  # the mapper has a photo in hand, and the other core is for the frames
             self._waiting.pop(record.image, None)
             similarities = dict(zip(record.neighbours, record.similarities, strict=True))
-            xy = self._positions(record.image)
+            xy = self.positions(record.image)
             selection = PairSelection(self._graph, record.image, xy, similarities, frame=lane != PHOTO_LANE)
             self.reposition([record.image])
             self._work = _Work(record.image, selection, selection.rounds())
@@ -234,6 +233,7 @@ class MatchingNode(Stage):
             else:
                 tables.MEMBERS.put(self.txn, image, value=view.representative)
         self._graph.changed.clear()
+        self._graph.unload_oldest()
 
     def settle(self, lane: int) -> bool:
         return not self._to_retry
@@ -248,9 +248,8 @@ class MatchingNode(Stage):
             for other in self._graph.inlier_counts[image]:
                 tables.PAIRS.delete(self.txn, *pair_id(image, other))
             for orphan in self._graph.remove(image):
-                self._graph.represent(orphan, self._positions(orphan))
-                pairs = [pair_id(orphan, other) for other in self._graph.inlier_counts[orphan]]
-                self._add_stored_pairs((pair, tables.PAIRS.get(self.txn, *pair) or NO_PAIR) for pair in pairs)
+                self._graph.representatives.add(orphan)
+                self._graph.load_around(orphan)
                 self.reposition([orphan])
                 self._graph.simulate_registration([orphan])
             self._save_views()

@@ -40,6 +40,9 @@ class RematchingSession(Rematcher):
         self._requester = Requester(folder)
         self._requester.outlasts_full_disk = True
         self._failed: set[tuple[int, int]] = set()  # pairs that raised; not stored, so the next start retries them
+        self._latest: Standing | None = None
+        self._finished: Standing | None = None  # the last one on which no pass gained anything
+        self._rankings: dict[bool, list[Ranking]] = {}  # of the latest, by whether a learned descriptor has a say
 
     @cached_property
     def _features(self) -> "RematchingFeatures":
@@ -49,7 +52,7 @@ class RematchingSession(Rematcher):
 
     def has_work(self) -> bool:
         with self._contained():
-            standing = read_standing(self._folder)
+            standing = self.standing()
             return any(self.seek(standing, one) or self.support(standing, one.kind) for one in self.passes(standing))
         return False
 
@@ -68,12 +71,15 @@ class RematchingSession(Rematcher):
         try:
             with self._contained():
                 self.rematch()
+                self._finished = self._latest
         except _NewInputError:
             return False
         return True
 
     def standing(self) -> Standing:
-        return read_standing(self._folder)
+        self._latest, self._rankings = read_standing(self._folder), {}
+        with self.matches() as known:
+            return self._latest if self._finished is None else self._latest.since(self._finished, known)
 
     @contextmanager
     def matches(self) -> Iterator[Matches]:
@@ -81,7 +87,9 @@ class RematchingSession(Rematcher):
             yield StoredMatches(txn)
 
     def rankings(self, standing: Standing, kind: FeatureKind) -> list[Ranking]:
-        return read_rankings(self._folder, standing, learned=kind == "learned")
+        if (learned := kind == "learned") not in self._rankings:
+            self._rankings[learned] = read_rankings(self._folder, standing, learned=learned)
+        return self._rankings[learned]
 
     def settle(self) -> None:
         barrier = self._requester.ask("ingest", EndFeed, False)

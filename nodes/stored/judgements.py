@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 from covimap.nodes.stored import verdicts
+from covimap.nodes.stored.evidence import digest_of_evidence
 from covimap.nodes.stored.failures import VERDICT, survive
 from covimap.nodes.stored.reader import StoredMap
 from covimap.nodes.stored.rest import is_at_rest
@@ -19,15 +20,20 @@ def judge(folder: MapFolder) -> list[Judgement]:
             return cached
         if not stored.models:
             return []
-    state, judgements = judge_afresh(folder)
-    verdicts.keep(folder, state, judgements)
+    state, judgements, digests = _judge_changed(folder, cached=True)
+    verdicts.keep(folder, state, judgements, digests)
     return judgements
 
 
 def judge_afresh(folder: MapFolder) -> tuple[verdicts.MapState, list[Judgement]]:
-    """Judge every model without the cache, and return the state of the map that was judged too.
+    """Judge every model without the cache, and return the state of the map that was judged too."""
+    return _judge_changed(folder, cached=False)[:2]
 
-    A failure becomes a judgement that is cached like any other, so it is not repeated until the map changes.
+
+def _judge_changed(folder: MapFolder, *, cached: bool) -> tuple[verdicts.MapState, list[Judgement], dict[int, bytes]]:
+    """Judge the models whose evidence has changed. Return the map's state, and each model's judgement and digest.
+
+    A failure becomes a judgement without a digest, so it is repeated only once the map changes.
     """
     from covimap.nodes.sfm.diagnostics.verdict import judge_model
     from covimap.nodes.stored.submaps import read_submaps
@@ -39,17 +45,20 @@ def judge_afresh(folder: MapFolder) -> tuple[verdicts.MapState, list[Judgement]]
     with StoredMap.open(folder) as stored:
         state = verdicts.state_of(stored)
         try:
-            submaps = list(read_submaps(stored))
+            digests = {model: digest_of_evidence(stored, model) for model in stored.members}
+            found = verdicts.still_valid(stored, digests) if cached else {}
+            submaps = list(read_submaps(stored, [model for model in digests if model not in found]))
         except Exception as error:
-            return state, failed(stored.order, error)
+            return state, failed(stored.order, error), {}
     del stored  # with the rows that it has decoded
-    judgements = []
+    order = list(digests)
     for submap in submaps:
         try:
-            judgements.append(judge_model(submap))
+            found[submap.model] = judge_model(submap)
         except Exception as error:
-            judgements += failed([submap.model], error)
-    return state, judgements
+            (found[submap.model],) = failed([submap.model], error)
+            del digests[submap.model]
+    return state, [found[model] for model in order], digests
 
 
 def refresh(folder: MapFolder, say: Callable[[str], None] = lambda _: None) -> None:

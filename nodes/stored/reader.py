@@ -6,7 +6,7 @@
 This module loads no numerical library but NumPy, so that `covimap status` answers at once.
 """
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from functools import cached_property
@@ -137,10 +137,12 @@ class StoredMap:
         """Return the positions (n, 3) of these points (n,), reading only the blocks that hold them."""
         xyz = np.zeros((len(points), 3))
         blocks, rows = np.divmod(points, tables.POINTS_PER_BLOCK)
-        for number in np.unique(blocks).tolist():
+        order = np.argsort(blocks, kind="stable")
+        numbers, starts = np.unique(blocks[order], return_index=True)
+        for number, within in zip(numbers.tolist(), np.split(order, starts[1:]), strict=False):
             block = tables.POINTS.get(self.mapping, number)
             assert block is not None
-            xyz[blocks == number] = block.xyz[rows[blocks == number]]
+            xyz[within] = block.xyz[rows[within]]
         return xyz
 
     # The reconstruction, without what is being removed.
@@ -210,6 +212,20 @@ class StoredMap:
             if placement.model in members:
                 members[placement.model].append(image)
         return {model: images for model, images in members.items() if images}
+
+    @cached_property
+    def pairs_by_model(self) -> dict[int, list[tuple[int, int]]]:
+        """The verified pairs that have an image in each model."""
+        placements, found = self.remaining, defaultdict(list)
+        for first, second in tables.PAIRS.keys(self.txn("matching")):
+            if first in placements and second in placements:
+                for model in {placements[first].model, placements[second].model}:
+                    found[model].append((first, second))
+        return found
+
+    @cached_property
+    def withheld(self) -> set[tuple[int, int]]:
+        return set(self.mapper_state.withheld)
 
     def point_ids(self, model: int) -> np.ndarray:
         """Return the rising ids (n,) of the points that at least two of a model's images see."""

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Iterator
+from pathlib import Path
 from typing import NamedTuple
 
 from covimap.nodes.stored.reader import StoredMap
@@ -27,11 +28,20 @@ def is_at_rest(stored: StoredMap) -> bool:
 
 def watch(folder: MapFolder) -> Iterator[MapSample]:
     """Yield a sample of the map twice a second, for ever. No view is held between samples."""
-    seen, changed_at = None, 0.0
+    seen, changed_at, versions = None, 0.0, None
     while True:
         with StoredMap.open(folder) as stored:
-            state, judged, at_rest = state_of(stored), is_judged(stored), is_at_rest(stored)
+            at_rest, now = is_at_rest(stored), (stored.mapping.id(), stored.ingest.id(), _version(folder.verdict))
+            if now != versions:  # these two take longer in a larger map
+                versions, state, judged = now, state_of(stored), is_judged(stored)
         if state != seen:
             seen, changed_at = state, time.monotonic()
         yield MapSample(state, judged, at_rest and time.monotonic() - changed_at >= _PAUSE_S)
         time.sleep(_POLL_S)
+
+
+def _version(file: Path) -> tuple[int, int] | None:
+    try:
+        return file.stat().st_ino, file.stat().st_mtime_ns
+    except OSError:
+        return None

@@ -1,6 +1,5 @@
 """Read each model of a stored map as a `Submap`, for the verdict."""
 
-from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import NamedTuple
@@ -35,29 +34,25 @@ class _FeatureColumns(NamedTuple):
     tracked_end: int
 
 
-def read_submaps(stored: StoredMap) -> Iterator[Submap]:
-    """Yield the evidence on each model, largest first."""
+def read_submaps(stored: StoredMap, models: list[int]) -> Iterator[Submap]:
+    """Yield the evidence on each of these models."""
     photos, calibrations, placements = stored.photos, stored.calibrations, stored.remaining
-    all_xyz, _ = stored.points
-    moving = tables.MOVING.by_id(stored.mapping)
-    withheld, matched = set(stored.mapper_state.withheld), defaultdict(list)
-    for first, second in tables.PAIRS.keys(stored.txn("matching")):
-        if first in placements and second in placements:
-            for model in {placements[first].model, placements[second].model}:
-                matched[model].append((first, second))
-
-    for model, ids in stored.members.items():
+    moving, withheld, matched = tables.MOVING.by_id(stored.mapping), stored.withheld, stored.pairs_by_model
+    for model in models:
+        ids = stored.members[model]
         rows, own = {image: row for row, image in enumerate(ids)}, [photos[image] for image in ids]
         within = [pair for pair in matched[model] if pair[0] in rows and pair[1] in rows and pair not in withheld]
         joined = _joined(_verified(stored, within), dict(_tracked(stored, ids, own)))
         pairs, wanted = _sampled(_at_rest(stored, joined, moving), rows)
         point, observations, feature = _gather(stored, ids, own, pairs, wanted)
 
-        kept = np.bincount(point, minlength=len(all_xyz)) >= 2
-        renumbered = np.append(np.where(kept, np.cumsum(kept) - 1, -1), -1).astype(np.int32)
-        seen = np.flatnonzero(kept[point])
-        seen = seen[np.argsort(point[seen].astype(np.int64) * len(point) + seen)]
-        start = np.concatenate([[0], np.cumsum(np.bincount(renumbered[point[seen]]))])
+        seen = np.sort(point.astype(np.int64) << 32 | np.arange(len(point))) & 0xFFFFFFFF
+        starts = np.flatnonzero(np.diff(point[seen], prepend=-1))
+        lengths = np.diff(starts, append=len(seen))
+        kept, seen = point[seen[starts[lengths >= 2]]], seen[np.repeat(lengths >= 2, lengths)]
+        start = np.concatenate([[0], np.cumsum(lengths[lengths >= 2])])
+        numbers = np.zeros(point.max(initial=0) + 2, np.int32)  # from 1; zeros cost nothing until they are written
+        numbers[kept] = np.arange(1, len(kept) + 1)
 
         strongest: dict[int, tuple[int, bool]] = {}  # by image outside, its best pair's matches, and if it is withheld
         leaving = [pair for pair in matched[model] if (pair[0] in rows) != (pair[1] in rows)]
@@ -74,10 +69,10 @@ def read_submaps(stored: StoredMap) -> Iterator[Submap]:
             camera=camera,
             calibrations=[upgraded(calibrations[int(number)]) for number in cameras],
             intrinsics=np.array([to_intrinsics(calibrations[int(number)].camera) for number in cameras]),
-            xyz=all_xyz[kept],
+            xyz=stored.point_positions(kept),
             observations=TrackObservations(start, *(column[seen] for column in observations)),
             feature=feature[seen],
-            pairs=pairs._replace(points=renumbered[pairs.points]),
+            pairs=pairs._replace(points=numbers[pairs.points] - 1),
             outsiders=[
                 Outsider.of(photos[image].name, *best, placements[image].obstacle, placements[image].fits_flipped)
                 for image, best in strongest.items()

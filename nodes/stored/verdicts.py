@@ -26,11 +26,15 @@ class MapState(msgspec.Struct, frozen=True):
 
 
 class _Kept(msgspec.Struct):
-    """The cache's contents. `judgements` stays packed, so that `status` does not decode every image."""
+    """The cache's contents. `judgements` stays packed, so that `status` does not decode every image.
+
+    `digests` identify the evidence that each model was judged on.
+    """
 
     state: MapState
     quality: dict[int, ModelQuality]
     judgements: msgspec.Raw
+    digests: dict[int, bytes] = {}
 
 
 _unwritten: dict[Path, _Kept] = {}  # of the last map that this process judged and could not write to
@@ -41,10 +45,12 @@ def state_of(stored: StoredMap) -> MapState:
     return MapState(_METHOD, stored.mapping.id(), checksum, stored.counter("ingest", "removed"))
 
 
-def keep(folder: MapFolder, state: MapState, judgements: list[Judgement]) -> None:
+def keep(
+    folder: MapFolder, state: MapState, judgements: list[Judgement], digests: dict[int, bytes] | None = None
+) -> None:
     """Cache a verdict atomically. If the map cannot be written, only this process remembers it."""
     quality = {judgement.model: judgement.quality for judgement in judgements}
-    kept = _Kept(state, quality, msgspec.Raw(msgspec.msgpack.encode(judgements)))
+    kept = _Kept(state, quality, msgspec.Raw(msgspec.msgpack.encode(judgements)), digests or {})
     partial = folder.verdict.with_name(f".verdict-{os.urandom(6).hex()}")
     _unwritten.clear()
     try:
@@ -92,10 +98,21 @@ def stored_quality(stored: StoredMap) -> list[ModelQuality]:
 def stored_judgements(stored: StoredMap) -> list[Judgement]:
     """Return the cached judgements, largest model first. They may be `stale`, or there may be none."""
     kept, fresh = _read(stored)
-    try:
-        judgements = msgspec.msgpack.decode(kept.judgements, type=list[Judgement]) if kept else []
-    except (ValueError, msgspec.DecodeError):
-        return []
+    judgements = _decoded(kept)
     for judgement in judgements:
         judgement.quality.stale = not fresh
     return judgements
+
+
+def still_valid(stored: StoredMap, digests: dict[int, bytes]) -> dict[int, Judgement]:
+    """Return the cached judgements of the models whose evidence had these digests, by model."""
+    kept, _ = _read(stored)
+    same = {model for model, _ in kept.digests.items() & digests.items()} if kept else set()
+    return {judgement.model: judgement for judgement in _decoded(kept if same else None) if judgement.model in same}
+
+
+def _decoded(kept: _Kept | None) -> list[Judgement]:
+    try:
+        return msgspec.msgpack.decode(kept.judgements, type=list[Judgement]) if kept else []
+    except (ValueError, msgspec.DecodeError):
+        return []

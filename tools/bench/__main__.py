@@ -2,6 +2,7 @@
 
 import tempfile
 from collections.abc import Iterable, Iterator
+from itertools import chain
 from pathlib import Path
 from statistics import median
 from typing import Annotated
@@ -12,6 +13,7 @@ from covimap.launch.quality import Quality
 from covimap.protocol.client import Client
 from covimap.tools.bench import ablation as ablations
 from covimap.tools.bench import alarms, plots
+from covimap.tools.bench import pauses as pausing
 from covimap.tools.bench import peer as peers
 from covimap.tools.bench import positions as georeferencing
 from covimap.tools.bench import robots as robot_benchmarks
@@ -101,6 +103,15 @@ def scale(images: Annotated[int, typer.Option(min=100)] = 10_000, plot: Plot = N
     print(f"a restarted service had mapped a new image after {growth.restart_s:.1f} s")
     if plot:
         plots.against_size(growth, images, plot)
+
+
+@app.command()
+def pauses(data: Data, name: str = "seneca", keep: Keep = None) -> None:
+    """Processor seconds of the whole service for one more photo, with all that its pause sets off."""
+    with tempfile.TemporaryDirectory() as temporary:
+        work = keep or Path(temporary)
+        rows = chain(pausing.beside_models(work), pausing.one_at_a_time(DataSet(data / name), work))
+        _print(rows, "case", "mean", "median", "by process")
 
 
 @app.command()

@@ -14,6 +14,7 @@ _SKY = (200, 218, 238)
 _SUPERSAMPLING = 2
 # Centre x and z, width, depth, height.
 _HOUSES = ((0, 0, 3, 3, 4), (-4, 1.5, 2.5, 4, 2.5), (3.8, -1, 2.5, 3, 2), (0.5, 4.2, 4, 2, 1.6), (-1, -4, 3, 2, 1.4))
+_ANY_HOUSE = (-5, -5, 1.5, 1.5, 1), (5, 5, 4, 4, 4)
 
 
 @dataclass(frozen=True)
@@ -25,14 +26,17 @@ class _Face:
 
 
 class Town:
-    """Five houses on a ground 18 units wide, about the origin. Each seed gives other textures."""
+    """Five houses on a ground 18 units wide, about the origin. Each seed gives other textures.
 
-    def __init__(self, seed: int = 0, width: int = 800, height: int = 600) -> None:
+    Two towns still match by their outlines, unless their houses are `rearranged` too.
+    """
+
+    def __init__(self, seed: int = 0, width: int = 800, height: int = 600, *, rearranged: bool = False) -> None:
         self.width, self.height = width, height
         self.camera = Camera("SIMPLE_PINHOLE", (0.9 * width, width / 2, height / 2))
         self._random = np.random.default_rng(seed)
         self._faces = [self._face((-9, 0, -9), (18, 0, 0), (0, 0, 18), (105, 135, 85))]
-        for x, z, wide, deep, high in _HOUSES:
+        for x, z, wide, deep, high in self._random.uniform(*_ANY_HOUSE, (len(_HOUSES), 5)) if rearranged else _HOUSES:
             left, right, front, back = x - wide / 2, x + wide / 2, z - deep / 2, z + deep / 2
             wall = tuple(self._random.uniform((170, 130, 100), (225, 195, 165)))
             self._faces.append(self._face((left, -high, front), (wide, 0, 0), (0, 0, deep), (165, 85, 65)))

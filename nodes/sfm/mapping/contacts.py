@@ -1,15 +1,18 @@
 """Find the models that have matches with one another but could not be merged."""
 
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 from covimap.nodes.sfm.scene.reconstruction import Reconstruction
 
 
-def find_contacts(scene: Reconstruction) -> None:
-    """Record for each model the larger one that it matches, even through pending images, or that it duplicates."""
-    members = {model: scene.images(model).tolist() for model in scene.models}
-    order = scene.largest_first()
+def find_contacts(scene: Reconstruction, models: Collection[int]) -> None:
+    """Record for each model the larger one that it matches, even through pending images, or that it duplicates.
+
+    The `models` are all those of some connected components.
+    """
+    members = {model: scene.images(model).tolist() for model in models}
+    order = [model for model in scene.largest_first() if model in models]
     for rank, model in enumerate(order):
         larger = set(order[:rank])
         touches = _first_reached(scene, members[model], larger) if rank else -1

@@ -51,25 +51,28 @@ class Mapper(Workspace):
         self._unchecked = self.scene.changes.cursor("error detection", Change.CONNECTED | Change.REPAIRED)
         self._unexplained = self.scene.changes.cursor(UNEXPLAINED)
         self._rematched = self.scene.changes.cursor("re-matching", Change.REMATCHED)
+        self._untried = self.scene.changes.cursor("tentative steps", Change.ANY)
+        self._touched = self.scene.changes.cursor("contacts", Change.ANY)
 
     # Input.
 
     def add_image(
-        self, image: int, photo: Photo, keypoints: Keypoints, camera: int | None = None, tracked: int = 0
+        self, image: int, photo: Photo, keypoints: Keypoints | None, camera: int | None = None, tracked: int = 0
     ) -> None:
+        """Without keypoints, the image is left unloaded."""
         if camera is None:
             camera = camera_for(self.scene, photo, self.options.cameras)
-        self.scene.add_image(image, camera, _in_sensor_frame(photo, keypoints), tracked)
+        self.scene.add_image(image, camera, keypoints and in_sensor_frame(photo, keypoints), tracked)
         self.shutters.note(image, photo)
         if photo.refused:
             self.refusals.by_image[image] = photo.refused
         if photo.slot:
             self.rigs.slots[image] = photo.slot
-        if len(keypoints.xy) < self.options.registration.start_min_points:
+        if keypoints and len(keypoints.xy) < self.options.registration.start_min_points:
             self.scene.set_obstacle(image, "few_features")
 
     def add_features(self, image: int, photo: Photo, keypoints: Keypoints) -> None:
-        self.scene.add_features(image, _in_sensor_frame(photo, keypoints))
+        self.scene.add_features(image, in_sensor_frame(photo, keypoints))
 
     def add_pairs(self, pairs: Iterable[tuple[int, int, np.ndarray]]) -> None:
         scene = self.scene
@@ -96,7 +99,9 @@ class Mapper(Workspace):
         scene.changes.record(Change.REMATCHED, (first, second))
 
     def remove_image(self, image: int) -> None:
+        self.scene.require([image])
         neighbours = self.scene.neighbours(image)
+        self._touched.add([*neighbours, *self.scene.withheld.get(image, ())])
         self.scene.remove_image(image)
         self.scene.drop_unsupported(neighbours, self.options.registration.min_inliers)
 
@@ -108,7 +113,10 @@ class Mapper(Workspace):
         scene.changes.record(Change.RESTRUCTURED, images)
         for model in set(map(scene.model_of, images)) - {-1}:
             scene.update_model(model, refined=False)
+        self._untried.add(image for image in scene.pending if image >= scene.settled)
+        self._refinement.resume()
         resumed = [repair.resume() for repair in self.repairs]
+        scene.require(scene.changes.unfinished())
         unfinished = scene.settled <= max(scene.pairs, default=-1) or not all(m.refined for m in scene.models.values())
         return bool(failures or any(resumed) or unfinished or self._rematched.images or self._unchecked.images)
 
@@ -122,12 +130,12 @@ class Mapper(Workspace):
             self.editor.run(repair.step, self.scene.pairs, repair.check_changes(paused=False))
 
     def grow(self, *, sure: bool) -> None:
-        """Check, register and initialise until nothing more can be. Unless `sure`, try every pending image."""
+        """Check, register and initialise until nothing more can be. Unless `sure`, take the tentative steps too."""
         scene = self.scene
         self.editor.release_waiting()
         if not sure:
-            self.registrar.candidates.add(scene.pending)
-            self.initialiser.candidates.add(scene.pending)
+            self.registrar.candidates.add(waiting := self._pending_near_changes())
+            self.initialiser.candidates.add(waiting)
         while True:
             if self._unchecked.images:
                 (image,) = self._unchecked.take([min(self._unchecked.images)])
@@ -141,6 +149,13 @@ class Mapper(Workspace):
             else:
                 return
             self._correct_errors(image, sure=sure)
+
+    def _pending_near_changes(self) -> set[int]:
+        """Return the pending images within two pairs of a change, since an image sees points through its neighbours."""
+        scene, near = self.scene, {*self._untried.take(), *self.initialiser.recalibrated()}
+        for _ in range(2):
+            near.update(*[scene.pairs[image].keys() & scene.pending.keys() for image in near])
+        return near & scene.pending.keys()
 
     def _extend_map(self, image: int) -> None:
         """Triangulate from a new image and, unless it is redundant, adjust it with its neighbours."""
@@ -204,7 +219,7 @@ class Mapper(Workspace):
                 yield from self._refinement.refine_all()
                 enter()
         self.refusals.enforce(self.refusals.by_image)
-        find_contacts(scene)
+        find_contacts(scene, scene.by_model(scene.connected(self._touched.take())))
         self.containment.attempt("georeferencing", scene.pairs, self.world.place_all, None)
         self.containment.forget_inherited()
         scene.settled = known
@@ -246,5 +261,5 @@ class Mapper(Workspace):
                 self.grow(sure=False)
 
 
-def _in_sensor_frame(photo: Photo, keypoints: Keypoints) -> Keypoints:
+def in_sensor_frame(photo: Photo, keypoints: Keypoints) -> Keypoints:
     return replace(keypoints, xy=turn_pixels(keypoints.xy, photo.width, photo.height, photo.turns))

@@ -36,10 +36,16 @@ class Pipeline:
         self._described: Counter[int] = Counter()  # by stream
 
     def add(
-        self, image: int, photo: Photo, keypoints: Keypoints, frame: Frame | None = None, camera: int | None = None
+        self,
+        image: int,
+        photo: Photo,
+        keypoints: Keypoints | None,
+        frame: Frame | None = None,
+        camera: int | None = None,
     ) -> None:
+        """Without keypoints, the image is left unloaded."""
         if photo.frame and frame:
-            self.mapper.add_image(image, photo, with_tracks(keypoints, frame), camera, len(frame.tracks))
+            self.mapper.add_image(image, photo, keypoints and with_tracks(keypoints, frame), camera, len(frame.tracks))
             self.frames.enter(image, photo.frame, frame.tracks)
         else:
             self.mapper.add_image(image, photo, keypoints, camera)

@@ -115,18 +115,23 @@ class PatchGraph:
         """Close the gaps that removed images left."""
         old, per_image = self._arrays, self._arrays.patches_per_image
         kept_slots = np.array(list(self._slot.values()), np.int64)
-        ranges = (np.arange(*self._feature_range(image)) for image in self._slot)
-        kept_features = np.concatenate([np.arange(0), *ranges])
-        old_slot, cell = np.divmod(old.patch[kept_features], per_image)
-        patch = np.searchsorted(kept_slots, old_slot) * per_image + cell
-        first_feature = np.searchsorted(patch, np.arange(len(kept_slots) * per_image + 1))
+        ranges = [slice(*self._feature_range(image)) for image in self._slot]
+        starts = np.cumsum([0, *(rows.stop - rows.start for rows in ranges)])
+        shift = np.zeros(len(self._images), np.int32)  # by old slot, from a feature's old number to its new one
+        shift[kept_slots] = starts[:-1] - [rows.start for rows in ranges]
+        next_in_track, patch = np.empty((2, starts[-1]), np.int32)
+        for slot, (old_slot, rows) in enumerate(zip(kept_slots, ranges, strict=True)):
+            new, links = slice(starts[slot], starts[slot + 1]), old.next_in_track[rows]
+            next_in_track[new] = links + shift[old.patch[links] // per_image]
+            patch[new] = old.patch[rows] + (slot - old_slot) * per_image
+        first_feature = np.searchsorted(patch, np.arange(len(kept_slots) * per_image + 1, dtype=np.int32))
         self._arrays = old._replace(
-            next_in_track=np.searchsorted(kept_features, old.next_in_track[kept_features]).astype(np.int32),
-            patch=patch.astype(np.int32),
+            next_in_track=next_in_track,
+            patch=patch,
             first_feature=first_feature.astype(np.int32),
             registrable=old.registrable[kept_slots],
         )
-        self._images, self._feature_count = list(self._slot), len(kept_features)
+        self._images, self._feature_count = list(self._slot), len(patch)
         for slot, image in enumerate(self._images):
             self._slot[image] = slot
             self._numbering[image] = _Numbering(int(first_feature[slot * per_image]), self._numbering[image].offsets)

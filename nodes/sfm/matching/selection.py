@@ -272,7 +272,7 @@ class PairSelection(PairSearch):
         """Return for a new member the representatives that share the most inliers with its own."""
         counts = self._graph.inlier_counts[representative]
         strongest_first = sorted(counts, key=lambda other: -counts[other])
-        representatives = (other for other in strongest_first if other in self._graph.patches)
+        representatives = (other for other in strongest_first if other in self._graph.representatives)
         return self._graph.untried(self._image, representatives)[:_MEMBER_PAIRS]
 
     def _weak_members(self) -> list[int]:

@@ -3,7 +3,9 @@
 from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Iterable
+from itertools import islice
 from operator import neg
+from typing import Protocol
 
 import numpy as np
 
@@ -18,16 +20,33 @@ PairId = tuple[int, int]  # the larger image first
 # registrable: a margin that was chosen, not fitted.
 _SEED_MARGIN = 2
 
+_LOADED_IMAGES = 2048  # in the patch graph, of 40 kB each
+_LOADED_AROUND = 64  # images two pairs away from one, beside all that it matches
+
+
+class StoredPairs(Protocol):
+    """Where the patch graph is loaded from."""
+
+    def positions(self, image: int) -> np.ndarray: ...
+
+    def matches(self, pair: PairId) -> np.ndarray: ...
+
 
 def pair_id(a: int, b: int) -> PairId:
     return (a, b) if a > b else (b, a)
 
 
 class ViewGraph:
-    """`changed` collects the images whose `ViewGraphNode` is to be saved. The rest is rebuilt from views and pairs."""
+    """`changed` collects the images whose `ViewGraphNode` is to be saved. The rest is rebuilt from views and pairs.
 
-    def __init__(self, options: SelectionOptions) -> None:
-        self.options = options
+    With `stored` pairs, `patches` holds only the `representatives` round recent matches, and others are loaded as
+    matches reach them. It predicts two links far, so an image's surroundings are all that it needs.
+    """
+
+    def __init__(self, options: SelectionOptions, stored: StoredPairs | None = None) -> None:
+        self.options, self._stored = options, stored
+        self.representatives: set[int] = set()
+        self._loaded: dict[int, None] = {}  # the images in `patches`, the least recently used first
         self.views: dict[int, ViewGraphNode] = {}
         self.changed: set[int] = set()
         self.inlier_counts: dict[int, dict[int, int]] = defaultdict(dict)  # of the verified pairs, by both images
@@ -42,9 +61,29 @@ class ViewGraph:
 
     def represent(self, image: int, xy: np.ndarray) -> None:
         """Let an image take part in tracks and expansion."""
+        self.representatives.add(image)
         self.patches.add_image(image, xy)
+        self._loaded[image] = None
         if self.views[image].registrable:
             self.patches.set_registrable(image)
+
+    def load_around(self, image: int) -> None:
+        if self._stored is None or image not in self.representatives:
+            return
+        near = self.inlier_counts[image]
+        beyond = dict.fromkeys(far for other in near for far in self.inlier_counts[other] if far not in near)
+        for other in filter(self.representatives.__contains__, (*islice(beyond, _LOADED_AROUND), *near, image)):
+            if other not in self._loaded:
+                self.represent(other, self._stored.positions(other))
+                for partner in filter(self._loaded.__contains__, self.inlier_counts[other]):
+                    self.patches.add_matches(*pair_id(other, partner), self._stored.matches(pair_id(other, partner)))
+            self._loaded[other] = self._loaded.pop(other)
+
+    def unload_oldest(self) -> None:
+        """Bound the patch graph. All verified pairs must have been stored."""
+        while len(self._loaded) > _LOADED_IMAGES:
+            self.patches.remove_image(oldest := next(iter(self._loaded)))
+            del self._loaded[oldest]
 
     def join_cluster(self, image: int, representative: int) -> None:
         self.views[image].representative = representative
@@ -56,8 +95,13 @@ class ViewGraph:
         self.views[second].tried.add(first)
         self.changed |= {first, second}
 
+    def count_pair(self, first: int, second: int, inliers: int) -> None:
+        self.inlier_counts[first][second] = self.inlier_counts[second][first] = inliers
+
     def add_pair(self, first: int, second: int, matches: np.ndarray) -> None:
-        self.inlier_counts[first][second] = self.inlier_counts[second][first] = len(matches)
+        self.load_around(first)
+        self.load_around(second)
+        self.count_pair(first, second, len(matches))
         if first in self.patches and second in self.patches:
             self.patches.add_matches(first, second, matches)
 
@@ -111,6 +155,9 @@ class ViewGraph:
         self.places.forget(image)
         if image in self.patches:
             self.patches.remove_image(image)
+            del self._loaded[image]
+        if image in self.representatives:
+            self.representatives.remove(image)
         else:
             self.members[view.representative].remove(image)
         for other in self.inlier_counts.pop(image, {}):

@@ -54,7 +54,7 @@ class Arrays(NamedTuple):
     # By point.
     xyz: np.ndarray
     head: np.ndarray  # the first feature of its track
-    length: np.ndarray  # 0 in an unused slot
+    length: np.ndarray  # 0 in an unused slot, and `UNLOADED` if its track is only in the store
 
     spare: np.ndarray  # a stack of unused slots
     slots: np.ndarray  # how many were ever used, and the height of `spare`
@@ -71,7 +71,8 @@ BY_FEATURE = _fields("xy", "target")
 BY_EDGE = _fields("target", "xyz")
 BY_POINT = _fields("xyz", "spare")
 INPUT = _fields("xy", "point")  # of the features: what no operation on a model changes, but for rectification
-STARTING_AT_NONE = frozenset({"model", "camera", "point", "sibling", "edge", "head"})
+STARTING_AT_NONE = frozenset({"model", "camera", "head"})
+UNLOADED = -1
 
 
 def empty_arrays() -> Arrays:

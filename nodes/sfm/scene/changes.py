@@ -19,13 +19,17 @@ class Change(Flag):
     DISTURBED = auto()  # a neighbour has lost its pose, or its position on Earth has changed
     REFINED = auto()
     REPAIRED = RESTRUCTURED | REESTIMATED
+    ANY = MATCHED | CONNECTED | REMATCHED | REGISTERED | UNREGISTERED | REPAIRED | DISTURBED | REFINED
 
 
 class Cursor:
-    """The `images` with a change of one of the `kinds` that one consumer has not dealt with yet."""
+    """The `images` with a change of one of the `kinds` that one consumer has not dealt with yet.
+
+    A `lasting` cursor may hold an image for ever, so its consumer has to `require` the images that it works on.
+    """
 
     def __init__(self, kinds: Change, unsaved: set[int]) -> None:
-        self.kinds = kinds
+        self.kinds, self.lasting = kinds, False
         self.images: set[int] = set()
         self._unsaved = unsaved
 
@@ -43,23 +47,32 @@ class Cursor:
 
 
 class Changes:
-    """A log that keeps each image once for each consumer that has yet to see it. It is stored with the map."""
+    """A log that keeps each image once for each consumer that has yet to see it. It is stored with the map.
 
-    def __init__(self) -> None:
+    `neighbours` holds the images that each one matches.
+    """
+
+    def __init__(self, neighbours: Mapping[int, Iterable[int]]) -> None:
+        self._neighbours = neighbours
         self.cursors: dict[str, Cursor] = {}
         self._unsaved: set[int] = set()
         self._memos: list[tuple[dict[int, Any], Change]] = []
 
-    def cursor(self, name: str, kinds: Change = Change.NONE) -> Cursor:
+    def cursor(self, name: str, kinds: Change = Change.NONE, *, lasting: bool = False) -> Cursor:
         """Return the cursor of the consumer with this stored name, which follows these kinds of change from now on."""
         cursor = self.cursors.setdefault(name, Cursor(Change.NONE, self._unsaved))
         cursor.kinds |= kinds
+        cursor.lasting |= lasting
         return cursor
+
+    def unfinished(self) -> set[int]:
+        """Return the images that some consumer is about to work on."""
+        return set().union(*(cursor.images for cursor in self.cursors.values() if not cursor.lasting))
 
     def memo(self, until: Change = Change.NONE) -> dict[int, Any]:
         """Return a dictionary by image, in which a consumer notes what it has tried. It is not stored.
 
-        An entry goes with its image, and all entries go at any change of the kinds `until`.
+        An entry goes with its image, and at a change of the kinds `until` to that image or to one that it matches.
         """
         self._memos.append((memo := dict[int, Any](), until))
         return memo
@@ -68,9 +81,11 @@ class Changes:
         for cursor in self.cursors.values():
             if cursor.kinds & kind:
                 cursor.add(images)
-        for memo, until in self._memos:
-            if until & kind and len(images):
-                memo.clear()
+        if memos := [memo for memo, until in self._memos if memo and until & kind]:
+            around = set(images).union(*(self._neighbours.get(image, ()) for image in images))
+            for memo in memos:
+                for image in memo.keys() & around:
+                    del memo[image]
 
     def remove_image(self, image: int) -> None:
         for cursor in self.cursors.values():

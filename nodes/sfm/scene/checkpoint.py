@@ -9,7 +9,8 @@ import numpy as np
 from covimap.nodes.sfm.scene.arrays import BY_CAMERA, BY_FEATURE, BY_IMAGE, BY_POINT, INPUT, Arrays, Journal
 from covimap.nodes.sfm.scene.reconstruction import Reconstruction
 
-_NOT_COPIED = "arrays", "pairs", "withheld", "moving", "rectified_for", "changes"  # matches count as input
+# Features and matches count as input.
+_NOT_COPIED = "arrays", "pairs", "withheld", "moving", "rectified_for", "changes", "unloaded", "loader"
 
 
 def duplicate(scene: Reconstruction) -> Reconstruction:
@@ -17,7 +18,8 @@ def duplicate(scene: Reconstruction) -> Reconstruction:
     other, a = Reconstruction(), scene.arrays
     vars(other).update({name: copy(value) for name, value in vars(scene).items() if name not in _NOT_COPIED})
     other.arrays = Arrays._make([*map(np.copy, a[:-1]), Journal._make(map(np.copy, a.journal))])
-    other.pairs = {image: others.copy() for image, others in scene.pairs.items()}
+    other.pairs.update({image: others.copy() for image, others in scene.pairs.items()})
+    other.unloaded = scene.unloaded.copy()
     other.withheld = {image: others.copy() for image, others in scene.withheld.items()}
     other.moving, other.rectified_for = scene.moving.copy(), scene.rectified_for.copy()
     return other

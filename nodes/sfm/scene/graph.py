@@ -1,7 +1,7 @@
 """The scene graph: cameras, images, their features and their matches. `Reconstruction` adds the models."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Collection, Iterable
 from typing import Any
 
 import numpy as np
@@ -34,7 +34,11 @@ def blank_keypoints(count: int) -> Keypoints:
 
 
 class SceneGraph:
-    """The mapper's input. `arrays` is replaced when one grows, so do not keep it across a call that adds anything."""
+    """The mapper's input. `arrays` is replaced when one grows, so do not keep it across a call that adds anything.
+
+    An `unloaded` image has its camera and its pose, but its features, pairs and observations are only in the store.
+    The `loader` brings in whole connected components, so all that a loaded image leads to is loaded too.
+    """
 
     def __init__(self) -> None:
         self.arrays = empty_arrays()
@@ -45,17 +49,23 @@ class SceneGraph:
         self.added: Counter[int] = Counter()  # by image: so many features follow its tracked ones
         self.moving: dict[int, np.ndarray] = {}  # by image, the rows of its features that lie on something that moves
         self.rectified_for: dict[int, float] = {}  # by image with a skew: the readout time that its pixels allow for
+        self.unloaded: set[int] = set()
+        self.loader: Callable[[set[int]], None] | None = None
+        self._size_shares: dict[int, float] = {}  # by a number of pixels, the share of the images that have it
         self._features = 0
         self._edges = 0
         self._unused = 0  # features that no image has any more
 
     def _grow(self, names: tuple[str, ...], rows: int) -> None:
-        a = self.arrays
-        if rows <= len(getattr(a, names[0])):
+        """Grow one array at a time, so that few exist twice. Rows take no memory until they are written."""
+        if rows <= len(getattr(self.arrays, names[0])):
             return
-        fills = {name: -1 if name in STARTING_AT_NONE else 0 for name in names}
-        longer: dict[str, Any] = {name: grown(getattr(a, name), rows, fill) for name, fill in fills.items()}
-        a = a._replace(**longer)
+        for name in names:
+            longer = grown(
+                getattr(self.arrays, name), rows, -1 if name in STARTING_AT_NONE else 0, sparse=name == "skew"
+            )
+            self.arrays = self.arrays._replace(**dict[str, Any]({name: longer}))
+        a = self.arrays
         lengths = len(a.pose), len(a.pose), len(a.xyz)
         journal = (np.pad(flags, (0, length - len(flags))) for flags, length in zip(a.journal, lengths, strict=True))
         self.arrays = a._replace(journal=Journal(*journal))
@@ -85,23 +95,72 @@ class SceneGraph:
         self.arrays.camera[image] = camera
         self.arrays.journal.placements[image] = True
 
-    def add_image(self, image: int, camera: int, keypoints: Keypoints, tracked: int = 0) -> None:
-        """Add an image whose `keypoints` are in the camera's pixels, and end with `tracked` points of a video."""
-        first, self._features = self._features, self._features + len(keypoints.xy)
+    def add_image(self, image: int, camera: int, keypoints: Keypoints | None, tracked: int = 0) -> None:
+        """Add an image whose `keypoints` are in the camera's pixels, and end with `tracked` points of a video.
+
+        Without keypoints it is unloaded.
+        """
         self._grow(BY_IMAGE, image + 1)
-        self._grow(BY_FEATURE, self._features)
-        a, rows = self.arrays, slice(first, self._features)
-        a.first[image], a.end[image], a.tracked[image] = first, self._features, tracked
-        a.xy[rows], a.weight[rows], a.colour[rows] = keypoints.xy, 1 / keypoints.noise, keypoints.colours
-        a.image[rows] = image
+        self.arrays.tracked[image] = tracked
         self.assign_camera(image, camera)
         self.pairs[image] = {}
+        self._size_shares.clear()
+        self.unloaded.add(image)
+        if keypoints is not None:
+            self.load_features(image, keypoints)
+
+    def load_features(self, image: int, keypoints: Keypoints, added: int = 0) -> None:
+        """Give an unloaded image its features, of which the last were `added` by re-matching."""
+        self.unloaded.remove(image)
+        self.arrays.first[image] = self._features
+        self._append(image, keypoints)
+        if added:
+            self.added[image] = added
+
+    def _append(self, image: int, keypoints: Keypoints) -> None:
+        """Put features at the end of the arrays, where the image's others are."""
+        self.reserve_features(len(keypoints.xy))
+        a, rows = self.arrays, slice(self._features, self._features + len(keypoints.xy))
+        a.xy[rows], a.weight[rows], a.colour[rows] = keypoints.xy, 1 / keypoints.noise, keypoints.colours
+        a.image[rows], a.point[rows], a.sibling[rows], a.edge[rows] = image, -1, -1, -1
+        a.end[image] = self._features = rows.stop
+
+    def require(self, images: Iterable[int]) -> None:
+        """Load the images that are unloaded. That counts as input, so no checkpoint may be open."""
+        if self.loader and self.unloaded and (missing := self.unloaded.intersection(images)):
+            self.loader(missing)
+
+    def unload(self, images: Collection[int]) -> None:
+        """Give up the features and pairs of whole connected components, as they are stored."""
+        a, count = self.arrays, 0
+        for image in images:
+            self.pairs[image] = {}
+            for by_image in (self.withheld, self.added, self.rectified_for):
+                by_image.pop(image, None)
+            if a.end[image] == self._features and not a.skew[a.first[image] : a.end[image]].any():
+                self._features = int(a.first[image])
+            else:
+                count += int(a.end[image] - a.first[image])
+            a.first[image] = a.end[image] = 0
+        self.unloaded.update(images)
+        self._abandon(count)
+
+    @property
+    def loaded_features(self) -> int:
+        return self._features - self._unused
+
+    def share_with_size(self, pixels: int) -> float:
+        """Return the share of the images that have so many pixels."""
+        if pixels not in self._size_shares:
+            a = self.arrays
+            self._size_shares[pixels] = float((a.size[:, 0] * a.size[:, 1] == pixels)[a.camera[a.camera >= 0]].mean())
+        return self._size_shares[pixels]
 
     def add_features(self, image: int, keypoints: Keypoints) -> None:
         """Append features to an image. All its features move to the end of the arrays, and so get new ids."""
         old = np.arange(self.arrays.first[image], self.arrays.end[image])
-        first, self._features = self._features, self._features + len(old) + len(keypoints.xy)
-        self._grow(BY_FEATURE, self._features)
+        self.reserve_features(len(old) + len(keypoints.xy))
+        first, self._features = self._features, self._features + len(old)
         a, shift = self.arrays, first - int(self.arrays.first[image])
 
         def renumber(links: np.ndarray, rows: np.ndarray) -> None:
@@ -116,9 +175,8 @@ class SceneGraph:
         for name in BY_FEATURE:
             getattr(a, name)[old + shift] = getattr(a, name)[old]
         a.point[old] = a.sibling[old] = a.edge[old] = -1
-        rows = slice(first + len(old), self._features)
-        a.xy[rows], a.weight[rows], a.colour[rows] = keypoints.xy, 1 / keypoints.noise, keypoints.colours
-        a.image[rows], a.first[image], a.end[image] = image, first, self._features
+        a.first[image] = first
+        self._append(image, keypoints)
         self.added[image] += len(keypoints.xy)
         self._abandon(len(old))
 
@@ -155,6 +213,7 @@ class SceneGraph:
         for other in list(self.withheld.get(image, ())):
             self._release(image, other)
         self.assign_camera(image, -1)
+        self._size_shares.clear()
         count = int(a.end[image] - a.first[image])
         a.end[image], a.tracked[image] = a.first[image], 0
         del self.added[image]
@@ -168,8 +227,8 @@ class SceneGraph:
             self._compact()
 
     def _compact(self) -> None:
-        """Close the gaps that removed images left among features and edges."""
-        a, images = self.arrays, ids(self.pairs)
+        """Close the gaps that removed and unloaded images left among features and edges."""
+        a, images = self.arrays, ids(image for image in self.pairs if image not in self.unloaded)
         pairs = [
             (i, j, a.target[edges].reshape(-1, 2)) for i in self.pairs for j, edges in self.pairs[i].items() if j < i
         ]
@@ -181,7 +240,8 @@ class SceneGraph:
         a.first[images] = a.end[images] - counts
         a.head[:] = renumbered[a.head]
         compacted = {name: getattr(a, name)[kept] for name in BY_FEATURE}
-        self.arrays = a = a._replace(target=np.empty_like(a.target), **compacted)
+        compacted |= {name: np.empty(sum(features.size for *_, features in pairs), np.int32) for name in BY_EDGE}
+        self.arrays = a = a._replace(**compacted)
         a.sibling[:], a.edge[:] = renumbered[a.sibling], -1
         self._features, self._edges, self._unused = len(kept), 0, 0
         for first, second, features in pairs:

@@ -1,6 +1,6 @@
 """The reconstruction: the poses and points of all models, and the operations that keep them consistent."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, field, replace
 from itertools import count
 from typing import Any
@@ -13,7 +13,7 @@ from covimap.nodes.sfm.geometry.cameras.projection import bearings
 from covimap.nodes.sfm.geometry.estimators.absolute_pose import Correspondences
 from covimap.nodes.sfm.geometry.transforms import Similarity, centres, compose, invert
 from covimap.nodes.sfm.scene import kernels
-from covimap.nodes.sfm.scene.arrays import BY_POINT, Journal
+from covimap.nodes.sfm.scene.arrays import BY_POINT, UNLOADED, Journal
 from covimap.nodes.sfm.scene.changes import Change, Changes
 from covimap.nodes.sfm.scene.graph import SceneGraph, ids
 from covimap.protocol.messages import Keypoints
@@ -49,13 +49,13 @@ class Reconstruction(SceneGraph):
         self.next_model = 0
         self.settled = 0  # images below this hold their model's frame in place
         self.fit_flipped: set[int] = set()  # photos that fit a model better mirrored than as they are
-        self.changes = Changes()
+        self.changes = Changes(self.pairs)
         self._shared_frames: dict[int, list[int]] = {}  # the images of each frame that has had several
         self._members: dict[int, np.ndarray] = {}  # by model, its sorted images; an array is replaced, never changed
 
     # Images.
 
-    def add_image(self, image: int, camera: int, keypoints: Keypoints, tracked: int = 0) -> None:
+    def add_image(self, image: int, camera: int, keypoints: Keypoints | None, tracked: int = 0) -> None:
         super().add_image(image, camera, keypoints, tracked)
         self.arrays.frame[image], self.arrays.cam_from_frame[image] = image, np.eye(3, 4)
         self.pending[image] = "no_matches"
@@ -261,9 +261,11 @@ class Reconstruction(SceneGraph):
         return changed
 
     def load_points(self, xyz: np.ndarray) -> None:
-        """Load points, without observations, into a reconstruction that has none."""
+        """Load points, without their tracks, into a reconstruction that has none. An unused slot is at the origin."""
         self.reserve_points(len(xyz))
-        self.arrays.xyz[: len(xyz)], self.arrays.slots[0] = xyz, len(xyz)
+        a = self.arrays
+        a.xyz[: len(xyz)], a.slots[0] = xyz, len(xyz)
+        a.length[: len(xyz)] = np.where((xyz[:, 0] != 0) | (xyz[:, 1] != 0) | (xyz[:, 2] != 0), UNLOADED, 0)
 
     def load_image(
         self, image: int, model: int, cam_from_world: np.ndarray, *, keyframe: bool, level: int, scale: float
@@ -282,7 +284,15 @@ class Reconstruction(SceneGraph):
         self._members = {model: images for model, images in members if model >= 0}
 
     def load_observations(self, image: int, rows: np.ndarray, points: np.ndarray) -> None:
-        kernels.restore_observations(self.arrays, int(self.arrays.first[image]) + ids(rows), ids(points))
+        a, unsaved = self.arrays, self.arrays.journal.observations[image]
+        a.length[points] = np.maximum(a.length[points], 0)
+        kernels.restore_observations(a, int(a.first[image]) + ids(rows), ids(points))
+        a.journal.observations[image] = unsaved
+
+    def unload(self, images: Collection[int]) -> None:
+        points = self.points(images)
+        self.arrays.head[points], self.arrays.length[points] = -1, UNLOADED
+        super().unload(images)
 
     # Questions.
 
@@ -331,8 +341,21 @@ class Reconstruction(SceneGraph):
         found = np.union1d(images, ids(other for image in images.tolist() for other in self.pairs[image]))
         return found[self.arrays.model[found] == self.arrays.model[images[0]]]
 
+    def connected(self, images: Collection[int], partners: Callable[[int], Iterable[int]] | None = None) -> set[int]:
+        """Return the images and all that their pairs and models lead to. `partners` stands in for the loaded pairs."""
+        found, models, queue = set(images), {-1}, list(images)
+        for image in queue:
+            others = set(partners(image) if partners else (*self.pairs[image], *self.withheld.get(image, ())))
+            if (model := self.model_of(image)) not in models:
+                models.add(model)
+                others.update(self.images(model).tolist())
+            queue += others - found
+            found |= others
+        return found
+
     def observed(self, image: int) -> np.ndarray:
         """Return the image's features that have a point."""
+        assert image not in self.unloaded, "it would seem to have none"
         first = int(self.arrays.first[image])
         return first + np.flatnonzero(self.arrays.point[first : self.arrays.end[image]] >= 0)
 

@@ -38,6 +38,7 @@ def load(txn):
     for image, placement in placements.items():
         scene.add_image(image, placement.camera, SITE.keypoints(image))
     storage.load_models(txn, placements)
+    storage.load_observations(tables.OBSERVATIONS.by_id(txn))
     return scene, storage, anchored
 
 
@@ -153,6 +154,7 @@ def test_a_large_model_that_got_new_positions_before_a_restart_is_refined_after_
     for image, placement in placements.items():
         scene.add_image(image, placement.camera, site.keypoints(image))
     storage.load_models(txn, placements)
+    storage.load_observations(tables.OBSERVATIONS.by_id(txn))
     for pair in site.pairs():
         scene.add_pair(*pair)
     before = scene.arrays.pose[:60].copy()

@@ -27,6 +27,7 @@ from covimap.nodes.sfm.scene.part import Part, gather
 from covimap.nodes.sfm.scene.reconstruction import Reconstruction
 from covimap.nodes.sfm.scene.triangulation import filter_points, refit_points
 
+UNREFINED = "refinement"  # the cursor of the images that the next refinement has to cover
 _FEW_REDUNDANT = 0.5  # of the images; to leave so few out of a thorough adjustment costs accuracy and saves little
 
 
@@ -57,7 +58,8 @@ class GlobalAdjuster:
         self.seconds, self.rigs = 0.0, Rigs(scene)
         self.world, self.background, self.containment = world, background, containment
         self._scene, self._options, self._shutters = scene, options, shutters
-        self._changed = scene.changes.cursor("adjustment", Change.REGISTERED | Change.CONNECTED | Change.REPAIRED)
+        kinds = Change.REGISTERED | Change.CONNECTED | Change.REPAIRED
+        self._changed = scene.changes.cursor("adjustment", kinds, lasting=True)
 
     def adjust_if_due(self, image: int) -> None:
         """Adjust the image's model if it has grown. In a large one that is rare, so what is new is adjusted between."""
@@ -113,6 +115,7 @@ class GlobalAdjuster:
         if region is None:
             scene.update_model(model, adjusted_at=len(images))
             self._changed.take(images)
+            scene.changes.cursor(UNREFINED).add(() if thorough else images)  # it leaves most points out
         promote_uncovered(scene, images, self._options.keyframes)
         started = time.thread_time()
         self._shutters.rectify(images if thorough else images[scene.arrays.keyframe[images]])

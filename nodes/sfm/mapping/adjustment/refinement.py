@@ -4,7 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from covimap.nodes.sfm.mapping.adjustment.adjuster import GlobalAdjuster
+from covimap.nodes.sfm.geometry.cameras.projection import bearings, pixels
+from covimap.nodes.sfm.mapping.adjustment.adjuster import UNREFINED, GlobalAdjuster
 from covimap.nodes.sfm.mapping.calibration.free_parameters import leading_groups
 from covimap.nodes.sfm.mapping.options import MappingOptions
 from covimap.nodes.sfm.scene.changes import Change
@@ -16,15 +17,26 @@ _LOSS_PER_MEDIAN = 2.0  # about where a Cauchy loss keeps 95% of the efficiency 
 _SAMPLED_IMAGES = 50  # for the median error; a bound on the work
 # Positions count for more as a model comes to fit them, so it is adjusted again while its misfit falls to this share.
 _STRAIGHTENED, _STRAIGHTENING_ROUNDS = 0.9, 5
-_MARGIN_IMAGES = 30  # at least, round a change: about four windows
+_MARGIN_IMAGES = 30  # at least, round a repair: about four windows
+_ARRIVAL_MARGIN_IMAGES = 14  # round new images, which disturb little but their windows
 _UPSET = 1.1  # times the error that a model was refined to
+_UNNOTICED_PX = 0.02  # a change of intrinsics that cannot upset a model
 
 
 class Refinement:
     def __init__(self, scene: Reconstruction, adjuster: GlobalAdjuster, options: MappingOptions) -> None:
         self._scene, self._adjuster, self._options = scene, adjuster, options
-        self._changed = scene.changes.cursor("refinement", Change.REGISTERED | Change.REPAIRED | Change.DISTURBED)
+        kinds = Change.REGISTERED | Change.REPAIRED | Change.DISTURBED
+        self._changed = scene.changes.cursor(UNREFINED, kinds, lasting=True)
         self._errors: dict[int, float] = {}  # by model, as it was refined
+        self._followed: dict[int, np.ndarray] = {}  # by group, its intrinsics when its models were last checked
+
+    def resume(self) -> None:
+        """Take up a stored map. If all its models are refined, they fit their cameras."""
+        if all(state.refined for state in self._scene.models.values()):
+            self._followed = {
+                group: self._scene.arrays.intrinsics[group].copy() for group in self._scene.groups.values()
+            }
 
     def refine_all(self) -> Iterator[None]:
         """Refine each model that has changed, the largest first, since it may set the intrinsics of others."""
@@ -35,17 +47,24 @@ class Refinement:
         self._changed.take(scene.pending)
 
     def region(self, model: int) -> np.ndarray | None:
-        """Return the images that changed and a margin round them, or None if the model is small or largely new."""
+        """Return the images that changed and a margin round them, or None if the whole model is to be refined.
+
+        It is if much of it has changed, or if it is small and more has happened to it than the arrival of a few images.
+        """
         scene, images, limits = self._scene, self._scene.images(model), self._options.adjustment
         changed = self._changed.images.intersection(images.tolist())
         much_is_new = len(images) >= limits.global_growth * (len(images) - len(changed))
-        if much_is_new or len(scene.keyframes(model)) <= limits.whole_up_to_keyframes:
+        arrivals = min(changed, default=-1) >= scene.settled
+        size = len(changed) + max(len(changed), _ARRIVAL_MARGIN_IMAGES if arrivals else _MARGIN_IMAGES)
+        if much_is_new or len(scene.keyframes(model)) <= (2 * size if arrivals else limits.whole_up_to_keyframes):
             return None
-        return region_around(changed, scene.edges, len(changed) + max(len(changed), _MARGIN_IMAGES))
+        return region_around(changed, scene.edges, size)
 
     def _refine(self, model: int) -> Iterator[None]:
         """The images stay in the cursor until the end, so that a restart in between refines them again."""
-        scene, before, region = self._scene, self._scene.images(model), self.region(model)
+        scene, before = self._scene, self._scene.images(model)
+        scene.require(before[:1].tolist())
+        region = self.region(model)
         steps = refine(scene, model, region, self._adjuster, self._options)
         yield from self._adjuster.containment.attempt_stepwise("adjustment", before, steps)
         if model in scene.models:
@@ -61,13 +80,23 @@ class Refinement:
         scene, a, images = self._scene, self._scene.arrays, self._scene.images(model)
         self._errors = {known: error for known, error in self._errors.items() if known in scene.models}
         self._errors[model] = median_error(scene, images)
-        led = list(leading_groups(scene, images))
-        for other in [other for other, state in scene.models.items() if other != model and state.refined]:
-            theirs = scene.images(other)
-            theirs = theirs[np.isin(a.group[a.camera[theirs]], led)]
-            if len(theirs) and median_error(scene, scene.images(other)) > _UPSET * self._errors.get(other, 0.0):
-                scene.update_model(other, refined=False)
-                self._changed.add(theirs)
+        moved = list(filter(self._has_moved, leading_groups(scene, images)))
+        self._followed |= {group: a.intrinsics[group].copy() for group in moved}
+        followers = np.flatnonzero(np.isin(a.group[a.camera], moved) & (a.model != model)).tolist() if moved else []
+        for other, theirs in scene.by_model(followers).items():
+            if scene.models[other].refined:
+                scene.require(theirs)
+                if median_error(scene, scene.images(other)) > _UPSET * self._errors.get(other, 0.0):
+                    scene.update_model(other, refined=False)
+                    self._changed.add(theirs)
+
+    def _has_moved(self, group: int) -> bool:
+        """Return whether a group's intrinsics have changed enough to matter, since its models were last checked."""
+        if (before := self._followed.get(group)) is None:
+            return True
+        a = self._scene.arrays
+        xy = (a.size[group] * np.array([[0.1, 0.1], [0.3, 0.7], [0.9, 0.5]])).astype(np.float32)
+        return not np.abs(pixels(a.intrinsics[group], bearings(before, xy)) - xy).max() < _UNNOTICED_PX
 
 
 def images_within(scene: Reconstruction, model: int, region: np.ndarray | None) -> np.ndarray:

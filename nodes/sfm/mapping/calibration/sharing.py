@@ -26,7 +26,9 @@ def is_one_of_many(scene: Reconstruction, camera: int, images: np.ndarray | None
     a, known = scene.arrays, scene.calibrations[camera]
     if Group.of_camera(known).device or known.camera.model == PANORAMA:
         return False
-    sizes = a.size[a.camera[a.camera >= 0 if images is None else images]]
+    if images is None:
+        return scene.share_with_size(known.width * known.height) < _ONE_SOURCE_SHARE
+    sizes = a.size[a.camera[images]]
     return bool(np.mean(sizes[:, 0] * sizes[:, 1] == known.width * known.height) < _ONE_SOURCE_SHARE)
 
 

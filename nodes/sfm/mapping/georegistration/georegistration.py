@@ -93,7 +93,8 @@ class Georegistration:
     def place_all(self) -> None:
         self._fits = {model: known for model, known in self._fits.items() if model in self._scene.models}
         for model in list(self._scene.models):
-            self.place(model)
+            if self._scene.images(model)[0] not in self._scene.unloaded:
+                self.place(model)
 
     def misfit(self, model: int) -> float:
         """Return the RMS residual of the model's position priors in their stated deviations, or 0 without any."""

@@ -1,10 +1,13 @@
 """Start a model from an initial pair of pending images."""
 
+from collections.abc import Iterable
 from functools import partial
-from math import prod
+from heapq import heappop, heappush
+from math import log, prod
 
 import numpy as np
 
+from covimap.nodes.sfm.geometry.cameras.layout import FOCAL
 from covimap.nodes.sfm.geometry.estimators.relative_pose import RelativePose
 from covimap.nodes.sfm.mapping.adjustment.window import adjust_window
 from covimap.nodes.sfm.mapping.calibration.focal import adopt_intrinsics, estimate_intrinsics
@@ -23,6 +26,7 @@ from covimap.protocol.tables import Obstacle
 _STRONGEST_PAIRS, _WIDEST_PAIRS = 4, 2
 _THIRD_IMAGES = 3
 _ITERATIONS = 20
+_OTHER_FOCAL = 0.02  # in log scale; about where a start begins to lose points
 _UNUSABLE: Obstacle = "weak_pair"
 
 
@@ -40,36 +44,67 @@ class Initialiser:
         # Both by a pair's later image, and then by its earlier one. A failure notes the third images at the time.
         self._failed: dict[int, dict[tuple[int, bool], list[int]]] = changes.memo(until=Change.REPAIRED)
         self._shows_depth: dict[int, dict[int, bool]] = changes.memo()
+        self._cameras: dict[int, tuple[float, str]] = changes.memo()  # the focal length and model of its last failure
+        self._queue: list[tuple[bool, int, int, int]] = []  # a heap of pairs: the strict tries first, by their strength
+        self._queued: dict[int, bool] = changes.memo(until=Change.ANY)  # the candidates whose pairs are in it
+
+    def recalibrated(self) -> list[int]:
+        """Return the images that failed with a camera which has changed since, and forget those failures."""
+        scene, images = self._scene, []
+        for image, (focal, model) in list(self._cameras.items()):
+            now = self._camera(image)
+            if image not in scene.pending or now[1] != model or abs(log(now[0] / focal)) > _OTHER_FOCAL:
+                del self._cameras[image]
+                images += [image] * (image in scene.pending)
+        scene.require(images)
+        for image in set(images).union(*(scene.pairs[image] for image in images)):
+            self._failed.pop(image, None)
+        return images
+
+    def _camera(self, image: int) -> tuple[float, str]:
+        return float(self._scene.intrinsics(image)[FOCAL]), self._scene.calibration(image).camera.model
 
     def initialise(self, *, sure: bool) -> int | None:
         """Start a model from the strongest pair that allows it, and return it."""
-        scene, limits, pairs = self._scene, self._options.registration, self._pairs()
-        for strict in (True,) if sure else (True, False):
+        scene, limits = self._scene, self._options.registration
+        fresh = (self.candidates.images & scene.pending.keys()) - self._queued.keys()
+        self._queued |= dict.fromkeys(fresh, True)
+        for pair in self._pairs(fresh):
+            for lenient in (False, True):
+                heappush(self._queue, (lenient, -scene.inlier_count(*pair), *pair))
+        while self._queue:
+            lenient, _, first, second = heappop(self._queue)
+            if (sure and lenient) or not self._is_usable(first, second):
+                continue
+            strict, thirds = not lenient, _third_images(scene, first, second)
             needed = limits.start_sure_points if strict else limits.start_min_points
-            for first, second in pairs:
-                thirds = _third_images(scene, first, second)
-                failed = self._failed.get(second, {}).get((first, strict)) == thirds
-                if failed or scene.inlier_count(first, second) < needed or (strict and not thirds):
-                    continue
-                start = partial(self._try, first, second, sure=strict)
-                if not (obstacle := self._containment.attempt("registration", (first, second), start, _UNUSABLE)):
-                    return scene.model_of(first)
-                self._failed.setdefault(second, {})[first, strict] = thirds
-                scene.set_obstacle(first, obstacle)
-                scene.set_obstacle(second, obstacle)
+            failed = self._failed.get(second, {}).get((first, strict)) == thirds
+            if failed or scene.inlier_count(first, second) < needed or (strict and not thirds):
+                continue
+            start = partial(self._try, first, second, sure=strict)
+            if not (obstacle := self._containment.attempt("registration", (first, second), start, _UNUSABLE)):
+                return scene.model_of(first)
+            self._failed.setdefault(second, {})[first, strict] = thirds
+            for image in (first, second):
+                scene.set_obstacle(image, obstacle)
+                self._cameras[image] = self._camera(image)
         self.candidates.take()
+        self._queued.clear()
         return None
 
-    def _pairs(self) -> list[tuple[int, int]]:
-        """Return each candidate's strongest pairs, and its weakest: in a video the strongest have no parallax."""
+    def _pairs(self, images: Iterable[int]) -> set[tuple[int, int]]:
+        """Return each image's strongest pairs, and its weakest: in a video the strongest have no parallax."""
         scene, needed, pairs = self._scene, self._options.registration.start_min_points, set()
-        for image in self.candidates.images & scene.pending.keys():
+        for image in images:
             others = [other for other in scene.neighbours(image, -1) if scene.inlier_count(image, other) >= needed]
             chosen = others[:_STRONGEST_PAIRS] + others[-_WIDEST_PAIRS:]
             pairs |= {(min(image, other), max(image, other)) for other in chosen}
-        usable = ((i, j) for i, j in pairs if self._shows_depth.get(j, {}).get(i, True))
-        usable = (pair for pair in usable if all(map(scene.may_register, pair)))
-        return sorted(usable, key=lambda pair: (-scene.inlier_count(*pair), pair))
+        return pairs
+
+    def _is_usable(self, first: int, second: int) -> bool:
+        scene = self._scene
+        pending = scene.may_register(first) and scene.may_register(second)
+        return pending and second in scene.pairs[first] and self._shows_depth.get(second, {}).get(first, True)
 
     def _try(self, first: int, second: int, *, sure: bool) -> Obstacle:
         if first not in (known := self._shows_depth.setdefault(second, {})):

@@ -26,6 +26,7 @@ class Registrar:
         self.candidates = changes.cursor("registration", Change.MATCHED | Change.REGISTERED | Change.REPAIRED)
         # By image and by whether it had to be sure, the correspondences with which it has failed.
         self._failed_with: dict[int, dict[bool, int]] = changes.memo(until=Change.REPAIRED | Change.REFINED)
+        self._counts: dict[int, int] = changes.memo(until=Change.ANY)  # of correspondences, by candidate that waits
 
     def register_next(self, *, sure: bool) -> int | None:
         """Register the pending image that sees most of the map, and return it."""
@@ -33,15 +34,17 @@ class Registrar:
         for image in self.candidates.take([image for image in self.candidates.images if image not in scene.pending]):
             self.candidates.add(scene.pairs[image].keys() & scene.pending.keys())
         self.candidates.take([image for image in self.candidates.images if not scene.may_register(image)])
-        found = {image: find_correspondences(scene, image) for image in sorted(self.candidates.images)}
-        counts = {image: max((len(c.points) for c in found[image].values()), default=0) for image in found}
-        for image in sorted(found, key=lambda image: -counts[image]):
+        found = {image: find_correspondences(scene, image) for image in self.candidates.images - self._counts.keys()}
+        self._counts |= {image: _most(by_model) for image, by_model in found.items()}
+        for image in sorted(self.candidates.images, key=lambda image: (-self._counts[image], image)):
             self.candidates.take([image])
-            if counts[image] > _RETRY_GROWTH * self._failed_with.get(image, {}).get(sure, 0):
-                attempt = partial(self._try, image, found[image], sure=sure)
+            self._counts.pop(image, None)
+            by_model = found[image] if image in found else find_correspondences(scene, image)
+            if _most(by_model) > _RETRY_GROWTH * self._failed_with.get(image, {}).get(sure, 0):
+                attempt = partial(self._try, image, by_model, sure=sure)
                 if self._space.containment.attempt("registration", [image], attempt, False):
                     return image
-                self._failed_with.setdefault(image, {})[sure] = counts[image]
+                self._failed_with.setdefault(image, {})[sure] = _most(by_model)
         return None
 
     def _try(self, image: int, by_model: dict[int, Correspondences], *, sure: bool) -> bool:
@@ -68,3 +71,7 @@ class Registrar:
                 register(scene, image, model, pose, found)
                 return True
         return False
+
+
+def _most(by_model: dict[int, Correspondences]) -> int:
+    return max((len(found.points) for found in by_model.values()), default=0)

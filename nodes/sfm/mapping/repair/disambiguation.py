@@ -76,7 +76,7 @@ class Disambiguation(Repair):
 class _Search:
     """The search of one model, as it stands, for a collapse.
 
-    `agreeing` holds, by their later image, the pairs that earlier searches found to miss next to nothing.
+    `agreeing` holds, by both their images, the pairs that earlier searches found to miss next to nothing.
     """
 
     def __init__(
@@ -172,10 +172,12 @@ class _Search:
             chosen = others[near[np.argsort(shared[near] * (gaps[near] + reach / 3), kind="stable")[:_SEARCHED]]]
             for other in [*chosen.tolist(), *others[enough][: 2 * _SEARCHED * widely].tolist()]:
                 later, earlier = pair = max(image, other), min(image, other)
-                if pair not in self._conflicts and earlier not in self._agreeing.get(later, ()):
+                agreed = earlier in self._agreeing.get(later, ()) and later in self._agreeing.get(earlier, ())
+                if pair not in self._conflicts and not agreed:
                     self._conflicts[pair] = compare(self._features(image), self._features(other))
                     if self._conflicts[pair].missing < RIVALS.min_missing_cells:
                         self._agreeing.setdefault(later, set()).add(earlier)
+                        self._agreeing.setdefault(earlier, set()).add(later)
         return [pair for pair, conflicts in self._conflicts.items() if conflicts.refutes]
 
     def _decisive(self, refuted: ImagePairs) -> ImagePairs:

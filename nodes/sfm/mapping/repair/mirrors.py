@@ -54,6 +54,8 @@ class MirrorExclusion(Repair):
         scene = self.scene
         self._matched.add(self._suspects.images)
         untested = [image for image in scene.pending if self._is_excluded(image) and image not in scene.fit_flipped]
+        self._searched |= {image: True for image in self._outside_the_largest()[0] if image < scene.settled}
+        scene.require(untested)
         for image in untested:
             self._readmit(image)
         return bool(untested)
@@ -70,8 +72,11 @@ class MirrorExclusion(Repair):
         self._suspects.take()
         for others in self._opposites.values():
             others &= scene.pairs.keys() & others
-        states = {i: (scene.model_of(i), len(scene.pairs[i])) for i, others in self._opposites.items() if others}
+        states = self._states()
         due = {image for image, state in states.items() if self._examined.get(image) != state}
+        if due:  # a suspect is compared with its opposites, which it need not match
+            scene.require(image for image, others in self._opposites.items() if others)
+            states = self._states()
         self._examined |= states
         due |= scene.fit_flipped & states.keys() if due else set()
         due = {image for image in due if not self._is_excluded(image)}
@@ -83,6 +88,12 @@ class MirrorExclusion(Repair):
             if mirrored := self._judge(group, judged):
                 images = np.unique([other for image in mirrored for other in (image, *scene.pairs[image])])
                 yield Edit(self.step, images, partial(_exclude, mirrored, images.tolist()), splits=True)
+
+    def _states(self) -> dict[int, tuple[int, int]]:
+        """Return the model and the number of pairs of each loaded image that has an opposite."""
+        scene = self.scene
+        opposed = (image for image, others in self._opposites.items() if others and image not in scene.unloaded)
+        return {image: (scene.model_of(image), len(scene.pairs[image])) for image in opposed}
 
     def _screen(self, later: int, earlier: int) -> None:
         """Compare a new pair's descriptors. It also reopens the question of a photo that has been excluded."""
@@ -114,14 +125,19 @@ class MirrorExclusion(Repair):
 
         Without symmetry, a mirrored photo matches no true one.
         """
-        a = self.scene.arrays
-        sizes = np.append(np.bincount(a.model[a.model >= 0]), 0)[a.model]  # by image, of its model
-        for image in np.flatnonzero((sizes < sizes.max(initial=0)) & (a.camera >= 0) & (a.tracked == 0)).tolist():
+        images, sizes = self._outside_the_largest()
+        for image in images:
             if image not in self._searched and not self._is_excluded(image):
                 self._searched[image] = True
                 start = max(image - REGION_IMAGES // 2, 0)
                 for other in np.flatnonzero(sizes[start : image + REGION_IMAGES // 2] > sizes[image]).tolist():
                     self._compare(image, start + other)
+
+    def _outside_the_largest(self) -> tuple[list[int], np.ndarray]:
+        """Return the photos that are not in the largest model, and by image the size of its model."""
+        a = self.scene.arrays
+        sizes = np.append(np.bincount(a.model[a.model >= 0]), 0)[a.model]
+        return np.flatnonzero((sizes < sizes.max(initial=0)) & (a.camera >= 0) & (a.tracked == 0)).tolist(), sizes
 
     def _lead(self, first: int, second: int, voters: int = _VOTERS) -> float:
         """Return the share of features that match better unflipped, minus the share that match better flipped."""
@@ -136,6 +152,7 @@ class MirrorExclusion(Repair):
         if self._lead(first, second, _FIRST_VOTERS) <= -clear / 2 and self._lead(first, second) <= -clear:
             self._opposites.setdefault(first, set()).add(second)
             self._opposites.setdefault(second, set()).add(first)
+            self.scene.require((first, second))
             self._suspects.add((first, second))
 
     def _neighbours(self, image: int) -> list[int]:

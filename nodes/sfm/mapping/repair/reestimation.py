@@ -60,7 +60,7 @@ class GlobalReestimation(Repair):
     def __init__(self, space: Workspace) -> None:
         super().__init__(space)
         self._limits, changes = ReestimationLimits(), space.scene.changes
-        self._changed = changes.cursor("review", Change.REGISTERED | Change.RESTRUCTURED)
+        self._changed = changes.cursor("review", Change.REGISTERED | Change.RESTRUCTURED, lasting=True)
         self._requests: dict[int, _Request] = changes.memo()
         self._cleared: dict[int, tuple[float, int]] = changes.memo()  # the suspicion and the model's size at the time
         self._focal: dict[int, float] = changes.memo()  # by the first image of a model, as it was when last looked at
@@ -119,6 +119,7 @@ class GlobalReestimation(Repair):
         if size < limits.min_images or (len(changed) < batch and not paused):
             return
         self._changed.take(changed)
+        scene.require(changed.tolist())
         images = scene.images(model) if size <= MAX_IMAGES else changed
         figures = suspicion(self.diagnostics, images)
         for image, figure in zip(images.tolist(), figures.tolist(), strict=True):
@@ -127,7 +128,7 @@ class GlobalReestimation(Repair):
                 self._requests[image] = _Request(figure, afresh=True)
         if young:
             self._requests.setdefault(int(images[figures.argmax()]), _Request(float(figures.max()), afresh=True))
-        groups, growth = scene.arrays.group[scene.arrays.camera[images]], 1 if paused and size <= MAX_IMAGES else 2
+        groups, growth = scene.arrays.group[scene.arrays.camera[images]], self._growth_between_tests(model, paused)
         for group, count in self._group_sizes(scene.images(model)).items():
             rows = np.flatnonzero(groups == group)
             grown = growth * self._tested_at.get(group, 0) <= min(count, MAX_IMAGES)
@@ -138,10 +139,20 @@ class GlobalReestimation(Repair):
                 worst = rows[figures[rows].argmax()]
                 self._requests.setdefault(int(images[worst]), _Request(float(figures[worst]), afresh=False))
 
+    def _growth_between_tests(self, model: int, paused: bool) -> float:
+        """At a pause, a small model's cameras are tested on all its images, unless only a few came since the last."""
+        images, step = self.scene.images(model), self.options.adjustment.global_growth
+        if not paused or len(images) > MAX_IMAGES:
+            return 2
+        return (
+            step if images[-1] >= self.scene.settled and len(images) < step * np.sum(images < self.scene.settled) else 1
+        )
+
     def _plan(self, worst: int) -> Deferred | None:
         """Clear the requests round an image, and return the job that answers them."""
         scene, limits, disabled = self.scene, self._limits, self.space.containment.disabled
         request, members = self._requests[worst], scene.images(scene.model_of(worst))
+        scene.require([worst])
         images, size = members, len(members)
         if size > MAX_IMAGES:
             images = self._region(worst)

@@ -44,7 +44,7 @@ class Rematcher(ABC):
         return self.match(self.support(standing, pass_.kind), pass_.kind) or gained
 
     def seek(self, standing: Standing, pass_: Pass) -> list[Try]:
-        rankings = self.rankings(standing, pass_.kind) if pass_.width else []
+        rankings = self.rankings(standing, pass_.kind) if pass_.width and standing.leftovers else []
         with self.matches() as known:
             return Planner(known, standing).seek(pass_, rankings)
 

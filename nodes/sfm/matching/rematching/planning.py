@@ -2,7 +2,7 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Protocol
 
@@ -75,6 +75,7 @@ class Standing:
     barred: frozenset[tuple[int, int]] = frozenset()
     is_large_crowd: bool = False
     asked: frozenset[tuple[int, int]] = frozenset()  # the weak links that the user named, which no budget limits
+    changed: frozenset[int] | None = None  # if given, only the leftovers that hold one of these images count
 
     @classmethod
     def of(
@@ -102,7 +103,18 @@ class Standing:
         for image, model in sorted(self.models.items()):
             members[model].append(image)
         singles = [[image] for image in members.pop(-1, []) if members or image not in self.unmoved]
-        return sorted(members.values(), key=len, reverse=True)[1:] + singles
+        found = sorted(members.values(), key=len, reverse=True)[1:] + singles
+        return [images for images in found if self.changed is None or not self.changed.isdisjoint(images)]
+
+    def since(self, earlier: "Standing", known: Matches) -> "Standing":
+        """Leave out the leftovers for which nothing has changed since every pass was run on an `earlier` standing.
+
+        An image counts if it is new among the leftovers, or if it or one that it resembles has a new pose.
+        """
+        moved = {image for image, _ in self.models.items() - earlier.models.items()}
+        posed = [image for image in moved if self.models[image] >= 0]
+        around = (other for image in posed for other in (*known.view(image).neighbours, *known.inlier_counts(image)))
+        return replace(self, changed=frozenset(moved.union(around, self.seekers - earlier.seekers)))
 
     @cached_property
     def seekers(self) -> set[int]:

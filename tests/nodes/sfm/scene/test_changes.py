@@ -4,7 +4,7 @@ from covimap.nodes.sfm.scene.changes import Change, Changes
 
 
 def test_a_cursor_follows_only_its_kinds_of_change():
-    changes = Changes()
+    changes = Changes({})
     posed, repaired = changes.cursor("posed", Change.REGISTERED), changes.cursor("repaired", Change.REPAIRED)
     manual = changes.cursor("manual")
     for image, kind in enumerate([Change.REGISTERED, Change.RESTRUCTURED, Change.REESTIMATED, Change.REFINED]):
@@ -13,7 +13,7 @@ def test_a_cursor_follows_only_its_kinds_of_change():
 
 
 def test_a_name_has_one_cursor_which_follows_further_kinds_from_then_on():
-    changes = Changes()
+    changes = Changes({})
     first = changes.cursor("a", Change.MATCHED)
     changes.record(Change.REFINED, [1])
     assert changes.cursor("a", Change.REFINED) is first is changes.cursor("a")
@@ -23,7 +23,7 @@ def test_a_name_has_one_cursor_which_follows_further_kinds_from_then_on():
 
 
 def test_taking_returns_each_image_once_in_order_and_moves_no_other_cursor():
-    changes = Changes()
+    changes = Changes({})
     first, second = (changes.cursor(name, Change.MATCHED) for name in "ab")
     changes.record(Change.MATCHED, np.array([64, 3, 9, 3]))
     assert first.take([]) == []
@@ -33,19 +33,19 @@ def test_taking_returns_each_image_once_in_order_and_moves_no_other_cursor():
     assert (first.images, second.images) == (set(), {3, 9, 64})
 
 
-def test_a_memo_is_cleared_by_a_change_of_its_kinds_to_any_image():
-    changes = Changes()
+def test_a_memo_loses_only_the_entries_beside_a_change_of_its_kinds():
+    changes = Changes({1: [7], 7: [1], 8: []})
     brief, lasting = changes.memo(until=Change.REPAIRED), changes.memo()
     brief[1] = lasting[1] = "tried"
     changes.record(Change.REGISTERED, [1])
-    changes.record(Change.RESTRUCTURED, [])
+    changes.record(Change.RESTRUCTURED, [8])
     assert brief == {1: "tried"}
     changes.record(Change.RESTRUCTURED, [7])
     assert (brief, lasting) == ({}, {1: "tried"})
 
 
 def test_a_removed_image_leaves_every_cursor_and_memo_and_its_stored_row():
-    changes = Changes()
+    changes = Changes({})
     cursors, memo = [changes.cursor(name, Change.MATCHED) for name in "ab"], changes.memo()
     changes.record(Change.MATCHED, [1, 2])
     memo.update({1: "x", 2: "y"})
@@ -57,7 +57,7 @@ def test_a_removed_image_leaves_every_cursor_and_memo_and_its_stored_row():
 
 
 def test_rewinding_undoes_records_and_takes_and_can_be_repeated():
-    changes = Changes()
+    changes = Changes({})
     cursor = changes.cursor("a", Change.MATCHED)
     changes.record(Change.MATCHED, [1, 2])
     mark = changes.mark()
@@ -71,7 +71,7 @@ def test_rewinding_undoes_records_and_takes_and_can_be_repeated():
 
 
 def test_only_images_whose_consumers_have_changed_are_to_be_saved():
-    changes = Changes()
+    changes = Changes({})
     first = changes.cursor("a", Change.MATCHED)
     changes.cursor("b", Change.MATCHED | Change.REFINED)
     changes.record(Change.MATCHED, [1])

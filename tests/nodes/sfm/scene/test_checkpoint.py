@@ -78,4 +78,4 @@ def test_the_operations_reach_every_field_that_input_does_not_set():
         checkpoint.restore()
     by_input = {*INPUT, *BY_EDGE, "first", "end", "tracked", "pairs", "_features", "_edges", "_unused"}
     by_input |= {"settled", "frame", "cam_from_frame", "_shared_frames", "withheld", "added", "moving", "rectified_for"}
-    assert before.keys() - reached == {"arrays", *by_input}
+    assert before.keys() - reached == {"arrays", "unloaded", "loader", "_size_shares", *by_input}

@@ -13,6 +13,7 @@ def long_street():
 
 def region(scene, settled, unrefined=(), whole_up_to=50):
     scene.changes.cursor("refinement").take()
+    scene.settled = settled
     scene.changes.record(Change.DISTURBED, [*unrefined, *range(settled, 120)])
     return Refinement(scene, None, options(adjustment={"whole_up_to_keyframes": whole_up_to})).region(0)
 
@@ -23,9 +24,13 @@ def test_a_region_holds_what_is_new_or_changed_and_a_margin_round_each(long_stre
     assert not images & {*range(20), *range(60, 100)}
 
 
-@pytest.mark.parametrize(("settled", "whole_up_to"), [(118, 120), (100, 50)], ids=["small", "much is new"])
+@pytest.mark.parametrize(("settled", "whole_up_to"), [(118, 120), (99, 50)], ids=["small", "much is new"])
 def test_some_models_are_refined_as_a_whole(long_street, settled, whole_up_to):
-    assert region(long_street, settled, whole_up_to=whole_up_to) is None
+    assert region(long_street, settled, [40], whole_up_to) is None
+
+
+def test_a_few_new_images_cost_their_surroundings_even_in_a_small_model(long_street):
+    assert region(long_street, 118, whole_up_to=120).tolist() == list(range(104, 120))
 
 
 def test_refining_completes_the_tracks():

@@ -94,13 +94,10 @@ def test_twins_with_no_way_between_them_become_two_models_and_that_is_stored(tmp
     txn = store.write()
     Storage(scene, Counter()).save(txn)
     assert tables.MAPPER.get(txn).withheld == [(j, i) for j in RIGHT for i in LEFT]
-    restarted = site.mapper(site.pairs(LEFT + RIGHT)).scene
-    Storage(restarted, Counter()).load_withheld(txn)
     txn.abort()
     store.close()
-    assert restarted.neighbours(8) == [9, 10]
-    restarted.remove_image(8)
-    assert restarted.withheld[0].keys() == {9, 10}
+    scene.remove_image(8)
+    assert scene.withheld[0].keys() == {9, 10}
 
 
 def test_a_true_link_that_is_rough_is_adjusted_before_it_is_judged(monkeypatch):

@@ -24,6 +24,7 @@ unexport PYTHONDONTWRITEBYTECODE
 .PHONY: install demo test test-lowest lint clean
 
 install: .venv/.installed .check/covimap/tools
+	@$(BIN)/python -m covimap.launch.compiling || echo "The kernels could not be compiled; the first run will try" >&2
 
 demo: install
 	$(BIN)/covimap demo

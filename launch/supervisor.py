@@ -16,6 +16,7 @@ from typing import Self
 from msgspec.structs import replace
 
 from covimap.launch.child import CANNOT_RUN, CHECK_ADVICE, NO_SPACE, Brief
+from covimap.launch.compiling import compiling_aside
 from covimap.launch.deaths import Deaths
 from covimap.launch.forks import Forks
 from covimap.launch.priorities import Priorities
@@ -166,7 +167,7 @@ class Service:
     def _supervise(self) -> None:
         try:
             self._trackers = Trackers(self._sockets.path, self._launch.cores or usable_cores())
-            with self._trackers.server.socket:
+            with self._trackers.server.socket, compiling_aside(everything=bool(self._front)):
                 for process in plan(self._launch) + self._front:
                     self._start(process)
                 while not self._stopping.is_set():

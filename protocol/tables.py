@@ -227,6 +227,13 @@ class VocabularyTree(msgspec.Struct):
     leaves: np.ndarray
 
 
+class Signature(msgspec.Struct, array_like=True):
+    """An image's visual `words` (n,) uint16, and for each the signs of its summed residuals as `bits` (n,) int64."""
+
+    words: np.ndarray
+    bits: np.ndarray
+
+
 class Codebook(msgspec.Struct):
     """What the global descriptor named `describer` learned when the map had `images` images.
 
@@ -242,6 +249,7 @@ class Codebook(msgspec.Struct):
 
 CODEBOOK: Table[Codebook] = Table("codebook", Codebook)  # one row
 VECTORS: Table[np.ndarray] = Table("vectors", np.ndarray)  # (d,) float16, by image
+SIGNATURES: Table[Signature] = Table("signatures", Signature)  # by image, under the codebook's tree; some may lack one
 
 # Matching.
 

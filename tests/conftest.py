@@ -1,3 +1,5 @@
+import subprocess
+import sys
 from contextlib import suppress
 from pathlib import Path
 
@@ -14,6 +16,12 @@ from tests.fixtures import stored_map
 from tests.support import Rendered, covimap, write_video
 
 DATA = Path(__file__).parent.parent.parent / "shared" / "data"
+
+
+def pytest_sessionstart(session):
+    """Otherwise the first services would have a process that compiles, which later ones lack."""
+    if not hasattr(session.config, "workerinput"):
+        subprocess.run([sys.executable, "-m", "covimap.launch.compiling"], check=True)
 
 
 @pytest.fixture(autouse=True)

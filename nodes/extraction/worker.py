@@ -13,8 +13,12 @@ def perform(task: ExtractionTask) -> Features:
     return extract(task.data, read_options(task.options, ExtractionOptions), task.mask)
 
 
+def load_extraction() -> None:
+    """Load the kernels. That takes longer than describing a photo, and should not delay the first one."""
+    extract(cv2.imencode(".png", np.zeros((64, 64), np.uint8))[1].tobytes(), ExtractionOptions())
+
+
 def main(address: str, name: str) -> None:
     cv2.setNumThreads(1)
-    # Loading the kernels takes longer than describing a photo, and should not delay the first one.
-    extract(cv2.imencode(".png", np.zeros((64, 64), np.uint8))[1].tobytes(), ExtractionOptions())
+    load_extraction()
     serve(address, name, perform)

@@ -16,7 +16,6 @@ from covimap.nodes.mapping.storage import Storage
 from covimap.nodes.sfm.diagnostics.diagnostics import no_descriptors
 from covimap.nodes.sfm.mapping.options import MappingOptions
 from covimap.nodes.sfm.mapping.pipeline import Pipeline
-from covimap.nodes.sfm.mapping.warm_up import warm_up
 from covimap.protocol import heartbeat, tables
 from covimap.protocol.features import read_frame
 from covimap.protocol.folder import MapFolder
@@ -200,6 +199,5 @@ class MappingNode(Stage):
 
 
 def main(folder: MapFolder, sockets: Path, options: MappingOptions) -> None:
-    warm_up()
     sys.setswitchinterval(_SWITCH_S)
     MappingNode(folder, sockets, options).run()

@@ -20,8 +20,8 @@ def perform(task: MatchingTask) -> Pair:
     return match_pair(task.first, task.second, options, task.lenses, task.extractor)
 
 
-def _load_kernels() -> None:
-    """While the first images are being described, so that their pairs do not wait for it."""
+def load_matching() -> None:
+    """Load the kernels while the first images are being described, so that their pairs do not wait for it."""
     random, count = np.random.default_rng(0), 1600  # enough for a search that leaves out panels
     xy, colours = random.uniform(0, 1000, (count, 2)).astype(np.float32), np.zeros((count, 3), np.uint8)
     some = Features(Keypoints(xy, np.ones(count, np.float32), colours), random.integers(0, 256, (count, 128), np.uint8))
@@ -30,5 +30,5 @@ def _load_kernels() -> None:
 
 def main(address: str, name: str) -> None:
     cv2.setNumThreads(1)
-    _load_kernels()
+    load_matching()
     serve(address, name, perform)

@@ -12,7 +12,7 @@ from covimap.protocol import heartbeat
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.messages import PHOTO_LANE, ImageRecord, Retrieved
 from covimap.protocol.node import Stage
-from covimap.protocol.tables import CODEBOOK, DESCRIPTORS, MEMBERS, VECTORS
+from covimap.protocol.tables import CODEBOOK, DESCRIPTORS, MEMBERS, SIGNATURES, VECTORS, Codebook, Signature
 
 # Matching decides which images are members of clusters. Far ahead of it, every neighbour would be a member-to-be.
 _MAX_LEAD = 16
@@ -22,7 +22,7 @@ class RetrievalNode(Stage):
     def __init__(self, folder: MapFolder, sockets: Path, options: RetrievalOptions) -> None:
         super().__init__("retrieval", folder, sockets)
         self._extraction, self._matching = map(self.peer, ("extraction", "matching"))
-        self._retriever = Retriever(self, options)
+        self._retriever = Retriever(self, options, self._signature)
         self._removed: set[int] = set()  # representatives whose members matching has yet to release
         self._in_flight: dict[int, deque[tuple[int, int]]] = defaultdict(deque)  # record number and image, by lane
         with self.store.read() as txn, self._matching.read() as matching:
@@ -47,6 +47,12 @@ class RetrievalNode(Stage):
         with self.store.read() as txn:
             return VECTORS.get(txn, image)
 
+    def _signature(self, codebook: Codebook, image: int) -> Signature | None:
+        if codebook is not self._saved_codebook:
+            return None
+        with self.store.read() as txn:
+            return SIGNATURES.get(txn, image)
+
     def process(self, lane: int, record: ImageRecord) -> bool:
         if self.lead(lane) >= _MAX_LEAD:
             return False
@@ -70,6 +76,7 @@ class RetrievalNode(Stage):
     def purge(self, image: int) -> bool:
         self._retriever.forget(image)
         VECTORS.delete(self.txn, image)
+        SIGNATURES.delete(self.txn, image)
         with self._matching.read() as txn:
             orphans = [member for member, representative in MEMBERS.by_id(txn).items() if representative == image]
         if orphans:
@@ -82,16 +89,19 @@ class RetrievalNode(Stage):
         version = self._retriever.version
         if version.codebook is not self._saved_codebook:
             VECTORS.clear(self.txn)
+            SIGNATURES.clear(self.txn)
             CODEBOOK.put(self.txn, value=version.codebook)
             self._saved_codebook = version.codebook
         for image, vector in version.unsaved.items():
             VECTORS.put(self.txn, image, value=vector)
+        for image, signature in version.unsaved_signatures.items():
+            SIGNATURES.put(self.txn, image, value=signature)
 
     def after_commit(self) -> None:
         super().after_commit()
         heartbeat.mark("codebook", False)
         if self._retriever.version.codebook is self._saved_codebook:
-            self._retriever.version.unsaved.clear()
+            self._retriever.version.note_saved()
 
 
 def main(folder: MapFolder, sockets: Path, options: RetrievalOptions) -> None:

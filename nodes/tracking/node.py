@@ -14,7 +14,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from covimap.nodes.sfm.tracking.options import TrackingOptions
-from covimap.nodes.sfm.tracking.tracker import TrackedFrame, Tracker, warm_up
+from covimap.nodes.sfm.tracking.tracker import TrackedFrame, Tracker, load_tracking
 from covimap.nodes.tracking.masking import FrameMasks, MaskFiles
 from covimap.nodes.video.decoding import DecodedFrame, has_shape, stream_key
 from covimap.nodes.video.opening import Trust
@@ -209,7 +209,7 @@ def track(
     cv2.setNumThreads(1)
     requester = Requester(folder)
     if source.kind == "pushed":  # its producer waits for this, and so no frame is shed for it
-        warm_up(options)
+        load_tracking()
     try:
         connect = partial(SourceReader, folder, requester, options=options, seen=SeenFrames(), masks=MaskFiles(source))
         reader = connect(source)

@@ -131,7 +131,7 @@ def test_delete_leaves_nothing_of_the_photo(site, town, poses):
     assert len(read_models(site.folder)[0].xyz) == after["points"]  # so every point has two images that remain
     rows = {
         "extraction": (tables.KEYPOINTS, tables.DESCRIPTORS),
-        "retrieval": (tables.VECTORS,),
+        "retrieval": (tables.VECTORS, tables.SIGNATURES),
         "matching": (tables.VIEWS,),
         "mapping": (tables.PLACEMENTS, tables.OBSERVATIONS),
     }

@@ -94,13 +94,13 @@ def peer(data: Data, names: Names = None, plot: Plot = None, keep: Keep = None) 
 
 
 @app.command()
-def scale(images: Annotated[int, typer.Option(min=100)] = 10_000, plot: Plot = None, keep: Keep = None) -> None:
-    """Processor milliseconds for an image as a synthetic map grows: in each tenth, and (so far)."""
+def scale(images: Annotated[int, typer.Option(min=100)] = 16_000, plot: Plot = None, keep: Keep = None) -> None:
+    """Processor milliseconds for an image as a synthetic map grows: in each sixteenth, and (so far)."""
     with tempfile.TemporaryDirectory() as work:
-        growth = scaling.grow((keep or Path(work)) / "survey.map", images)
-    _print(growth.rows(images, images // 10), "images", *scaling.NODES, "peak MB")
+        growth = scaling.grow((keep or Path(work)) / "collection.map", images)
+    _print(growth.rows(images, images // 16), "images", *scaling.NODES, "peak MB")
     print(f"\n{growth.outcome}; the last refinement took {growth.refining_s:.0f} processor seconds")
-    print(f"a restarted service had mapped a new image after {growth.restart_s:.1f} s")
+    print(f"a restarted service had posed a new photo after {growth.restart_s:.1f} s")
     if plot:
         plots.against_size(growth, images, plot)
 

@@ -28,13 +28,13 @@ def against_peer(results: list[Result], path: Path) -> None:
 
 
 def against_size(growth: Growth, images: int, path: Path) -> None:
-    figure, step = Figure((8, 3.2), layout="constrained"), images // 10
+    figure, step = Figure((8, 3.2), layout="constrained"), images // 16
     cost, memory = figure.subplots(1, 2)
     ends = range(step, images + 1, step)
     for node in NODES:
         (line,) = cost.plot(ends, [growth.milliseconds(node, 0, end) for end in ends], label=node)
         cost.plot(ends, [growth.milliseconds(node, end - step, end) for end in ends], ".", color=line.get_color())
-    cost.set(xlabel="images", ylabel="processor ms per image", title="so far (line), and in each tenth", ylim=0)
+    cost.set(xlabel="images", ylabel="processor ms per image", title="so far (line), and in each sixteenth", ylim=0)
     figure.legend(loc="outside upper left", ncols=3, frameon=False)
     memory.plot(*growth.memory.T)
     memory.set(xlabel="images", ylabel="MB", title="memory of all processes", ylim=0)

@@ -1,5 +1,7 @@
-"""The cost of an image as the map grows: the real service, on a synthetic survey whose features are given."""
+"""The cost of an image as the map grows: the real service, on a synthetic collection whose features are given."""
 
+import subprocess
+import sys
 import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
@@ -15,17 +17,14 @@ from covimap.protocol.client import Client
 from covimap.protocol.folder import MapFolder, MapLock
 from covimap.protocol.log import Log
 from covimap.protocol.messages import PHOTO_LANE, Described
-from covimap.protocol.store import open_writer
+from covimap.protocol.store import open_writer, reading
 from covimap.tools.bench.running import memory_mb, progress_of, service
 from covimap.tools.evaluation import position_rmse
-from covimap.tools.synthetic.features import Conditions, World
-from covimap.tools.synthetic.paths import survey
+from covimap.tools.synthetic.collection import Collection
 
 NODES = ("retrieval", "matching", "mapping")
-_CONDITIONS = Conditions(1000, 750, 800, landmarks_in_view=1000, depths=(9, 12), max_turn_deg=45)
-_STEP_M = 2.0  # and twice that between rows: overlaps of about 85% and 60%
 _SAMPLE_S = 0.5
-_WARM_UP_IMAGES = 50
+_STORED_AT_ONCE = 500
 
 
 @dataclass(frozen=True)
@@ -51,7 +50,7 @@ class Growth:
             yield str(end), *costs, f"{self.peak_mb(end):.0f}"
 
 
-def store_views(path: Path, world: World, views: range) -> MapFolder:
+def store_views(path: Path, world: Collection, views: range) -> MapFolder:
     """Leave a map as ingest and extraction would after these views. No service may be running."""
     lock = MapLock(path)
     for node in ("ingest", "extraction"):
@@ -73,17 +72,14 @@ def store_views(path: Path, world: World, views: range) -> MapFolder:
 
 
 def grow(path: Path, images: int) -> Growth:
-    """Map a growing survey. A small map comes first, so that compiling is not charged to the first images."""
-    _grow(path.with_name("warm.map"), _WARM_UP_IMAGES)
-    return _grow(path, images)
-
-
-def _grow(path: Path, images: int) -> Growth:
-    poses = survey(images + 1, _STEP_M)
-    world = World(poses, _CONDITIONS)
-    folder = store_views(path, world, range(images))
+    """Map a collection, judge it, and restart the service for one more photo of its large scene."""
+    subprocess.run([sys.executable, "-m", "covimap.launch.compiling"], check=True)
+    world = Collection(images + 1)
+    for start in range(0, images, _STORED_AT_ONCE):
+        folder = store_views(path, world, range(start, min(start + _STORED_AT_ONCE, images)))
+    (launch := path.with_suffix(".toml")).write_text("second_try.enabled = false")  # it would need the pictures
     spent, memory = {node: {0: 0.0} for node in NODES}, []
-    with service(path) as process, Client(path) as client:
+    with service(path, str(launch)) as process, Client(path) as client:
         while images not in spent["mapping"]:
             time.sleep(_SAMPLE_S)
             for node in NODES:
@@ -94,22 +90,33 @@ def _grow(path: Path, images: int) -> Growth:
             while not wait([refined], _SAMPLE_S).done:
                 memory.append((images, memory_mb(process)))
         status = refined.result()
-        model = client.models()[0]
-    truth = poses[[int(image.name[:6]) for image in model.images]]
+        while any(quality.stale for quality in client.status().quality):
+            time.sleep(_SAMPLE_S)
+            memory.append((images, memory_mb(process)))
+        model, verdict = client.models()[0], client.status().quality[0].verdict
+    members = [int(image.name[:6]) for image in model.images]
+    truth = world.large.poses[world.view[members]]
     error = position_rmse(np.array([image.centre for image in model.images]), centres(truth))
     span = np.ptp(centres(truth), axis=0).max()
     outcome = (
-        f"{len(truth)} registered, {status.keyframes} keyframes, {status.points} points, {status.pairs_tried} pairs"
+        f"{status.models} models of {1 + world.small_scenes} scenes, {status.points} points, "
+        f"{status.pairs_verified} of {status.pairs_tried} pairs verified; the largest model is {verdict}, with "
+        f"{np.count_nonzero(world.scene[members] == 0)} of its scene's {len(world.large.poses) - 1} photos "
+        f"and {np.count_nonzero(world.scene[members])} others"
     )
     series = {node: np.array(list(rows.items())) for node, rows in spent.items()}
     refining_s = status.busy_seconds["mapping"] - spent["mapping"][images]
-    restart_s = _time_to_register(store_views(path, world, range(images, images + 1)), images)
+    restart_s = _time_to_register(store_views(path, world, range(images, images + 1)), launch, images)
     return Growth(series, np.array(memory), refining_s, restart_s, f"{outcome}, ATE {error:.3f} m over {span:.0f} m")
 
 
-def _time_to_register(folder: MapFolder, image: int) -> float:
+def _time_to_register(folder: MapFolder, launch: Path, image: int) -> float:
     started = time.perf_counter()
-    with service(folder.path):
+    with service(folder.path, str(launch)):
         while progress_of(folder, "mapping")[0] <= image:
             time.sleep(0.05)
-        return time.perf_counter() - started
+        seconds = time.perf_counter() - started
+    with reading(folder.store("mapping")) as txn:
+        if not tables.OBSERVATIONS.has(txn, image):
+            raise RuntimeError("the photo after the restart got no pose")
+    return seconds

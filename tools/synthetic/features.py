@@ -37,12 +37,17 @@ class Conditions:
 
 
 class World:
-    """Landmarks are made wherever a camera of the path sees too few, so a place looks the same on a second visit."""
+    """Landmarks are made wherever a camera of the path sees too few, so a place looks the same on a second visit.
 
-    def __init__(self, poses: np.ndarray, conditions: Conditions, seed: int = 0) -> None:
+    Their descriptors cluster round the `words`, which several worlds may share.
+    """
+
+    def __init__(
+        self, poses: np.ndarray, conditions: Conditions, seed: int = 0, words: np.ndarray | None = None
+    ) -> None:
         self.poses, self.conditions = poses, conditions
         self._seed, self._random = seed, np.random.default_rng(seed)
-        self._words = self._random.uniform(0, 70, (_WORDS, 128))
+        self.words = self._random.uniform(0, 70, (_WORDS, 128)) if words is None else words
         self._centres = centres(poses)
         self._starts = np.zeros(len(poses) + 1, int)  # the landmarks that each view made
         self._made = 0
@@ -78,7 +83,7 @@ class World:
         self.xyz, self._first_ray = grown(self.xyz, end), grown(self._first_ray, end)
         self._descriptors = grown(self._descriptors, end)
         self.xyz[first:end], self._first_ray[first:end] = self._centres[view] + rays, rays
-        words = self._words[random.integers(_WORDS, size=count)]
+        words = self.words[random.integers(_WORDS, size=count)]
         self._descriptors[first:end] = words + random.uniform(0, 60, (count, 128))
         self._made = view + 1
 

@@ -81,7 +81,6 @@ class PatchGraph:
             linked_patches=empty,
             last_linked=empty,
         )
-        _unlink(empty, 0, 0)  # so that the first run compiles it, and not the first removal
 
     def __contains__(self, image: int) -> bool:
         return image in self._slot
@@ -149,6 +148,17 @@ class PatchGraph:
             {self._images[slot]: tracks for slot, tracks, _ in rows},
             {self._images[slot]: patches for slot, _, patches in rows},
         )
+
+
+def load_patch_graph() -> None:
+    """Load the kernels, on two images of one feature."""
+    graph = PatchGraph(1, 1)
+    for image in range(2):
+        graph.add_image(image, np.zeros((1, 2), np.float32))
+    graph.add_matches(1, 0, np.zeros((1, 2), np.uint16))
+    graph.triangulated(0)
+    graph.covisibility(0)
+    graph.remove_image(0)
 
 
 @kernel

@@ -31,7 +31,10 @@ def match_pair(
     options: PairOptions,
     lenses: tuple[Lens, Lens] = UNKNOWN_LENSES,
     extractor: str = "sift",
+    *,
+    give_up: bool = True,
 ) -> Pair:
+    """Return a pair's verified matches. Unless it may `give_up`, even one that looks hopeless is searched in full."""
     if extractor in LEARNED:
         network = plugins.load(__package__, LEARNED[extractor])
         matches = compute(options.device, partial(network.match, first, second, lenses))
@@ -42,7 +45,8 @@ def match_pair(
         )
     elif first.descriptors.dtype == np.uint8:
         limit = max(options.max_ratio, options.guided_ratio)
-        found, ratios = compute(options.device, partial(match, first.descriptors, second.descriptors, limit))
+        search = partial(match, first.descriptors, second.descriptors, limit, give_up=give_up)
+        found, ratios = compute(options.device, search)
         clear = ratios < options.max_ratio
         return verify(first, second, found[clear], options, lenses, found[~clear])
     else:

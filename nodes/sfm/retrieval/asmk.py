@@ -5,13 +5,12 @@ images have nearly alike, so it finds a landmark that fills a small part of eith
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import faiss
 import numpy as np
 
 from covimap.nodes.sfm.retrieval.describer import Images
-from covimap.protocol.tables import VocabularyTree
+from covimap.protocol.tables import Signature, VocabularyTree
 
 _BITS = 64
 _BRANCHES = 64  # at each of two levels, which gives two words for each feature of an image
@@ -19,13 +18,6 @@ _FEATURES = 2048  # an image's strongest; the weaker ones are seldom found again
 _SAMPLES, _SAMPLED_IMAGES = 8 * _BRANCHES**2, 256
 _ITERATIONS = 5
 _SELECTIVITY = np.maximum(1 - np.arange(_BITS + 1, dtype=np.float32) / (_BITS / 2), 0) ** 5  # by Hamming distance
-
-
-class Signature(NamedTuple):
-    """The visual `words` (n,) that an image has, and for each the signs of its summed residuals as `bits` (n,)."""
-
-    words: np.ndarray
-    bits: np.ndarray
 
 
 def learn_tree(images: Images, ids: Sequence[int], seed: int) -> VocabularyTree | None:
@@ -53,7 +45,7 @@ def learn_tree(images: Images, ids: Sequence[int], seed: int) -> VocabularyTree 
 def signature(tree: VocabularyTree, descriptors: np.ndarray) -> Signature:
     """Return the signature of an image's descriptors (n, d), which come strongest first."""
     if not len(descriptors):
-        return Signature(np.zeros(0, np.uint16), np.zeros(0, np.uint64))
+        return Signature(np.zeros(0, np.uint16), np.zeros(0, np.int64))
     points = _unit((descriptors[:_FEATURES] - tree.mean) @ tree.projection)
     branch = _nearest(points, tree.branches)
     points = points[np.argsort(branch, kind="stable")]
@@ -63,14 +55,18 @@ def signature(tree: VocabularyTree, descriptors: np.ndarray) -> Signature:
     order = np.argsort(word, kind="stable")
     words, starts = np.unique(word[order], return_index=True)
     signs = np.add.reduceat(residuals[order], starts) > 0
-    return Signature(words.astype(np.uint16), np.packbits(signs, axis=1).view(np.uint64).ravel())
+    return Signature(words.astype(np.uint16), np.packbits(signs, axis=1).view(np.int64).ravel())
 
 
 def similarities(query: Signature, others: Sequence[Signature]) -> np.ndarray:
     """Return the kernel (n,) between one image and each of the others. It is 1 for equal ones."""
-    present, bits = np.zeros(_BRANCHES**2, np.float32), np.zeros(_BRANCHES**2, np.uint64)
+    present, bits = np.zeros(_BRANCHES**2, np.float32), np.zeros(_BRANCHES**2, np.int64)
     present[query.words], bits[query.words] = 1, query.bits
-    sums = [_SELECTIVITY.take(np.bitwise_count(bits.take(words) ^ own)) @ present.take(words) for words, own in others]
+    sums = [
+        _SELECTIVITY.take(np.bitwise_count((bits.take(other.words) ^ other.bits).view(np.uint64)))
+        @ present.take(other.words)
+        for other in others
+    ]
     return sums / np.sqrt(np.maximum([len(query.words) * len(other.words) for other in others], 1))
 
 

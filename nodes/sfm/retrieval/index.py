@@ -30,6 +30,8 @@ def _uses_gpu(requested: Device) -> bool:
 
 def _signs(vector: np.ndarray, seed: int) -> np.ndarray:
     """Return sign bits (1, d / 8). A zero gets a random bit, or images with the same empty words would seem alike."""
+    if vector.dtype == np.float16:  # NumPy compares those slowly, and integers have the same signs
+        vector = vector.view(np.int16)
     bits, zeros = vector > 0, np.flatnonzero(vector == 0)
     if len(zeros):
         bits[zeros] = np.random.default_rng(seed).integers(2, size=len(zeros))
@@ -64,21 +66,29 @@ class Index:
             raise
 
     def add(self, image: int, vector: np.ndarray) -> None:
+        self.extend([image], vector[None])
+
+    def extend(self, images: list[int], vectors: np.ndarray) -> None:
+        """Add these images' `vectors` (n, d). Those in half precision, as they are stored, are quickest."""
         with self._watching_gpu():
             if self._index is None and self.on_gpu:
-                self._index = gpu_index(len(vector))
+                self._index = gpu_index(vectors.shape[1])
             elif self._index is None:
                 half_precision = faiss.ScalarQuantizer.QT_fp16
-                self._index = faiss.IndexScalarQuantizer(len(vector), half_precision, faiss.METRIC_INNER_PRODUCT)
-                self._sign_index = faiss.IndexBinaryFlat(-(-len(vector) // 8) * 8)
-            self._index.add(vector.astype(np.float32)[None])
-        self.hide(image)
-        row = self.rows[image] = len(self._images)
-        self._images.append(image)
-        if self._sign_index is not None:
-            self._sign_index.add(_signs(vector, row))
-        self._visible = grown(self._visible, row // 8 + 1)
-        self._visible[row // 8] |= 1 << row % 8
+                self._index = faiss.IndexScalarQuantizer(vectors.shape[1], half_precision, faiss.METRIC_INNER_PRODUCT)
+                self._sign_index = faiss.IndexBinaryFlat(-(-vectors.shape[1] // 8) * 8)
+            if vectors.dtype == np.float16 and not self.on_gpu:
+                self._index.add_sa_codes(vectors.view(np.uint8))
+            else:
+                self._index.add(vectors.astype(np.float32))
+        for image, vector in zip(images, vectors, strict=True):
+            self.hide(image)
+            row = self.rows[image] = len(self._images)
+            self._images.append(image)
+            if self._sign_index is not None:
+                self._sign_index.add(_signs(vector, row))
+            self._visible = grown(self._visible, row // 8 + 1)
+            self._visible[row // 8] |= 1 << row % 8
 
     def hide(self, image: int) -> None:
         if (row := self.rows.pop(image, None)) is not None:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import islice
 
 import numpy as np
 
@@ -12,30 +13,47 @@ from covimap.nodes.sfm.retrieval.describer import Images, create_describer
 from covimap.nodes.sfm.retrieval.index import Index
 from covimap.nodes.sfm.retrieval.options import RetrievalOptions
 from covimap.nodes.system import make_thread_nicer
-from covimap.protocol.tables import Codebook
+from covimap.protocol.tables import Codebook, Signature
 
 _REBUILD_NICENESS = 5
 _REBUILD_AT_ONCE_UP_TO = 128  # images; a rebuild this small takes less time than describing a few photos
+_KEPT_SIGNATURES = 4096  # of 16 kB each; the others are read from the store
+_RESTORED_AT_ONCE = 256
 _RERANK_FROM = 32  # images; among fewer, pair selection reaches nearly every neighbour whatever its rank
 
 
 @dataclass
 class IndexVersion:
-    """A codebook, the index of vectors made with it, and those of its vectors that are not saved yet."""
+    """A codebook, the index of vectors made with it, and those of its vectors and signatures that are not saved yet."""
 
     codebook: Codebook
     index: Index
     unsaved: dict[int, np.ndarray] = field(default_factory=dict)
-    signatures: dict[int, asmk.Signature] = field(default_factory=dict)  # not stored, and made again when needed
+    unsaved_signatures: dict[int, Signature] = field(default_factory=dict)
+    signatures: dict[int, Signature] = field(default_factory=dict)  # saved ones, the least recently used first
 
     def add(self, image: int, vector: np.ndarray) -> None:
         self.unsaved[image] = vector.astype(np.float16)
         self.index.add(image, vector)
 
+    def note_saved(self) -> None:
+        self.signatures |= self.unsaved_signatures
+        self.unsaved.clear()
+        self.unsaved_signatures.clear()
+        for image in list(islice(self.signatures, max(len(self.signatures) - _KEPT_SIGNATURES, 0))):
+            del self.signatures[image]
+
 
 class Retriever:
-    def __init__(self, images: Images, options: RetrievalOptions) -> None:
-        self._images = images
+    """`stored` returns an image's saved signature, if it is of this codebook."""
+
+    def __init__(
+        self,
+        images: Images,
+        options: RetrievalOptions,
+        stored: Callable[[Codebook, int], Signature | None] = lambda codebook, image: None,
+    ) -> None:
+        self._images, self._stored = images, stored
         self._options = options
         self._describer = create_describer(options)
         self._thread = ThreadPoolExecutor(1, initializer=partial(make_thread_nicer, _REBUILD_NICENESS))
@@ -52,8 +70,9 @@ class Retriever:
             self.version = self._build([image for image, _ in vectors], relearn=True)
             return
         self.version = self._empty(codebook)
-        for image, vector in vectors:
-            self.version.index.add(image, vector)
+        rows = iter(vectors)
+        while batch := dict(islice(rows, _RESTORED_AT_ONCE)):
+            self.version.index.extend(list(batch), np.array(list(batch.values())))
 
     def add(
         self, image: int, is_member: Callable[[int], bool], *, hurried: bool = False, frame: bool = False
@@ -88,13 +107,18 @@ class Retriever:
         ranked = sorted(zip(nearest, scores.tolist(), strict=True), key=lambda found: -found[1])
         return dict(ranked[: self._options.neighbours])
 
-    def _signatures(self, version: IndexVersion, images: list[int]) -> list[asmk.Signature]:
+    def _signatures(self, version: IndexVersion, images: list[int]) -> list[Signature]:
         if (tree := version.codebook.tree) is None:
             return []
+        found = []
         for image in images:
-            if image not in version.signatures:
-                version.signatures[image] = asmk.signature(tree, self._images.descriptors(image))
-        return [version.signatures[image] for image in images]
+            if (known := version.unsaved_signatures.get(image)) is None:
+                if known := version.signatures.pop(image, None) or self._stored(version.codebook, image):
+                    version.signatures[image] = known
+                else:
+                    known = version.unsaved_signatures[image] = asmk.signature(tree, self._images.descriptors(image))
+            found.append(known)
+        return found
 
     def readmit(self, image: int) -> None:
         """Index a cluster member again, after its representative has been removed."""
@@ -102,8 +126,8 @@ class Retriever:
 
     def forget(self, image: int) -> None:
         self.version.index.hide(image)
-        self.version.unsaved.pop(image, None)
-        self.version.signatures.pop(image, None)
+        for by_image in (self.version.unsaved, self.version.unsaved_signatures, self.version.signatures):
+            by_image.pop(image, None)
 
     def _rebuild_if_due(self, newcomer: int, hurried: bool) -> None:
         """Start rebuilding the index if the map has outgrown it, and switch to a rebuilt one that is ready."""

@@ -211,9 +211,9 @@ def _usable(mask: np.ndarray, grey: np.ndarray) -> np.ndarray:
     return cv2.erode(scaled, _WINDOW) > 0
 
 
-def warm_up(options: TrackingOptions) -> None:
+def load_tracking() -> None:
     """Load the kernels, by tracking a few frames of noise."""
-    tracker, noise = Tracker[None](options), np.random.default_rng(0).integers(0, 256, (24, 40), np.uint8)
+    tracker, noise = Tracker[None](TrackingOptions()), np.random.default_rng(0).integers(0, 256, (24, 40), np.uint8)
     picture = cv2.resize(noise, None, fx=8, fy=8, interpolation=cv2.INTER_CUBIC)
     for shift in range(3):
         list(tracker.add(picture[:, 2 * shift :][:, :300].copy(), None, due=True))

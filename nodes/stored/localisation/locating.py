@@ -47,10 +47,16 @@ class Locator:
         self._stores = open_stores(folder)
         self._neighbours = Neighbours(self._stores["retrieval"], options.retrieval)
         self._folder, self._options = folder, options
+        self._commit = -1  # of the mapper, at which the next two were read
+        self._registered: set[int] = set()
+        self._calibrations: list[tables.Calibration] = []
 
     def registered(self) -> set[int]:
         with self._stores["mapping"].read() as txn:
-            return {image for (image,) in tables.OBSERVATIONS.keys(txn)}
+            if txn.id() != self._commit:
+                self._commit, self._registered = txn.id(), {image for (image,) in tables.OBSERVATIONS.keys(txn)}
+                self._calibrations = list(tables.CALIBRATIONS.by_id(txn).values())
+        return self._registered
 
     def warm_up(self) -> bool:
         """Locate one of the map's own images, which loads every kernel. Return False while there is none."""
@@ -104,12 +110,16 @@ class Locator:
         best: Fix | None = None
         with StoredMap.open(self._folder) as stored:
             links = _links(stored, matches)
-            for possible in [camera] if camera else possible_cameras(list(stored.calibrations.values()), photo):
+            for possible in [camera] if camera else self._possible_cameras(photo):
                 poses = (self._pose(stored, photo, possible, features.keypoints, *item) for item in links.items())
                 found = max(filter(None, poses), key=lambda fix: len(fix.seen.xy), default=None)
                 if found and (best is None or len(found.seen.xy) > _MORE_INLIERS * len(best.seen.xy)):
                     best = found
         return best or "too few of its matches agree on a pose"
+
+    def _possible_cameras(self, photo: tables.Photo) -> list[Camera]:
+        self.registered()
+        return possible_cameras(self._calibrations, photo)
 
     def _match(self, features: Features, intrinsics: Lens, images: list[int], extractor: str) -> dict[int, np.ndarray]:
         """Match the photo with images. Return feature rows (n, 2) by image, the one with the most matches first."""

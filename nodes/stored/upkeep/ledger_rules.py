@@ -17,7 +17,7 @@ from covimap.protocol.store import Table, Transaction
 
 _BY_IMAGE: dict[str, tuple[Table, ...]] = {
     "extraction": (tables.KEYPOINTS, tables.DESCRIPTORS),
-    "retrieval": (tables.VECTORS,),
+    "retrieval": (tables.VECTORS, tables.SIGNATURES),
     "matching": (tables.VIEWS,),
     "mapping": (tables.PLACEMENTS,),
 }

@@ -16,38 +16,48 @@ LANES = 64
 EMPTY = -(2**15)
 LARGEST = 63  # of an element, so that two products of bytes add up in 16 bits
 _LENGTH = 120  # of the longest code, so that a score fits 16 bits too
-_SAMPLES = 256  # of each side
+_SAMPLES = 512
 _FINER = 4  # steps for each step of a descriptor, until the codes are scaled
 _BLOCK = 512  # descriptors, that stay in the cache as floats
 
 
-def short_codes(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return codes (n, SIZE) int8 of both sets: their projections on the directions in which they vary most."""
-    sample = np.concatenate([side[:: -(-len(side) // _SAMPLES)] for side in (first, second)], dtype=np.float32)
-    centre = sample.mean(axis=0)
-    basis = _FINER * _main_directions(sample - centre)
-    codes = np.empty((len(first) + len(second), SIZE), np.int32)
-    for side, out in zip((first, second), np.split(codes, [len(first)]), strict=True):
-        for at in range(0, len(side), _BLOCK):
-            out[at : at + _BLOCK] = side[at : at + _BLOCK].astype(np.float32) @ basis
-    codes = _scaled(codes, (centre @ basis).astype(np.int32))
-    return codes[: len(first)], codes[len(first) :]
+class Coder:
+    """Gives descriptors codes (n, SIZE) int8: their projections on the directions in which one image's vary most.
+
+    `codes` are those of that image. Integers make all processors agree.
+    """
+
+    def __init__(self, descriptors: np.ndarray) -> None:
+        sample = descriptors[:: -(-len(descriptors) // _SAMPLES)].astype(np.float32)
+        centre = sample.mean(axis=0)
+        self._basis = _FINER * _main_directions(sample - centre)
+        self._centre = (centre @ self._basis).astype(np.int32)
+        projected = self._projected(descriptors)
+        self._longest = int(np.einsum("ij,ij->i", projected, projected).max())
+        self.codes = _scaled(projected, self._longest)
+
+    def encode(self, descriptors: np.ndarray) -> np.ndarray:
+        return _scaled(self._projected(descriptors), self._longest)
+
+    def _projected(self, descriptors: np.ndarray) -> np.ndarray:
+        projected = np.empty((len(descriptors), SIZE), np.int32)
+        for at in range(0, len(descriptors), _BLOCK):
+            projected[at : at + _BLOCK] = descriptors[at : at + _BLOCK].astype(np.float32) @ self._basis
+        projected -= self._centre
+        return projected
 
 
 @kernel
-def _scaled(codes: np.ndarray, centre: np.ndarray) -> np.ndarray:
-    """Centre the codes, and scale them so that the longest has `_LENGTH`. Integers make all processors agree."""
-    rounded, longest = np.empty(codes.shape, np.int8), np.int32(0)
+def _scaled(codes: np.ndarray, longest: int) -> np.ndarray:
+    """Scale the codes so that one of the squared length `longest` has `_LENGTH`, and none has more."""
+    rounded = np.empty(codes.shape, np.int8)
     for row in range(len(codes)):
         length = np.int32(0)
         for n in range(codes.shape[1]):
-            value = np.int32(codes[row, n] - centre[n])
-            length = np.int32(length + np.int32(value * value))
-        longest = max(longest, length)
-    scale = np.int32((_LENGTH << 16) // (int(np.sqrt(longest + 0.5)) + 1))
-    for row in range(len(codes)):
+            length = np.int32(length + np.int32(codes[row, n] * codes[row, n]))
+        scale = np.int32((_LENGTH << 16) / (np.floor(np.sqrt(max(int(length), longest) + 0.5)) + 1))
         for n in range(codes.shape[1]):
-            value = np.int32(np.int32(np.int32(codes[row, n] - centre[n]) * scale + 2**15) >> 16)
+            value = np.int32(np.int32(codes[row, n] * scale + 2**15) >> 16)
             rounded[row, n] = min(max(value, np.int32(-LARGEST)), np.int32(LARGEST))
     return rounded
 

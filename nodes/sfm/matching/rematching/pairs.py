@@ -46,7 +46,7 @@ def link(
     first: Features, second: Features, options: PairOptions, lenses: tuple[Lens, Lens], extractor: str
 ) -> np.ndarray:
     """Verified rows (n, 2) of the two images' features."""
-    matches = match_pair(first, second, options, lenses, extractor).matches
+    matches = match_pair(first, second, options, lenses, extractor, give_up=False).matches
     if len(matches) and extractor not in LEARNED:
         more = verify(first, second, guided_matches(first, second, matches, options.max_ratio), options, lenses)
         matches = max(matches, more.matches, key=len)

@@ -1,6 +1,7 @@
 """The entry point of every process of a service: `python -m covimap.launch.child NAME`, with its brief on stdin."""
 
 from covimap.nodes.system import be_killed_with_parent
+from covimap.protocol.system import reuse_freed_memory
 
 if __name__ == "__main__":  # before the slow imports, since this process already holds the map's lock
     be_killed_with_parent()
@@ -104,6 +105,7 @@ def main(name: str) -> None:
     brief = msgspec.json.decode(line, type=Brief)
     end_with_parent()  # all state is committed as it goes, so a process may end at any moment
     keep_sigterm()
+    reuse_freed_memory()
     os.nice(brief.niceness)
     signal.signal(signal.SIGTTOU, signal.SIG_IGN)  # a terminal may stop a background process that writes to it
     logging.basicConfig(format=f"{name}: %(message)s")

@@ -10,8 +10,15 @@ from typing import IO
 
 LINUX = sys.platform == "linux"
 
-_M_TRIM_THRESHOLD, _M_MMAP_MAX = -1, -4
-_KEPT_BYTES = 2**29
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_MMAP_MAX = -1, -3, -4
+_KEPT_BYTES, _REUSED_BYTES = 2**29, 2**23
+
+
+def reuse_freed_memory() -> None:
+    """Make glibc serve arrays of a few megabytes from its heap. Otherwise each comes as fresh pages from the kernel."""
+    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+        mallopt(_M_MMAP_THRESHOLD, _REUSED_BYTES)
+        mallopt(_M_TRIM_THRESHOLD, 4 * _REUSED_BYTES)
 
 
 def keep_freed_memory() -> None:

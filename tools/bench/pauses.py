@@ -25,11 +25,11 @@ _QUIET_SHARE = 0.08  # of a core
 
 
 def _seconds_by_process(process: subprocess.Popen[bytes]) -> Counter[str]:
-    spent: Counter[str] = Counter()
-    for member in psutil.Process(process.pid).children(recursive=True):
+    spent = Counter({"supervisor": sum((parent := psutil.Process(process.pid)).cpu_times()[:2])})
+    for member in parent.children(recursive=True):
         with suppress(psutil.Error):
             name = " ".join(member.cmdline()).split()[-1]
-            spent[name.partition("-worker")[0]] += sum(member.cpu_times()[:4])
+            spent[name.partition("-worker")[0]] += sum(member.cpu_times()[:2])
     return spent
 
 

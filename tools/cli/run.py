@@ -91,7 +91,7 @@ def run(
 ) -> None:
     """Map photos and videos, then stop. An existing map is added to."""
     from covimap.launch.schema import read_launch_file
-    from covimap.nodes.stored.exports.export import ExportOptions, check_export, export
+    from covimap.nodes.stored.exports.export import ExportOptions, check_export
     from covimap.nodes.stored.judgements import refresh
     from covimap.nodes.stored.status.images import read_images
     from covimap.nodes.stored.status.summary import read_status
@@ -99,6 +99,7 @@ def run(
     from covimap.protocol.formats.bags import with_topics
     from covimap.protocol.formats.feed_positions import with_poses, with_positions
     from covimap.protocol.formats.feed_rigs import with_rig
+    from covimap.tools.feeding.early_export import EarlyExport
     from covimap.tools.feeding.sessions import make_feed, map_images
     from covimap.tools.terminal.control import control_lines
     from covimap.tools.terminal.reports import advice_lines, print_json, say, summary, verdict_lines
@@ -130,14 +131,15 @@ def run(
     feed = with_poses(with_positions(feed, positions, clock_offset, map_folder), poses, hold_poses, map_folder)
     if out is not None:
         check_export(out, options)
-    map_images(feed, map_folder, settings, seed, gcp)
+    exporter = None if out is None else EarlyExport(out, options)
+    map_images(feed, map_folder, settings, seed, gcp, exporter.attempt if exporter else lambda folder: None)
     refresh(folder := MapFolder.open(map_folder))
     status = read_status(folder)
     say(summary(status), *advice_lines(status, read_images(folder)))
     if status.models and status.control:
         say(*control_lines(status.control))
-    if status.models and out is not None:
-        export(folder, out, options, say)
+    if status.models and exporter:
+        exporter.finish(folder, say)
         say(f"exported to {out}")
     if status.models:
         say(*verdict_lines(status))

@@ -1,6 +1,8 @@
 """The steps that `run`, `launch`, `feed` and `demo` share."""
 
+import threading
 from collections import Counter
+from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -100,8 +102,18 @@ def require_an_image(receipts: list[Receipt]) -> None:
         raise CovimapError("nothing that was fed is a usable photo or video")
 
 
-def map_images(feed: Feed, map_folder: Path, launch: Launch, seed: int = 0, gcp: Path | None = None) -> Status:
-    """Start the graph, feed it, wait until it has drained, and stop it. The first Ctrl-C ends live sources only."""
+def map_images(
+    feed: Feed,
+    map_folder: Path,
+    launch: Launch,
+    seed: int = 0,
+    gcp: Path | None = None,
+    while_judging: Callable[[MapFolder], None] = lambda folder: None,
+) -> Status:
+    """Start the graph, feed it, wait until it has drained, and stop it. The first Ctrl-C ends live sources only.
+
+    `while_judging` may read the map meanwhile. It is called again if the verdict leads to a change.
+    """
     feeds = [feed, *listed_feeds(launch)]
     control = ControlFile(gcp, map_folder, say, feeds) if gcp else None
     fetch_weights(launch)
@@ -123,15 +135,21 @@ def map_images(feed: Feed, map_folder: Path, launch: Launch, seed: int = 0, gcp:
         if control:
             feeder.feeds.requester.ask("ingest", SetControl, control.control(feeder.feeds.video_names))
         feeder.wait()
-        _rematch_and_judge(service, feeder)
+        _rematch_and_judge(service, feeder, while_judging)
     return read_status(service.folder)
 
 
-def _rematch_and_judge(service: Service, feeder: Feeder) -> None:
-    for _ in range(2):  # the verdict names the weak links
+def _rematch_and_judge(
+    service: Service, feeder: Feeder, while_judging: Callable[[MapFolder], None] = lambda folder: None
+) -> None:
+    for again in (False, True):  # the verdict names the weak links
         if service.rematch(lambda: feeder.tick("re-matching unregistered images and smaller models")):
             feeder.wait()
-        service.judge()
+        elif again:
+            return
+        (judging := threading.Thread(target=service.judge, daemon=True)).start()
+        while_judging(service.folder)
+        judging.join()
 
 
 def merge_maps(other: MapFolder, map_folder: Path, launch: Launch) -> list[Receipt]:

@@ -25,6 +25,9 @@ _HURRIED = 1.35  # times the limits, while the machine is behind
 _FIRST_DESCRIBED = 3  # frames that initialise a model and triangulate the first tracks
 _EAGER = 0.6  # times the limits, for those first frames
 _ABRUPT = 1.5  # times the limits, at which the frame before is described too
+# In slow or small video, the first step from a described frame loses the faint corners, although the view is much the
+# same. So only this share of that loss counts, as long as this share of the wanted tracks is left.
+_FIRST_LOSS, _ENOUGH_LEFT = 0.3, 0.3
 _MIN_CORNER = 2e-5  # in OpenCV's measure
 _MIN_CONTRAST = 1.5  # grey levels in a thumbnail, where the noise of a covered lens averages out
 _RETRY_SHARE = 0.85
@@ -72,6 +75,7 @@ class Tracker(Generic[Payload]):
         self._lens = intrinsics or Lens()  # of the frames at their full size
         self._held: TrackedFrame[Payload] | None = None
         self._reference: TrackedFrame[Payload] | None = None  # the last described frame
+        self._sound_tracks = 0.0  # of the reference, against which losses count; 0 until its first step
         self._flow = np.eye(3)  # the last motion of the picture, as a first guess of the next
         self._sharpness = 0.0
         self._described = 0
@@ -160,8 +164,11 @@ class Tracker(Generic[Payload]):
         parallax = 0.0
         if homography is not None:
             parallax = np.quantile(np.linalg.norm(_warp(before, homography) - frame.xy, axis=1), 0.8)
+        if not self._sound_tracks:
+            enough = len(frame.ids) >= _ENOUGH_LEFT * options.points
+            self._sound_tracks = min(len(reference.ids), len(frame.ids) / (1 - _FIRST_LOSS) if enough else np.inf)
         return max(
-            (1 - len(frame.ids) / len(reference.ids)) / options.describe_lost_share,
+            (1 - len(frame.ids) / self._sound_tracks) / options.describe_lost_share,
             float(motion / diagonal / options.describe_motion),
             float(parallax / diagonal / options.describe_parallax),
         )
@@ -186,7 +193,7 @@ class Tracker(Generic[Payload]):
         frame.ids = np.concatenate([ids, self._next_id + np.arange(len(corners))])
         frame.xy, frame.described = np.concatenate([xy, corners]), True
         self._next_id += len(corners)
-        self._described += 1
+        self._described, self._sound_tracks = self._described + 1, 0.0
         self._reference, frame.camera_fixed, self._undescribed = frame, camera_fixed, 0
         return True
 

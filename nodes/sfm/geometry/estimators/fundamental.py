@@ -10,7 +10,7 @@ _ITERATIONS = 2000  # reach that confidence down to an inlier share of 0.45; loc
 def epipolar_inliers(a: np.ndarray, b: np.ndarray, max_error_px: float, seed: int = 0) -> np.ndarray:
     """Return the inlier mask (n,) of matched pixels (n, 2)."""
     moved = np.abs(a - b).max(axis=1)
-    if np.quantile(moved, 0.9) < 0.1:  # the same picture in another file fits every matrix
+    if np.count_nonzero(moved < 0.1) > 0.9 * len(moved):  # the same picture in another file fits every matrix
         return moved < max_error_px
     # OpenCV's sampler always draws the same rows.
     order = np.random.default_rng(seed).permutation(len(a)) if seed else np.arange(len(a))

@@ -1,14 +1,15 @@
-"""The Linux-only calls that a process makes on itself, each with a fallback for macOS."""
+"""The calls that a process makes on itself. Those that only Linux has come with a fallback for macOS."""
 
 import ctypes
 import fcntl
+import gc
 import os
 import select
 import signal
 import threading
 import time
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from typing import IO
 
 from covimap.protocol import system
@@ -52,3 +53,15 @@ def wait_for_flock(file: IO[bytes], show_life: Callable[[], None]) -> None:
             return fcntl.flock(file, fcntl.LOCK_EX if system.LINUX else fcntl.LOCK_EX | fcntl.LOCK_NB)
         show_life()
         time.sleep(_LOCK_POLL_S)
+
+
+@contextmanager
+def without_collecting() -> Iterator[None]:
+    """Pause the garbage collector while many objects are loaded, since it would go over them again and again."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()

@@ -11,7 +11,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Literal, get_args
 
-Activity = Literal["idle", "decoding", "upload", "adjustment", "loop", "merge", "codebook", "export", "rematching"]
+Activity = Literal[
+    "idle", "decoding", "upload", "adjustment", "loop", "merge", "codebook", "export", "rematching", "settling"
+]
 
 _BEATS = struct.Struct("Q")
 _PLACES: dict[Activity, int] = {activity: _BEATS.size + n for n, activity in enumerate(get_args(Activity))}

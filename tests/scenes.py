@@ -19,7 +19,7 @@ def mapped(images, pauses=(), on_pause=lambda _: None, **mapping):
 
 def check_invariants(scene):
     a, observations = scene.arrays, 0
-    for point in np.flatnonzero(a.length):
+    for point in np.flatnonzero(a.length > 0):
         track, feature = [], a.head[point]
         while feature >= 0:
             track.append(feature)
@@ -30,7 +30,8 @@ def check_invariants(scene):
         assert len(set(a.model[images])) == 1 and a.model[images[0]] >= 0
         assert (np.diff(a.keyframe[images].astype(int)) <= 0).all(), "keyframes come first"
         observations += len(track)
-    assert observations == sum(len(scene.observed(image)) for image in scene.pairs)
+    assert observations == sum(len(scene.observed(image)) for image in scene.pairs.keys() - scene.unloaded)
+    assert scene.unloaded.isdisjoint(scene.connected(scene.pairs.keys() - scene.unloaded))
     assert set(scene.models) == set(a.model[a.model >= 0])
     assert all(np.array_equal(scene.images(model), np.flatnonzero(a.model == model)) for model in scene.models)
     assert set(scene.pending) == {image for image in scene.pairs if a.model[image] < 0}

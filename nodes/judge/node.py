@@ -7,6 +7,7 @@ from pathlib import Path
 from covimap.nodes.stored.judgements import judge
 from covimap.nodes.stored.rest import watch
 from covimap.protocol.folder import MapFolder
+from covimap.protocol.system import return_freed_memory
 
 _BUSY_EVERY_S = 20.0  # at most, while the map keeps changing
 _BUSY_SHARE = 0.02  # of one core, likewise
@@ -32,4 +33,5 @@ def main(folder: MapFolder, sockets: Path, options: object) -> None:
         if sample.state != done and schedule.is_due(time.monotonic(), paused=sample.paused):
             before = time.process_time()
             judge(folder)
+            return_freed_memory()
             schedule, done = Schedule(time.monotonic(), time.process_time() - before), sample.state

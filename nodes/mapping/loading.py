@@ -13,7 +13,9 @@ from covimap.nodes.mapping.storage import Storage
 from covimap.nodes.sfm.mapping.mapper import in_sensor_frame
 from covimap.nodes.sfm.mapping.pipeline import Matches, Pipeline
 from covimap.nodes.sfm.mapping.streams.frames import with_tracks
+from covimap.nodes.sfm.scene.changes import Change
 from covimap.nodes.sfm.scene.graph import blank_keypoints
+from covimap.nodes.system import without_collecting
 from covimap.protocol import heartbeat, tables
 from covimap.protocol.features import NO_KEYPOINTS, concatenate, read_added, read_frame, take
 from covimap.protocol.node import Node
@@ -32,6 +34,7 @@ class Loader:
         self._recent: deque[int] = deque(maxlen=_RECENT_IMAGES)
         self._scene.loader = self._load
 
+    @without_collecting()
     def restore(self, *, everything: bool) -> list[int]:
         """Take up the stored map, and return its images that have been removed or retired meanwhile.
 
@@ -108,6 +111,7 @@ class Loader:
 
     # Loading.
 
+    @without_collecting()
     def _load(self, wanted: set[int]) -> None:
         scene = self._scene
         images = sorted(scene.connected(wanted, lambda image: self._partners.get(image, ())))
@@ -119,6 +123,8 @@ class Loader:
             with self._extraction.read() as txn:
                 scene.reserve_features(sum(tables.KEYPOINTS.size(txn, image) for image in images) // _KEYPOINT_BYTES)
         present = {i for i in images if self._load_features(i, observations.get(i), matched=bool(partners[i]))}
+        for image in partners.keys() - present:  # its pairs are gone, so its removal will not reach its partners
+            scene.changes.record(Change.DISTURBED, partners[image])
         self._storage.load_observations(observations)
         self._mapper.shutters.rectify(images, remeasure=False)
 

@@ -22,7 +22,7 @@ from covimap.protocol.folder import MapFolder
 from covimap.protocol.messages import PHOTO_LANE, ImageRecord, Matched, Tracked
 from covimap.protocol.node import Stage
 
-_KEPT_DESCRIPTORS = 32  # images, of half a megabyte each
+_KEPT_DESCRIPTORS = 80  # images, of half a megabyte each; the search for mirrored photos goes over 64 at a time
 _OVERDUE_S = 0.15  # since its capture; by then a frame has arrived, unless it is queued behind a described one
 _FLOWING_S = 3.0  # since a stream's last frame
 _POLL_FRAMES_S = 0.05
@@ -158,7 +158,9 @@ class MappingNode(Stage):
         if self._settling is None and self._unsettled and self._has_paused():
             self._begin_settling()
         if self._settling is not None and not background.busy:
+            heartbeat.mark("settling", True)
             if next(self._settling, True):
+                heartbeat.mark("settling", False)
                 self._settling, self._has_settled, wait_s = None, not self._options.repeatable, 0.0
             self._changed()
         if background.busy:

@@ -15,6 +15,7 @@ from covimap.nodes.matching import additions
 from covimap.nodes.sfm.matching.options import MatchingOptions
 from covimap.nodes.sfm.matching.selection import PairSearch, PairSelection, RetrySearch, Rounds, predict_first_round
 from covimap.nodes.sfm.matching.view_graph import PairId, ViewGraph, pair_id
+from covimap.nodes.system import without_collecting
 from covimap.protocol import tables
 from covimap.protocol.bus import pool_endpoint
 from covimap.protocol.codec import pack
@@ -70,14 +71,15 @@ class MatchingNode(Stage):
         self._restore()
         self._to_retry = deque(self._failed_pairs())
 
+    @without_collecting()
     def _restore(self) -> None:
         with self.store.read() as txn:
             for (image,), view in tables.VIEWS.items(txn):
                 self._graph.add_view(image, view)
                 if view.representative == image:
                     self._graph.representatives.add(image)
-            with self._extraction.read() as extraction:
-                present = {image for (image,) in tables.KEYPOINTS.keys(extraction)}  # else its tombstone is on the way
+            with self._ingest.read() as ingest:
+                present = {image for (image,) in tables.PHOTOS.keys(ingest)}  # else its tombstone is on the way
             for (first, second), pair in tables.PAIRS.items(txn):
                 self._graph.count_pair(first, second, len(pair.matches) * (first in present and second in present))
         self.reposition(list(self._graph.views))

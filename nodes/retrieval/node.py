@@ -12,6 +12,7 @@ from covimap.protocol import heartbeat
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.messages import PHOTO_LANE, ImageRecord, Retrieved
 from covimap.protocol.node import Stage
+from covimap.protocol.system import return_freed_memory
 from covimap.protocol.tables import CODEBOOK, DESCRIPTORS, MEMBERS, SIGNATURES, VECTORS, Codebook, Signature
 
 # Matching decides which images are members of clusters. Far ahead of it, every neighbour would be a member-to-be.
@@ -100,8 +101,11 @@ class RetrievalNode(Stage):
     def after_commit(self) -> None:
         super().after_commit()
         heartbeat.mark("codebook", False)
-        if self._retriever.version.codebook is self._saved_codebook:
-            self._retriever.version.note_saved()
+        if (version := self._retriever.version).codebook is self._saved_codebook:
+            rebuilt = len(version.unsaved) > _MAX_LEAD
+            version.note_saved()
+            if rebuilt:
+                return_freed_memory()
 
 
 def main(folder: MapFolder, sockets: Path, options: RetrievalOptions) -> None:

@@ -9,6 +9,7 @@ from covimap.nodes.stored.reader import StoredMap
 from covimap.nodes.stored.rest import is_at_rest
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.quality import Judgement
+from covimap.protocol.system import return_freed_memory
 
 _AT_ONCE_KEYFRAMES = 300  # which are judged in about a second
 
@@ -51,6 +52,7 @@ def _judge_changed(folder: MapFolder, *, cached: bool) -> tuple[verdicts.MapStat
         except Exception as error:
             return state, failed(stored.order, error), {}
     del stored  # with the rows that it has decoded
+    return_freed_memory()
     order = list(digests)
     for submap in submaps:
         try:

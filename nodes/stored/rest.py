@@ -2,19 +2,21 @@
 
 import time
 from collections.abc import Iterator
+from contextlib import closing, suppress
 from pathlib import Path
 from typing import NamedTuple
 
 from covimap.nodes.stored.reader import StoredMap
 from covimap.nodes.stored.verdicts import MapState, is_judged, state_of
 from covimap.protocol.folder import MapFolder
+from covimap.protocol.heartbeat import Heartbeat
 
 _POLL_S = 0.5
 _PAUSE_S = 2.0  # the mapper starts to refine one second after its last input
 
 
 class MapSample(NamedTuple):
-    """A map has `paused` when it is at rest, and has not changed for two seconds."""
+    """A map has `paused` when it is at rest, and the mapper has not worked on it for two seconds."""
 
     state: MapState
     judged: bool
@@ -34,10 +36,19 @@ def watch(folder: MapFolder) -> Iterator[MapSample]:
             at_rest, now = is_at_rest(stored), (stored.mapping.id(), stored.ingest.id(), _version(folder.verdict))
             if now != versions:  # these two take longer in a larger map
                 versions, state, judged = now, state_of(stored), is_judged(stored)
-        if state != seen:
+        if state != seen or _is_mapping(folder):
             seen, changed_at = state, time.monotonic()
         yield MapSample(state, judged, at_rest and time.monotonic() - changed_at >= _PAUSE_S)
         time.sleep(_POLL_S)
+
+
+def _is_mapping(folder: MapFolder) -> bool:
+    """Return whether the mapper is at a pause's work, which in a large map may commit nothing for minutes."""
+    with suppress(OSError, ValueError):
+        if sockets := folder.sockets():
+            with closing((beat := Heartbeat.open(sockets, "mapping")).memory):
+                return "settling" in beat.activities
+    return False
 
 
 def _version(file: Path) -> tuple[int, int] | None:

@@ -129,3 +129,15 @@ def test_a_live_source_that_outruns_its_reader_sheds_the_oldest_frames():
         time.sleep(0.03)
     assert taken == sorted(taken) and taken[-1] == 199
     assert len(taken) < 100
+
+
+@pytest.mark.parametrize(("first_loss", "described"), [(0.5, False), (0.8, True)])
+def test_corners_that_do_not_outlast_one_step_are_no_reason_to_describe_a_frame(frames, first_loss, described):
+    grey = cv2.cvtColor(frames[0], cv2.COLOR_RGB2GRAY)
+    covered = grey.copy()
+    tracker = Tracker(TrackingOptions())
+    for _ in range(3):
+        list(tracker.add(grey, None, due=True))
+    covered[:, : int(np.quantile(tracker._held.xy[:, 0], first_loss))] = 128
+    *_, last = *tracker.add(covered, None), *tracker.add(covered, None)
+    assert last.described == described

@@ -102,7 +102,15 @@ def test_an_export_that_cannot_be_made_says_why(site):
     assert refused.status_code == 409 and "nothing to export: the largest model has" in refused.json()["detail"]
 
 
-def test_locate_gives_the_true_pose_and_changes_nothing(site, photos, town, poses, tmp_path):
+@pytest.fixture
+def idle_site(mapped, tmp_path):
+    """The shared site has photos without a pose, which re-matching works on at any pause."""
+    with served(copy_of(mapped, tmp_path)) as site:
+        yield site
+
+
+def test_locate_gives_the_true_pose_and_changes_nothing(idle_site, photos, town, poses, tmp_path):
+    site = idle_site
     before, pixels = site.wait(), town.render(poses[6])
     sideways = Image.Exif()
     sideways[0x0112] = 6

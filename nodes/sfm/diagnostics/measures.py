@@ -9,11 +9,13 @@ from covimap.nodes.sfm.diagnostics.graph import Cut, Graph
 from covimap.nodes.sfm.diagnostics.pairs import PairResiduals
 from covimap.nodes.sfm.diagnostics.refits import Refit, refit
 from covimap.nodes.sfm.diagnostics.residuals import Pattern, Residuals
+from covimap.nodes.sfm.diagnostics.skeleton import skeleton
 from covimap.nodes.sfm.diagnostics.submap import Submap, mean_by
 from covimap.nodes.sfm.diagnostics.uncertainty import Bounds
 
 _WINDOW = 32  # keyframes that are refitted together; the work grows with the cube
 _MAX_WINDOWS = 40
+_MAX_SOLVED = 1000  # images of the covariance, if that many suffice
 _POINTS, _MIN_PER_IMAGE = 5000, 100  # that are refitted, summed over the images and for each
 
 
@@ -36,7 +38,7 @@ class Measures:
 
     @cached_property
     def bounds(self) -> Bounds:
-        return Bounds.of(self.e, self.residuals)
+        return Bounds.of(self.e, self.residuals, skeleton(self.e.observations, self.e.solved, _MAX_SOLVED))
 
     @cached_property
     def graph(self) -> Graph:

@@ -54,8 +54,9 @@ class Bounds:
     _in_streams: bool
 
     @classmethod
-    def of(cls, e: Submap, residuals: Residuals) -> "Bounds":
-        rows = np.flatnonzero(e.solved)
+    def of(cls, e: Submap, residuals: Residuals, solved: np.ndarray) -> "Bounds":
+        """`solved` (n,) bool chooses the images of the linear system. With fewer, the bounds are wider."""
+        rows = np.flatnonzero(solved)
         part = gather(e, rows, max(_POINTS // len(rows), _MIN_PER_IMAGE), residuals.noise)
         found, stand_in = consider(*_with_lacking(e, rows, _standing_for_all(part, residuals))), _stand_ins(e, rows)
         return cls(

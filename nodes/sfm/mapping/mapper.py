@@ -49,7 +49,8 @@ class Mapper(Workspace):
         self.events = self.editor.events
         self._refinement = Refinement(self.scene, self.adjuster, options)
         self._unchecked = self.scene.changes.cursor("error detection", Change.CONNECTED | Change.REPAIRED)
-        self._unexplained = self.scene.changes.cursor(UNEXPLAINED)
+        self._unexplained = self.scene.changes.cursor(UNEXPLAINED, lasting=True)
+        self._reopened = self.scene.changes.cursor("unexplained pairs beside a change", lasting=True)
         self._rematched = self.scene.changes.cursor("re-matching", Change.REMATCHED)
         self._untried = self.scene.changes.cursor("tentative steps", Change.ANY)
         self._touched = self.scene.changes.cursor("contacts", Change.ANY)
@@ -114,6 +115,7 @@ class Mapper(Workspace):
         for model in set(map(scene.model_of, images)) - {-1}:
             scene.update_model(model, refined=False)
         self._untried.add(image for image in scene.pending if image >= scene.settled)
+        self._reopened.add(image for image in self._unexplained.images if image >= scene.settled)
         self._refinement.resume()
         resumed = [repair.resume() for repair in self.repairs]
         scene.require(scene.changes.unfinished())
@@ -200,7 +202,9 @@ class Mapper(Workspace):
         """Take the tentative steps, repair, and refine every model that changed. Yield while the background is busy."""
         scene, known = self.scene, max(self.scene.pairs, default=-1) + 1
         yield from self.background.waiting()
-        self._unchecked.add(self._unexplained.take())
+        self._reopen_unexplained()
+        scene.require(due := self._unexplained.take(self._reopened.take()))
+        self._unchecked.add(due)
         self._use_new_matches()
         for _ in range(_SETTLE_ROUNDS):
             self.refusals.enforce(self.refusals.by_image)
@@ -219,10 +223,16 @@ class Mapper(Workspace):
                 yield from self._refinement.refine_all()
                 enter()
         self.refusals.enforce(self.refusals.by_image)
+        self._reopen_unexplained()
         find_contacts(scene, scene.by_model(scene.connected(self._touched.take())))
         self.containment.attempt("georeferencing", scene.pairs, self.world.place_all, None)
         self.containment.forget_inherited()
         scene.settled = known
+
+    def _reopen_unexplained(self) -> None:
+        """Note for the next pause the images with unexplained pairs that have changed, or match one that has."""
+        changed, pairs = self._touched.images, self.scene.pairs
+        self._reopened.add(i for i in self._unexplained.images if i in changed or not changed.isdisjoint(pairs[i]))
 
     def _complete_frames(self) -> None:
         """Join the models of one rig, and place each pending image by its frame if its matches then give points."""

@@ -26,8 +26,8 @@ _FIRST_DESCRIBED = 3  # frames that initialise a model and triangulate the first
 _EAGER = 0.6  # times the limits, for those first frames
 _ABRUPT = 1.5  # times the limits, at which the frame before is described too
 # In slow or small video, the first step from a described frame loses the faint corners, although the view is much the
-# same. So only this share of that loss counts, as long as this share of the wanted tracks is left.
-_FIRST_LOSS, _ENOUGH_LEFT = 0.3, 0.3
+# same. So that loss counts only up to a share of its limit, as long as a share of the wanted tracks is left.
+_FIRST_LOSS, _ENOUGH_LEFT = 2 / 3, 0.3
 _MIN_CORNER = 2e-5  # in OpenCV's measure
 _MIN_CONTRAST = 1.5  # grey levels in a thumbnail, where the noise of a covered lens averages out
 _RETRY_SHARE = 0.85
@@ -166,7 +166,8 @@ class Tracker(Generic[Payload]):
             parallax = np.quantile(np.linalg.norm(_warp(before, homography) - frame.xy, axis=1), 0.8)
         if not self._sound_tracks:
             enough = len(frame.ids) >= _ENOUGH_LEFT * options.points
-            self._sound_tracks = min(len(reference.ids), len(frame.ids) / (1 - _FIRST_LOSS) if enough else np.inf)
+            most = len(frame.ids) / max(1 - _FIRST_LOSS * options.describe_lost_share, 1e-9) if enough else np.inf
+            self._sound_tracks = min(len(reference.ids), most)
         return max(
             (1 - len(frame.ids) / self._sound_tracks) / options.describe_lost_share,
             float(motion / diagonal / options.describe_motion),

@@ -6,14 +6,17 @@ import shutil
 import numpy as np
 
 from covimap.nodes.judge.node import Schedule
+from covimap.nodes.sfm.diagnostics import verdict
 from covimap.nodes.stored import verdicts
-from covimap.nodes.stored.judgements import judge
+from covimap.nodes.stored.judgements import judge, judge_afresh
 from covimap.nodes.stored.reader import StoredMap
 from covimap.nodes.stored.snapshots import read_models
 from covimap.nodes.stored.status.summary import read_status
 from covimap.protocol.client import Client
 from covimap.protocol.folder import MapFolder
 from covimap.tools.bench.alarms import within_bounds
+from covimap.tools.synthetic.paths import orbit
+from covimap.tools.synthetic.rendered import Town
 from covimap.tools.terminal.reports import status_lines
 from tests.release.surface import assert_kept, json_lines
 from tests.support import children, covimap, covimap_json, lean_launch, service, until
@@ -73,3 +76,19 @@ def test_the_judge_keeps_to_a_small_share_while_the_map_changes():
     schedule = Schedule(judged_at=100, cost_s=2)
     assert not schedule.is_due(now=105, paused=True) and schedule.is_due(now=111, paused=True)
     assert not schedule.is_due(now=190, paused=False) and schedule.is_due(now=201, paused=False)
+
+
+def test_only_a_model_whose_evidence_has_changed_is_judged_again(tmp_path, monkeypatch):
+    for seed in (1, 2):
+        Town(seed, 480, 360, rearranged=True).write_photos(tmp_path / str(seed), orbit(5, 8, 9, 50), f"town-{seed}")
+    late = (tmp_path / "2" / "town-2-004.jpg").rename(tmp_path / "late.jpg")
+    where = "--map", tmp_path / "a.map", "--launch", lean_launch(tmp_path), "--camera", "SIMPLE_PINHOLE,432,240,180"
+    covimap("run", tmp_path / "1", tmp_path / "2", *where)
+    folder = MapFolder.open(tmp_path / "a.map")
+    earlier, judged, real = folder.verdict.read_bytes(), [], verdict.judge_model
+    covimap("run", late, *where)
+    folder.verdict.write_bytes(earlier)
+    monkeypatch.setattr(verdict, "judge_model", lambda e: judged.append(e.photos[0].name) or real(e))
+    judgements = judge(folder)
+    assert len(judged) == 1 and "town-2" in judged[0]
+    assert judgements == judge_afresh(folder)[1] and [len(one.images) for one in judgements] == [5, 5]

@@ -42,7 +42,7 @@ class NormalEquations(NamedTuple):
 
 def linear_system(problem: Problem) -> NormalEquations:
     """Return the undamped normal equations of a problem where it stands, with the points eliminated."""
-    system = ReducedSystem(problem)
+    system = ReducedSystem(problem, compact=False)
     pattern, (blocks, gradient, _) = system.pattern, system.linearise(system.start, 0.0)
     first, (node, place) = np.cumsum(pattern.width) - pattern.width, np.divmod(system.index[1], WIDTH)
     intrinsics = np.where(node >= 0, first[node] + place, -1)

@@ -15,7 +15,7 @@ from covimap.nodes.sfm.geometry.adjustment import schur
 from covimap.nodes.sfm.geometry.adjustment.blocks import WIDTH, add_residuals, find_pattern
 from covimap.nodes.sfm.geometry.adjustment.parameter_blocks import ParameterBlock, ProjectionChain, build_chain
 from covimap.nodes.sfm.geometry.adjustment.problem import PriorResiduals, Problem
-from covimap.nodes.sfm.geometry.adjustment.unknowns import arrange, image_nodes
+from covimap.nodes.sfm.geometry.adjustment.unknowns import arrange, arrange_compactly, image_nodes
 
 _SHARES = 4
 _MIN_OBSERVATIONS = 20_000  # fewer take less time than waking the threads
@@ -32,17 +32,23 @@ class Estimate(NamedTuple):
 
 
 class ReducedSystem:
-    """The structure of a problem's reduced camera system, which no iteration changes, and its `start`."""
+    """The structure of a problem's reduced camera system, which no iteration changes, and its `start`.
 
-    def __init__(self, problem: Problem, *, threaded: bool = False) -> None:
+    Unless it is `compact`, the poses' parameters come first, and have their nodes to themselves.
+    """
+
+    def __init__(self, problem: Problem, *, threaded: bool = False, compact: bool = True) -> None:
         self._problem, seen, blocks = problem, problem.observations, problem.parameter_blocks()
         chain = build_chain(blocks, seen.image, seen.xy)
-        width, self.index = arrange(blocks)
         direct = problem.gauge.moving if chain.by_step is None else 0
+        if compact:
+            width, self.index, beside = arrange_compactly(blocks, direct)
+        else:
+            (width, self.index), beside = arrange(blocks), np.full((direct, 2), -1)
         by_image = np.concatenate([index[b.row] for b, index in zip(blocks, self.index, strict=True)], axis=1)
         nodes, columns = image_nodes(by_image, np.array(chain.columns), direct)
         pose_row = np.arange(len(seen.image), dtype=seen.image.dtype) if chain.per_observation else seen.image
-        layout = schur.Layout(*seen, pose_row, problem.camera, direct, nodes, columns, problem.loss_scale**2)
+        layout = schur.Layout(*seen, pose_row, problem.camera, direct, beside, nodes, columns, problem.loss_scale**2)
 
         count = _SHARES if threaded and len(seen.image) >= _MIN_OBSERVATIONS else 1
         cuts = np.searchsorted(seen.start, np.arange(1, count) * len(seen.image) // count).tolist()

@@ -28,6 +28,7 @@ class Layout(NamedTuple):
     pose_row: np.ndarray  # by observation
     camera: np.ndarray  # by image
     direct: int  # the pose of each image i before this is node i itself, which is the fast and ordinary case
+    beside: np.ndarray  # (direct, 2): the intrinsics that follow the pose in its node, or -1
     nodes: np.ndarray  # with `columns`, the `image_nodes` of all other free parameters
     columns: np.ndarray
     scale2: float  # the loss's scale, squared
@@ -103,6 +104,7 @@ def reduce(
     # One point's coupling to the nodes that it touches: the direct ones first.
     coupling, nodes, entry_of = np.empty((count, 3, WIDTH)), np.empty(count, np.int64), np.full(count, -1)
     by_node, v, zero = np.zeros((k.nodes.shape[1], 2, WIDTH)), np.empty(9), spread(0.0)
+    by_own = np.zeros((2, WIDTH))  # by the intrinsics beside a pose, in their places
     for p in range(len(xyz)):
         first, end = k.start[p], k.start[p + 1]
         posed = 0
@@ -129,6 +131,14 @@ def reduce(
 
             cu, cv = by_pose(x, y, z, du), by_pose(x, y, z, dv)
             wu, wv = add_scaled(zero, w, vector_of(cu)), add_scaled(zero, w, vector_of(cv))
+            if i < k.direct and k.beside[i, 0] >= 0:
+                by_own[0, 7] = by_own[1, 7] = 0.0
+                for r in range(6, pattern.width[i]):
+                    by_own[0, r], by_own[1, r] = by_param(intrinsics[c], k.beside[i, r - 6], x, y, z)
+                au, av, bu, bv = by_own[0, 6], by_own[1, 6], by_own[0, 7], by_own[1, 7]
+                wu, wv = add_scaled(zero, w, vector_of((*cu, au, bu))), add_scaled(zero, w, vector_of((*cv, av, bv)))
+                _add(own, WIDTH * i + 6, au, wu, av, wv)
+                _add(own, WIDTH * i + 7, bu, wu, bv, wv)
             if i < k.direct:
                 nodes[o - first] = i
                 _add(gradient, i, ru, wu, rv, wv)
@@ -265,6 +275,10 @@ def substitute(
             if i < k.direct:
                 for r in range(6):
                     su, sv = su + cu[r] * step[i, r], sv + cv[r] * step[i, r]
+                for r in range(2):
+                    if k.beside[i, r] >= 0:
+                        lu, lv = by_param(intrinsics[c], k.beside[i, r], x, y, z)
+                        su, sv = su + lu * step[i, 6 + r], sv + lv * step[i, 6 + r]
             for part in range(k.nodes.shape[1]):
                 node = k.nodes[i, part]
                 if node < 0:

@@ -1,10 +1,39 @@
 """Where each free parameter of a problem stands in the reduced camera system."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from covimap.nodes.sfm.common.compilation.jit import kernel
 from covimap.nodes.sfm.geometry.adjustment.blocks import WIDTH
 from covimap.nodes.sfm.geometry.adjustment.parameter_blocks import FIXED, ParameterBlock
+from covimap.nodes.sfm.geometry.cameras.layout import READOUT
+
+_SPARE = WIDTH - 6  # places in a pose's node
+
+
+def arrange_compactly(blocks: list[ParameterBlock], direct: int) -> tuple[np.ndarray, list[np.ndarray], np.ndarray]:
+    """Arrange as `arrange` does, but put two intrinsics that only one image has into the node of its pose.
+
+    With a lens for each photo, that leaves a quarter of the blocks. The first `direct` images have such a node. Also
+    return those parameters (direct, 2), or -1.
+    """
+    lenses, beside = blocks[1], np.full((direct, _SPARE), -1)
+    owner, camera = lenses.owner, lenses.row[:direct]
+    alone = np.flatnonzero(np.bincount(lenses.row)[camera] == 1)
+    if not len(alone):
+        return *arrange(blocks), beside
+    own = owner == np.arange(len(owner))[:, None]
+    row, param = np.nonzero((owner != FIXED) & ~own)
+    own[owner[row, param], param] = own[:, READOUT] = False
+    rank = np.cumsum(own[camera[alone]], axis=1) - 1
+    row, param = np.nonzero(own[camera[alone]] & (rank < _SPARE))
+    image, place, owner = alone[row], rank[row, param], owner.copy()
+    beside[image, place], owner[camera[image], param] = param, FIXED
+    width, index = arrange([blocks[0], replace(lenses, owner=owner), *blocks[2:]])
+    index[1][camera[image], param] = WIDTH * image + 6 + place
+    width[:direct] += np.count_nonzero(beside >= 0, axis=1)
+    return width, index, beside
 
 
 def arrange(blocks: list[ParameterBlock]) -> tuple[np.ndarray, list[np.ndarray]]:

@@ -59,7 +59,7 @@ class LoopClosure(Repair):
         if self.space.containment.attempt("twins", loop.images, lambda: conflicts().refutes, False):
             yield Edit("twins", np.unique(loop.images), partial(withhold_constraint, loop), [image])
             return
-        again = [*loop.images, *scene.changes.cursor(UNEXPLAINED).images]
+        again = [*loop.images, *(scene.changes.cursor(UNEXPLAINED).images - scene.unloaded)]
         for region in self._regions(loop):
             images = scene.images(scene.model_of(image)) if region is None else scene.with_neighbours(region)
             close, key = partial(close_loop, loop, region, again), (loop.pairs[0], region is None or len(region))

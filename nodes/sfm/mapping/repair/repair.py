@@ -11,7 +11,7 @@ from covimap.nodes.sfm.mapping.workspace import Workspace
 from covimap.nodes.sfm.scene.changes import Change
 from covimap.protocol.tables import Step
 
-UNEXPLAINED = "unexplained pairs"  # the cursor of images whose pairs are to be checked again at the next pause
+UNEXPLAINED = "unexplained pairs"  # the cursor of images whose pairs a pause checks again, after a change nearby
 
 
 @dataclass(frozen=True)

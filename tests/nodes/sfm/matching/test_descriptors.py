@@ -115,3 +115,30 @@ def test_a_rival_in_the_same_lane_is_seen():
 def test_descriptors_that_are_all_alike_match_nothing():
     same = np.full((70, 128), 9, np.uint8)
     assert matched(same, same) == matched(same[:2], same[:1]) == set()
+
+
+def with_common(count):
+    """Two images of 4,096 features, which have so many in common."""
+    random = np.random.default_rng(count)
+    a, b = random.integers(0, 200, (2, 4096, 128), np.uint8)
+    rows = random.permutation(4096)[:count]
+    b[rows] = a[:count] + random.integers(0, 40, (count, 128), np.uint8)
+    return a, b
+
+
+@pytest.mark.parametrize(("common", "searched"), [(0, 1024), (20, 4096), (500, 4096)])
+def test_a_hopeless_pair_is_given_up_after_a_quarter_and_another_loses_nothing(common, searched, monkeypatch):
+    a, b = with_common(common)
+    expected, encoded, real = matched(a, b), [], codes.Coder.encode
+    monkeypatch.setattr(codes.Coder, "encode", lambda coder, some: encoded.append(len(some)) or real(coder, some))
+    assert set(map(tuple, descriptors.match(a, b, 0.8, give_up=True)[0].tolist())) == expected
+    assert sum(encoded) == searched and len(expected) >= 0.8 * common
+
+
+def test_an_image_is_prepared_once_for_its_pairs_and_never_mistaken_for_another(monkeypatch):
+    (a, b), prepared = with_common(300), []
+    monkeypatch.setattr(descriptors, "Coder", lambda some: prepared.append(some) or codes.Coder(some))
+    first = matched(a, b)
+    assert matched(a.copy(), b) == first and len(prepared) == 1
+    a[1:300] = a[1:300][::-1]
+    assert matched(a, b) != first and len(prepared) == 2

@@ -5,7 +5,7 @@ from covimap.nodes.sfm.retrieval import asmk
 from covimap.nodes.sfm.retrieval.options import RetrievalOptions
 from covimap.nodes.sfm.retrieval.retriever import Retriever
 from covimap.protocol import codec
-from covimap.protocol.tables import Codebook
+from covimap.protocol.tables import Codebook, Signature
 
 COUNT = 60
 
@@ -59,3 +59,16 @@ def test_the_kernel_is_one_for_the_same_image_and_nothing_for_one_without_featur
     own, empty = asmk.signature(tree, images.descriptors(0)), asmk.signature(tree, np.zeros((0, 0), np.uint8))
     assert asmk.similarities(own, [own, empty]) == pytest.approx([1, 0])
     assert asmk.learn_tree(images, [0], 0) is None
+
+
+def test_stored_signatures_are_not_computed_again_and_few_stay_in_memory(monkeypatch):
+    retriever, ranked = retrieved()
+    version, computed, real = retriever.version, [], asmk.signature
+    stored = codec.unpack(codec.pack(version.unsaved_signatures), dict[int, Signature])
+    restarted = Retriever(Clutter(), RetrievalOptions(), lambda _, image: stored[image] if image < 59 else None)
+    restarted.restore(version.codebook, [row for row in version.unsaved.items() if row[0] < 59])
+    monkeypatch.setattr(asmk, "signature", lambda *given: computed.append(1) or real(*given))
+    monkeypatch.setattr("covimap.nodes.sfm.retrieval.retriever._KEPT_SIGNATURES", 10)
+    assert list(restarted.add(59, lambda _: False)) == ranked[59] and len(computed) == 1
+    restarted.version.note_saved()
+    assert len(restarted.version.signatures) == 10

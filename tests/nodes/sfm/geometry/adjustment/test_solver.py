@@ -176,3 +176,18 @@ def test_a_prior_ties_two_images_that_share_no_point(other):
     problem.priors.append(CentresPrior(images, np.array([1.0, -1]), goal - centres(POSES[other])))
     assert solver.solve(problem, 15, 1e-10) < 1e-3
     np.testing.assert_allclose(centres(problem.pose), [*goal, *centres(POSES[3:])], atol=1e-3)
+
+
+@pytest.mark.parametrize("own", [(FOCAL,), (FOCAL, DISTORTION), (FOCAL, CX, DISTORTION)])
+def test_a_lens_of_an_image_s_own_shares_the_block_of_its_pose_and_gives_the_same_step(own):
+    """Images 0 and 8 have one camera, of which all share a second radial term, and image 7 is held."""
+    problem = disturbed([PINHOLE] * 8, noise_px=0.4)
+    problem.owner[:, own], problem.owner[:, DISTORTION + 1] = np.arange(8)[:, None], 3
+    systems, moved = [reduced_system.ReducedSystem(problem, compact=compact) for compact in (True, False)], []
+    for system in systems:
+        matrix, gradient, factors = system.linearise(system.start, 0.0)
+        moved.append(system.stepped(system.start, solver.solve_dense(system.pattern, matrix, -gradient), factors))
+    assert systems[0].pattern.width[:7].tolist() == [6, *[6 + min(len(own), 2)] * 6]
+    np.testing.assert_allclose(moved[0].xyz, moved[1].xyz, atol=1e-6)
+    np.testing.assert_allclose(moved[0].chain.intrinsics, moved[1].chain.intrinsics, atol=1e-4)
+    assert moved[0].cost < systems[0].start.cost

@@ -50,3 +50,13 @@ def test_the_loss_narrows_to_the_noise_so_that_small_outliers_do_not_count():
     mapper.settle()
     errors = mapper.scene.errors(mapper.scene.observed(3))
     assert np.median(errors) < 0.07
+
+
+def test_a_global_adjustment_is_followed_by_a_refinement_of_the_whole():
+    mapper = Site.street(40, step=2.5, per_metre=6).mapped()
+    mapper.settle()
+    mapper.scene.settled = 39
+    mapper.scene.changes.record(Change.REGISTERED, [39])
+    assert mapper._refinement.region(0) is not None
+    mapper.adjuster.adjust(0)
+    assert mapper._refinement.region(0) is None

@@ -120,3 +120,13 @@ def test_low_contrast_features_are_spent_on_a_large_crowd_only_at_its_weak_links
     planner = Planner(Known({40: [1]}), standing)
     assert planner.seek(Pass("faint", 2), []) == [Try(8, 7), *[Try(40, 1)] * sought]
     assert Try(40, 1) in planner.seek(Pass("learned", 2), [])
+
+
+def test_only_the_leftovers_that_something_new_concerns_are_planned_again():
+    before = Standing({**dict.fromkeys(range(10), 0), 10: -1, 11: -1, 12: 1, 13: 1})
+    known = Known({14: [10, 12], 15: [0, 13]})
+    assert before.since(before, known).leftovers == []
+    assert Standing({**before.models, 14: -1}).since(before, known).leftovers == [[14]]
+    assert Standing({**before.models, 15: 0}).since(before, known).leftovers == [[12, 13]]
+    overtaken = Standing({**before.models, **dict.fromkeys(range(20, 30), 1)})
+    assert overtaken.since(before, known).leftovers == [list(range(10))]

@@ -29,6 +29,7 @@ LATER = {
     "load_extraction": "covimap.nodes.extraction.worker",
     "load_matching": "covimap.nodes.matching.worker",
     "load_patch_graph": "covimap.nodes.sfm.matching.patches",
+    "load_reranking": "covimap.nodes.sfm.retrieval.asmk",
     "load_tracking": "covimap.nodes.sfm.tracking.tracker",
 }
 _LATER_NICENESS = 19

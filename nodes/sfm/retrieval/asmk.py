@@ -9,6 +9,8 @@ from collections.abc import Sequence
 import faiss
 import numpy as np
 
+from covimap.nodes.sfm.common.compilation.jit import kernel
+from covimap.nodes.sfm.common.compilation.simd import count_bits
 from covimap.nodes.sfm.retrieval.describer import Images
 from covimap.protocol.tables import Signature, VocabularyTree
 
@@ -18,6 +20,7 @@ _FEATURES = 2048  # an image's strongest; the weaker ones are seldom found again
 _SAMPLES, _SAMPLED_IMAGES = 8 * _BRANCHES**2, 256
 _ITERATIONS = 5
 _SELECTIVITY = np.maximum(1 - np.arange(_BITS + 1, dtype=np.float32) / (_BITS / 2), 0) ** 5  # by Hamming distance
+_BLANK = Signature(np.zeros(0, np.uint16), np.zeros(0, np.int64))
 
 
 def learn_tree(images: Images, ids: Sequence[int], seed: int) -> VocabularyTree | None:
@@ -45,7 +48,7 @@ def learn_tree(images: Images, ids: Sequence[int], seed: int) -> VocabularyTree 
 def signature(tree: VocabularyTree, descriptors: np.ndarray) -> Signature:
     """Return the signature of an image's descriptors (n, d), which come strongest first."""
     if not len(descriptors):
-        return Signature(np.zeros(0, np.uint16), np.zeros(0, np.int64))
+        return _BLANK
     points = _unit((descriptors[:_FEATURES] - tree.mean) @ tree.projection)
     branch = _nearest(points, tree.branches)
     points = points[np.argsort(branch, kind="stable")]
@@ -62,12 +65,24 @@ def similarities(query: Signature, others: Sequence[Signature]) -> np.ndarray:
     """Return the kernel (n,) between one image and each of the others. It is 1 for equal ones."""
     present, bits = np.zeros(_BRANCHES**2, np.float32), np.zeros(_BRANCHES**2, np.int64)
     present[query.words], bits[query.words] = 1, query.bits
-    sums = [
-        _SELECTIVITY.take(np.bitwise_count((bits.take(other.words) ^ other.bits).view(np.uint64)))
-        @ present.take(other.words)
-        for other in others
-    ]
+    sums = [_agreement(present, bits, other.words, other.bits, _SELECTIVITY) for other in others]
     return sums / np.sqrt(np.maximum([len(query.words) * len(other.words) for other in others], 1))
+
+
+@kernel
+def _agreement(
+    present: np.ndarray, bits: np.ndarray, words: np.ndarray, own: np.ndarray, selectivity: np.ndarray
+) -> float:
+    """Sum the selectivity over the `words` that the query has too. `present` and `bits` are the query's, by word."""
+    total = 0.0
+    for n in range(len(words)):
+        total += present[words[n]] * selectivity[count_bits(bits[words[n]] ^ own[n])]
+    return total
+
+
+def load_reranking() -> None:
+    """Load the kernel, on two images without features."""
+    similarities(_BLANK, [_BLANK])
 
 
 def _cluster(points: np.ndarray) -> np.ndarray:

@@ -134,3 +134,9 @@ def where_less(_: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
         return builder.select(builder.icmp_signed("<", args[0], args[1]), args[2], args[3])
 
     return then(left, left, then, then), generate
+
+
+@intrinsic
+def count_bits(_: Any, value: Any) -> Any:
+    """Return the number of an integer's bits that are set."""
+    return value(value), lambda context, builder, _, args: builder.ctpop(args[0])

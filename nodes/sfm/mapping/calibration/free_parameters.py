@@ -16,11 +16,15 @@ from covimap.protocol.cameras import PANORAMA
 
 
 def leading_groups(scene: Reconstruction, images: np.ndarray) -> set[int]:
-    """The groups of which these images are as many as any model has keyframes: nothing else knows those better."""
-    a, leading = scene.arrays, set()
+    """The groups of which these images are as many as any model has keyframes: nothing else knows those better.
+
+    Of equal models the oldest leads, or each would pull the camera its own way, and upset the others for ever.
+    """
+    a, leading, own = scene.arrays, set(), scene.model_of(images[0]) if len(images) else 0
     groups, models = a.group[a.camera[a.keyframe]], a.model[a.keyframe]
     for group, count in Counter(a.group[a.camera[images]].tolist()).items():
-        known, most = scene.calibrations[group], np.bincount(models[groups == group]).max(initial=0)
+        known, keyframes = scene.calibrations[group], np.bincount(models[groups == group])
+        most = (keyframes + (np.arange(len(keyframes)) < own)).max(initial=0)
         if free_params(known).any() and count >= max(most, known.held_below):
             leading.add(group)
     return leading

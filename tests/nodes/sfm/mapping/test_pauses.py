@@ -5,6 +5,7 @@ import pytest
 from covimap.nodes.sfm.geometry.cameras.layout import FOCAL
 from covimap.nodes.sfm.geometry.cameras.models import with_focal
 from covimap.nodes.sfm.mapping.adjustment import refinement
+from covimap.nodes.sfm.mapping.calibration.free_parameters import leading_groups
 from covimap.nodes.sfm.mapping.registration import initialisation, next_image
 from covimap.nodes.sfm.mapping.repair import merging, reestimation
 from tests.nodes.sfm.mapping.sites import Site
@@ -99,3 +100,14 @@ def test_a_pair_that_cannot_join_two_models_is_checked_again_only_after_a_change
     for _ in range(2):
         mapper.settle()
     assert checked
+
+
+def test_of_equal_models_with_one_camera_only_the_oldest_calibrates_it():
+    groups = [tuple(range(first, first + 4)) for first in (0, 4, 8)]
+    site = Site.of_groups(dict.fromkeys(groups, 200))
+    site.declared = {"device": "phone", "focal_px": 800.0}
+    mapper = site.mapper()
+    models = [site.add_model(mapper, group) for group in groups]
+    assert [leading_groups(mapper.scene, mapper.scene.images(model)) for model in models] == [{0}, set(), set()]
+    mapper.settle()
+    assert all(state.refined for state in mapper.scene.models.values())

@@ -176,10 +176,12 @@ def _required_gain(simple: Choice, rich: Choice, bloc: Bloc, change: Change) -> 
     tracks, price = simple.hypothesis.tracks, _price(simple, rich.hypothesis, bloc, change)
     cameras = simple.hypothesis.cameras
     zoomed_photos = not bloc.picked and (cameras.own_focal & (cameras.turn < 0))[bloc.rows].all()
+    errors, scale_px = simple.solution.structure.errors[bloc.rows[tracks.observations.image]], tracks.loss_scale
+    cost = scale_px**2 * float(misfit(errors, scale_px).sum())  # outliers too: a long slide can chase those
+    if (change.kind, change.name) == ("extra", "focal"):  # in forward motion it slides far, and hardly moves a camera
+        price = max(price, _SHARED_PRICE * cost)
     if change.name not in ("focal", ROLLING) and (change.kind == "extra" or (change.kind == "own" and zoomed_photos)):
-        moved_deg, scale_px = shape_change_deg(simple.solution.pose, rich.solution.pose), tracks.loss_scale
-        errors = simple.solution.structure.errors[bloc.rows[tracks.observations.image]]
-        cost = scale_px**2 * float(misfit(errors, scale_px).sum())  # outliers too: a long slide can chase those
+        moved_deg = shape_change_deg(simple.solution.pose, rich.solution.pose)
         price += cost * _SHAPE_PRICE * float(np.log(max(moved_deg / _USUAL_CHANGE_DEG, 1)))
     return max(price, _SIGNIFICANCE * global_sfm.gain_deviation(tracks, rich.solution, simple.solution))
 

@@ -34,7 +34,8 @@ def read_standing(folder: MapFolder) -> Standing:
     weak_pairs = [*asked, *gaps, *((max(pair.first, pair.second), min(pair.first, pair.second)) for pair in weak)]
     cameras = ((known.camera, calibrations[known.camera].group) for known in posed)
     barred = [*withheld, *failed]  # matching's next start retries the failed
-    return replace(Standing.of(images, cameras, barred, weak_pairs), asked=frozenset(asked))
+    fit_flipped = [image for image, known in placements.items() if known.fits_flipped]
+    return replace(Standing.of(images, cameras, barred, weak_pairs, fit_flipped), asked=frozenset(asked))
 
 
 def _gaps(stored: StoredMap) -> Iterator[tuple[int, int]]:

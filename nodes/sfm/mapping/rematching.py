@@ -44,7 +44,7 @@ class LocalRematcher(Rematcher):
         images = {image: (scene.model_of(image), scene.pending.get(image, "")) for image in scene.pairs}
         posed = [image for image in scene.pairs.keys() - scene.pending.keys() if not scene.arrays.tracked[image]]
         cameras = ((int(scene.arrays.camera[image]), scene.calibration(image).group) for image in posed)
-        return Standing.of(images, cameras, scene.withheld_pairs())
+        return Standing.of(images, cameras, scene.withheld_pairs(), fit_flipped=scene.fit_flipped)
 
     def matches(self) -> AbstractContextManager[Matches]:
         return nullcontext(self)

@@ -111,6 +111,7 @@ class MirrorExclusion(Repair):
         scene = self.scene
         scene.set_obstacle(image, "few_points")
         self._examined.pop(image, None)
+        self._searched.pop(image, None)
         for other in [other for other in scene.withheld.get(image, ()) if not self._is_excluded(other)]:
             scene.restore_pair(image, other)
         for other in scene.pairs[image]:

@@ -84,13 +84,16 @@ class Standing:
         cameras: Iterable[tuple[int, str]],
         barred: Iterable[Pair],
         weak_links: Iterable[Pair] = (),
+        fit_flipped: Iterable[int] = (),
     ) -> "Standing":
         """`images` gives each one's model, and what is in the way of its pose.
 
-        `cameras` holds the camera and its group's name for each photo that has a pose.
+        `cameras` holds the camera and its group's name for each photo that has a pose. A photo that has none and
+        is among those that `fit_flipped` takes no part, since a harder search would find only its symmetric details.
         """
-        unfit = "mirrored", "impossible_lens"
-        models = {image: model for image, (model, obstacle) in images.items() if obstacle not in unfit}
+        unfit = {image for image, (_, obstacle) in images.items() if obstacle in ("mirrored", "impossible_lens")}
+        unfit.update(image for image in fit_flipped if images[image][0] < 0)
+        models = {image: model for image, (model, _) in images.items() if image not in unfit}
         unmoved = frozenset(image for image, (_, obstacle) in images.items() if obstacle == "no_parallax")
         posed = sum(model >= 0 for model in models.values())
         is_large_crowd = posed >= _LARGE_CROWD and is_crowd(cameras, posed)

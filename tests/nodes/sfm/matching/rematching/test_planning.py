@@ -122,6 +122,12 @@ def test_low_contrast_features_are_spent_on_a_large_crowd_only_at_its_weak_links
     assert Try(40, 1) in planner.seek(Pass("learned", 2), [])
 
 
+def test_a_photo_that_fits_only_when_flipped_is_not_given_a_pose_by_its_symmetric_details():
+    images = {0: (0, ""), 1: (0, ""), 2: (-1, "few_points"), 3: (-1, "few_points")}
+    standing = Standing.of(images, cameras=[], barred=[], fit_flipped=[1, 2])
+    assert standing.leftovers == [[3]] and standing.apart(3, 1)
+
+
 def test_only_the_leftovers_that_something_new_concerns_are_planned_again():
     before = Standing({**dict.fromkeys(range(10), 0), 10: -1, 11: -1, 12: 1, 13: 1})
     known = Known({14: [10, 12], 15: [0, 13]})

@@ -8,7 +8,7 @@ from collections import deque
 import numpy as np
 
 from covimap.nodes.sfm.common.compilation.jit import inner, kernel
-from covimap.nodes.sfm.matching.nearest import avx2, panels, portable
+from covimap.nodes.sfm.matching.nearest import avx2, panels, portable, vnni
 from covimap.nodes.sfm.matching.nearest.codes import LANES, Coder
 
 _CANDIDATES = 6
@@ -91,7 +91,7 @@ def shortlists(rows: np.ndarray, columns: np.ndarray, visits: np.ndarray, device
     if not len(rows):
         return np.zeros((0, LANES), np.int32)
     if device == "cpu":
-        return (avx2 if avx2.AVAILABLE else portable).shortlists(rows, columns, visits)
+        return (vnni if vnni.AVAILABLE else avx2 if avx2.AVAILABLE else portable).shortlists(rows, columns, visits)
     from covimap.nodes.sfm.matching.nearest import gpu
 
     return gpu.shortlists(rows, columns, visits, device)

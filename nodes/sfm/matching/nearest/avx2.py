@@ -4,17 +4,16 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import config
 from numba.core import cgutils
-from numba.core.codegen import get_host_cpu_features
 from numba.cpython.unsafe.numbers import trailing_zeros
 from numba.extending import intrinsic
 
 from covimap.nodes.sfm.common.compilation.jit import inner, kernel
+from covimap.nodes.sfm.common.compilation.processor import has_instructions
 from covimap.nodes.sfm.common.compilation.simd import load, spread, store, where_less
 from covimap.nodes.sfm.matching.nearest.codes import EMPTY, LANES, LARGEST, SIZE, in_panels
 
-AVAILABLE = "+avx2" in (get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES).split(",")
+AVAILABLE = has_instructions("avx2")
 
 _HALF = LANES // 2  # the scores in a vector
 _WORDS = SIZE // 2

@@ -5,15 +5,16 @@ from scipy.spatial.distance import cdist
 from covimap.nodes.sfm.features.extraction import extract
 from covimap.nodes.sfm.features.options import ExtractionOptions
 from covimap.nodes.sfm.matching import descriptors
-from covimap.nodes.sfm.matching.nearest import avx2, codes, panels
+from covimap.nodes.sfm.matching.nearest import avx2, codes, panels, vnni
 
 
-@pytest.fixture(params=["avx2", "portable", "the GPU's code on the processor", "cuda"])
+@pytest.fixture(params=["vnni", "avx2", "portable", "the GPU's code on the processor", "cuda"])
 def device(request, monkeypatch):
-    if request.param in ("avx2", "portable"):
-        if request.param == "avx2" and not avx2.AVAILABLE:
-            pytest.skip("this machine lacks AVX2")
-        monkeypatch.setattr(avx2, "AVAILABLE", request.param == "avx2")
+    if request.param in ("vnni", "avx2", "portable"):
+        for name, module in {"vnni": vnni, "avx2": avx2}.items():
+            if request.param == name and not module.AVAILABLE:
+                pytest.skip(f"this machine lacks {name.upper()}")
+            monkeypatch.setattr(module, "AVAILABLE", request.param == name)
         return "cpu"
     from covimap.nodes.sfm.matching.nearest import gpu
 
@@ -37,7 +38,7 @@ def matched(a, b, device="cpu"):
     return set(map(tuple, descriptors.match(a, b, 0.8, device)[0].tolist()))
 
 
-@pytest.mark.parametrize("count", [5, 64, 701])
+@pytest.mark.parametrize("count", [5, 64, 701, 1101])
 def test_each_processor_lists_the_best_of_each_lane_at_the_limits_of_the_codes(device, count):
     random = np.random.default_rng(0)
     both = random.normal(size=(333 + count, codes.SIZE)) ** 3  # some elements reach the limit

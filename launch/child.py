@@ -1,10 +1,11 @@
 """The entry point of every process of a service: `python -m covimap.launch.child NAME`, with its brief on stdin."""
 
-from covimap.nodes.system import be_killed_with_parent
+from covimap.nodes.system import be_killed_with_parent, end_if_orphaned
 from covimap.protocol.system import reuse_freed_memory
 
 if __name__ == "__main__":  # before the slow imports, since this process already holds the map's lock
     be_killed_with_parent()
+    end_if_orphaned()
 
 import importlib
 import logging

@@ -21,10 +21,18 @@ _LOCK_POLL_S = 0.05
 def be_killed_with_parent() -> None:
     """Have Linux kill this process when its parent ends, even if it is stopped or holds the GIL.
 
-    It misses a parent that is gone already. That, and other systems, are left to `end_with_parent`.
+    It misses a parent that is gone already, which `end_if_orphaned` sees. Other systems need `end_with_parent`.
     """
     if system.LINUX:
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+
+
+def end_if_orphaned() -> None:
+    """End this process if its parent has closed standard input, even with data left unread there."""
+    poller = select.poll()
+    poller.register(0, select.POLLHUP)
+    if any(events & select.POLLHUP for _, events in poller.poll(0)):
+        os._exit(0)
 
 
 def end_with_parent() -> None:

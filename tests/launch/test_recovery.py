@@ -125,7 +125,7 @@ def test_a_node_that_keeps_dying_ends_the_run(tmp_path, photos, monkeypatch, dea
 
 def test_a_process_that_is_stopped_while_it_starts_ends_with_its_supervisor(tmp_path, monkeypatch):
     stop = "lambda event, words: event == 'import' and '.nodes.' in words[0] and os.kill(os.getpid(), signal.SIGSTOP)"
-    hangup = "signal.signal(signal.SIGHUP, signal.SIG_DFL)"  # it ends a stopped orphan, but nohup would ignore it
+    hangup = "signal.signal(signal.SIGHUP, signal.SIG_IGN)"  # as under nohup; else it would end a stopped orphan
     hook = f"import os, signal, sys\nif '-P' in sys.orig_argv: {hangup}; sys.addaudithook({stop})"
     inject(monkeypatch, tmp_path, hook)
     with service(tmp_path / "a.map", lean_launch(tmp_path)) as process:

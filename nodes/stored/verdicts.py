@@ -12,7 +12,7 @@ from covimap.protocol.codec import pack
 from covimap.protocol.folder import MapFolder
 from covimap.protocol.quality import Finding, Judgement, ModelQuality
 
-_METHOD = 7  # rises whenever the same map would be judged otherwise
+_METHOD = 8  # rises whenever the same map would be judged otherwise
 _NOT_JUDGED = "it has not been judged yet; run `covimap status` once the map is at rest"
 
 

@@ -68,14 +68,16 @@ def _looseness(m: Measures) -> np.ndarray:
 
 
 def _parallax_deg(e: Submap) -> float:
-    """Twice the usual angle between a point's rays and their mean, for the point of the median observation."""
+    """Twice the median angle between an observation's ray and the mean of its point's.
+
+    A point's widest angle would let a few distant cameras vouch for all the others, which may stand on one spot.
+    """
     points, seen = e.observations.select(e.point % (1 + len(e.point) // 20_000) == 0)
     if not len(points):
         return 0.0
     rays = unit(e.xyz[points[seen.points]] - e.centres[seen.image])
     mean = np.add.reduceat(rays, seen.start[:-1]) / np.diff(seen.start)[:, None]
-    widest = np.maximum.reduceat(np.linalg.norm(rays - mean[seen.points], axis=1), seen.start[:-1])
-    return float(np.degrees(2 * np.median(widest[seen.points])))
+    return float(np.degrees(2 * np.median(np.linalg.norm(rays - mean[seen.points], axis=1))))
 
 
 def _no_parallax(e: Submap, angle_deg: float) -> Finding:

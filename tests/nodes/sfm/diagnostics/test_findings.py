@@ -216,6 +216,11 @@ def test_a_turn_on_the_spot():
     assert "no_parallax" in doubts(Shoot.of(path).evidence())
 
 
+def test_one_camera_that_stands_apart_lends_no_parallax_to_the_others():
+    path = [pose_at((0.02 * n, 0.02 * (n % 2), -10), (0, 0.02 * n - 0.2, 0)) for n in range(20)]
+    assert "no_parallax" in doubts(Shoot.of(np.array([*path, pose_at((1.5, 0, -10))]), detected=0.9).evidence())
+
+
 def test_flat_ground_from_straight_above_leaves_the_focal_length_open():
     path = np.array([pose_at((x, y, -10)) for x in (-2, 0, 2) for y in (-1.5, 0, 1.5)])
     ground = np.random.default_rng(0).uniform(-1, 1, (400, 3)) * (7, 5, 0.02)

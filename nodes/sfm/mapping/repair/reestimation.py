@@ -168,7 +168,7 @@ class GlobalReestimation(Repair):
         doubt = Doubt(
             afresh, suspect, unproven and suspect and afresh, self.options.seed, "calibration" not in disabled
         )
-        part = self._tracks(images)
+        part = supported_tracks(self.space, images)
         return None if part is None else self._job("review" if afresh else "calibration", part, open_groups, doubt)
 
     def _region(self, worst: int) -> np.ndarray:
@@ -182,23 +182,6 @@ class GlobalReestimation(Repair):
             image for image in others if max(edges(image), key=lambda edge: edge[1], default=(-1, 0))[0] in region
         ]
         return ids(sorted([*region, *hanging[: MAX_IMAGES - len(region)]]))
-
-    def _tracks(self, images: np.ndarray) -> Part | None:
-        """Gather the tracks of those images that have enough to be posed by, or return None if too few images have.
-
-        Any pose and any camera fit an image without tracks, so it would be changed for no reason.
-        """
-        pairs, options = LocalPairs(self.diagnostics).of(images), self.options
-        self.space.shutters.update(i for i in images if self.scene.calibration(i).hints.readout_s != 0)
-        while len(images) >= self._limits.min_images:
-            part = gather_tracks(
-                self.scene, images, pairs, self._limits.tracks_per_image, options.adjustment.loss_scale_px
-            )
-            tracks = np.bincount(part.problem.observations.image, minlength=len(images))
-            if (supported := tracks >= options.registration.min_inliers).all():
-                return part
-            images = images[supported]
-        return None
 
     def _job(self, step: Step, part: Part, open_groups: set[int], doubt: Doubt) -> Deferred:
         scene, images, found = self.scene, part.images, list[Choice | None]()
@@ -218,3 +201,20 @@ class GlobalReestimation(Repair):
             return edit
 
         return Deferred(step, images, lambda: found.append(choose(hypothesis, doubt)), then)
+
+
+def supported_tracks(space: Workspace, images: np.ndarray) -> Part | None:
+    """Gather the tracks of those images that have enough to be posed by, or return None if too few images have.
+
+    Any pose and any camera fit an image without tracks, so it would be changed for no reason.
+    """
+    scene, options, limits = space.scene, space.options, ReestimationLimits()
+    pairs = LocalPairs(space.diagnostics).of(images)
+    space.shutters.update(i for i in images if scene.calibration(i).hints.readout_s != 0)
+    while len(images) >= limits.min_images:
+        part = gather_tracks(scene, images, pairs, limits.tracks_per_image, options.adjustment.loss_scale_px)
+        tracks = np.bincount(part.problem.observations.image, minlength=len(images))
+        if (supported := tracks >= options.registration.min_inliers).all():
+            return part
+        images = images[supported]
+    return None

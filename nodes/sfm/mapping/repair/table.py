@@ -7,6 +7,7 @@ from covimap.nodes.sfm.mapping.repair.mirrors import MirrorExclusion
 from covimap.nodes.sfm.mapping.repair.odd_photos import OddPhotoExclusion
 from covimap.nodes.sfm.mapping.repair.reestimation import GlobalReestimation
 from covimap.nodes.sfm.mapping.repair.repair import Repair
+from covimap.nodes.sfm.mapping.repair.reversal import DepthReversal
 from covimap.nodes.sfm.mapping.repair.turns import TurnOnTheSpot
 
 REPAIRS: tuple[type[Repair], ...] = (
@@ -16,5 +17,6 @@ REPAIRS: tuple[type[Repair], ...] = (
     OddPhotoExclusion,
     Disambiguation,
     TurnOnTheSpot,
+    DepthReversal,
     GlobalReestimation,
 )

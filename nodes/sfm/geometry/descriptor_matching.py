@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from covimap.nodes.sfm.common.compilation.jit import inner, kernel
+
 _MAX_RATIO = 0.8  # Lowe's
 _SIFT = (4, 4, 8)  # rows along the feature's orientation, columns, directions
 # The strongest features of an image, which come first and are the likeliest to be in another.
@@ -16,6 +18,32 @@ def squared_distances(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     distances = a @ (-2 * b.T)
     distances += np.einsum("ij,ij->i", a, a)[:, None]
     distances += np.einsum("ij,ij->i", b, b)
+    return distances
+
+
+@inner
+def squared_distance(own: np.ndarray, row: int, others: np.ndarray, column: int) -> np.int32:
+    """Return the squared distance between two descriptors of bytes. The casts keep the sum in narrow lanes."""
+    distance = np.int32(0)
+    for n in range(own.shape[1]):
+        difference = np.int32(np.int16(np.int16(own[row, n]) - np.int16(others[column, n])))
+        distance = np.int32(distance + np.int32(difference * difference))
+    return distance
+
+
+def distances_to(own: np.ndarray, others: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Return the squared distances (n, k) from each of the `own` descriptors to its `columns` (n, k) of the others."""
+    if own.dtype != np.uint8:
+        return np.column_stack([np.sum((own.astype(np.float32) - others[column]) ** 2, axis=1) for column in columns.T])
+    return _distances_to(*(np.require(array, requirements=["C", "W"]) for array in (own, others, columns)))
+
+
+@kernel
+def _distances_to(own: np.ndarray, others: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    distances = np.empty(columns.shape, np.int32)
+    for row in range(len(own)):
+        for rank in range(columns.shape[1]):
+            distances[row, rank] = squared_distance(own, row, others, columns[row, rank])
     return distances
 
 

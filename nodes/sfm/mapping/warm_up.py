@@ -16,6 +16,7 @@ from covimap.nodes.sfm.geometry.adjustment.solver import solve
 from covimap.nodes.sfm.geometry.cameras.layout import FOCAL, NUM_PARAMS
 from covimap.nodes.sfm.geometry.cameras.models import to_intrinsics
 from covimap.nodes.sfm.geometry.cameras.projection import pixels
+from covimap.nodes.sfm.geometry.descriptor_matching import distances_to
 from covimap.nodes.sfm.geometry.estimators.absolute_pose import Correspondences
 from covimap.nodes.sfm.geometry.global_sfm import solve_globally
 from covimap.nodes.sfm.mapping.calibration.groups import Group, add_camera
@@ -95,7 +96,7 @@ def review() -> None:
 
 
 def repairs() -> None:
-    """Reach what only a restart, a removal, a merge, a loop or a large model needs."""
+    """Reach what only a restart, a removal, a merge, a loop, re-matching or a large model needs."""
     scene, problem = _scene(), _problem()
     kernels.restore_observations(scene.arrays, _NONE, _NONE)
     scene.forget_observations(_IMAGES)
@@ -104,6 +105,7 @@ def repairs() -> None:
     scene.merge_tracks(_NONE, _NONE)
     kernels.split_tracks(scene.arrays, _NONE, 0)
     drop_points(scene, _NONE)
+    distances_to(blank := np.zeros((1, 1), np.uint8), blank, np.zeros((1, 1), np.intp))
     system = ReducedSystem(problem)
     matrix, gradient, _ = system.linearise(system.start, 1.0)
     TwoLevelSolver(system.pattern, problem.pose).solve(system.pattern, matrix, gradient)

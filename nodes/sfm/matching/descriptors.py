@@ -7,7 +7,8 @@ from collections import deque
 
 import numpy as np
 
-from covimap.nodes.sfm.common.compilation.jit import inner, kernel
+from covimap.nodes.sfm.common.compilation.jit import kernel
+from covimap.nodes.sfm.geometry.descriptor_matching import squared_distance
 from covimap.nodes.sfm.matching.nearest import avx2, panels, portable, vnni
 from covimap.nodes.sfm.matching.nearest.codes import LANES, Coder
 
@@ -113,7 +114,7 @@ def _ratio_test(
             for lane in range(lists.shape[1]):
                 entry = max(entry, lists[row, lane] if lists[row, lane] < taken else lowest)
             taken, column = entry, int(entry & 0xFFFF)
-            distance = _distance(own, row, others, order[column])
+            distance = squared_distance(own, row, others, order[column])
             best = column if distance < least else best
             least, runner_up = min(least, distance), min(runner_up, max(least, distance))
         if least >= max_ratio**2 * runner_up:
@@ -121,19 +122,9 @@ def _ratio_test(
         listed = best
         for column in range(listed % LANES, len(others), LANES):  # a list has one of each lane, which hides its rivals
             if visits[row, column // LANES] and column != listed:
-                distance = _distance(own, row, others, order[column])
+                distance = squared_distance(own, row, others, order[column])
                 best = column if distance < least else best
                 least, runner_up = min(least, distance), min(runner_up, max(least, distance))
         if least < max_ratio**2 * runner_up:
             nearest[row], ratios[row] = order[best], np.sqrt(least / runner_up)
     return nearest, ratios
-
-
-@inner
-def _distance(own: np.ndarray, row: int, others: np.ndarray, column: int) -> np.int32:
-    """Return the squared distance between two descriptors. The casts keep the sum in narrow lanes."""
-    distance = np.int32(0)
-    for n in range(own.shape[1]):
-        difference = np.int32(np.int16(np.int16(own[row, n]) - np.int16(others[column, n])))
-        distance = np.int32(distance + np.int32(difference * difference))
-    return distance

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.spatial import KDTree
 
+from covimap.nodes.sfm.geometry.descriptor_matching import distances_to
 from covimap.protocol.messages import Features
 
 _SEEDS = 5  # verified matches that predict a position
@@ -25,10 +26,10 @@ def guided_matches(first: Features, second: Features, seeds: np.ndarray, max_rat
     offsets = b[seeds[:, 1]] - warped[seeds[:, 0]]
     misses, rivals = KDTree(b).query(warped[rows] + np.median(offsets[nearest[rows]], axis=1), _RIVALS)
 
-    own, others = first.descriptors.astype(np.float32), second.descriptors.astype(np.float32)
-    distances = np.column_stack([np.linalg.norm(own[rows] - others[column], axis=1) for column in rivals.T])
+    distances = np.sqrt(distances_to(first.descriptors[rows], second.descriptors, rivals), dtype=np.float32)
     best = np.arange(len(rows)), distances.argmin(axis=1)
-    usual = np.quantile(np.linalg.norm(own[seeds[:, 0]] - others[seeds[:, 1]], axis=1), 0.9)
+    differences = first.descriptors[seeds[:, 0]].astype(np.float32) - second.descriptors[seeds[:, 1]]
+    usual = np.quantile(np.linalg.norm(differences, axis=1), 0.9)
     clear = distances[best] < np.minimum(max_ratio * np.partition(distances, 1)[:, 1], _FARTHER * usual)
     clear &= misses[best] < _SLACK * diagonal + _SLACK_GROWTH * gaps[rows, 0]
     found = np.column_stack([rows, rivals[best]])[clear]

@@ -50,15 +50,29 @@ def signature(tree: VocabularyTree, descriptors: np.ndarray) -> Signature:
     if not len(descriptors):
         return _BLANK
     points = _unit((descriptors[:_FEATURES] - tree.mean) @ tree.projection)
-    branch = _nearest(points, tree.branches)
-    points = points[np.argsort(branch, kind="stable")]
-    by_branch = np.split(points, np.cumsum(np.bincount(branch, minlength=_BRANCHES))[:-1])
-    word = np.concatenate([row * _BRANCHES + _nearest(part, tree.leaves[row]) for row, part in enumerate(by_branch)])
-    residuals = _unit(points - tree.leaves.reshape(-1, _BITS)[word])
-    order = np.argsort(word, kind="stable")
-    words, starts = np.unique(word[order], return_index=True)
-    signs = np.add.reduceat(residuals[order], starts) > 0
-    return Signature(words.astype(np.uint16), np.packbits(signs, axis=1).view(np.int64).ravel())
+    sums, present = _residual_sums(points, _nearest(points, tree.branches), tree.leaves.copy())
+    words = np.flatnonzero(present)
+    return Signature(words.astype(np.uint16), np.packbits(sums[words] > 0, axis=1).view(np.int64).ravel())
+
+
+@kernel
+def _residual_sums(points: np.ndarray, branch: np.ndarray, leaves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return, by word, the sum of the unit residuals of its points, and whether it has any."""
+    sums, present = np.zeros((_BRANCHES**2, _BITS), np.float32), np.zeros(_BRANCHES**2, np.bool_)
+    for row in range(len(points)):
+        own, least, best = branch[row], np.float32(np.inf), 0
+        for leaf in range(leaves.shape[1]):
+            distance = np.float32(0)
+            for n in range(points.shape[1]):
+                difference = points[row, n] - leaves[own, leaf, n]
+                distance += difference * difference
+            if distance < least:
+                least, best = distance, leaf
+        word, scale = own * _BRANCHES + best, np.float32(1 / (np.sqrt(least) + 1e-12))
+        present[word] = True
+        for n in range(points.shape[1]):
+            sums[word, n] += scale * (points[row, n] - leaves[own, best, n])
+    return sums, present
 
 
 def similarities(query: Signature, others: Sequence[Signature]) -> np.ndarray:
@@ -81,7 +95,8 @@ def _agreement(
 
 
 def load_reranking() -> None:
-    """Load the kernel, on two images without features."""
+    """Load the kernels, on images without features."""
+    _residual_sums(np.zeros((0, _BITS), np.float32), np.zeros(0, np.intp), np.zeros((0, 0, 0), np.float32))
     similarities(_BLANK, [_BLANK])
 
 

@@ -1,5 +1,9 @@
-"""Run one job at a time on a snapshot, in a thread beside the mapper."""
+"""Run jobs on snapshots, in threads beside the mapper, and apply their results in the order in which they began.
 
+While input flows there is one job at a time. At a pause, separate models have one each.
+"""
+
+from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
@@ -8,6 +12,7 @@ from dataclasses import dataclass
 # global adjustment, and at any size about the time that it takes.
 _WAIT_SHARE = 16
 _MIN_WAIT_IMAGES = 2
+MAX_JOBS = 4  # at once; it is the same on every machine, so that the map is too
 
 
 @dataclass
@@ -21,23 +26,23 @@ class _Running:
 class Background:
     def __init__(self, *, repeatable: bool) -> None:
         self._repeatable = repeatable
-        self._thread = ThreadPoolExecutor(1)
-        self._running: _Running | None = None
+        self._threads = ThreadPoolExecutor(MAX_JOBS)
+        self._running: deque[_Running] = deque()
 
     @property
     def busy(self) -> bool:
-        return self._running is not None
+        return bool(self._running)
 
     @property
     def overdue(self) -> bool:
         """Whether `note_arrival` would have to wait."""
-        running = self._running
-        return self._repeatable and running is not None and running.arrivals_left <= 1 and not running.work.done()
+        due = self._repeatable and any(job.arrivals_left <= 1 for job in self._running)
+        return due and not all(job.work.done() for job in self._running)
 
     @property
-    def model(self) -> int | None:
-        """The model whose points the running job refers to. Any edit of that model makes the job's result stale."""
-        return self._running.model if self._running else None
+    def models(self) -> set[int]:
+        """The models whose points the running jobs refer to. Any edit of one makes its job's result stale."""
+        return {job.model for job in self._running if job.model is not None}
 
     def waiting(self) -> Iterator[None]:
         while self.busy:
@@ -47,20 +52,24 @@ class Background:
         self, work: Callable[[], None], finish: Callable[[], bool], images: int, model: int | None = None
     ) -> None:
         """Start `work` on a snapshot of so many `images`. `finish` applies it, and returns whether the map changed."""
-        assert self._running is None
-        self._running = _Running(self._thread.submit(work), finish, max(_MIN_WAIT_IMAGES, images // _WAIT_SHARE), model)
+        assert len(self._running) < MAX_JOBS
+        arrivals = max(_MIN_WAIT_IMAGES, images // _WAIT_SHARE)
+        self._running.append(_Running(self._threads.submit(work), finish, arrivals, model))
 
     def note_arrival(self) -> None:
-        """Count a new image, and collect the job if it is done or, in a repeatable run, after a set count."""
-        if self._running is not None:
-            self._running.arrivals_left -= 1
-            if not self._repeatable or self._running.arrivals_left <= 0:
-                self.collect(wait=self._repeatable)
+        """Count a new image, and collect the jobs that are done or, in a repeatable run, all after a set count."""
+        for job in self._running:
+            job.arrivals_left -= 1
+        if not self._repeatable or any(job.arrivals_left <= 0 for job in self._running):
+            self.collect(wait=self._repeatable)
 
     def collect(self, *, wait: bool = False) -> bool:
-        """Apply the result of a job that is done, and return whether the map changed."""
-        if self._running is None or not (wait or self._running.work.done()):
-            return False
-        running, self._running = self._running, None
-        running.work.result()
-        return running.finish()
+        """Apply the results of the jobs up to the first that is not done, and return whether the map changed."""
+        changed = False
+        for job in list(self._running):
+            if not (self._running and self._running[0] is job and (wait or job.work.done())):
+                break
+            self._running.popleft()
+            job.work.result()
+            changed |= job.finish()
+        return changed

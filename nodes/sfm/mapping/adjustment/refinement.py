@@ -1,12 +1,14 @@
 """The final refinement of a model, when input pauses or a feed ends."""
 
 from collections.abc import Iterator
+from itertools import islice
 
 import numpy as np
 
 from covimap.nodes.sfm.geometry.cameras.projection import bearings, pixels
 from covimap.nodes.sfm.mapping.adjustment.adjuster import UNREFINED, GlobalAdjuster
-from covimap.nodes.sfm.mapping.calibration.free_parameters import leading_groups
+from covimap.nodes.sfm.mapping.background import MAX_JOBS
+from covimap.nodes.sfm.mapping.calibration.free_parameters import independent, leading_groups
 from covimap.nodes.sfm.mapping.options import MappingOptions
 from covimap.nodes.sfm.scene.changes import Change
 from covimap.nodes.sfm.scene.reconstruction import Reconstruction
@@ -39,11 +41,19 @@ class Refinement:
             }
 
     def refine_all(self) -> Iterator[None]:
-        """Refine each model that has changed, the largest first, since it may set the intrinsics of others."""
-        scene = self._scene
-        for model in scene.largest_first():
-            if model in scene.models and not scene.models[model].refined:
-                yield from self._refine(model)
+        """Refine each model that has changed, the largest first, since it may set the intrinsics of others.
+
+        A few independent ones take their steps together, so that their adjustments run at once.
+        """
+        scene, background, order = self._scene, self._adjuster.background, self._scene.largest_first()
+        while True:
+            yield from background.waiting()
+            due = (model for model in order if model in scene.models and not scene.models[model].refined)
+            if not (models := independent(scene, islice(due, MAX_JOBS))):
+                break
+            order, refining = order[order.index(models[-1]) + 1 :], list(map(self._refine, models))
+            while refining := [steps for steps in refining if next(steps, True) is None]:
+                yield from background.waiting()
         self._changed.take(scene.pending)
 
     def region(self, model: int) -> np.ndarray | None:
@@ -109,16 +119,15 @@ def refine(
 ) -> Iterator[None]:
     """Complete the tracks under a good calibration, then adjust with a loss that fits the noise found.
 
-    Yield while the background is busy. The map may change meanwhile, and the model may end.
+    Yield after starting each job, which the caller has to collect. The map may change meanwhile, and the model may end.
     """
 
     def adjust(*, thorough: bool) -> Iterator[None]:
-        yield from adjuster.background.waiting()
         if len(images := images_within(scene, model, region)):
             scale_px = _LOSS_PER_MEDIAN * median_error(scene, images) if thorough else None
             within = None if region is None else images
             adjuster.start(model, within, loss_scale_px=scale_px, thorough=thorough, threaded=True)
-        yield from adjuster.background.waiting()
+            yield
 
     for _ in range(_STRAIGHTENING_ROUNDS):
         misfit = adjuster.world.misfit(model)

@@ -1,6 +1,7 @@
 """Choose the intrinsics that an adjustment may change."""
 
 from collections import Counter
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -28,6 +29,22 @@ def leading_groups(scene: Reconstruction, images: np.ndarray) -> set[int]:
         if free_params(known).any() and count >= max(most, known.held_below):
             leading.add(group)
     return leading
+
+
+def independent(scene: Reconstruction, models: Iterable[int]) -> list[int]:
+    """Return the `models` up to the first that shares a group with an earlier one, which either of the two leads.
+
+    Those can be solved at once, since none of them changes the intrinsics of another.
+    """
+    a, found, used, led = scene.arrays, list[int](), set[int](), set[int]()
+    for model in models:
+        images = scene.images(model)
+        groups, leading = set(a.group[a.camera[images]].tolist()), leading_groups(scene, images)
+        if groups & led or leading & used:
+            break
+        found.append(model)
+        used, led = used | groups, led | leading
+    return found
 
 
 def free_intrinsics(scene: Reconstruction, part: Part, centre_from_images: int = 0) -> None:

@@ -73,7 +73,7 @@ class Editor:
         size = sum(len(scene.images(model)) for model in models)
         if self._hurried and edit.slow and size >= space.options.adjustment.background_from_images:
             return self._try_concurrently(edit)
-        if not self._hurried and self._background.model in models:
+        if not self._hurried and not self._background.models.isdisjoint(models):
             # The edit would make that job's snapshot stale. Its result in turn outdates the edit's own measurements.
             self._background.collect(wait=True)
             scene.changes.record(Change.CONNECTED, edit.cause)

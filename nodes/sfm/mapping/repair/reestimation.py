@@ -13,8 +13,10 @@ import numpy as np
 from covimap.nodes.sfm.diagnostics.local_pairs import LocalPairs
 from covimap.nodes.sfm.diagnostics.two_view import suspicion
 from covimap.nodes.sfm.geometry.cameras.layout import FOCAL
+from covimap.nodes.sfm.mapping.background import MAX_JOBS
 from covimap.nodes.sfm.mapping.calibration.adoption import current_hypothesis
 from covimap.nodes.sfm.mapping.calibration.choice import Choice
+from covimap.nodes.sfm.mapping.calibration.free_parameters import independent
 from covimap.nodes.sfm.mapping.calibration.selection import Doubt, choose
 from covimap.nodes.sfm.mapping.calibration.sharing import is_large_group, is_one_of_many
 from covimap.nodes.sfm.mapping.repair.repair import Deferred, Edit, Repair
@@ -86,11 +88,19 @@ class GlobalReestimation(Repair):
             self._search(model, ids(changed), paused=paused)
         for image in self._requests.keys() & scene.pending.keys():
             del self._requests[image]
+        running: list[int] = []
         while self._requests:
-            if job := self._plan(max(self._requests, key=lambda image: self._requests[image].suspicion)):
+            worst = max(self._requests, key=lambda image: self._requests[image].suspicion)
+            if running and not self._may_run_beside(scene.model_of(worst), running, paused=paused):
+                return
+            if job := self._plan(worst):
                 yield job
-                if self.space.background.busy:
-                    return
+                running += [scene.model_of(worst)] * self.space.background.busy
+
+    def _may_run_beside(self, model: int, running: list[int], *, paused: bool) -> bool:
+        """Only at a pause, when cores are free. If two regions of one model both change, the later is redone."""
+        models = list(dict.fromkeys([*running, model]))
+        return paused and len(running) < MAX_JOBS and independent(self.scene, models) == models
 
     def _group_sizes(self, images: np.ndarray) -> Counter[int]:
         return Counter(self.scene.arrays.group[self.scene.arrays.camera[images]].tolist())

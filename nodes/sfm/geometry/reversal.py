@@ -1,7 +1,7 @@
 """The depth-reversed twin of a reconstruction, which explains views with little parallax almost as well.
 
-This is the Necker reversal. Under weak perspective the twins are exact, and an adjustment cannot pass from one to the
-other, since the way leads through cameras that all stand on one spot.
+This is the Necker reversal. Under weak perspective the twins are exact, and an adjustment can stall between them,
+since the way leads through cameras that all stand on one spot.
 """
 
 import numpy as np

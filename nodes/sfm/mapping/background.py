@@ -1,6 +1,6 @@
 """Run jobs on snapshots, in threads beside the mapper, and apply their results in the order in which they began.
 
-While input flows there is one job at a time. At a pause, separate models have one each.
+While input flows there is one job at a time. At a pause there are several, for separate models or regions.
 """
 
 from collections import deque

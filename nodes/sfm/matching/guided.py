@@ -26,10 +26,11 @@ def guided_matches(first: Features, second: Features, seeds: np.ndarray, max_rat
     offsets = b[seeds[:, 1]] - warped[seeds[:, 0]]
     misses, rivals = KDTree(b).query(warped[rows] + np.median(offsets[nearest[rows]], axis=1), _RIVALS)
 
-    distances = np.sqrt(distances_to(first.descriptors[rows], second.descriptors, rivals), dtype=np.float32)
+    def measure(own: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        return np.sqrt(distances_to(first.descriptors[own], second.descriptors, columns), dtype=np.float32)
+
+    distances, usual = measure(rows, rivals), np.quantile(measure(seeds[:, 0], seeds[:, 1:]), 0.9)
     best = np.arange(len(rows)), distances.argmin(axis=1)
-    differences = first.descriptors[seeds[:, 0]].astype(np.float32) - second.descriptors[seeds[:, 1]]
-    usual = np.quantile(np.linalg.norm(differences, axis=1), 0.9)
     clear = distances[best] < np.minimum(max_ratio * np.partition(distances, 1)[:, 1], _FARTHER * usual)
     clear &= misses[best] < _SLACK * diagonal + _SLACK_GROWTH * gaps[rows, 0]
     found = np.column_stack([rows, rivals[best]])[clear]

@@ -50,7 +50,8 @@ def signature(tree: VocabularyTree, descriptors: np.ndarray) -> Signature:
     if not len(descriptors):
         return _BLANK
     points = _unit((descriptors[:_FEATURES] - tree.mean) @ tree.projection)
-    sums, present = _residual_sums(points, _nearest(points, tree.branches), tree.leaves.copy())
+    leaves = np.require(tree.leaves, requirements=["C", "W"])  # a read-only array would need a kernel of its own
+    sums, present = _residual_sums(points, _nearest(points, tree.branches), leaves)
     words = np.flatnonzero(present)
     return Signature(words.astype(np.uint16), np.packbits(sums[words] > 0, axis=1).view(np.int64).ravel())
 

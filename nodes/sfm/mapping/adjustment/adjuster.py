@@ -86,7 +86,7 @@ class GlobalAdjuster:
         thorough: bool = False,
         threaded: bool = False,
     ) -> None:
-        """Begin in the background, where the model has no job. A `thorough` one takes more points and iterations.
+        """Begin in the background, if the model has no job. A `thorough` adjustment takes more points and iterations.
 
         A `threaded` one takes the cores that the other nodes leave at a pause.
         """

@@ -20,6 +20,19 @@ _FLAGS = (
     "--disable-component-update --disable-sync --use-angle=swiftshader --enable-unsafe-swiftshader "
     "--no-proxy-server --remote-debugging-port=0"
 )
+_AIM = """(selector) => {
+  const node = [...document.querySelectorAll(selector)].find((each) => each.checkVisibility());
+  if (!node) return null;
+  node.scrollIntoView({block: "nearest"});
+  window.aim?.abort(); // a disabled button gets no click
+  Object.assign(window, {aim: new AbortController(), missed: true});
+  addEventListener("click", (event) => {
+    window.missed = !node.contains(event.target);
+    if (window.missed) event.preventDefault(), event.stopPropagation();
+  }, {capture: true, once: true, signal: window.aim.signal});
+  const {x, y, width, height} = node.getBoundingClientRect();
+  return [x + width / 2, y + height / 2];
+}"""
 
 
 class Page:
@@ -64,11 +77,17 @@ class Page:
         return self.run(f"document.querySelector({selector!r}).getBoundingClientRect().toJSON()")
 
     def press(self, selector):
-        """With the mouse, so that an element which is hidden or covered does nothing."""
-        until(lambda: self.texts(selector), 60)
-        self.run(f"document.querySelector({selector!r}).scrollIntoView({{block: 'nearest'}})")
-        box = self.box(selector)
-        self.click(box["x"] + box["width"] / 2, box["y"] + box["height"] / 2)
+        """With the mouse, so that an element which is hidden or covered does nothing.
+
+        A live page may move between the aim and the click. Such a click is stopped, and aimed again.
+        """
+        until(lambda: self._hits(selector), 60)
+
+    def _hits(self, selector):
+        centre = self.run(f"({_AIM})({selector!r})")
+        if centre:
+            self.click(*centre)
+        return centre and not self.run("window.missed")
 
     def shows(self, text, timeout_s=60):
         try:

@@ -152,6 +152,21 @@ def test_an_admin_locates_exports_and_removes(page, site, town, tmp_path):
     assert all(url.startswith(("http://127.0.0.1:", "data:", "blob:", "about:")) for url in page.requests)
 
 
+COUNTS = (
+    "The map is empty",
+    "13 of 18 images in the main model (good), 4 apart, 1 not placed",
+    "1,313 of 1,818 images in the main model (was doubtful), 404 apart, 100 not placed, 1 waiting",
+)
+
+
+@pytest.mark.parametrize("size", [DESKTOP, (800, 560), PHONE])
+def test_the_page_stays_in_place_when_the_counts_change(page, site, size):
+    page.open(f"{site.url}/?photos#token={ADMIN}", *size)
+    page.shows("in the main model (")
+    top = "document.querySelector('#counts').textContent = {!r}, document.querySelector('main').offsetTop"
+    assert len({page.run(top.format(words)) for words in COUNTS}) == 1
+
+
 def place_on_earth(folder):
     """Ten metres to the unit, and so badly levelled that the cameras say which way is up."""
     store = open_writer(MapFolder(folder).store("mapping"))

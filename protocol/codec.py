@@ -22,7 +22,7 @@ def _from_array(value: Any) -> Any:
 
 def _to_array(_kind: type, value: Any) -> np.ndarray:
     dtype, shape, data = value
-    if dtype not in _DTYPES or any(side < 0 for side in shape):
+    if dtype not in _DTYPES or min(shape, default=0) < 0:
         raise ValueError(f"no array has type {dtype!r} and shape {shape!r}")
     # The copy is aligned and writable, and outlives the buffer of a transaction.
     return np.frombuffer(data, dtype).reshape(shape).copy()

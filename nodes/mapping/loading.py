@@ -18,11 +18,17 @@ from covimap.nodes.sfm.scene.graph import blank_keypoints
 from covimap.nodes.system import without_collecting
 from covimap.protocol import heartbeat, tables
 from covimap.protocol.features import NO_KEYPOINTS, concatenate, read_added, read_frame, take
+from covimap.protocol.messages import Keypoints
 from covimap.protocol.node import Node
+from covimap.protocol.store import Transaction
 
 _KEPT_FEATURES = 1 << 22  # a thousand photos, or about 250 MB; a map with no more than these loaded unloads nothing
 _KEYPOINT_BYTES = 15  # as stored
 _RECENT_IMAGES = 1024  # that input has named last; their components stay
+
+
+def _read_matches(matching: Transaction, pairs: Iterable[tuple[int, int]]) -> Matches:
+    return {(i, j): pair.matches for i, j in pairs if (pair := tables.PAIRS.get(matching, i, j))}
 
 
 class Loader:
@@ -86,11 +92,9 @@ class Loader:
 
     def verified(self, pairs: Iterable[tuple[int, int]]) -> Matches:
         """Return the matches of the pairs whose images are still there, which are loaded for that."""
-        return self._read([pair for pair in pairs if all(map(self.add, pair))])
-
-    def _read(self, pairs: Iterable[tuple[int, int]]) -> Matches:
+        pairs = [pair for pair in pairs if all(map(self.add, pair))]
         with self._matching.read() as txn:
-            return {(i, j): pair.matches for i, j in pairs if (pair := tables.PAIRS.get(txn, i, j))}
+            return _read_matches(txn, pairs)
 
     def extend(self, pair: tuple[int, int], matches: np.ndarray) -> bool:
         """Add the keypoints that these matches need, and no more: how far matching is ahead depends on the clock.
@@ -122,29 +126,27 @@ class Loader:
         if len(images) > 1:  # growing step by step would take a third of the time
             with self._extraction.read() as txn:
                 scene.reserve_features(sum(tables.KEYPOINTS.size(txn, image) for image in images) // _KEYPOINT_BYTES)
-        present = {i for i in images if self._load_features(i, observations.get(i), matched=bool(partners[i]))}
+        # One view, so that the matches name no keypoint that re-matching adds meanwhile. A removal reaches it last.
+        with self._matching.read() as matching:
+            added = {i: read_added(matching, i) for i in images if partners[i] or i in observations}
+            present = {i for i in images if self._load_features(i, observations.get(i), added.get(i, NO_KEYPOINTS))}
+            pairs = [(i, j) for i in images for j in sorted(partners[i]) if j < i and i in present and j in present]
+            matches = _read_matches(matching, pairs)
         for image in partners.keys() - present:  # its pairs are gone, so its removal will not reach its partners
             scene.changes.record(Change.DISTURBED, partners[image])
         self._storage.load_observations(observations)
         self._mapper.shutters.rectify(images, remeasure=False)
 
-        pairs = [(i, j) for i in images for j in sorted(partners[i]) if j < i and i in present and j in present]
         described = [image for image in self._pipeline.frames.places if image in present]
-        matched = self._pipeline.with_tracked(self._read(pairs), described)
-        scene.reserve_matches(sum(len(matches) for *_, matches in matched))
-        for first, second, matches in matched:
-            if self.extend((first, second), matches):  # re-matching may have added some since the images were read
-                scene.add_pair(first, second, matches)
+        scene.add_pairs(self._pipeline.with_tracked(matches, described))
         for first, second in sorted(pair for pair in self._storage.withheld if not partners.keys().isdisjoint(pair)):
             self._storage.withheld.remove((first, second))
             if second in scene.pairs.get(first, ()):
                 scene.withhold_pair(first, second)
 
-    def _load_features(self, image: int, seen: tables.Observations | None, *, matched: bool) -> bool:
+    def _load_features(self, image: int, seen: tables.Observations | None, added: Keypoints) -> bool:
         """Return False if the image is being removed. Until its tombstone comes, it has only observed features."""
         heartbeat.beat()
-        with self._matching.read() as txn:  # first, since a removal reaches it last
-            added = read_added(txn, image) if matched or seen else NO_KEYPOINTS
         with self._ingest.read() as ingest, self._extraction.read() as extraction:
             photo, keypoints = tables.PHOTOS.get(ingest, image), tables.KEYPOINTS.get(extraction, image)
             frame = read_frame(ingest, photo) if photo else None

@@ -28,14 +28,15 @@ def _uses_gpu(requested: Device) -> bool:
     return FAISS.is_used(requested)
 
 
-def _signs(vector: np.ndarray, seed: int) -> np.ndarray:
-    """Return sign bits (1, d / 8). A zero gets a random bit, or images with the same empty words would seem alike."""
-    if vector.dtype == np.float16:  # NumPy compares those slowly, and integers have the same signs
-        vector = vector.view(np.int16)
-    bits, zeros = vector > 0, np.flatnonzero(vector == 0)
-    if len(zeros):
-        bits[zeros] = np.random.default_rng(seed).integers(2, size=len(zeros))
-    return np.packbits(bits)[None]
+def _signs(vectors: np.ndarray, first_seed: int) -> np.ndarray:
+    """Return sign bits (n, d / 8). A zero gets a random bit, or images with the same empty words would seem alike."""
+    if vectors.dtype == np.float16:  # NumPy compares those slowly, and integers have the same signs
+        vectors = vectors.view(np.int16)
+    bits = vectors > 0
+    for row in np.flatnonzero(~vectors.all(axis=1)).tolist():
+        zeros = np.flatnonzero(vectors[row] == 0)
+        bits[row, zeros] = np.random.default_rng(first_seed + row).integers(2, size=len(zeros))
+    return np.packbits(bits, axis=1)
 
 
 class Index:
@@ -81,13 +82,13 @@ class Index:
                 self._index.add_sa_codes(vectors.view(np.uint8))
             else:
                 self._index.add(vectors.astype(np.float32))
-        for image, vector in zip(images, vectors, strict=True):
+        if self._sign_index is not None:
+            self._sign_index.add(_signs(vectors, len(self._images)))
+        self._visible = grown(self._visible, (len(self._images) + len(images)) // 8 + 1)
+        for image in images:
             self.hide(image)
             row = self.rows[image] = len(self._images)
             self._images.append(image)
-            if self._sign_index is not None:
-                self._sign_index.add(_signs(vector, row))
-            self._visible = grown(self._visible, row // 8 + 1)
             self._visible[row // 8] |= 1 << row % 8
 
     def hide(self, image: int) -> None:
@@ -104,7 +105,7 @@ class Index:
         eligible = faiss.IDSelectorBitmap(self._visible)
         if len(self.rows) > self._exact_up_to and len(vector) >= _MIN_SIGNS:
             wanted = min(max(_CANDIDATES_PER_RESULT * count, _MIN_CANDIDATES), len(self.rows))
-            signs = _signs(vector, len(self._images))
+            signs = _signs(vector[None], len(self._images))
             _, rows = self._sign_index.search(signs, wanted, params=faiss.SearchParameters(sel=eligible))
             eligible = faiss.IDSelectorBatch(rows[0])
         scores, rows = self._index.search(

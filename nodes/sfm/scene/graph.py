@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,8 @@ from covimap.nodes.sfm.scene.arrays import (
 from covimap.nodes.sfm.scene.calibration import own_params
 from covimap.protocol.messages import Keypoints
 from covimap.protocol.tables import Calibration
+
+_LINKED_AT_ONCE = 128  # pairs, whose matches then fit the processor's cache
 
 
 def ids(values: Iterable[int] | np.ndarray) -> np.ndarray:
@@ -72,9 +75,6 @@ class SceneGraph:
 
     def reserve_features(self, extra: int) -> None:
         self._grow(BY_FEATURE, self._features + extra)
-
-    def reserve_matches(self, extra: int) -> None:
-        self._grow(BY_EDGE, self._edges + 2 * extra)
 
     def add_camera(self, calibration: Calibration, intrinsics: np.ndarray) -> int:
         require_finite(intrinsics)
@@ -229,9 +229,11 @@ class SceneGraph:
     def _compact(self) -> None:
         """Close the gaps that removed and unloaded images left among features and edges."""
         a, images = self.arrays, ids(image for image in self.pairs if image not in self.unloaded)
-        pairs = [
-            (i, j, a.target[edges].reshape(-1, 2)) for i in self.pairs for j, edges in self.pairs[i].items() if j < i
-        ]
+        pairs = {}
+        for edges in (edges for i in self.pairs for j, edges in self.pairs[i].items() if j < i):
+            features = a.target[edges].reshape(-1, 2)
+            first, second = a.image[features[0]].tolist()
+            pairs[first, second] = features - a.first[[first, second]]
         kept = self.features(images)
         renumbered = np.full(self._features + 1, -1, np.int32)  # the last stands for "none"
         renumbered[kept] = np.arange(len(kept))
@@ -240,23 +242,26 @@ class SceneGraph:
         a.first[images] = a.end[images] - counts
         a.head[:] = renumbered[a.head]
         compacted = {name: getattr(a, name)[kept] for name in BY_FEATURE}
-        compacted |= {name: np.empty(sum(features.size for *_, features in pairs), np.int32) for name in BY_EDGE}
+        compacted |= {name: np.empty(sum(rows.size for rows in pairs.values()), np.int32) for name in BY_EDGE}
         self.arrays = a = a._replace(**compacted)
         a.sibling[:], a.edge[:] = renumbered[a.sibling], -1
         self._features, self._edges, self._unused = len(kept), 0, 0
-        for first, second, features in pairs:
-            self._link(first, second, renumbered[features].astype(np.int64))
+        self._link(pairs)
 
     def add_pair(self, first: int, second: int, matches: np.ndarray) -> None:
         """Add a verified pair, unless it is known or withheld. `matches` (n, 2) are rows of each image's features."""
-        if first in self.moving or second in self.moving:
-            matches = matches[~self.are_moving(first, second, matches)]
-        if second in self.pairs[first] or second in self.withheld.get(first, ()) or not len(matches):
-            return
-        features = matches.astype(np.int64, order="C")
-        features[:, 0] += self.arrays.first[first]
-        features[:, 1] += self.arrays.first[second]
-        self._link(first, second, features)
+        self.add_pairs([(first, second, matches)])
+
+    def add_pairs(self, pairs: Iterable[tuple[int, int, np.ndarray]]) -> None:
+        """Add each as `add_pair` would. Many are linked in one call of the kernel."""
+        new: dict[tuple[int, int], np.ndarray] = {}
+        for first, second, matches in pairs:
+            if first in self.moving or second in self.moving:
+                matches = matches[~self.are_moving(first, second, matches)]
+            known = second in self.pairs[first] or second in self.withheld.get(first, ()) or (second, first) in new
+            if len(matches) and not known:
+                new.setdefault((first, second), matches)
+        self._link(new)
 
     def mark_moving(self, features: np.ndarray) -> None:
         """Note that features lie on something that moves. A pair that is added from now on leaves their matches out."""
@@ -305,11 +310,20 @@ class SceneGraph:
                 del self.withheld[image]
         return rows
 
-    def _link(self, first: int, second: int, features: np.ndarray) -> None:
-        self.reserve_matches(len(features))
-        start, self._edges = self._edges, self._edges + 2 * len(features)
-        kernels.link_matches(self.arrays, start, features)
-        self.pairs[first][second] = self.pairs[second][first] = slice(start, self._edges)
+    def _link(self, pairs: dict[tuple[int, int], np.ndarray]) -> None:
+        """Store the matches (n, 2) of new pairs, which are rows of each image's features, as edges."""
+        self._grow(BY_EDGE, self._edges + sum(rows.size for rows in pairs.values()))
+        remaining = iter(pairs)
+        while batch := list(islice(remaining, _LINKED_AT_ONCE)):
+            a, rows, images = self.arrays, [pairs[pair] for pair in batch], np.array(batch)
+            counts = [len(matches) for matches in rows]
+            features = np.repeat(ids(a.first[images]), counts, axis=0) + np.concatenate(rows)
+            if (features >= np.repeat(a.end[images], counts, axis=0)).any():  # a kernel checks no bounds
+                raise IndexError("a match names a feature that its image lacks")
+            kernels.link_matches(a, self._edges, features)
+            for (first, second), count in zip(batch, counts, strict=True):
+                self.pairs[first][second] = self.pairs[second][first] = slice(self._edges, self._edges + 2 * count)
+                self._edges += 2 * count
 
     def features(self, images: np.ndarray) -> np.ndarray:
         return np.concatenate([np.arange(0), *map(np.arange, self.arrays.first[images], self.arrays.end[images])])

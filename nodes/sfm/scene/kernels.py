@@ -40,7 +40,9 @@ def observe(a: Arrays, features: np.ndarray, points: np.ndarray) -> None:
 
 @kernel
 def restore_observations(a: Arrays, features: np.ndarray, points: np.ndarray) -> None:
+    """Add stored observations, of points that may be `UNLOADED` so far."""
     for n in range(len(features)):
+        a.length[points[n]] = max(a.length[points[n]], 0)
         attach(a, points[n], features[n])
 
 

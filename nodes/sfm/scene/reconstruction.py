@@ -285,7 +285,6 @@ class Reconstruction(SceneGraph):
 
     def load_observations(self, image: int, rows: np.ndarray, points: np.ndarray) -> None:
         a, unsaved = self.arrays, self.arrays.journal.observations[image]
-        a.length[points] = np.maximum(a.length[points], 0)
         kernels.restore_observations(a, int(a.first[image]) + ids(rows), ids(points))
         a.journal.observations[image] = unsaved
 

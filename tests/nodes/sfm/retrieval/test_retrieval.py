@@ -164,3 +164,15 @@ def test_wrong_weights_are_named(tmp_path):
     (tmp_path / "net.mat").write_bytes(b"not weights" * 20)
     with pytest.raises(CovimapError, match=r"net\.mat: not NetVLAD weights"):
         create_describer(RetrievalOptions(descriptor="netvlad", weights=str(tmp_path / "net.mat")))
+
+
+def test_an_index_that_is_restored_in_batches_finds_what_it_found_before():
+    rng = np.random.default_rng(0)
+    vectors = (rng.normal(size=(600, 2048)) * (rng.random((600, 2048)) < 0.2)).astype(np.float16)
+    grown, restored = Index(exact_up_to=0), Index(exact_up_to=0)
+    for image, vector in enumerate(vectors[:590]):
+        grown.add(image, vector)
+    for start in range(0, 590, 59):
+        restored.extend(list(range(start, start + 59)), vectors[start : start + 59])
+    assert all(restored.search(query, 30) == grown.search(query, 30) for query in vectors[590:])
+    assert next(iter(restored.search(vectors[589], 1))) == 589

@@ -21,7 +21,9 @@ class Schedule:
     judged_at: float
     cost_s: float = 0.0
 
-    def is_due(self, now: float, *, paused: bool) -> bool:
+    def is_due(self, now: float, *, paused: bool, settling: bool = False) -> bool:
+        if settling:  # the verdict would soon be stale, and its memory would add to the mapper's peak
+            return False
         if paused:
             return now - self.judged_at >= self.cost_s / _RESTING_SHARE
         return now - self.judged_at >= max(_BUSY_EVERY_S, self.cost_s / _BUSY_SHARE)
@@ -30,7 +32,7 @@ class Schedule:
 def main(folder: MapFolder, sockets: Path, options: object) -> None:
     schedule, done = Schedule(time.monotonic()), None
     for sample in watch(folder):
-        if sample.state != done and schedule.is_due(time.monotonic(), paused=sample.paused):
+        if sample.state != done and schedule.is_due(time.monotonic(), paused=sample.paused, settling=sample.settling):
             before = time.process_time()
             judge(folder)
             return_freed_memory()

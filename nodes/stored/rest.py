@@ -16,11 +16,15 @@ _PAUSE_S = 2.0  # the mapper starts to refine one second after its last input
 
 
 class MapSample(NamedTuple):
-    """A map has `paused` when it is at rest, and the mapper has not worked on it for two seconds."""
+    """A map has `paused` when it is at rest, and the mapper has not worked on it for two seconds.
+
+    Before that, it is `settling` while the mapper repairs and refines it.
+    """
 
     state: MapState
     judged: bool
     paused: bool
+    settling: bool
 
 
 def is_at_rest(stored: StoredMap) -> bool:
@@ -36,9 +40,9 @@ def watch(folder: MapFolder) -> Iterator[MapSample]:
             at_rest, now = is_at_rest(stored), (stored.mapping.id(), stored.ingest.id(), _version(folder.verdict))
             if now != versions:  # these two take longer in a larger map
                 versions, state, judged = now, state_of(stored), is_judged(stored)
-        if state != seen or _is_mapping(folder):
+        if (settling := _is_mapping(folder)) or state != seen:
             seen, changed_at = state, time.monotonic()
-        yield MapSample(state, judged, at_rest and time.monotonic() - changed_at >= _PAUSE_S)
+        yield MapSample(state, judged, at_rest and time.monotonic() - changed_at >= _PAUSE_S, at_rest and settling)
         time.sleep(_POLL_S)
 
 

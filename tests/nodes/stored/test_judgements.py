@@ -5,11 +5,12 @@ import shutil
 
 import numpy as np
 
-from covimap.nodes.judge.node import Schedule
+from covimap.nodes.judge import node as judge_node
 from covimap.nodes.sfm.diagnostics import verdict
 from covimap.nodes.stored import verdicts
 from covimap.nodes.stored.judgements import judge, judge_afresh
 from covimap.nodes.stored.reader import StoredMap
+from covimap.nodes.stored.rest import watch
 from covimap.nodes.stored.snapshots import read_models
 from covimap.nodes.stored.status.summary import read_status
 from covimap.protocol.client import Client
@@ -73,9 +74,25 @@ def test_a_service_judges_again_after_a_change(mapped, tmp_path):
 
 
 def test_the_judge_keeps_to_a_small_share_while_the_map_changes():
-    schedule = Schedule(judged_at=100, cost_s=2)
+    schedule = judge_node.Schedule(judged_at=100, cost_s=2)
     assert not schedule.is_due(now=105, paused=True) and schedule.is_due(now=111, paused=True)
     assert not schedule.is_due(now=190, paused=False) and schedule.is_due(now=201, paused=False)
+
+
+def test_the_judge_waits_while_the_mapper_refines(mapped, monkeypatch):
+    settling, judged = [], []
+
+    def samples(folder):
+        for now in (True, True, False):
+            settling.append(now)
+            yield next(watch(folder))
+
+    monkeypatch.setattr("covimap.nodes.stored.rest._is_mapping", lambda _: settling[-1])
+    monkeypatch.setattr(judge_node, "_BUSY_EVERY_S", 0)
+    monkeypatch.setattr(judge_node, "watch", samples)
+    monkeypatch.setattr(judge_node, "judge", lambda _: judged.append(settling[-1]))
+    judge_node.main(MapFolder.open(mapped), mapped, None)
+    assert judged == [False]
 
 
 def test_only_a_model_whose_evidence_has_changed_is_judged_again(tmp_path, monkeypatch):
